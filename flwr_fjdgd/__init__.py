@@ -1,0 +1,52 @@
+"""Personalized, attack-resistant, peer-to-peer learning for Flower."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.clients.adversarial import AdversarialClient
+    from flwr_fjdgd.clients.honest import FJDGDClient
+    from flwr_fjdgd.errors import InputError, RunError
+    from flwr_fjdgd.flower.mod import fjdgd_mod
+    from flwr_fjdgd.flower.strategy import FJDGD
+    from flwr_fjdgd.results.predictions import load_model
+    from flwr_fjdgd.results.run import Run
+    from flwr_fjdgd.runs.opinions import opinions
+    from flwr_fjdgd.runs.simulation import simulate
+
+__all__ = [
+    "FJDGD",
+    "AdversarialClient",
+    "FJDGDClient",
+    "InputError",
+    "Run",
+    "RunError",
+    "fjdgd_mod",
+    "load_model",
+    "opinions",
+    "simulate",
+]
+
+# Names load on first use, so that the command line can answer without importing torch.
+_HOMES = {
+    "AdversarialClient": "clients.adversarial",
+    "FJDGD": "flower.strategy",
+    "FJDGDClient": "clients.honest",
+    "InputError": "errors",
+    "Run": "results.run",
+    "RunError": "errors",
+    "fjdgd_mod": "flower.mod",
+    "load_model": "results.predictions",
+    "opinions": "runs.opinions",
+    "simulate": "runs.simulation",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

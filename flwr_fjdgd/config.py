@@ -1,0 +1,327 @@
+"""One typed, validated model of the settings. Importing it does not load torch."""
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from flwr_fjdgd.errors import InputError, suggestion
+from flwr_fjdgd.names import split_list
+
+Scalar = bool | int | float | str
+Auto = Literal["auto"]
+Baseline = Literal["fedavg", "fedavg-finetune", "fedmedian", "fedtrimmedavg", "multikrum"]
+Stubborn = Literal["fj-dgd-2", "fj-dgd-1", "fj-dgd-naive"]
+Algorithm = Literal[Stubborn, "dgd", "atc", "exact-diffusion", "local", Baseline]
+Defense = Literal["none", "bounded-confidence", "clipping", "trimmed-mean", "median"]
+
+SYNTHETIC = ("synthetic", "synthetic-2d")
+IMAGES = ("mnist", "fashion-mnist", "cifar10")
+MODELS = ("logistic", "mlp", "cnn")
+TOPOLOGIES = (
+    *("ring", "circulant", "geometric", "complete"),
+    *("star", "grid", "erdos-renyi", "small-world"),
+)
+ATTACKS = (
+    *("none", "noise", "sign-flip", "label-flip", "alie"),
+    *("ipm", "dissensus", "non-finite", "adaptive"),
+)
+MAX_AGENTS = 100_000
+
+
+def _as_list(value: Any) -> Any:
+    """Accept "a,b", a sequence, an array or a single value."""
+    if isinstance(value, str):
+        return split_list(value)
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return value if isinstance(value, list | tuple | set | range) else [value]
+
+
+def _as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+Count = Annotated[int, Field(ge=0, le=10**9)]
+Size = Annotated[int, Field(ge=1, le=10**9)]
+Amount = Annotated[float, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+ProperFraction = Annotated[float, Field(ge=0, lt=1)]
+Fractions = Annotated[tuple[Fraction, ...], BeforeValidator(_as_list)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+Text = Annotated[str, BeforeValidator(_as_text)]
+
+
+def _setting(default: Any, description: str) -> Any:
+    return Field(default, description=description)
+
+
+class Settings(BaseModel):
+    """Every setting of a run. Keys take hyphens or underscores."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        str_strip_whitespace=True,
+    )
+
+    # The algorithm
+    algorithm: Algorithm = _setting("fj-dgd-2", "The update rule, or a server baseline.")
+    stubbornness: Auto | Fractions = _setting(
+        (0.25,), "λ: a number in [0, 1], one for each agent as 0.1,0.5,…, or auto."
+    )
+    step_size: Auto | Positive = _setting("auto", "α: a positive number, or auto for a safe one.")
+    regularization: Amount = _setting(0.01, "γ in the penalty γ‖x‖².")
+    num_rounds: Count = _setting(1000, "Rounds of training.")
+    order: Literal["auto", "mix-first", "train-first"] = _setting(
+        "auto", "mix-first is the paper's; auto takes train-first for networks and local epochs."
+    )
+    blend: Literal["weights", "logits", "probabilities"] = _setting(
+        "weights", "What fj-dgd-2 blends from its two models."
+    )
+    early_stopping: bool = _setting(False, "Each agent stops at its best training accuracy.")
+    stopping_window: Size = _setting(20, "Rounds in early stopping's moving average.")
+    stopping_patience: Count = _setting(20, "Rounds it waits for a new best.")
+    finetune_rounds: Count = _setting(50, "Local rounds that end fedavg-finetune.")
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = _setting(0, "Fixes every random draw.")
+
+    # The graph
+    num_agents: Annotated[int, Field(ge=1, le=MAX_AGENTS)] = _setting(
+        10, "Agents, unless a table names them."
+    )
+    topology: Any = _setting(
+        "ring", f"{', '.join(TOPOLOGIES)} or a file. Several, with commas, take turns by round."
+    )
+    topology_degree: Size = _setting(4, "Degree of circulant, erdos-renyi and small-world.")
+    topology_radius: Positive = _setting(0.25, "Radius of geometric, in the unit square.")
+
+    # The data
+    dataset: Text = _setting("synthetic", f"{', '.join(SYNTHETIC + IMAGES)}, private or a table.")
+    data_dir: Text = _setting("data", "Where image data sets are, or are downloaded to.")
+    samples_per_agent: Count = _setting(
+        0, "Training plus test samples. 0: 500 if synthetic, else an even share."
+    )
+    test_fraction: ProperFraction = _setting(0.1, "Share of each agent's samples kept for testing.")
+    standardize: Auto | bool = _setting(
+        "auto", "Scale features to mean 0 and deviation 1: true, false, or auto (unless synthetic)."
+    )
+    drop_classes: Count = _setting(0, "Classes removed from each agent's samples.")
+    dirichlet_alpha: Amount = _setting(0.0, "Concentration of a Dirichlet partition. 0: even.")
+    heterogeneity: Amount = _setting(1.0, "θ of synthetic-2d.")
+    label_column: Text = _setting("label", "The table's column to predict.")
+    agent_column: Text = _setting("agent", "The table's column that names the agent.")
+    ignore_columns: Names = _setting((), "Columns that are not features.")
+    category_columns: Names = _setting((), "Columns to one-hot encode though they hold numbers.")
+    target: Literal["auto", "classes", "number"] = _setting(
+        "auto", "Whether labels are classes, or a number to regress on."
+    )
+    text_encoding: Text = _setting("auto", "Encoding of tables and graphs, such as cp1250.")
+    decimal: Literal["auto", "point", "comma"] = _setting("auto", "The table's decimal mark.")
+
+    # The model
+    model: Any = _setting("logistic", f"{', '.join(MODELS)} or module:factory.")
+    bias: Auto | bool = _setting(
+        "auto", "Give logistic an intercept: true, false, or auto (for tables)."
+    )
+    hidden_units: Size = _setting(64, "Width of the hidden layer of mlp and cnn.")
+    init: Literal["auto", "zeros", "shared", "independent"] = _setting(
+        "auto", "The start. auto: zeros for logistic, shared for networks."
+    )
+    batch_size: Count = _setting(0, "Samples in a minibatch. 0: all of them.")
+    local_epochs: Count = _setting(0, "Passes over its data an agent makes a round. 0: one step.")
+    momentum: ProperFraction = _setting(0.0, "Momentum within a round's local epochs.")
+    private_keys: Names = _setting((), "Tensors never sent to a neighbor: names or patterns.")
+    dtype: Literal["float32", "float64"] = _setting("float32", "Precision.")
+    device: Text = _setting("cpu", "A torch device.")
+
+    # Attacks and defenses
+    attack: Any = _setting("none", f"{', '.join(ATTACKS)} or module:Class.")
+    num_attackers: Count = _setting(0, "Attackers, drawn from the seed.")
+    attackers: Names = _setting((), "Attackers by name, in place of a draw.")
+    attack_eta: Amount = _setting(5.0, "η of the noise attack.")
+    attack_kappa: Amount = _setting(5.0, "κ of the noise attack.")
+    attack_strength: Amount = _setting(1.5, "z of alie, and ε of ipm and dissensus.")
+    defense: Defense = _setting("none", "bounded-confidence is the recommended one.")
+    trim: Annotated[float, Field(ge=0, lt=0.5)] = _setting(
+        0.2, "Share cut from each end by the trimmed means, and distrusted by multikrum."
+    )
+    max_norm: Amount = _setting(0.0, "Messages with a greater norm are left out. 0: no limit.")
+    known_attackers: Names = _setting((), "Agents to cut off, by name.")
+    known_from_round: Size = _setting(1, "The round from which they are cut off.")
+    stubbornness_after: Literal["same"] | Fraction = _setting(
+        "same", "λ from that round on: a number in [0, 1], or same."
+    )
+    update_noise: Amount = _setting(0.0, "Variance of noise added to each update.")
+
+    # Transport and faults
+    transport: Literal["relay", "direct"] = _setting("relay", "How messages travel under Flower.")
+    drop_rate: Fraction = _setting(0.0, "Chance that a message is lost.")
+    neighbor_timeout: Positive = _setting(60.0, "Seconds before a silent node is left out.")
+    min_nodes: Count = _setting(0, "Nodes to wait for at the start. 0: those that are there.")
+    min_live_fraction: Fraction = _setting(0.5, "The run fails when fewer of its nodes are left.")
+
+    # Results
+    eval_every: Count = _setting(50, "Rounds between evaluations. 0: only at the end.")
+    trade_off: Fractions = _setting(
+        (0.0, 0.1, 0.25, 0.5, 0.75, 1.0), "Other λ at which a finished fj-dgd-2 run is scored."
+    )
+    checkpoint_every: Count = _setting(100, "Rounds between checkpoints. 0: only on stopping.")
+    collect_models: bool = _setting(True, "Ask the nodes for their final models.")
+    resume: bool = _setting(False, "Continue the run in out-dir.")
+    out_dir: Text = _setting("", "The run folder. Empty: a new one under runs/.")
+
+    @field_validator("topology")
+    @classmethod
+    def _check_topology(cls, value: Any) -> Any:
+        stages = value if isinstance(value, list | tuple) else [value]
+        if not stages or not all(
+            isinstance(stage, str | os.PathLike) or hasattr(stage, "edges") for stage in stages
+        ):
+            raise ValueError("give a name, a file or a networkx graph")
+        if isinstance(value, str):
+            for name in [value] if os.path.exists(value) else split_list(value) or [value]:
+                _check_name_or_path(name, TOPOLOGIES)
+        return _as_text(value)
+
+    @field_validator("dataset")
+    @classmethod
+    def _check_dataset(cls, value: str) -> str:
+        _check_name_or_path(value, (*SYNTHETIC, *IMAGES, "private"))
+        return value
+
+    @field_validator("model", "attack")
+    @classmethod
+    def _check_reference(cls, value: Any, info: Any) -> Any:
+        known = MODELS if info.field_name == "model" else ATTACKS
+        if not (callable(value) or value in known or ":" in str(value)):
+            raise ValueError(
+                f"it is neither known nor module:name. {suggestion(str(value), known)}"
+            )
+        return value
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        if self.stubbornness == ():
+            raise ValueError("stubbornness is empty. Give a number in [0, 1].")
+        if self.drop_classes and self.dirichlet_alpha:
+            raise ValueError("drop-classes and dirichlet-alpha are two partitions. Set only one.")
+        if self.algorithm == "exact-diffusion" and self.defense != "none":
+            raise ValueError(
+                "exact-diffusion needs symmetric weights, which a defense breaks. "
+                "Set defense=none, or choose another algorithm."
+            )
+        if self.is_baseline and self.transport == "direct":
+            raise ValueError(f"{self.algorithm} needs its server. Set transport=relay.")
+        return self
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Validate settings from outside, failing with one clear line."""
+        fields = {}
+        for key, value in values.items():
+            if (name := field_name(key)) not in cls.model_fields:
+                hint = suggestion(key_name(name), map(key_name, cls.model_fields))
+                raise InputError(f"Unknown setting {key!r}. {hint}")
+            fields[name] = value
+        try:
+            return cls(**fields)
+        except ValidationError as error:
+            raise InputError(_explain(error, fields)) from None
+
+    def replace(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+    def flat(self) -> dict[str, Scalar]:
+        """Return the settings as Flower's run config and TOML hold them."""
+        return {key_name(name): _scalar(value) for name, value in self}
+
+    @property
+    def is_baseline(self) -> bool:
+        return self.algorithm in get_args(Baseline)
+
+    @property
+    def is_stubborn(self) -> bool:
+        return self.algorithm in get_args(Stubborn)
+
+    @property
+    def is_table(self) -> bool:
+        return self.dataset not in SYNTHETIC + IMAGES
+
+    @property
+    def blends_outputs(self) -> bool:
+        return self.algorithm == "fj-dgd-2" and self.blend != "weights"
+
+    @property
+    def one_run_gives_every_stubbornness(self) -> bool:
+        """Whether training is blind to λ, so that λ can be chosen afterwards."""
+        return (
+            self.algorithm == "fj-dgd-2"
+            and self.stubbornness != "auto"
+            and self.stubbornness_after == "same"
+            and not self.early_stopping
+        )
+
+    def with_defaults(self) -> Self:
+        """Settle each `auto` that depends only on other settings."""
+        is_linear = self.model == "logistic"
+        defaults = {
+            "standardize": self.dataset not in SYNTHETIC,
+            "bias": self.is_table,
+            "init": "zeros" if is_linear else "shared",
+            "order": "mix-first" if is_linear and not self.local_epochs else "train-first",
+        }
+        return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) == "auto"})
+
+
+def field_name(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
+def key_name(field: str) -> str:
+    return field.replace("_", "-")
+
+
+def _check_name_or_path(value: str, known: tuple[str, ...]) -> None:
+    # A path may exist only on another machine, so its reader checks it.
+    if value not in known and not set(value) & set("./\\") and not os.path.exists(value):
+        raise ValueError(f"it is neither a known name nor a file. {suggestion(value, known)}")
+
+
+def _scalar(value: Any) -> Scalar:
+    if isinstance(value, Scalar):
+        return value
+    if isinstance(value, tuple | list):
+        parts = [_scalar(part) for part in value]
+        return parts[0] if len(parts) == 1 else ",".join(map(str, parts))
+    if hasattr(value, "edges"):
+        return "<graph>"
+    if callable(value):
+        return f"{value.__module__}:{getattr(value, '__qualname__', type(value).__name__)}"
+    return str(value)
+
+
+def _explain(error: ValidationError, given: Mapping[str, Any]) -> str:
+    problems = error.errors()
+    if not problems[0]["loc"]:
+        return problems[0]["msg"].removeprefix("Value error, ")
+    name = str(problems[0]["loc"][0])
+    field = Settings.model_fields[name]
+    # Of a union's complaints the last is about the value proper, not about "auto".
+    problem = [problem for problem in problems if problem["loc"][:1] == (name,)][-1]
+    opening = f"Bad setting {key_name(name)}={repr(given[name])[:80]}"
+    if problem["type"] == "value_error":
+        return f"{opening}: {problem['msg'].removeprefix('Value error, ')}"
+    if problem["type"] == "literal_error":
+        return f"{opening}. {suggestion(str(given[name]), get_args(field.annotation))}"
+    return f"{opening}: it {problem['msg'].removeprefix('Input ')}. {field.description}"

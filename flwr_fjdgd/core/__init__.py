@@ -1,0 +1,1 @@
+"""The mathematics on tensors, with no Flower and no I/O."""

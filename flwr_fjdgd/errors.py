@@ -1,0 +1,31 @@
+"""The two ways a run can fail, and help with wording the message."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad settings or input. The message names the cause and the cure."""
+
+    exit_status = 2
+
+
+class RunError(RuntimeError):
+    """A run that started and could not finish."""
+
+    exit_status = 1
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return a sentence that points from a mistyped word to the nearest known one."""
+    by_folded = {name.casefold(): name for name in known}
+    if nearest := get_close_matches(word.casefold(), by_folded, n=1):
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {listing(by_folded.values())}."
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Join names for a one-line message, cutting a long list short."""
+    shown = [repr(str(name)[:40]) for name in names]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
