@@ -1,0 +1,252 @@
+"""A user's table: CSV, TSV, xlsx, Parquet or npz, or a folder with a file for each agent."""
+
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.network import Floats, Indices, Mask
+from flwr_fjdgd.errors import InputError, listing, suggestion
+from flwr_fjdgd.files import rows as row_files
+from flwr_fjdgd.files.numbers import read_numbers
+from flwr_fjdgd.files.rows import Row, fold
+from flwr_fjdgd.files.text import check_size, read_text
+
+MAX_FEATURES = 20_000
+MAX_CELLS = 500_000_000
+CELLS_AT_ONCE = 500_000
+ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".npz")
+NO_NUMBER = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", ".")
+TEXT = pd.StringDtype("pyarrow")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each cell as a number, and as text where the file holds text. Columns go by folded name."""
+
+    path: Path
+    titles: dict[str, str]  # Each column's name as the file has it.
+    numbers: pd.DataFrame
+    texts: pd.DataFrame
+    files: pd.Categorical
+    lines: Indices
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, row: int) -> str:
+        return f"{self.files[row]}, line {self.lines[row]}"
+
+    def find(self, name: str, setting: str) -> str:
+        if fold(name) not in self.titles:
+            hint = suggestion(name, self.titles.values())
+            raise InputError(f"{self.path} has no column {name!r} ({setting}). {hint}")
+        return fold(name)
+
+    def text(self, column: str) -> pd.Series:
+        """Return a column as text, with "" for an empty cell."""
+        if column in self.texts and not self.texts[column].hasnans:
+            return self.texts[column]
+        spelled = spell(self.numbers[column].to_numpy())
+        return self.texts[column].fillna(spelled) if column in self.texts else spelled
+
+    def words(self, column: str) -> Mask:
+        """Tell which cells hold neither a finite number nor a way to say that there is none."""
+        numbers = self.numbers[column].to_numpy()
+        words = np.isinf(numbers)
+        if column in self.texts and (unread := np.isnan(numbers)).any():
+            words[unread] = ~self.texts[column][unread].fillna("").str.lower().isin(NO_NUMBER)
+        return np.asarray(words)
+
+    def take(self, rows: Mask) -> Self:
+        numbers, texts = (
+            frame[rows].reset_index(drop=True) for frame in (self.numbers, self.texts)
+        )
+        return type(self)(
+            self.path, self.titles, numbers, texts, self.files[rows], self.lines[rows]
+        )
+
+
+def spell(numbers: Floats) -> pd.Series:
+    """Write numbers in one way, so that 1 and 1.0 are the same name."""
+    codes, distinct = pd.factorize(numbers)
+    names = [repr(float(number) + 0.0).removesuffix(".0") for number in distinct]
+    return pd.Series(pd.array([*names, ""], dtype=TEXT)[codes])
+
+
+def read_table(path: Path, settings: Settings, expected: Collection[str] = ()) -> Table:
+    """Read a file or a folder. `expected` columns help to find the header."""
+    known = {fold(name) for name in (settings.label_column, settings.agent_column, *expected)} - {
+        ""
+    }
+    if not path.is_dir():
+        return _read_file(path, settings, known)
+    files = sorted(
+        file
+        for file in path.iterdir()
+        if file.suffix.lower() in ENDINGS and not file.name.startswith((".", "~$"))
+    )
+    if not files:
+        raise InputError(
+            f"{path} holds no table. Put a {listing(ENDINGS)} file there for each agent."
+        )
+    if twins := _repeated([file.stem for file in files]):
+        raise InputError(f"{path} has two files for the agent {twins!r}. Keep one.")
+    return _join(path, [_read_file(file, settings, known) for file in files], settings.agent_column)
+
+
+def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
+    first, agent = tables[0], fold(agent_column)
+    texts = []
+    for table in tables:
+        if odd := (set(table.titles) ^ set(first.titles)) - {agent}:
+            raise InputError(
+                f"Only one of {first.path} and {table.path} has the column {listing(sorted(odd))}. "
+                "Give all files the same columns, or list it in ignore-columns."
+            )
+        names = table.text(agent) if agent in table.titles else table.path.stem.strip()
+        texts.append(table.texts.assign(**{agent: pd.Series(names, table.texts.index, TEXT)}))
+    return Table(
+        path,
+        {agent: agent_column} | first.titles,
+        pd.concat([t.numbers.assign(**{agent: np.nan}) for t in tables], ignore_index=True),
+        pd.concat(texts, ignore_index=True),
+        pd.api.types.union_categoricals([table.files for table in tables]),
+        np.concatenate([table.lines for table in tables]),
+    )
+
+
+def _read_file(path: Path, settings: Settings, known: set[str]) -> Table:
+    try:
+        frame, likely_decimal = _read_frame(path, settings, known)
+    except InputError:
+        raise
+    except Exception as error:  # Each format's library has its own errors for a damaged file.
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"Cannot read {path}: {cause}. Save it again, or as CSV.") from None
+    if frame.empty:
+        raise InputError(f"{path} has no rows under its header. Add some.")
+    lines, frame = frame.index.to_numpy(np.int64), frame.reset_index(drop=True)
+    frame = _named_columns(frame, path, {fold(name) for name in settings.ignore_columns})
+    titles = {fold(title): title for title in frame.columns}
+    frame.columns = pd.Index(list(titles))
+    is_typed = [pd.api.types.is_any_real_numeric_dtype(dtype) for dtype in frame.dtypes]
+    texts = pd.DataFrame(
+        {
+            name: _tidy(frame[name])
+            for name, typed in zip(titles, is_typed, strict=True)
+            if not typed
+        },
+        index=frame.index,
+    )
+    numbers = read_numbers(
+        texts, settings.decimal, likely_decimal, lambda r: f"{path}, line {lines[r]}"
+    )
+    numbers = pd.concat([numbers, frame.loc[:, is_typed].astype(float)], axis=1)
+    files = pd.Categorical.from_codes(np.zeros(len(lines), int), pd.Index([str(path)]))
+    return Table(path, titles, numbers, texts, files, lines)
+
+
+def _tidy(column: pd.Series) -> pd.Series:
+    column = column.astype(TEXT).fillna("").str.strip()
+    # One accented letter can be stored in two ways.
+    return column if column.str.isascii().all() else column.str.normalize("NFC").astype(TEXT)
+
+
+def _named_columns(frame: pd.DataFrame, path: Path, ignored: set[str]) -> pd.DataFrame:
+    titles = _tidy(pd.Series(frame.columns.map(str))).tolist()
+    for at, title in enumerate(titles):
+        if not title and (_tidy(frame.iloc[:, at]) != "").any():
+            warnings.warn(f"Column {at + 1} of {path} has no name and is left out.", stacklevel=1)
+    kept = [bool(title) and fold(title) not in ignored for title in titles]
+    frame = frame.set_axis(titles, axis=1).loc[:, kept]
+    if twin := _repeated([fold(title) for title in frame.columns]):
+        raise InputError(f"{path} has two columns named {twin!r}. Rename one.")
+    return frame
+
+
+def _repeated(names: list[str]) -> str | None:
+    return next((name for name, count in Counter(names).items() if count > 1), None)
+
+
+def _read_frame(path: Path, settings: Settings, known: set[str]) -> tuple[pd.DataFrame, str | None]:
+    """Return the cells, indexed by line, and the decimal mark that the format implies."""
+    match path.suffix.lower():
+        case ".parquet":
+            return _parquet(path), "point"
+        case ".npz":
+            return _npz(path), "point"
+        case ".xlsx":
+            return _from_rows(row_files.sheet_rows(path, known), known, path, ragged=True), "point"
+        case ".xls" | ".ods" | ".numbers":
+            raise InputError(f"{path} is in a format that is not read. Save it as xlsx or CSV.")
+    text = read_text(path, settings.text_encoding)
+    delimiter = row_files.find_delimiter(text, path, known)
+    frame = _from_rows(row_files.delimited_rows(text, delimiter, path), known, path, ragged=False)
+    return frame, "point" if delimiter == "," else None
+
+
+def _from_rows(rows: Iterator[Row], known: set[str], path: Path, ragged: bool) -> pd.DataFrame:
+    (_, header), body = row_files.split_header(rows, known, path)
+    width = 1 + max(at for at, cell in enumerate(header) if cell.strip())
+    chunks, count = [], 0
+    while chunk := list(islice(body, max(1, CELLS_AT_ONCE // width))):
+        check_shape(count := count + len(chunk), width, path)
+        for line, cells in chunk:
+            if len(cells) == width:
+                continue
+            if any(map(str.strip, cells[width:])) or (len(cells) < width and not ragged):
+                raise InputError(
+                    f"{path}, line {line}: {len(cells)} cells, but the header has {width}. "
+                    "Give each row a cell for each column, and quote cells that hold the delimiter."
+                )
+            cells[:] = (cells + [""] * width)[:width]
+        lines, table = zip(*chunk, strict=True)
+        columns = (pd.array(column, dtype=TEXT) for column in zip(*table, strict=True))
+        chunks.append(pd.DataFrame(dict(enumerate(columns)), index=list(lines)))
+    return pd.concat(chunks).set_axis(header[:width], axis=1) if chunks else pd.DataFrame()
+
+
+def _parquet(path: Path) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    check_size(path)
+    with parquet.ParquetFile(path) as file:
+        check_shape(file.metadata.num_rows, file.metadata.num_columns, path)
+        names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
+        frame: pd.DataFrame = file.read(names).to_pandas(ignore_metadata=True)
+    return frame.set_axis(frame.index + 1)
+
+
+def _npz(path: Path) -> pd.DataFrame:
+    """A vector is a column. Any larger array `x` gives the columns x0, x1, …."""
+    row_files.check_archive(path)
+    frames = []
+    with np.load(path, allow_pickle=False) as arrays:
+        for name, array in arrays.items():
+            array = np.atleast_1d(array.astype(str) if array.dtype.kind == "S" else array)
+            cells = array.reshape(len(array), -1)
+            check_shape(*cells.shape, path)
+            titles = (
+                [name] if cells.shape[1] == 1 else [f"{name}{i}" for i in range(cells.shape[1])]
+            )
+            frames.append(pd.DataFrame(cells, columns=titles))
+    if len({len(frame) for frame in frames}) != 1:
+        raise InputError(f"The arrays in {path} differ in length. Give each a row for each sample.")
+    frame = pd.concat(frames, axis=1)
+    return frame.set_axis(frame.index + 1)
+
+
+def check_shape(rows: int, columns: int, path: Path) -> None:
+    if columns > MAX_FEATURES + 2 or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{path} gives {columns:,} columns on {rows:,} rows. The limits are {MAX_FEATURES:,} "
+            f"features and {MAX_CELLS:,} cells. Leave some out."
+        )

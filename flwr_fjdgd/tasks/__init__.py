@@ -1,0 +1,1 @@
+"""What is learned: data sets, models and their gradients."""

@@ -1,0 +1,71 @@
+"""The models as ordinary torch modules."""
+
+import inspect
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+
+from torch import nn
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.names import import_object
+
+
+def input_shape(settings: Settings, sample_shape: Sequence[int]) -> tuple[int, ...]:
+    """Return the shape in which the model takes a sample."""
+    is_flat = settings.model in ("logistic", "mlp")
+    return (math.prod(sample_shape),) if is_flat else tuple(sample_shape)
+
+
+def build_module(settings: Settings, shape: Sequence[int], classes: int) -> nn.Module:
+    """Build a new model for samples of a shape. No classes means regression."""
+    features, outputs, hidden = math.prod(shape), classes or 1, settings.hidden_units
+    match settings.model:
+        case "logistic":
+            return nn.Linear(features, 1 if classes == 2 else outputs, bias=bool(settings.bias))
+        case "mlp":
+            return _sequence(
+                hidden=nn.Linear(features, hidden), relu=nn.ReLU(), head=nn.Linear(hidden, outputs)
+            )
+        case "cnn":
+            return _cnn(shape, hidden, outputs)
+        case str(reference):
+            return _call_factory(import_object(reference, "model"), features, outputs)
+        case factory:
+            return _call_factory(factory, features, outputs)
+
+
+def _sequence(**layers: nn.Module) -> nn.Sequential:
+    return nn.Sequential(OrderedDict(layers))
+
+
+def _cnn(shape: Sequence[int], hidden: int, outputs: int) -> nn.Module:
+    if len(shape) != 3:
+        raise InputError("model=cnn needs images. For a table or synthetic data, set model=mlp.")
+    channels, height, width = shape
+    return _sequence(
+        conv1=nn.Conv2d(channels, 8, 5, stride=2, padding=2),
+        norm1=nn.BatchNorm2d(8),
+        relu1=nn.ReLU(),
+        conv2=nn.Conv2d(8, 16, 5, stride=2, padding=2),
+        norm2=nn.BatchNorm2d(16),
+        relu2=nn.ReLU(),
+        flatten=nn.Flatten(),
+        hidden=nn.Linear(16 * math.ceil(height / 4) * math.ceil(width / 4), hidden),
+        relu3=nn.ReLU(),
+        head=nn.Linear(hidden, outputs),
+    )
+
+
+def _call_factory(factory: Callable[..., object], features: int, outputs: int) -> nn.Module:
+    cure = "It must be factory() or factory(features, outputs), and return a torch.nn.Module."
+    try:
+        parameters = inspect.signature(factory).parameters.values()
+        takes_sizes = any(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
+        module = factory(features, outputs) if takes_sizes else factory()
+    except Exception as error:  # The user's code can raise anything.
+        raise InputError(f"The model's factory failed: {error}. {cure}") from error
+    if not isinstance(module, nn.Module):
+        raise InputError(f"The model's factory returned a {type(module).__name__}. {cure}")
+    return module

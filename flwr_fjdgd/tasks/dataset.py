@@ -1,0 +1,86 @@
+"""Agents' samples, and their packing into groups for batched arithmetic."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.network import Indices
+
+GROUP_BYTES = 2**28  # Of samples. It bounds the memory that a gradient takes.
+MOST_PADDING = 1.15
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """One pool of samples, and the rows of it that each agent trains and tests on."""
+
+    features: Tensor
+    targets: Tensor  # Class numbers, or real numbers if there are no classes.
+    classes: list[str]
+    names: list[str]
+    train: list[Indices]
+    test: list[Indices]
+
+    def digest(self, agents: Sequence[int] | Indices) -> str:
+        """Fingerprint some agents' samples, so that a resumed run notices other data."""
+        digest = hashlib.sha256()
+        for agent in agents:
+            for rows in (self.train[agent], self.test[agent]):
+                digest.update(self.features.numpy()[rows])
+                digest.update(self.targets.numpy()[rows])
+        return digest.hexdigest()
+
+
+class Group(NamedTuple):
+    """A few agents' samples, padded to one length."""
+
+    agents: slice | Tensor  # Rows of the block.
+    features: Tensor  # [agents, samples, ...]
+    targets: Tensor  # [agents, samples]
+    weights: Tensor  # [agents, samples]: 1 / the agent's count, and 0 for padding.
+
+    @property
+    def counts(self) -> Tensor:
+        return self.weights.count_nonzero(dim=1)
+
+
+def take(pool: Tensor, rows: Tensor) -> Tensor:
+    """pool[rows], several times faster."""
+    return pool.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+
+
+def pack(
+    features: Tensor, targets: Tensor, shards: Sequence[Indices], device: str, most_agents: int
+) -> list[Group]:
+    """Group agents of like size, so that small shards are not padded up to the largest."""
+    sizes = np.array([len(shard) for shard in shards])
+    sample_bytes = features[0].numel() * features.element_size()
+    ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    groups = []
+    while len(ranked):
+        longest = sizes[ranked[0]]
+        room = max(2, GROUP_BYTES // (longest * sample_bytes) // 2 * 2)  # Threads share evenly.
+        candidates = ranked[: min(room, most_agents)]
+        members = np.sort(candidates[sizes[candidates] * MOST_PADDING >= longest])
+        ranked = ranked[len(members) :]
+        rows = torch.from_numpy(padded([shards[member] for member in members]))
+        counts = torch.from_numpy(sizes[members, None])
+        weights = (torch.arange(longest) < counts).to(features.dtype) / counts
+        in_a_run = members[-1] - members[0] < len(members)
+        agents = slice(members[0], members[-1] + 1) if in_a_run else torch.from_numpy(members)
+        tensors = take(features, rows), take(targets, rows), weights
+        groups.append(Group(agents, *(tensor.to(device) for tensor in tensors)))
+    return groups
+
+
+def padded(shards: Sequence[Indices]) -> Indices:
+    """Pad each shard with its own first sample, so that no agent holds another's."""
+    rows = np.empty((len(shards), max(map(len, shards))), np.int64)
+    for row, shard in zip(rows, shards, strict=True):
+        row[: len(shard)], row[len(shard) :] = shard, shard[0]
+    return rows

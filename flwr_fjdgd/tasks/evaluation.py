@@ -1,0 +1,84 @@
+"""Scoring each agent's model on its own samples, and on everyone's."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.core.rules import State, blend
+from flwr_fjdgd.tasks.dataset import Group
+from flwr_fjdgd.tasks.models import Model
+
+# Every model on every sample is quadratic work. Past these many pairs, samples are drawn.
+GLOBAL_PAIRS = {"train": 500_000, "test": 10_000_000}
+LEAST_GLOBAL_SAMPLES = 2_000
+SAMPLES_AT_ONCE = 1024
+AGENTS_AT_ONCE = 128
+
+
+class Personalized(NamedTuple):
+    """A block's models, and what they are blended from."""
+
+    weights: Tensor
+    state: State
+    stubbornness: Tensor
+
+
+def global_sample_size(split: str, agents: int) -> int:
+    return max(GLOBAL_PAIRS[split] // agents, LEAST_GLOBAL_SAMPLES)
+
+
+def global_rows(shards: list[Indices], split: str, seed: int) -> Indices:
+    """Return the union of all agents' samples, or a fixed sample of it."""
+    rows, size = np.concatenate(shards), global_sample_size(split, len(shards))
+    if len(rows) > size:
+        rows = generator(seed, "global-sample").choice(rows, size, replace=False)
+    return rows
+
+
+def blend_outputs(model: Model, local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
+    if model.settings.blend == "probabilities":
+        return model.objective.blend_probabilities(local, shared, stubbornness)
+    return blend(local, shared, stubbornness)
+
+
+def local_scores(model: Model, models: Personalized, groups: list[Group]) -> Tensor:
+    """Return [agents, (merit, loss)], with NaN for an agent that has no samples here."""
+    scores = torch.full((len(models.weights), 2), torch.nan, dtype=torch.float64)
+    for agents, features, targets, weights in groups:
+        is_sample = (weights > 0).double().unsqueeze(-1)
+        each = _scores(model, models, agents, features, targets).double()
+        scores[agents] = ((each * is_sample).sum(dim=1) / is_sample.sum(dim=1)).cpu()
+    return scores
+
+
+def global_scores(
+    model: Model, models: Personalized, features: Tensor, targets: Tensor, rows: Indices
+) -> Tensor:
+    """Return [agents, (merit, loss)] on some rows of a pool of samples."""
+    totals = torch.zeros(len(models.weights), 2, dtype=torch.float64)
+    for chunk in torch.from_numpy(rows).split(SAMPLES_AT_ONCE) if len(rows) else ():
+        samples = [
+            pool.index_select(0, chunk).to(models.weights.device) for pool in (features, targets)
+        ]
+        for first in range(0, len(totals), AGENTS_AT_ONCE):
+            agents = slice(first, first + AGENTS_AT_ONCE)
+            totals[agents] += _scores(model, models, agents, *samples).sum(dim=1).cpu()
+    return totals / len(rows)
+
+
+def _scores(
+    model: Model, models: Personalized, agents: slice | Tensor, features: Tensor, targets: Tensor
+) -> Tensor:
+    if model.settings.blends_outputs:
+        shared, local = (model.outputs(rows[agents], features) for rows in models.state)
+        outputs = blend_outputs(model, local, shared, models.stubbornness[agents, None])
+    else:
+        outputs = model.outputs(models.weights[agents], features)
+    objective = model.objective
+    return torch.stack(
+        [objective.merit(outputs, targets), objective.loss(outputs, targets)], dim=-1
+    )

@@ -1,0 +1,185 @@
+"""Outputs and gradients of many agents' models at once.
+
+A gradient is taken at rows [agents, variables, parameters], so that one pass over an agent's
+samples serves both its local and its shared model.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.layout import Layout, check_private_keys
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.tasks.architectures import build_module, input_shape
+from flwr_fjdgd.tasks.batches import Batch
+from flwr_fjdgd.tasks.objectives import objective_for
+
+
+class Model:
+    """Any torch module, run for one agent after another."""
+
+    is_batched = False
+
+    def __init__(self, settings: Settings, sample_shape: Sequence[int], classes: int) -> None:
+        self.settings = settings
+        self.classes = classes
+        self.decay = 2 * settings.regularization
+        self.shape = input_shape(settings, sample_shape)
+        self.module = self.new_module(seed=0).to(settings.device)
+        tensors = self.module.state_dict()
+        check_private_keys(settings.private_keys, list(tensors))
+        shapes = {key: value.shape for key, value in tensors.items() if value.is_floating_point()}
+        self.layout = Layout(shapes, settings.private_keys)
+        parameters = self.module.named_parameters(remove_duplicate=False)
+        self.trainable = {
+            key: parameter for key, parameter in parameters if parameter.requires_grad
+        }
+        if not self.trainable:
+            raise InputError("The model has no parameters to train. Check its factory.")
+        self.objective = objective_for(classes, self._count_outputs())
+
+    def new_module(self, seed: int) -> nn.Module:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            module = build_module(self.settings, self.shape, self.classes)
+        return module.to(getattr(torch, self.settings.dtype))
+
+    def _count_outputs(self) -> int:
+        samples = next(iter(self.trainable.values())).new_zeros(2, *self.shape)
+        try:
+            with torch.no_grad():
+                outputs: int = self.module.eval()(samples).reshape(2, -1).shape[1]
+        except Exception as error:  # The user's code can raise anything.
+            raise InputError(
+                f"The model cannot take samples of shape {self.shape}: {error}. Fit its first layer."
+            ) from error
+        if outputs not in {0: (1,), 2: (1, 2)}.get(self.classes, (self.classes,)):
+            raise InputError(
+                f"The model has {outputs} outputs, but the data needs {self.classes or 1}. "
+                "Fit its last layer."
+            )
+        return outputs
+
+    @torch.no_grad()
+    def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
+        """Return [agents, outputs, samples], from each agent's samples or from one set for all."""
+        each = features if features.dim() > len(self.shape) + 1 else [features] * len(rows)
+        self.module.eval()
+        return torch.stack(
+            [
+                _by_output(
+                    functional_call(
+                        self.module, self.layout.unflatten(row), samples, tie_weights=False
+                    )
+                )
+                for row, samples in zip(rows, each, strict=True)
+            ]
+        )
+
+    def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
+        """∇(mean loss + γ‖x‖²) for one agent. Running statistics in the rows are updated too."""
+        (features,), ((targets,),) = batch.features, batch.targets
+        return torch.stack([self._differentiate(row, features, targets) for row in rows[0]])[None]
+
+    def _differentiate(self, row: Tensor, features: Tensor, targets: Tensor) -> Tensor:
+        named, live = self.layout.unflatten(row), self.module.state_dict()
+        for key, value in named.items():
+            live[key].copy_(value)
+        self.module.train(len(targets) > 1)  # BatchNorm cannot train on one sample.
+        self.module.zero_grad()
+        with torch.enable_grad():
+            self.objective.loss(_by_output(self.module(features)), targets).mean().backward()
+        for key in named.keys() - self.trainable.keys():
+            named[key].copy_(live[key])
+        slopes = {
+            key: value.grad for key, value in self.trainable.items() if value.grad is not None
+        }
+        return self.with_penalty(row, slopes)
+
+    def residual(self, outputs: Tensor, batch: Batch) -> Tensor:
+        """∂(mean loss)/∂outputs."""
+        return self.objective.residual(outputs, batch.targets).mul_(batch.weights)
+
+    def with_penalty(self, rows: Tensor, slopes: Mapping[str, Tensor]) -> Tensor:
+        """Join the loss's slopes into a gradient, adding 2γx. Other tensors get none."""
+        gradient = torch.empty_like(rows)
+        named = self.layout.unflatten(rows)
+        for key, out in self.layout.unflatten(gradient).items():
+            if key in slopes:
+                torch.add(slopes[key].reshape(out.shape), named[key], alpha=self.decay, out=out)
+            else:
+                out.zero_()
+        return gradient
+
+
+class Linear(Model):
+    """Logistic, softmax or linear regression."""
+
+    is_batched = True
+
+    def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
+        named = self.layout.unflatten(rows)
+        return _affine(named["weight"], named.get("bias"), features.mT)
+
+    def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
+        if self.settings.bias:
+            named = self.layout.unflatten(rows)
+            residual = self.residual(_first_layer(named["weight"], named["bias"], batch), batch)
+            slopes = {
+                "weight": batch.backward(residual.flatten(1, 2)),
+                "bias": residual.sum(dim=-1),
+            }
+            return self.with_penalty(rows, slopes)
+        # The rows are the weights as they stand. On small data the calls saved are the cost.
+        agents, variables, _ = rows.shape
+        weights = rows.view(agents, -1, self.shape[0])
+        residual = self.residual(batch.forward(weights).unflatten(1, (variables, -1)), batch)
+        return batch.backward(residual.flatten(1, 2)).add(weights, alpha=self.decay).view_as(rows)
+
+
+class MLP(Model):
+    """One hidden layer of rectified units."""
+
+    is_batched = True
+
+    def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
+        named = self.layout.unflatten(rows)
+        hidden = _affine(named["hidden.weight"], named["hidden.bias"], features.mT).relu_()
+        return _affine(named["head.weight"], named["head.bias"], hidden)
+
+    def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
+        named = self.layout.unflatten(rows)
+        hidden = _first_layer(named["hidden.weight"], named["hidden.bias"], batch).relu_()
+        residual = self.residual(_affine(named["head.weight"], named["head.bias"], hidden), batch)
+        upstream = (named["head.weight"].mT @ residual).mul_(hidden.sign())
+        slopes = {
+            "hidden.weight": batch.backward(upstream.flatten(1, 2)),
+            "hidden.bias": upstream.sum(dim=-1),
+            "head.weight": residual @ hidden.mT,
+            "head.bias": residual.sum(dim=-1),
+        }
+        return self.with_penalty(rows, slopes)
+
+
+def build_model(settings: Settings, sample_shape: Sequence[int], classes: int) -> Model:
+    kind = {"logistic": Linear, "mlp": MLP}.get(settings.model, Model)
+    return kind(settings, sample_shape, classes)
+
+
+def _by_output(outputs: Tensor) -> Tensor:
+    return outputs.reshape(len(outputs), -1).T
+
+
+def _affine(weight: Tensor, bias: Tensor | None, inputs: Tensor) -> Tensor:
+    outputs = weight.contiguous() @ inputs
+    return outputs if bias is None else outputs.add_(bias.unsqueeze(-1))
+
+
+def _first_layer(weight: Tensor, bias: Tensor, batch: Batch) -> Tensor:
+    """Apply all of an agent's variables to its samples in one product."""
+    return (
+        batch.forward(weight.flatten(1, 2)).unflatten(1, weight.shape[1:3]).add_(bias.unsqueeze(-1))
+    )

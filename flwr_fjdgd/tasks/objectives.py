@@ -1,0 +1,100 @@
+"""Losses on outputs [..., outputs, samples] and targets [..., samples].
+
+Samples come last because the reductions over a few outputs then run on whole vectors.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, softplus
+
+from flwr_fjdgd.core.rules import blend
+
+
+class Objective:
+    curvature: float  # The most that the loss curves in the outputs.
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def residual(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """∂loss/∂outputs. It may overwrite the outputs."""
+        raise NotImplementedError
+
+    def predict(self, outputs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def merit(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """Higher is better. Its mean is the accuracy, or minus the mean squared error."""
+        return (self.predict(outputs) == targets).to(outputs.dtype)
+
+    def blend_probabilities(self, local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
+        """Return outputs that stand for the blend of two models' probabilities."""
+        return blend(local, shared, stubbornness)
+
+
+class Softmax(Objective):
+    curvature = 1 / 2
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return -outputs.log_softmax(dim=-2).gather(-2, _index(outputs, targets)).squeeze(-2)
+
+    def residual(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        index = _index(outputs, targets)
+        return outputs.softmax(dim=-2).scatter_add_(-2, index, outputs.new_full(index.shape, -1))
+
+    def predict(self, outputs: Tensor) -> Tensor:
+        return outputs.max(dim=-2).indices
+
+    def blend_probabilities(self, local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
+        return _log_blend(local.log_softmax(dim=-2), shared.log_softmax(dim=-2), stubbornness)
+
+
+class Logistic(Objective):
+    """One logit, for the greater of two labels."""
+
+    curvature = 1 / 4
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return softplus(outputs.squeeze(-2) * (1 - 2 * targets))
+
+    def residual(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return outputs.sigmoid_().sub_(targets.unsqueeze(-2))
+
+    def predict(self, outputs: Tensor) -> Tensor:
+        return (outputs.squeeze(-2) > 0).long()
+
+    def blend_probabilities(self, local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
+        positive = _log_blend(logsigmoid(local), logsigmoid(shared), stubbornness)
+        return positive - _log_blend(logsigmoid(-local), logsigmoid(-shared), stubbornness)
+
+
+class Squared(Objective):
+    """Half the squared error."""
+
+    curvature = 1.0
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return (self.predict(outputs) - targets).square() / 2
+
+    def residual(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return outputs.sub_(targets.unsqueeze(-2))
+
+    def predict(self, outputs: Tensor) -> Tensor:
+        return outputs.squeeze(-2)
+
+    def merit(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return -2 * self.loss(outputs, targets)
+
+
+def objective_for(classes: int, outputs: int) -> Objective:
+    if not classes:
+        return Squared()
+    return Logistic() if outputs == 1 else Softmax()
+
+
+def _index(outputs: Tensor, targets: Tensor) -> Tensor:
+    return targets.unsqueeze(-2).expand(*outputs.shape[:-2], 1, -1)
+
+
+def _log_blend(local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
+    return torch.logaddexp(local + stubbornness.log(), shared + (-stubbornness).log1p())

@@ -1,0 +1,104 @@
+"""Products of a few rows with a large matrix that never changes, at the processor's peak.
+
+That product is nearly all of a full-batch round. BLAS lays the large matrix out anew for each
+call, which pays off over thousands of rows but not over twenty. Here it is laid out once, in
+panels that stream through the vector registers while the next panel is being fetched.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+from torch import Tensor
+from torch.nn.functional import pad
+
+LANES = 16  # Floats in an AVX-512 register.
+ROWS, VECTORS = 5, 4  # A tile of sums takes 20 of the 32 registers.
+WIDTH = VECTORS * LANES
+
+
+def pay_off() -> bool:
+    """They need AVX-512, and OpenMP: any other threads would compete with torch's."""
+    numba.get_num_threads()  # Makes numba choose its threads.
+    return torch.backends.cpu.get_cpu_capability() == "AVX512" and numba.threading_layer() == "omp"
+
+
+class Panels:
+    """Float32 matrices [agents, depth, columns], ready to be multiplied from the left."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        agents, depth, self.columns = matrices.shape
+        blocks = matrices.split(WIDTH, dim=2)
+        self.panels = matrices.new_zeros(agents, len(blocks), depth, WIDTH)
+        for panel, block in zip(self.panels.unbind(dim=1), blocks, strict=True):
+            panel[..., : block.shape[2]] = block
+
+    def times(self, left: Tensor) -> Tensor:
+        """Return left @ matrices."""
+        agents, rows, _ = left.shape
+        left = pad(left, (0, 0, 0, -rows % ROWS)) if rows % ROWS else left.contiguous()
+        product = left.new_empty(agents, left.shape[1], self.panels.shape[1] * WIDTH)
+        numba.set_num_threads(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
+        _multiply(left.numpy(), self.panels.numpy(), product.numpy())
+        return product[:, :rows, : self.columns]
+
+
+@intrinsic
+def _tile(_: Any, left: Any, panel: Any, out: Any, ahead: Any, pace: Any) -> Any:
+    """out[:ROWS, :WIDTH] = left[:ROWS] @ panel, fetching memory from `ahead` on at some `pace`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        word, real = ir.IntType(32), ir.FloatType()
+        vector, address = ir.VectorType(real, LANES), real.as_pointer()
+        left, panel, out = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args[:3], arguments, strict=False)
+        )
+        ahead, pace = arguments[3:]
+
+        def call(name: str, result: ir.Type, *values: ir.Value) -> ir.Value:
+            kind = ir.FunctionType(result, [value.type for value in values])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+        def at(array: Any, row: Any, column: Any, kind: ir.Type = vector) -> ir.Value:
+            row, column = (cgutils.intp_t(i) if isinstance(i, int) else i for i in (row, column))
+            start = builder.mul(row, builder.extract_value(array.strides, 0))
+            first = cgutils.pointer_add(builder, array.data, start)
+            return builder.bitcast(builder.gep(first, [column]), kind.as_pointer())
+
+        tile = [(row, part) for row in range(ROWS) for part in range(VECTORS)]
+        sums = {cell: cgutils.alloca_once_value(builder, vector([0.0] * LANES)) for cell in tile}
+        with cgutils.for_range(builder, builder.extract_value(panel.shape, 0)) as loop:
+            upcoming = builder.inttoptr(builder.add(ahead, builder.mul(loop.index, pace)), address)
+            call("llvm.prefetch.p0", ir.VoidType(), upcoming, word(0), word(2), word(1))
+            parts = [
+                builder.load(at(panel, loop.index, p * LANES), align=4) for p in range(VECTORS)
+            ]
+            for row, part in tile:
+                factor = builder.load(at(left, row, loop.index, real))
+                factor = builder.insert_element(vector(None), factor, word(0))
+                factor = builder.shuffle_vector(factor, factor, ir.VectorType(word, LANES)(None))
+                total = builder.load(sums[row, part])
+                total = call(f"llvm.fma.v{LANES}f32", vector, factor, parts[part], total)
+                builder.store(total, sums[row, part])
+        for (row, part), total in sums.items():
+            builder.store(builder.load(total), at(out, row, part * LANES), align=4)
+
+    return numba.void(left, panel, out, ahead, pace), generate
+
+
+@numba.njit(parallel=True, cache=True)
+def _multiply(left: np.ndarray, panels: np.ndarray, product: np.ndarray) -> None:
+    tiles, panel_bytes = left.shape[1] // ROWS, panels.strides[1]
+    pace = max(panels.strides[2] // tiles, 1)  # A panel's tiles each fetch a share of the next.
+    for agent in numba.prange(len(panels)):
+        for column, panel in enumerate(panels[agent]):
+            following = np.int64(panel.ctypes.data) + panel_bytes
+            for tile in range(tiles):
+                out = product[agent, tile * ROWS :, column * WIDTH :]
+                ahead = following + tile * panel_bytes // tiles
+                _tile(left[agent, tile * ROWS :], panel, out, ahead, pace)

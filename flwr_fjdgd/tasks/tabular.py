@@ -1,0 +1,97 @@
+"""A user's table as a data set."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+from flwr_fjdgd.config import MAX_AGENTS, Settings
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.files.rows import fold
+from flwr_fjdgd.files.tables import Table, read_table
+from flwr_fjdgd.names import in_order
+from flwr_fjdgd.tasks import partitions, profiles
+from flwr_fjdgd.tasks.dataset import Dataset
+from flwr_fjdgd.tasks.encoding import Encoding
+
+
+class TableData:
+    """A table's agents, their rows and its profile. With an agreed encoding, it is a data set.
+
+    `owner` is the agent that holds the whole table if it has no agent column.
+    """
+
+    def __init__(self, path: Path, settings: Settings, owner: str | None = None) -> None:
+        self.settings = settings
+        table = read_table(path, settings)
+        label = table.find(settings.label_column, "label-column")
+        agent = fold(settings.agent_column)
+        if agent == label:
+            raise InputError("label-column and agent-column are the same. Change one.")
+        self.label_is_text = profiles.label_is_text(table, label, settings.target)
+        has_label = table.text(label) != "" if self.label_is_text else table.numbers[label].notna()
+        if owner is not None and agent not in table.titles:
+            agents = pd.Series(owner, table.numbers.index)
+        elif agent or path.is_dir():
+            agents = table.text(table.find(settings.agent_column, "agent-column"))
+            cure = "Set agent-column to the column that names the site."
+            profiles.check_not_ids(table, agent, agents.nunique(), MAX_AGENTS, cure)
+        else:
+            agents = _dealt(table, label, settings)
+        self.names = in_order(name for name in agents.unique() if name)
+        profiles.warn_of_case_twins(self.names, settings.agent_column)
+        usable = (has_label & (agents != "")).to_numpy(bool)
+        if not usable.any():
+            raise InputError(f"No row of {path} has both a label and an agent. Fill them in.")
+        if not usable.all():
+            warnings.warn(
+                f"{np.sum(~usable):,} rows with no label or no agent are left out, "
+                f"the first at {table.where(int(usable.argmin()))}.",
+                stacklevel=1,
+            )
+            table = table.take(usable)
+        self.table = table
+        shards = rows_by_agent(agents[usable], self.names)
+        self.train, self.test = partitions.split(
+            shards, self.names, settings.test_fraction, settings.seed, "test"
+        )
+        train = np.sort(np.concatenate(self.train))
+        self.profile = profiles.profile(table, label, (label, agent), train, settings)
+
+    def dataset(self, encoding: Encoding) -> Dataset:
+        dtype = self.settings.dtype
+        return Dataset(
+            features=torch.from_numpy(encoding.inputs(self.table, dtype)),
+            targets=torch.from_numpy(encoding.targets(self.table, self.label_is_text, dtype)),
+            classes=encoding.label.categories or [],
+            names=self.names,
+            train=self.train,
+            test=self.test,
+        )
+
+
+def rows_by_agent(agents: pd.Series, names: list[str]) -> list[Indices]:
+    positions = pd.Index(names).get_indexer(pd.Index(agents))
+    ends = np.bincount(positions, minlength=len(names)).cumsum()
+    return np.split(np.argsort(positions, kind="stable"), ends[:-1])
+
+
+def _dealt(table: Table, label: str, settings: Settings) -> pd.Series:
+    """With `agent-column` empty, rows are dealt to agents as a built-in data set's are."""
+    labels = pd.factorize(table.text(label), sort=True)[0]
+    shards = partitions.deal(
+        labels,
+        settings.num_agents,
+        settings.samples_per_agent,
+        settings.dirichlet_alpha,
+        settings.seed,
+    )
+    agents = np.full(len(table), "", object)
+    for agent, rows in enumerate(
+        partitions.drop_classes(shards, labels, settings.drop_classes, settings.seed)
+    ):
+        agents[rows] = str(agent)
+    return pd.Series(agents)

@@ -1,0 +1,160 @@
+"""A block of agents' descent on their own samples."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.tasks.batches import Batch, minibatches
+from flwr_fjdgd.tasks.dataset import Group
+from flwr_fjdgd.tasks.models import Model
+
+PANEL_SIDE, PANEL_NUMBERS = 128, 2_000_000  # Below these, panels do not repay their set-up.
+SOLVER_ITERATIONS = 20_000
+EXACT_SPECTRUM = 128  # The side of the largest Gram matrix that is solved outright.
+POWER_ITERATIONS = 500
+
+
+class Trainer:
+    def __init__(self, model: Model, groups: list[Group], agents: Indices) -> None:
+        self.model = model
+        self.settings = model.settings
+        self.groups = groups
+        self.agents = agents
+
+    def steps(self, variables: Sequence[Tensor], step_size: float, round: int) -> Sequence[Tensor]:
+        """Return how far each variable moves downhill in a round: α∇f, for a single step."""
+        if len(self.groups) == 1:
+            return self._descend(_side_by_side(variables), 0, step_size, round).unbind(dim=1)
+        steps = variables[0].new_empty(len(self.agents), len(variables), variables[0].shape[1])
+        for number, group in enumerate(self.groups):
+            rows = _side_by_side([variable[group.agents] for variable in variables])
+            steps[group.agents] = self._descend(rows, number, step_size, round)
+        return steps.unbind(dim=1)
+
+    def _descend(self, start: Tensor, group: int, step_size: float, round: int) -> Tensor:
+        batches = self._batches(group, round)
+        if self.model.is_batched:
+            if not self.settings.local_epochs:
+                return self.model.gradient(start, next(batches)).mul_(step_size)
+            return start - self._sgd(start, batches, step_size)
+        (agent,) = self._members(self.groups[group])
+        with torch.random.fork_rng(devices=[]):  # Dropout draws from torch's global generator.
+            torch.manual_seed(generator(self.settings.seed, "module", agent, round).integers(2**62))
+            return start - self._sgd(start, batches, step_size)
+
+    def _sgd(self, start: Tensor, batches: Iterator[Batch], step_size: float) -> Tensor:
+        rows, momentum = start.clone(), self.settings.momentum
+        velocity = torch.zeros_like(rows) if momentum else None
+        for batch in batches:
+            # An agent with fewer samples than its group's longest sits out the last batches.
+            active = batch.weights[..., 0].sign()
+            direction = self.model.gradient(rows, batch)
+            if velocity is not None:
+                direction = velocity.lerp_(direction.add_(velocity, alpha=momentum), active)
+            rows.addcmul_(direction, active, value=-step_size)
+        return rows
+
+    def _batches(self, number: int, round: int) -> Iterator[Batch]:
+        epochs, size = self.settings.local_epochs, self.settings.batch_size
+        if not size:
+            return itertools.repeat(self._full_batches[number], epochs or 1)
+        group = self.groups[number]
+        streams = [generator(self.settings.seed, "batches", a, round) for a in self._members(group)]
+        counts = group.counts.tolist()
+        batches = itertools.chain.from_iterable(
+            minibatches(
+                group, [s.permutation(n) for s, n in zip(streams, counts, strict=True)], size
+            )
+            for _ in range(epochs or 1)
+        )
+        return batches if epochs else itertools.islice(batches, 1)
+
+    @cached_property
+    def _full_batches(self) -> list[Batch]:
+        batches = [Batch(*group[1:]) for group in self.groups]
+        sample = self.groups[0].features
+        in_panels = (
+            sample.is_cpu
+            and sample.dtype == torch.float32
+            and min(sample.shape[1:]) >= PANEL_SIDE
+            and sum(group.features.numel() for group in self.groups) >= PANEL_NUMBERS
+        )
+        for batch in batches if self.model.is_batched else ():
+            batch.lay_out_for_reuse(in_panels)
+        return batches
+
+    def _members(self, group: Group) -> list[int]:
+        return torch.from_numpy(self.agents)[group.agents].tolist()
+
+    def smoothness(self) -> float:
+        """L, the greatest of the agents', for a linear model."""
+        return max(float(self._smoothness(group).max()) for group in self.groups)
+
+    def _smoothness(self, group: Group) -> Tensor:
+        design = group.features
+        if self.settings.bias:
+            design = torch.nn.functional.pad(design, (0, 1), value=1.0)
+        spread = _largest_eigenvalues(design * group.weights.sqrt().unsqueeze(-1))
+        return self.model.objective.curvature * spread + 2 * self.settings.regularization
+
+    def optima(self, like: Tensor) -> Tensor:
+        """Solve each agent's own problem, for a linear model."""
+        optima = torch.empty_like(like)
+        for group in self.groups:
+            exact = group._replace(features=group.features.double(), weights=_shares(group))
+            optima[group.agents] = self._solve(exact, like.dtype).to(like)
+        return optima
+
+    def _solve(self, group: Group, dtype: torch.dtype) -> Tensor:
+        """Nesterov's method, restarted whenever its momentum points uphill."""
+        tolerance = 1e-12 if dtype == torch.float64 else 1e-7
+        smoothness = self._smoothness(group).clamp(min=1e-12)[:, None, None]
+        point = ahead = group.features.new_zeros(len(group.features), 1, self.model.layout.size)
+        run, batch = torch.zeros_like(smoothness), Batch(*group[1:])
+        for _ in range(SOLVER_ITERATIONS):
+            gradient = self.model.gradient(ahead, batch)
+            if gradient.norm(dim=-1).max() < tolerance:
+                break
+            move = ahead - gradient / smoothness - point
+            run = torch.where((gradient * move).sum(dim=-1, keepdim=True) > 0, 0, run + 1)
+            point = point + move
+            ahead = point + run / (run + 3) * move
+        else:
+            warnings.warn(
+                "The local optima are only approximate. Raise regularization.", stacklevel=1
+            )
+        return ahead.squeeze(1)
+
+
+def _side_by_side(variables: Sequence[Tensor]) -> Tensor:
+    if len(variables) == 1:
+        return variables[0].contiguous().unsqueeze(1)
+    return torch.stack(list(variables), dim=1)
+
+
+def _shares(group: Group) -> Tensor:
+    return (group.weights > 0).double() / group.counts[:, None]
+
+
+def _largest_eigenvalues(designs: Tensor) -> Tensor:
+    """λ_max(AᵀA) for each matrix A."""
+    if designs.shape[1] < designs.shape[2]:
+        designs = designs.mT  # AAᵀ has the same, and is smaller.
+    if designs.shape[2] <= EXACT_SPECTRUM:
+        return torch.linalg.eigvalsh((designs.mT @ designs).double())[:, -1]
+    start = np.random.default_rng(0).standard_normal(designs.shape[2])
+    vectors = designs.new_tensor(start).expand(len(designs), 1, -1)
+    values = designs.new_zeros(len(designs))
+    for _ in range(POWER_ITERATIONS):
+        vectors = torch.nn.functional.normalize(vectors, dim=-1) @ designs.mT @ designs
+        values, before = vectors.norm(dim=(1, 2)), values
+        if torch.allclose(values, before, rtol=1e-6):
+            break
+    return values.double()
