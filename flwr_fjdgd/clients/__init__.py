@@ -1,0 +1,1 @@
+"""Honest and adversarial clients, and the node that hosts them."""

@@ -1,0 +1,1 @@
+"""The strategy, the mod and the built-in Flower app."""

@@ -1,0 +1,1 @@
+"""Direct connections between nodes, over gRPC with mutual TLS."""

@@ -1,0 +1,134 @@
+"""A node's checkpoints: atomic, versioned safetensors files, of which the last two are kept."""
+
+import json
+import warnings
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.results.folder import FORMAT, check_format
+from flwr_fjdgd.results.writing import write_atomically
+
+# Settings that may change when a run resumes. Paths may too: what they hold is compared instead.
+FREE_SETTINGS = {
+    *("num-rounds", "eval-every", "checkpoint-every", "trade-off", "collect-models", "resume"),
+    *("transport", "neighbor-timeout", "min-nodes", "min-live-fraction", "device"),
+    *("out-dir", "data-dir", "dataset", "topology", "text-encoding", "decimal"),
+}
+CUT_OFF_SETTINGS = ("known-attackers", "known-from-round", "stubbornness-after")
+DIGESTS = {"data": "the data", "graph": "the graph", "block": "the agents on this node"}
+
+
+class Checkpoints:
+    def __init__(self, folder: Path, node: Node) -> None:
+        self.folder = folder
+        self.prefix = f"agent-{node.agents[0]}-round-"
+        self.last_saved = node.round
+
+    def save_if_due(self, node: Node) -> None:
+        every = node.plan.settings.checkpoint_every
+        if every and node.round // every > self.last_saved // every:
+            try:
+                self.save(node)
+            except RunError as error:  # Training is worth more than this one checkpoint.
+                warnings.warn(f"No checkpoint of round {node.round}. {error}", stacklevel=1)
+
+    def save(self, node: Node) -> None:
+        self.last_saved = node.round
+        tensors = {
+            key: value.to("cpu", copy=True, memory_format=torch.contiguous_format)
+            for key, value in node.state_dict().items()
+        }
+        metadata = {
+            "format": str(FORMAT),
+            "checksum": _checksum(tensors),
+            "identity": json.dumps(_identity(node, node.round)),
+        }
+        write_atomically(self._path(node.round), safetensors.torch.save(tensors, metadata))
+        rounds = self._rounds_on_disk()
+        earlier = [round for round in rounds if round < node.round]
+        for round in set(rounds) - {node.round, *earlier[-1:]}:
+            self._path(round).unlink()
+
+    def rounds(self, node: Node) -> list[int]:
+        """Return the rounds that can be restored. Refuse checkpoints of a different run."""
+        return [round for round in self._rounds_on_disk() if self._read(round, node) is not None]
+
+    def restore(self, node: Node, latest: int | None = None) -> None:
+        """Load the last good checkpoint, up to round `latest`, if there is one."""
+        for round in reversed(self._rounds_on_disk()):
+            if (latest is None or round <= latest) and (tensors := self._read(round, node)):
+                node.load_state_dict(tensors)
+                self.last_saved = round
+                return
+
+    def _path(self, round: int) -> Path:
+        return self.folder / f"{self.prefix}{round}.safetensors"
+
+    def _rounds_on_disk(self) -> list[int]:
+        stems = (
+            p.stem.removeprefix(self.prefix)
+            for p in self.folder.glob(f"{self.prefix}*.safetensors")
+        )
+        return sorted(int(stem) for stem in stems if stem.isdecimal())
+
+    def _read(self, round: int, node: Node) -> dict[str, Tensor] | None:
+        path = self._path(round)
+        try:
+            with safe_open(path, "pt") as file:
+                metadata, tensors = (
+                    file.metadata(),
+                    {key: file.get_tensor(key) for key in file.keys()},
+                )  # noqa: SIM118
+            check_format(int(metadata["format"]), path)
+            stored = json.loads(metadata["identity"])
+            if metadata["checksum"] != _checksum(tensors):
+                raise ValueError("wrong checksum")
+        except InputError:
+            raise
+        except (SafetensorError, OSError, ValueError, KeyError, TypeError):
+            warnings.warn(f"{path} is damaged and is passed over.", stacklevel=1)
+            return None
+        _check_same_run(stored, _identity(node, round))
+        if round > (wanted := node.plan.settings.num_rounds):
+            raise InputError(f"The run has done {round} rounds. Raise num-rounds from {wanted}.")
+        return tensors
+
+
+def _identity(node: Node, round: int) -> dict[str, Any]:
+    """Everything that the state after a round depends on."""
+    settings = node.plan.settings
+    identity = {key: value for key, value in settings.flat().items() if key not in FREE_SETTINGS}
+    cuts_off = settings.known_attackers or settings.stubbornness_after != "same"
+    if not cuts_off or round < settings.known_from_round:  # So a resumed run can name attackers.
+        identity |= dict.fromkeys(CUT_OFF_SETTINGS, "unset")
+    block = zlib.crc32(node.agents.tobytes())
+    return identity | {"data": node.data_digest, "graph": node.plan.graph_digest, "block": block}
+
+
+def _check_same_run(stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    differences = [
+        DIGESTS.get(key, f"{key} (was {value}, now {now.get(key)})")
+        for key, value in stored.items()
+        if now.get(key) != value
+    ]
+    if differences:
+        raise InputError(
+            f"Cannot resume, since this differs from the saved run: {'; '.join(differences)}. "
+            "Restore that, or start in a new folder."
+        )
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> str:
+    checksum = 0
+    for key in sorted(tensors):
+        checksum = zlib.crc32(tensors[key].numpy().tobytes(), checksum)
+    return str(checksum)

@@ -1,0 +1,108 @@
+"""A run's claim on its folder. This module does not load torch."""
+
+import json
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from flwr_fjdgd.config import Settings, field_name
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.files.settings import anchored
+from flwr_fjdgd.results.writing import write_atomically
+
+FORMAT = 1  # Of run folders and checkpoints.
+RECORD = Path("checkpoints", "run.json")
+
+
+def new_folder(kind: str = "run") -> Path:
+    """Name a folder under runs/ that does not exist yet."""
+    stem = f"{kind}-{datetime.now():%Y%m%d-%H%M%S}"
+    paths = (Path("runs", f"{stem}-{n}" if n > 1 else stem).absolute() for n in count(1))
+    return next(path for path in paths if not path.exists())
+
+
+def read_versioned(path: Path) -> dict[str, Any]:
+    try:
+        content: dict[str, Any] = json.loads(path.read_bytes())
+        check_format(content["format"], path)
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(
+            f"{path.parent} has no {path.name}. Give a finished run's folder."
+        ) from None
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it, or run again.") from None
+    return content
+
+
+def check_format(version: int, path: Path) -> None:
+    if version > FORMAT:
+        raise InputError(
+            f"{path} is in format {version}, from a later flwr-fjdgd. Upgrade to read it."
+        )
+
+
+def resumed_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """When resuming, settings that are not given again are those the run had."""
+    asked = Settings.parse({key: given[key] for key in ("resume", "out_dir") if key in given})
+    if not asked.resume:
+        return given
+    if not asked.out_dir:
+        raise InputError("Resuming needs the run's folder. Give it with --out or out-dir.")
+    if not (record := Path(asked.out_dir) / RECORD).exists():
+        return given
+    stored = {field_name(key): value for key, value in read_versioned(record)["settings"].items()}
+    if stored["topology"] == "<graph>" and "topology" not in given:
+        raise InputError("This run's graph came from Python. Resume it there, with that topology.")
+    return stored | given
+
+
+class RunFolder:
+    def __init__(self, path: Path, resume: bool) -> None:
+        """Fail at once if a run here would overwrite something."""
+        self.path = path = path.expanduser().absolute()
+        self.checkpoints = path / RECORD.parent
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file. Give a folder for the results.")
+        is_run = (path / RECORD).exists()
+        # A run that ended before its first round left at most its lock, which loses nothing.
+        has_content = path.is_dir() and any(p != self.checkpoints for p in path.iterdir())
+        if is_run and not resume:
+            raise InputError(
+                f"{path} holds an earlier run. Choose another folder, or add --resume."
+            )
+        if has_content and not is_run:
+            raise InputError(
+                f"{path} is not empty, and holds no run to resume. Choose another folder."
+            )
+        # Nodes file their checkpoints under this key.
+        self.key = read_versioned(path / RECORD)["key"] if is_run else secrets.token_hex(8)
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other processes out. The system lifts the lock however this one ends."""
+        try:
+            self.checkpoints.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.checkpoints / ".lock").acquire(timeout=5)
+        except Timeout:
+            raise InputError(
+                f"Another run is using {self.path}. Wait, or choose another folder."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self.path}: {error.strerror}. Choose another folder."
+            ) from None
+        with lock:
+            yield
+
+    def remember(self, settings: Settings) -> None:
+        flat = anchored({field_name(k): v for k, v in settings.flat().items()}, Path.cwd())
+        record = {"format": FORMAT, "key": self.key, "settings": flat}
+        write_atomically(self.path / RECORD, json.dumps(record, indent=1))

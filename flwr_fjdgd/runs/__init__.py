@@ -1,0 +1,1 @@
+"""Settings turned into runs: planning, simulating, checking and comparing."""

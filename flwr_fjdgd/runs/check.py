@@ -1,0 +1,35 @@
+"""What `fjdgd check` says about some settings."""
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.theory import spectral_gap
+from flwr_fjdgd.runs.planning import theory_for_algorithm, theory_of
+from flwr_fjdgd.runs.simulation import set_up
+
+
+def check(settings: Settings, disturbance: float) -> dict[str, str]:
+    node, facts = set_up(settings)
+    plan, step_size = node.plan, float(node.plan.settings.step_size)
+    degrees, examples = plan.network.degrees, node.examples
+    target = f"{len(facts.classes)} classes" if facts.classes else "a numeric target"
+    lines = {
+        "agents": f"{len(plan.names)}, with {examples.min()} to {examples.max()} training samples",
+        "model": f"{node.model.layout.size:,} parameters, {target}",
+        "edges": f"{len(plan.network.edges):,}",
+        "degree": f"min {degrees.min()}, mean {degrees.mean():.3g}, max {degrees.max()}",
+        "spectral gap": f"{spectral_gap(plan.network):.4g}",
+        "step size α": f"{step_size:g}",
+    }
+    if (smoothness := node.smoothness()) is None:
+        return lines | {"theory": "none: it needs a convex loss, as with model=logistic"}
+    on_graph = theory_of(plan, smoothness)
+    theory = theory_for_algorithm(on_graph, plan.settings)
+    rate = theory.rate(step_size)
+    radius = theory.radius(step_size, plan.stubbornness.min(), disturbance)
+    return lines | {
+        "λ_min(W)": f"{on_graph.smallest_eigenvalue:.4g}",
+        "strong convexity μ": f"{theory.convexity:.4g}",
+        "smoothness L": f"{theory.smoothness:.6g}",
+        "largest safe step": f"{theory.step_bound:.4g}",
+        "rate ζ": f"{rate:.6f}" + (" (no guarantee)" if rate >= 1 else ""),
+        f"radius at τ = {disturbance:g}": f"{radius:.4g}",
+    }

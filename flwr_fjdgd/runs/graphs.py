@@ -1,0 +1,90 @@
+"""Matching the graph that the settings name to the agents."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from flwr_fjdgd.config import TOPOLOGIES, Settings
+from flwr_fjdgd.core.network import Network
+from flwr_fjdgd.core.topologies import named_graph
+from flwr_fjdgd.errors import InputError, listing, suggestion
+from flwr_fjdgd.files.graphs import read_graph
+from flwr_fjdgd.files.rows import fold
+from flwr_fjdgd.names import in_order, is_number, split_list
+
+
+def stages(settings: Settings) -> list[Any]:
+    """Return the names, paths or graphs that take turns by round. Usually there is one."""
+    topology = settings.topology
+    if isinstance(topology, str):
+        return [topology] if os.path.exists(topology) else split_list(topology)
+    return list(topology) if isinstance(topology, list | tuple) else [topology]
+
+
+def build_network(
+    settings: Settings, names: list[str], can_rename: bool
+) -> tuple[Network, list[str]]:
+    """Return the network and its agents' names.
+
+    Agents that are merely numbered (`can_rename`) take the names that the graph has for them.
+    """
+    graphs = []
+    for number, stage in enumerate(stages(settings)):
+        if isinstance(stage, str) and stage in TOPOLOGIES:
+            degree, radius = settings.topology_degree, settings.topology_radius
+            graph = named_graph(
+                stage, len(names), degree=degree, radius=radius, seed=settings.seed, stage=number
+            )
+        else:
+            is_file = isinstance(stage, str | os.PathLike)
+            known = () if can_rename else names
+            graph = (
+                read_graph(Path(stage).expanduser(), known, settings.text_encoding)
+                if is_file
+                else nx.relabel_nodes(nx.Graph(stage), str)
+            )
+            # In a file, a number that is out of range is more likely a mistake than a name.
+            has_names = not is_file or not any(map(is_number, graph))
+            if can_rename and has_names and len(graph) == len(names):
+                names, can_rename = in_order(graph), False
+            graph = _numbered(graph, names, str(stage) if is_file else "The graph")
+        graphs.append(graph)
+    network = Network.from_graphs(*graphs)
+    if (parts := network.count_components()) > 1:
+        warnings.warn(
+            f"The graph is disconnected: its {parts} parts learn nothing from each other.",
+            stacklevel=1,
+        )
+    return network, names
+
+
+def _numbered(graph: nx.Graph, names: Sequence[str], source: str) -> nx.Graph:
+    """Replace each node by its agent's position. A node is a name, or else a number from 0 or 1."""
+    size, nodes = len(names), set(graph)
+    positions = {name: at for at, name in enumerate(names)}
+    if not nodes <= set(positions):
+        loosely = {fold(name): at for at, name in enumerate(names)}
+        counts_from = [
+            first for first in (0, 1) if nodes == set(map(str, range(first, first + size)))
+        ]
+        if counts_from:
+            positions = {node: int(node) - counts_from[0] for node in nodes}
+        elif len(loosely) == size:
+            positions = {node: loosely[fold(node)] for node in nodes if fold(node) in loosely}
+    for node, attributes in graph.nodes.items():
+        if node not in positions:
+            hint = suggestion(node, names)
+            if all(map(is_number, [*nodes, *names])):
+                hint = f"They are {listing(names)}. Change the graph or num-agents."
+            where = attributes.get("where", source)
+            raise InputError(f"{where}: {node!r} is not one of the {size} agents. {hint}")
+    if missing := set(range(size)) - {positions[node] for node in nodes}:
+        raise InputError(
+            f"{source} has {size - len(missing)} of the {size} agents, and lacks "
+            f"{listing(names[at] for at in sorted(missing))}. Add them, or change the agents to match."
+        )
+    return nx.relabel_nodes(graph, positions)

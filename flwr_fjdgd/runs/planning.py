@@ -1,0 +1,117 @@
+"""From settings and agents to a plan, with every check that needs both."""
+
+import os
+import warnings
+
+import torch
+
+from flwr_fjdgd.clients.adversarial import overrides
+from flwr_fjdgd.clients.attacks import attack_class
+from flwr_fjdgd.clients.plan import Plan
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.core.theory import Theory, smallest_eigenvalue
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.names import find_agents
+from flwr_fjdgd.runs.graphs import build_network, stages
+
+NETWORK_STEP = 0.05  # What step-size=auto takes where no theory applies.
+
+
+def prepare(settings: Settings) -> Settings:
+    """Settle what needs no data, and refuse what cannot work."""
+    graph = stages(settings)[0]
+    if "num_agents" not in settings.model_fields_set and not isinstance(graph, str | os.PathLike):
+        settings = settings.replace(num_agents=max(1, len(graph)))
+    if settings.algorithm == "fj-dgd-naive" and settings.model != "logistic":
+        raise InputError(
+            "fj-dgd-naive needs each agent's exact optimum, which only model=logistic has. "
+            "Use fj-dgd-1, which finds it on the way."
+        )
+    if settings.is_baseline and settings.private_keys:
+        raise InputError(f"{settings.algorithm} shares whole models. Remove private-keys.")
+    if settings.model != "logistic" and settings.init == "zeros":
+        warnings.warn("A network that starts at zero may not learn. Try init=shared.", stacklevel=1)
+    return settings.with_defaults()
+
+
+def check_device(settings: Settings) -> None:
+    try:
+        torch.zeros(1, device=settings.device).item()
+    except Exception as error:  # Each backend fails in its own way.
+        cause = str(error).splitlines()[0][:120]
+        raise InputError(f"device={settings.device} is not usable: {cause}. Try cpu.") from None
+
+
+def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int = 1) -> Plan:
+    network, names = build_network(settings, names, can_rename)
+    count = len(settings.stubbornness)
+    if settings.stubbornness != "auto" and count not in (1, len(names)) and settings.is_stubborn:
+        raise InputError(
+            f"stubbornness has {count} values for {len(names)} agents. Give one, or one for each."
+        )
+    find_agents(settings.known_attackers, names, "known-attackers")
+    attackers = _attackers(settings, names)
+    if attackers and nodes > 1 and overrides(attack_class(settings), "aim"):
+        raise InputError(
+            f"attack={settings.flat()['attack']} needs to see the whole round, which a node among "
+            f"{nodes} cannot. Run it in process, or on one SuperNode."
+        )
+    resolved = settings.replace(num_agents=len(names), num_attackers=len(attackers))
+    return Plan(resolved, names, network, attackers)
+
+
+def _attackers(settings: Settings, names: list[str]) -> list[int]:
+    if settings.attack == "none":
+        return []
+    attack_class(settings)
+    count = settings.num_attackers
+    if settings.attackers:
+        attackers = set(find_agents(settings.attackers, names, "attackers"))
+        if count not in (0, len(attackers)):
+            raise InputError(
+                f"attackers names {len(attackers)}, but num-attackers={count}. Set only one."
+            )
+    else:
+        attackers = set(
+            generator(settings.seed, "attackers").permutation(len(names))[:count].tolist()
+        )
+    if len(attackers) == len(names):
+        raise InputError(f"All {len(names)} agents would be attackers. Leave at least one honest.")
+    if not attackers:
+        warnings.warn("An attack is set but nobody makes it. Set num-attackers.", stacklevel=1)
+    return sorted(attackers)
+
+
+def theory_of(plan: Plan, smoothness: float) -> Theory:
+    """The guarantees of DGD and the FJ rules on this graph."""
+    convexity = 2 * plan.settings.regularization
+    return Theory(convexity, max(smoothness, 1e-12), smallest_eigenvalue(plan.network))
+
+
+def choose_step_size(plan: Plan, smoothness: float | None) -> float:
+    """Settle step-size=auto, or warn of a step above the bound. A network has no `smoothness`.
+
+    Auto gives every algorithm the same step, so that comparisons are fair.
+    """
+    settings = plan.settings
+    if smoothness is None:
+        return NETWORK_STEP if settings.step_size == "auto" else settings.step_size
+    theory = theory_of(plan, smoothness)
+    if settings.step_size == "auto":
+        return theory.safe_step
+    if settings.step_size >= (bound := theory_for_algorithm(theory, settings).step_bound):
+        warnings.warn(
+            f"step-size={settings.step_size:g} is above {bound:.3g}, the bound under which "
+            "convergence is proven. The run may oscillate or diverge.",
+            stacklevel=1,
+        )
+    return settings.step_size
+
+
+def theory_for_algorithm(theory: Theory, settings: Settings) -> Theory:
+    """Only a rule that adds its step after mixing has its bound narrowed by the graph."""
+    mixes_first = settings.order == "mix-first" and (
+        settings.is_stubborn or settings.algorithm == "dgd"
+    )
+    return theory if mixes_first else Theory(theory.convexity, theory.smoothness, 1.0)
