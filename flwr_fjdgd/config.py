@@ -35,6 +35,12 @@ ATTACKS = (
     *("none", "noise", "sign-flip", "label-flip", "alie"),
     *("ipm", "dissensus", "non-finite", "adaptive"),
 )
+# The settings that decide what the agents' samples are.
+DATA_SETTINGS = (
+    *("dataset", "data-dir", "num-agents", "samples-per-agent", "test-fraction", "standardize"),
+    *("drop-classes", "dirichlet-alpha", "heterogeneity", "label-column", "agent-column", "target"),
+    *("ignore-columns", "category-columns", "text-encoding", "decimal", "dtype", "seed"),
+)
 MAX_AGENTS = 100_000
 
 

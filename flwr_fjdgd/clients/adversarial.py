@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from flwr_fjdgd.clients.honest import FJDGDClient
-from flwr_fjdgd.core.defenses import BoundedConfidence
+from flwr_fjdgd.core.defenses import Defense
 from flwr_fjdgd.core.mixing import Inbox, weighted_sums
 from flwr_fjdgd.core.randomness import normal_like
 
@@ -34,7 +34,7 @@ class View:
             weighted_sums(table, np.maximum(inbox.rows, 0), shares, edges.offsets)
             for table in (messages - offset, (messages - offset).square())
         )
-        defense = honest.defense or BoundedConfidence(messages, trim=0)
+        defense = honest.defense or Defense(edges, inbox.mix(), trim=0)
         center, radius = defense.threshold(inbox, hostile)
         return cls(
             model=messages,

@@ -13,7 +13,7 @@ from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.defenses import DEFENSES, Defense
 from flwr_fjdgd.core.early_stopping import EarlyStopping
 from flwr_fjdgd.core.layout import Layout
-from flwr_fjdgd.core.mixing import HUGE_NORM, Inbox, Mail, full_mix, is_sound
+from flwr_fjdgd.core.mixing import HUGE_NORM, Inbox, Mail, full_mix, is_sound, norms
 from flwr_fjdgd.core.network import Indices, Neighborhood
 from flwr_fjdgd.core.randomness import generator, normal_like
 from flwr_fjdgd.core.rules import RULES, State, select, train_first
@@ -76,7 +76,9 @@ class FJDGDClient(Stateful):
         if settings.defense != "none":
             # Independent starts lie around zero, and no nearer to each other than that.
             center = torch.zeros_like(start) if settings.init == "independent" else start
-            self.defense = DEFENSES[settings.defense](center[:, : self._width], settings.trim)
+            self.defense = DEFENSES[settings.defense](
+                self.edges, center[:, : self._width], settings.trim
+            )
         self.stopping: EarlyStopping | None = None
         if settings.early_stopping:
             window, patience = settings.stopping_window, settings.stopping_patience
@@ -108,7 +110,10 @@ class FJDGDClient(Stateful):
         """Work out the round's steps, and return what each agent tells its neighbors."""
         self.round = round
         variables = [getattr(self.state, name) for name in self.rule.trains]
-        steps = self.learner.steps(variables, float(self.settings.step_size), round)
+        if self.stopping and self.stopping.stopped.all():
+            steps: Sequence[Tensor] = variables  # Of the right shape, and about to be zeroed.
+        else:
+            steps = self.learner.steps(variables, float(self.settings.step_size), round)
         if self.stopping:
             steps = [step.masked_fill(self.stopping.stopped[:, None], 0) for step in steps]
         named = dict(zip(self.rule.trains, steps, strict=True))
@@ -127,6 +132,9 @@ class FJDGDClient(Stateful):
 
     def finish_round(self, mixed: Tensor) -> None:
         state, step = self._operands()
+        self.step = self._no_step
+        if self.stopping and self.stopping.stopped.all():
+            return
         if mixed.shape[1] < state.shared.shape[1]:  # Private tensors mix with nobody.
             private = self.rule.message(state, step)[:, self._width :]
             mixed = torch.cat([mixed, private], dim=1)
@@ -143,7 +151,6 @@ class FJDGDClient(Stateful):
             self.stubbornness = choose_stubbornness(error, self.stubbornness)
 
         self.state = self._with_noise(self.rule.update(state, step, mixed, self.stubbornness))
-        self.step = self._no_step
         self._undo_overflow(before)
         if self.stopping:
             merit = self.task.local_scores(self.personalized(), "train")[:, 0]
@@ -169,11 +176,11 @@ class FJDGDClient(Stateful):
             )
             inbox.leave_out(chances[self.edges.numbers] < settings.drop_rate)
         self.ledger.expect(expected, inbox.heard, self.round)
-        if not (sound := is_sound(inbox.table, settings.max_norm)).all():
+        if not (sound := is_sound(inbox.norms, settings.max_norm)).all():
             self.ledger.invalid += inbox.leave_out(~sound[inbox.rows])
         if self.defense is None:
             return inbox.mix()
-        mixed, rejected = self.defense.mix(inbox)
+        mixed, rejected = self.defense.mix(inbox, self.round)
         self.ledger.rejected += rejected
         return mixed
 
@@ -190,7 +197,7 @@ class FJDGDClient(Stateful):
         trained = [getattr(self.state, name) for name in self.rule.trains]
         if all(torch.linalg.vector_norm(rows).item() < HUGE_NORM for rows in trained):
             return
-        sound = np.all([is_sound(rows) for rows in trained], axis=0)
+        sound = np.all([is_sound(norms(rows)) for rows in trained], axis=0)
         self.diverged |= not sound.all()
         self.state = select(torch.as_tensor(sound, device=trained[0].device), self.state, before)
 

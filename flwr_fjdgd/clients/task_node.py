@@ -43,15 +43,15 @@ class TaskNode(Node):
         self.history = torch.empty(0, len(TABLES["metrics"]), dtype=torch.float64)
         self.training_seconds = self.evaluation_seconds = 0.0
         holds_all = len(dataset.names) == len(plan.names)
-        self._members = agents if holds_all else np.arange(len(agents))
+        self.members = agents if holds_all else np.arange(len(agents))
         super().__init__(plan, agents, lambda block: self._task(agents, block))
 
     def _task(self, agents: Indices, block: Indices) -> Task:
-        return Task(self.model, self.dataset, block, self._members[np.searchsorted(agents, block)])
+        return Task(self.model, self.dataset, block, self.members[np.searchsorted(agents, block)])
 
     @cached_property
     def data_digest(self) -> str:
-        return self.dataset.digest(self._members)
+        return self.dataset.digest(self.members)
 
     @property
     def examples(self) -> Indices:
@@ -63,6 +63,13 @@ class TaskNode(Node):
         if self.plan.settings.model != "logistic":
             return None
         return max(client.task.trainer.smoothness() for client in self.clients)
+
+    def warm_up(self) -> None:
+        """Lay out the data and load the kernels now, so that the first round is like any other."""
+        for client in (
+            self.clients if self.model.is_batched and not self.plan.settings.batch_size else ()
+        ):
+            client.task.steps([client.models], 0.0, round=0)
 
     def set_step_size(self, step_size: float) -> None:
         self.plan = self.plan.changed(step_size=step_size)

@@ -1,24 +1,25 @@
 """Ways to mix that limit what a malicious neighbor can do.
 
-All of them first ignore neighbors that are out of *reach*: many times farther than the agent's
-own data has ever moved it in a round. Neighbors have no vote in that test, so it holds on a leaf
-and where most of them are malicious, which a median among them does not.
+Each defense first judges a neighbor by the agent's own model alone. Other neighbors have no vote
+in that, so it holds on a leaf and where most of them are malicious, which a median does not.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.mixing import GATHERED_NUMBERS, Inbox, norms
-from flwr_fjdgd.core.network import Floats, Mask
+from flwr_fjdgd.core.network import Floats, Mask, Neighborhood
 from flwr_fjdgd.core.stateful import Stateful
 
 REACH = 8.0  # In the agent's own longest strides.
-CONFIDENCE = 2.0  # In median distances.
+OPPOSED = -0.3  # A cosine.
+GRACE_ROUNDS = 5  # Honest models may point apart until they have mixed a few times.
+FULL_TRUST, NO_TRUST = 1.5, 3.0  # In median distances.
 ROUNDING = 1e-5  # Distances below this share of a model's norm say nothing.
+LEAST_FOR_RANKING = 3  # A median of fewer neighbors only keeps honest agents apart.
 
 
 class Defense(Stateful):
@@ -30,59 +31,67 @@ class Defense(Stateful):
 
     saved = ("center", "longest_stride")
 
-    def __init__(self, center: Tensor, trim: float) -> None:
+    def __init__(self, edges: Neighborhood, center: Tensor, trim: float) -> None:
+        self.edges = edges
         self.center = center
         self.trim = trim
         self.longest_stride = np.zeros(len(center))
+        # Unequal degrees make a weak edge, whose honest ends stand farther apart for longer.
+        degrees = np.stack([edges.counts[edges.receivers], edges.sender_degrees + 1])
+        self.slack = degrees.max(axis=0) / degrees.min(axis=0)
 
-    def mix(self, inbox: Inbox) -> tuple[Tensor, Mask]:
+    def mix(self, inbox: Inbox, round: int) -> tuple[Tensor, Mask]:
         """Return the mixed models, and the edges whose messages were rejected."""
-        heard = inbox.heard.copy()
+        heard, length = inbox.heard.copy(), norms(self.center)[self.edges.receivers].astype(float)
         distances = inbox.distances(self.center)
-        self.longest_stride = self.strides(inbox, distances)
-        inbox.leave_out(distances > self.reach(inbox, distances))
+        distances[distances <= ROUNDING * length] = 0
+        self.longest_stride = self.strides(distances)
+        inbox.leave_out(distances > self.reach(distances))
+        other = np.where(heard, inbox.norms[inbox.rows], 0).astype(float)
+        # The law of cosines gives the angle between the message and the center.
+        is_opposed = distances**2 > length**2 + other**2 - 2 * OPPOSED * length * other
+        inbox.leave_out(is_opposed & (length * other > 0) & (round > GRACE_ROUNDS * self.slack))
         self.center = self.combine(inbox, distances)
         return self.center, heard & ~inbox.heard
 
     def combine(self, inbox: Inbox, distances: Floats) -> Tensor:
         raise NotImplementedError
 
-    def strides(self, inbox: Inbox, distances: Floats) -> Floats:
-        return np.maximum(self.longest_stride, distances[~inbox.edges.is_neighbor])
+    def strides(self, distances: Floats) -> Floats:
+        """The farthest that each agent's own data has moved it in one round."""
+        return np.fmax(self.longest_stride, distances[~self.edges.is_neighbor])
 
-    def reach(self, inbox: Inbox, distances: Floats) -> Floats:
-        edges = inbox.edges
-        # Unequal degrees make a weak edge, whose honest ends stand farther apart.
-        degrees = np.stack([edges.counts[edges.receivers], edges.sender_degrees + 1])
-        slack = degrees.max(axis=0) / degrees.min(axis=0)
-        return REACH * slack * self.strides(inbox, distances)[edges.receivers] + self.noise(inbox)
+    def reach(self, distances: Floats) -> Floats:
+        return REACH * self.slack * self.strides(distances)[self.edges.receivers]
 
-    def radius(self, inbox: Inbox, distances: Floats) -> Floats:
-        """Return how far a message on each edge may lie and still be taken whole."""
-        median = inbox.edges.median(distances, inbox.heard)[inbox.edges.receivers]
-        return CONFIDENCE * median + self.noise(inbox)
+    def median(self, distances: Floats, among: Mask) -> Floats:
+        """Return the receiver's median on each edge, or infinity if it has too few neighbors."""
+        edges = self.edges
+        has_enough = edges.total(among & edges.is_neighbor) >= LEAST_FOR_RANKING
+        return np.where(has_enough, edges.median(distances, among), np.inf)[edges.receivers]
 
     def threshold(self, inbox: Inbox, hostile: Mask) -> tuple[Tensor, Floats]:
         """Return each agent's center, and how far from it the hostile edges could all send.
 
-        This is for the adaptive attack. Far messages raise the median themselves.
+        This is for the adaptive attack. Its far messages raise the median themselves.
         """
         distances = inbox.distances(self.center)
-        crowded = replace(inbox, heard=inbox.heard | hostile)
-        limits = np.minimum(self.radius(crowded, distances), self.reach(inbox, distances))
-        least = np.minimum.reduceat(np.where(hostile, limits, np.inf), inbox.edges.offsets)
-        return self.center, np.nan_to_num(least, posinf=0)
-
-    def noise(self, inbox: Inbox) -> Floats:
-        return ROUNDING * norms(self.center)[inbox.edges.receivers]
+        radius = NO_TRUST * self.median(distances, inbox.heard | hostile)
+        limits = np.where(hostile, np.minimum(radius, self.reach(distances)), np.inf)
+        return self.center, np.nan_to_num(np.minimum.reduceat(limits, self.edges.offsets), posinf=0)
 
 
 class BoundedConfidence(Defense):
-    """Ignore a neighbor that is more than twice the median distance away."""
+    """Trust fades from 1.5 median distances on, and ends at 3.
+
+    A sharp edge lets an attacker push with full weight from just inside it. Drawn any closer to
+    stop that, it cuts off honest neighbors.
+    """
 
     def combine(self, inbox: Inbox, distances: Floats) -> Tensor:
-        inbox.leave_out(distances > self.radius(inbox, distances))
-        return inbox.mix()
+        median = self.median(distances, inbox.heard)
+        inbox.leave_out(distances > NO_TRUST * median)
+        return inbox.mix(_shortening(distances, FULL_TRUST * median))
 
 
 class Clipping(Defense):
@@ -93,18 +102,22 @@ class Clipping(Defense):
 
     def combine(self, inbox: Inbox, distances: Floats) -> Tensor:
         lengths = inbox.distances(inbox.own)
-        limit = inbox.edges.median(lengths, inbox.heard)[inbox.edges.receivers]
-        return inbox.mix(np.divide(limit, lengths, np.ones_like(limit), where=lengths > limit))
+        radius = self.median(lengths, inbox.heard & self.edges.is_neighbor)
+        return inbox.mix(_shortening(lengths, radius))
+
+
+def _shortening(lengths: Floats, radius: Floats) -> Floats:
+    return np.divide(radius, lengths, np.ones_like(radius), where=lengths > radius)
 
 
 class Median(Defense):
     """The median of own and received values, coordinate by coordinate (BRIDGE-M)."""
 
     def combine(self, inbox: Inbox, distances: Floats) -> Tensor:
-        edges, mixed = inbox.edges, inbox.own.clone()
+        edges, mixed = self.edges, inbox.mix()
         received = inbox.heard & edges.is_neighbor
         counts = edges.total(received).astype(int)
-        for count in np.unique(counts[counts > 0]):  # Agents with equal counts sort together.
+        for count in np.unique(counts[counts >= LEAST_FOR_RANKING]):  # These sort together.
             agents = np.flatnonzero(counts == count)
             rows = inbox.rows[received & (counts == count)[edges.receivers]].reshape(-1, count)
             width = max(1, GATHERED_NUMBERS // rows.size)
@@ -118,16 +131,12 @@ class Median(Defense):
 
 
 class TrimmedMean(Median):
-    """Drop the highest and lowest received values, and average the rest with one's own (BRIDGE-T).
-
-    Where that would leave nothing, as on a ring, take the median.
-    """
+    """Average one's own value with those received, less the highest and lowest (BRIDGE-T)."""
 
     def reduce(self, own: Tensor, received: Tensor) -> Tensor:
-        cut = math.ceil(round(self.trim * received.shape[1], 9))
-        kept = received.shape[1] - 2 * cut
-        if kept < 1:
-            return super().reduce(own, received)
+        count = received.shape[1]
+        cut = min(math.ceil(round(self.trim * count, 9)), (count - 1) // 2)
+        kept = count - 2 * cut
         return (own + kept * trimmed_mean(received, cut)) / (1 + kept)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,9 +40,9 @@ def norms(rows: Tensor) -> Floats:
     return torch.linalg.vector_norm(rows, dim=1).numpy(force=True)
 
 
-def is_sound(rows: Tensor, max_norm: float = 0) -> Mask:
-    """Tell which rows are finite and within the limit, or within reason if there is none."""
-    return norms(rows) <= min(max_norm or HUGE_NORM, HUGE_NORM)
+def is_sound(norms: Floats, max_norm: float = 0) -> Mask:
+    """Tell which norms are finite and within the limit, or within reason if there is none."""
+    return norms <= min(max_norm or HUGE_NORM, HUGE_NORM)
 
 
 def weighted_sums(table: Tensor, rows: Indices, weights: Floats, offsets: Indices) -> Tensor:
@@ -100,6 +100,10 @@ class Inbox:
     @property
     def own(self) -> Tensor:
         return self.table[: len(self.edges.agents)]
+
+    @cached_property
+    def norms(self) -> Floats:
+        return norms(self.table)
 
     def leave_out(self, which: Mask) -> Mask:
         """Ignore these edges' messages, and return those that were in use until now."""

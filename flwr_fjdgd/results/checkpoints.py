@@ -84,10 +84,8 @@ class Checkpoints:
         path = self._path(round)
         try:
             with safe_open(path, "pt") as file:
-                metadata, tensors = (
-                    file.metadata(),
-                    {key: file.get_tensor(key) for key in file.keys()},
-                )  # noqa: SIM118
+                metadata = file.metadata()
+            tensors = safetensors.torch.load_file(path)
             check_format(int(metadata["format"]), path)
             stored = json.loads(metadata["identity"])
             if metadata["checksum"] != _checksum(tensors):

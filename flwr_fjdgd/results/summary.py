@@ -30,12 +30,12 @@ class Facts(BaseModel):
     message_bytes: int
 
     @classmethod
-    def of(cls, node: TaskNode, encoding: BaseModel | None) -> Self:
+    def of(cls, node: TaskNode, encoding: dict[str, Any] | None) -> Self:
         dataset = node.dataset
         return cls(
             classes=dataset.classes,
             sample_shape=list(dataset.features.shape[1:]),
-            encoding=encoding.model_dump() if encoding else None,
+            encoding=encoding,
             samples={"train": sum(map(len, dataset.train)), "test": sum(map(len, dataset.test))},
             message_bytes=node.model.layout.public_size * dataset.features.element_size(),
         )

@@ -1,18 +1,15 @@
 """The data set that the settings name."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.builtin import builtin_dataset
 from flwr_fjdgd.tasks.dataset import Dataset
 
-if TYPE_CHECKING:
-    from flwr_fjdgd.tasks.encoding import Encoding
 
-
-def load_dataset(settings: Settings) -> tuple[Dataset, "Encoding | None"]:
+def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
     """Return all agents' data, and for a table the encoding of its columns."""
     if not settings.is_table:
         return builtin_dataset(settings), None
@@ -27,4 +24,4 @@ def load_dataset(settings: Settings) -> tuple[Dataset, "Encoding | None"]:
 
     table = TableData(Path(settings.dataset).expanduser(), settings)
     encoding = agree({"": table.profile}, settings)
-    return table.dataset(encoding), encoding
+    return table.dataset(encoding), encoding.model_dump()

@@ -25,6 +25,14 @@ def stages(settings: Settings) -> list[Any]:
     return list(topology) if isinstance(topology, list | tuple) else [topology]
 
 
+def graph_size(settings: Settings) -> int | None:
+    """Return the number of agents in the given graph. A named topology fits any number."""
+    stage = stages(settings)[0]
+    if not isinstance(stage, str | os.PathLike):
+        return len(stage)
+    return None if stage in TOPOLOGIES else len(read_graph(Path(stage), (), settings.text_encoding))
+
+
 def build_network(
     settings: Settings, names: list[str], can_rename: bool
 ) -> tuple[Network, list[str]]:

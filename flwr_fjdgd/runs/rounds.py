@@ -1,36 +1,11 @@
-"""The loop of rounds on one node, with its checkpoints and its way of being interrupted."""
+"""The loop of rounds on one node, with its checkpoints."""
 
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.results.checkpoints import Checkpoints
-
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-
-
-@contextmanager
-def deferred_stop() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C or SIGTERM into an event, so that a round can end before the run."""
-    requested = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield requested
-        return
-
-    def request(*_: object) -> None:
-        if requested.is_set():
-            raise KeyboardInterrupt
-        requested.set()
-
-    handlers = {number: signal.signal(number, request) for number in STOP_SIGNALS}
-    try:
-        yield requested
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+from flwr_fjdgd.runs.stopping import deferred_stop
 
 
 class Interrupted(RunError):

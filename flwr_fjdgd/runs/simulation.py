@@ -12,7 +12,7 @@ import torch
 
 from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.config import Settings, field_name
-from flwr_fjdgd.core.mixing import is_sound
+from flwr_fjdgd.core.mixing import is_sound, norms
 from flwr_fjdgd.core.server_rules import SERVER_RULES
 from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.results.folder import RunFolder, resumed_settings
@@ -22,7 +22,7 @@ from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.runs.planning import check_device, choose_step_size, make_plan, prepare
 from flwr_fjdgd.runs.rounds import run_rounds
 
-Progress = Callable[[int, int], None]  # Rounds done, and rounds in all.
+Progress = Callable[[int, int], object]  # Rounds done, and rounds in all.
 
 
 def simulate(**settings: Any) -> Run:
@@ -61,7 +61,7 @@ def play_round(node: TaskNode) -> None:
     if not settings.is_baseline:
         return node.receive()
     models = torch.cat([parcel.values for parcel in mail])
-    sound = torch.from_numpy(is_sound(models, settings.max_norm))
+    sound = torch.from_numpy(is_sound(norms(models), settings.max_norm))
     rule, examples = SERVER_RULES[settings.algorithm], torch.from_numpy(node.examples)
     return node.receive_from_server(
         rule(models[sound], examples[sound], settings.trim) if sound.any() else None
@@ -85,6 +85,8 @@ def run_in_process(
             if settings.resume:
                 checkpoints.restore(node)
             folder.remember(settings)
+
+        node.warm_up()
 
         def play() -> None:
             started, evaluating = time.perf_counter(), node.evaluation_seconds

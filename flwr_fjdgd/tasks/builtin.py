@@ -22,8 +22,12 @@ def builtin_dataset(settings: Settings) -> Dataset:
     is_synthetic = settings.dataset in SYNTHETIC
     features, labels, shards = _generate(settings) if is_synthetic else _images(settings)
     names = [str(agent) for agent in range(settings.num_agents)]
-    shards = partitions.drop_classes(shards, labels, settings.drop_classes, settings.seed)
     train, test = partitions.split(shards, names, settings.test_fraction, settings.seed, "test")
+    train, test = (
+        partitions.drop_classes(part, labels, settings.drop_classes, settings.seed)
+        for part in (train, test)
+    )
+    partitions.require_data(train, names)
     if is_synthetic and settings.standardize:
         seen = features[np.concatenate(train)]
         features = (features - seen.mean(dim=0)) / seen.std(dim=0, correction=0).clamp(min=1e-12)

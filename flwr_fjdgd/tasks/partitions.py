@@ -64,16 +64,21 @@ def drop_classes(
     return [s[~np.isin(labels[s], lost)] for s, lost in zip(shards, dropped, strict=True)]
 
 
-def split(
-    shards: Sequence[Indices], names: Sequence[str], fraction: float, seed: int, purpose: str
-) -> tuple[list[Indices], list[Indices]]:
-    """Set a share of each agent's samples aside. Return those kept and those set aside."""
-    kept, aside = [], []
+def require_data(shards: Sequence[Indices], names: Sequence[str]) -> None:
     for name, shard in zip(names, shards, strict=True):
         if not len(shard):
             raise InputError(
                 f"Agent {name!r} has no data to train on. Give it labeled samples, or remove it."
             )
+
+
+def split(
+    shards: Sequence[Indices], names: Sequence[str], fraction: float, seed: int, purpose: str
+) -> tuple[list[Indices], list[Indices]]:
+    """Set a share of each agent's samples aside. Return those kept and those set aside."""
+    require_data(shards, names)
+    kept, aside = [], []
+    for name, shard in zip(names, shards, strict=True):
         order = generator(seed, purpose, name).permutation(shard)
         count = min(round(len(shard) * fraction), len(shard) - 1)
         kept.append(np.sort(order[count:]))

@@ -1,0 +1,181 @@
+"""The `fjdgd` command. Heavy modules load only once the settings are known to be good."""
+
+import sys
+import warnings
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.console import Progress, print_outcome, print_table
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.files.settings import anchored, read_assignments, read_settings
+from flwr_fjdgd.results.folder import new_folder, resumed_settings
+
+app = typer.Typer(
+    help="Personalized, attack-resistant, peer-to-peer learning for Flower.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+class Engine(StrEnum):
+    IN_PROCESS = "in-process"
+    FLOWER = "flower"
+
+
+ConfigFile = Annotated[
+    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Settings.", show_default=False)
+]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A setting. May be repeated.")
+]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Where to write. Default: under runs/.")
+]
+EngineOption = Annotated[Engine, typer.Option(help="flower goes through `flwr run`.")]
+SuperNodes = Annotated[
+    int, typer.Option(min=1, help="SuperNodes that share the agents under Flower.")
+]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", show_default=False)]
+
+
+def _given(
+    config: Path | None, assignments: list[str] | None, out: Path | None = None
+) -> dict[str, Any]:
+    values = (read_settings(config) if config else {}) | read_assignments(assignments or ())
+    return anchored(values | ({"out_dir": str(out)} if out else {}), Path.cwd())
+
+
+@app.command()
+def run(
+    config: ConfigFile = None,
+    assignments: Assignments = None,
+    engine: EngineOption = Engine.IN_PROCESS,
+    supernodes: SuperNodes = 1,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
+    out: Out = None,
+) -> None:
+    """Train, and write a run folder."""
+    given = _given(config, assignments, out) | ({"resume": True} if resume else {})
+    settings = Settings.parse(resumed_settings(given))
+    folder = Path(settings.out_dir or new_folder())
+
+    from flwr_fjdgd.runs.engines import run_on
+
+    with Progress() as progress:
+        result = run_on(engine, settings.replace(out_dir=str(folder)), supernodes, progress.update)
+    print_outcome(result.summary, folder)
+
+
+@app.command()
+def compare(
+    config: ConfigFile = None,
+    assignments: Assignments = None,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,C", help="Values to try. May be repeated.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="Seeds, counted from the seed setting.")] = 1,
+    engine: EngineOption = Engine.IN_PROCESS,
+    supernodes: SuperNodes = 1,
+    out: Out = None,
+) -> None:
+    """Run a grid of settings over seeds. Runs that are already in --out are not repeated."""
+    from flwr_fjdgd.runs.grid import Grid
+
+    given = _given(config, assignments, out)
+    grid = Grid.parse(given, vary or (), seeds)
+    folder = Path(given.get("out_dir") or new_folder("comparison"))
+
+    from flwr_fjdgd.results.comparison import comparison_table
+    from flwr_fjdgd.runs.compare import run_comparison
+
+    with Progress("result") as progress:
+        comparison = run_comparison(grid, folder, engine, supernodes, progress.update)
+    print_table(*comparison_table(comparison))
+    print(f"Results are in {folder}")
+
+
+@app.command()
+def check(
+    config: ConfigFile = None,
+    assignments: Assignments = None,
+    tau: Annotated[float, typer.Option(min=0, help="τ, the norm of a round's disturbance.")] = 1.0,
+) -> None:
+    """Validate the settings, and print the graph, the safe step and the rate."""
+    settings = Settings.parse(_given(config, assignments))
+
+    from flwr_fjdgd.runs.check import check
+
+    print_table(["", ""], check(settings, tau).items())
+
+
+@app.command()
+def report(
+    folder: Folder,
+    figures: Annotated[
+        bool, typer.Option("--figures", help="Also save PNG and PDF files.")
+    ] = False,
+) -> None:
+    """Write report.html for a run or a comparison."""
+    from flwr_fjdgd.results.report import write_report
+
+    write_report(folder, figures)
+    print(f"The report is {(folder / 'report.html').absolute()}")
+
+
+@app.command()
+def predict(
+    folder: Folder,
+    table: Annotated[Path, typer.Argument(show_default=False)],
+    agent: Annotated[str | None, typer.Option(help="Use this agent's model for every row.")] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="text-encoding or decimal, for this table."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: print the CSV.")
+    ] = None,
+) -> None:
+    """Score new rows, each with its own agent's model."""
+    if out and out.exists():
+        raise InputError(f"{out} exists. Choose another file.")
+
+    from flwr_fjdgd.results.predictions import predict
+    from flwr_fjdgd.results.writing import write_atomically
+
+    text = predict(folder, table, agent, read_assignments(assignments or ()))
+    write_atomically(out, text) if out else sys.stdout.write(text)
+
+
+@app.command()
+def new(folder: Folder, assignments: Assignments = None) -> None:
+    """Write a small Flower app with commented settings."""
+    from flwr_fjdgd.flower.scaffold import write_app
+
+    write_app(folder, Settings.parse(_given(None, assignments)))
+    print(f"Wrote {folder / 'pyproject.toml'}. Run it with: flwr run {folder} --stream")
+
+
+def main() -> None:
+    told: set[str] = set()
+
+    def tell_once(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = tell_once
+    try:
+        app()
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        sys.exit(f"Error: {error}. Check that path and its permissions.")

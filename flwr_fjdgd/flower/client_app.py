@@ -1,0 +1,135 @@
+"""The built-in ClientApp, which trains the task that the settings describe."""
+
+import json
+import re
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+from torch import Tensor
+
+from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.plan import Plan
+from flwr_fjdgd.clients.task_node import TaskNode
+from flwr_fjdgd.config import DATA_SETTINGS, Settings
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.host import STATE, Host, is_simulated
+from flwr_fjdgd.flower.records import MODELS, TABLES, to_record
+from flwr_fjdgd.results.run import write_run
+from flwr_fjdgd.results.summary import Facts, make_run
+from flwr_fjdgd.runs.planning import check_device
+from flwr_fjdgd.tasks.builtin import builtin_dataset
+from flwr_fjdgd.tasks.dataset import Dataset
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.tasks.tabular import TableData
+
+app = ClientApp()
+
+
+@app.train()
+def train(message: Message, context: Context) -> Message:
+    return TaskHost(message, context).serve()
+
+
+class TaskHost(Host):
+    """In a simulation one process serves many messages, so it keeps the data and the nodes."""
+
+    def introduce(self, settings: Settings) -> None:
+        if settings.is_table:
+            table = _table(*self._source(settings))
+            self.reply.agents, self.reply.profile = table.names, table.profile.model_dump()
+
+    def _source(self, settings: Settings) -> tuple[str, str, str | None]:
+        """Return the settings that shape the data, a table's path, and who owns that table."""
+        config, flat = self.context.node_config, settings.flat()
+        shaping = json.dumps({key: flat[key] for key in DATA_SETTINGS})
+        if settings.dataset != "private":
+            return shaping, settings.dataset, None
+        if "data" not in config or self.name is None:
+            raise InputError(
+                "dataset=private needs each SuperNode started with "
+                "--node-config \"name='NAME' data='PATH'\"."
+            )
+        return shaping, str(config["data"]), self.name
+
+    def build(self) -> Node:
+        charter = self.charter
+        plan = _plan(charter.plan)
+        settings = plan.settings
+        dataset = _dataset(*self._source(settings), json.dumps(charter.encoding))
+        key = (self.context.run_id, tuple(charter.agents))
+        node = _NODES.get(key)
+        if node is None or (node.round and STATE not in self.context.state):
+            check_device(settings)
+            node = _NODES[key] = TaskNode(plan, np.array(charter.agents), dataset)
+            node.warm_up()
+        if settings.step_size != "auto":
+            node.set_step_size(settings.step_size)
+        node.evaluation_seconds = 0.0
+        return node
+
+    def conclude(self, node: Node) -> None:
+        assert isinstance(node, TaskNode)
+        if self.instruction.survey:
+            self.reply.smoothness = node.smoothness()
+            self.reply.facts = Facts.of(node, self.charter.encoding).model_dump()
+            self.reply.examples = [len(node.dataset.train[member]) for member in node.members]
+        elif self.instruction.finish:
+            self._finish(node)
+        elif node.evaluation_seconds:  # Should this node die, the server has its curve so far.
+            self.content[TABLES] = to_record({"metrics": node.history[self._rows_told() :]})
+        self.reply.evaluation_seconds = node.evaluation_seconds
+
+    def _rows_told(self) -> int:
+        state = self.context.state.array_records
+        return state[STATE]["history"].shape[0] if STATE in state else 0
+
+    def _finish(self, node: TaskNode) -> None:
+        settings = node.plan.settings
+        if node.round < settings.num_rounds:  # Stopped early, to be resumed.
+            return
+        tables, models = node.results(), node.models()
+        self.content[TABLES] = to_record(tables)
+        is_private = settings.dataset == "private"
+        if settings.collect_models and self.shares_models(by_default=not is_private):
+            self.content[MODELS] = to_record(models)
+        if is_private or MODELS not in self.content:
+            self._keep(node, tables, models)
+
+    def _keep(self, node: TaskNode, tables: dict[str, Tensor], models: dict[str, Tensor]) -> None:
+        """Write a run folder of this node's own agents."""
+        if self.folder and not is_simulated():
+            facts = Facts.of(node, self.charter.encoding)
+            run = make_run(node.plan, facts, tables, models, None, [], node.agents.tolist())
+            write_run(run, self.folder, report=False)
+            self.reply.notes.append(f"Node {self.name!r} has saved its models in {self.folder}.")
+
+    def tellable(self, text: str) -> str:
+        if "data" not in self.context.node_config:
+            return text
+        # What follows a line number may quote a cell of the private table.
+        return re.sub(r"(\bline \d+)\b.+", r"\1: see the node's log.", text)
+
+
+_NODES: dict[tuple[int, tuple[int, ...]], TaskNode] = {}
+_plan = lru_cache(1)(Plan.from_json)
+
+
+@lru_cache(1)
+def _table(settings: str, path: str, owner: str | None) -> "TableData":
+    from flwr_fjdgd.tasks.tabular import TableData  # Only tables need pandas.
+
+    return TableData(Path(path).expanduser(), Settings.parse(json.loads(settings)), owner)
+
+
+@lru_cache(1)
+def _dataset(settings: str, path: str, owner: str | None, encoding: str) -> Dataset:
+    if not (parsed := Settings.parse(json.loads(settings))).is_table:
+        return builtin_dataset(parsed)
+    from flwr_fjdgd.tasks.encoding import Encoding
+
+    return _table(settings, path, owner).dataset(Encoding.model_validate_json(encoding))

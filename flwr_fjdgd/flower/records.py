@@ -1,0 +1,92 @@
+"""What the strategy and the nodes say to each other, and how it is packed into Flower's records."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import torch
+from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
+from pydantic import BaseModel, Field
+from torch import Tensor
+
+from flwr_fjdgd.links.identity import Contact
+from flwr_fjdgd.links.link import Peer
+
+PREFIX = "fjdgd"
+MAIL, TABLES, MODELS = f"{PREFIX}.mail", f"{PREFIX}.tables", f"{PREFIX}.models"
+EARLIER = f"{PREFIX}.round."  # Followed by its number: an app's metrics from that round.
+
+
+class Letter(BaseModel):
+    """Typed content, carried as JSON in a ConfigRecord."""
+
+    def record(self) -> ConfigRecord:
+        return ConfigRecord({"json": self.model_dump_json(exclude_defaults=True)})
+
+    @classmethod
+    def read(cls, content: RecordDict, key: str = PREFIX) -> Self:
+        return cls.model_validate_json(str(content.config_records[key]["json"]))
+
+
+class Charter(Letter):
+    """What a node is told of the run. The greeting has the settings, and later ones the plan."""
+
+    key: Annotated[str, Field(pattern="^[0-9a-f]+$")]  # Names the run's folder on a deployed node.
+    folder: str = ""  # Where simulated nodes keep their checkpoints.
+    settings: dict[str, Any] = {}
+    plan: str = ""
+    agents: list[int] = []
+    peers: list[Peer] = []
+    encoding: dict[str, Any] | None = None
+    # The names of an existing app's records.
+    arrays_key: str = "arrays"
+    config_key: str = "config"
+    weight_key: str = "num-examples"
+
+
+class Instruction(Letter):
+    """A node does whichever of these are set, in this order."""
+
+    charter: Charter | None = None  # Sent until the node is known to have it.
+    greet: bool = False
+    survey: bool = False  # Describe the task, and list the checkpoints.
+    restore: int | None = None  # With no state in its context: load a checkpoint up to this round.
+    mail_round: int = 0  # Finish this round with the mail enclosed,
+    senders: list[int] = []  # which has a row for each of these.
+    until: int = 0  # Do whole rounds up to this one, without the server.
+    begin: int = 0  # Begin this round, and reply with the mail.
+    finish: bool = False
+
+
+class Reply(Letter):
+    # To a greeting.
+    name: str | None = None
+    partitions: int = 0
+    is_numbered: bool = False
+    agents: list[str] = []
+    profile: dict[str, Any] | None = None
+    contact: Contact | None = None
+    # To a survey.
+    smoothness: float | None = None
+    facts: dict[str, Any] | None = None
+    examples: list[int] = []
+    checkpoints: list[int] = []
+    # To anything.
+    round: int = 0
+    evaluation_seconds: float = 0.0
+    notes: list[str] = []
+    problem: str = ""  # The node could not train, but the others can.
+    failure: str = ""  # The run cannot go on,
+    is_bad_input: bool = False  # for this reason or another.
+
+
+def to_record(tensors: Mapping[str, Tensor]) -> ArrayRecord:
+    return ArrayRecord({key: Array(value.numpy(force=True)) for key, value in tensors.items()})
+
+
+def to_tensors(record: ArrayRecord) -> dict[str, Tensor]:
+    return {key: torch.from_numpy(array.numpy()) for key, array in record.items()}
+
+
+def apps_records(content: RecordDict) -> RecordDict:
+    """Return the records that are the app's own."""
+    return RecordDict({k: v for k, v in content.items() if k.partition(".")[0] != PREFIX})

@@ -1,0 +1,77 @@
+"""The built-in ServerApp."""
+
+import logging
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+
+from flwr_fjdgd.config import Settings, field_name
+from flwr_fjdgd.console import Progress, print_outcome
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.files.settings import anchored
+from flwr_fjdgd.flower.status import STATUS_VARIABLE, Status
+from flwr_fjdgd.flower.task_strategy import TaskStrategy
+from flwr_fjdgd.results.folder import RunFolder, new_folder
+from flwr_fjdgd.results.run import write_run
+from flwr_fjdgd.runs.planning import prepare
+
+app = ServerApp()
+log = logging.getLogger("flwr")
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    # `fjdgd run --engine flower` follows the run through a file. Plain `flwr run` has the log.
+    status = Status(Path(os.environ[STATUS_VARIABLE])) if STATUS_VARIABLE in os.environ else None
+    notes: list[str] = []
+
+    def note(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if category is UserWarning:
+            notes.append(str(message))
+            status.tell(note=str(message)) if status else log.warning("%s", message)
+
+    try:
+        with warnings.catch_warnings(), Progress() as bar:
+            warnings.showwarning = note
+            _train(
+                grid,
+                context,
+                notes,
+                status.progress if status else bar.update,
+                quietly=bool(status),
+            )
+    except (InputError, RunError) as error:
+        if status:
+            status.tell(error=str(error), exit_status=error.exit_status)
+        log.error("%s", error)
+        raise error.with_traceback(None) from None
+    if status:
+        status.tell(exit_status=0)
+
+
+def _train(
+    grid: Grid,
+    context: Context,
+    notes: list[str],
+    progress: Callable[[int, int], bool],
+    quietly: bool,
+) -> None:
+    given = {field_name(key): value for key, value in context.run_config.items()}
+    # A deployed node looks for data where it stands. Only the server's own paths are anchored.
+    given |= anchored(
+        {key: given[key] for key in ("topology", "out_dir") if key in given}, Path.cwd()
+    )
+    settings = prepare(Settings.parse(given))
+    if settings.resume and not settings.out_dir:
+        raise InputError("Resuming needs the run's folder. Give it with out-dir.")
+    folder = RunFolder(Path(settings.out_dir or new_folder()), settings.resume)
+    with folder.claimed():
+        run = TaskStrategy(settings.replace(out_dir=str(folder.path)), folder).run(grid, progress)
+        run.summary["notes"] = list(dict.fromkeys(notes))
+        write_run(run, folder.path, report=not quietly)
+    if not quietly:
+        print_outcome(run.summary, folder.path)

@@ -1,0 +1,28 @@
+"""Run a command, and end it with all it started once this process's standard input closes.
+
+Flower and Ray detach their helpers. The input closes however the parent ends, kill -9 included.
+"""
+
+import select
+import subprocess
+import sys
+from contextlib import suppress
+
+import psutil
+
+
+def supervise(command: list[str]) -> None:
+    child = subprocess.Popen(command, stdin=subprocess.DEVNULL)
+    family, me = set[psutil.Process](), psutil.Process()
+    # Descendants are noted while their parents live, since orphans cannot be traced.
+    while child.poll() is None and not select.select([sys.stdin], [], [], 1)[0]:
+        family = {p for p in family if p.is_running()} | set(me.children(recursive=True))
+    family |= set(me.children(recursive=True))
+    for process in family:
+        with suppress(psutil.Error):
+            process.kill()
+    child.wait()
+
+
+if __name__ == "__main__":
+    supervise(sys.argv[1:])

@@ -1,0 +1,132 @@
+"""Using a finished run's models."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.files.rows import fold
+from flwr_fjdgd.files.tables import read_table
+from flwr_fjdgd.names import find_agents
+from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.results.writing import to_csv
+from flwr_fjdgd.tasks.encoding import Encoding
+from flwr_fjdgd.tasks.evaluation import blend_outputs
+from flwr_fjdgd.tasks.models import Model, build_model
+from flwr_fjdgd.tasks.tabular import rows_by_agent
+
+READING_SETTINGS = {"text_encoding": "auto", "decimal": "auto"}
+
+
+class Blend(nn.Module):
+    """An agent's two models, for a run that blends their outputs."""
+
+    def __init__(
+        self, model: Model, local: nn.Module, shared: nn.Module, stubbornness: float
+    ) -> None:
+        super().__init__()
+        self.local, self.shared = local, shared
+        self.stubbornness = stubbornness
+        self._model = model
+
+    def forward(self, features: Tensor) -> Tensor:
+        local, shared = (
+            part(features).reshape(len(features), -1).T for part in (self.local, self.shared)
+        )
+        return blend_outputs(self._model, local, shared, local.new_tensor(self.stubbornness)).T
+
+
+def load_model(
+    folder: str | os.PathLike[str], agent: str | int, model: Callable[..., nn.Module] | None = None
+) -> nn.Module:
+    """Load one agent's personalized model from a run folder, on the CPU and in evaluation mode.
+
+    It takes samples as they were trained on: scaled, encoded, and flat for `logistic` and `mlp`.
+    A run made with `model=module:factory` imports that factory, unless `model` gives one.
+    """
+    run = Run.load(folder)
+    return _module(run, _model(run, {"model": model} if model else {}), str(agent))
+
+
+def _model(run: Run, changes: Mapping[str, Any]) -> Model:
+    summary = run.summary
+    settings = Settings.parse({**summary["config"], "topology": "ring", "device": "cpu", **changes})
+    return build_model(settings, summary["sample-shape"], len(summary["classes"]))
+
+
+def _module(run: Run, model: Model, agent: str) -> nn.Module:
+    summary = run.summary
+    (position,) = find_agents([agent], summary["agents"], "The request")
+    if agent not in summary["model-agents"]:
+        raise InputError(
+            f"The model of {agent!r} was not collected. Use the run folder on its node."
+        )
+    row = summary["model-agents"].index(agent)
+
+    def load(prefix: str) -> nn.Module:
+        module = model.new_module(seed=0)
+        try:
+            module.load_state_dict(
+                {key: run.models[prefix + key][row] for key in module.state_dict()}
+            )
+        except (KeyError, RuntimeError) as error:
+            raise InputError(
+                f"The saved tensors do not fit the model ({error}). Use the run's own."
+            ) from None
+        return module
+
+    if model.settings.blends_outputs:
+        return Blend(
+            model, load("local."), load("shared."), summary["stubbornness"][position]
+        ).eval()
+    return load("").eval()
+
+
+def predict(folder: Path, path: Path, agent: str | None, reading: Mapping[str, str]) -> str:
+    """Return a CSV with a row for each of the table's: its line, its agent and the prediction."""
+    run = Run.load(folder)
+    if not run.summary["encoding"]:
+        raise InputError(
+            f"The run in {folder} was not trained on a table. Use load_model from Python."
+        )
+    if not reading.keys() <= READING_SETTINGS.keys():
+        raise InputError(
+            "Only text-encoding and decimal can be set here. The rest is as in training."
+        )
+    encoding, names = Encoding.model_validate(run.summary["encoding"]), run.summary["agents"]
+    model = _model(run, {**READING_SETTINGS, **reading})
+    table = read_table(path, model.settings, [code.name for code in encoding.features])
+    if agent is None and len(held := run.summary["model-agents"]) == 1:
+        agent = None if fold(model.settings.agent_column) in table.titles else held[0]
+    if agent is None:
+        agents = table.text(table.find(model.settings.agent_column, "or give --agent"))
+        for row in np.flatnonzero(~agents.isin(names))[:1]:
+            find_agents([agents[row]], names, table.where(row))
+        shards = dict(zip(names, rows_by_agent(agents, names), strict=True))
+    else:
+        shards = {agent: np.arange(len(table))}
+    inputs = torch.from_numpy(encoding.inputs(table, model.settings.dtype))
+    rows: list[list[object]] = [[] for _ in range(len(table))]
+    for name, shard in shards.items():
+        if len(shard):
+            with torch.no_grad():
+                outputs = _module(run, model, name)(inputs[shard]).reshape(len(shard), -1)
+            for row, cells in zip(shard, _readable(outputs, model, encoding), strict=True):
+                rows[row] = [int(table.lines[row]), name, *cells]
+    chances = [f"probability-{label}" for label in encoding.label.categories or ()]
+    return to_csv(["line", "agent", "prediction", *chances], rows)
+
+
+def _readable(outputs: Tensor, model: Model, encoding: Encoding) -> list[list[object]]:
+    label, predicted = encoding.label, model.objective.predict(outputs.T).tolist()
+    if label.categories is None:
+        return [[float(f"{value * label.scale + label.shift:.7g}")] for value in predicted]
+    logits = outputs if outputs.shape[1] > 1 else nn.functional.pad(outputs, (1, 0))
+    chances = logits.double().softmax(dim=1).round(decimals=6).tolist()
+    return [[label.categories[at], *row] for at, row in zip(predicted, chances, strict=True)]
