@@ -1,5 +1,6 @@
 """The `fjdgd` command. Heavy modules load only once the settings are known to be good."""
 
+import gc
 import sys
 import warnings
 from enum import StrEnum
@@ -172,6 +173,7 @@ def main() -> None:
             print(f"Warning: {message}", file=sys.stderr)
 
     warnings.showwarning = tell_once
+    gc.set_threshold(100_000)  # Importing torch makes a million objects, none of them garbage.
     try:
         app()
     except (InputError, RunError) as error:
@@ -179,3 +181,5 @@ def main() -> None:
         sys.exit(error.exit_status)
     except OSError as error:
         sys.exit(f"Error: {error}. Check that path and its permissions.")
+    finally:
+        gc.freeze()  # Nor need they be swept at exit.

@@ -102,7 +102,7 @@ class FJDGDClient(Stateful):
     def personalized(self, stubbornness: Tensor | None = None) -> Personalized:
         if stubbornness is None:
             if self._chooses_stubbornness and not self._chooses_every_round:
-                self.stubbornness = choose_stubbornness(self._held_out_error, self.stubbornness)
+                self.stubbornness = choose_stubbornness(self._held_out_scores, self.stubbornness)
             stubbornness = self.stubbornness
         return Personalized(self.rule.model(self.state, stubbornness), self.state, stubbornness)
 
@@ -144,11 +144,11 @@ class FJDGDClient(Stateful):
             self.stubbornness = torch.full_like(self.stubbornness, after)
         elif self._chooses_stubbornness and self._chooses_every_round:
 
-            def error(stubbornness: Tensor) -> Tensor:
+            def scores(stubbornness: Tensor) -> Tensor:
                 self.state = self.rule.update(state, step, mixed, stubbornness)
-                return self._held_out_error(stubbornness)
+                return self._held_out_scores(stubbornness)
 
-            self.stubbornness = choose_stubbornness(error, self.stubbornness)
+            self.stubbornness = choose_stubbornness(scores, self.stubbornness)
 
         self.state = self._with_noise(self.rule.update(state, step, mixed, self.stubbornness))
         self._undo_overflow(before)
@@ -218,5 +218,5 @@ class FJDGDClient(Stateful):
         """FJ-DGD-2 trains blind to λ, so its choice can wait until a model is wanted."""
         return self.settings.algorithm != "fj-dgd-2" or self.settings.early_stopping
 
-    def _held_out_error(self, stubbornness: Tensor) -> Tensor:
-        return self.task.local_scores(self.personalized(stubbornness), "held-out")[:, 1]
+    def _held_out_scores(self, stubbornness: Tensor) -> Tensor:
+        return self.task.local_scores(self.personalized(stubbornness), "held-out")

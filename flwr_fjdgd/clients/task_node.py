@@ -18,10 +18,11 @@ from flwr_fjdgd.tasks.evaluation import Personalized
 from flwr_fjdgd.tasks.models import build_model
 from flwr_fjdgd.tasks.task import Task
 
+SPLITS = ("train", "test")
 SCORES = tuple(
     f"{scope}-{split}-{measure}"
     for scope in ("local", "global")
-    for split in ("train", "test")
+    for split in SPLITS
     for measure in ("accuracy", "loss")
 )
 # The tables of `TaskNode.results`. Nodes' tables join by stacking their rows.
@@ -87,7 +88,7 @@ class TaskNode(Node):
             )
         if self.honest and settings.eval_every and self.round % settings.eval_every == 0:
             started = time.perf_counter()
-            metrics = self._metrics(self.honest, self.honest.personalized())
+            metrics = self._metrics(self.honest, self.honest.personalized(), is_final=False)
             self.history = torch.cat([self.history, metrics])
             self.evaluation_seconds += time.perf_counter() - started
 
@@ -98,10 +99,8 @@ class TaskNode(Node):
             return tables
         models = self._final(client)
         # The last evaluation stays out of the history, so an extended run equals an unbroken one.
-        is_last = self.history[:, 0] == self.round
-        is_current = is_last.any() and self.plan.settings.algorithm != "fedavg-finetune"
-        last = self.history[is_last] if is_current else self._metrics(client, models)
-        tables["metrics"] = torch.cat([self.history[~is_last], last])
+        earlier = self.history[self.history[:, 0] < self.round]
+        tables["metrics"] = torch.cat([earlier, self._metrics(client, models, is_final=True)])
         stopped = client.stopping.stopped if client.stopping else 0
         tables["agents"] = _table(client.agents, models.stubbornness[:, 0], stopped)
         tables["edges"] = torch.from_numpy(client.ledger.table()).double()
@@ -140,17 +139,16 @@ class TaskNode(Node):
             models = models._replace(weights=models.weights - step)
         return models
 
-    def _metrics(self, client: FJDGDClient, models: Personalized) -> Tensor:
-        scorers = (client.task.local_scores, client.task.global_scores)
-        scores = [score(models, split) for score in scorers for split in ("train", "test")]
+    def _metrics(self, client: FJDGDClient, models: Personalized, is_final: bool) -> Tensor:
+        scores = [client.task.local_scores(models, split) for split in SPLITS]
+        scores += [client.task.global_scores(models, split, is_final) for split in SPLITS]
         return _table(self.round, client.agents, *torch.cat(scores, dim=1).T)
 
     def _trade_off(self, client: FJDGDClient, stubbornness: float) -> Tensor:
         models = client.personalized(torch.full_like(client.stubbornness, stubbornness))
-        scorers = (client.task.local_scores, client.task.global_scores)
-        return _table(
-            stubbornness, client.agents, *(score(models, "test")[:, 0] for score in scorers)
-        )
+        local = client.task.local_scores(models, "test")
+        overall = client.task.global_scores(models, "test", is_final=True)
+        return _table(stubbornness, client.agents, local[:, 0], overall[:, 0])
 
 
 def _table(*columns: Tensor | Indices | float) -> Tensor:

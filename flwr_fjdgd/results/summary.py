@@ -115,8 +115,9 @@ def _columns(name: str, table: Tensor, facts: Facts) -> Columns:
 def _global_samples(plan: Plan, facts: Facts) -> dict[str, Any] | None:
     if plan.settings.dataset == "private":
         return None
+    final, interim = (global_sample_size(len(plan.names), is_final) for is_final in (True, False))
     return {
-        split: {"used": min(total, global_sample_size(split, len(plan.names))), "of": total}
+        split: {"all": total, "final": min(total, final), "interim": min(total, interim)}
         for split, total in facts.samples.items()
     }
 

@@ -1,6 +1,6 @@
 """A summary in words, for the terminal and the report alike."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from flwr_fjdgd.errors import listing
@@ -44,10 +44,16 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         )
     if missed := sum(edge["messages"] for edge in summary["missed"]):
         lines.append(f"{missed:,} messages did not arrive; summary.json says whose.")
-    for split, samples in (summary["global-samples"] or {}).items():
-        if samples["used"] < samples["of"]:
-            lines.append(
-                f"Global figures on {split} data are estimated from a fixed sample of "
-                f"{samples['used']:,} of {samples['of']:,}."
-            )
-    return lines
+    return lines + list(_estimates(summary))
+
+
+def _estimates(summary: Mapping[str, Any]) -> Iterator[str]:
+    samples = (summary["global-samples"] or {}).get(headline_split(summary))
+    if samples and samples["final"] < samples["all"]:
+        yield (
+            f"Global figures are estimated from a fixed sample of {samples['final']:,} "
+            f"of the {samples['all']:,} samples."
+        )
+    has_interim = 0 < summary["config"]["eval-every"] < summary["rounds"]
+    if samples and samples["interim"] < samples["final"] and has_interim:
+        yield f"Before the last round, global figures use a fixed sample of {samples['interim']:,}."

@@ -13,7 +13,7 @@ from flwr_fjdgd.tasks.dataset import Group
 from flwr_fjdgd.tasks.models import Model
 
 # Every model on every sample is quadratic work. Past these many pairs, samples are drawn.
-GLOBAL_PAIRS = {"train": 500_000, "test": 10_000_000}
+FINAL_PAIRS, INTERIM_PAIRS = 10_000_000, 200_000
 LEAST_GLOBAL_SAMPLES = 2_000
 SAMPLES_AT_ONCE = 1024
 AGENTS_AT_ONCE = 128
@@ -27,13 +27,13 @@ class Personalized(NamedTuple):
     stubbornness: Tensor
 
 
-def global_sample_size(split: str, agents: int) -> int:
-    return max(GLOBAL_PAIRS[split] // agents, LEAST_GLOBAL_SAMPLES)
+def global_sample_size(agents: int, is_final: bool) -> int:
+    return max((FINAL_PAIRS if is_final else INTERIM_PAIRS) // agents, LEAST_GLOBAL_SAMPLES)
 
 
-def global_rows(shards: list[Indices], split: str, seed: int) -> Indices:
+def global_rows(shards: list[Indices], seed: int, is_final: bool) -> Indices:
     """Return the union of all agents' samples, or a fixed sample of it."""
-    rows, size = np.concatenate(shards), global_sample_size(split, len(shards))
+    rows, size = np.concatenate(shards), global_sample_size(len(shards), is_final)
     if len(rows) > size:
         rows = generator(seed, "global-sample").choice(rows, size, replace=False)
     return rows

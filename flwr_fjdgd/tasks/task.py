@@ -84,9 +84,9 @@ class Task:
     def local_scores(self, models: Personalized, split: str) -> Tensor:
         return evaluation.local_scores(self.model, models, self.groups(split))
 
-    def global_scores(self, models: Personalized, split: str) -> Tensor:
+    def global_scores(self, models: Personalized, split: str, is_final: bool) -> Tensor:
         settings = self.model.settings
-        rows = evaluation.global_rows(getattr(self.dataset, split), split, settings.seed)
+        rows = evaluation.global_rows(getattr(self.dataset, split), settings.seed, is_final)
         # A node with a private table cannot know how its models do on the others' rows.
         rows = rows[:0] if settings.dataset == "private" else rows
         return evaluation.global_scores(self.model, models, self.features, self.targets, rows)
