@@ -94,7 +94,7 @@ def het_5(study: Study) -> None:
             zorder=2,
         )
         axes.scatter(
-            attacked, places, 30, COLORS[1], "X", label="10 attackers" * is_first, zorder=3
+            attacked, places, 30, COLORS[1], marker="X", label="10 attackers" * is_first, zorder=3
         )
         axes.set(
             xlabel=f"an agent's accuracy on {label}", xlim=(0.3, 1), ylim=(len(places) - 0.5, -0.5)

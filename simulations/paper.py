@@ -99,7 +99,7 @@ def _boundaries(study: Study) -> Chart:
         )
         points, labels = data.features[data.train[0]], data.targets[data.train[0]]
         for label, marker in enumerate("ox"):
-            axes.scatter(*points[labels == label].T, 7, "#999999", marker, linewidths=0.6)
+            axes.scatter(*points[labels == label].T, 7, "#999999", marker=marker, linewidths=0.6)
         lines = {f"true, agent {at + 1}": [1, tilts(10, theta)[at]] for at in (0, 9)}
         for algorithm in ("dgd", "fj-dgd-1"):
             (outcome,) = study.measure(

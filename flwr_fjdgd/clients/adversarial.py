@@ -35,7 +35,7 @@ class View:
             for table in (messages - offset, (messages - offset).square())
         )
         defense = honest.defense or Defense(edges, inbox.mix(), trim=0)
-        center, radius = defense.threshold(inbox, hostile)
+        center, radius = defense.threshold(inbox, hostile, honest.round)
         return cls(
             model=messages,
             mean=mean + offset,

@@ -70,13 +70,16 @@ class Defense(Stateful):
         has_enough = edges.total(among & edges.is_neighbor) >= LEAST_FOR_RANKING
         return np.where(has_enough, edges.median(distances, among), np.inf)[edges.receivers]
 
-    def threshold(self, inbox: Inbox, hostile: Mask) -> tuple[Tensor, Floats]:
+    def threshold(self, inbox: Inbox, hostile: Mask, round: int) -> tuple[Tensor, Floats]:
         """Return each agent's center, and how far from it the hostile edges could all send.
 
         This is for the adaptive attack. Its far messages raise the median themselves.
         """
         distances = inbox.distances(self.center)
         radius = NO_TRUST * self.median(distances, inbox.heard | hostile)
+        # Within the center's own length, no direction is opposed to it.
+        length = norms(self.center)[self.edges.receivers]
+        radius = np.where(round > GRACE_ROUNDS * self.slack, np.minimum(radius, length), radius)
         limits = np.where(hostile, np.minimum(radius, self.reach(distances)), np.inf)
         return self.center, np.nan_to_num(np.minimum.reduceat(limits, self.edges.offsets), posinf=0)
 

@@ -14,6 +14,8 @@ def choose_stubbornness(scores: Callable[[Tensor], Tensor], like: Tensor) -> Ten
 
     `scores` gives [agents, (merit, loss)]. The loss alone would favor confident models over right ones.
     """
-    merit, loss = torch.stack([scores(torch.full_like(like, value)) for value in CANDIDATES]).unbind(-1)
+    merit, loss = torch.stack(
+        [scores(torch.full_like(like, value)) for value in CANDIDATES]
+    ).unbind(-1)
     best = (merit - TIE_BREAK * loss).nan_to_num(-torch.inf).argmax(dim=0)
     return like.new_tensor(CANDIDATES)[best, None]

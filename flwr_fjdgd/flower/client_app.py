@@ -61,7 +61,7 @@ class TaskHost(Host):
         plan = _plan(charter.plan)
         settings = plan.settings
         dataset = _dataset(*self._source(settings), json.dumps(charter.encoding))
-        key = (self.context.run_id, tuple(charter.agents))
+        key = (charter.key, tuple(charter.agents))
         node = _NODES.get(key)
         if node is None or (node.round and STATE not in self.context.state):
             check_device(settings)
@@ -115,7 +115,7 @@ class TaskHost(Host):
         return re.sub(r"(\bline \d+)\b.+", r"\1: see the node's log.", text)
 
 
-_NODES: dict[tuple[int, tuple[int, ...]], TaskNode] = {}
+_NODES: dict[tuple[str, tuple[int, ...]], TaskNode] = {}
 _plan = lru_cache(1)(Plan.from_json)
 
 

@@ -25,6 +25,7 @@ from flwr_fjdgd.flower.records import (
     Charter,
     Instruction,
     Reply,
+    apps_records,
     to_record,
     to_tensors,
 )
@@ -111,6 +112,10 @@ class Host(ABC):
 
     def _greet(self) -> None:
         config, settings = self.context.node_config, Settings.parse(self.charter.settings)
+        state = self.context.state
+        if CHARTER in state and Charter.read(state, CHARTER).key != self.charter.key:
+            for key in set(state) - set(apps_records(state)):  # An earlier `start` left these.
+                del state[key]
         self.reply.name, self.reply.is_numbered = self.name, "name" not in config
         self.reply.partitions = int(config.get("num-partitions", 0))
         if settings.transport == "direct":

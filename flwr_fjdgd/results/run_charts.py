@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.results.charts import COLORS, Chart, legend_below, line_styles, new_axes
 from flwr_fjdgd.results.run import Run
-from flwr_fjdgd.results.summary import SUSPECT_SHARE
 from flwr_fjdgd.results.wording import headline_split, label_of, measure_of
 
 SCOPES = {"local": "local: own data", "global": "global: everyone's"}
@@ -77,7 +76,7 @@ def _graph(summary: Mapping[str, Any], scores: Mapping[str, float], label: str) 
     distrusted = [
         (edge["agent"], edge["neighbor"])
         for edge in summary["distrust"]
-        if edge["rejected"] + edge["invalid"] > SUSPECT_SHARE * edge["received"]
+        if edge["rejected"] + edge["invalid"] > edge["received"] / 2
     ]
     looks: list[tuple[list[Any], dict[str, Any]]] = [
         (summary["edges"], {"color": "#bbbbbb", "linewidth": 0.5}),
@@ -108,7 +107,7 @@ def _graph(summary: Mapping[str, Any], scores: Mapping[str, float], label: str) 
             *np.transpose(attackers),
             1.6 * size,
             COLORS[1],
-            "X",
+            marker="X",
             edgecolors="black",
             linewidths=0.5,
             label="attacker",

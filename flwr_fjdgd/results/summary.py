@@ -17,7 +17,9 @@ from flwr_fjdgd.tasks.evaluation import global_sample_size
 
 Columns = dict[str, Floats]
 
-SUSPECT_SHARE = 0.5  # An agent is a suspect if more of its messages than this were turned away.
+# A suspect had more of its messages than this turned away. Half would be too few: an honest
+# agent on the rim of the graph stands apart, and its busiest neighbors often reject it.
+SUSPECT_SHARE = 0.75
 
 
 class Facts(BaseModel):

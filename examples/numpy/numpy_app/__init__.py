@@ -1,0 +1,1 @@
+"""An ordinary NumPy Flower app."""

@@ -1,0 +1,22 @@
+"""Four agents in a line, each half stubborn."""
+
+import networkx as nx
+import numpy as np
+from flwr.app import ArrayRecord, Context
+from flwr.serverapp import Grid, ServerApp
+
+from flwr_fjdgd import FJDGD
+
+app = ServerApp()
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    rounds = int(context.run_config["num-rounds"])
+    strategy = FJDGD(topology=nx.path_graph(4), stubbornness=0.5)
+    strategy.start(grid, ArrayRecord([np.zeros(3), np.zeros(())]), num_rounds=rounds)
+
+    for agent, arrays in strategy.models.items():
+        weights, _ = arrays.to_numpy_ndarrays()
+        error = strategy.evaluate_metrics[rounds][agent]["rmse"]
+        print(f"agent {agent}: weights {weights.round(2)}, RMSE {error:.3f}")

@@ -1,0 +1,1 @@
+"""An ordinary PyTorch Flower app."""

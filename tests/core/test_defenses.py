@@ -1,0 +1,111 @@
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from scipy.stats import trim_mean
+
+from flwr_fjdgd import AdversarialClient, simulate
+from flwr_fjdgd.core.defenses import DEFENSES
+from flwr_fjdgd.core.mixing import Inbox, Mail
+from flwr_fjdgd.core.network import Neighborhood, Network
+
+
+def mix_at_hub(defense, own, others):
+    edges = Neighborhood(Network.from_graphs(nx.star_graph(len(others))), np.array([0]))
+    mail = Mail(np.arange(1, len(others) + 1), torch.tensor(others))
+    inbox = Inbox.collect(edges, torch.tensor(own[None]), [mail], round=1)
+    mixed, rejected = DEFENSES[defense](edges, torch.zeros(1, len(own)).double(), 0.2).mix(inbox, 1)
+    return mixed[0].numpy(), rejected[1:]
+
+
+@pytest.fixture
+def models():
+    own, *others = np.random.default_rng(0).normal(size=(6, 20))
+    return own, np.array(others)
+
+
+def test_median_and_trimmed_mean_are_bridges(models):
+    own, others = models
+    assert np.allclose(mix_at_hub("median", *models)[0], np.median([own, *others], axis=0))
+    assert np.allclose(
+        mix_at_hub("trimmed-mean", *models)[0], (own + 3 * trim_mean(others, 0.2)) / 4
+    )
+
+
+def test_clipping_is_clipped_gossip(models):
+    own, others = models
+    lengths = np.linalg.norm(others - own, axis=1)
+    expected = own + np.minimum(1, np.median(lengths) / lengths) @ (others - own) / 6
+    assert np.allclose(mix_at_hub("clipping", *models)[0], expected)
+
+
+def test_a_rejected_neighbors_weight_stays_with_the_receiver(models):
+    own, others = models
+    others[2] *= 6
+    mixed, rejected = mix_at_hub("bounded-confidence", own, others)
+    assert rejected.tolist() == [False, False, True, False, False]
+    assert np.allclose(mixed, (2 * own + np.delete(others, 2, axis=0).sum(axis=0)) / 6)
+
+
+def accuracy(**settings):
+    return simulate(**settings).summary["global-test-accuracy"]["mean"]
+
+
+@pytest.mark.parametrize("defense", DEFENSES)
+def test_on_a_ring_a_defense_costs_little_and_stops_noise(defense):
+    settings = {"algorithm": "dgd", "num_rounds": 300, "eval_every": 0}
+    assert accuracy(**settings, defense=defense) > accuracy(**settings) - 0.02
+    attacked = settings | {"attack": "noise", "attackers": "3"}
+    assert accuracy(**attacked, defense=defense) > accuracy(**attacked) + 0.1
+
+
+@pytest.mark.parametrize("defense", DEFENSES)
+def test_an_agent_whose_neighbors_all_attack_trains_as_if_alone(defense):
+    for size in (2, 6):  # A leaf, and a hub.
+        settings = {"topology": nx.star_graph(size - 1), "num_rounds": 100, "stubbornness": 0}
+        attackers = list(range(1, size))
+        run = simulate(
+            **settings, defense=defense, attack="noise", attackers=attackers, attack_eta=500
+        )
+        alone = simulate(**settings, algorithm="local")
+        assert torch.allclose(run.models["weight"][0], alone.models["weight"][0], atol=1e-5)
+        assert run.summary["suspects"] == run.summary["attackers"]
+
+
+@pytest.mark.parametrize("defense", ["none", *DEFENSES])
+@pytest.mark.parametrize("model", ["logistic", "mlp"])
+@pytest.mark.parametrize("value", [float("nan"), float("inf"), 1e30, 1e10])
+def test_no_message_puts_a_non_finite_value_into_an_honest_model(defense, model, value):
+    class Constant(AdversarialClient):
+        def craft(self, models):
+            return torch.full_like(models, value)
+
+    run = simulate(
+        attack=Constant,
+        num_attackers=3,
+        defense=defense,
+        model=model,
+        num_rounds=8,
+        topology="circulant",
+    )
+    assert all(tensor.isfinite().all() for tensor in run.models.values())
+    assert value == 1e10 or run.summary["suspects"] == run.summary["attackers"]
+
+
+def test_on_mnist_the_recommended_defense_finds_and_stops_the_papers_attackers(mnist_dir):
+    settings = {
+        "dataset": "mnist",
+        "data_dir": mnist_dir,
+        "num_agents": 30,
+        "samples_per_agent": 200,
+    }
+    settings |= {
+        "topology": "circulant",
+        "topology_degree": 8,
+        "regularization": 0.1,
+        "eval_every": 0,
+    }
+    settings |= {"algorithm": "dgd", "num_rounds": 150, "attack": "noise", "num_attackers": 4}
+    summary = simulate(**settings, defense="bounded-confidence").summary
+    assert summary["suspects"] == summary["attackers"]
+    assert summary["global-test-accuracy"]["mean"] > 0.8 > accuracy(**settings) + 0.2

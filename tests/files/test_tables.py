@@ -1,0 +1,187 @@
+import contextlib
+import csv
+import unicodedata
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from flwr_fjdgd import InputError, simulate
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.runs.data import load_dataset
+from tests.files.sites import sites
+
+CLEAN = sites().to_csv(index=False)
+GERMAN = sites().to_csv(index=False, sep=";", decimal=",")
+
+
+def load(path, **settings):
+    return load_dataset(
+        Settings.parse({"dataset": path, "dtype": "float64", **settings}).with_defaults()
+    )
+
+
+def written(folder, content, name="table.csv"):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return folder / name
+
+
+def assert_same(path, tmp_path):
+    (data, _), (clean, _) = load(path), load(written(tmp_path, CLEAN, "clean.csv"))
+    assert (data.names, data.classes) == (clean.names, clean.classes)
+    for rows, clean_rows in zip(data.train, clean.train, strict=True):
+        assert torch.allclose(data.features[rows], clean.features[clean_rows], atol=1e-12)
+        assert torch.equal(data.targets[rows], clean.targets[clean_rows])
+
+
+def test_a_clean_table_is_scaled_and_one_hot_encoded(tmp_path):
+    data, _ = load(written(tmp_path, CLEAN), test_fraction=0)
+    frame = sites()
+    numbers = frame[["age", "dose"]]
+    expected = pd.concat(
+        [(numbers - numbers.mean()) / numbers.std(ddof=0), pd.get_dummies(frame.ward)], axis=1
+    )
+    assert np.allclose(data.features, expected.to_numpy(float))
+    assert (data.names, data.classes) == (["Genève", "New York", "Zürich"], ["ill", "well"])
+
+
+FORMS = {
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "decomposed accents": unicodedata.normalize("NFD", CLEAN),
+    "semicolons": GERMAN,
+    "excel's hint": "sep=;\n" + GERMAN,
+    "title": "Study 7, by agent;;;;\n\nExported;today;;;\n" + GERMAN,
+    "empty rows": CLEAN.replace("\n", "\n\n,,,,\n"),
+    "spaces": CLEAN.replace(",", " ,  "),
+    "case": CLEAN.replace("agent,", "AGENT,").replace("label", " Label"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "quoted": sites().to_csv(index=False, quoting=csv.QUOTE_ALL),
+    "thousands": sites().to_csv(index=False, float_format="{:,.2f}".format),
+    "currency": sites().to_csv(
+        index=False,
+        sep=";",
+        float_format=lambda v: f"{v:_.2f} €".replace("_", " ").replace(".", ","),
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_everyday_forms_give_the_clean_files_result(tmp_path, form):
+    assert_same(written(tmp_path, FORMS[form]), tmp_path)
+
+
+def test_a_code_page_is_guessed_aloud_and_can_be_set(tmp_path):
+    with pytest.warns(UserWarning, match="read as cp1252: line 2 has 'Zürich"):
+        assert_same(written(tmp_path, GERMAN.encode("cp1252")), tmp_path)
+    path = written(tmp_path, CLEAN.replace("Genève", "Łódź").encode("cp1250"))
+    assert "Łódź" in load(path, text_encoding="cp1250")[0].names
+
+
+def test_other_formats_give_the_clean_files_result(tmp_path):
+    frame = sites()
+    frame.to_excel(tmp_path / "t.xlsx", index=False, startrow=2)
+    frame.to_parquet(tmp_path / "t.parquet")
+    texts = {name: frame[name].to_numpy(str) for name in ("ward", "agent", "label")}
+    np.savez(tmp_path / "t.npz", x=frame[["age", "dose"]].to_numpy(), **texts)
+    (tmp_path / "folder").mkdir()
+    for (name, rows), sep in zip(frame.groupby("agent"), ",;\t", strict=True):
+        path = tmp_path / "folder" / f"{name}.csv"
+        rows.drop(columns="agent").to_csv(
+            path, index=False, sep=sep, decimal="," if sep == ";" else "."
+        )
+    for name in ("t.xlsx", "t.parquet", "t.npz", "folder"):
+        assert_same(tmp_path / name, tmp_path)
+
+
+def test_empty_cells_take_the_mean_and_are_counted(tmp_path):
+    frame = sites().astype({"dose": object})
+    frame.loc[[0, 1], "dose"], frame.loc[2, "ward"], frame.loc[89, "label"] = ["", "N/A"], "", ""
+    with pytest.warns(UserWarning) as caught:
+        data, _ = load(
+            written(tmp_path, frame.to_csv(index=False)), standardize=False, test_fraction=0
+        )
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "2 in 'dose', 1 in 'ward'" in said
+    assert "1 rows with no label or no agent are left out" in said
+    assert data.features[0, 1].item() == pytest.approx(sites().dose[2:89].mean())
+
+
+def test_a_numeric_target_gets_linear_regression(tmp_path):
+    frame = sites()
+    frame["label"] = 1000 + 3 * frame.age + np.random.default_rng(0).normal(size=90)
+    path = written(tmp_path, frame.to_csv(index=False))
+    settings = {
+        "algorithm": "local",
+        "regularization": 0,
+        "test_fraction": 0,
+        "ignore_columns": "ward",
+    }
+    run = simulate(dataset=path, **settings)
+    own = frame[frame.agent == "Genève"]
+    _, (squares,), *_ = np.linalg.lstsq(np.c_[own.age, own.dose, np.ones(30)], own.label)
+    assert run.metrics[-3]["local-train-rmse"] == pytest.approx(np.sqrt(squares / 30), rel=1e-3)
+    assert run.summary["local-test-accuracy"] is None
+
+
+def changed(column, values, **options):
+    return sites().assign(**{column: values}).to_csv(index=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            changed("dose", ["12o", *range(89)]),
+            "line 2: column 'dose' holds numbers, but this cell is '12o'",
+        ),
+        (changed("dose", ["inf", *range(89)]), "line 2: column 'dose' holds numbers"),
+        (changed("dose", "1,234", sep=";"), "line 2: '1,234' in column 'dose' could have"),
+        (changed("label", range(90)), "'label' .* like an ID"),
+        (changed("label", [f"P{n}" for n in range(90)]), "'label' .* like an ID"),
+        (changed("ward", [f"P{n}" for n in range(90)]), "like an ID.*ignore-columns"),
+        (changed("agent", range(90)), "like an ID.*agent-column"),
+        (changed("label", "ill"), "1 class"),
+        (CLEAN + "Bern,1,2,A,\n", "Agent 'Bern' has no data"),
+        (CLEAN + "Bern,1,2\n", "line 92: 3 cells, but the header has 5"),
+        (CLEAN + "Bern,1,2,5,A,ill\n", "line 92: 6 cells"),
+        (CLEAN + 'Bern,1,2,A,"ill\nBern,1,2,A,ill\n', "line 92: a quote is never closed"),
+        (CLEAN.replace("label", "lable"), "no column 'label'.*Did you mean 'lable'"),
+        (CLEAN.replace("dose", "Age"), "two columns named 'age'"),
+        ("agent,label\n", "no rows"),
+        ("", "is empty"),
+    ],
+    ids=lambda value: value[-25:],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        load(written(tmp_path, content))
+
+
+def test_an_npz_is_never_unpickled(tmp_path):
+    np.savez(tmp_path / "t.npz", label=np.array([{}, {}]))
+    with pytest.raises(InputError, match="Cannot read"):
+        load(tmp_path / "t.npz")
+
+
+SPLICED = st.builds(
+    lambda at, cut, junk: CLEAN.encode()[:at] + junk + CLEAN.encode()[at + cut : 400],
+    st.integers(0, 200),
+    st.integers(0, 30),
+    st.binary(max_size=6) | st.text(',;"\n\t 0e.-%', max_size=6).map(str.encode),
+)
+
+
+@given(st.binary() | SPLICED, st.sampled_from(["csv", "csv", "csv", "xlsx", "parquet", "npz"]))
+def test_any_bytes_give_finite_data_or_a_clear_error(tmp_path, content, ending):
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        data, _ = load(written(tmp_path, content, f"table.{ending}"))
+        assert data.features.isfinite().all()

@@ -1,0 +1,196 @@
+"""Real `flwr run` simulations."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import tomli_w
+import torch
+from numpy.testing import assert_allclose
+
+from flwr_fjdgd import Run, simulate
+from flwr_fjdgd.flower.superlink import SuperLink
+
+pytestmark = pytest.mark.flower
+ROOT = Path(__file__).parents[2]
+BASELINES = ["fedavg", "fedmedian", "fedtrimmedavg", "multikrum"]
+ATTACKED = {"attack": "noise", "attackers": "2", "num_rounds": 4}
+
+
+@pytest.fixture(scope="module")
+def superlink():
+    with SuperLink(simulation=True, environment={"PYTHONPATH": str(ROOT)}) as superlink:
+        yield superlink
+
+
+def flwr_run(superlink, app, config=None, nodes=2, **sizes):
+    """Return what the run printed."""
+    before = superlink.log.stat().st_size
+    superlink.run(app, config, num_supernodes=nodes, client_resources_num_cpus=1, **sizes).wait(600)
+    return superlink.log.read_bytes()[before:].decode()
+
+
+def run_cases(superlink, folder, server, client, cases):
+    components = {"serverapp": f"tests.flower.apps:{server}", "clientapp": client}
+    config = {"folder": str(folder), "cases": json.dumps(cases)}
+    app = {"publisher": "tests", "components": components, "config": config}
+    project = {"project": {"name": "cases", "version": "1.0.0"}, "tool": {"flwr": {"app": app}}}
+    (folder / "pyproject.toml").write_text(tomli_w.dumps(project))
+    said = flwr_run(superlink, folder, nodes=6, init_args_num_cpus=6)
+    assert (folder / "results.json").exists(), said
+    return json.loads((folder / "results.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def one_agent_a_node(superlink, problem, tmp_path_factory):
+    cases = {
+        "relay": {"init": "independent", "num_rounds": 4},
+        "direct": {"transport": "direct", "collect_models": True},
+        "defended": ATTACKED
+        | {"defense": "bounded-confidence", "num_attackers": 2, "attackers": "3,4"},
+        **{name: ATTACKED | {"algorithm": name} for name in BASELINES},
+    }
+    folder, client = tmp_path_factory.mktemp("spy"), "flwr_fjdgd.flower.client_app:app"
+    results = run_cases(
+        superlink, folder, "spy_server", client, {k: problem.settings | v for k, v in cases.items()}
+    )
+    return {name: (cases[name], result) for name, result in results.items()}
+
+
+@pytest.mark.parametrize("case", ["relay", "direct", "defended", *BASELINES])
+def test_one_agent_a_node_gives_the_in_process_models(one_agent_a_node, problem, case):
+    settings, result = one_agent_a_node[case]
+    assert_allclose(result["models"], problem.models(**settings), atol=1e-12)
+
+
+def test_no_message_holds_a_local_or_a_non_neighbors_model(one_agent_a_node, problem):
+    settings, result = one_agent_a_node["relay"]
+    shared = [problem.models(**settings | {"algorithm": "dgd", "num_rounds": k}) for k in range(4)]
+    owners = {"to": {}, "from": {}}
+    for node, direction, record, rows in result["seen"]:
+        if record not in ("fjdgd.models", "fjdgd.tables"):
+            for row in rows:  # Each is some agent's z, so none is a y.
+                ((_, owner),) = np.argwhere(np.isclose(shared, row, atol=1e-12, rtol=0).all(axis=2))
+                owners[direction].setdefault(node, set()).add(owner)
+    assert len(owners["from"]) == 6
+    for node, (agent,) in owners["from"].items():
+        assert owners["to"][node] == set(np.flatnonzero(problem.W[agent])) - {agent}
+
+
+def test_on_direct_links_the_server_sees_only_results(one_agent_a_node):
+    seen = one_agent_a_node["direct"][1]["seen"]
+    assert {(direction, record) for _, direction, record, _ in seen} == {
+        ("from", "fjdgd.models"),
+        ("from", "fjdgd.tables"),
+    }
+
+
+def test_an_app_of_one_gradient_step_gives_the_cores_result(superlink, problem, tmp_path):
+    common = {key: problem.settings[key] for key in ("topology", "stubbornness")} | {
+        "order": "mix-first"
+    }
+    cases = {
+        "paper": common,
+        "direct": common | {"transport": "direct"},
+        "other": common | {"algorithm": "exact-diffusion", "attack": "sign-flip", "attackers": "5"},
+    }
+    results = run_cases(superlink, tmp_path, "step_server", "tests.flower.apps:step_client", cases)
+    for name, case in cases.items():
+        assert_allclose(results[name]["models"], problem.models(**case, num_rounds=5), atol=1e-12)
+        assert results[name]["rounds"] == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("is_new", [False, True], ids=["the root", "fjdgd new"])
+def test_plain_flwr_run(superlink, fjdgd, tmp_path, is_new):
+    assert fjdgd("new", "My app").status == 0
+    out = tmp_path / "out"
+    said = flwr_run(
+        superlink, tmp_path / "My app" if is_new else ROOT, {"num-rounds": 3, "out-dir": str(out)}
+    )
+    assert f"Results are in {out}" in said
+    assert torch.allclose(
+        Run.load(out).models["weight"], simulate(num_rounds=3).models["weight"], atol=1e-6
+    )
+    assert (out / "report.html").exists()
+
+
+@pytest.mark.parametrize("strategy", ["fjdgd", "fedavg"])
+def test_the_pytorch_example(superlink, tmp_path, strategy):
+    config = {"strategy": strategy, "num-rounds": 2, "out-dir": str(tmp_path / "out")}
+    said = flwr_run(superlink, ROOT / "examples/pytorch", config, nodes=3)
+    assert float(said.partition("Final: {'local-accuracy': ")[2][:4]) > 0.6, said
+    assert len(list(tmp_path.glob("out/*.safetensors"))) == (4 if strategy == "fjdgd" else 1)
+
+
+def test_the_numpy_example(superlink):
+    said = flwr_run(superlink, ROOT / "examples/numpy", nodes=4)
+    errors = [
+        float(line.rpartition("RMSE")[2]) for line in said.splitlines() if line.startswith("agent ")
+    ]
+    assert len(errors) == 4, said
+    assert max(errors) < 0.6
+
+
+def test_the_flower_engine_stops_resumes_and_leaves_no_process(tmp_path, problem):
+    (tmp_path / "here.csv").write_text(Path(problem.settings["dataset"]).read_text())
+    settings = {
+        "model": "tests.tasks.nets:with_batch_norm",
+        "batch_size": 8,
+        "local_epochs": 1,
+        "dtype": "float64",
+    }
+    settings |= {
+        "attack": "noise",
+        "attackers": "1",
+        "defense": "median",
+        "num_rounds": 60,
+        "drop_rate": 0.1,
+    }
+    command = [
+        sys.executable,
+        "-m",
+        "flwr_fjdgd",
+        "run",
+        "--engine=flower",
+        "--supernodes=2",
+        "--out=out",
+    ]
+    command += [
+        f"--set={key}={value}"
+        for key, value in (settings | {"dataset": "here.csv", "checkpoint_every": 3}).items()
+    ]
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(ROOT)}, "text": True}
+    with psutil.Popen(command, stderr=subprocess.PIPE, **options) as process:
+        while not list(tmp_path.glob("out/checkpoints/*.safetensors")) and process.poll() is None:
+            time.sleep(0.05)
+        family = process.children(recursive=True)
+        process.send_signal(signal.SIGINT)
+        assert "and saved" in process.stderr.read()
+    assert process.returncode == 1
+    assert len(family) > 4
+    assert all(left.status() == psutil.STATUS_ZOMBIE for left in psutil.wait_procs(family, 3)[1])
+
+    subprocess.run([*command, "--resume"], check=True, **options)
+    resumed, expected = (
+        Run.load(tmp_path / "out"),
+        simulate(dataset=tmp_path / "here.csv", **settings),
+    )
+    for key, value in expected.models.items():
+        assert torch.allclose(resumed.models[key], value, atol=1e-9)
+    assert resumed.metrics == [pytest.approx(row, nan_ok=True) for row in expected.metrics]
+    assert resumed.summary["missed"] == expected.summary["missed"]
+
+
+def test_an_attack_that_needs_the_whole_round_is_refused_across_nodes(fjdgd):
+    status, _, err = fjdgd(
+        "run", "--engine=flower", "--supernodes=2", attack="alie", num_attackers=1
+    )
+    assert (status, err.count("\n")) == (2, 1)
+    assert "needs to see the whole round" in err
