@@ -1,4 +1,4 @@
-"""A real SuperLink with SuperNodes on loopback, for the benchmarks and the tests."""
+"""A real SuperLink with SuperNodes on loopback, for experiments and tests."""
 
 import subprocess
 from pathlib import Path

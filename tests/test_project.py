@@ -1,0 +1,51 @@
+"""The docs, the examples and the experiments."""
+
+import json
+import re
+import runpy
+import shlex
+import shutil
+import sys
+import tomllib
+import warnings
+from pathlib import Path
+
+import pytest
+
+from flwr_fjdgd.config import Settings, field_name
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_flower_app_and_the_docs_list_every_setting():
+    defaults, page = Settings().flat(), (ROOT / "docs/settings.md").read_text()
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    assert project["tool"]["flwr"]["app"]["config"] == defaults
+    assert page.count("\n| `") == len(defaults)
+    for key, value in defaults.items():
+        meaning = Settings.model_fields[field_name(key)].description
+        assert f"| `{key}` | `{json.dumps(value)}` | {meaning}" in page
+
+
+def test_the_custom_graph_example(capsys):
+    runpy.run_path(ROOT / "examples/custom-graph/two_towns.py")
+    assert len(re.findall(r"agent \d: local [01]\.", capsys.readouterr().out)) == 10
+
+
+def test_the_custom_attack_example_is_stopped_by_the_defense(fjdgd):
+    folder = ROOT / "examples/custom-attack"
+    shutil.copy(folder / "drift.py", ".")
+    (command,) = re.findall(r"^fjdgd (.*)", (folder / "README.md").read_text(), re.MULTILINE)
+    assert fjdgd(*shlex.split(command), "--out", "grid").status == 0
+    plain, defended = json.loads(Path("grid/comparison.json").read_text())["results"]
+    assert defended["global-test-accuracy"] > plain["global-test-accuracy"] + 0.1
+
+
+def test_the_papers_experiments_run_in_quick_mode(mnist_dir, tmp_path, monkeypatch):
+    options = ["--quick", "--data-dir", str(mnist_dir), "--out", str(tmp_path)]
+    monkeypatch.setattr(sys, "argv", ["paper", *options])
+    with warnings.catch_warnings():
+        runpy.run_module("simulations.paper", run_name="__main__")
+    titles = re.findall("^### .*", (tmp_path / "quick/paper.md").read_text(), re.MULTILINE)
+    assert titles == re.findall("^### .*", (ROOT / "docs/paper.md").read_text(), re.MULTILINE)
+    assert len(list(tmp_path.glob("quick/figures/*.png"))) == 11
