@@ -79,6 +79,7 @@ def print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
         ]
         for label, spread in headline_measures(summary).items()
     ]
-    title = f"{summary['config']['algorithm']}, {len(summary['agents'])} agents, {summary['rounds']} rounds"
+    size = f"{len(summary['agents'])} agents, {summary['rounds']} rounds"
+    title = f"{summary['config']['algorithm']}, {size}"
     print_table([title, *statistics], rows)
     print(*findings(summary), f"Results are in {folder}", sep="\n", flush=True)

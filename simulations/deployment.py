@@ -1,5 +1,6 @@
 """A real SuperLink with SuperNodes on loopback, for experiments and tests."""
 
+import json
 import subprocess
 from pathlib import Path
 
@@ -19,10 +20,7 @@ class Deployment(SuperLink):
 
     def add_node(self, **config: Scalar) -> subprocess.Popen[bytes]:
         """Closing the returned process's `stdin` kills the node, as a crash would."""
-        pairs = (
-            f"{key.replace('_', '-')}={repr(value).lower() if isinstance(value, bool) else repr(value)}"
-            for key, value in config.items()
-        )
+        pairs = (f"{key.replace('_', '-')}={json.dumps(value)}" for key, value in config.items())
         return self.spawn(
             *("flower-supernode", "--insecure", "--superlink", f"127.0.0.1:{self.port}"),
             *("--host", "127.0.0.1", "--port", str(free_port()), "--node-config", " ".join(pairs)),

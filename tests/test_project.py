@@ -10,8 +10,6 @@ import tomllib
 import warnings
 from pathlib import Path
 
-import pytest
-
 from flwr_fjdgd.config import Settings, field_name
 
 ROOT = Path(__file__).parents[1]

@@ -1,4 +1,4 @@
-"""Messages, and their weighted mean. A message that is left out gives its weight to the receiver."""
+"""Messages, and their weighted mean. One that is left out gives its weight to the receiver."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

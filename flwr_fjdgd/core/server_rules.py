@@ -1,4 +1,4 @@
-"""The server baselines on tensors, for fast sweeps. Tests hold them equal to Flower's strategies."""
+"""The server baselines on tensors, for fast sweeps. Tests hold them equal to Flower's."""
 
 from collections.abc import Callable
 

@@ -12,7 +12,7 @@ TIE_BREAK = 1e-4
 def choose_stubbornness(scores: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     """Return each agent's candidate with the best held-out merit, and among equals the least loss.
 
-    `scores` gives [agents, (merit, loss)]. The loss alone would favor confident models over right ones.
+    `scores` gives [agents, (merit, loss)]. Loss alone favors confident models over right ones.
     """
     merit, loss = torch.stack(
         [scores(torch.full_like(like, value)) for value in CANDIDATES]

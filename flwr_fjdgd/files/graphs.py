@@ -116,7 +116,7 @@ def _matrix(rows: list[Row], path: Path) -> nx.Graph | None:
 
 
 def _is_small_matrix(weights: list[list[float | None]]) -> bool:
-    """Two pairs, or three weighted edges, are also a square. A matrix is symmetric and within 0–1."""
+    """Two pairs, or three weighted edges, are square too. A matrix is symmetric, within 0–1."""
     is_symmetric = weights == [list(column) for column in zip(*weights, strict=True)]
     return is_symmetric and all(0 <= (weight or 0) <= 1 for row in weights for weight in row)
 
@@ -131,7 +131,8 @@ def _edge_list(rows: list[Row], path: Path, names: set[str]) -> nx.Graph:
         if not all(ends) or len(extra) > 1 or (extra and _weight(extra[0]) is None):
             raise InputError(
                 f"{path}, line {line}: expected two agents and at most a weight, but found "
-                f"{' | '.join(cells)[:60]!r}. Write one edge a line, with commas if names have spaces."
+                f"{' | '.join(cells)[:60]!r}. Write one edge a line, "
+                "with commas if names have spaces."
             )
         graph.add_nodes_from(
             (end for end in ends if end not in graph), where=f"{path}, line {line}"

@@ -22,7 +22,7 @@ class Attendance:
 
 class Federation:
     def __init__(self, grid: Grid, timeout: float, patience: float) -> None:
-        """An exchange ends after `timeout` seconds, or `patience` seconds after its latest reply."""
+        """An exchange ends after `timeout` seconds, or `patience` after its latest reply."""
         self.grid = grid
         self.timeout = timeout
         self.patience = patience

@@ -27,7 +27,7 @@ def run_on_flower(
         with SuperLink(
             simulation=True, environment={STATUS_VARIABLE: str(status.path)}
         ) as superlink:
-            process = superlink.run(app, **_resources(settings, supernodes))
+            process = superlink.run(app, None, **_resources(settings, supernodes))
             while True:
                 has_ended = process.poll() is not None
                 for event in status.news():

@@ -64,7 +64,7 @@ class Session:
         self._order: tuple[Instruction, RecordDict, str] | None = None
 
     def roll_call(self, wanted: int) -> list[Seat]:
-        """Greet nodes until there are enough, and return them in an order that every run repeats."""
+        """Greet nodes until there are enough, and return them in the same order every run."""
         federation, greetings = self.federation, dict[int, Reply]()
         deadline = time.monotonic() + federation.timeout
         while len(greetings) < max(wanted, len(federation.online)):

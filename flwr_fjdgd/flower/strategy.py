@@ -246,7 +246,7 @@ class FJDGD(Strategy):
         names = [seat.name for seat in seats]
         if not all(seat.greeting.name for seat in seats):
             log.warning(
-                "Not every node has a partition-id or a name in its config, so agents 0, 1, … are the "
+                "Not every node has a partition-id or a name, so agents 0, 1, … are the "
                 "nodes in this order, which may differ in the next run: %s",
                 ", ".join(names),
             )

@@ -122,7 +122,7 @@ class TaskStrategy(FJDGD):
             for name in seat.greeting.agents:
                 if hosts.setdefault(name, seat.name) != seat.name:
                     raise InputError(
-                        f"The nodes {hosts[name]!r} and {seat.name!r} both hold the agent {name!r}. "
+                        f"The nodes {hosts[name]!r} and {seat.name!r} both hold agent {name!r}. "
                         "Rename one."
                     )
         return in_order(hosts)

@@ -38,7 +38,7 @@ class Identity(BaseModel):
 
     @classmethod
     def create(cls, listen: str = "127.0.0.1:0", advertise: str = "") -> Self:
-        """Port 0 takes a free one. An advertised address without a port takes the listening port."""
+        """Port 0 takes a free one. An advertised address with no port takes the listening one."""
         host, port = _bindable(listen)
         if not advertise and host in ("0.0.0.0", "[::]"):
             raise InputError(f"Neighbors cannot dial {host}. Add advertise to the node's config.")
@@ -65,7 +65,8 @@ def _bindable(address: str) -> tuple[str, int]:
             return host, probe.getsockname()[1]
     except (OSError, ValueError, OverflowError) as error:
         raise InputError(
-            f"Cannot listen on {address!r}: {error}. Set listen to a free HOST:PORT in the node's config."
+            f"Cannot listen on {address!r}: {error}. "
+            "Set listen to a free HOST:PORT in the node's config."
         ) from None
 
 

@@ -59,7 +59,7 @@ class Links:
         self._server.stop(grace=1).wait()
 
     def next_round(self, last: int) -> int:
-        """Return the round to do next. A node that all its neighbors have left behind skips ahead."""
+        """Return the round to do next. A node that is behind all its neighbors skips ahead."""
         with self._changed:
             rounds = [link.round for link in self._links.values() if link.is_up]
             if rounds and min(rounds) > self.round:
@@ -135,7 +135,7 @@ class Links:
 
     def _deliver(self, frame: bytes, context: grpc.ServicerContext) -> bytes:
         (certificate,) = context.auth_context()["x509_pem_cert"]
-        # The handshake admits only pinned certificates, so this finds the neighbor or fails the call.
+        # The handshake admits only pinned certificates, and any other would fail the call here.
         link = self._links[ssl.PEM_cert_to_DER_cert(certificate.decode())]
         decoded = self.format.decode(frame, link.peer.sends)
         with self._changed:

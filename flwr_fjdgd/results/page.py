@@ -58,6 +58,7 @@ across agents</small></div>
 {% endif %}
 <h2>Settings</h2>
 {{ table(["setting", "value"], changed) }}
-<details><summary>Left at their defaults</summary>{{ table(["setting", "value"], unchanged) }}</details>
+<details><summary>Left at their defaults</summary>
+{{ table(["setting", "value"], unchanged) }}</details>
 </html>
 """)

@@ -93,6 +93,6 @@ def _numbered(graph: nx.Graph, names: Sequence[str], source: str) -> nx.Graph:
     if missing := set(range(size)) - {positions[node] for node in nodes}:
         raise InputError(
             f"{source} has {size - len(missing)} of the {size} agents, and lacks "
-            f"{listing(names[at] for at in sorted(missing))}. Add them, or change the agents to match."
+            f"{listing(names[at] for at in sorted(missing))}. Add them, or change the agents."
         )
     return nx.relabel_nodes(graph, positions)

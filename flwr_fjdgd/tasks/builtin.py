@@ -41,7 +41,8 @@ def _generate(settings: Settings) -> tuple[Tensor, Indices, list[Indices]]:
         raise InputError("Synthetic agents draw their own data. Remove dirichlet-alpha.")
     if agents * samples > MAX_SYNTHETIC_SAMPLES:
         raise InputError(
-            f"That is over {MAX_SYNTHETIC_SAMPLES:,} samples. Lower num-agents or samples-per-agent."
+            f"That is over {MAX_SYNTHETIC_SAMPLES:,} samples. "
+            "Lower num-agents or samples-per-agent."
         )
     is_flat = settings.dataset == "synthetic-2d"
     features = np.empty((agents, samples, 2 if is_flat else synthetic.FEATURES), settings.dtype)

@@ -54,7 +54,8 @@ class Model:
                 outputs: int = self.module.eval()(samples).reshape(2, -1).shape[1]
         except Exception as error:  # The user's code can raise anything.
             raise InputError(
-                f"The model cannot take samples of shape {self.shape}: {error}. Fit its first layer."
+                f"The model cannot take samples of shape {self.shape}: {error}. "
+                "Fit its first layer."
             ) from error
         if outputs not in {0: (1,), 2: (1, 2)}.get(self.classes, (self.classes,)):
             raise InputError(

@@ -48,7 +48,8 @@ def profile(
     for feature in features:
         if not feature.is_text and _counts_rows(table, fold(feature.name)):
             warnings.warn(
-                f"Column {feature.name!r} looks like a row number. If so, list it in ignore-columns.",
+                f"Column {feature.name!r} looks like a row number. "
+                "If so, list it in ignore-columns.",
                 stacklevel=1,
             )
     return Profile(features=features, label=_label(table, label, train, settings.target))

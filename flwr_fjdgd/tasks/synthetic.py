@@ -25,7 +25,7 @@ def tilts(agents: int, heterogeneity: float) -> Floats:
 
 
 def tilted(random: np.random.Generator, samples: int, tilt: float) -> tuple[Floats, Indices]:
-    """Example 2: the agent's true vector is [1, θᵢ], and its positive side gets the lesser label."""
+    """Example 2: the true vector is [1, θᵢ], and its positive side gets the lesser label."""
     features = random.standard_normal((samples, 2))
     margins = features @ [1, tilt] + random.normal(0, LABEL_NOISE, samples)
     return features, (margins < 0).astype(np.int64)
