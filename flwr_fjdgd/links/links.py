@@ -100,7 +100,9 @@ class Links:
         return link.is_up and link.latest_mail < self.round and not has_moved_on
 
     def _patience(self, link: Link) -> float:
-        if not link.was_reached:
+        # On rejoining a run that is well under way, a silent neighbor is not just slow to start.
+        is_under_way = any(other.round > self.round + WINDOW for other in self._links.values())
+        if not link.was_reached and not is_under_way:
             return max(self.timeout, STARTUP_SECONDS)
         # A neighbor that is itself waiting out a dead node will be back just after the time-out.
         return self.timeout + max(self.timeout, STARTUP_SECONDS) * link.is_waiting
