@@ -15,7 +15,8 @@ from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
 from tests.problem import STEP, Problem
 
-spy_server, step_server = ServerApp(), ServerApp()
+spy_server = ServerApp()
+step_server = ServerApp()
 step_client = ClientApp(mods=[fjdgd_mod])
 
 

@@ -46,7 +46,7 @@ def test_the_others_outlive_a_killed_node_and_a_restarted_one_rejoins(deployment
     settings = SETTINGS | {
         "attack": "tests.flower.slow:Slow",
         "attackers": "0",
-        "num_rounds": 900,
+        "num_rounds": 1500,
         "eval_every": 10,
     }
     earlier = checkpoints()
@@ -62,9 +62,9 @@ def test_the_others_outlive_a_killed_node_and_a_restarted_one_rejoins(deployment
 
     assert summary["lost-agents"] == ["6", "7"]
     missed = {(edge["agent"], edge["neighbor"]): edge for edge in summary["missed"]}
-    assert missed["1", "7"]["last-round"] == 900
-    assert 20 <= missed["3", "4"]["first-round"] < missed["3", "4"]["last-round"] < 900
+    assert missed["1", "7"]["last-round"] == 1500
+    assert 20 <= missed["3", "4"]["first-round"] < missed["3", "4"]["last-round"] < 1500
     assert ("1", "2") not in missed
     assert summary["model-agents"] == list("012345")
     # Node 2 has the curve of before the crash only through its checkpoint.
-    assert {row["round"] for row in Run.load(tmp_path).metrics if row["agent"] == "4"} >= {10, 900}
+    assert {row["round"] for row in Run.load(tmp_path).metrics if row["agent"] == "4"} >= {10, 1500}
