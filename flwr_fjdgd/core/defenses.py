@@ -35,7 +35,7 @@ class Defense(Stateful):
         self.edges = edges
         self.center = center
         self.trim = trim
-        self.longest_stride = np.zeros(len(center))
+        self.longest_stride: Floats = np.zeros(len(center))
         # Unequal degrees make a weak edge, whose honest ends stand farther apart for longer.
         degrees = np.stack([edges.counts[edges.receivers], edges.sender_degrees + 1])
         self.slack = degrees.max(axis=0) / degrees.min(axis=0)

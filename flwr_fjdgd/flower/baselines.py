@@ -1,6 +1,7 @@
 """The server baselines, as Flower's own strategies compute them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,7 +24,7 @@ def aggregate(
             row is not None
             and is_sound(norms(torch.from_numpy(row[None])), settings.max_norm).all()
         ):
-            records = {
+            records: dict[str, Any] = {
                 "arrays": ArrayRecord({"model": Array(row[np.newaxis])}),
                 "metrics": MetricRecord({"num-examples": count}),
             }

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from flwr.app import Message, MessageType, RecordDict
+from flwr.app import ArrayRecord, Message, MessageType, RecordDict
 from pydantic import ValidationError
 
 from flwr_fjdgd.clients.plan import Plan
@@ -201,7 +201,7 @@ class Session:
     def file_mail(self, round: int, answers: list[Answer]) -> None:
         self.mailbox = Mailbox(round, self.mailbox.width)
         for answer in answers:
-            mail = answer.content.array_records.get(MAIL, {})
+            mail = answer.content.array_records.get(MAIL, ArrayRecord())
             self.mailbox.put(answer.seat.agents, mail.get("0"))
 
     def note(self, text: str) -> None:

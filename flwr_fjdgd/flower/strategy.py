@@ -100,7 +100,7 @@ class FJDGD(Strategy):
             )
         self._evaluates = fraction_evaluate > 0
         self._least_nodes = max(min_train_nodes, min_evaluate_nodes, min_available_nodes)
-        self._keys = {
+        self._keys: dict[str, Any] = {
             "arrays_key": arrayrecord_key,
             "config_key": configrecord_key,
             "weight_key": weighted_by_key,
@@ -126,7 +126,7 @@ class FJDGD(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Have each node train up to a round. `arrays` is not sent: agents hold their own."""
-        order = {"begin" if self._session.relays else "until": server_round}
+        order: dict[str, Any] = {"begin" if self._session.relays else "until": server_round}
         return self._session.messages(RecordDict({self._keys["config_key"]: config}), **order)
 
     def aggregate_train(
@@ -286,8 +286,8 @@ class FJDGD(Strategy):
             agent = self._agent(answer)
             for key, record in answer.content.metric_records.items():
                 if key.startswith(EARLIER):
-                    round, _, name = key.removeprefix(EARLIER).partition(".")
-                    rounds[int(round)].setdefault(agent, RecordDict())[name] = record
+                    number, _, name = key.removeprefix(EARLIER).partition(".")
+                    rounds[int(number)].setdefault(agent, RecordDict())[name] = record
             rounds[server_round][agent] = apps_records(answer.content)
         for round, contents in sorted(rounds.items()):
             metrics = self._aggregate(round, contents, self.train_metrics, self._aggregate_train)

@@ -46,7 +46,8 @@ def _lines(measure: str, means: Means, varied: list[str], along: int) -> Chart:
         series[name].append((key[along], mean, spread))
     figure, axes = new_axes(varied[along], label_of(measure), height=3 + 0.15 * len(series))
     for (name, points), style in zip(series.items(), line_styles(), strict=False):
-        axes.errorbar(*zip(*sorted(points), strict=True), label=name, capsize=2, **style)
+        x, y, spreads = zip(*sorted(points), strict=True)
+        axes.errorbar(x, y, yerr=spreads, label=name, capsize=2, **style)
     if len(varied) > 1:
         legend_below(figure, 2 if max(map(len, series)) < 24 else 1)
     return Chart(measure, _title(measure), CAPTION, figure)

@@ -59,7 +59,7 @@ def curves(columns: Mapping[str, Floats], quantity: str) -> Chart:
                 rounds, np.maximum(mean - spread, 0), top, color=style["color"], alpha=0.18, lw=0
             )
     axes.set_xlim(left=0)
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params(axis="x", integer=True)
     if axes.lines:
         legend_below(figure)
     caption = "The mean over honest agents, in a band of one standard deviation."
@@ -93,7 +93,8 @@ def _graph(summary: Mapping[str, Any], scores: Mapping[str, float], label: str) 
     size, many = float(np.clip(4000 / len(names), 4, 130)), len(names) > VECTOR_MARKS
     points = np.array([places[name] for name in scores]).reshape(-1, 2)
     dots = axes.scatter(
-        *points.T,
+        points[:, 0],
+        points[:, 1],
         size,
         list(scores.values()),
         cmap="cividis",
@@ -103,8 +104,10 @@ def _graph(summary: Mapping[str, Any], scores: Mapping[str, float], label: str) 
     )
     figure.colorbar(dots, label=label, shrink=0.8)
     if attackers := [places[name] for name in summary["attackers"]]:
+        x, y = np.transpose(attackers)
         axes.scatter(
-            *np.transpose(attackers),
+            x,
+            y,
             1.6 * size,
             COLORS[1],
             marker="X",

@@ -150,7 +150,7 @@ def edge_summary(edges: Columns, names: Sequence[str]) -> dict[str, Any]:
         for values in (refused, counts["received"])
     )
     return {
-        "suspects": [names[agent] for agent in np.flatnonzero(refusals > SUSPECT_SHARE * arrivals)],
+        "suspects": [names[int(at)] for at in np.flatnonzero(refusals > SUSPECT_SHARE * arrivals)],
         "invalid-messages": int(counts["invalid"].sum()),
         "distrust": listed(refused, received="received", rejected="rejected", invalid="invalid"),
         "missed": listed(

@@ -31,8 +31,8 @@ class Dataset:
         digest = hashlib.sha256()
         for agent in agents:
             for rows in (self.train[agent], self.test[agent]):
-                digest.update(self.features.numpy()[rows])
-                digest.update(self.targets.numpy()[rows])
+                digest.update(self.features.numpy()[rows].tobytes())
+                digest.update(self.targets.numpy()[rows].tobytes())
         return digest.hexdigest()
 
 

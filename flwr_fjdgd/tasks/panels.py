@@ -42,7 +42,8 @@ class Panels:
         agents, rows, _ = left.shape
         left = pad(left, (0, 0, 0, -rows % ROWS)) if rows % ROWS else left.contiguous()
         product = left.new_empty(agents, left.shape[1], self.panels.shape[1] * WIDTH)
-        numba.set_num_threads(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
+        most = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        numba.set_num_threads(min(torch.get_num_threads(), most))
         _multiply(left.numpy(), self.panels.numpy(), product.numpy())
         return product[:, :rows, : self.columns]
 
@@ -101,4 +102,4 @@ def _multiply(left: np.ndarray, panels: np.ndarray, product: np.ndarray) -> None
             for tile in range(tiles):
                 out = product[agent, tile * ROWS :, column * WIDTH :]
                 ahead = following + tile * panel_bytes // tiles
-                _tile(left[agent, tile * ROWS :], panel, out, ahead, pace)
+                _tile(left[agent, tile * ROWS :], panel, out, ahead, pace)  # type: ignore[call-arg]
