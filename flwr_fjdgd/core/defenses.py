@@ -42,17 +42,27 @@ class Defense(Stateful):
 
     def mix(self, inbox: Inbox, round: int) -> tuple[Tensor, Mask]:
         """Return the mixed models, and the edges whose messages were rejected."""
-        heard, length = inbox.heard.copy(), norms(self.center)[self.edges.receivers].astype(float)
-        distances = inbox.distances(self.center)
-        distances[distances <= ROUNDING * length] = 0
+        heard, distances = inbox.heard.copy(), inbox.distances(self.center)
+        distances[distances <= ROUNDING * inbox.norms[self.edges.receivers]] = 0
         self.longest_stride = self.strides(distances)
         inbox.leave_out(distances > self.reach(distances))
-        other = np.where(heard, inbox.norms[inbox.rows], 0).astype(float)
-        # The law of cosines gives the angle between the message and the center.
-        is_opposed = distances**2 > length**2 + other**2 - 2 * OPPOSED * length * other
-        inbox.leave_out(is_opposed & (length * other > 0) & (round > GRACE_ROUNDS * self.slack))
+        inbox.leave_out(self.opposed(inbox, distances) & (round > GRACE_ROUNDS * self.slack))
         self.center = self.combine(inbox, distances)
         return self.center, heard & ~inbox.heard
+
+    def opposed(self, inbox: Inbox, distances: Floats) -> Mask:
+        """Tell which messages point against the agent's own.
+
+        Not against the center: a hostile majority can invert that during the grace rounds, while
+        the agent's own step keeps turning its message back.
+        """
+        edges, lengths = self.edges, inbox.norms.astype(float)
+        own, other = lengths[edges.receivers], np.where(inbox.heard, lengths[inbox.rows], 0)
+        # The law of cosines gives the distance at which the angle is too wide.
+        too_far = np.sqrt(own**2 + other**2 - 2 * OPPOSED * own * other)
+        at_most = distances + distances[~edges.is_neighbor][edges.receivers]
+        may_be = (own * other > 0) & (at_most > too_far)
+        return may_be & (inbox.distances(inbox.own) > too_far) if may_be.any() else may_be
 
     def combine(self, inbox: Inbox, distances: Floats) -> Tensor:
         raise NotImplementedError

@@ -15,6 +15,7 @@ from flwr_fjdgd.core.network import Floats, Indices, Mask, Neighborhood
 # No trained model is this long, and float32 can still square what is.
 HUGE_NORM = 1e12
 DENSE_AGENTS = 32  # Up to here a dense product is the faster one.
+COMPILED_EDGES = 200  # From here on a compiled loop repays its loading.
 GATHERED_NUMBERS = 2**22
 
 
@@ -123,13 +124,13 @@ class Inbox:
     def distances(self, centers: Tensor) -> Floats:
         """Return how far each message in use is from its receiver's center."""
         rows, receivers = self.rows, self.edges.receivers
-        if len(self.table) * len(centers) <= 16 * len(rows) and len(rows) > 64:
-            # On a dense graph one matrix product is fastest. It cancels, so it needs float64.
-            table, centers = self.table.double(), centers.double()
-            squares = table.norm(dim=1)[rows] ** 2 + centers.norm(dim=1)[receivers] ** 2
-            found = (squares - 2 * (centers @ table.T)[receivers, rows]).clamp(min=0).sqrt()
+        if centers.is_cpu and len(rows) > COMPILED_EDGES:
+            from flwr_fjdgd.core.distances import row_distances  # Loads a compiler.
+
+            table, near = (tensor.contiguous().numpy() for tensor in (self.table, centers))
+            found = row_distances(table, rows, near, receivers)
         else:
             chunk = max(1, GATHERED_NUMBERS // centers.shape[1])
             pairs = torch.from_numpy(np.stack([rows, receivers])).split(chunk, dim=1)
-            found = torch.cat([(self.table[j] - centers[i]).norm(dim=1) for j, i in pairs])
-        return np.where(self.heard, found.double().numpy(force=True), np.inf)
+            found = np.concatenate([norms(self.table[j] - centers[i]) for j, i in pairs])
+        return np.where(self.heard, found.astype(float), np.inf)

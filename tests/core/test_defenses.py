@@ -47,6 +47,22 @@ def test_a_rejected_neighbors_weight_stays_with_the_receiver(models):
     assert np.allclose(mixed, (2 * own + np.delete(others, 2, axis=0).sum(axis=0)) / 6)
 
 
+def test_an_agent_whose_mix_was_inverted_sides_with_its_own_step():
+    edges = Neighborhood(Network.from_graphs(nx.star_graph(3)), np.array([0]))
+    mail = Mail(np.arange(1, 4), torch.tensor([[2.0, 0], [-3, 0], [-3, 0]]))
+    inbox = Inbox.collect(edges, torch.tensor([[0.5, 0.1]]), [mail], round=20)
+    defense = DEFENSES["bounded-confidence"](edges, torch.tensor([[-0.5, 0]]), 0.2)
+    assert defense.mix(inbox, 20)[1].tolist() == [False, False, True, True]
+
+
+@pytest.mark.parametrize("agents", [5, 20], ids=["gathered", "compiled"])
+def test_distances_along_edges(agents):
+    edges = Neighborhood(Network.from_graphs(nx.complete_graph(agents)), np.arange(agents))
+    messages, centers = torch.from_numpy(np.random.default_rng(0).normal(size=(2, agents, 37)))
+    distances = Inbox.collect(edges, messages, [], 1).distances(centers)
+    assert np.allclose(distances, torch.cdist(centers, messages).flatten())
+
+
 def accuracy(**settings):
     return simulate(**settings).summary["global-test-accuracy"]["mean"]
 
