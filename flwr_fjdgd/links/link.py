@@ -1,6 +1,8 @@
 """The connection to one neighboring node."""
 
+import math
 import threading
+import time
 from collections import deque
 
 import grpc
@@ -38,7 +40,7 @@ class Link:
         self.outbox: deque[bytes] = deque(maxlen=WINDOW)
         self.latest_mail = 0  # The round of the newest frame taken from the peer.
         self.round = 0  # The peer's, from its last receipt,
-        self.is_waiting = False  # and whether it was then held up by a neighbor of its own.
+        self.last_held_up = -math.inf  # and when it last said that it was waiting for mail.
         self.is_up = True
         self.was_reached = False
         self._closed = threading.Event()
@@ -86,9 +88,10 @@ class Link:
         except (grpc.RpcError, ValueError):  # ValueError: the channel was closed meanwhile.
             receipt = b""
         with self.changed:
-            self.is_waiting = False
             if was_taken := len(receipt) == RECEIPT.size:
-                self.round, self.is_waiting = RECEIPT.unpack(receipt)
+                self.round, is_waiting = RECEIPT.unpack(receipt)
+                if is_waiting:
+                    self.last_held_up = time.monotonic()
                 self.was_reached = True
                 if self.outbox and self.outbox[0] is frame:
                     self.outbox.popleft()

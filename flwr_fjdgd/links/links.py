@@ -91,7 +91,7 @@ class Links:
         while awaited := [link for link in self._links.values() if self._awaits(link)]:
             self._changed.wait(min(PING_SECONDS, self.timeout))
             for link in awaited:
-                if self._awaits(link) and time.monotonic() - started > self._patience(link):
+                if self._awaits(link) and time.monotonic() > self._deadline(link, started):
                     link.is_up = False  # Not waited for again until it sends something new.
         self._is_waiting = False
 
@@ -99,13 +99,14 @@ class Links:
         has_moved_on = link.round > self.round + WINDOW  # So far that this round's mail is gone.
         return link.is_up and link.latest_mail < self.round and not has_moved_on
 
-    def _patience(self, link: Link) -> float:
+    def _deadline(self, link: Link, started: float) -> float:
         # On rejoining a run that is well under way, a silent neighbor is not just slow to start.
         is_under_way = any(other.round > self.round + WINDOW for other in self._links.values())
+        longest = started + max(self.timeout, STARTUP_SECONDS)
         if not link.was_reached and not is_under_way:
-            return max(self.timeout, STARTUP_SECONDS)
-        # A neighbor that is itself waiting out a dead node will be back just after the time-out.
-        return self.timeout + max(self.timeout, STARTUP_SECONDS) * link.is_waiting
+            return longest
+        # A neighbor that is itself waiting out a dead node will be back just after its time-out.
+        return min(max(started, link.last_held_up + PING_SECONDS), longest) + self.timeout
 
     def _listen(self, identity: Identity, peers: Sequence[Peer]) -> grpc.Server:
         handler = grpc.unary_unary_rpc_method_handler(self._deliver)
