@@ -125,23 +125,35 @@ def _edge_list(rows: list[Row], path: Path, names: set[str]) -> nx.Graph:
     start = 0
     while start < len(rows) - 1 and _is_heading(rows[start][1], rows[start + 1 :], names):
         start += 1
+    header = [fold(cell) for cell in rows[start - 1][1]] if start else []
     graph: nx.Graph = nx.Graph()
+    weights = set()
     for line, cells in rows[start:]:
         ends, extra = cells[:2], cells[2:]
-        if not all(ends) or len(extra) > 1 or (extra and _weight(extra[0]) is None):
+        if 2 < len(cells) <= len(header):
+            extra = _weight_cells(cells, header)
+        weight = _weight(extra[0]) if extra else 1
+        if not all(ends) or len(extra) > 1 or weight is None:
             raise InputError(
                 f"{path}, line {line}: expected two agents and at most a weight, but found "
-                f"{' | '.join(cells)[:60]!r}. Write one edge a line, "
-                "with commas if names have spaces."
+                f"{' | '.join(cells)[:60]!r}. Write one edge a line, with commas if names "
+                "have spaces, and a header if there are more columns."
             )
-        graph.add_nodes_from(
-            (end for end in ends if end not in graph), where=f"{path}, line {line}"
-        )
-        if len(ends) == 2 and (not extra or _weight(extra[0])):
+        new = (end for end in ends if end not in graph)
+        graph.add_nodes_from(new, where=f"{path}, line {line}")
+        weights.add(weight)
+        if len(ends) == 2 and weight:
             graph.add_edge(*ends)
-    if any(len(cells) > 2 and _weight(cells[2]) not in (0, 1) for _, cells in rows[start:]):
+    if weights - {0, 1}:
         warnings.warn(f"The weights in {path} are not used: weights are Metropolis.", stacklevel=1)
     return graph
+
+
+def _weight_cells(cells: list[str], header: list[str]) -> list[str]:
+    """Of a header's further columns only the weight matters: so named, or the only one."""
+    if "weight" in header:
+        return cells[header.index("weight") :][:1]
+    return cells[2:] if len(header) == 3 and _weight(cells[2]) is not None else []
 
 
 def _is_heading(cells: list[str], below: list[Row], names: set[str]) -> bool:

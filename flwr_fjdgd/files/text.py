@@ -3,6 +3,7 @@
 import codecs
 import re
 import warnings
+from itertools import islice
 from pathlib import Path
 
 from flwr_fjdgd.errors import InputError
@@ -55,8 +56,13 @@ def _decode(data: bytes, encoding: str, path: Path) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError as error:
+        line = len(re.findall(rb"\r\n?|\n", data[: error.start])) + 1
+        if _is_mostly_utf8(data):
+            raise InputError(
+                f"{path}, line {line}: a byte is not UTF-8, though other lines are. "
+                "Retype that line's accents, or set text-encoding."
+            ) from None
         guess = _guess_code_page(data)
-        line = data.count(b"\n", 0, error.start) + 1
         before = re.split(rb"[\r\n]", data[max(0, error.start - 30) : error.start])[-1]
         after = re.split(rb"[\r\n]", data[error.start : error.start + 30])[0]
         excerpt = (before + after).decode(guess, "replace")
@@ -69,11 +75,18 @@ def _decode(data: bytes, encoding: str, path: Path) -> str:
     return text
 
 
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Any code page would garble a file that was pieced together from UTF-8 and something else."""
+    runs = [run[0] for run in islice(re.finditer(rb"[\x80-\xff]+", data), GUESSED_BYTES)]
+    whole = sum(run.decode("utf-8", "ignore").encode() == run for run in runs)
+    return 3 * whole > len(runs)
+
+
 def _guess_code_page(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
     # A few accents among Latin letters are too little to go on. Western is then the best bet.
-    if len(re.findall(rb"[\x80-\xff]{3}", data[:GUESSED_BYTES])) < 2:
+    if not re.search(rb"[\x80-\xff]{3}", data[:GUESSED_BYTES]):
         return WESTERN
     telling = b"\n".join(line for line in data[:GUESSED_BYTES].splitlines() if not line.isascii())
     best = from_bytes(telling, cp_isolation=CODE_PAGES).best()

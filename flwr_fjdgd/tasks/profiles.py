@@ -1,5 +1,6 @@
 """What a table tells about itself so that nodes can agree: kinds, categories and moments."""
 
+import unicodedata
 import warnings
 from collections.abc import Collection, Iterable
 
@@ -85,7 +86,8 @@ def check_not_ids(table: Table, column: str, distinct: int, limit: int, cure: st
 def warn_of_case_twins(names: Iterable[str], column: str) -> None:
     seen: dict[str, str] = {}
     for name in names:
-        if (twin := seen.setdefault(fold(name), name)) != name:
+        plain = fold(unicodedata.normalize("NFKC", name)).rstrip(".")
+        if (twin := seen.setdefault(plain, name)) != name:
             warnings.warn(
                 f"Column {column!r} has both {twin!r} and {name!r}, and they are kept apart. "
                 "If they are one, spell them alike.",

@@ -41,6 +41,8 @@ class TableData:
             profiles.check_not_ids(table, agent, agents.nunique(), MAX_AGENTS, cure)
         else:
             agents = _dealt(table, label, settings)
+            is_dealt = (agents != "").to_numpy(bool)  # An even share leaves a few rows over.
+            table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
         self.names = in_order(name for name in agents.unique() if name)
         profiles.warn_of_case_twins(self.names, settings.agent_column)
         usable = (has_label & (agents != "")).to_numpy(bool)

@@ -31,6 +31,8 @@ def edges(folder, content, names=NAMES, can_rename=False):
         "0 1 {}\n1 2 {}\n2 3 {}\n",
         "0 1 1\n1 2 1\n2 3 1\n",
         "0.0 1.0\n1.0 2.0\n2.0 3.0\n",
+        "Source,Target,Type,Id,Weight\n0,1,Mixed,0,1\n1,2,Mixed,1,1\n2,3,Mixed,2,1\n0,3,Mixed,3,0\n",
+        "from;to;note\n" + NAMED.replace(",", ";").replace("\n", ";by cable\n"),
         NAMED,
         NAMED.upper().encode("utf-16"),
         ("Our links\nSite one;Site two\n" + NAMED.replace(",", ";")).encode("utf-8-sig"),
@@ -42,7 +44,7 @@ def edges(folder, content, names=NAMES, can_rename=False):
         "\n".join([",0,1,2,3", *(f"{at},{row}" for at, row in enumerate(MATRIX))]),
         "\n".join(nx.generate_graphml(nx.path_graph(NAMES))),
     ],
-    ids=range(16),
+    ids=range(18),
 )
 def test_everyday_forms_give_the_same_graph(tmp_path, content):
     assert edges(tmp_path, content) == PATH

@@ -85,6 +85,23 @@ def test_a_code_page_is_guessed_aloud_and_can_be_set(tmp_path):
     assert "Łódź" in load(path, text_encoding="cp1250")[0].names
 
 
+def test_a_stray_byte_in_utf_8_is_named(tmp_path):
+    with pytest.raises(InputError, match="line 92: a byte is not UTF-8"):
+        load(written(tmp_path, CLEAN.encode() + "Zürich,1,2,A,ill".encode("cp1252")))
+
+
+@pytest.mark.parametrize("twin", ["Ill", "ill.", "ｉｌｌ"])
+def test_classes_that_are_nearly_one_are_pointed_out(tmp_path, twin):
+    with pytest.warns(UserWarning, match=f"both 'ill' and '{twin}'"):
+        load(written(tmp_path, CLEAN + f"Zürich,1,2,A,{twin}"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_without_an_agent_column_rows_are_dealt(tmp_path):
+    data, _ = load(written(tmp_path, CLEAN), agent_column="", num_agents=4, test_fraction=0)
+    assert [len(rows) for rows in data.train] == [22] * 4
+
+
 def test_other_formats_give_the_clean_files_result(tmp_path):
     frame = sites()
     frame.to_excel(tmp_path / "t.xlsx", index=False, startrow=2)
