@@ -138,7 +138,8 @@ class Linear(Model):
         agents, variables, _ = rows.shape
         weights = rows.view(agents, -1, self.shape[0])
         residual = self.residual(batch.forward(weights).unflatten(1, (variables, -1)), batch)
-        return batch.backward(residual.flatten(1, 2)).add(weights, alpha=self.decay).view_as(rows)
+        gradient = batch.backward(residual.flatten(1, 2))
+        return gradient.add_(weights, alpha=self.decay).reshape_as(rows)
 
 
 class MLP(Model):

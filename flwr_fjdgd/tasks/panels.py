@@ -5,6 +5,7 @@ call, which pays off over thousands of rows but not over twenty. Here it is laid
 panels that stream through the vector registers while the next panel is being fetched.
 """
 
+import math
 from typing import Any
 
 import numba
@@ -16,14 +17,15 @@ from numba.extending import intrinsic
 from torch import Tensor
 from torch.nn.functional import pad
 
-LANES = 16  # Floats in an AVX-512 register.
-ROWS, VECTORS = 5, 4  # A tile of sums takes 20 of the 32 registers.
-WIDTH = VECTORS * LANES
+WIDTH = 16  # Of a panel: the floats in an AVX-512 register.
+ROWS = 10  # Of a tile. So many sums at once hide the latency of each.
 
 
 def pay_off() -> bool:
     """They need AVX-512, and OpenMP: any other threads would compete with torch's."""
-    numba.get_num_threads()  # Makes numba choose its threads.
+    threads = torch.get_num_threads()
+    numba.get_num_threads()  # Makes numba choose its threads, which resets OpenMP's count.
+    torch.set_num_threads(threads)
     return torch.backends.cpu.get_cpu_capability() == "AVX512" and numba.threading_layer() == "omp"
 
 
@@ -32,20 +34,29 @@ class Panels:
 
     def __init__(self, matrices: Tensor) -> None:
         agents, depth, self.columns = matrices.shape
-        blocks = matrices.split(WIDTH, dim=2)
-        self.panels = matrices.new_zeros(agents, len(blocks), depth, WIDTH)
-        for panel, block in zip(self.panels.unbind(dim=1), blocks, strict=True):
-            panel[..., : block.shape[2]] = block
+        whole, rest = divmod(self.columns, WIDTH)
+        self.panels = _zeros(agents, whole + bool(rest), depth, WIDTH)
+        head, tail = matrices.split([whole * WIDTH, rest], dim=2)
+        self.panels[:, :whole] = head.unflatten(2, (whole, WIDTH)).transpose(1, 2)
+        self.panels[:, -1, :, :rest] = tail
 
     def times(self, left: Tensor) -> Tensor:
         """Return left @ matrices."""
         agents, rows, _ = left.shape
-        left = pad(left, (0, 0, 0, -rows % ROWS)) if rows % ROWS else left.contiguous()
+        if rows % ROWS or left.stride(2) != 1:
+            left = pad(left, (0, 0, 0, -rows % ROWS)).contiguous()
         product = left.new_empty(agents, left.shape[1], self.panels.shape[1] * WIDTH)
         most = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
         numba.set_num_threads(min(torch.get_num_threads(), most))
         _multiply(left.numpy(), self.panels.numpy(), product.numpy())
         return product[:, :rows, : self.columns]
+
+
+def _zeros(*shape: int) -> Tensor:
+    """NumPy asks the system for huge pages, which stream faster, but does not align to a vector."""
+    memory = np.zeros(math.prod(shape) + WIDTH, np.float32)
+    first = -memory.ctypes.data // memory.itemsize % WIDTH
+    return torch.from_numpy(memory[first : first + math.prod(shape)]).view(shape)
 
 
 @intrinsic
@@ -54,7 +65,7 @@ def _tile(_: Any, left: Any, panel: Any, out: Any, ahead: Any, pace: Any) -> Any
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         word, real = ir.IntType(32), ir.FloatType()
-        vector, address = ir.VectorType(real, LANES), real.as_pointer()
+        vector, address = ir.VectorType(real, WIDTH), real.as_pointer()
         left, panel, out = (
             context.make_array(kind)(context, builder, value)
             for kind, value in zip(signature.args[:3], arguments, strict=False)
@@ -71,23 +82,19 @@ def _tile(_: Any, left: Any, panel: Any, out: Any, ahead: Any, pace: Any) -> Any
             first = cgutils.pointer_add(builder, array.data, start)
             return builder.bitcast(builder.gep(first, [column]), kind.as_pointer())
 
-        tile = [(row, part) for row in range(ROWS) for part in range(VECTORS)]
-        sums = {cell: cgutils.alloca_once_value(builder, vector([0.0] * LANES)) for cell in tile}
+        sums = [cgutils.alloca_once_value(builder, vector([0.0] * WIDTH)) for _ in range(ROWS)]
         with cgutils.for_range(builder, builder.extract_value(panel.shape, 0)) as loop:
             upcoming = builder.inttoptr(builder.add(ahead, builder.mul(loop.index, pace)), address)
             call("llvm.prefetch.p0", ir.VoidType(), upcoming, word(0), word(2), word(1))
-            parts = [
-                builder.load(at(panel, loop.index, p * LANES), align=4) for p in range(VECTORS)
-            ]
-            for row, part in tile:
+            line = builder.load(at(panel, loop.index, 0), align=4)
+            for row, total in enumerate(sums):
                 factor = builder.load(at(left, row, loop.index, real))
                 factor = builder.insert_element(vector(None), factor, word(0))
-                factor = builder.shuffle_vector(factor, factor, ir.VectorType(word, LANES)(None))
-                total = builder.load(sums[row, part])
-                total = call(f"llvm.fma.v{LANES}f32", vector, factor, parts[part], total)
-                builder.store(total, sums[row, part])
-        for (row, part), total in sums.items():
-            builder.store(builder.load(total), at(out, row, part * LANES), align=4)
+                factor = builder.shuffle_vector(factor, factor, ir.VectorType(word, WIDTH)(None))
+                fused = call(f"llvm.fma.v{WIDTH}f32", vector, factor, line, builder.load(total))
+                builder.store(fused, total)
+        for row, total in enumerate(sums):
+            builder.store(builder.load(total), at(out, row, 0), align=4)
 
     return numba.void(left, panel, out, ahead, pace), generate
 

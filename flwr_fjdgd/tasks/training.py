@@ -78,7 +78,11 @@ class Trainer:
 
     @cached_property
     def _full_batches(self) -> list[Batch]:
-        batches = [Batch(*group[1:]) for group in self.groups]
+        encode = self.model.objective.encode
+        batches = [
+            Batch(features, encode(targets, features.dtype), weights)
+            for _, features, targets, weights in self.groups
+        ]
         sample = self.groups[0].features
         in_panels = (
             sample.is_cpu
