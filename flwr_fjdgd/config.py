@@ -24,6 +24,7 @@ Stubborn = Literal["fj-dgd-2", "fj-dgd-1", "fj-dgd-naive"]
 Algorithm = Literal[Stubborn, "dgd", "atc", "exact-diffusion", "local", Baseline]
 Defense = Literal["none", "bounded-confidence", "clipping", "trimmed-mean", "median"]
 
+BASELINES, STUBBORN = get_args(Baseline), get_args(Stubborn)
 SYNTHETIC = ("synthetic", "synthetic-2d")
 IMAGES = ("mnist", "fashion-mnist", "cifar10")
 MODELS = ("logistic", "mlp", "cnn")
@@ -245,6 +246,12 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise InputError(_explain(error, fields)) from None
 
+    @classmethod
+    def from_elsewhere(cls, flat: Mapping[str, Any]) -> Self:
+        """Read a run's settings where its graph and its table need not exist."""
+        sources = {key: flat[key] for key in ("dataset", "topology") if key in flat}
+        return cls.parse({k: v for k, v in flat.items() if k not in sources}).replace(**sources)
+
     def replace(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
 
@@ -254,11 +261,11 @@ class Settings(BaseModel):
 
     @property
     def is_baseline(self) -> bool:
-        return self.algorithm in get_args(Baseline)
+        return self.algorithm in BASELINES
 
     @property
     def is_stubborn(self) -> bool:
-        return self.algorithm in get_args(Stubborn)
+        return self.algorithm in STUBBORN
 
     @property
     def is_table(self) -> bool:

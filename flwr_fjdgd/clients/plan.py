@@ -60,12 +60,11 @@ class Plan:
         )
 
     def to_json(self) -> str:
-        settings = self.settings.replace(topology="ring")  # The edges below stand for it.
         stages = [edges.ravel().tolist() for edges in self.network.stages]
-        return json.dumps([settings.flat(), self.names, stages, self.attackers])
+        return json.dumps([self.settings.flat(), self.names, stages, self.attackers])
 
     @classmethod
     def from_json(cls, text: str) -> Self:
         settings, names, stages, attackers = json.loads(text)
         network = Network(len(names), [np.array(edges, np.int64) for edges in stages])
-        return cls(Settings.parse(settings), names, network, attackers)
+        return cls(Settings.from_elsewhere(settings), names, network, attackers)

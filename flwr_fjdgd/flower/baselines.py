@@ -1,6 +1,5 @@
 """The server baselines, as Flower's own strategies compute them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,16 @@ from flwr.serverapp.strategy import FedAvg, FedMedian, FedTrimmedAvg, MultiKrum
 
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.mixing import is_sound, norms
+from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.flower.mailbox import Mailbox
 
 
 def aggregate(
-    settings: Settings, mailbox: Mailbox, examples: Sequence[int], like: Message
+    settings: Settings, mailbox: Mailbox, examples: Indices, like: Message
 ) -> Array | None:
     """Give Flower's strategy one reply for each agent, in the order of the agents."""
     replies = []
-    for agent, count in enumerate(examples):
+    for agent, count in enumerate(examples.tolist()):
         row = mailbox.row(agent)
         if (
             row is not None

@@ -1,7 +1,7 @@
 """Any ArrayRecord as one row of numbers, and back."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,8 @@ from flwr.app import Array, ArrayRecord
 from torch import Tensor
 
 from flwr_fjdgd.core.layout import Layout
+from flwr_fjdgd.core.mixing import is_sound, norms
+from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.errors import InputError, listing
 
 Spec = dict[str, tuple[list[int], str]]  # Each key's shape and dtype.
@@ -73,3 +75,12 @@ class Flattener:
             else:
                 record[key] = unmixed[key]
         return record
+
+    def mean(self, rows: Iterable[Floats | None], initial: ArrayRecord) -> ArrayRecord:
+        """Average the sound rows. What is not shared keeps its initial value."""
+        mean, width, count = self.row(initial), self.layout.public_size, 0
+        for row in rows:
+            if row is not None and is_sound(norms(torch.from_numpy(row[None]))).all():
+                count += 1
+                mean[:width].lerp_(torch.from_numpy(row[:width]).to(mean), 1 / count)
+        return self.arrays(mean, initial)

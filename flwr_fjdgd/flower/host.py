@@ -15,7 +15,6 @@ import torch
 from flwr.app import ConfigRecord, Context, Message, RecordDict
 
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.plan import Plan
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.mixing import Mail
 from flwr_fjdgd.errors import InputError, RunError
@@ -111,7 +110,7 @@ class Host(ABC):
         return self.context.node_config.get("share-models", by_default or is_simulated()) is True
 
     def _greet(self) -> None:
-        config, settings = self.context.node_config, Settings.parse(self.charter.settings)
+        config, settings = self.context.node_config, Settings.from_elsewhere(self.charter.settings)
         state = self.context.state
         if CHARTER in state and Charter.read(state, CHARTER).key != self.charter.key:
             for key in set(state) - set(apps_records(state)):  # An earlier `start` left these.
@@ -175,24 +174,19 @@ class Host(ABC):
         return None
 
     def _receive(self, node: Node) -> None:
-        instruction, mail = self.instruction, []
-        if instruction.senders and instruction.mail_round == node.round:
-            parcels = to_tensors(self.message.content.array_records[MAIL])
+        parcels = to_tensors(self.message.content.array_records[MAIL])
+        rows = None
+        if parcels and self.instruction.mail_round == node.round:
             rows = torch.cat([parcels[str(at)] for at in range(len(parcels))])
-            mail = [Mail(np.array(instruction.senders), rows)]
         if node.plan.settings.is_baseline:
-            node.receive_from_server(mail[0].values if mail else None)
+            node.receive_from_server(rows)
         else:
-            node.receive(mail)
+            node.receive([] if rows is None else [Mail(np.array(self.instruction.senders), rows)])
 
     def _run_alone(self, node: Node, checkpoints: Checkpoints | None) -> None:
         """Do rounds over direct links, or with no links if all neighbors are on this node."""
-        until, client, links, logged = (
-            self.instruction.until,
-            node.clients[0],
-            None,
-            time.monotonic(),
-        )
+        until, client = self.instruction.until, node.clients[0]
+        links, logged = None, time.monotonic()
 
         def play() -> None:
             nonlocal logged
@@ -213,10 +207,6 @@ class Host(ABC):
             run_rounds(node, until, play, checkpoints)
         if links and links.refused:
             log.warning("%d frames from neighbors were malformed or out of turn.", links.refused)
-
-    @property
-    def plan(self) -> Plan:
-        return Plan.from_json(self.charter.plan)
 
 
 def _in_order(mail: list[Mail]) -> Mail:

@@ -11,9 +11,11 @@ LARGE_BYTES = 2**18
 
 
 class Mailbox:
-    def __init__(self, round: int, width: int) -> None:
+    def __init__(self, round: int, width: int, for_all: Array | None = None) -> None:
+        """`for_all` is a baseline's server model, which takes the place of neighbors' mail."""
         self.round = round
         self.width = width
+        self._for_all = for_all
         self._small: dict[int, Floats] = {}
         self._large: dict[int, Array] = {}
 
@@ -40,6 +42,8 @@ class Mailbox:
 
     def parcel(self, senders: Indices) -> tuple[list[int], ArrayRecord]:
         """Return those of some agents that have sent something, and their rows."""
+        if self._for_all:
+            return [], ArrayRecord({"0": self._for_all})
         small = [agent for agent in senders.tolist() if agent in self._small]
         large = [agent for agent in senders.tolist() if agent in self._large]
         arrays = [Array(np.stack([self._small[agent] for agent in small]))] if small else []

@@ -13,6 +13,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MessageType, R
 from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.plan import Plan
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.mixing import is_sound, norms
 from flwr_fjdgd.flower.flat import Flattener
@@ -49,7 +50,7 @@ class AppHost(Host):
         self._earlier = RecordDict()
 
     def build(self) -> Node:
-        plan, state = self.plan, self.context.state
+        plan, state = Plan.from_json(self.charter.plan), self.context.state
         if self.initial is not None and SPEC not in state:
             flattener = Flattener.of(self.initial, ())
             state[SPEC] = ConfigRecord({"json": flattener.to_json()})

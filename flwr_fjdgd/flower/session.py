@@ -20,11 +20,6 @@ from flwr_fjdgd.flower.records import MAIL, PREFIX, Charter, Instruction, Reply
 from flwr_fjdgd.links.link import Peer
 from flwr_fjdgd.names import in_order
 
-FORGOT_THE_MOD = (
-    "A node did not answer as an FJ-DGD node. In client_app.py, write "
-    "`app = ClientApp(mods=[fjdgd_mod])`, with fjdgd_mod first among the mods."
-)
-
 
 @dataclass
 class Seat:
@@ -40,6 +35,10 @@ class Seat:
     @property
     def name(self) -> str:
         return self.greeting.name or str(self.node)
+
+    def reset(self, last_round: int) -> None:
+        """The node may have lost its context, so it gets the charter again, and may restore."""
+        self.has_charter, self.restore = False, last_round
 
 
 @dataclass
@@ -63,8 +62,11 @@ class Session:
         self.errors: list[str] = []  # Of the latest exchange.
         self._order: tuple[Instruction, RecordDict, str] | None = None
 
-    def roll_call(self, wanted: int) -> list[Seat]:
-        """Greet nodes until there are enough, and return them in the same order every run."""
+    def roll_call(self, wanted: int, cure: str) -> list[Seat]:
+        """Greet nodes until there are enough, and return them in the same order every run.
+
+        `cure` says what to do about a node that does not understand the greeting.
+        """
         federation, greetings = self.federation, dict[int, Reply]()
         deadline = time.monotonic() + federation.timeout
         while len(greetings) < max(wanted, len(federation.online)):
@@ -78,12 +80,8 @@ class Session:
                 if message.has_error() and node not in federation.online:
                     continue
                 if (reply := self._read(message)) is None:
-                    cause = (
-                        f" It said: {_last_line(message.error.reason)}"
-                        if message.has_error()
-                        else ""
-                    )
-                    raise InputError(FORGOT_THE_MOD + cause)
+                    cause = _last_line(message.error.reason) if message.has_error() else "no error"
+                    raise InputError(f"A node did not answer as an FJ-DGD node ({cause}). {cure}")
                 greetings[node] = self._heed(reply, reply.name or str(node))
                 wanted = reply.partitions or wanted
         seats = [Seat(node, greeting) for node, greeting in greetings.items()]
@@ -97,17 +95,22 @@ class Session:
 
     def assign(self, plan: Plan, seats: list[Seat], blocks: Iterable[Indices], width: int) -> None:
         self.plan, self.seats, self.mailbox = plan, seats, Mailbox(0, width)
-        for seat, agents in zip(seats, blocks, strict=True):
+        self._seat_of = np.empty(len(plan.names), np.int64)
+        for number, (seat, agents) in enumerate(zip(seats, blocks, strict=True)):
+            self._seat_of[agents] = number
             seat.agents, seat.hears = agents, plan.network.around(agents)
-            if plan.settings.algorithm == "local":
+            if plan.settings.algorithm == "local" or plan.settings.is_baseline:
                 seat.hears = agents[:0]
+
+    @property
+    def edges_cross_nodes(self) -> bool:
+        return any(len(seat.hears) for seat in self.seats)
 
     @property
     def relays(self) -> bool:
         """Whether the server has to carry mail in every round."""
         settings = self.plan.settings
-        crosses = any(len(seat.hears) for seat in self.seats)
-        return settings.is_baseline or (crosses and settings.transport == "relay")
+        return settings.is_baseline or (self.edges_cross_nodes and settings.transport == "relay")
 
     def messages(
         self, records: RecordDict | None = None, kind: str = MessageType.TRAIN, **order: Any
@@ -138,43 +141,41 @@ class Session:
     def _peers(self, seat: Seat) -> list[Peer]:
         return [
             Peer(
-                contact=contact,
-                sends=sends,
+                contact=other.greeting.contact,
+                sends=np.intersect1d(seat.hears, other.agents).tolist(),
                 needs=np.intersect1d(other.hears, seat.agents).tolist(),
             )
-            for other in self.seats
-            if (contact := other.greeting.contact)
-            and (sends := np.intersect1d(seat.hears, other.agents).tolist())
+            for other in (self.seats[at] for at in np.unique(self._seat_of[seat.hears]))
+            if other.greeting.contact
         ]
 
     def exchange(self, messages: Iterable[Message]) -> list[Message]:
-        """Return the replies, in the order of their seats."""
         replies = self.federation.exchange(messages, self._greet, self._readmit)
         self.errors = [_last_line(m.error.reason) for m in replies.values() if m.has_error()]
         for seat in self.seats:
-            # A node that fails may come back without its context.
             if seat.node not in replies or replies[seat.node].has_error():
-                seat.has_charter, seat.restore = False, self.plan.settings.num_rounds
-        return [replies[seat.node] for seat in self.seats if seat.node in replies]
+                seat.reset(self.plan.settings.num_rounds)
+        return list(replies.values())
 
     def _readmit(self, node: int, message: Message) -> tuple[int, Message] | None:
         """Give a restarted node its seat again, and the instruction that the others have."""
         greeting = self._read(message)
-        for seat in self.seats if greeting and greeting.name and not greeting.failure else ():
-            # On direct links only the node that holds the seat's key can have its contact.
-            if greeting and (greeting.name, greeting.contact) == (seat.name, seat.greeting.contact):
-                if (
-                    seat.node != node
-                    and not greeting.contact
-                    and not self.federation.is_gone(seat.node)
-                ):
-                    self.federation.online.discard(node)  # Greet it again, until the seat is free.
-                    return None
-                before, seat.node = seat.node, node
-                seat.has_charter, seat.restore = False, self.plan.settings.num_rounds
-                self.note(f"Node {seat.name!r} has rejoined.")
-                return before, self._message(seat, self.plan.to_json())
-        return None
+        if not greeting or greeting.failure:
+            return None
+        seat = next((seat for seat in self.seats if seat.name == greeting.name), None)
+        # On direct links only the node that holds the seat's key can have its contact.
+        if not seat or greeting.contact != seat.greeting.contact:
+            return None
+        if seat.node != node and not greeting.contact and not self.federation.is_gone(seat.node):
+            self.federation.online.discard(node)  # Greet it again, until the seat is free.
+            return None
+        before, seat.node = seat.node, node
+        seat.reset(self.plan.settings.num_rounds)
+        self.note(f"Node {seat.name!r} has rejoined.")
+        return before, self._message(seat, self.plan.to_json())
+
+    def ask(self, **order: Any) -> list[Answer]:
+        return self.answers(self.exchange(self.messages(**order)))
 
     def answers(self, replies: Iterable[Message]) -> list[Answer]:
         """Read replies, in the order of their seats. A node's failure ends the run."""

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -31,6 +32,15 @@ from flwr_fjdgd.runs.rounds import Interrupted
 SETUP_SECONDS = 3600.0
 LONGEST_RUN_SECONDS = 12 * 3600.0  # Flower's messages live no longer.
 STRETCH_SECONDS = 5.0  # How long a node that needs no mail trains between reports.
+SCORING_SECONDS = 60.0  # By so much one node's final scores may lag another's.
+
+Progress = Callable[[int, int], bool]  # Is told the rounds done and in all; says whether to go on.
+
+
+class Lap(NamedTuple):
+    rounds: int
+    seconds: float
+    evaluating: float  # Of those seconds.
 
 
 class TaskStrategy(FJDGD):
@@ -39,51 +49,53 @@ class TaskStrategy(FJDGD):
         self._settings = settings
         self._folder = folder
         self._curves: defaultdict[str, list[Tensor]] = defaultdict(list)
+        self._laps: list[Lap] = []
 
-    def run(self, grid: Grid, progress: Callable[[int, int], bool]) -> Run:
-        """Train. `progress` is told the rounds done and in all, and says whether to go on."""
+    def run(self, grid: Grid, progress: Progress) -> Run:
         self._seat_agents(grid)
         done = self._survey()
         self._folder.remember(self._settings)
         session, last = self._session, self._settings.num_rounds
-        timings: list[tuple[int, float, float]] = []  # Rounds, seconds, and seconds evaluating.
-        is_direct = any(len(seat.hears) for seat in session.seats) and not session.relays
-        if is_direct:  # One message lasts the whole run, and brings back the results.
-            session.federation.timeout = LONGEST_RUN_SECONDS
-            session.federation.patience += SETUP_SECONDS / 60
-        stretch = 1
-        while done < last and not is_direct and progress(done, last):
-            started, before = time.perf_counter(), done
-            done = min(last, done + stretch)
-            replies = session.exchange(
-                self.configure_train(done, ArrayRecord(), ConfigRecord(), grid)
-            )
-            self.aggregate_train(done, replies)
-            if self._settings.is_baseline:
-                model = baselines.aggregate(
-                    self._settings, session.mailbox, self._examples, replies[0]
-                )
-                session.mailbox = Mailbox(done, session.mailbox.width)
-                session.mailbox.put(np.array([0]), model) if model else None
-            seconds = time.perf_counter() - started
-            timings.append((done - before, seconds, self._evaluation_seconds))
-            if not session.relays:
-                stretch = max(1, min(20 * stretch, int(stretch * STRETCH_SECONDS / seconds)))
-        started = time.perf_counter()
-        answers = session.answers(
-            session.exchange(session.messages(until=last * is_direct, finish=True))
-        )
-        if is_direct and done < last:
-            evaluating = max((answer.reply.evaluation_seconds for answer in answers), default=0)
-            timings, done = [(last - done, time.perf_counter() - started, evaluating)], last
-        if done < last:
-            raise Interrupted(done)
+        if session.edges_cross_nodes and not session.relays:
+            answers = self._train_over_links(last - done)
+        else:
+            done = self._train_in_exchanges(grid, done, progress)
+            answers = session.ask(finish=True)
+            if done < last:
+                raise Interrupted(done)
         progress(last, last)
         session.require_quorum(answers)
-        return self._gather(answers, _seconds_per_round(timings, session.relays))
+        return self._gather(answers)
+
+    def _train_over_links(self, rounds: int) -> list[Answer]:
+        """One message lasts the whole run, and brings back the results."""
+        federation, started = self._session.federation, time.perf_counter()
+        federation.timeout = LONGEST_RUN_SECONDS
+        federation.patience += SCORING_SECONDS
+        answers = self._session.ask(until=self._settings.num_rounds, finish=True)
+        self._laps.append(Lap(rounds, time.perf_counter() - started, _evaluating(answers)))
+        return answers
+
+    def _train_in_exchanges(self, grid: Grid, done: int, progress: Progress) -> int:
+        """Return the round reached. Nodes that need no mail do many rounds in an exchange."""
+        session, last, stretch = self._session, self._settings.num_rounds, 1
+        while done < last and progress(done, last):
+            started, rounds = time.perf_counter(), min(stretch, last - done)
+            done += rounds
+            messages = self.configure_train(done, ArrayRecord(), ConfigRecord(), grid)
+            self.aggregate_train(done, replies := session.exchange(messages))
+            if self._settings.is_baseline:
+                mailbox = session.mailbox
+                model = baselines.aggregate(self._settings, mailbox, self._examples, replies[0])
+                session.mailbox = Mailbox(done, mailbox.width, for_all=model)
+            seconds = time.perf_counter() - started
+            self._laps.append(Lap(rounds, seconds, self._evaluation_seconds))
+            if not session.relays:
+                stretch = max(1, min(20 * stretch, int(stretch * STRETCH_SECONDS / seconds)))
+        return done
 
     def _digest_training(self, server_round: int, answers: list[Answer]) -> MetricRecord | None:
-        self._evaluation_seconds = max(answer.reply.evaluation_seconds for answer in answers)
+        self._evaluation_seconds = _evaluating(answers)
         for answer in answers:
             if TABLES in answer.content:
                 self._curves[answer.seat.name].append(_tensors(answer, TABLES)["metrics"])
@@ -91,11 +103,10 @@ class TaskStrategy(FJDGD):
 
     def _seat_agents(self, grid: Grid) -> None:
         settings, folder = self._settings, self._folder
-        told = settings.replace(topology="ring").flat()  # The plan will bring the edges.
-        charter = Charter(key=folder.key, folder=str(folder.checkpoints), settings=told)
+        charter = Charter(key=folder.key, folder=str(folder.checkpoints), settings=settings.flat())
         federation = Federation(grid, SETUP_SECONDS, SETUP_SECONDS)
         self._session = session = Session(federation, charter, RecordDict())
-        seats = session.roll_call(max(1, settings.min_nodes))
+        seats = session.roll_call(max(1, settings.min_nodes), "Install flwr-fjdgd where it runs.")
         names = [str(agent) for agent in range(settings.num_agents)]
         if settings.is_table:
             names = self._agree_on_tables(seats)
@@ -107,8 +118,6 @@ class TaskStrategy(FJDGD):
             ]
         plan = make_plan(settings, names, can_rename=not settings.is_table, nodes=len(seats))
         session.assign(plan, seats, blocks, width=0)
-        for seat in seats if settings.is_baseline else ():
-            seat.hears = np.array([0])  # The server's model is filed as if agent 0 had sent it.
 
     def _agree_on_tables(self, seats: list[Seat]) -> list[str]:
         from flwr_fjdgd.tasks.encoding import agree  # Only tables need pandas.
@@ -130,33 +139,24 @@ class TaskStrategy(FJDGD):
     def _survey(self) -> int:
         """Settle the step size with the nodes, and return the round from which to go on."""
         session, answers = self._session, self._ask_everyone()
-        bounds = [
-            answer.reply.smoothness for answer in answers if answer.reply.smoothness is not None
-        ]
-        step_size = choose_step_size(session.plan, max(bounds, default=None))
-        was_auto, session.plan = (
-            self._settings.step_size == "auto",
-            session.plan.changed(step_size=step_size),
-        )
+        settings, bounds = self._settings, [answer.reply.smoothness for answer in answers]
+        step_size = choose_step_size(session.plan, max(filter(None, bounds), default=None))
+        session.plan = session.plan.changed(step_size=step_size)
         self._facts = Facts.model_validate(answers[0].reply.facts)
-        session.mailbox = Mailbox(
-            0, self._facts.message_bytes // np.dtype(self._settings.dtype).itemsize
-        )
-        counts = {
-            a: n
-            for x in answers
-            for a, n in zip(x.seat.agents.tolist(), x.reply.examples, strict=True)
-        }
-        self._examples = [counts[agent] for agent in sorted(counts)]
+        session.mailbox.width = self._facts.message_bytes // np.dtype(settings.dtype).itemsize
+        self._examples = np.empty(len(session.plan.names), np.int64)
+        for answer in answers:
+            self._examples[answer.seat.agents] = answer.reply.examples
         start = 0
-        if self._settings.resume:
+        if settings.resume:  # Nodes can tell their checkpoints only once the step is settled.
+            was_auto = settings.step_size == "auto"
             start = self._common_checkpoint(self._ask_everyone() if was_auto else answers)
         session.federation.patience = self._settings.neighbor_timeout
         return start
 
     def _ask_everyone(self) -> list[Answer]:
         session = self._session
-        answers = session.answers(session.exchange(session.messages(survey=True)))
+        answers = session.ask(survey=True)
         if len(answers) < len(session.seats):
             cause = next(iter(session.errors), "it went silent")
             raise RunError(f"A node failed while setting up: {cause}. See its log.")
@@ -178,7 +178,7 @@ class TaskStrategy(FJDGD):
             answer.seat.restore = start
         return start
 
-    def _gather(self, answers: list[Answer], seconds_per_round: float | None) -> Run:
+    def _gather(self, answers: list[Answer]) -> Run:
         session = self._session
         finished = {a.seat.name: _tensors(a, TABLES) for a in answers if TABLES in a.content}
         lost = [seat for seat in session.seats if seat.name not in finished]
@@ -196,9 +196,8 @@ class TaskStrategy(FJDGD):
             for key in next(iter(stacks), {})
         }
         joined = {name: torch.cat(parts) for name, parts in tables.items()}
-        run = make_run(
-            session.plan, self._facts, joined, models, seconds_per_round, [], sorted(agents)
-        )
+        seconds = _seconds_per_round(self._laps, session.relays)
+        run = make_run(session.plan, self._facts, joined, models, seconds, [], sorted(agents))
         run.summary["lost-agents"] = [session.plan.names[a] for seat in lost for a in seat.agents]
         return run
 
@@ -207,9 +206,13 @@ def _tensors(answer: Answer, record: str) -> dict[str, Tensor]:
     return to_tensors(answer.content.array_records[record])
 
 
-def _seconds_per_round(timings: list[tuple[int, float, float]], relays: bool) -> float | None:
+def _evaluating(answers: list[Answer]) -> float:
+    return max((answer.reply.evaluation_seconds for answer in answers), default=0.0)
+
+
+def _seconds_per_round(laps: list[Lap], relays: bool) -> float | None:
     """Nodes may evaluate in turn or at once, so relayed rounds with an evaluation are left out."""
     if relays:
-        timings = [timing for timing in timings if not timing[2]] or timings
-    rounds, seconds, evaluating = np.sum([(0, 0.0, 0.0), *timings], axis=0)
-    return float((seconds - evaluating) / rounds) if rounds else None
+        laps = [lap for lap in laps if not lap.evaluating] or laps
+    rounds = sum(lap.rounds for lap in laps)
+    return sum(lap.seconds - lap.evaluating for lap in laps) / rounds if rounds else None

@@ -56,7 +56,7 @@ def load_model(
 
 def _model(run: Run, changes: Mapping[str, Any]) -> Model:
     summary = run.summary
-    settings = Settings.parse({**summary["config"], "topology": "ring", "device": "cpu", **changes})
+    settings = Settings.from_elsewhere({**summary["config"], "device": "cpu", **changes})
     return build_model(settings, summary["sample-shape"], len(summary["classes"]))
 
 
