@@ -1,1 +1,1 @@
-"""The paper's experiments, the attack grid and the FedAvg comparison."""
+"""The paper's experiments, the attack grid, the FedAvg comparison and the benchmarks."""

@@ -1,19 +1,56 @@
-"""A real SuperLink with SuperNodes on loopback, for experiments and tests."""
+"""Real Flower on loopback, simulated or deployed, for experiments and tests."""
 
 import json
 import subprocess
+import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
+import tomli_w
+
 from flwr_fjdgd.config import Scalar, Settings
+from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.flower.scaffold import write_app
 from flwr_fjdgd.flower.superlink import SuperLink, free_port
+
+ROOT = Path(__file__).parents[1]
+
+
+class Simulation(SuperLink):
+    def __init__(self) -> None:
+        super().__init__(simulation=True, environment={"PYTHONPATH": str(ROOT)})
+
+    def output(
+        self, app: Path, config: Mapping[str, Scalar] | None = None, nodes: int = 2, **sizes: int
+    ) -> str:
+        """Run an app, and return what it printed."""
+        before = self.log.stat().st_size
+        self.run(app, config, num_supernodes=nodes, client_resources_num_cpus=1, **sizes).wait(3600)
+        return self.log.read_bytes()[before:].decode()
+
+    def result(
+        self, server: str, client: str, config: Mapping[str, Scalar], nodes: int, **sizes: int
+    ) -> str:
+        """Run two components, and return what the server wrote to the file `result`."""
+        folder = Path(tempfile.mkdtemp(dir=self.home))
+        app = {
+            "publisher": "local",
+            "components": {"serverapp": server, "clientapp": client},
+            "config": {**config, "result": str(folder / "result")},
+        }
+        project = {"project": {"name": "trial", "version": "1.0.0"}, "tool": {"flwr": {"app": app}}}
+        (folder / "pyproject.toml").write_text(tomli_w.dumps(project), encoding="utf-8")
+        said = self.output(folder, None, nodes, **sizes)
+        if not (folder / "result").exists():
+            raise RunError(f"The app failed. It said:\n{said}")
+        return (folder / "result").read_text()
 
 
 class Deployment(SuperLink):
     def __init__(self) -> None:
         super().__init__(
             simulation=False,
-            environment={"OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(__file__).parents[1])},
+            environment={"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)},
         )
         self.app = self.home / "app"
         write_app(self.app, Settings())

@@ -4,7 +4,7 @@ import argparse
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from flwr_fjdgd import InputError, Run
 from flwr_fjdgd.config import Settings
@@ -23,6 +23,7 @@ STRONG_NOISE = NOISE | {"attack_eta": 10, "attack_kappa": 3}
 QUICK_MNIST = {"num_agents": 30, "samples_per_agent": 30, "topology_radius": 0.5}
 
 Row = dict[str, Any]
+Size = TypeVar("Size")
 
 
 class Outcome(list[Row]):
@@ -53,6 +54,9 @@ class Study:
         self.out: Path = options.out.absolute() / "quick" if self.quick else options.out.absolute()
         self.page = self.out / f"{name}.md"
 
+    def sized(self, full: Size, quick: Size) -> Size:
+        return quick if self.quick else full
+
     def settings(self, config: str, case: Mapping[str, Any]) -> Settings:
         values = read_settings(CONFIGS / f"{config}.toml")
         values |= {"data_dir": self.data_dir, "eval_every": 0, "checkpoint_every": 0, **case}
@@ -63,7 +67,7 @@ class Study:
 
     def measure(self, config: str, cases: Sequence[Mapping[str, Any]], seeds: int) -> list[Outcome]:
         """Run each case over seeds. Finished runs are reused, across experiments too."""
-        seeds = 1 if self.quick else seeds
+        seeds = self.sized(seeds, 1)
         wanted = [
             self.settings(config, {**case, "seed": s}) for case in cases for s in range(seeds)
         ]

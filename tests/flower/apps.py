@@ -47,14 +47,14 @@ class Spy:
 
 @spy_server.main()
 def run_each_case(grid, context):
-    folder, results = Path(context.run_config["folder"]), {}
+    folder, results = Path(context.run_config["result"]).parent, {}
     for name, case in json.loads(context.run_config["cases"]).items():
         spy = Spy(grid)
         run = TaskStrategy(prepare(Settings.parse(case)), RunFolder(folder / name, False)).run(
             spy, lambda *_: True
         )
         results[name] = {"models": run.models["weight"][:, 0].tolist(), "seen": spy.seen}
-    (folder / "results.json").write_text(json.dumps(results))
+    (folder / "result").write_text(json.dumps(results))
 
 
 @step_client.train()
@@ -76,4 +76,4 @@ def run_each_strategy(grid, context):
         result = strategy.start(grid, ArrayRecord([np.zeros(3)]), num_rounds=5)
         models = [arrays["0"].numpy().tolist() for arrays in strategy.models.values()]
         results[name] = {"models": models, "rounds": sorted(result.train_metrics_clientapp)}
-    Path(context.run_config["folder"], "results.json").write_text(json.dumps(results))
+    Path(context.run_config["result"]).write_text(json.dumps(results))

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from flwr_fjdgd import Run, simulate
-from simulations.deployment import Deployment
+from simulations.flower_apps import Deployment
 
 pytestmark = pytest.mark.flower
 SETTINGS = {"num_agents": 8, "topology": "circulant", "dtype": "float64", "min_nodes": 4}

@@ -11,45 +11,30 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-import tomli_w
 import torch
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import Run, simulate
-from flwr_fjdgd.flower.superlink import SuperLink
+from simulations.flower_apps import ROOT, Simulation
 
 pytestmark = pytest.mark.flower
-ROOT = Path(__file__).parents[2]
 BASELINES = ["fedavg", "fedmedian", "fedtrimmedavg", "multikrum"]
 ATTACKED = {"attack": "noise", "attackers": "2", "num_rounds": 4}
 
 
 @pytest.fixture(scope="module")
 def superlink():
-    with SuperLink(simulation=True, environment={"PYTHONPATH": str(ROOT)}) as superlink:
+    with Simulation() as superlink:
         yield superlink
 
 
-def flwr_run(superlink, app, config=None, nodes=2, **sizes):
-    """Return what the run printed."""
-    before = superlink.log.stat().st_size
-    superlink.run(app, config, num_supernodes=nodes, client_resources_num_cpus=1, **sizes).wait(600)
-    return superlink.log.read_bytes()[before:].decode()
-
-
-def run_cases(superlink, folder, server, client, cases):
-    components = {"serverapp": f"tests.flower.apps:{server}", "clientapp": client}
-    config = {"folder": str(folder), "cases": json.dumps(cases)}
-    app = {"publisher": "tests", "components": components, "config": config}
-    project = {"project": {"name": "cases", "version": "1.0.0"}, "tool": {"flwr": {"app": app}}}
-    (folder / "pyproject.toml").write_text(tomli_w.dumps(project))
-    said = flwr_run(superlink, folder, nodes=6, init_args_num_cpus=6)
-    assert (folder / "results.json").exists(), said
-    return json.loads((folder / "results.json").read_text())
+def run_cases(superlink, server, client, cases):
+    server, config = f"tests.flower.apps:{server}", {"cases": json.dumps(cases)}
+    return json.loads(superlink.result(server, client, config, 6, init_args_num_cpus=6))
 
 
 @pytest.fixture(scope="module")
-def one_agent_a_node(superlink, problem, tmp_path_factory):
+def one_agent_a_node(superlink, problem):
     cases = {
         "relay": {"init": "independent", "num_rounds": 4},
         "direct": {"transport": "direct", "collect_models": True},
@@ -57,10 +42,8 @@ def one_agent_a_node(superlink, problem, tmp_path_factory):
         | {"defense": "bounded-confidence", "num_attackers": 2, "attackers": "3,4"},
         **{name: ATTACKED | {"algorithm": name} for name in BASELINES},
     }
-    folder, client = tmp_path_factory.mktemp("spy"), "flwr_fjdgd.flower.client_app:app"
-    results = run_cases(
-        superlink, folder, "spy_server", client, {k: problem.settings | v for k, v in cases.items()}
-    )
+    whole = {name: problem.settings | case for name, case in cases.items()}
+    results = run_cases(superlink, "spy_server", "flwr_fjdgd.flower.client_app:app", whole)
     return {name: (cases[name], result) for name, result in results.items()}
 
 
@@ -92,7 +75,7 @@ def test_on_direct_links_the_server_sees_only_results(one_agent_a_node):
     }
 
 
-def test_an_app_of_one_gradient_step_gives_the_cores_result(superlink, problem, tmp_path):
+def test_an_app_of_one_gradient_step_gives_the_cores_result(superlink, problem):
     common = {key: problem.settings[key] for key in ("topology", "stubbornness")} | {
         "order": "mix-first"
     }
@@ -101,7 +84,7 @@ def test_an_app_of_one_gradient_step_gives_the_cores_result(superlink, problem, 
         "direct": common | {"transport": "direct"},
         "other": common | {"algorithm": "exact-diffusion", "attack": "sign-flip", "attackers": "5"},
     }
-    results = run_cases(superlink, tmp_path, "step_server", "tests.flower.apps:step_client", cases)
+    results = run_cases(superlink, "step_server", "tests.flower.apps:step_client", cases)
     for name, case in cases.items():
         assert_allclose(results[name]["models"], problem.models(**case, num_rounds=5), atol=1e-12)
         assert results[name]["rounds"] == [1, 2, 3, 4, 5]
@@ -111,8 +94,8 @@ def test_an_app_of_one_gradient_step_gives_the_cores_result(superlink, problem, 
 def test_plain_flwr_run(superlink, fjdgd, tmp_path, is_new):
     assert fjdgd("new", "My app").status == 0
     out = tmp_path / "out"
-    said = flwr_run(
-        superlink, tmp_path / "My app" if is_new else ROOT, {"num-rounds": 3, "out-dir": str(out)}
+    said = superlink.output(
+        tmp_path / "My app" if is_new else ROOT, {"num-rounds": 3, "out-dir": str(out)}
     )
     assert f"Results are in {out}" in said
     assert torch.allclose(
@@ -124,13 +107,13 @@ def test_plain_flwr_run(superlink, fjdgd, tmp_path, is_new):
 @pytest.mark.parametrize("strategy", ["fjdgd", "fedavg"])
 def test_the_pytorch_example(superlink, tmp_path, strategy):
     config = {"strategy": strategy, "num-rounds": 2, "out-dir": str(tmp_path / "out")}
-    said = flwr_run(superlink, ROOT / "examples/pytorch", config, nodes=3)
+    said = superlink.output(ROOT / "examples/pytorch", config, nodes=3)
     assert float(said.partition("Final: {'local-accuracy': ")[2][:4]) > 0.6, said
     assert len(list(tmp_path.glob("out/*.safetensors"))) == (4 if strategy == "fjdgd" else 1)
 
 
 def test_the_numpy_example(superlink):
-    said = flwr_run(superlink, ROOT / "examples/numpy", nodes=4)
+    said = superlink.output(ROOT / "examples/numpy", nodes=4)
     errors = [
         float(line.rpartition("RMSE")[2]) for line in said.splitlines() if line.startswith("agent ")
     ]
