@@ -7,7 +7,7 @@ import pandas as pd
 
 from flwr_fjdgd.errors import InputError
 
-_UNITS = r"^[$€£¥]\s?|\s?[$€£¥%]$"
+_UNITS = r"^([+-]?)[$€£¥]\s?|\s?[$€£¥%]$"
 _SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE} '’"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}  # The decimal mark, and the grouping one.
 
@@ -26,43 +26,51 @@ def read_numbers(
     With `decimal` at auto, a column's own cells settle its mark. If they cannot (1,234), the rest
     of the table does, then the `likely` mark, and failing all that it is an error.
     """
-    bare = {name: _without_units(cells[name]) for name in cells}
-    fits = {
-        name: {mark: column.str.fullmatch(_pattern(mark)).to_numpy(bool) for mark in _MARKS}
-        for name, column in bare.items()
-    }
-    own = {name: _evident_mark(fit) for name, fit in fits.items()}
-    evident = set(own.values()) - {None}
+    if cells.empty:
+        return cells.astype(float)
+    # All columns end to end, since each text operation has a cost that a wide table multiplies.
+    written = pd.concat([column for _, column in cells.items()], ignore_index=True)
+    bare, shape = _without_units(written), cells.shape[::-1]
+    point, comma = (
+        bare.str.fullmatch(_pattern(mark)).to_numpy(bool).reshape(shape) for mark in _MARKS
+    )
+    own = [_evident_mark(*counts) for counts in zip(point.sum(1), comma.sum(1), strict=True)]
+    evident = set(own) - {None}
     overall = evident.pop() if len(evident) == 1 else likely
-    numbers = {}
-    for name, column in bare.items():
-        mark = decimal if decimal != "auto" else own[name] or overall
-        if mark is None:
-            unclear = fits[name]["point"] & column.str.contains("[.,]").to_numpy(bool)
-            if unclear.any():
-                row = int(unclear.argmax())
-                raise InputError(
-                    f"{where(row)}: {cells[name].iloc[row]!r} in column {name!r} could have a "
-                    "decimal mark or a thousands mark. Set decimal=point or decimal=comma."
-                )
-        mark = mark or "point"
-        values = _convert(column, fits[name][mark], mark)
-        numbers[name] = np.where(cells[name].str.endswith("%"), values / 100, values)
-    return pd.DataFrame(numbers, index=cells.index)
+    marks = np.array([[decimal if decimal != "auto" else mark or overall or ""] for mark in own])
+    if (marks == "").any():
+        unclear = (marks == "") & point & bare.str.contains("[.,]").to_numpy(bool).reshape(shape)
+        for column, row in np.argwhere(unclear)[:1]:
+            raise InputError(
+                f"{where(row)}: {cells.iloc[row, column]!r} in column {cells.columns[column]!r} "
+                "could have a decimal mark or a thousands mark. Set decimal=point or decimal=comma."
+            )
+    values = np.full(len(bare), np.nan)
+    for mark, fits in ("point", point & (marks != "comma")), ("comma", comma & (marks == "comma")):
+        values[fits.ravel()] = _convert(bare[fits.ravel()], mark)
+    numbers = values.reshape(shape)
+    is_percent = written.str.endswith("%").to_numpy(bool).reshape(shape) & ~np.isnan(numbers)
+    unmarked = is_percent.any(axis=1, keepdims=True) & ~is_percent & (np.abs(numbers) > 1)
+    for column, row in np.argwhere(unmarked)[:1]:
+        raise InputError(
+            f"{where(row)}: {cells.iloc[row, column]!r} in column {cells.columns[column]!r} has no "
+            "percent sign, but other cells do. Write them alike."
+        )
+    numbers[is_percent] /= 100
+    return pd.DataFrame(numbers.T, cells.index, cells.columns)
 
 
-def _without_units(column: pd.Series) -> pd.Series:
-    return column.str.replace(_UNITS, "", regex=True).str.replace("\N{MINUS SIGN}", "-")
+def _without_units(cells: pd.Series) -> pd.Series:
+    has_any = cells.str.contains("[$€£¥%\N{MINUS SIGN}\N{EN DASH}]")  # The rest is slow.
+    signed = cells[has_any].str.replace("[\N{MINUS SIGN}\N{EN DASH}]", "-", regex=True)
+    return cells.mask(has_any, signed.str.replace(_UNITS, r"\1", regex=True))
 
 
-def _evident_mark(fits: dict[str, np.ndarray]) -> str | None:
-    point, comma = (int(fits[mark].sum()) for mark in _MARKS)
+def _evident_mark(point: int, comma: int) -> str | None:
     return None if point == comma else "point" if point > comma else "comma"
 
 
-def _convert(column: pd.Series, fits: np.ndarray, decimal: str) -> np.ndarray:
+def _convert(cells: pd.Series, decimal: str) -> np.ndarray:
     mark, group = _MARKS[decimal]
-    plain = column[fits].str.replace(f"[{group}{_SPACES}+]", "", regex=True).str.replace(mark, ".")
-    values = np.full(len(column), np.nan)
-    values[fits] = plain.astype("float64[pyarrow]").to_numpy(float)
-    return values
+    plain = cells.str.replace(f"[{group}{_SPACES}+]", "", regex=True).str.replace(mark, ".")
+    return plain.astype("float64[pyarrow]").to_numpy(float)

@@ -3,7 +3,8 @@
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 from typing import Self
@@ -16,14 +17,15 @@ from flwr_fjdgd.core.network import Floats, Indices, Mask
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.files import rows as row_files
 from flwr_fjdgd.files.numbers import read_numbers
-from flwr_fjdgd.files.rows import Row, fold
+from flwr_fjdgd.files.rows import WORKBOOKS, Row, Stored, fold
 from flwr_fjdgd.files.text import check_size, read_text
 
 MAX_FEATURES = 20_000
 MAX_CELLS = 500_000_000
 CELLS_AT_ONCE = 500_000
-ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".npz")
-NO_NUMBER = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", ".")
+ENDINGS = (".csv", ".tsv", ".txt", *WORKBOOKS, ".parquet", ".npz")
+NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "null")
+NO_NUMBER = (*NO_VALUE, "none", "-", "\N{EN DASH}", "\N{EM DASH}", "?", ".")
 TEXT = pd.StringDtype("pyarrow")
 
 
@@ -37,6 +39,7 @@ class Table:
     texts: pd.DataFrame
     files: pd.Categorical
     lines: Indices
+    ignored: set[str]  # Those of ignore-columns that the file has.
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -69,8 +72,8 @@ class Table:
         numbers, texts = (
             frame[rows].reset_index(drop=True) for frame in (self.numbers, self.texts)
         )
-        return type(self)(
-            self.path, self.titles, numbers, texts, self.files[rows], self.lines[rows]
+        return replace(
+            self, numbers=numbers, texts=texts, files=self.files[rows], lines=self.lines[rows]
         )
 
 
@@ -97,9 +100,13 @@ def read_table(path: Path, settings: Settings, expected: Collection[str] = ()) -
         raise InputError(
             f"{path} holds no table. Put a {listing(ENDINGS)} file there for each agent."
         )
-    if twins := _repeated([file.stem for file in files]):
+    if twins := _repeated([_agent_name(file) for file in files]):
         raise InputError(f"{path} has two files for the agent {twins!r}. Keep one.")
     return _join(path, [_read_file(file, settings, known) for file in files], settings.agent_column)
+
+
+def _agent_name(file: Path) -> str:
+    return str(_tidy(pd.Series([file.stem]))[0])
 
 
 def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
@@ -111,7 +118,7 @@ def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
                 f"Only one of {first.path} and {table.path} has the column {listing(sorted(odd))}. "
                 "Give all files the same columns, or list it in ignore-columns."
             )
-        names = table.text(agent) if agent in table.titles else table.path.stem.strip()
+        names = table.text(agent) if agent in table.titles else _agent_name(table.path)
         texts.append(table.texts.assign(**{agent: pd.Series(names, table.texts.index, TEXT)}))
     return Table(
         path,
@@ -120,6 +127,7 @@ def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
         pd.concat(texts, ignore_index=True),
         pd.api.types.union_categoricals([table.files for table in tables]),
         np.concatenate([table.lines for table in tables]),
+        set().union(*(table.ignored for table in tables)),
     )
 
 
@@ -134,7 +142,9 @@ def _read_file(path: Path, settings: Settings, known: set[str]) -> Table:
     if frame.empty:
         raise InputError(f"{path} has no rows under its header. Add some.")
     lines, frame = frame.index.to_numpy(np.int64), frame.reset_index(drop=True)
-    frame = _named_columns(frame, path, {fold(name) for name in settings.ignore_columns})
+    frame = frame.set_axis(_tidy(pd.Series(frame.columns.map(str))).tolist(), axis=1)
+    ignored = set(map(fold, settings.ignore_columns)) & set(map(fold, frame.columns))
+    frame = _named_columns(frame, path, ignored)
     titles = {fold(title): title for title in frame.columns}
     frame.columns = pd.Index(list(titles))
     is_typed = [pd.api.types.is_any_real_numeric_dtype(dtype) for dtype in frame.dtypes]
@@ -146,27 +156,52 @@ def _read_file(path: Path, settings: Settings, known: set[str]) -> Table:
         },
         index=frame.index,
     )
+    stored = _stored_numbers(frame, path)
+    written = texts.assign(**{name: texts[name].where(stored[name].isna(), "") for name in stored})
     numbers = read_numbers(
-        texts, settings.decimal, likely_decimal, lambda r: f"{path}, line {lines[r]}"
+        written, settings.decimal, likely_decimal, lambda r: f"{path}, line {lines[r]}"
     )
+    numbers = numbers.assign(**{name: stored[name].fillna(numbers[name]) for name in stored})
     numbers = pd.concat([numbers, frame.loc[:, is_typed].astype(float)], axis=1)
     files = pd.Categorical.from_codes(np.zeros(len(lines), int), pd.Index([str(path)]))
-    return Table(path, titles, numbers, texts, files, lines)
+    return Table(path, titles, numbers, texts, files, lines, ignored)
+
+
+def _stored_numbers(frame: pd.DataFrame, path: Path) -> dict[str, pd.Series]:
+    """Return the numbers in columns of mixed cells. No decimal mark applies to them."""
+
+    def number(cell: object, name: str) -> float:
+        if isinstance(cell, np.ndarray | list | dict):
+            raise InputError(
+                f"Column {name!r} of {path} holds several values in a cell. "
+                "Give each its own column, or list it in ignore-columns."
+            )
+        return float(cell) if isinstance(cell, Stored | Decimal) else np.nan
+
+    return {
+        str(name): pd.Series([number(cell, str(name)) for cell in column], dtype=float)
+        for name, column in frame.items()
+        if pd.api.types.is_object_dtype(column)
+    }
 
 
 def _tidy(column: pd.Series) -> pd.Series:
     column = column.astype(TEXT).fillna("").str.strip()
-    # One accented letter can be stored in two ways.
-    return column if column.str.isascii().all() else column.str.normalize("NFC").astype(TEXT)
+    if column.str.isascii().all():
+        return column
+    # Some characters cannot be seen, and one accented letter can be stored in two ways.
+    column = column.str.replace("[\N{ZERO WIDTH SPACE}\N{SOFT HYPHEN}\ufeff]", "", regex=True)
+    column = column.str.replace("\N{NO-BREAK SPACE}", " ").str.strip()
+    return column.str.normalize("NFC").astype(TEXT)
 
 
 def _named_columns(frame: pd.DataFrame, path: Path, ignored: set[str]) -> pd.DataFrame:
-    titles = _tidy(pd.Series(frame.columns.map(str))).tolist()
+    titles = frame.columns.tolist()
     for at, title in enumerate(titles):
         if not title and (_tidy(frame.iloc[:, at]) != "").any():
             warnings.warn(f"Column {at + 1} of {path} has no name and is left out.", stacklevel=1)
     kept = [bool(title) and fold(title) not in ignored for title in titles]
-    frame = frame.set_axis(titles, axis=1).loc[:, kept]
+    frame = frame.loc[:, kept]
     if twin := _repeated([fold(title) for title in frame.columns]):
         raise InputError(f"{path} has two columns named {twin!r}. Rename one.")
     return frame
@@ -183,34 +218,38 @@ def _read_frame(path: Path, settings: Settings, known: set[str]) -> tuple[pd.Dat
             return _parquet(path), "point"
         case ".npz":
             return _npz(path), "point"
-        case ".xlsx":
-            return _from_rows(row_files.sheet_rows(path, known), known, path, ragged=True), "point"
+        case ending if ending in WORKBOOKS:
+            return _from_rows(row_files.sheet_rows(path, known), known, path, is_sheet=True), None
         case ".xls" | ".ods" | ".numbers":
             raise InputError(f"{path} is in a format that is not read. Save it as xlsx or CSV.")
     text = read_text(path, settings.text_encoding)
     delimiter = row_files.find_delimiter(text, path, known)
-    frame = _from_rows(row_files.delimited_rows(text, delimiter, path), known, path, ragged=False)
+    frame = _from_rows(row_files.delimited_rows(text, delimiter, path), known, path, False)
     return frame, "point" if delimiter == "," else None
 
 
-def _from_rows(rows: Iterator[Row], known: set[str], path: Path, ragged: bool) -> pd.DataFrame:
+def _from_rows(rows: Iterator[Row], known: set[str], path: Path, is_sheet: bool) -> pd.DataFrame:
     (_, header), body = row_files.split_header(rows, known, path)
     width = 1 + max(at for at, cell in enumerate(header) if cell.strip())
+    body = (row for row in body if row[1] != header)  # Joined exports repeat it.
     chunks, count = [], 0
     while chunk := list(islice(body, max(1, CELLS_AT_ONCE // width))):
         check_shape(count := count + len(chunk), width, path)
         for line, cells in chunk:
             if len(cells) == width:
                 continue
-            if any(map(str.strip, cells[width:])) or (len(cells) < width and not ragged):
+            if any(map(str.strip, cells[width:])) or (len(cells) < width and not is_sheet):
                 raise InputError(
                     f"{path}, line {line}: {len(cells)} cells, but the header has {width}. "
                     "Give each row a cell for each column, and quote cells that hold the delimiter."
                 )
             cells[:] = (cells + [""] * width)[:width]
         lines, table = zip(*chunk, strict=True)
-        columns = (pd.array(column, dtype=TEXT) for column in zip(*table, strict=True))
-        chunks.append(pd.DataFrame(dict(enumerate(columns)), index=list(lines)))
+        if is_sheet:  # As objects, its cells stay `Stored`.
+            chunks.append(pd.DataFrame(list(table), list(lines), dtype=object))
+        else:
+            columns = (pd.array(column, dtype=TEXT) for column in zip(*table, strict=True))
+            chunks.append(pd.DataFrame(dict(enumerate(columns)), index=list(lines)))
     return pd.concat(chunks).set_axis(header[:width], axis=1) if chunks else pd.DataFrame()
 
 
@@ -230,7 +269,13 @@ def _npz(path: Path) -> pd.DataFrame:
     row_files.check_archive(path)
     frames = []
     with np.load(path, allow_pickle=False) as arrays:
-        for name, array in arrays.items():
+        for name in arrays:
+            try:
+                array = arrays[name]
+            except ValueError as error:
+                raise InputError(
+                    f"Cannot read {name!r} in {path}: {error}. Save text with .astype(str)."
+                ) from None
             array = np.atleast_1d(array.astype(str) if array.dtype.kind == "S" else array)
             cells = array.reshape(len(array), -1)
             check_shape(*cells.shape, path)

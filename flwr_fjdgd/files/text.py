@@ -17,6 +17,7 @@ MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first.
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+PACKED = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")  # Zip, gzip and old Office files.
 WESTERN = "cp1252"
 CODE_PAGES = [WESTERN, "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
 
@@ -38,7 +39,9 @@ def read_text(path: Path, encoding: str = "auto", limit: int = MAX_FILE_BYTES) -
     except LookupError:
         raise InputError(f"text-encoding={encoding} is unknown. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
-        raise InputError(f"{path} cannot be decoded ({error}). Save it as UTF-8.") from None
+        raise InputError(
+            f"{path} cannot be decoded ({error}). Save it as UTF-8, or set text-encoding."
+        ) from None
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
     # Files joined end to end keep their marks, and old tools end a file with Ctrl-Z.
@@ -46,6 +49,8 @@ def read_text(path: Path, encoding: str = "auto", limit: int = MAX_FILE_BYTES) -
 
 
 def _decode(data: bytes, encoding: str, path: Path) -> str:
+    if data.startswith(PACKED):
+        raise InputError(f"{path} is an archive or a workbook. Unpack it, or save it as CSV.")
     if marked := next((name for mark, name in MARKS.items() if data.startswith(mark)), None):
         return data.decode(marked)
     if encoding != "auto":

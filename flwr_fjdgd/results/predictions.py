@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.files.rows import fold
+from flwr_fjdgd.files.rows import fold, respell
 from flwr_fjdgd.files.tables import read_table
 from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.results.run import Run
@@ -106,7 +106,10 @@ def predict(folder: Path, path: Path, agent: str | None, reading: Mapping[str, s
         agent = None if fold(model.settings.agent_column) in table.titles else held[0]
     if agent is None:
         agents = table.text(table.find(model.settings.agent_column, "or give --agent"))
+        agents = agents.map(respell(agents.unique(), names))
         for row in np.flatnonzero(~agents.isin(names))[:1]:
+            if not agents[row]:
+                raise InputError(f"{table.where(row)} has no agent. Fill it in, or give --agent.")
             find_agents([agents[row]], names, table.where(row))
         shards = dict(zip(names, rows_by_agent(agents, names), strict=True))
     else:

@@ -13,7 +13,7 @@ from flwr_fjdgd.core.network import Network
 from flwr_fjdgd.core.topologies import named_graph
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.files.graphs import read_graph
-from flwr_fjdgd.files.rows import fold
+from flwr_fjdgd.files.rows import respell
 from flwr_fjdgd.names import in_order, is_number, split_list
 
 
@@ -75,14 +75,14 @@ def _numbered(graph: nx.Graph, names: Sequence[str], source: str) -> nx.Graph:
     size, nodes = len(names), set(graph)
     positions = {name: at for at, name in enumerate(names)}
     if not nodes <= set(positions):
-        loosely = {fold(name): at for at, name in enumerate(names)}
         counts_from = [
             first for first in (0, 1) if nodes == set(map(str, range(first, first + size)))
         ]
         if counts_from:
             positions = {node: int(node) - counts_from[0] for node in nodes}
-        elif len(loosely) == size:
-            positions = {node: loosely[fold(node)] for node in nodes if fold(node) in loosely}
+        else:
+            spellings = respell(nodes, names).items()
+            positions = {node: positions[name] for node, name in spellings if name in positions}
     for node, attributes in graph.nodes.items():
         if node not in positions:
             hint = suggestion(node, names)

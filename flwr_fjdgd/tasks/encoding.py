@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Floats, Indices
 from flwr_fjdgd.errors import InputError, listing
-from flwr_fjdgd.files.rows import fold
+from flwr_fjdgd.files.rows import fold, respell
 from flwr_fjdgd.files.tables import Table, check_shape, spell
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tasks.profiles import (
@@ -38,7 +38,10 @@ class Code(BaseModel):
 
     def positions(self, cells: pd.Series) -> Indices:
         """Return each cell's place among the categories, or −1."""
-        return pd.Index(self.categories or []).get_indexer(pd.Index(cells)).astype(np.int64)
+        codes, distinct = pd.factorize(cells)
+        spellings = respell(distinct.tolist(), self.categories or [])
+        places = pd.Index(self.categories or []).get_indexer(pd.Index(list(spellings.values())))
+        return places.astype(np.int64)[codes]
 
     def scaled(self, table: Table) -> Floats:
         require_numbers(table, fold(self.name))
@@ -99,10 +102,16 @@ def agree(profiles: Mapping[str, Profile], settings: Settings) -> Encoding:
                 f"Only one of the nodes {first_node!r} and {node!r} has the column "
                 f"{listing(sorted(odd))}. Give all the same columns, or list it in ignore-columns."
             )
-    features = [
-        _feature({node: own[name] for node, own in columns.items()}, bool(settings.standardize))
-        for name in columns[first_node]
-    ]
+    features = []
+    for name, column in columns[first_node].items():
+        by_node = {node: own[name] for node, own in columns.items()}
+        if any(own.is_text or own.count for own in by_node.values()):
+            features.append(_feature(by_node, bool(settings.standardize)))
+        else:
+            warnings.warn(
+                f"Column {column.name!r} is empty in all training rows and is left out.",
+                stacklevel=1,
+            )
     if not features:
         raise InputError("The table has no column left to learn from. Add one, or ignore fewer.")
     labels = {node: profile.label for node, profile in profiles.items()}

@@ -1,6 +1,6 @@
 """What a table tells about itself so that nodes can agree: kinds, categories and moments."""
 
-import unicodedata
+import re
 import warnings
 from collections.abc import Collection, Iterable
 
@@ -10,13 +10,16 @@ from pydantic import BaseModel
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.files.rows import fold
+from flwr_fjdgd.files.rows import essence, fold
 from flwr_fjdgd.files.tables import Table, spell
 from flwr_fjdgd.names import in_order
 
 MAX_CATEGORIES = 1_000
 MAX_NUMBERED_CLASSES = 20  # Whole numbers with more values than this are a quantity.
 LEAST_ROWS_FOR_IDS = 20
+QUANTITY = re.compile(  # A date, a number with a unit or a bound, or a sum of money.
+    r"\d{1,4}[-./]\d\d?[-./]\d{1,4}.*|[<>(]?[+-]?\d[\d.,]* ?\D{0,6}|[A-Z]{3} -?\d[\d.,]*"
+)
 
 
 class Column(BaseModel):
@@ -40,7 +43,7 @@ def profile(
 ) -> Profile:
     as_text = {table.find(name, "category-columns") for name in settings.category_columns}
     features = [
-        _text_column(table, name, "List it in ignore-columns.")
+        _text_feature(table, name, name in as_text)
         if name in as_text or holds_text(table, name)
         else _number_column(table, name, train)
         for name in table.titles
@@ -58,11 +61,7 @@ def profile(
 
 def holds_text(table: Table, column: str) -> bool:
     """Tell text from numbers. A few words among numbers are a mistake, not categories."""
-    words = table.words(column)
-    if words.sum() > np.isfinite(table.numbers[column]).sum():
-        return True
-    require_numbers(table, column)
-    return False
+    return bool(table.words(column).sum() > np.isfinite(table.numbers[column].to_numpy()).sum())
 
 
 def require_numbers(table: Table, column: str) -> None:
@@ -72,6 +71,11 @@ def require_numbers(table: Table, column: str) -> None:
             f"{table.where(row)}: column {table.titles[column]!r} holds numbers, but this cell is "
             f"{table.text(column)[row][:40]!r}. Correct or empty the cell, "
             "or list the column in category-columns or ignore-columns."
+        )
+    for row in np.flatnonzero(np.abs(table.numbers[column].to_numpy()) > 1e30)[:1]:
+        raise InputError(
+            f"{table.where(row)}: column {table.titles[column]!r} has a number over 1e30. "
+            "Correct the cell, or rescale the column."
         )
 
 
@@ -86,14 +90,28 @@ def check_not_ids(table: Table, column: str, distinct: int, limit: int, cure: st
 def warn_of_case_twins(names: Iterable[str], column: str) -> None:
     seen: dict[str, str] = {}
     for name in names:
-        plain = fold(unicodedata.normalize("NFKC", name)).rstrip(".")
-        if (twin := seen.setdefault(plain, name)) != name:
+        if (twin := seen.setdefault(essence(name), name)) != name:
             warnings.warn(
                 f"Column {column!r} has both {twin!r} and {name!r}, and they are kept apart. "
                 "If they are one, spell them alike.",
                 stacklevel=1,
             )
             return
+
+
+def _text_feature(table: Table, column: str, is_declared: bool) -> Column:
+    sample = [value for value in table.text(column).unique()[:100] if value]
+    odd = [value for value in sample if QUANTITY.fullmatch(value)]
+    if is_declared or 2 * len(odd) <= len(sample):
+        return _text_column(table, column, "List it in ignore-columns.")
+    cause = f"Values such as {odd[0][:40]!r} are read as text, not as dates or numbers."
+    cure = "Write plain numbers, check decimal, or list the column in"
+    profile = _text_column(table, column, f"{cause} {cure} ignore-columns.")
+    warnings.warn(
+        f"Column {profile.name!r} is one-hot encoded. {cause} {cure} category-columns.",
+        stacklevel=1,
+    )
+    return profile
 
 
 def _text_column(table: Table, column: str, cure: str) -> Column:
@@ -104,22 +122,23 @@ def _text_column(table: Table, column: str, cure: str) -> Column:
 
 
 def _number_column(table: Table, column: str, train: Indices) -> Column:
+    require_numbers(table, column)
     values = table.numbers[column].to_numpy()[train]
     values, name = values[~np.isnan(values)], table.titles[column]
     if not len(values):
         return Column(name=name, is_text=False)
-    if np.abs(values).max() > 1e30:
-        raise InputError(f"Column {name!r} of {table.path} has numbers over 1e30. Rescale it.")
     return Column(
         name=name, is_text=False, count=len(values), mean=values.mean(), variance=values.var()
     )
 
 
 def label_is_text(table: Table, column: str, target: str) -> bool:
-    if target == "number":
-        require_numbers(table, column)
-        return False
-    return bool(table.words(column).any()) if target == "classes" else holds_text(table, column)
+    if target == "classes" and table.words(column).any():
+        return True
+    if target == "auto" and holds_text(table, column):
+        return True
+    require_numbers(table, column)
+    return False
 
 
 def _label(table: Table, column: str, train: Indices, target: str) -> Column:

@@ -9,13 +9,15 @@ import torch
 
 from flwr_fjdgd.config import MAX_AGENTS, Settings
 from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.errors import InputError, suggestion
 from flwr_fjdgd.files.rows import fold
-from flwr_fjdgd.files.tables import Table, read_table
+from flwr_fjdgd.files.tables import NO_VALUE, Table, read_table
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tasks import partitions, profiles
 from flwr_fjdgd.tasks.dataset import Dataset
 from flwr_fjdgd.tasks.encoding import Encoding
+
+NO_AGENT = (*NO_VALUE, "total", "totals", "grand total", "sum", "mean", "average")
 
 
 class TableData:
@@ -31,8 +33,16 @@ class TableData:
         agent = fold(settings.agent_column)
         if agent == label:
             raise InputError("label-column and agent-column are the same. Change one.")
+        for name in settings.ignore_columns:
+            if fold(name) not in table.ignored:  # No error, since another node may have it.
+                hint = suggestion(name, table.titles.values())
+                warnings.warn(f"{path} has no column {name!r} to ignore. {hint}", stacklevel=1)
         self.label_is_text = profiles.label_is_text(table, label, settings.target)
-        has_label = table.text(label) != "" if self.label_is_text else table.numbers[label].notna()
+        has_label = (
+            ~table.text(label).str.lower().isin(NO_VALUE)
+            if self.label_is_text
+            else table.numbers[label].notna()
+        )
         if owner is not None and agent not in table.titles:
             agents = pd.Series(owner, table.numbers.index)
         elif agent or path.is_dir():
@@ -45,6 +55,13 @@ class TableData:
             table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
         self.names = in_order(name for name in agents.unique() if name)
         profiles.warn_of_case_twins(self.names, settings.agent_column)
+        for name in self.names:
+            if fold(name) in NO_AGENT:
+                where = table.where(int((agents == name).argmax()))
+                warnings.warn(
+                    f"{where}: {name!r} is taken for an agent. If it is none, delete its rows.",
+                    stacklevel=1,
+                )
         usable = (has_label & (agents != "")).to_numpy(bool)
         if not usable.any():
             raise InputError(f"No row of {path} has both a label and an agent. Fill them in.")

@@ -2,6 +2,7 @@ import contextlib
 import warnings
 
 import networkx as nx
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,6 +15,7 @@ NAMES = ["Bern", "Genève", "New York", "Oslo"]
 NAMED = "Bern,Genève\nGenève,New York\nNew York,Oslo\n"
 MATRIX = ["0,1,0,0", "1,0,1,0", "0,1,0,1", "0,0,1,0"]
 PATH = [[0, 1], [1, 2], [2, 3]]
+SQUARE = nx.to_pandas_adjacency(nx.path_graph(NAMES), dtype=int)
 
 
 def edges(folder, content, names=NAMES, can_rename=False):
@@ -43,9 +45,19 @@ def edges(folder, content, names=NAMES, can_rename=False):
         "\n".join(["," + ",".join(NAMES), *map(",".join, zip(NAMES, MATRIX, strict=True))]),
         "\n".join([",0,1,2,3", *(f"{at},{row}" for at, row in enumerate(MATRIX))]),
         "\n".join(nx.generate_graphml(nx.path_graph(NAMES))),
+        *(NAMED.replace(",", arrow) for arrow in (" - ", " -- ", "->", " <-> ", " – ")),
+        "id,target,source\n0,1,0\n1,2,1\n2,3,2\n",
+        pd.DataFrame(PATH, columns=["from", "to"]).to_csv(),
+        "a,b,allowed\n" + NAMED.replace("\n", ",yes\n") + "Bern,Oslo,no\n",
+        "BERN,GENÈVE\nGenève,New York\nNew York,Oslo\n",
+        SQUARE.replace({1: "x", 0: ""}).to_csv(),
+        "\n".join(MATRIX).removeprefix("0"),
+        SQUARE.astype(bool).to_csv(),
+        SQUARE.rename(columns=str.upper).to_csv(),
     ],
-    ids=range(18),
+    ids=range(31),
 )
+@pytest.mark.filterwarnings("error")
 def test_everyday_forms_give_the_same_graph(tmp_path, content):
     assert edges(tmp_path, content) == PATH
 
@@ -55,6 +67,30 @@ def test_everyday_forms_give_the_same_graph(tmp_path, content):
 )
 def test_small_squares_are_told_apart(tmp_path, content):
     assert edges(tmp_path, content, NAMES[:3]) == PATH[:2]
+
+
+def test_a_workbook_holds_edges_or_a_matrix(tmp_path):
+    path = tmp_path / "graph.xlsx"
+    for frame in SQUARE, nx.to_pandas_edgelist(nx.path_graph(NAMES)):
+        frame.to_excel(path)
+        assert build_network(Settings(topology=str(path)), NAMES, False)[0].edges.tolist() == PATH
+
+
+def test_a_number_sign_in_a_name_starts_no_comment(tmp_path):
+    assert edges(tmp_path, "Lab #1,Lab #2 # by cable\n", ["Lab #1", "Lab #2"]) == PATH[:1]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Brn,Olso\n" + NAMED, "line 1 is taken for a header"),
+        ("site,peer,other\n" + NAMED + "Bern,Genève,Oslo", "line 5: .* 'Oslo' gets no edge"),
+        ("from,to,fast\n" + NAMED.replace("\n", ",0\n"), "line 2: .* an edge despite its '0'"),
+    ],
+)
+def test_what_is_passed_over_but_may_matter_is_pointed_out(tmp_path, content, message):
+    with pytest.warns(UserWarning, match=message):
+        assert edges(tmp_path, content) == PATH
 
 
 def test_numbered_agents_take_the_graphs_names(tmp_path):
@@ -71,6 +107,9 @@ def test_numbered_agents_take_the_graphs_names(tmp_path):
         (NAMED.replace("Bern", "Brn"), "line 1: 'Brn'.*Did you mean 'Bern'"),
         ("Bern,Oslo\n", "lacks 'Genève', 'New York'"),
         (NAMED.replace(",", " "), "line 2: expected two agents"),
+        (SQUARE.to_csv().replace("1", "l", 1), "line 2: 'l' in the matrix is not a number"),
+        (SQUARE.to_csv().replace("Oslo", "Olso", 1), "'Olso', 'Oslo' on one side only"),
+        ("a,b,allowed\nBern,Oslo,x\n" + NAMED, "line 3: 'allowed' is empty"),
         ("<graphml><oops", "not valid GraphML"),
     ],
 )

@@ -1,5 +1,6 @@
 import contextlib
 import csv
+import gzip
 import unicodedata
 import warnings
 
@@ -63,6 +64,8 @@ FORMS = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "repeated header": CLEAN.replace("\nGenève", "\nagent,age,dose,ward,label\nGenève", 1),
+    "unseen characters": CLEAN.replace("New York", "New\xa0York\u200b", 3),
     "quoted": sites().to_csv(index=False, quoting=csv.QUOTE_ALL),
     "thousands": sites().to_csv(index=False, float_format="{:,.2f}".format),
     "currency": sites().to_csv(
@@ -170,6 +173,10 @@ def changed(column, values, **options):
         (CLEAN + "Bern,1,2\n", "line 92: 3 cells, but the header has 5"),
         (CLEAN + "Bern,1,2,5,A,ill\n", "line 92: 6 cells"),
         (CLEAN + 'Bern,1,2,A,"ill\nBern,1,2,A,ill\n', "line 92: a quote is never closed"),
+        (CLEAN + 'Bern,1,2,"A,ill\nBern,1,2,"A,ill\n', "line 92: a quote is never closed"),
+        (changed("dose", ["7", "5%"] * 45), "line 2: '7' in column 'dose' has no percent sign"),
+        (changed("dose", ["1e31", *range(89)]), "line 2: column 'dose' has a number over"),
+        (changed("dose", pd.date_range("2024", periods=90)), "'2024-01-01' are read as text"),
         (CLEAN.replace("label", "lable"), "no column 'label'.*Did you mean 'lable'"),
         (CLEAN.replace("dose", "Age"), "two columns named 'age'"),
         ("agent,label\n", "no rows"),
@@ -183,9 +190,81 @@ def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, message):
         load(written(tmp_path, content))
 
 
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (changed("dose", ["5 mg", "7.5 mg"] * 45), "'dose' is one-hot encoded.* '5 mg'"),
+        (changed("dose", ["1.2.2024", "3.4.2024"] * 45), "'dose' is one-hot encoded"),
+        (changed("notes", ""), "'notes' is empty in all training rows and is left out"),
+        (changed("agent", ["1", "1.0"] * 45), "both '1' and '1.0'"),
+        (CLEAN + "Bern,1,2,A,ill\nBern,1,2,A,NA\n", "1 rows with no label.*line 93"),
+        (CLEAN + "Total,1,2,A,ill\n", "line 92: 'Total' is taken for an agent"),
+    ],
+    ids=lambda value: value[-25:],
+)
+def test_what_is_doubtful_is_pointed_out(tmp_path, content, message):
+    with pytest.warns(UserWarning, match=message):
+        assert load(written(tmp_path, content))[0].classes == ["ill", "well"]
+
+
+def test_a_mistyped_column_to_ignore_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="no column 'dos' to ignore. Did you mean 'dose'") as said:
+        load(written(tmp_path, CLEAN), ignore_columns="dos,WARD")
+    assert len(said) == 1
+
+
+@pytest.mark.filterwarnings("ignore:Empty cells")
+def test_signs_and_dashes(tmp_path):
+    path = written(tmp_path, changed("dose", ["-$5.50", "–2", "—"] * 30))
+    data, _ = load(path, standardize=False, test_fraction=0)
+    assert data.features[:3, 1].tolist() == [-5.5, -2, -3.75]
+
+
+@pytest.mark.parametrize("decimal", ["auto", "comma"])
+def test_a_workbooks_own_numbers_take_no_decimal_mark(tmp_path, decimal):
+    sites().assign(dose=[1.234, "2,5", "3,5"] * 30).to_excel(tmp_path / "t.xlsx", index=False)
+    data, _ = load(tmp_path / "t.xlsx", decimal=decimal, standardize=False)
+    assert data.features[:3, 1].tolist() == [1.234, 2.5, 3.5]
+
+
+def test_a_merged_cell_counts_in_each_of_its_rows(tmp_path):
+    frame = sites().sort_values("agent", kind="stable")
+    frame.set_index(["agent", "age"]).to_excel(tmp_path / "t.xlsx")
+    assert_same((tmp_path / "t.xlsx").rename(tmp_path / "t.xlsm"), tmp_path)
+
+
+def test_a_formula_that_was_never_computed_is_named(tmp_path):
+    sites().assign(dose=["=B2*2", *range(89)]).to_excel(tmp_path / "t.xlsx", index=False)
+    with pytest.raises(InputError, match="cell C2: the formula has no saved value"):
+        load(tmp_path / "t.xlsx")
+
+
+def test_a_date_is_one_category_in_any_format(tmp_path):
+    frame = sites().assign(ward=pd.to_datetime(["2024-01-31", "2024-02-29"] * 45))
+    frame.to_excel(tmp_path / "t.xlsx", index=False)
+    frame.to_parquet(tmp_path / "t.parquet")
+    for name in ("t.xlsx", "t.parquet"):
+        _, encoding = load(tmp_path / name, category_columns="ward")
+        assert encoding["features"][2]["categories"] == ["2024-01-31", "2024-02-29"]
+
+
+def test_lists_in_cells_and_archives_are_refused(tmp_path):
+    sites().assign(dose=[[1.0, 2.0]] * 90).to_parquet(tmp_path / "t.parquet")
+    with pytest.raises(InputError, match=r"'dose' .* several values in a cell"):
+        load(tmp_path / "t.parquet")
+    with pytest.raises(InputError, match="is an archive"):
+        load(written(tmp_path, gzip.compress(CLEAN.encode()), "t.csv.gz"))
+
+
+def test_a_file_name_with_decomposed_accents_names_the_same_agent(tmp_path):
+    name = unicodedata.normalize("NFD", "Zürich.csv")
+    written(tmp_path, sites().drop(columns="agent").to_csv(index=False), name)
+    assert load(tmp_path)[0].names == ["Zürich"]
+
+
 def test_an_npz_is_never_unpickled(tmp_path):
     np.savez(tmp_path / "t.npz", label=np.array([{}, {}]))
-    with pytest.raises(InputError, match="Cannot read"):
+    with pytest.raises(InputError, match=r"Cannot read 'label'.*astype\(str\)"):
         load(tmp_path / "t.npz")
 
 
