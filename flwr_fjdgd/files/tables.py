@@ -2,10 +2,9 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import islice
 from pathlib import Path
 from typing import Self
 
@@ -15,18 +14,14 @@ import pandas as pd
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Floats, Indices, Mask
 from flwr_fjdgd.errors import InputError, listing, suggestion
-from flwr_fjdgd.files import rows as row_files
+from flwr_fjdgd.files.frames import TEXT, read_frame
 from flwr_fjdgd.files.numbers import read_numbers
-from flwr_fjdgd.files.rows import WORKBOOKS, Row, Stored, fold
-from flwr_fjdgd.files.text import check_size, read_text
+from flwr_fjdgd.files.sheets import WORKBOOKS, Stored
+from flwr_fjdgd.files.spelling import fold
 
-MAX_FEATURES = 20_000
-MAX_CELLS = 500_000_000
-CELLS_AT_ONCE = 500_000
 ENDINGS = (".csv", ".tsv", ".txt", *WORKBOOKS, ".parquet", ".npz")
 NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "null")
 NO_NUMBER = (*NO_VALUE, "none", "-", "\N{EN DASH}", "\N{EM DASH}", "?", ".")
-TEXT = pd.StringDtype("pyarrow")
 
 
 @dataclass(frozen=True)
@@ -133,7 +128,7 @@ def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
 
 def _read_file(path: Path, settings: Settings, known: set[str]) -> Table:
     try:
-        frame, likely_decimal = _read_frame(path, settings, known)
+        frame, likely_decimal = read_frame(path, settings, known)
     except InputError:
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
@@ -209,89 +204,3 @@ def _named_columns(frame: pd.DataFrame, path: Path, ignored: set[str]) -> pd.Dat
 
 def _repeated(names: list[str]) -> str | None:
     return next((name for name, count in Counter(names).items() if count > 1), None)
-
-
-def _read_frame(path: Path, settings: Settings, known: set[str]) -> tuple[pd.DataFrame, str | None]:
-    """Return the cells, indexed by line, and the decimal mark that the format implies."""
-    match path.suffix.lower():
-        case ".parquet":
-            return _parquet(path), "point"
-        case ".npz":
-            return _npz(path), "point"
-        case ending if ending in WORKBOOKS:
-            return _from_rows(row_files.sheet_rows(path, known), known, path, is_sheet=True), None
-        case ".xls" | ".ods" | ".numbers":
-            raise InputError(f"{path} is in a format that is not read. Save it as xlsx or CSV.")
-    text = read_text(path, settings.text_encoding)
-    delimiter = row_files.find_delimiter(text, path, known)
-    frame = _from_rows(row_files.delimited_rows(text, delimiter, path), known, path, False)
-    return frame, "point" if delimiter == "," else None
-
-
-def _from_rows(rows: Iterator[Row], known: set[str], path: Path, is_sheet: bool) -> pd.DataFrame:
-    (_, header), body = row_files.split_header(rows, known, path)
-    width = 1 + max(at for at, cell in enumerate(header) if cell.strip())
-    body = (row for row in body if row[1] != header)  # Joined exports repeat it.
-    chunks, count = [], 0
-    while chunk := list(islice(body, max(1, CELLS_AT_ONCE // width))):
-        check_shape(count := count + len(chunk), width, path)
-        for line, cells in chunk:
-            if len(cells) == width:
-                continue
-            if any(map(str.strip, cells[width:])) or (len(cells) < width and not is_sheet):
-                raise InputError(
-                    f"{path}, line {line}: {len(cells)} cells, but the header has {width}. "
-                    "Give each row a cell for each column, and quote cells that hold the delimiter."
-                )
-            cells[:] = (cells + [""] * width)[:width]
-        lines, table = zip(*chunk, strict=True)
-        if is_sheet:  # As objects, its cells stay `Stored`.
-            chunks.append(pd.DataFrame(list(table), list(lines), dtype=object))
-        else:
-            columns = (pd.array(column, dtype=TEXT) for column in zip(*table, strict=True))
-            chunks.append(pd.DataFrame(dict(enumerate(columns)), index=list(lines)))
-    return pd.concat(chunks).set_axis(header[:width], axis=1) if chunks else pd.DataFrame()
-
-
-def _parquet(path: Path) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    check_size(path)
-    with parquet.ParquetFile(path) as file:
-        check_shape(file.metadata.num_rows, file.metadata.num_columns, path)
-        names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-        frame: pd.DataFrame = file.read(names).to_pandas(ignore_metadata=True)
-    return frame.set_axis(frame.index + 1)
-
-
-def _npz(path: Path) -> pd.DataFrame:
-    """A vector is a column. Any larger array `x` gives the columns x0, x1, …."""
-    row_files.check_archive(path)
-    frames = []
-    with np.load(path, allow_pickle=False) as arrays:
-        for name in arrays:
-            try:
-                array = arrays[name]
-            except ValueError as error:
-                raise InputError(
-                    f"Cannot read {name!r} in {path}: {error}. Save text with .astype(str)."
-                ) from None
-            array = np.atleast_1d(array.astype(str) if array.dtype.kind == "S" else array)
-            cells = array.reshape(len(array), -1)
-            check_shape(*cells.shape, path)
-            titles = (
-                [name] if cells.shape[1] == 1 else [f"{name}{i}" for i in range(cells.shape[1])]
-            )
-            frames.append(pd.DataFrame(cells, columns=titles))
-    if len({len(frame) for frame in frames}) != 1:
-        raise InputError(f"The arrays in {path} differ in length. Give each a row for each sample.")
-    frame = pd.concat(frames, axis=1)
-    return frame.set_axis(frame.index + 1)
-
-
-def check_shape(rows: int, columns: int, path: Path) -> None:
-    if columns > MAX_FEATURES + 2 or rows * columns > MAX_CELLS:
-        raise InputError(
-            f"{path} gives {columns:,} columns on {rows:,} rows. The limits are {MAX_FEATURES:,} "
-            f"features and {MAX_CELLS:,} cells. Leave some out."
-        )

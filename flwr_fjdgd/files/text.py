@@ -3,6 +3,7 @@
 import codecs
 import re
 import warnings
+import zipfile
 from itertools import islice
 from pathlib import Path
 
@@ -27,6 +28,15 @@ def check_size(path: Path, limit: int = MAX_FILE_BYTES) -> None:
         raise InputError(f"There is no file {path.absolute()}. Check the path.")
     if path.stat().st_size > limit:
         raise InputError(f"{path} is over the limit of {limit // 2**20:,} MiB. Use a smaller file.")
+
+
+def check_archive(path: Path) -> None:
+    check_size(path)
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
+            raise InputError(
+                f"{path} unpacks to over {MAX_FILE_BYTES // 2**30} GiB. Use less of it."
+            )
 
 
 def read_text(path: Path, encoding: str = "auto", limit: int = MAX_FILE_BYTES) -> str:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.files.rows import fold, respell
+from flwr_fjdgd.files.spelling import fold, respell
 from flwr_fjdgd.files.tables import read_table
 from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.results.run import Run

@@ -13,7 +13,7 @@ from flwr_fjdgd.core.network import Network
 from flwr_fjdgd.core.topologies import named_graph
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.files.graphs import read_graph
-from flwr_fjdgd.files.rows import respell
+from flwr_fjdgd.files.spelling import respell
 from flwr_fjdgd.names import in_order, is_number, split_list
 
 

@@ -12,14 +12,6 @@ from flwr_fjdgd.files.settings import anchored, read_assignments
 from flwr_fjdgd.names import split_list
 
 MAX_RESULTS = 100_000
-GRAPH = (
-    "topology",
-    "topology_degree",
-    "topology_radius",
-    "drop_rate",
-    "defense",
-    "known_attackers",
-)
 
 
 @dataclass(frozen=True)
@@ -71,14 +63,15 @@ def essential(settings: Settings) -> Settings:
     is_own_attack = attack not in ATTACKS
     trims = algorithm in ("fedtrimmedavg", "multikrum")
     uses_graph = not settings.is_baseline and algorithm != "local"
+    sets_step = settings.step_size == "auto"  # The graph does, for every algorithm.
     needed = {
         ("stubbornness", "stubbornness_after"): settings.is_stubborn,
         ("blend",): algorithm == "fj-dgd-2",
         ("order",): settings.is_stubborn or algorithm == "dgd",
         ("finetune_rounds",): algorithm == "fedavg-finetune",
         ("stopping_window", "stopping_patience"): settings.early_stopping,
-        GRAPH[:3]: uses_graph or settings.step_size == "auto",
-        GRAPH[3:]: uses_graph,
+        ("topology", "topology_degree", "topology_radius"): sets_step or uses_graph,
+        ("drop_rate", "defense", "known_attackers"): uses_graph,
         ("trim",): trims or (uses_graph and settings.defense == "trimmed-mean"),
         ("attack", "num_attackers", "attackers"): has_attackers,
         ("attack_eta", "attack_kappa"): has_attackers and (attack == "noise" or is_own_attack),

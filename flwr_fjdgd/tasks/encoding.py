@@ -11,8 +11,9 @@ from pydantic import BaseModel
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Floats, Indices
 from flwr_fjdgd.errors import InputError, listing
-from flwr_fjdgd.files.rows import fold, respell
-from flwr_fjdgd.files.tables import Table, check_shape, spell
+from flwr_fjdgd.files.frames import check_shape
+from flwr_fjdgd.files.spelling import fold, respell
+from flwr_fjdgd.files.tables import Table, spell
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tasks.profiles import (
     MAX_CATEGORIES,

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.files.rows import essence, fold
+from flwr_fjdgd.files.spelling import essence, fold
 from flwr_fjdgd.files.tables import Table, spell
 from flwr_fjdgd.names import in_order
 

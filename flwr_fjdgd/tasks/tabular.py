@@ -10,7 +10,7 @@ import torch
 from flwr_fjdgd.config import MAX_AGENTS, Settings
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError, suggestion
-from flwr_fjdgd.files.rows import fold
+from flwr_fjdgd.files.spelling import fold
 from flwr_fjdgd.files.tables import NO_VALUE, Table, read_table
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tasks import partitions, profiles
