@@ -3,7 +3,6 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 from flwr.app import Context
@@ -14,7 +13,7 @@ from flwr_fjdgd.console import Progress, print_outcome
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.files.settings import anchored
 from flwr_fjdgd.flower.status import STATUS_VARIABLE, Status
-from flwr_fjdgd.flower.task_strategy import TaskStrategy
+from flwr_fjdgd.flower.task_strategy import Checkin, TaskStrategy
 from flwr_fjdgd.results.folder import RunFolder, new_folder
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.planning import prepare
@@ -54,11 +53,7 @@ def main(grid: Grid, context: Context) -> None:
 
 
 def _train(
-    grid: Grid,
-    context: Context,
-    notes: list[str],
-    progress: Callable[[int, int], bool],
-    quietly: bool,
+    grid: Grid, context: Context, notes: list[str], progress: Checkin, quietly: bool
 ) -> None:
     given = {field_name(key): value for key, value in context.run_config.items()}
     # A deployed node looks for data where it stands. Only the server's own paths are anchored.

@@ -18,6 +18,7 @@ from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError, RunError, listing
 from flwr_fjdgd.flower import baselines
 from flwr_fjdgd.flower.federation import Federation
+from flwr_fjdgd.flower.host import is_simulated
 from flwr_fjdgd.flower.mailbox import Mailbox
 from flwr_fjdgd.flower.records import MODELS, TABLES, Charter, to_tensors
 from flwr_fjdgd.flower.session import Answer, Seat, Session
@@ -34,7 +35,7 @@ LONGEST_RUN_SECONDS = 12 * 3600.0  # Flower's messages live no longer.
 STRETCH_SECONDS = 5.0  # How long a node that needs no mail trains between reports.
 SCORING_SECONDS = 60.0  # By so much one node's final scores may lag another's.
 
-Progress = Callable[[int, int], bool]  # Is told the rounds done and in all; says whether to go on.
+Checkin = Callable[[int, int], bool]  # Is told the rounds done and in all; says whether to go on.
 
 
 class Lap(NamedTuple):
@@ -51,12 +52,13 @@ class TaskStrategy(FJDGD):
         self._curves: defaultdict[str, list[Tensor]] = defaultdict(list)
         self._laps: list[Lap] = []
 
-    def run(self, grid: Grid, progress: Progress) -> Run:
+    def run(self, grid: Grid, progress: Checkin) -> Run:
         self._seat_agents(grid)
         done = self._survey()
         self._folder.remember(self._settings)
         session, last = self._session, self._settings.num_rounds
-        if session.edges_cross_nodes and not session.relays:
+        # A simulated exchange is cheap, so there the nodes report progress and can be stopped.
+        if session.edges_cross_nodes and not session.relays and not is_simulated():
             answers = self._train_over_links(last - done)
         else:
             done = self._train_in_exchanges(grid, done, progress)
@@ -76,7 +78,7 @@ class TaskStrategy(FJDGD):
         self._laps.append(Lap(rounds, time.perf_counter() - started, _evaluating(answers)))
         return answers
 
-    def _train_in_exchanges(self, grid: Grid, done: int, progress: Progress) -> int:
+    def _train_in_exchanges(self, grid: Grid, done: int, progress: Checkin) -> int:
         """Return the round reached. Nodes that need no mail do many rounds in an exchange."""
         session, last, stretch = self._session, self._settings.num_rounds, 1
         while done < last and progress(done, last):
