@@ -10,9 +10,17 @@ import tomllib
 import warnings
 from pathlib import Path
 
+import pytest
+
+from flwr_fjdgd import __all__
 from flwr_fjdgd.config import Settings, field_name
 
 ROOT = Path(__file__).parents[1]
+PAGES_WITH_SNIPPETS = [
+    str(page.relative_to(ROOT))
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if re.search("^(```python|fjdgd )", page.read_text(), re.MULTILINE)
+]
 
 
 def test_the_flower_app_and_the_docs_list_every_setting():
@@ -23,6 +31,39 @@ def test_the_flower_app_and_the_docs_list_every_setting():
     for key, value in defaults.items():
         meaning = Settings.model_fields[field_name(key)].description
         assert f"| `{key}` | `{json.dumps(value)}` | {meaning}" in page
+
+
+@pytest.mark.parametrize("page", PAGES_WITH_SNIPPETS)
+def test_the_docs_snippets_run(page, fjdgd):
+    """A `py` block is a fragment, and commands that start Flower have tests of their own."""
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    names, ran = {}, 0
+    for language, code in blocks:
+        if language == "csv":
+            Path("sites.csv").write_text(code)
+            Path("new-rows.csv").write_text(code)
+        if language == "python":
+            exec(code, names)
+            ran += 1
+        for command in re.findall("^fjdgd (?!.*--engine flower)(.*)", code, re.MULTILINE):
+            status, _, err = fjdgd(*shlex.split(command, comments=True))
+            assert status == 0, err
+            ran += 1
+    assert ran
+
+
+def test_the_docs_links_lead_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*/*.md")]:
+        for target, heading in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page}: {target}"
+            assert not heading or f"# {heading.replace('-', ' ')}\n" in path.read_text().lower()
+
+
+def test_the_python_page_names_the_public_surface():
+    assert set(re.findall(r"^\| `(\w+)", (ROOT / "docs/python.md").read_text(), re.M)) >= set(
+        __all__
+    )
 
 
 def test_the_custom_graph_example(capsys):

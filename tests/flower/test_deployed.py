@@ -1,12 +1,16 @@
-"""A real SuperLink with four SuperNodes."""
+"""A real SuperLink with real SuperNodes."""
 
+import re
+import subprocess
+import sys
 import time
 
+import psutil
 import pytest
 import torch
 
 from flwr_fjdgd import Run, simulate
-from simulations.flower_apps import Deployment
+from simulations.flower_apps import ROOT, Deployment
 
 pytestmark = pytest.mark.flower
 SETTINGS = {"num_agents": 8, "topology": "circulant", "dtype": "float64", "min_nodes": 4}
@@ -25,6 +29,48 @@ def finished(deployment, process, out):
     return Run.load(out)
 
 
+def wait_for(condition, deployment, process):
+    while not condition():
+        assert process.poll() is None, deployment.last_words(60)
+        time.sleep(0.05)
+
+
+def checkpoints(deployment, node):
+    return set(deployment.home.glob(f"fjdgd/*/node-{node}/*.safetensors"))
+
+
+def kill(nodes):
+    for node in nodes:
+        node.stdin.close()
+        node.wait()
+
+
+def test_on_the_relay_a_killed_node_is_left_out_and_a_restarted_one_rejoins(tmp_path):
+    settings = {"num_agents": 3, "min_nodes": 3, "min_live_fraction": 0.3, "num_rounds": 5}
+    with Deployment() as deployment:
+        nodes = [deployment.add_node(partition_id=number) for number in range(3)]
+        process = deployment.train(tmp_path, **settings, neighbor_timeout=10, checkpoint_every=1)
+        wait_for(lambda: checkpoints(deployment, node=1), deployment, process)
+        kill(nodes[1:])
+        deployment.add_node(partition_id=1)
+        summary = finished(deployment, process, tmp_path).summary
+
+    assert summary["lost-agents"] == ["2"]
+    missed = {(edge["agent"], edge["neighbor"]): edge["last-round"] for edge in summary["missed"]}
+    assert missed["0", "1"] < missed["0", "2"] == 5
+    assert summary["model-agents"] == ["0", "1"]
+
+
+def test_the_deployment_example():
+    before = set(psutil.pids())
+    script = ROOT / "examples/deployment/deploy.py"
+    said = subprocess.check_output([sys.executable, script], text=True, timeout=600)
+    assert float(re.search(r"local test accuracy +([\d.]+)", said)[1]) > 0.85, said
+    home = re.search(r"Results are in (.*)/run", said)[1]
+    started = [p for p in psutil.process_iter(["environ"]) if p.pid not in before]
+    assert not [p for p in started if (p.info["environ"] or {}).get("FLWR_HOME") == home]
+
+
 @pytest.mark.parametrize(("transport", "rounds"), [("direct", 200), ("relay", 2)])
 def test_each_transport_gives_the_in_process_models(deployment, tmp_path, transport, rounds):
     settings = SETTINGS | {"transport": transport, "num_rounds": rounds}
@@ -33,15 +79,7 @@ def test_each_transport_gives_the_in_process_models(deployment, tmp_path, transp
     assert run.summary["missed"] == []
 
 
-def test_the_others_outlive_a_killed_node_and_a_restarted_one_rejoins(deployment, tmp_path):
-    def wait_for(condition):
-        while not condition():
-            assert process.poll() is None, deployment.last_words(60)
-            time.sleep(0.05)
-
-    def checkpoints():
-        return set(deployment.home.glob("fjdgd/*/node-2/*.safetensors"))
-
+def test_on_links_a_killed_node_is_left_out_and_a_restarted_one_rejoins(deployment, tmp_path):
     # Slow rounds keep the run going while a node restarts.
     settings = SETTINGS | {
         "attack": "tests.flower.slow:Slow",
@@ -49,14 +87,12 @@ def test_the_others_outlive_a_killed_node_and_a_restarted_one_rejoins(deployment
         "num_rounds": 1500,
         "eval_every": 10,
     }
-    earlier = checkpoints()
+    earlier = checkpoints(deployment, node=2)
     process = deployment.train(
         tmp_path, **settings, transport="direct", neighbor_timeout=2, checkpoint_every=20
     )
-    wait_for(lambda: checkpoints() - earlier)
-    for node in deployment.nodes[2:]:
-        node.stdin.close()
-        node.wait()
+    wait_for(lambda: checkpoints(deployment, node=2) - earlier, deployment, process)
+    kill(deployment.nodes[2:])
     deployment.add_node(partition_id=2)
     summary = finished(deployment, process, tmp_path).summary
 

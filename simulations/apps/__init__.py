@@ -1,0 +1,1 @@
+"""Measurements of ordinary Flower apps under `FJDGD`."""
