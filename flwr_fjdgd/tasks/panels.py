@@ -11,22 +11,24 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 from torch.nn.functional import pad
 
-WIDTH = 16  # Of a panel: the floats in an AVX-512 register.
-ROWS = 10  # Of a tile. So many sums at once hide the latency of each.
+FEATURES = binding.get_host_cpu_features()
+WIDTH = 16  # Of a panel: the floats in one AVX-512 register, or in two of AVX2.
+# Of a tile. Ten registers of sums at once hide the latency of each.
+ROWS = 10 if FEATURES.get("avx512f") else 5
 
 
 def pay_off() -> bool:
-    """They need AVX-512, and OpenMP: any other threads would compete with torch's."""
+    """They need AVX2, and OpenMP: any other threads would compete with torch's."""
     threads = torch.get_num_threads()
     numba.get_num_threads()  # Makes numba choose its threads, which resets OpenMP's count.
     torch.set_num_threads(threads)
-    return torch.backends.cpu.get_cpu_capability() == "AVX512" and numba.threading_layer() == "omp"
+    return bool(FEATURES.get("avx2")) and numba.threading_layer() == "omp"
 
 
 class Panels:
