@@ -1,6 +1,7 @@
 """Train over direct links on a real SuperLink and three SuperNodes, each with a private table."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -86,5 +87,6 @@ def main(stack: ExitStack) -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as on Ctrl-C.
     with ExitStack() as cleanup:
         main(cleanup)
