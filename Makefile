@@ -7,8 +7,9 @@ BIN := .venv/bin
 run: install
 	$(BIN)/fjdgd run --engine flower
 
+# Two workers, since the deployed tests spend much of their time waiting for Flower's polls.
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

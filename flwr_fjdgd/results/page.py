@@ -24,7 +24,10 @@ p, figcaption, small { color: #4a4a4a }
 figure { margin: 0; max-width: 32rem }
 figcaption { font-size: .9rem }
 svg { width: 100%; height: auto }
-.wide { overflow-x: auto }
+/* A shadow shows at the right edge while there are columns to scroll to. */
+.wide { overflow-x: auto;
+        background: linear-gradient(#fff, #fff) right / 1.5rem 100% no-repeat local,
+                    linear-gradient(to left, #0005, #0000) right / 1rem 100% no-repeat scroll }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .95rem }
 th, td { text-align: left; padding: .2rem 1rem .2rem 0; border-bottom: 1px solid #e6e6e6 }
 .wide th, .wide td { overflow-wrap: normal }

@@ -17,6 +17,7 @@ SCOPES = {"local": "local: own data", "global": "global: everyone's"}
 NAMED_AGENTS = 20  # Up to here the graph shows names.
 STRESS_AGENTS = 150  # Up to here the graph gets the layout that takes quadratic time.
 VECTOR_MARKS = 2_000  # Above this, marks become one picture, which keeps the page small.
+SOLID_EDGES = 100  # More than these fade, so that the agents show through.
 DRAWN_EDGES = 20_000
 CURVE_POINTS = 300
 
@@ -87,8 +88,11 @@ def _graph(summary: Mapping[str, Any], scores: Mapping[str, float], label: str) 
     ]
     for edges, look in looks:
         if lines := [(places[a], places[b]) for a, b in edges[:: 1 + len(edges) // DRAWN_EDGES]]:
+            fading = min(1, np.sqrt(SOLID_EDGES / len(lines)))
             axes.add_collection(
-                LineCollection(lines, rasterized=len(lines) > VECTOR_MARKS, zorder=1, **look)
+                LineCollection(
+                    lines, alpha=fading, rasterized=len(lines) > VECTOR_MARKS, zorder=1, **look
+                )
             )
     size, many = float(np.clip(4000 / len(names), 4, 130)), len(names) > VECTOR_MARKS
     points = np.array([places[name] for name in scores]).reshape(-1, 2)
@@ -108,7 +112,7 @@ def _graph(summary: Mapping[str, Any], scores: Mapping[str, float], label: str) 
         axes.scatter(
             x,
             y,
-            1.6 * size,
+            max(1.6 * size, 30),
             COLORS[1],
             marker="X",
             edgecolors="black",
