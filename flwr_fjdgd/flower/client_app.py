@@ -17,7 +17,7 @@ from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.host import STATE, Host, is_simulated
-from flwr_fjdgd.flower.records import MODELS, TABLES, to_record
+from flwr_fjdgd.flower.records import MODELS, TABLES, to_record, unpack
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.results.summary import Facts, make_run
 from flwr_fjdgd.runs.planning import check_device
@@ -85,8 +85,8 @@ class TaskHost(Host):
         self.reply.evaluation_seconds = node.evaluation_seconds
 
     def _rows_told(self) -> int:
-        state = self.context.state.array_records
-        return state[STATE]["history"].shape[0] if STATE in state else 0
+        state = self.context.state
+        return len(unpack(state, STATE)["history"]) if STATE in state else 0
 
     def _finish(self, node: TaskNode) -> None:
         settings = node.plan.settings

@@ -25,8 +25,10 @@ from flwr_fjdgd.flower.records import (
     Instruction,
     Reply,
     apps_records,
+    pack,
     to_record,
     to_tensors,
+    unpack,
 )
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.links import Links
@@ -151,7 +153,7 @@ class Host(ABC):
                 self.reply.checkpoints = checkpoints.rounds(node)
             return self.conclude(node)
         if STATE in state:
-            node.load_state_dict(to_tensors(state.array_records[STATE]))
+            node.load_state_dict(unpack(state, STATE))
         elif checkpoints and instruction.restore is not None:
             checkpoints.restore(node, instruction.restore)
         if checkpoints:
@@ -170,7 +172,7 @@ class Host(ABC):
             self._identity_path.unlink(missing_ok=True)
         self.reply.round = node.round
         self.conclude(node)
-        state[CHARTER], state[STATE] = self.charter.record(), to_record(node.state_dict())
+        state[CHARTER], state[STATE] = self.charter.record(), pack(node.state_dict())
         return None
 
     def _receive(self, node: Node) -> None:

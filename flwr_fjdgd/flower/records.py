@@ -1,8 +1,10 @@
 """What the strategy and the nodes say to each other, and how it is packed into Flower's records."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, cast
 
+import numpy as np
+import safetensors.numpy
 import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 from pydantic import BaseModel, Field
@@ -85,6 +87,17 @@ def to_record(tensors: Mapping[str, Tensor]) -> ArrayRecord:
 
 def to_tensors(record: ArrayRecord) -> dict[str, Tensor]:
     return {key: torch.from_numpy(array.numpy()) for key, array in record.items()}
+
+
+def pack(tensors: Mapping[str, Tensor]) -> ConfigRecord:
+    """Return many tensors as one value, since each array costs Flower time in every message."""
+    arrays = {key: np.asarray(value.numpy(force=True), order="C") for key, value in tensors.items()}
+    return ConfigRecord({"safetensors": safetensors.numpy.save(arrays)})
+
+
+def unpack(content: RecordDict, key: str) -> dict[str, Tensor]:
+    arrays = safetensors.numpy.load(cast(bytes, content.config_records[key]["safetensors"]))
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
 
 def apps_records(content: RecordDict) -> RecordDict:
