@@ -71,8 +71,9 @@ def main(grid: Grid, context: Context) -> None:
 
     def measure(round: int, _: ArrayRecord) -> None:
         """Flower's engine and Ray's workers are this process and its children."""
-        if round:
-            resident.append(sum(p.memory_info().rss for p in [own, *own.children(recursive=True)]))
+        if round:  # The proportional size counts Ray's shared memory once, not once a process.
+            processes = [own, *own.children(recursive=True)]
+            resident.append(sum(process.memory_full_info().pss for process in processes))
 
     result = strategy.start(watched, arrays, int(config["num-rounds"]), evaluate_fn=measure)
     assert len(result.train_metrics_clientapp) == config["num-rounds"]

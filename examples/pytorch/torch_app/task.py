@@ -11,7 +11,11 @@ TRAIN_SAMPLES, TEST_SAMPLES = 640, 200
 
 def build_network() -> nn.Module:
     return nn.Sequential(
-        nn.Flatten(), nn.Linear(28 * 28, 64), nn.BatchNorm1d(64), nn.ReLU(), nn.Linear(64, 10)
+        nn.Unflatten(1, (1, 28)),
+        *(nn.Conv2d(1, 8, 5, stride=2), nn.BatchNorm2d(8), nn.ReLU()),
+        *(nn.Conv2d(8, 16, 5, stride=2), nn.BatchNorm2d(16), nn.ReLU()),
+        nn.Flatten(),
+        nn.Linear(16 * 4 * 4, 10),
     )
 
 
@@ -24,7 +28,7 @@ def load_pool(mnist_dir: str) -> tuple[Tensor, Tensor]:
         return mnist.data / 255, mnist.targets
     random = torch.Generator().manual_seed(0)
     labels = torch.randint(10, (20_000,), generator=random)
-    patterns = torch.randn(10, 28, 28, generator=random)
+    patterns = torch.randn(10, 7, 7, generator=random).kron(torch.ones(4, 4))
     return 0.15 * patterns[labels] + torch.randn(len(labels), 28, 28, generator=random), labels
 
 
