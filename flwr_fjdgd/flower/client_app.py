@@ -1,5 +1,7 @@
 """The built-in ClientApp, which trains the task that the settings describe."""
 
+import atexit
+import gc
 import json
 import re
 from functools import lru_cache
@@ -28,6 +30,9 @@ if TYPE_CHECKING:
     from flwr_fjdgd.tasks.tabular import TableData
 
 app = ClientApp()
+
+# A deployed message has a process of its own, which would spend a second sweeping torch at exit.
+atexit.register(gc.freeze)
 
 
 @app.train()
