@@ -19,7 +19,7 @@ from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.host import STATE, Host, is_simulated
-from flwr_fjdgd.flower.records import MODELS, TABLES, to_record, unpack
+from flwr_fjdgd.flower.records import MODELS, TABLES, to_record
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.results.summary import Facts, make_run
 from flwr_fjdgd.runs.planning import check_device
@@ -42,6 +42,8 @@ def train(message: Message, context: Context) -> Message:
 
 class TaskHost(Host):
     """In a simulation one process serves many messages, so it keeps the data and the nodes."""
+
+    _rows_told = 0  # Of the history, in earlier replies.
 
     def introduce(self, settings: Settings) -> None:
         if settings.is_table:
@@ -77,6 +79,11 @@ class TaskHost(Host):
         node.evaluation_seconds = 0.0
         return node
 
+    def recall(self, node: Node) -> None:
+        assert isinstance(node, TaskNode)
+        super().recall(node)
+        self._rows_told = len(node.history)
+
     def conclude(self, node: Node) -> None:
         assert isinstance(node, TaskNode)
         if self.instruction.survey:
@@ -86,12 +93,8 @@ class TaskHost(Host):
         elif self.instruction.finish:
             self._finish(node)
         elif node.evaluation_seconds:  # Should this node die, the server has its curve so far.
-            self.content[TABLES] = to_record({"metrics": node.history[self._rows_told() :]})
+            self.content[TABLES] = to_record({"metrics": node.history[self._rows_told :]})
         self.reply.evaluation_seconds = node.evaluation_seconds
-
-    def _rows_told(self) -> int:
-        state = self.context.state
-        return len(unpack(state, STATE)["history"]) if STATE in state else 0
 
     def _finish(self, node: TaskNode) -> None:
         settings = node.plan.settings

@@ -73,6 +73,10 @@ class Host(ABC):
     def introduce(self, settings: Settings) -> None:  # noqa: B027
         """Add to a greeting what the server needs to know of the data."""
 
+    def recall(self, node: Node) -> None:
+        """Load the state that the last message left in the context."""
+        node.load_state_dict(unpack(self.context.state, STATE))
+
     def serve(self) -> Message:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
@@ -153,7 +157,7 @@ class Host(ABC):
                 self.reply.checkpoints = checkpoints.rounds(node)
             return self.conclude(node)
         if STATE in state:
-            node.load_state_dict(unpack(state, STATE))
+            self.recall(node)
         elif checkpoints and instruction.restore is not None:
             checkpoints.restore(node, instruction.restore)
         if checkpoints:
