@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint install
+.PHONY: run test test-quick test-floors lint install
 
 # The paper's Example 1, through Flower's simulation engine.
 run: install
@@ -11,10 +11,15 @@ run: install
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
+# Without the tests on real Flower, which take nearly all of the time.
+test-quick: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not flower"
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 install: .venv/installed
 

@@ -6,7 +6,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from flwr_fjdgd.clients.adversarial import AdversarialClient
     from flwr_fjdgd.clients.honest import FJDGDClient
+    from flwr_fjdgd.core.aggregators import Aggregator
+    from flwr_fjdgd.core.rules import Rule
+    from flwr_fjdgd.core.screens import Screen
     from flwr_fjdgd.errors import InputError, RunError
+    from flwr_fjdgd.flower.legacy import LegacyFJDGD
     from flwr_fjdgd.flower.mod import fjdgd_mod
     from flwr_fjdgd.flower.strategy import FJDGD
     from flwr_fjdgd.results.predictions import load_model
@@ -17,10 +21,14 @@ if TYPE_CHECKING:
 __all__ = [
     "FJDGD",
     "AdversarialClient",
+    "Aggregator",
     "FJDGDClient",
     "InputError",
+    "LegacyFJDGD",
+    "Rule",
     "Run",
     "RunError",
+    "Screen",
     "fjdgd_mod",
     "load_model",
     "opinions",
@@ -30,11 +38,15 @@ __all__ = [
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
     "AdversarialClient": "clients.adversarial",
+    "Aggregator": "core.aggregators",
     "FJDGD": "flower.strategy",
     "FJDGDClient": "clients.honest",
     "InputError": "errors",
+    "LegacyFJDGD": "flower.legacy",
+    "Rule": "core.rules",
     "Run": "results.run",
     "RunError": "errors",
+    "Screen": "core.screens",
     "fjdgd_mod": "flower.mod",
     "load_model": "results.predictions",
     "opinions": "runs.opinions",

@@ -4,15 +4,16 @@ import gc
 import sys
 import warnings
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.console import Progress, print_outcome, print_table
+from flwr_fjdgd.config_files import anchored, read_assignments, read_settings
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.files.settings import anchored, read_assignments, read_settings
+from flwr_fjdgd.report.console import Progress, print_outcome, print_table
 from flwr_fjdgd.results.folder import new_folder, resumed_settings
 
 app = typer.Typer(
@@ -66,10 +67,10 @@ def run(
     settings = Settings.parse(resumed_settings(given))
     folder = Path(settings.out_dir or new_folder())
 
-    from flwr_fjdgd.runs.engines import run_on
+    from flwr_fjdgd.launch.engines import run_on
 
     with Progress() as progress:
-        result = run_on(engine, settings.replace(out_dir=str(folder)), supernodes, progress.update)
+        result = run_on(engine, supernodes, settings.replace(out_dir=str(folder)), progress.update)
     print_outcome(result.summary, folder)
 
 
@@ -92,11 +93,14 @@ def compare(
     grid = Grid.parse(given, vary or (), seeds)
     folder = Path(given.get("out_dir") or new_folder("comparison"))
 
-    from flwr_fjdgd.results.comparison import comparison_table
+    from flwr_fjdgd.launch.engines import run_on
+    from flwr_fjdgd.report.comparison import comparison_table
     from flwr_fjdgd.runs.compare import run_comparison
 
     with Progress("result") as progress:
-        comparison = run_comparison(grid, folder, engine, supernodes, progress.update)
+        comparison = run_comparison(
+            grid, folder, partial(run_on, engine, supernodes), progress.update
+        )
     print_table(*comparison_table(comparison))
     print(f"Results are in {folder}")
 
@@ -123,7 +127,7 @@ def report(
     ] = False,
 ) -> None:
     """Write report.html for a run or a comparison."""
-    from flwr_fjdgd.results.report import write_report
+    from flwr_fjdgd.results.reports import write_report
 
     write_report(folder, figures)
     print(f"The report is {(folder / 'report.html').absolute()}")
@@ -149,7 +153,7 @@ def predict(
         raise InputError(f"{out} exists. Choose another file.")
 
     from flwr_fjdgd.results.predictions import predict
-    from flwr_fjdgd.results.writing import write_atomically
+    from flwr_fjdgd.writing import write_atomically
 
     text = predict(folder, table, agent, read_assignments(assignments or ()))
     write_atomically(out, text) if out else sys.stdout.write(text)
@@ -158,7 +162,7 @@ def predict(
 @app.command()
 def new(folder: Folder, assignments: Assignments = None) -> None:
     """Write a small Flower app with commented settings."""
-    from flwr_fjdgd.flower.scaffold import write_app
+    from flwr_fjdgd.launch.scaffold import write_app
 
     write_app(folder, Settings.parse(_given(None, assignments)))
     print(f"Wrote {folder / 'pyproject.toml'}. Run it with: flwr run {folder} --stream")

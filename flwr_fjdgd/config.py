@@ -14,35 +14,29 @@ from pydantic import (
     model_validator,
 )
 
+from flwr_fjdgd.choices import (
+    ALGORITHMS,
+    ATTACKS,
+    DEFENSES,
+    IMAGES,
+    MAX_AGENTS,
+    MODELS,
+    SYNTHETIC,
+    TOPOLOGIES,
+)
 from flwr_fjdgd.errors import InputError, suggestion
 from flwr_fjdgd.names import split_list
 
 Scalar = bool | int | float | str
 Auto = Literal["auto"]
-Baseline = Literal["fedavg", "fedavg-finetune", "fedmedian", "fedtrimmedavg", "multikrum"]
-Stubborn = Literal["fj-dgd-2", "fj-dgd-1", "fj-dgd-naive"]
-Algorithm = Literal[Stubborn, "dgd", "atc", "exact-diffusion", "local", Baseline]
-Defense = Literal["none", "bounded-confidence", "clipping", "trimmed-mean", "median"]
 
-BASELINES, STUBBORN = get_args(Baseline), get_args(Stubborn)
-SYNTHETIC = ("synthetic", "synthetic-2d")
-IMAGES = ("mnist", "fashion-mnist", "cifar10")
-MODELS = ("logistic", "mlp", "cnn")
-TOPOLOGIES = (
-    *("ring", "circulant", "geometric", "complete"),
-    *("star", "grid", "erdos-renyi", "small-world"),
-)
-ATTACKS = (
-    *("none", "noise", "sign-flip", "label-flip", "alie"),
-    *("ipm", "dissensus", "non-finite", "adaptive"),
-)
 # The settings that decide what the agents' samples are.
 DATA_SETTINGS = (
     *("dataset", "data-dir", "num-agents", "samples-per-agent", "test-fraction", "standardize"),
     *("drop-classes", "dirichlet-alpha", "heterogeneity", "label-column", "agent-column", "target"),
     *("ignore-columns", "category-columns", "text-encoding", "decimal", "dtype", "seed"),
 )
-MAX_AGENTS = 100_000
+CLASS_SETTINGS = {"algorithm": ALGORITHMS, "defense": DEFENSES, "attack": ATTACKS, "model": MODELS}
 
 
 def _as_list(value: Any) -> Any:
@@ -84,13 +78,16 @@ class Settings(BaseModel):
     )
 
     # The algorithm
-    algorithm: Algorithm = _setting("fj-dgd-2", "The update rule, or a server baseline.")
+    algorithm: Any = _setting("fj-dgd-2", f"{', '.join(ALGORITHMS)} or module:Class.")
     stubbornness: Auto | Fractions = _setting(
         (0.25,), "λ: a number in [0, 1], one for each agent as 0.1,0.5,…, or auto."
     )
     step_size: Auto | Positive = _setting("auto", "α: a positive number, or auto for a safe one.")
     regularization: Amount = _setting(0.01, "γ in the penalty γ‖x‖².")
     num_rounds: Count = _setting(1000, "Rounds of training.")
+    fraction_train: Annotated[float, Field(gt=0, le=1)] = _setting(
+        1.0, "Share of the agents that take part in a round."
+    )
     order: Literal["auto", "mix-first", "train-first"] = _setting(
         "auto", "mix-first is the paper's; auto takes train-first for networks and local epochs."
     )
@@ -159,7 +156,7 @@ class Settings(BaseModel):
     attack_eta: Amount = _setting(5.0, "η of the noise attack.")
     attack_kappa: Amount = _setting(5.0, "κ of the noise attack.")
     attack_strength: Amount = _setting(1.5, "z of alie, and ε of ipm and dissensus.")
-    defense: Defense = _setting("none", "bounded-confidence is the recommended one.")
+    defense: Any = _setting("none", f"{', '.join(DEFENSES)} or module:Class.")
     trim: Annotated[float, Field(ge=0, lt=0.5)] = _setting(
         0.2, "Share cut from each end by the trimmed means, and distrusted by multikrum."
     )
@@ -207,10 +204,11 @@ class Settings(BaseModel):
         _check_name_or_path(value, (*SYNTHETIC, *IMAGES, "private"))
         return value
 
-    @field_validator("model", "attack")
+    @field_validator(*CLASS_SETTINGS)
     @classmethod
     def _check_reference(cls, value: Any, info: Any) -> Any:
-        known = MODELS if info.field_name == "model" else ATTACKS
+        known = CLASS_SETTINGS[info.field_name]
+        value = value.strip() if isinstance(value, str) else value
         if not (callable(value) or value in known or ":" in str(value)):
             raise ValueError(
                 f"it is neither known nor module:name. {suggestion(str(value), known)}"
@@ -223,13 +221,6 @@ class Settings(BaseModel):
             raise ValueError("stubbornness is empty. Give a number in [0, 1].")
         if self.drop_classes and self.dirichlet_alpha:
             raise ValueError("drop-classes and dirichlet-alpha are two partitions. Set only one.")
-        if self.algorithm == "exact-diffusion" and self.defense != "none":
-            raise ValueError(
-                "exact-diffusion needs symmetric weights, which a defense breaks. "
-                "Set defense=none, or choose another algorithm."
-            )
-        if self.is_baseline and self.transport == "direct":
-            raise ValueError(f"{self.algorithm} needs its server. Set transport=relay.")
         return self
 
     @classmethod
@@ -260,30 +251,8 @@ class Settings(BaseModel):
         return {key_name(name): _scalar(value) for name, value in self}
 
     @property
-    def is_baseline(self) -> bool:
-        return self.algorithm in BASELINES
-
-    @property
-    def is_stubborn(self) -> bool:
-        return self.algorithm in STUBBORN
-
-    @property
     def is_table(self) -> bool:
         return self.dataset not in SYNTHETIC + IMAGES
-
-    @property
-    def blends_outputs(self) -> bool:
-        return self.algorithm == "fj-dgd-2" and self.blend != "weights"
-
-    @property
-    def one_run_gives_every_stubbornness(self) -> bool:
-        """Whether training is blind to λ, so that λ can be chosen afterwards."""
-        return (
-            self.algorithm == "fj-dgd-2"
-            and self.stubbornness != "auto"
-            and self.stubbornness_after == "same"
-            and not self.early_stopping
-        )
 
     def with_defaults(self) -> Self:
         """Settle each `auto` that depends only on other settings."""

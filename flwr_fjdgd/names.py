@@ -4,6 +4,7 @@ import importlib
 import re
 import sys
 from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,7 @@ def import_object(reference: str, setting: str) -> Any:
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
-        return getattr(importlib.import_module(module), attribute)
+        return attrgetter(attribute)(importlib.import_module(module))
     except Exception as error:  # Importing runs the user's code, which can raise anything.
         raise InputError(
             f"Cannot load {setting}={reference}: {error}. "

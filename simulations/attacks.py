@@ -1,8 +1,6 @@
 """Attacks against defenses on MNIST, and how well agents choose their own stubbornness."""
 
-from typing import get_args
-
-from flwr_fjdgd.config import ATTACKS, Defense
+from flwr_fjdgd.choices import ATTACKS, DEFENSES
 from simulations.study import (
     GLOBAL,
     HET_2,
@@ -77,7 +75,7 @@ def adaptive(study: Study) -> None:
 
 
 def grid(study: Study) -> None:
-    defenses, rows = get_args(Defense), []
+    defenses, rows = DEFENSES, []
     for attack in ATTACKS:
         cases = [BASE | attacked(attack) | {"defense": defense} for defense in defenses]
         rows.append(

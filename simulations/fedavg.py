@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from flwr_fjdgd.results.charts import COLORS, Chart, legend_below
+from flwr_fjdgd.report.charts import COLORS, Chart, legend_below
 from simulations.study import (
     GLOBAL,
     HET_5,

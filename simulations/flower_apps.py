@@ -10,8 +10,8 @@ import tomli_w
 
 from flwr_fjdgd.config import Scalar, Settings
 from flwr_fjdgd.errors import RunError
-from flwr_fjdgd.flower.scaffold import write_app
-from flwr_fjdgd.flower.superlink import SuperLink, free_port
+from flwr_fjdgd.launch.scaffold import write_app
+from flwr_fjdgd.launch.superlink import SuperLink, free_port
 
 ROOT = Path(__file__).parents[1]
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from flwr_fjdgd.results.charts import Chart, legend_below, line_styles, new_axes
-from flwr_fjdgd.results.run_charts import curves
-from flwr_fjdgd.tasks.builtin import builtin_dataset
+from flwr_fjdgd.report.charts import Chart, legend_below, line_styles, new_axes
+from flwr_fjdgd.report.run_charts import curves
+from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.tasks.synthetic import tilts
 from simulations.study import (
     GLOBAL,
@@ -94,7 +94,7 @@ def example_2(study: Study) -> None:
 def _boundaries(study: Study) -> Chart:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     for axes, theta in zip(figure.subplots(1, 2), (0.1, 1.0), strict=True):
-        data = builtin_dataset(
+        data, _ = load_dataset(
             study.settings("example-2", {"heterogeneity": theta}).with_defaults()
         )
         points, labels = data.features[data.train[0]], data.targets[data.train[0]]

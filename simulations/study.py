@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 from flwr_fjdgd import InputError, Run
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.files.settings import read_settings
-from flwr_fjdgd.results.charts import Chart, chart_style
-from flwr_fjdgd.results.comparison import mean_and_spread
+from flwr_fjdgd.config_files import read_settings
+from flwr_fjdgd.report.charts import Chart, chart_style
+from flwr_fjdgd.report.comparison import mean_and_spread
 from flwr_fjdgd.runs.compare import results
 
 CONFIGS = Path(__file__).with_name("configs")

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from safetensors.torch import load_file
 
-from tests.files.sites import sites
+from tests.tables.sites import sites
 
 
 def test_a_run_writes_the_folder_and_prints_the_table(fjdgd):

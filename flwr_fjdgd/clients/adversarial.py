@@ -1,15 +1,19 @@
 """The base of all attacks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from flwr_fjdgd.clients.honest import FJDGDClient
-from flwr_fjdgd.core.defenses import Defense
-from flwr_fjdgd.core.mixing import Inbox, weighted_sums
+from flwr_fjdgd.core.defenses import Reach, accepted_radius
+from flwr_fjdgd.core.inbox import Inbox, Mail, weighted_sums, well_formed
+from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import normal_like
+from flwr_fjdgd.errors import RunError
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,8 @@ class View:
 
     @classmethod
     def of_neighbors(cls, honest: FJDGDClient, messages: Tensor) -> Self:
-        edges, inbox = honest.edges, Inbox.collect(honest.edges, messages, [], honest.round)
+        edges, defense = honest.pipeline.mixer.edges, honest.pipeline.mixer.state
+        inbox = Inbox.collect(edges, messages, [], honest.round)
         hostile = (inbox.weights > 0) & ~inbox.heard
         shares = inbox.heard / edges.total(inbox.heard)[edges.receivers]
         offset = messages.mean(dim=0)  # Taken out first, or the variance would cancel.
@@ -34,8 +39,9 @@ class View:
             weighted_sums(table, np.maximum(inbox.rows, 0), shares, edges.offsets)
             for table in (messages - offset, (messages - offset).square())
         )
-        defense = honest.defense or Defense(edges, inbox.mix(), trim=0)
-        center, radius = defense.threshold(inbox, hostile, honest.round)
+        center = inbox.mix() if defense.center is None else defense.center[:, : messages.shape[1]]
+        inbox.center, longest = center, defense.screens.get(Reach.name, np.zeros(len(messages)))
+        radius = accepted_radius(inbox, longest, hostile, honest.round)
         return cls(
             model=messages,
             mean=mean + offset,
@@ -69,7 +75,12 @@ class AdversarialClient(FJDGDClient):
     >>> class Shrink(AdversarialClient):
     ...     def craft(self, models):
     ...         return models / 2
+
+    Attributes that hold tensors or numbers and are named in `saved` outlive a resume, and the
+    gap between two of Flower's messages.
     """
+
+    saved: tuple[str, ...] = ()
 
     def craft(self, models: Tensor) -> Tensor:
         """Return what to send to all neighbors in place of `models`, [agents, parameters]."""
@@ -90,6 +101,43 @@ class AdversarialClient(FJDGDClient):
         """Draw N(0, 1) noise that the seed, the agent and the round fix."""
         return normal_like(like, self.settings.seed, "attack", self.agents, self.round)
 
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"saved": {name: getattr(self, name) for name in self.saved}}
+
+    def set_state(self, state: Mapping[str, Any], round: int) -> None:
+        super().set_state(state, round)
+        vars(self).update(state["saved"])
+
 
 def overrides(attack: type[AdversarialClient], method: str) -> bool:
     return getattr(attack, method) is not getattr(AdversarialClient, method)
+
+
+def targets_of(adversary: AdversarialClient, honest: FJDGDClient | None) -> Indices | None:
+    """Return the agents that each get a lie of their own, if the attack is aimed."""
+    is_aimed = overrides(type(adversary), "aim") and not adversary.pipeline.rule.needs_server
+    return honest.agents if honest and is_aimed else None
+
+
+def lies(adversary: AdversarialClient, honest: FJDGDClient | None) -> Mail:
+    """Return the attackers' mail. An attack replaces the model, which is the first channel."""
+    width, targets = adversary.pipeline.channels.model_width, targets_of(adversary, honest)
+    whole = (honest if honest and targets is not None else adversary).message()
+    truth = whole[:, :width]
+    try:
+        if not honest or not overrides(type(adversary), "aim"):
+            told = well_formed(adversary.craft(truth.clone()), len(truth), truth)
+        elif targets is None:
+            model, share = (
+                honest.state.shared[:1, :width],
+                len(truth) / (len(truth) + len(honest.agents)),
+            )
+            view = View.of_server(model, honest.message(), share)
+            told = well_formed(adversary.aim(view), 1, truth).expand_as(truth)
+        else:
+            told = well_formed(adversary.aim(View.of_neighbors(honest, truth)), len(truth), truth)
+    except Exception as error:  # The user's attack can raise anything.
+        raise RunError(f"The attack {type(adversary).__name__} failed: {error!r}") from error
+    if whole.shape[1] > width:
+        told = torch.cat([told, whole[:, width:]], dim=1)
+    return Mail(adversary.agents, told, targets)

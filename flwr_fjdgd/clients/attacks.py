@@ -5,9 +5,6 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from flwr_fjdgd.clients.adversarial import AdversarialClient, View
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.names import import_object
 
 JUST_INSIDE = 0.99
 
@@ -65,9 +62,9 @@ class Adaptive(LabelFlip):
 
     def aim(self, view: View) -> Tensor:
         width = view.mean.shape[1]
-        honest = self.state.shared.clone()
+        honest = self.models.clone()
         honest[:, :width] = view.mean.mean(dim=0)
-        (step,) = self.learner.steps([honest], float(self.settings.step_size), self.round)
+        (step,) = self.learner.steps([honest], self.round)
         harmful = -normalize(step[:, :width].mean(dim=0), dim=0)
         return view.center + JUST_INSIDE * view.radius * harmful
 
@@ -83,12 +80,3 @@ ATTACKS: dict[str, type[AdversarialClient]] = {
     "non-finite": NonFinite,
     "adaptive": Adaptive,
 }
-
-
-def attack_class(settings: Settings) -> type[AdversarialClient]:
-    attack = settings.attack
-    if isinstance(attack, str):
-        attack = ATTACKS.get(attack) or import_object(attack, "attack")
-    if not (isinstance(attack, type) and issubclass(attack, AdversarialClient)):
-        raise InputError(f"attack={settings.flat()['attack']} must subclass AdversarialClient.")
-    return attack

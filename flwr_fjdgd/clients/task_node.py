@@ -1,21 +1,21 @@
 """A node that trains a built-in task, and keeps the scores."""
 
 import time
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.clients import ledger
 from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.plan import Plan
+from flwr_fjdgd.core import edge_counts
 from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.errors import RunError
-from flwr_fjdgd.tasks.dataset import Dataset
-from flwr_fjdgd.tasks.evaluation import Personalized
-from flwr_fjdgd.tasks.models import build_model
+from flwr_fjdgd.core.reviews import Personalized, UndoOverflow
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.tasks.models import Linear
 from flwr_fjdgd.tasks.task import Task
 
 SPLITS = ("train", "test")
@@ -30,25 +30,31 @@ TABLES = {
     "metrics": ("round", "agent", *SCORES),
     "agents": ("agent", "stubbornness", "stopped"),
     "trade-off": ("stubbornness", "agent", "local-test-accuracy", "global-test-accuracy"),
-    "edges": ledger.COLUMNS,
+    "edges": edge_counts.COLUMNS,
 }
 
 
-class TaskNode(Node):
-    saved = (*Node.saved, "history", "training_seconds")
+class Scoring(NamedTuple):
+    every: int  # In rounds. 0: only at the end.
+    trade_off: Sequence[float]  # Other λ at which to score the finished run.
+    is_global: bool
+    is_attacked: bool  # A model that blows up is then a result to report, not a mistake to fix.
 
-    def __init__(self, plan: Plan, agents: Indices, dataset: Dataset) -> None:
-        self.dataset = dataset
-        settings = plan.for_honest_agents().settings
-        self.model = build_model(settings, dataset.features.shape[1:], len(dataset.classes))
+
+class TaskNode(Node):
+    def __init__(self, scoring: Scoring, members: Indices, *parts: Any) -> None:
+        """`members` are the agents' places in the data set, and `parts` are a `Node`'s."""
+        super().__init__(*parts)
+        self.scoring, self.members = scoring, members
+        self.tasks = [cast(Task, client.learner) for client in self.clients]
+        self.model, self.dataset = self.tasks[0].model, self.tasks[0].dataset
         self.history = torch.empty(0, len(TABLES["metrics"]), dtype=torch.float64)
         self.training_seconds = self.evaluation_seconds = 0.0
-        holds_all = len(dataset.names) == len(plan.names)
-        self.members = agents if holds_all else np.arange(len(agents))
-        super().__init__(plan, agents, lambda block: self._task(agents, block))
-
-    def _task(self, agents: Indices, block: Indices) -> Task:
-        return Task(self.model, self.dataset, block, self.members[np.searchsorted(agents, block)])
+        if self.rule.needs_gradients and self.model.layout.shapes.keys() - self.model.trainable:
+            raise InputError(
+                "This algorithm needs gradients, and the model has tensors that get none, such as "
+                "BatchNorm's statistics. Choose another algorithm or model."
+            )
 
     @cached_property
     def data_digest(self) -> str:
@@ -57,38 +63,46 @@ class TaskNode(Node):
     @property
     def examples(self) -> Indices:
         """Each agent's number of training samples, in the order of `send`."""
-        return np.concatenate([client.task.examples for client in self.clients])
+        return np.concatenate([task.examples for task in self.tasks])
 
     def smoothness(self) -> float | None:
         """L, or None for a model that is not convex."""
-        if self.plan.settings.model != "logistic":
+        if not isinstance(self.model, Linear):
             return None
-        return max(client.task.trainer.smoothness() for client in self.clients)
+        return max(task.trainer.smoothness() for task in self.tasks)
 
     def warm_up(self) -> None:
         """Lay out the data and load the kernels now, so that the first round is like any other."""
-        for client in (
-            self.clients if self.model.is_batched and not self.plan.settings.batch_size else ()
-        ):
-            client.task.steps([client.models], 0.0, round=0)
+        for client, task in zip(self.clients, self.tasks, strict=True):
+            if self.model.is_batched and not task.options.batch_size:
+                task.steps([client.models], round=0)
 
     def set_step_size(self, step_size: float) -> None:
-        self.plan = self.plan.changed(step_size=step_size)
-        for client in self.clients:
+        for client, task in zip(self.clients, self.tasks, strict=True):
+            task.step_size = step_size
             client.settings = client.settings.replace(step_size=step_size)
 
+    def _get_state(self) -> dict[str, Any]:
+        own = {"history": self.history, "training-seconds": self.training_seconds}
+        return super()._get_state() | own
+
+    def _set_state(self, state: Mapping[str, Any]) -> None:
+        super()._set_state(state)
+        self.history, self.training_seconds = state["history"], state["training-seconds"]
+
     def _close_round(self) -> None:
-        super()._close_round()
-        settings = self.plan.settings
-        # Under attack a model that blows up is a result to report, not a mistake to fix.
-        if self.honest and self.honest.diverged and not self.plan.attackers:
-            raise RunError(
-                f"The run diverged in round {self.round}: step-size={settings.step_size:g} is too "
-                "large for this data and graph. Lower it, or see `fjdgd check` for a safe one."
-            )
-        if self.honest and settings.eval_every and self.round % settings.eval_every == 0:
+        if not (client := self.honest):
+            return
+        for review in () if self.scoring.is_attacked else client.pipeline.reviews:
+            if isinstance(review, UndoOverflow) and review.has_happened:
+                raise RunError(
+                    f"The run diverged in round {self.round}: step-size="
+                    f"{self.tasks[0].step_size:g} is too large for this data and graph. Lower it, "
+                    "or see `fjdgd check` for a safe one."
+                )
+        if self.scoring.every and self.round % self.scoring.every == 0:
             started = time.perf_counter()
-            metrics = self._metrics(self.honest, self.honest.personalized(), is_final=False)
+            metrics = self._metrics(client.personalized(), is_final=False)
             self.history = torch.cat([self.history, metrics])
             self.evaluation_seconds += time.perf_counter() - started
 
@@ -100,23 +114,24 @@ class TaskNode(Node):
         models = self._final(client)
         # The last evaluation stays out of the history, so an extended run equals an unbroken one.
         earlier = self.history[self.history[:, 0] < self.round]
-        tables["metrics"] = torch.cat([earlier, self._metrics(client, models, is_final=True)])
-        stopped = client.stopping.stopped if client.stopping else 0
-        tables["agents"] = _table(client.agents, models.stubbornness[:, 0], stopped)
-        tables["edges"] = torch.from_numpy(client.ledger.table()).double()
-        if self.plan.settings.one_run_gives_every_stubbornness:
-            rows = [self._trade_off(client, value) for value in self.plan.settings.trade_off]
-            tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
+        tables["metrics"] = torch.cat([earlier, self._metrics(models, is_final=True)])
+        stopped = client.stopped_agents()
+        tables["agents"] = _table(
+            client.agents, models.stubbornness[:, 0], 0 if stopped is None else stopped
+        )
+        tables["edges"] = torch.from_numpy(client.pipeline.mixer.table()).double()
+        rows = [self._trade_off(client, value) for value in self.scoring.trade_off]
+        tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
         return tables
 
     def models(self) -> dict[str, Tensor]:
         """Return each tensor of the state dict, stacked over this node's agents."""
         finals = [self._final(client) for client in self.clients]
         blocks = {"": [final.weights for final in finals]}
-        if self.plan.settings.blends_outputs:
+        if self.model.options.blend != "weights":
             blocks["shared."] = [final.state.shared for final in finals]
             blocks["local."] = [
-                f.state.local if f.state.local.numel() else f.weights for f in finals
+                f.weights if f.state.local is None else f.state.local for f in finals
             ]
         order = np.concatenate([client.agents for client in self.clients]).argsort()
         counters = {
@@ -132,25 +147,27 @@ class TaskNode(Node):
         }
 
     def _final(self, client: FJDGDClient) -> Personalized:
-        models, settings = client.personalized(), self.plan.settings
-        for extra in range(settings.finetune_rounds * (settings.algorithm == "fedavg-finetune")):
-            round = self.round + 1 + extra
-            (step,) = client.task.steps([models.weights], float(settings.step_size), round)
-            models = models._replace(weights=models.weights - step)
-        return models
+        models, rule = client.personalized(), client.pipeline.rule
+        return models._replace(weights=rule.finish(models.weights, client.learner, self.round))
 
-    def _metrics(self, client: FJDGDClient, models: Personalized, is_final: bool) -> Tensor:
-        scores = [client.task.local_scores(models, split) for split in SPLITS]
-        scores += [client.task.global_scores(models, split, is_final) for split in SPLITS]
-        return _table(self.round, client.agents, *torch.cat(scores, dim=1).T)
+    def _metrics(self, models: Personalized, is_final: bool) -> Tensor:
+        task = self.tasks[0]
+        scores = [task.local_scores(models, split) for split in SPLITS]
+        scores += [self._global_scores(models, split, is_final) for split in SPLITS]
+        return _table(self.round, task.agents, *torch.cat(scores, dim=1).T)
 
     def _trade_off(self, client: FJDGDClient, stubbornness: float) -> Tensor:
         models = client.personalized(torch.full_like(client.stubbornness, stubbornness))
-        local = client.task.local_scores(models, "test")
-        overall = client.task.global_scores(models, "test", is_final=True)
+        local = self.tasks[0].local_scores(models, "test")
+        overall = self._global_scores(models, "test", is_final=True)
         return _table(stubbornness, client.agents, local[:, 0], overall[:, 0])
 
+    def _global_scores(self, models: Personalized, split: str, is_final: bool) -> Tensor:
+        if self.scoring.is_global:
+            return self.tasks[0].global_scores(models, split, is_final)
+        return torch.full((len(models.weights), 2), torch.nan, dtype=torch.float64)
 
-def _table(*columns: Tensor | Indices | float) -> Tensor:
+
+def _table(*columns: Any) -> Tensor:
     tensors = (torch.as_tensor(column, dtype=torch.float64, device="cpu") for column in columns)
     return torch.stack(torch.broadcast_tensors(*tensors), dim=1)

@@ -19,7 +19,8 @@ class Layout:
         }
         self.sizes = {key: math.prod(shape) for key, shape in self.shapes.items()}
         self.size = sum(self.sizes.values())
-        self.public_size = sum(n for key, n in self.sizes.items() if not _matches(key, private))
+        self.public_keys = [key for key in self.shapes if not _matches(key, private)]
+        self.public_size = sum(self.sizes[key] for key in self.public_keys)
 
     def flatten(self, tensors: Mapping[str, Tensor]) -> Tensor:
         """Join one model's tensors into a row."""

@@ -79,6 +79,12 @@ class Neighborhood:
         firsts = network.mean_matrix.indptr[agents] - self.offsets
         self.numbers = np.arange(len(self.senders)) + firsts[self.receivers]
 
+    @cached_property
+    def slack(self) -> Floats:
+        """Unequal degrees make a weak edge, whose honest ends stand farther apart for longer."""
+        degrees = np.stack([self.counts[self.receivers], self.sender_degrees + 1])
+        return degrees.max(axis=0) / degrees.min(axis=0)
+
     def weights_in(self, round: int) -> Floats:
         return self.weights[(round - 1) % len(self.weights)]
 

@@ -1,30 +1,86 @@
 """The update rules, each over a block of agents: a tensor [agents, parameters].
 
-A round has two halves. Agents work out their `step` α∇f and send a `message`; then they
-`update` from `mixed`, the weighted mean W·message of what they and their neighbors sent.
-
 The FJ rules are from Ballotta, Bastianello, Ferrari and Johansson, "Personalized and Resilient
 Distributed Learning Through Opinion Dynamics", IEEE TCNS, 2026.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.core.learner import Learner
 
-class State(NamedTuple):
-    """A rule's variables. One that the rule does not use has no columns."""
-
-    shared: Tensor
-    local: Tensor  # Never leaves the agent.
+Message = Mapping[str, Tensor]  # For each channel, [agents, width].
 
 
-def select(agents: Tensor, chosen: State, others: State) -> State:
-    """Take the marked agents' rows from one state, and the rest from another."""
-    return State(
-        *(torch.where(agents[:, None], *pair) for pair in zip(chosen, others, strict=True))
-    )
+class Rule:
+    """The base of update rules. A round is `send`, then `update`.
+
+    A rule keeps nothing in itself. Its state is a tensor or a named tuple of tensors, each with
+    a row for each agent, and its methods return new tensors rather than change those given.
+
+    Attributes
+    ----------
+    channels : tuple of str
+        The tensors in a message. The first is the model, which attacks replace.
+    widths : dict of str to int
+        The columns of those channels that are not as wide as the model.
+    needs_stubbornness : bool
+        It uses λ. Otherwise `stubbornness` is 0.
+    needs_gradients : bool
+        A step must be α∇f, so several steps a round are refused.
+    needs_symmetric_weights : bool
+        A defense is refused, and lost messages draw a warning.
+    needs_every_message : bool
+        So is every other setting that leaves a message or an update out.
+    """
+
+    channels: tuple[str, ...] = ("model",)
+    widths: ClassVar[Mapping[str, int]] = {}
+    needs_stubbornness = False
+    needs_gradients = False
+    needs_symmetric_weights = False
+    needs_every_message = False
+
+    # What only the built-in rules change.
+    needs_optima = False
+    needs_server = False
+    blends_afterwards = False  # It trains blind to λ, so one run gives every λ.
+    has_known_rate = False  # The paper's ζ.
+    trained: tuple[str, ...] = ()  # The fields of the state that take steps. Empty: the first.
+    variables = 1  # The models that it trains at once.
+
+    def start(self, x0: Tensor, learner: Learner) -> Any:
+        """Return the state before the first round."""
+        return x0
+
+    def send(self, state: Any, learner: Learner, round: int) -> tuple[Message, Any]:
+        """Train, and return what to tell the neighbors and the state to go on from."""
+        raise NotImplementedError
+
+    def update(self, state: Any, mixed: Message, stubbornness: Tensor) -> Any:
+        """Return the next state. `mixed` has the weighted mean W·message of each channel."""
+        raise NotImplementedError
+
+    def model(self, state: Any, stubbornness: Tensor) -> Tensor:
+        """Return the models to predict with. By default they are the state, or its first field."""
+        return first_field(state)
+
+    def finish(self, models: Tensor, learner: Learner, round: int) -> Tensor:
+        """Return the models that a run ends with."""
+        return models
+
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        """Return the bound on αL, from λ_min(W). By default it is DGD's."""
+        return 1 + smallest_eigenvalue
+
+
+def first_field(state: Any) -> Tensor:
+    if isinstance(state, Tensor):
+        return state
+    return first_field(next(iter(state.values() if isinstance(state, dict) else state)))
 
 
 def blend(local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
@@ -32,128 +88,170 @@ def blend(local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
     return torch.lerp(shared, local, stubbornness)
 
 
-def friedkin_johnsen(mixed: Tensor, prejudice: Tensor, stubbornness: Tensor) -> Tensor:
-    """The plain opinion model: x⁺ = (I − Λ)Wx + Λx₀."""
-    return blend(prejudice, mixed, stubbornness)
-
-
-def train_first(state: State, step: State) -> tuple[State, State]:
-    """Take the shared step before sending, which turns Wz − α∇f(z) into W(z − α∇f(z)).
-
-    The paper's order diverges when a step is as strong as a whole epoch. This one does not.
-    """
-    no_step = torch.zeros_like(step.shared[:, :1])
-    return state._replace(shared=state.shared - step.shared), step._replace(shared=no_step)
-
-
-class Rule:
-    """By default a rule trains, sends and predicts with its shared variable."""
-
-    trains: tuple[str, ...] = ("shared",)
-    mixes_first = True  # Whether `train_first` can change its order.
-
-    def start(self, x0: Tensor) -> State:
-        return State(shared=x0, local=x0 if "local" in self.trains else x0[:, :0])
-
-    def message(self, state: State, step: State) -> Tensor:
-        return state.shared
-
-    def update(self, state: State, step: State, mixed: Tensor, stubbornness: Tensor) -> State:
-        raise NotImplementedError
-
-    def model(self, state: State, stubbornness: Tensor) -> Tensor:
-        return state.shared
-
-
 class Local(Rule):
     """x⁺ = x − α∇f(x). Nothing is sent."""
 
-    trains = ("local",)
-    mixes_first = False
+    class State(NamedTuple):
+        local: Tensor
 
-    def start(self, x0: Tensor) -> State:
-        return State(shared=x0[:, :0], local=x0)
+    channels = ()
+    has_known_rate = True
 
-    def update(self, state: State, step: State, mixed: Tensor, stubbornness: Tensor) -> State:
-        return State(shared=state.shared, local=state.local - step.local)
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        return 2
 
-    def model(self, state: State, stubbornness: Tensor) -> Tensor:
-        return state.local
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return self.State(x0)
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        return {}, self.State(learner.train(state.local, round))
+
+    def update(self, state: State, mixed: Message, stubbornness: Tensor) -> State:
+        return state
+
+
+class State(NamedTuple):
+    """The variables of DGD and the FJ rules."""
+
+    shared: Tensor
+    local: Tensor | None = None  # Never leaves the agent.
+    step: Tensor | None = None  # The shared variable's, while it waits for the mix.
 
 
 class DGD(Rule):
-    """x⁺ = Wx − α∇f(x)."""
+    """x⁺ = Wx − α∇f(x), or in the order train-first, x⁺ = W(x − α∇f(x)).
 
-    def update(self, state: State, step: State, mixed: Tensor, stubbornness: Tensor) -> State:
-        return State(shared=mixed - step.shared, local=state.local)
+    The first is the paper's order. It diverges when a step is as strong as a whole epoch.
+    """
+
+    has_known_rate = True
+
+    def __init__(self, order: str = "mix-first") -> None:
+        self.mixes_first = order != "train-first"
+
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        return 1 + smallest_eigenvalue if self.mixes_first else 2
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return State(x0)
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        (step,) = learner.steps([state.shared], round)
+        return self.share(state.shared, step, state.local)
+
+    def update(self, state: State, mixed: Message, stubbornness: Tensor) -> State:
+        shared = mixed["model"] if state.step is None else mixed["model"] - state.step
+        return State(shared, state.local)
+
+    def share(self, shared: Tensor, step: Tensor, local: Tensor | None) -> tuple[Message, State]:
+        """Take the shared variable's step now, or keep it for after the mix."""
+        if self.mixes_first:
+            return {"model": shared}, State(shared, local, step)
+        return {"model": shared - step}, State(shared, local)
 
 
-class ATC(Rule):
+class ATC(DGD):
     """Adapt, then combine: x⁺ = W(x − α∇f(x))."""
 
-    mixes_first = False
-
-    def message(self, state: State, step: State) -> Tensor:
-        return state.shared - step.shared
-
-    def update(self, state: State, step: State, mixed: Tensor, stubbornness: Tensor) -> State:
-        return State(shared=mixed, local=state.local)
+    def __init__(self) -> None:
+        super().__init__("train-first")
 
 
-class ExactDiffusion(Rule):
-    """ψ⁺ = x − α∇f(x),  x⁺ = ½(I + W)(ψ⁺ + x − ψ). The local variable is ψ."""
-
-    mixes_first = False
-
-    def start(self, x0: Tensor) -> State:
-        return State(shared=x0, local=x0)
-
-    def message(self, state: State, step: State) -> Tensor:
-        return (state.shared - step.shared) + (state.shared - state.local)
-
-    def update(self, state: State, step: State, mixed: Tensor, stubbornness: Tensor) -> State:
-        return State(
-            shared=(self.message(state, step) + mixed) / 2,
-            local=state.shared - step.shared,
-        )
-
-
-class NaiveFJDGD(Rule):
-    """x⁺ = Λx* + (I − Λ)(Wx − α∇f(x)). The local variable must be set to the local optima x*."""
-
-    def update(self, state: State, step: State, mixed: Tensor, stubbornness: Tensor) -> State:
-        shared = friedkin_johnsen(mixed - step.shared, state.local, stubbornness)
-        return State(shared=shared, local=state.local)
-
-
-class FJDGD1(Rule):
-    """y⁺ = y − α∇f(y),  x⁺ = Λy⁺ + (I − Λ)(Wx − α∇f(x))."""
-
-    trains = ("shared", "local")
-
-    def update(self, state: State, step: State, mixed: Tensor, stubbornness: Tensor) -> State:
-        local = state.local - step.local
-        return State(shared=friedkin_johnsen(mixed - step.shared, local, stubbornness), local=local)
-
-
-class FJDGD2(Rule):
+class FJDGD2(DGD):
     """y⁺ = y − α∇f(y),  z⁺ = Wz − α∇f(z),  x = Λy + (I − Λ)z."""
 
-    trains = ("shared", "local")
+    needs_stubbornness = True
+    blends_afterwards = True
+    trained: tuple[str, ...] = ("shared", "local")
+    variables = 2
 
-    def update(self, state: State, step: State, mixed: Tensor, stubbornness: Tensor) -> State:
-        return State(shared=mixed - step.shared, local=state.local - step.local)
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return State(shared=x0, local=x0)
 
-    def model(self, state: State, stubbornness: Tensor) -> Tensor:
+    def send(self, state: Any, learner: Learner, round: int) -> tuple[Message, State]:
+        step, local_step = learner.steps([state.shared, state.local], round)
+        return self.share(state.shared, step, state.local - local_step)
+
+    def model(self, state: Any, stubbornness: Tensor) -> Tensor:
         return blend(state.local, state.shared, stubbornness)
 
 
-RULES: dict[str, Rule] = {
-    "fj-dgd-2": FJDGD2(),
-    "fj-dgd-1": FJDGD1(),
-    "fj-dgd-naive": NaiveFJDGD(),
-    "dgd": DGD(),
-    "atc": ATC(),
-    "exact-diffusion": ExactDiffusion(),
-    "local": Local(),
-}
+class FJDGD1(FJDGD2):
+    """y⁺ = y − α∇f(y),  x⁺ = Λy⁺ + (I − Λ)(Wx − α∇f(x))."""
+
+    blends_afterwards = False
+
+    def update(self, state: Any, mixed: Message, stubbornness: Tensor) -> State:
+        descended = super().update(state, mixed, stubbornness).shared
+        return State(blend(state.local, descended, stubbornness), state.local)
+
+    def model(self, state: Any, stubbornness: Tensor) -> Tensor:
+        return first_field(state)
+
+
+class NaiveFJDGD(FJDGD1):
+    """x⁺ = Λx* + (I − Λ)(Wx − α∇f(x)), with the local optima x* solved first."""
+
+    needs_optima = True
+    trained = ("shared",)
+    variables = 1
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return State(shared=x0, local=learner.optima(x0))
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        return DGD.send(self, state, learner, round)
+
+
+class ExactDiffusion(Rule):
+    """ψ⁺ = x − α∇f(x),  x⁺ = ½(I + W)(ψ⁺ + x − ψ)."""
+
+    class State(NamedTuple):
+        shared: Tensor
+        adapted: Tensor  # ψ
+
+    needs_symmetric_weights = has_known_rate = True
+
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        return 2
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return self.State(x0, x0)
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        adapted = learner.train(state.shared, round)
+        corrected = adapted + (state.shared - state.adapted)
+        return {"model": corrected}, self.State(corrected, adapted)
+
+    def update(self, state: State, mixed: Message, stubbornness: Tensor) -> State:
+        return self.State((state.shared + mixed["model"]) / 2, state.adapted)
+
+
+class GradientTracking(Rule):
+    """x⁺ = Wx − αs,  s⁺ = Ws + ∇f(x⁺) − ∇f(x),  from s = ∇f(x₀).
+
+    The trackers s sum to the gradients' sum, so the agents end at the global optimum. One message
+    that is left out breaks that sum for good.
+    """
+
+    class State(NamedTuple):
+        shared: Tensor
+        tracker: Tensor  # αs
+        step: Tensor  # α∇f(x), of the last round begun.
+
+    channels = ("model", "tracker")
+    needs_gradients = needs_symmetric_weights = needs_every_message = True
+
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        return (1 + smallest_eigenvalue) ** 2 / 2  # Exact for quadratic losses.
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return self.State(x0, torch.zeros_like(x0), torch.zeros_like(x0))
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        (step,) = learner.steps([state.shared], round)
+        tracker = state.tracker + step - state.step
+        return {"model": state.shared, "tracker": tracker}, self.State(state.shared, tracker, step)
+
+    def update(self, state: State, mixed: Message, stubbornness: Tensor) -> State:
+        return self.State(mixed["model"] - state.tracker, mixed["tracker"], state.step)

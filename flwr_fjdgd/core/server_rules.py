@@ -1,34 +1,60 @@
 """The server baselines on tensors, for fast sweeps. Tests hold them equal to Flower's."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.defenses import median, trimmed_mean
-
-# (models, their numbers of examples, trim) → the server's model
-ServerRule = Callable[[Tensor, Tensor, float], Tensor]
-
-
-def fedavg(models: Tensor, examples: Tensor, trim: float) -> Tensor:
-    weights = examples.to(models)
-    return weights / weights.sum() @ models
+from flwr_fjdgd.core.aggregators import median, trimmed_mean
+from flwr_fjdgd.core.learner import Learner
+from flwr_fjdgd.core.rules import DGD
 
 
-def multikrum(models: Tensor, examples: Tensor, trim: float) -> Tensor:
+class FedAvg(DGD):
+    """Agents train and send, and a server's model takes the place of their mix."""
+
+    needs_server = True
+
+    def __init__(self) -> None:
+        super().__init__("train-first")
+
+    def aggregate(self, models: Tensor, examples: Tensor) -> Tensor:
+        weights = examples.to(models)
+        return weights / weights.sum() @ models
+
+
+class FineTunedFedAvg(FedAvg):
+    def __init__(self, finetune_rounds: int) -> None:
+        super().__init__()
+        self.finetune_rounds = finetune_rounds
+
+    def finish(self, models: Tensor, learner: Learner, round: int) -> Tensor:
+        for extra in range(self.finetune_rounds):
+            models = learner.train(models, round + 1 + extra)
+        return models
+
+
+class FedMedian(FedAvg):
+    def aggregate(self, models: Tensor, examples: Tensor) -> Tensor:
+        return median(models)
+
+
+class FedTrimmedAvg(FedAvg):
+    def __init__(self, trim: float) -> None:
+        super().__init__()
+        self.trim = trim
+
+    def aggregate(self, models: Tensor, examples: Tensor) -> Tensor:
+        return trimmed_mean(models, int(self.trim * len(models)))
+
+
+class MultiKrum(FedAvg):
     """Average the models that lie closest to their nearest others (Blanchard et al.)."""
-    distrusted = int(trim * len(models))
-    nearest = max(1, len(models) - distrusted - 2)
-    distances = torch.cdist(models.double(), models.double()).square().sort(dim=1).values
-    chosen = distances[:, 1 : nearest + 1].sum(dim=1).argsort()[: len(models) - distrusted].cpu()
-    return fedavg(models[chosen], examples[chosen], trim)
 
+    def __init__(self, trim: float) -> None:
+        super().__init__()
+        self.trim = trim
 
-SERVER_RULES: dict[str, ServerRule] = {
-    "fedavg": fedavg,
-    "fedavg-finetune": fedavg,
-    "fedmedian": lambda models, _, trim: median(models),
-    "fedtrimmedavg": lambda models, _, trim: trimmed_mean(models, int(trim * len(models))),
-    "multikrum": multikrum,
-}
+    def aggregate(self, models: Tensor, examples: Tensor) -> Tensor:
+        kept = len(models) - int(self.trim * len(models))
+        distances = torch.cdist(models.double(), models.double()).square().sort(dim=1).values
+        chosen = distances[:, 1 : max(1, kept - 2) + 1].sum(dim=1).argsort()[:kept].cpu()
+        return super().aggregate(models[chosen], examples[chosen])

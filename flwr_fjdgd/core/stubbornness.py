@@ -1,21 +1,70 @@
-"""Each agent's choice of its own λ."""
+"""Where each agent's λ comes from."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.core.reviews import Judge, Personalized
+
 CANDIDATES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 TIE_BREAK = 1e-4
 
+ModelsAt = Callable[[Tensor], Personalized]  # From λ, [agents, 1].
 
-def choose_stubbornness(scores: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-    """Return each agent's candidate with the best held-out merit, and among equals the least loss.
 
-    `scores` gives [agents, (merit, loss)]. Loss alone favors confident models over right ones.
+class Stubbornness:
+    """λ stays as it was given."""
+
+    def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return current
+
+    def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return current
+
+
+class ChosenEachRound(Stubbornness):
+    def __init__(self, judge: Judge) -> None:
+        self.judge = judge
+
+    def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return _best(self.judge, models_at, current)
+
+
+class ChosenAfterwards(Stubbornness):
+    """A rule that trains blind to λ can wait until a model is wanted."""
+
+    def __init__(self, judge: Judge) -> None:
+        self.judge = judge
+
+    def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return _best(self.judge, models_at, current)
+
+
+class Replaced(Stubbornness):
+    """From some round on, λ has another value."""
+
+    def __init__(self, before: Stubbornness, from_round: int, value: float) -> None:
+        self.before, self.from_round, self.value = before, from_round, value
+
+    def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        if round < self.from_round:
+            return self.before.for_update(current, models_at, round)
+        return torch.full_like(current, self.value)
+
+    def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        if round < self.from_round:
+            return self.before.for_model(current, models_at, round)
+        return current
+
+
+def _best(judge: Judge, models_at: ModelsAt, like: Tensor) -> Tensor:
+    """Return each agent's candidate with the best merit, and among equals the least loss.
+
+    Loss alone favors confident models over right ones.
     """
     merit, loss = torch.stack(
-        [scores(torch.full_like(like, value)) for value in CANDIDATES]
+        [judge(models_at(torch.full_like(like, value))) for value in CANDIDATES]
     ).unbind(-1)
     best = (merit - TIE_BREAK * loss).nan_to_num(-torch.inf).argmax(dim=0)
     return like.new_tensor(CANDIDATES)[best, None]

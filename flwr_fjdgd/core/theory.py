@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from decimal import ROUND_DOWN, Context
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ LANCZOS_TOLERANCE = 1e-3
 SAFETY = 0.9
 
 
+@lru_cache(1)
 def smallest_eigenvalue(network: Network) -> float:
     """λ_min(W), over all stages. For a large graph it errs low, on the safe side."""
     if network.size <= DENSE_AGENTS:
@@ -50,12 +52,11 @@ class Theory:
 
     convexity: float  # μ
     smoothness: float  # L
-    smallest_eigenvalue: float  # λ_min(W)
+    step_limit: float  # The rule's bound on αL: 1 + λ_min(W), for DGD.
 
     @property
     def step_bound(self) -> float:
-        """ζ < 1 needs α < (1 + λ_min(W)) / L."""
-        return (1 + self.smallest_eigenvalue) / self.smoothness
+        return self.step_limit / self.smoothness
 
     @property
     def safe_step(self) -> float:
@@ -67,7 +68,7 @@ class Theory:
         return max(
             abs(1 - step_size * self.convexity),
             abs(1 - step_size * self.smoothness),
-            abs(self.smallest_eigenvalue - step_size * self.smoothness),
+            abs(self.step_limit - 1 - step_size * self.smoothness),
         )
 
     def radius(self, step_size: float, least_stubbornness: float, disturbance: float) -> float:

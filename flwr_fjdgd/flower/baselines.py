@@ -7,40 +7,41 @@ import torch
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp.strategy import FedAvg, FedMedian, FedTrimmedAvg, MultiKrum
 
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.mixing import is_sound, norms
+from flwr_fjdgd.clients.parts import participation_of
+from flwr_fjdgd.core import server_rules
+from flwr_fjdgd.core.inbox import is_sound, norms
 from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.flower.mailbox import Mailbox
+from flwr_fjdgd.core.rules import Rule
+from flwr_fjdgd.flower.protocol.mailbox import SERVER, Mailbox
+from flwr_fjdgd.runs.plan import Plan
 
 
 def aggregate(
-    settings: Settings, mailbox: Mailbox, examples: Indices, like: Message
-) -> Array | None:
-    """Give Flower's strategy one reply for each agent, in the order of the agents."""
-    replies = []
+    plan: Plan, round: int, mailbox: Mailbox, examples: Indices, like: Message
+) -> Mailbox:
+    """Give Flower's strategy one reply for each agent, in their order, and return its model."""
+    participation, replies = participation_of(plan.settings, len(examples)), []
+    absent = participation.absence(round).now if participation else np.zeros(len(examples), bool)
     for agent, count in enumerate(examples.tolist()):
-        row = mailbox.row(agent)
-        if (
-            row is not None
-            and is_sound(norms(torch.from_numpy(row[None])), settings.max_norm).all()
-        ):
+        row = None if absent[agent] else mailbox.row(agent)
+        if row is not None and is_sound(norms(torch.from_numpy(row[None])), plan.settings.max_norm):
             records: dict[str, Any] = {
                 "arrays": ArrayRecord({"model": Array(row[np.newaxis])}),
                 "metrics": MetricRecord({"num-examples": count}),
             }
             replies.append(Message(RecordDict(records), reply_to=like))
-    arrays, _ = _strategy(settings, len(replies)).aggregate_train(mailbox.round, replies)
-    return arrays["model"] if arrays else None
+    arrays, _ = _strategy(plan.rule, len(replies)).aggregate_train(round, replies)
+    return Mailbox({SERVER: arrays["model"]} if arrays else {})
 
 
-def _strategy(settings: Settings, agents: int) -> FedAvg:
-    distrusted = int(settings.trim * agents)
-    match settings.algorithm:
-        case "fedmedian":
+def _strategy(rule: Rule, agents: int) -> FedAvg:
+    match rule:
+        case server_rules.FedMedian():
             return FedMedian()
-        case "fedtrimmedavg":
-            return FedTrimmedAvg(beta=settings.trim)
-        case "multikrum":
+        case server_rules.FedTrimmedAvg():
+            return FedTrimmedAvg(beta=rule.trim)
+        case server_rules.MultiKrum():
+            distrusted = int(rule.trim * agents)
             return MultiKrum(
                 num_malicious_nodes=distrusted, num_nodes_to_select=agents - distrusted
             )

@@ -4,26 +4,24 @@ import atexit
 import gc
 import json
 import re
+from collections.abc import Mapping
 from functools import lru_cache
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.plan import Plan
 from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.host import STATE, Host, is_simulated
-from flwr_fjdgd.flower.records import MODELS, TABLES, to_record
+from flwr_fjdgd.flower.protocol.host import STATE, Host, is_simulated
+from flwr_fjdgd.flower.protocol.records import MODELS, TABLES, to_record
 from flwr_fjdgd.results.run import write_run
-from flwr_fjdgd.results.summary import Facts, make_run
+from flwr_fjdgd.runs.data import load_dataset, load_table
 from flwr_fjdgd.runs.planning import check_device
-from flwr_fjdgd.tasks.builtin import builtin_dataset
+from flwr_fjdgd.runs.summary import Facts, make_run
 from flwr_fjdgd.tasks.dataset import Dataset
 
 if TYPE_CHECKING:
@@ -37,7 +35,7 @@ atexit.register(gc.freeze)
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    return TaskHost(message, context).serve()
+    return Message(TaskHost(message.content, context).serve(), reply_to=message)
 
 
 class TaskHost(Host):
@@ -63,41 +61,45 @@ class TaskHost(Host):
             )
         return shaping, str(config["data"]), self.name
 
-    def build(self) -> Node:
-        charter = self.charter
-        plan = _plan(charter.plan)
-        settings = plan.settings
-        dataset = _dataset(*self._source(settings), json.dumps(charter.encoding))
-        key = (charter.key, tuple(charter.agents))
+    def build(self, state: Mapping[str, Tensor] | None) -> Node:
+        setup, settings = self.setup, self.plan.settings
+        key = (setup.key, tuple(setup.agents))
         node = _NODES.get(key)
-        if node is None or (node.round and STATE not in self.context.state):
+        if node is None or (node.round and not state):
             check_device(settings)
-            node = _NODES[key] = TaskNode(plan, np.array(charter.agents), dataset)
+            dataset = _dataset(*self._source(settings), json.dumps(setup.encoding))
+            node = _NODES[key] = self.plan.task_node(self.agents, dataset)
             node.warm_up()
         if settings.step_size != "auto":
             node.set_step_size(settings.step_size)
+        if state:
+            node.load_state_dict(state)
+        self._rows_told = len(node.history) if STATE in self.context.state else 0
         node.evaluation_seconds = 0.0
         return node
 
-    def recall(self, node: Node) -> None:
+    def data_digest(self) -> str:
+        node = _NODES.get((self.setup.key, tuple(self.setup.agents))) or self.build(None)
         assert isinstance(node, TaskNode)
-        super().recall(node)
-        self._rows_told = len(node.history)
+        return node.data_digest
 
-    def conclude(self, node: Node) -> None:
+    def conclude(self, node: Node | None) -> None:
         assert isinstance(node, TaskNode)
         if self.instruction.survey:
             self.reply.smoothness = node.smoothness()
-            self.reply.facts = Facts.of(node, self.charter.encoding).model_dump()
+            self.reply.facts = Facts.of(node, self.setup.encoding).model_dump()
             self.reply.examples = [len(node.dataset.train[member]) for member in node.members]
-        elif self.instruction.finish:
+            settings = self.plan.settings
+            if self.checkpoints and settings.resume and settings.step_size != "auto":
+                self.reply.checkpoints = self.checkpoints.rounds()
+        elif self.instruction.collect:
             self._finish(node)
         elif node.evaluation_seconds:  # Should this node die, the server has its curve so far.
             self.content[TABLES] = to_record({"metrics": node.history[self._rows_told :]})
         self.reply.evaluation_seconds = node.evaluation_seconds
 
     def _finish(self, node: TaskNode) -> None:
-        settings = node.plan.settings
+        settings = self.plan.settings
         if node.round < settings.num_rounds:  # Stopped early, to be resumed.
             return
         tables, models = node.results(), node.models()
@@ -111,12 +113,12 @@ class TaskHost(Host):
     def _keep(self, node: TaskNode, tables: dict[str, Tensor], models: dict[str, Tensor]) -> None:
         """Write a run folder of this node's own agents."""
         if self.folder and not is_simulated():
-            facts = Facts.of(node, self.charter.encoding)
-            run = make_run(node.plan, facts, tables, models, None, [], node.agents.tolist())
+            facts = Facts.of(node, self.setup.encoding)
+            run = make_run(self.plan, facts, tables, models, None, [], node.agents.tolist())
             write_run(run, self.folder, report=False)
             self.reply.notes.append(f"Node {self.name!r} has saved its models in {self.folder}.")
 
-    def tellable(self, text: str) -> str:
+    def redact(self, text: str) -> str:
         if "data" not in self.context.node_config:
             return text
         # What follows a line number may quote a cell of the private table.
@@ -124,20 +126,17 @@ class TaskHost(Host):
 
 
 _NODES: dict[tuple[str, tuple[int, ...]], TaskNode] = {}
-_plan = lru_cache(1)(Plan.from_json)
 
 
 @lru_cache(1)
 def _table(settings: str, path: str, owner: str | None) -> "TableData":
-    from flwr_fjdgd.tasks.tabular import TableData  # Only tables need pandas.
-
-    return TableData(Path(path).expanduser(), Settings.parse(json.loads(settings)), owner)
+    return load_table(Settings.parse(json.loads(settings)), path, owner)
 
 
 @lru_cache(1)
 def _dataset(settings: str, path: str, owner: str | None, encoding: str) -> Dataset:
     if not (parsed := Settings.parse(json.loads(settings))).is_table:
-        return builtin_dataset(parsed)
-    from flwr_fjdgd.tasks.encoding import Encoding
+        return load_dataset(parsed)[0]
+    from flwr_fjdgd.tables.encoding import Encoding  # Only tables need pandas.
 
     return _table(settings, path, owner).dataset(Encoding.model_validate_json(encoding))

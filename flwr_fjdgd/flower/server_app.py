@@ -9,11 +9,11 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from flwr_fjdgd.config import Settings, field_name
-from flwr_fjdgd.console import Progress, print_outcome
+from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.files.settings import anchored
-from flwr_fjdgd.flower.status import STATUS_VARIABLE, Status
-from flwr_fjdgd.flower.task_strategy import Checkin, TaskStrategy
+from flwr_fjdgd.flower.task_run import ShowProgress, TaskRun
+from flwr_fjdgd.launch.status import STATUS_VARIABLE, Status
+from flwr_fjdgd.report.console import Progress, print_outcome
 from flwr_fjdgd.results.folder import RunFolder, new_folder
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.planning import prepare
@@ -53,7 +53,7 @@ def main(grid: Grid, context: Context) -> None:
 
 
 def _train(
-    grid: Grid, context: Context, notes: list[str], progress: Checkin, quietly: bool
+    grid: Grid, context: Context, notes: list[str], progress: ShowProgress, quietly: bool
 ) -> None:
     given = {field_name(key): value for key, value in context.run_config.items()}
     # A deployed node looks for data where it stands. Only the server's own paths are anchored.
@@ -65,7 +65,7 @@ def _train(
         raise InputError("Resuming needs the run's folder. Give it with out-dir.")
     folder = RunFolder(Path(settings.out_dir or new_folder()), settings.resume)
     with folder.claimed():
-        run = TaskStrategy(settings.replace(out_dir=str(folder.path)), folder).run(grid, progress)
+        run = TaskRun(settings.replace(out_dir=str(folder.path)), folder).run(grid, progress)
         run.summary["notes"] = list(dict.fromkeys(notes))
         write_run(run, folder.path, report=not quietly)
     if not quietly:

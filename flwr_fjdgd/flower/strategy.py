@@ -1,42 +1,32 @@
-"""The FJDGD strategy."""
+"""The FJDGD strategy, for Flower's Message API."""
 
 import logging
-import secrets
 from collections.abc import Callable, Iterable
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
-import numpy as np
-import torch
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import Result, Strategy
+from flwr.serverapp.strategy import FedAvg, Result
 
 from flwr_fjdgd.config import key_name
-from flwr_fjdgd.core.layout import check_private_keys
-from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.app_metrics import Aggregator, MetricLog
-from flwr_fjdgd.flower.app_settings import app_settings
-from flwr_fjdgd.flower.federation import Federation
-from flwr_fjdgd.flower.flat import Flattener
-from flwr_fjdgd.flower.mod import START
-from flwr_fjdgd.flower.records import MODELS, TABLES, Charter, to_tensors
-from flwr_fjdgd.flower.session import Answer, Session
-from flwr_fjdgd.results.summary import by_column, edge_summary
-from flwr_fjdgd.runs.graphs import graph_size
-from flwr_fjdgd.runs.planning import make_plan
+from flwr_fjdgd.flower.apps import guards
+from flwr_fjdgd.flower.apps.base import PeerStrategy, Rounds
+from flwr_fjdgd.flower.apps.metrics import MetricAggregator, aggregated, earlier_rounds, weight_of
+from flwr_fjdgd.flower.apps.run import Initial
+from flwr_fjdgd.flower.apps.settings import USE_LEGACY, app_settings
+from flwr_fjdgd.flower.protocol.records import apps_records
+from flwr_fjdgd.flower.protocol.session import Answer
+from flwr_fjdgd.flower.protocol.transport import GridTransport, Request, Response
+from flwr_fjdgd.runs.rounds import run_rounds
 
 Evaluator = Callable[[int, ArrayRecord], MetricRecord | None]
-
-ADD_THE_MOD = (
-    "In client_app.py, write `app = ClientApp(mods=[fjdgd_mod])`, "
-    "with fjdgd_mod first among the mods."
-)
 
 log = logging.getLogger("flwr")
 
 
-class FJDGD(Strategy):
+class FJDGD(PeerStrategy, FedAvg):
     """Peer-to-peer learning with stubborn agents, in place of `FedAvg`.
 
     Each node is an agent that trains its own model and mixes it with its neighbors'. The strategy
@@ -48,25 +38,23 @@ class FJDGD(Strategy):
         A graph, a graph file, or a name such as "ring", which is sized to the nodes that connect.
     stubbornness : float or sequence of float
         λ in [0, 1]: how much of its own model an agent keeps. One number, or one for each agent.
-    fraction_train, fraction_evaluate : float
-        As in FedAvg, but all nodes take part: 1. `fraction_evaluate=0` turns evaluation off.
-    min_train_nodes, min_evaluate_nodes, min_available_nodes : int
-        The run waits for the greatest of these, and for all the agents of a graph.
+    fraction_train, fraction_evaluate, min_train_nodes, min_evaluate_nodes, min_available_nodes
+        As in FedAvg, with draws from `seed`. An absent neighbor counts with its last message.
     weighted_by_key, arrayrecord_key, configrecord_key : str
         As in FedAvg.
     train_metrics_aggr_fn, evaluate_metrics_aggr_fn : callable, optional
-        As in FedAvg. They see the honest agents' replies, without the model.
+        As in FedAvg. They see the honest agents' replies.
     **settings
-        Other settings, such as `algorithm`, `order`, `defense`, `private_keys` or `transport`.
+        Other settings, such as `algorithm`, `defense`, `private_keys`, `transport` or `resume`.
 
     Attributes
     ----------
     models : dict of str to ArrayRecord
-        After `start`, each agent's personalized model, from the nodes that allow it.
+        Each agent's personalized model, from the nodes that allow it.
     train_metrics, evaluate_metrics : dict of int to dict of str to MetricRecord
         Each honest agent's metrics, by round and then by agent.
     neighbors : dict
-        After `start`: `suspects`, `distrust`, `invalid-messages` and `missed`, as in summary.json.
+        `suspects`, `distrust`, `invalid-messages` and `missed`, as in summary.json.
     """
 
     def __init__(
@@ -82,83 +70,84 @@ class FJDGD(Strategy):
         weighted_by_key: str = "num-examples",
         arrayrecord_key: str = "arrays",
         configrecord_key: str = "config",
-        train_metrics_aggr_fn: Aggregator | None = None,
-        evaluate_metrics_aggr_fn: Aggregator | None = None,
+        train_metrics_aggr_fn: MetricAggregator | None = None,
+        evaluate_metrics_aggr_fn: MetricAggregator | None = None,
         **settings: Any,
     ) -> None:
-        self._settings = app_settings(topology=topology, stubbornness=stubbornness, **settings)
-        if fraction_train != 1:
-            raise InputError(
-                "All agents train in every round. Remove fraction_train, or try drop_rate."
-            )
-        self._evaluates = fraction_evaluate > 0
-        self._least_nodes = max(min_train_nodes, min_evaluate_nodes, min_available_nodes)
-        self._keys: dict[str, Any] = {
-            "arrays_key": arrayrecord_key,
-            "config_key": configrecord_key,
-            "weight_key": weighted_by_key,
-        }
-        self._training = MetricLog(train_metrics_aggr_fn, weighted_by_key)
-        self._evaluation = MetricLog(evaluate_metrics_aggr_fn, weighted_by_key)
-        self.models: dict[str, ArrayRecord] = {}
-        self.neighbors: dict[str, Any] = {}
-
-    @property
-    def train_metrics(self) -> dict[int, dict[str, MetricRecord]]:
-        return self._training.by_agent
-
-    @property
-    def evaluate_metrics(self) -> dict[int, dict[str, MetricRecord]]:
-        return self._evaluation.by_agent
+        if type(self).configure_train is not FJDGD.configure_train:
+            settings = {"eval_every": 1} | settings  # Or direct links would skip its calls.
+        parsed = app_settings(topology, stubbornness, **settings)
+        FedAvg.__init__(
+            self,
+            *(fraction_train, fraction_evaluate),
+            *(min_train_nodes, min_evaluate_nodes, min_available_nodes),
+            *(weighted_by_key, arrayrecord_key, configrecord_key),
+            *(train_metrics_aggr_fn, evaluate_metrics_aggr_fn),
+        )
+        names = {"arrays_key": arrayrecord_key, "config_key": configrecord_key}
+        hooks = ("configure_train", "aggregate_train")
+        self._rounds = Rounds(self, parsed, hooks, weight_key=weighted_by_key, **names)
+        self._last_round = 0  # As the loop counts.
+        self._last_result: ArrayRecord | None = None
+        self._shown: list[tuple[float, ArrayRecord | None]] = []
+        # A subclass's methods see FedAvg's messages. Ours are added around the outermost call.
+        for name in (
+            "configure_train",
+            "aggregate_train",
+            "configure_evaluate",
+            "aggregate_evaluate",
+        ):
+            setattr(self, name, partial(getattr(self, f"_around_{name}"), getattr(self, name)))
 
     def summary(self) -> None:
         """Log the settings that differ from the defaults."""
-        flat, given = self._settings.flat(), self._settings.model_fields_set
+        flat, given = self._rounds.settings.flat(), self._rounds.settings.model_fields_set
         for key in dict.fromkeys(["algorithm", *sorted(map(key_name, given))]):
             log.info("\t├──> %s: %s", key, flat[key])
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Have each node train up to a round. `arrays` is not sent: agents hold their own."""
-        order: dict[str, Any] = {"begin" if self._session.relays else "until": server_round}
-        return self._session.messages(RecordDict({self._keys["config_key"]: config}), **order)
+        """Draw the nodes that train. `arrays` will not be sent: agents hold their own."""
+        count = self._train_count(len(self._rounds.current.session.members))
+        nodes = self._rounds.current.draw(count, "train", self._run_round(server_round))
+        return self._messages(nodes, MessageType.TRAIN, server_round, arrays, config)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """File each agent's message for its neighbors. No model comes of it."""
-        session = self._session
-        answers = session.answers(replies)
-        session.require_quorum(answers)
-        if session.relays:
-            session.file_mail(server_round, answers)
-        return None, self._digest_training(server_round, answers)
+        """Return the mean of the models that honest agents last shared, and their metrics.
+
+        The mean is for saving and reporting. On direct links there is none.
+        """
+        contents = [reply.content for reply in replies if not reply.has_error()]
+        if not guards.are_unchanged(self._shown, list(map(self._what_counts, contents))):
+            raise guards.changed_replies(self, "aggregate_train")
+        mean, key = self._rounds.mean, self.weighted_by_key
+        return mean and ArrayRecord(dict(mean)), aggregated(
+            contents, self.train_metrics_aggr_fn, key
+        )
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Bring each node its neighbors' messages, and have it evaluate once it has mixed them."""
-        records = RecordDict({self._keys["config_key"]: config})
-        return self._session.messages(records, MessageType.EVALUATE) if self._evaluates else []
+        """Draw the nodes that evaluate their personalized models."""
+        run = self._rounds.current
+        count = _count(len(run.session.members), self.fraction_evaluate, self.min_evaluate_nodes)
+        nodes = run.draw(count, "evaluate", run.progress.round)
+        return self._messages(nodes, MessageType.EVALUATE, server_round, arrays, config)
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         """Aggregate the honest agents' metrics."""
-        session = self._session
-        answers = session.answers(replies)
-        for error in session.errors:
-            if "No evaluate function" in error:
-                self._evaluates = False  # The mail then rides with the next round's training.
-            else:
-                session.note(f"A node could not evaluate: {error}")
-        return self._evaluation.add(server_round, self._honest_replies(answers))
+        contents = [reply.content for reply in replies if not reply.has_error()]
+        return aggregated(contents, self.evaluate_metrics_aggr_fn, self.weighted_by_key)
 
     def start(
         self,
         grid: Grid,
-        initial_arrays: ArrayRecord,
+        initial_arrays: Initial,
         num_rounds: int = 3,
         timeout: float = 3600,
         train_config: ConfigRecord | None = None,
@@ -167,102 +156,194 @@ class FJDGD(Strategy):
     ) -> Result:
         """Run the rounds, with FedAvg's arguments.
 
-        `Result.arrays`, which `evaluate_fn` sees too, is the plain mean of the models that the
-        honest agents last shared. It is for reporting, and is never sent to an agent.
+        `Result.arrays`, which `evaluate_fn` sees too, is the mean of the models that the honest
+        agents last shared. It is for reporting, and is never sent to an agent. Given back as
+        `initial_arrays`, it goes on with the run. A dict gives each agent a start of its own.
         """
         log.info("Starting %s strategy:", type(self).__name__)
         self.summary()
-        self._open(grid, initial_arrays, num_rounds, timeout)
-        result = Result(
-            arrays=initial_arrays,
-            train_metrics_clientapp=self._training.overall,
-            evaluate_metrics_clientapp=self._evaluation.overall,
-        )
+        rounds, every = self._rounds, self._rounds.settings.eval_every or num_rounds
+        goes_on = initial_arrays is self._last_result and rounds.is_ours(initial_arrays)
+        is_direct = rounds.settings.transport == "direct"  # One message then lasts many rounds.
+        self._open(grid, initial_arrays, timeout * max(1, every * is_direct), goes_on)
+        run, first = rounds.current, rounds.first_round
+        run.is_open_ended = False
+        arrays = initial_arrays if isinstance(initial_arrays, ArrayRecord) else ArrayRecord()
+        result = Result(arrays, rounds.training.overall, rounds.evaluation.overall)
+        configs = train_config or ConfigRecord(), evaluate_config or ConfigRecord()
 
-        def report(round: int, rows: Iterable[Floats | None] | None = None) -> None:
-            if rows is not None:
-                result.arrays = self._flattener.mean(rows, initial_arrays)
+        def report(round: int) -> None:
             if evaluate_fn and (metrics := evaluate_fn(round, result.arrays)) is not None:
                 result.evaluate_metrics_serverapp[round] = metrics
 
-        report(0)
-        training, evaluation = train_config or ConfigRecord(), evaluate_config or ConfigRecord()
-        session, every = self._session, self._settings.eval_every or num_rounds
-        for round in range(1, num_rounds + 1):
-            is_evaluated = round % every == 0 or round == num_rounds
-            if not session.relays and not is_evaluated:  # Nodes do these rounds by themselves.
-                continue
-            _, shown = self.aggregate_train(
-                round, session.exchange(self.configure_train(round, result.arrays, training, grid))
-            )
-            if is_evaluated and self._evaluates:
-                messages = self.configure_evaluate(round, result.arrays, evaluation, grid)
-                shown = self.aggregate_evaluate(round, session.exchange(messages)) or shown
+        def exchange(messages: Iterable[Message]) -> list[Message]:
+            return [r.original for r in run.session.exchange(map(Request.of, messages))]
+
+        def advance(done: int) -> int:
+            # On direct links nodes go on by themselves until the next evaluation.
+            round = done + 1 if run.relays else min(done + every, num_rounds)
+            replies = exchange(self.configure_train(first + round, result.arrays, configs[0], grid))
+            mean, shown = self.aggregate_train(first + round, replies)
+            result.arrays = mean or result.arrays
+            _keep(result.train_metrics_clientapp, round, shown)
+            if round % every == 0 or round == num_rounds:
+                messages = self.configure_evaluate(first + round, result.arrays, configs[1], grid)
+                evaluated = self.aggregate_evaluate(first + round, exchange(messages))
+                _keep(result.evaluate_metrics_clientapp, round, evaluated)
+                shown = evaluated or shown
+                if mean:
+                    report(round)
             log.info("[ROUND %d/%d] %s", round, num_rounds, dict(shown or {}))
-            if session.relays and is_evaluated and (evaluate_fn or round == num_rounds):
-                report(round, map(session.mailbox.row, self._honest_agents))
-        self._close()
-        if not session.relays and self.models and num_rounds:
-            models = (self.models.get(session.plan.names[agent]) for agent in self._honest_agents)
-            report(num_rounds, (self._flattener.row(model).numpy() for model in models if model))
+            return round
+
+        with rounds.closing():
+            if len(arrays) or isinstance(initial_arrays, ArrayRecord):
+                report(0)
+            done = run_rounds(0, num_rounds, advance, lambda _: not rounds.is_stopped)
+        if done and not rounds.mean and (mean := run.collected_mean()):
+            result.arrays = mean
+            report(done)
+        self._last_result = result.arrays = ArrayRecord(dict(result.arrays))
+        rounds.remember(result.arrays)
         return result
 
-    def _open(
-        self, grid: Grid, initial_arrays: ArrayRecord, num_rounds: int, timeout: float
-    ) -> None:
-        settings = self._settings.replace(num_rounds=num_rounds, step_size=1.0, init="shared")
-        self.models, self.neighbors = {}, {}
-        self._training.clear()
-        self._evaluation.clear()
-        check_private_keys(settings.private_keys, list(initial_arrays))
-        self._flattener = Flattener.of(initial_arrays, settings.private_keys)
-        if settings.transport == "direct":  # One message then lasts many rounds.
-            timeout *= max(1, settings.eval_every or num_rounds)
-        charter = Charter(
-            key=secrets.token_hex(8), settings={"transport": settings.transport}, **self._keys
+    def initialize_parameters(self, client_manager: object) -> NoReturn:
+        """Flower's older server calls this first."""
+        raise InputError(f"FJDGD cannot stand in ServerAppComponents. {USE_LEGACY}")
+
+    def _open(self, grid: Grid, initial: Initial, timeout: float, goes_on: bool) -> None:
+        least = max(self.min_train_nodes, self.min_evaluate_nodes, self.min_available_nodes)
+        transport = GridTransport(grid)
+        self._rounds.open(grid, transport, initial, least, self._train_count, timeout, goes_on)
+        self._can_evaluate, self._last_round = True, -1
+
+    def _train_count(self, nodes: int) -> int:
+        return _count(nodes, self.fraction_train, self.min_train_nodes)
+
+    def _run_round(self, server_round: int) -> int:
+        """Someone else's loop may count from anywhere."""
+        run = self._rounds.current
+        return run.progress.round + 1 if run.is_open_ended else server_round
+
+    def _messages(
+        self, nodes: list[int], kind: str, round: int, arrays: ArrayRecord, config: ConfigRecord
+    ) -> list[Message]:
+        config["server-round"] = round
+        content = RecordDict({self.arrayrecord_key: arrays, self.configrecord_key: config})
+        return [Message(content, node, kind) for node in nodes]
+
+    def _without_models(
+        self, messages: Iterable[Message]
+    ) -> tuple[list[Request], list[ArrayRecord]]:
+        requests, key = list(map(Request.of, messages)), self.arrayrecord_key
+        models = [r.content.array_records[key] for r in requests if key in r.content.array_records]
+        return [
+            r._replace(content=RecordDict({k: v for k, v in r.content.items() if k != key}))
+            for r in requests
+        ], models
+
+    def _what_counts(self, content: RecordDict) -> tuple[float, ArrayRecord | None]:
+        arrays = content.array_records.get(self.arrayrecord_key)
+        return weight_of(content, self.weighted_by_key), arrays and ArrayRecord(dict(arrays))
+
+    def _as_replies(self, answers: list[Answer]) -> list[Message]:
+        for answer in answers:
+            answer.response.original.content = apps_records(answer.content)
+        return [answer.response.original for answer in answers]
+
+    def _around_configure_train(
+        self,
+        configure: Any,
+        server_round: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+        *more: Any,
+        **named: Any,
+    ) -> list[Message]:
+        rounds = self._rounds
+        is_new_loop = rounds.is_closed or (
+            rounds.run and rounds.run.is_open_ended and server_round <= self._last_round
         )
-        federation = Federation(grid, timeout, settings.neighbor_timeout)
-        self._session = session = Session(federation, charter, RecordDict({START: initial_arrays}))
-        seats = session.roll_call(graph_size(settings) or self._least_nodes, ADD_THE_MOD)
-        is_numbered = all(seat.greeting.is_numbered for seat in seats)
-        names = [seat.name for seat in seats]
-        if not all(seat.greeting.name for seat in seats):
-            log.warning(
-                "Not every node has a partition-id or a name, so agents 0, 1, … are the "
-                "nodes in this order, which may differ in the next run: %s",
-                ", ".join(names),
-            )
-            names = [str(agent) for agent in range(len(seats))]
-        plan = make_plan(settings.with_defaults(), names, can_rename=is_numbered, nodes=len(seats))
-        is_blind = settings.stubbornness_after == "same" and not plan.stubbornness.any()
-        if settings.is_stubborn and is_blind:  # No agent would use its local model.
-            plan = plan.changed(algorithm="dgd")
-        self._honest_agents = plan.honest_among(np.arange(len(seats))).tolist()
-        session.assign(
-            plan, seats, np.arange(len(seats))[:, None], self._flattener.layout.public_size
+        if not rounds.run or is_new_loop:
+            self._open(grid, arrays, 3600, goes_on=rounds.is_ours(arrays))
+        elif rounds.run.is_open_ended:
+            rounds.run.session.welcome_back()
+        self._last_round = server_round
+        requests, models = self._without_models(
+            configure(server_round, arrays, config, grid, *more, **named)
         )
+        return [r.message() for r in rounds.train(self._run_round(server_round), requests, models)]
 
-    def _close(self) -> None:
-        session = self._session
-        answers = session.ask(finish=True)
-        self.models = {
-            self._agent(answer): answer.content.array_records[MODELS]
-            for answer in answers
-            if MODELS in answer.content
-        }
-        tables = [
-            to_tensors(content.array_records[TABLES])["edges"]
-            for content in self._honest_replies(answers).values()
-        ]
-        if tables:
-            self.neighbors = edge_summary(by_column("edges", torch.cat(tables)), session.plan.names)
+    def _around_aggregate_train(
+        self,
+        aggregate: Any,
+        server_round: int,
+        replies: Iterable[Message],
+        *more: Any,
+        **named: Any,
+    ) -> Any:
+        rounds, key = self._rounds, self.weighted_by_key
+        answers, run = rounds.file_training(map(Response.of, replies)), rounds.current
+        contents = {run.agent(answer): answer.content for answer in answers}
+        for round, earlier in earlier_rounds(contents).items():
+            rounds.training.add(round - rounds.first_round, earlier)
+            metrics = aggregated(list(earlier.values()), self.train_metrics_aggr_fn, key)
+            _keep(rounds.training.overall, round - rounds.first_round, metrics)
+        rounds.training.add(rounds.count, {agent: apps_records(c) for agent, c in contents.items()})
+        shown = self._as_replies(answers)
+        if type(self).aggregate_train is not FJDGD.aggregate_train:  # It may read their models.
+            for answer, reply in zip(answers, shown, strict=True):
+                if model := run.shared_mean({answer.member.agents[0]: 1}):
+                    reply.content[self.arrayrecord_key] = model
+        self._shown = [self._what_counts(reply.content) for reply in shown]
+        weights = {answer.member.agents[0]: weight_of(answer.content, key) for answer in answers}
+        outcome = aggregate(server_round, shown, *more, **named)
+        self._shown = []
+        rounds.accept(outcome[0] if isinstance(outcome, tuple) else None, weights)
+        return outcome
 
-    def _agent(self, answer: Answer) -> str:
-        return self._session.plan.names[answer.seat.agents[0]]
+    def _around_configure_evaluate(
+        self,
+        configure: Any,
+        server_round: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+        *more: Any,
+        **named: Any,
+    ) -> list[Message]:
+        if not self._rounds.run:
+            self._open(grid, arrays, 3600, goes_on=False)
+        messages = configure(server_round, arrays, config, grid, *more, **named)
+        requests, _ = self._without_models(messages if self._can_evaluate else [])
+        return [request.message() for request in self._rounds.evaluate(requests)]
 
-    def _honest_replies(self, answers: list[Answer]) -> dict[str, RecordDict]:
-        attackers = self._session.plan.attackers
-        return {self._agent(a): a.content for a in answers if a.seat.agents[0] not in attackers}
+    def _around_aggregate_evaluate(
+        self,
+        aggregate: Any,
+        server_round: int,
+        replies: Iterable[Message],
+        *more: Any,
+        **named: Any,
+    ) -> Any:
+        rounds, run = self._rounds, self._rounds.current
+        answers = run.file_evaluation(map(Response.of, replies))
+        for error in run.session.errors:
+            if "No evaluate function" in error:
+                self._can_evaluate = False
+            else:
+                run.session.note(f"A node could not evaluate: {error}")
+        rounds.evaluation.add(
+            rounds.count, {run.agent(a): apps_records(a.content) for a in answers}
+        )
+        return aggregate(server_round, self._as_replies(answers), *more, **named)
 
-    def _digest_training(self, server_round: int, answers: list[Answer]) -> MetricRecord | None:
-        return self._training.add(server_round, self._honest_replies(answers))
+
+def _count(nodes: int, fraction: float, least: int) -> int:
+    return max(int(nodes * fraction), least) if fraction else 0
+
+
+def _keep(by_round: dict[int, MetricRecord], round: int, metrics: MetricRecord | None) -> None:
+    if metrics is not None:
+        by_round[round] = metrics

@@ -8,7 +8,7 @@ from collections import deque
 import grpc
 from pydantic import BaseModel
 
-from flwr_fjdgd.core.mixing import Mail
+from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.links.identity import Contact, Identity
 from flwr_fjdgd.links.wire import METHOD, RECEIPT, SERVICE
 

@@ -10,7 +10,7 @@ from typing import Self
 import grpc
 import numpy as np
 
-from flwr_fjdgd.core.mixing import Mail
+from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import PING_SECONDS, WINDOW, Link, Peer
@@ -58,12 +58,13 @@ class Links:
             link.close()
         self._server.stop(grace=1).wait()
 
-    def next_round(self, last: int) -> int:
-        """Return the round to do next. A node that is behind all its neighbors skips ahead."""
+    def next_round(self, last: int, stride: int = 1) -> int:
+        """Return the round to do next. A node that is behind all its neighbors skips ahead,
+        in whole strides."""
         with self._changed:
             rounds = [link.round for link in self._links.values() if link.is_up]
             if rounds and min(rounds) > self.round:
-                self.round = min(*rounds, last)
+                self.round += (min(*rounds, last) - self.round) // stride * stride
             return self.round
 
     def exchange(self, mail: Mail) -> list[Mail]:

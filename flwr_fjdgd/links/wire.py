@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from flwr_fjdgd.core.mixing import Mail
+from flwr_fjdgd.core.inbox import Mail
 
 SERVICE, METHOD = "fjdgd.v1.Link", "Deliver"
 HEADER = struct.Struct("<QQ")  # The run and the round.

@@ -1,1 +1,1 @@
-"""What a run leaves behind: its folder, checkpoints, report and models."""
+"""What a run leaves behind: its folder, checkpoints and models, and their formats."""

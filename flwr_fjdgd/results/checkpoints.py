@@ -3,7 +3,7 @@
 import json
 import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,12 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.results.folder import FORMAT, check_format
-from flwr_fjdgd.results.writing import write_atomically
+from flwr_fjdgd.results.migrations import migrate_checkpoint, with_later_settings
+from flwr_fjdgd.writing import write_atomically
 
 # Settings that may change when a run resumes. Paths may too: what they hold is compared instead.
 FREE_SETTINGS = {
@@ -28,13 +31,24 @@ DIGESTS = {"data": "the data", "graph": "the graph", "block": "the agents on thi
 
 
 class Checkpoints:
-    def __init__(self, folder: Path, node: Node) -> None:
-        self.folder = folder
-        self.prefix = f"agent-{node.agents[0]}-round-"
-        self.last_saved = node.round
+    def __init__(
+        self,
+        folder: Path,
+        agents: Indices,
+        settings: Settings,
+        graph_digest: str,
+        data_digest: Callable[[], str],
+        extras: Callable[[], dict[str, Tensor]] = dict,
+    ) -> None:
+        """`extras` gives what is saved besides the node's own state."""
+        self.folder, self.settings, self.extras = folder, settings, extras
+        self.prefix = f"agent-{agents[0]}-round-"
+        self.last_saved = 0
+        self._digests = {"graph": graph_digest, "block": zlib.crc32(agents.tobytes())}
+        self._data_digest = data_digest
 
     def save_if_due(self, node: Node) -> None:
-        every = node.plan.settings.checkpoint_every
+        every = self.settings.checkpoint_every
         if every and node.round // every > self.last_saved // every:
             try:
                 self.save(node)
@@ -45,12 +59,12 @@ class Checkpoints:
         self.last_saved = node.round
         tensors = {
             key: value.to("cpu", copy=True, memory_format=torch.contiguous_format)
-            for key, value in node.state_dict().items()
+            for key, value in (node.state_dict() | self.extras()).items()
         }
         metadata = {
             "format": str(FORMAT),
             "checksum": _checksum(tensors),
-            "identity": json.dumps(_identity(node, node.round)),
+            "identity": json.dumps(self._identity(node.round)),
         }
         write_atomically(self._path(node.round), safetensors.torch.save(tensors, metadata))
         rounds = self._rounds_on_disk()
@@ -58,17 +72,20 @@ class Checkpoints:
         for round in set(rounds) - {node.round, *earlier[-1:]}:
             self._path(round).unlink()
 
-    def rounds(self, node: Node) -> list[int]:
+    def rounds(self) -> list[int]:
         """Return the rounds that can be restored. Refuse checkpoints of a different run."""
-        return [round for round in self._rounds_on_disk() if self._read(round, node) is not None]
+        return [round for round in self._rounds_on_disk() if self._read(round) is not None]
 
-    def restore(self, node: Node, latest: int | None = None) -> None:
-        """Load the last good checkpoint, up to round `latest`, if there is one."""
+    def load(self, latest: int | None = None) -> dict[str, Tensor] | None:
+        """Return the last good checkpoint, up to round `latest`, if there is one."""
         for round in reversed(self._rounds_on_disk()):
-            if (latest is None or round <= latest) and (tensors := self._read(round, node)):
-                node.load_state_dict(tensors)
+            if (latest is None or round <= latest) and (tensors := self._read(round)):
                 self.last_saved = round
-                return
+                return tensors
+        return None
+
+    def _identity(self, round: int) -> dict[str, Any]:
+        return identity_of(self.settings, round) | self._digests | {"data": self._data_digest()}
 
     def _path(self, round: int) -> Path:
         return self.folder / f"{self.prefix}{round}.safetensors"
@@ -80,13 +97,13 @@ class Checkpoints:
         )
         return sorted(int(stem) for stem in stems if stem.isdecimal())
 
-    def _read(self, round: int, node: Node) -> dict[str, Tensor] | None:
+    def _read(self, round: int) -> dict[str, Tensor] | None:
         path = self._path(round)
         try:
             with safe_open(path, "pt") as file:
                 metadata = file.metadata()
             tensors = safetensors.torch.load_file(path)
-            check_format(int(metadata["format"]), path)
+            check_format(version := int(metadata["format"]), path)
             stored = json.loads(metadata["identity"])
             if metadata["checksum"] != _checksum(tensors):
                 raise ValueError("wrong checksum")
@@ -95,28 +112,26 @@ class Checkpoints:
         except (SafetensorError, OSError, ValueError, KeyError, TypeError):
             warnings.warn(f"{path} is damaged and is passed over.", stacklevel=1)
             return None
-        _check_same_run(stored, _identity(node, round))
-        if round > (wanted := node.plan.settings.num_rounds):
+        check_same_run(stored, self._identity(round))
+        if round > (wanted := self.settings.num_rounds):
             raise InputError(f"The run has done {round} rounds. Raise num-rounds from {wanted}.")
-        return tensors
+        return migrate_checkpoint(version, tensors, stored)
 
 
-def _identity(node: Node, round: int) -> dict[str, Any]:
-    """Everything that the state after a round depends on."""
-    settings = node.plan.settings
+def identity_of(settings: Settings, round: int) -> dict[str, Any]:
+    """The settings that the state after a round depends on."""
     identity = {key: value for key, value in settings.flat().items() if key not in FREE_SETTINGS}
     cuts_off = settings.known_attackers or settings.stubbornness_after != "same"
     if not cuts_off or round < settings.known_from_round:  # So a resumed run can name attackers.
         identity |= dict.fromkeys(CUT_OFF_SETTINGS, "unset")
-    block = zlib.crc32(node.agents.tobytes())
-    return identity | {"data": node.data_digest, "graph": node.plan.graph_digest, "block": block}
+    return identity
 
 
-def _check_same_run(stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+def check_same_run(stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
     differences = [
-        DIGESTS.get(key, f"{key} (was {value}, now {now.get(key)})")
-        for key, value in stored.items()
-        if now.get(key) != value
+        DIGESTS.get(key, f"{key} (was {value}, now {now[key]})")
+        for key, value in with_later_settings(stored).items()
+        if key in now and now[key] != value
     ]
     if differences:
         raise InputError(

@@ -1,21 +1,14 @@
-"""A comparison's results, and their means over seeds."""
+"""A comparison's results, and its folder."""
 
 import json
-import statistics
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from flwr_fjdgd.results.wording import label_of, measure_of
-from flwr_fjdgd.results.writing import to_csv, write_atomically
+from flwr_fjdgd.report.wording import measure_of
+from flwr_fjdgd.writing import to_csv, write_atomically
 
 COMPARISON = "comparison.json"
-MEASURES = tuple(
-    f"{scope}-test-{measure}"
-    for measure in ("accuracy", "rmse")
-    for scope in ("local", "global", "worst-local")
-)
 
 
 def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[str, Any]:
@@ -36,7 +29,7 @@ def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[st
 
 
 def write_comparison(comparison: Mapping[str, Any], folder: Path) -> None:
-    from flwr_fjdgd.results.report import write_report  # Loads the plotting library.
+    from flwr_fjdgd.report.pages import write_comparison_report  # Loads the plotting library.
 
     rows = comparison["results"]
     header = list(dict.fromkeys(key for row in rows for key in row))
@@ -44,47 +37,4 @@ def write_comparison(comparison: Mapping[str, Any], folder: Path) -> None:
         folder / "comparison.csv", to_csv(header, (map(row.get, header) for row in rows))
     )
     write_atomically(folder / COMPARISON, json.dumps(comparison, indent=1))
-    write_report(folder)
-
-
-def mean_and_spread(values: Iterable[float | None]) -> tuple[float, float] | None:
-    """The spread is the sample standard deviation."""
-    known = [value for value in values if value is not None]
-    if not known:
-        return None
-    return statistics.fmean(known), statistics.stdev(known) if len(known) > 1 else 0.0
-
-
-def over_seeds(
-    comparison: Mapping[str, Any],
-) -> dict[str, dict[tuple[Any, ...], tuple[float, float]]]:
-    """Return, for each measure, each combination's mean and spread."""
-    groups = defaultdict(list)
-    for row in comparison["results"]:
-        groups[tuple(row[key] for key in comparison["varied"])].append(row)
-    tables = {
-        measure: {
-            combination: found
-            for combination, rows in groups.items()
-            if (found := mean_and_spread(row.get(measure) for row in rows))
-        }
-        for measure in MEASURES
-    }
-    return {measure: table for measure, table in tables.items() if table}
-
-
-def comparison_table(comparison: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
-    tables, results = over_seeds(comparison), comparison["results"]
-    form = "{:.3f} ± {:.3f}" if len({row["seed"] for row in results}) > 1 else "{:.3f}"
-    combinations = dict.fromkeys(tuple(row[key] for key in comparison["varied"]) for row in results)
-    rows = [
-        [
-            *map(str, key),
-            *(form.format(*table[key]) if key in table else "" for table in tables.values()),
-        ]
-        for key in combinations
-    ]
-    return [
-        *comparison["varied"],
-        *(label_of(measure).replace(" test", "") for measure in tables),
-    ], rows
+    write_comparison_report(comparison, folder)

@@ -12,11 +12,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from flwr_fjdgd.config import Settings, field_name
+from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.files.settings import anchored
-from flwr_fjdgd.results.writing import write_atomically
+from flwr_fjdgd.writing import write_atomically
 
-FORMAT = 1  # Of run folders and checkpoints.
+FORMAT = 2  # Of run folders and checkpoints.
 RECORD = Path("checkpoints", "run.json")
 
 

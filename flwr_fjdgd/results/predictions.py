@@ -9,17 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from flwr_fjdgd.clients.parts import options
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.files.spelling import fold, respell
-from flwr_fjdgd.files.tables import read_table
 from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.results.run import Run
-from flwr_fjdgd.results.writing import to_csv
-from flwr_fjdgd.tasks.encoding import Encoding
+from flwr_fjdgd.tables.encoding import Encoding
+from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.spelling import fold, respell
+from flwr_fjdgd.tables.table import read_table
 from flwr_fjdgd.tasks.evaluation import blend_outputs
 from flwr_fjdgd.tasks.models import Model, build_model
+from flwr_fjdgd.tasks.options import ModelOptions
 from flwr_fjdgd.tasks.tabular import rows_by_agent
+from flwr_fjdgd.writing import to_csv
 
 READING_SETTINGS = {"text_encoding": "auto", "decimal": "auto"}
 
@@ -51,13 +54,18 @@ def load_model(
     A run made with `model=module:factory` imports that factory, unless `model` gives one.
     """
     run = Run.load(folder)
-    return _module(run, _model(run, {"model": model} if model else {}), str(agent))
+    return _module(run, _model(run, _settings(run, {"model": model} if model else {})), str(agent))
 
 
-def _model(run: Run, changes: Mapping[str, Any]) -> Model:
-    summary = run.summary
-    settings = Settings.from_elsewhere({**summary["config"], "device": "cpu", **changes})
-    return build_model(settings, summary["sample-shape"], len(summary["classes"]))
+def _settings(run: Run, changes: Mapping[str, Any]) -> Settings:
+    return Settings.from_elsewhere({**run.summary["config"], "device": "cpu", **changes})
+
+
+def _model(run: Run, settings: Settings) -> Model:
+    """The tensors tell whether there are two models, so a user's rule need not be at hand."""
+    has_two = any(f"shared.{key}" in run.models for key in run.models)
+    shape = options(ModelOptions, settings, blend=settings.blend if has_two else "weights")
+    return build_model(shape, run.summary["sample-shape"], len(run.summary["classes"]))
 
 
 def _module(run: Run, model: Model, agent: str) -> nn.Module:
@@ -81,7 +89,7 @@ def _module(run: Run, model: Model, agent: str) -> nn.Module:
             ) from None
         return module
 
-    if model.settings.blends_outputs:
+    if model.options.blend != "weights":
         return Blend(
             model, load("local."), load("shared."), summary["stubbornness"][position]
         ).eval()
@@ -100,12 +108,15 @@ def predict(folder: Path, path: Path, agent: str | None, reading: Mapping[str, s
             "Only text-encoding and decimal can be set here. The rest is as in training."
         )
     encoding, names = Encoding.model_validate(run.summary["encoding"]), run.summary["agents"]
-    model = _model(run, {**READING_SETTINGS, **reading})
-    table = read_table(path, model.settings, [code.name for code in encoding.features])
+    settings = _settings(run, {**READING_SETTINGS, **reading})
+    model = _model(run, settings)
+    table = read_table(
+        path, options(TableOptions, settings), [code.name for code in encoding.features]
+    )
     if agent is None and len(held := run.summary["model-agents"]) == 1:
-        agent = None if fold(model.settings.agent_column) in table.titles else held[0]
+        agent = None if fold(settings.agent_column) in table.titles else held[0]
     if agent is None:
-        agents = table.text(table.find(model.settings.agent_column, "or give --agent"))
+        agents = table.text(table.find(settings.agent_column, "or give --agent"))
         agents = agents.map(respell(agents.unique(), names))
         for row in np.flatnonzero(~agents.isin(names))[:1]:
             if not agents[row]:
@@ -114,7 +125,7 @@ def predict(folder: Path, path: Path, agent: str | None, reading: Mapping[str, s
         shards = dict(zip(names, rows_by_agent(agents, names), strict=True))
     else:
         shards = {agent: np.arange(len(table))}
-    inputs = torch.from_numpy(encoding.inputs(table, model.settings.dtype))
+    inputs = torch.from_numpy(encoding.inputs(table, settings.dtype))
     rows: list[list[object]] = [[] for _ in range(len(table))]
     for name, shard in shards.items():
         if len(shard):

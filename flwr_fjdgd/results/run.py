@@ -14,7 +14,7 @@ from torch import Tensor
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.results.folder import RunFolder, read_versioned
-from flwr_fjdgd.results.writing import to_csv, write_atomically
+from flwr_fjdgd.writing import to_csv, write_atomically
 
 
 @dataclass(repr=False)
@@ -68,9 +68,13 @@ def write_run(run: Run, folder: Path, report: bool = True) -> None:
     # The summary comes after the data, so a folder that has one is whole.
     write_atomically(folder / "summary.json", json.dumps(run.summary, indent=1, allow_nan=False))
     if report:
-        from flwr_fjdgd.results.report import write_run_report  # Loads the plotting library.
+        write_report_of(run, folder)
 
-        write_run_report(run, folder)
+
+def write_report_of(run: Run, folder: Path) -> None:
+    from flwr_fjdgd.report import pages  # Loads the plotting library.
+
+    pages.write_run_report(run, folder)
 
 
 def _typed(row: dict[str, str]) -> dict[str, Any]:

@@ -1,14 +1,14 @@
 """What `fjdgd check` says about some settings."""
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.theory import spectral_gap
-from flwr_fjdgd.runs.planning import theory_for_algorithm, theory_of
+from flwr_fjdgd.core.theory import smallest_eigenvalue, spectral_gap
+from flwr_fjdgd.runs.planning import theory_of
 from flwr_fjdgd.runs.simulation import set_up
 
 
 def check(settings: Settings, disturbance: float) -> dict[str, str]:
-    node, facts = set_up(settings)
-    plan, step_size = node.plan, float(node.plan.settings.step_size)
+    plan, node, _, facts = set_up(settings)
+    step_size = float(plan.settings.step_size)
     degrees, examples = plan.network.degrees, node.examples
     target = f"{len(facts.classes)} classes" if facts.classes else "a numeric target"
     lines = {
@@ -21,15 +21,18 @@ def check(settings: Settings, disturbance: float) -> dict[str, str]:
     }
     if (smoothness := node.smoothness()) is None:
         return lines | {"theory": "none: it needs a convex loss, as with model=logistic"}
-    on_graph = theory_of(plan, smoothness)
-    theory = theory_for_algorithm(on_graph, plan.settings)
+    theory = theory_of(plan, smoothness)
     rate = theory.rate(step_size)
     radius = theory.radius(step_size, plan.stubbornness.min(), disturbance)
-    return lines | {
-        "λ_min(W)": f"{on_graph.smallest_eigenvalue:.4g}",
+    lines |= {
+        "λ_min(W)": f"{smallest_eigenvalue(plan.network):.4g}",
         "strong convexity μ": f"{theory.convexity:.4g}",
         "smoothness L": f"{theory.smoothness:.6g}",
         "largest safe step": f"{theory.step_bound:.4g}",
+    }
+    if not plan.rule.has_known_rate:
+        return lines
+    return lines | {
         "rate ζ": f"{rate:.6f}" + (" (no guarantee)" if rate >= 1 else ""),
         f"radius at τ = {disturbance:g}": f"{radius:.4g}",
     }

@@ -1,30 +1,41 @@
 """Running a grid, with each distinct run done once."""
 
 import hashlib
+import inspect
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
+from flwr_fjdgd.choices import ATTACKS
+from flwr_fjdgd.clients import parts
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.results.comparison import COMPARISON, result_of, write_comparison
 from flwr_fjdgd.results.folder import FORMAT, read_versioned
-from flwr_fjdgd.results.writing import write_atomically
-from flwr_fjdgd.runs.engines import run_on
+from flwr_fjdgd.results.migrations import without_later_defaults
+from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.graphs import stages
-from flwr_fjdgd.runs.grid import Grid, essential
-from flwr_fjdgd.runs.simulation import Progress
+from flwr_fjdgd.runs.grid import Grid
+from flwr_fjdgd.runs.simulation import Progress, run_in_process
+from flwr_fjdgd.writing import write_atomically
+
+
+class Engine(Protocol):
+    def __call__(self, settings: Settings, *, report: bool) -> Run: ...
 
 
 def run_comparison(
     grid: Grid,
     folder: Path,
-    engine: str = "in-process",
-    supernodes: int = 1,
+    engine: Engine = run_in_process,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
+    cells = list(grid.cells())
+    for _, settings in cells:  # Find a bad combination before the first run.
+        parts.check_needs(settings)
     if not (folder / COMPARISON).exists():
         if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
             raise InputError(
@@ -32,8 +43,7 @@ def run_comparison(
             )
         write_atomically(folder / COMPARISON, json.dumps({"format": FORMAT, "results": []}))
     read_versioned(folder / COMPARISON)
-    cells = list(grid.cells())
-    outcomes = results([settings for _, settings in cells], folder / "runs", engine, supernodes)
+    outcomes = results([settings for _, settings in cells], folder / "runs", engine)
     rows = []
     for (labels, _), outcome in zip(cells, outcomes, strict=True):
         rows.append(labels | outcome)
@@ -47,7 +57,7 @@ def run_comparison(
 
 
 def results(
-    wanted: list[Settings], folder: Path, engine: str = "in-process", supernodes: int = 1
+    wanted: list[Settings], folder: Path, engine: Engine = run_in_process
 ) -> Iterator[dict[str, Any]]:
     """Yield each one's outcome, running only what `folder` does not hold yet."""
     jobs = [_job(settings) for settings in wanted]
@@ -64,21 +74,57 @@ def results(
             settings = settings.replace(
                 out_dir=str(path.parent.absolute()), resume=True, trade_off=scored
             )
-            summary = run_on(engine, settings, supernodes, None, report=False).summary
+            summary = engine(settings, report=False).summary
         yield result_of(summary, value) | {"run": f"{folder.name}/{name}"}
 
 
 def _job(settings: Settings) -> tuple[str, Settings, float | None]:
     """Return the run's name, its settings, and the λ to read from it if it gives them all."""
-    settings, value = essential(settings), None
-    if settings.one_run_gives_every_stubbornness and len(settings.stubbornness) == 1:
+    settings, value = _essential(settings), None
+    if parts.one_run_gives_every_stubbornness(settings) and len(settings.stubbornness) == 1:
         value = float(settings.stubbornness[0])
         settings = settings.replace(stubbornness=Settings().stubbornness)
-    digest = hashlib.sha256(json.dumps(settings.flat(), sort_keys=True).encode())
-    for source in (settings.dataset, *stages(settings)):  # An edited file makes a new run.
+    digest = hashlib.sha256(
+        json.dumps(without_later_defaults(settings.flat()), sort_keys=True).encode()
+    )
+    # An edited file makes a new run.
+    for source in (
+        settings.dataset,
+        *stages(settings),
+        *map(inspect.getfile, parts.users_classes(settings)),
+    ):
         path = Path(str(source))
         for file in sorted(path.iterdir()) if path.is_absolute() and path.is_dir() else [path]:
             if file.is_absolute() and file.is_file():
                 with file.open("rb") as content:
                     digest.update(hashlib.file_digest(content, "sha256").digest())
-    return f"{settings.algorithm}-seed{settings.seed}-{digest.hexdigest()[:12]}", settings, value
+    algorithm = re.sub(r"[^\w-]", "-", str(settings.flat()["algorithm"]))
+    return f"{algorithm}-seed{settings.seed}-{digest.hexdigest()[:12]}", settings, value
+
+
+def _essential(settings: Settings) -> Settings:
+    """Reset the settings that cannot change the result, so that equal runs look equal."""
+    attack, rule, defense = settings.attack, parts.rule_of(settings), parts.defense_of(settings)
+    has_attackers = attack != "none" and bool(settings.num_attackers or settings.attackers)
+    is_own_attack = attack not in ATTACKS
+    uses_graph = bool(rule.channels) and not rule.needs_server
+    read = parts.settings_read_by(
+        rule, *((*defense.screens, defense.aggregator) if defense and uses_graph else ())
+    )
+    sets_step = settings.step_size == "auto"  # The graph does, for every algorithm.
+    needed: dict[tuple[str, ...], bool] = {
+        ("stubbornness", "stubbornness_after"): rule.needs_stubbornness,
+        ("blend",): rule.blends_afterwards,
+        **{(name,): name in read for name in ("order", "finetune_rounds", "trim")},
+        ("stopping_window", "stopping_patience"): settings.early_stopping,
+        ("topology", "topology_degree", "topology_radius"): sets_step or uses_graph,
+        ("drop_rate", "defense", "known_attackers"): uses_graph,
+        ("attack", "num_attackers", "attackers"): has_attackers,
+        ("attack_eta", "attack_kappa"): has_attackers and (attack == "noise" or is_own_attack),
+        ("attack_strength",): has_attackers
+        and (attack in ("alie", "ipm", "dissensus") or is_own_attack),
+        ("hidden_units",): settings.model in ("mlp", "cnn"),
+        ("out_dir", "resume", "trade_off"): False,
+    }
+    unused = (name for names, is_needed in needed.items() if not is_needed for name in names)
+    return settings.replace(**{name: Settings.model_fields[name].default for name in unused})

@@ -8,13 +8,14 @@ from typing import Any
 
 import networkx as nx
 
-from flwr_fjdgd.config import TOPOLOGIES, Settings
+from flwr_fjdgd.choices import TOPOLOGIES
+from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Network
 from flwr_fjdgd.core.topologies import named_graph
 from flwr_fjdgd.errors import InputError, listing, suggestion
-from flwr_fjdgd.files.graphs import read_graph
-from flwr_fjdgd.files.spelling import respell
 from flwr_fjdgd.names import in_order, is_number, split_list
+from flwr_fjdgd.tables.graphs.reader import read_graph, undirected
+from flwr_fjdgd.tables.spelling import respell
 
 
 def stages(settings: Settings) -> list[Any]:
@@ -53,7 +54,7 @@ def build_network(
             graph = (
                 read_graph(Path(stage).expanduser(), known, settings.text_encoding)
                 if is_file
-                else nx.relabel_nodes(nx.Graph(stage), str)
+                else nx.relabel_nodes(undirected(stage, "The graph"), str)
             )
             # In a file, a number that is out of range is more likely a mistake than a name.
             has_names = not is_file or not any(map(is_number, graph))

@@ -1,4 +1,4 @@
-"""The combinations of a comparison, and which of them are really the same run."""
+"""The combinations of a comparison. This module does not load torch."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from flwr_fjdgd.config import ATTACKS, Scalar, Settings, field_name, key_name
+from flwr_fjdgd.config import Scalar, Settings, field_name, key_name
+from flwr_fjdgd.config_files import anchored, read_assignments
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.files.settings import anchored, read_assignments
 from flwr_fjdgd.names import split_list
 
 MAX_RESULTS = 100_000
@@ -54,31 +54,3 @@ class Grid:
                     for name, value in chosen.items()
                 }
                 yield labels | {"seed": seed}, settings
-
-
-def essential(settings: Settings) -> Settings:
-    """Reset the settings that cannot change the result, so that equal runs look equal."""
-    attack, algorithm = settings.attack, settings.algorithm
-    has_attackers = attack != "none" and bool(settings.num_attackers or settings.attackers)
-    is_own_attack = attack not in ATTACKS
-    trims = algorithm in ("fedtrimmedavg", "multikrum")
-    uses_graph = not settings.is_baseline and algorithm != "local"
-    sets_step = settings.step_size == "auto"  # The graph does, for every algorithm.
-    needed = {
-        ("stubbornness", "stubbornness_after"): settings.is_stubborn,
-        ("blend",): algorithm == "fj-dgd-2",
-        ("order",): settings.is_stubborn or algorithm == "dgd",
-        ("finetune_rounds",): algorithm == "fedavg-finetune",
-        ("stopping_window", "stopping_patience"): settings.early_stopping,
-        ("topology", "topology_degree", "topology_radius"): sets_step or uses_graph,
-        ("drop_rate", "defense", "known_attackers"): uses_graph,
-        ("trim",): trims or (uses_graph and settings.defense == "trimmed-mean"),
-        ("attack", "num_attackers", "attackers"): has_attackers,
-        ("attack_eta", "attack_kappa"): has_attackers and (attack == "noise" or is_own_attack),
-        ("attack_strength",): has_attackers
-        and (attack in ("alie", "ipm", "dissensus") or is_own_attack),
-        ("hidden_units",): settings.model in ("mlp", "cnn"),
-        ("out_dir", "resume", "trade_off"): False,
-    }
-    unused = (name for names, is_needed in needed.items() if not is_needed for name in names)
-    return settings.replace(**{name: Settings.model_fields[name].default for name in unused})

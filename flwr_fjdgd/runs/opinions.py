@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.mixing import Inbox
-from flwr_fjdgd.core.network import Neighborhood
-from flwr_fjdgd.core.rules import friedkin_johnsen
+from flwr_fjdgd.core.learner import Idle
+from flwr_fjdgd.core.rules import NaiveFJDGD
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.runs.planning import make_plan
+from flwr_fjdgd.runs.rounds import InProcess, train
 
 
 def opinions(
@@ -27,21 +27,16 @@ def opinions(
     >>> opinions([0.0, 1.0], topology="complete", stubbornness=0.5).tolist()
     [0.25, 0.75]
     """
-    settings = Settings.parse(
-        {"topology": topology, "stubbornness": stubbornness, "num_rounds": num_rounds}
-    )
+    given = {"topology": topology, "stubbornness": stubbornness, "num_rounds": num_rounds}
+    settings = Settings.parse(given | {"algorithm": NaiveFJDGD})  # With no loss, x* is x₀.
     if settings.stubbornness == "auto":
         raise InputError("Opinions have no data to choose λ from. Give stubbornness as numbers.")
     start = np.array(start, float, ndmin=1)
     agents = np.arange(len(start))
     plan = make_plan(settings, [str(agent) for agent in agents], can_rename=True)
-    edges, weights = (
-        Neighborhood(plan.network, agents),
-        torch.from_numpy(plan.stubbornness[:, None]),
-    )
-    current = prejudice = torch.from_numpy(start.reshape(len(start), -1))
-    for round in range(1, num_rounds + 1):
-        current = friedkin_johnsen(
-            Inbox.collect(edges, current, [], round).mix(), prejudice, weights
-        )
-    return current.view(start.shape)
+    # Rounds take a huge model for a sign of trouble. Opinions are linear, so any scale will do.
+    scale = 2.0 ** np.frexp(np.abs(start).max(initial=0))[1]
+    rows = torch.from_numpy(start.reshape(len(start), -1) / scale)
+    node = plan.node(agents, lambda _: Idle(rows, agents))
+    train(node, InProcess(), num_rounds)
+    return node.clients[0].models.view(start.shape) * scale

@@ -2,18 +2,20 @@
 
 import os
 import warnings
+from dataclasses import replace
 
 import torch
 
 from flwr_fjdgd.clients.adversarial import overrides
-from flwr_fjdgd.clients.attacks import attack_class
-from flwr_fjdgd.clients.plan import Plan
+from flwr_fjdgd.clients.parts import attack_of, check_needs, rule_of
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.core.rules import DGD
 from flwr_fjdgd.core.theory import Theory, smallest_eigenvalue
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.runs.graphs import build_network, stages
+from flwr_fjdgd.runs.plan import Plan
 
 NETWORK_STEP = 0.05  # What step-size=auto takes where no theory applies.
 
@@ -23,13 +25,7 @@ def prepare(settings: Settings) -> Settings:
     graph = stages(settings)[0]
     if "num_agents" not in settings.model_fields_set and not isinstance(graph, str | os.PathLike):
         settings = settings.replace(num_agents=max(1, len(graph)))
-    if settings.algorithm == "fj-dgd-naive" and settings.model != "logistic":
-        raise InputError(
-            "fj-dgd-naive needs each agent's exact optimum, which only model=logistic has. "
-            "Use fj-dgd-1, which finds it on the way."
-        )
-    if settings.is_baseline and settings.private_keys:
-        raise InputError(f"{settings.algorithm} shares whole models. Remove private-keys.")
+    check_needs(settings)
     if settings.model != "logistic" and settings.init == "zeros":
         warnings.warn("A network that starts at zero may not learn. Try init=shared.", stacklevel=1)
     return settings.with_defaults()
@@ -46,13 +42,17 @@ def check_device(settings: Settings) -> None:
 def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int = 1) -> Plan:
     network, names = build_network(settings, names, can_rename)
     count = len(settings.stubbornness)
-    if settings.stubbornness != "auto" and count not in (1, len(names)) and settings.is_stubborn:
+    if (
+        settings.stubbornness != "auto"
+        and count not in (1, len(names))
+        and rule_of(settings).needs_stubbornness
+    ):
         raise InputError(
             f"stubbornness has {count} values for {len(names)} agents. Give one, or one for each."
         )
     find_agents(settings.known_attackers, names, "known-attackers")
     attackers = _attackers(settings, names)
-    if attackers and nodes > 1 and overrides(attack_class(settings), "aim"):
+    if attackers and nodes > 1 and overrides(attack_of(settings), "aim"):
         raise InputError(
             f"attack={settings.flat()['attack']} needs to see the whole round, which a node among "
             f"{nodes} cannot. Run it in process, or on one SuperNode."
@@ -64,7 +64,7 @@ def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int
 def _attackers(settings: Settings, names: list[str]) -> list[int]:
     if settings.attack == "none":
         return []
-    attack_class(settings)
+    attack_of(settings)
     count = settings.num_attackers
     if settings.attackers:
         attackers = set(find_agents(settings.attackers, names, "attackers"))
@@ -84,34 +84,26 @@ def _attackers(settings: Settings, names: list[str]) -> list[int]:
 
 
 def theory_of(plan: Plan, smoothness: float) -> Theory:
-    """The guarantees of DGD and the FJ rules on this graph."""
-    convexity = 2 * plan.settings.regularization
-    return Theory(convexity, max(smoothness, 1e-12), smallest_eigenvalue(plan.network))
+    limit = plan.rule.step_limit(smallest_eigenvalue(plan.network))
+    return Theory(2 * plan.settings.regularization, max(smoothness, 1e-12), limit)
 
 
 def choose_step_size(plan: Plan, smoothness: float | None) -> float:
     """Settle step-size=auto, or warn of a step above the bound. A network has no `smoothness`.
 
-    Auto gives every algorithm the same step, so that comparisons are fair.
+    Auto gives DGD's step to every algorithm that can take it, so that comparisons are fair.
     """
     settings = plan.settings
     if smoothness is None:
         return NETWORK_STEP if settings.step_size == "auto" else settings.step_size
     theory = theory_of(plan, smoothness)
     if settings.step_size == "auto":
-        return theory.safe_step
-    if settings.step_size >= (bound := theory_for_algorithm(theory, settings).step_bound):
+        limit = min(theory.step_limit, DGD().step_limit(smallest_eigenvalue(plan.network)))
+        return replace(theory, step_limit=limit).safe_step
+    if settings.step_size >= theory.step_bound:
         warnings.warn(
-            f"step-size={settings.step_size:g} is above {bound:.3g}, the bound under which "
-            "convergence is proven. The run may oscillate or diverge.",
+            f"step-size={settings.step_size:g} is above {theory.step_bound:.3g}, the bound under "
+            "which convergence is proven. The run may oscillate or diverge.",
             stacklevel=1,
         )
     return settings.step_size
-
-
-def theory_for_algorithm(theory: Theory, settings: Settings) -> Theory:
-    """Only a rule that adds its step after mixing has its bound narrowed by the graph."""
-    mixes_first = settings.order == "mix-first" and (
-        settings.is_stubborn or settings.algorithm == "dgd"
-    )
-    return theory if mixes_first else Theory(theory.convexity, theory.smoothness, 1.0)

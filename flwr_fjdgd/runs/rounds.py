@@ -1,8 +1,16 @@
-"""The loop of rounds on one node, with its checkpoints."""
+"""The loop of rounds, and the carriers that need no Flower."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+import torch
 
 from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.core.inbox import Mail, is_sound, norms
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.server_rules import FedAvg
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.runs.stopping import deferred_stop
@@ -14,17 +22,74 @@ class Interrupted(RunError):
 
 
 def run_rounds(
-    node: Node, until: int, play: Callable[[], None], checkpoints: Checkpoints | None
+    done: int, until: int, advance: Callable[[int], int], go_on: Callable[[int], object]
+) -> int:
+    """Return the round reached. `advance` does one round or more, on a node or from the server."""
+    while done < until and go_on(done):
+        done = advance(done)
+    return done
+
+
+class Carrier(Protocol):
+    def next_round(self, node: Node, last: int) -> int: ...
+
+    def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:
+        """Take a node's mail to its neighbors on other nodes, and return theirs."""
+        ...
+
+
+class InProcess:
+    """All neighbors are on the node already."""
+
+    def next_round(self, node: Node, last: int) -> int:
+        return node.round + 1
+
+    def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:
+        return ()
+
+
+class InProcessServer(InProcess):
+    def __init__(self, rule: FedAvg, examples: Indices, max_norm: float) -> None:
+        """`examples` are the agents' numbers of samples, in the order in which the node sends."""
+        self.rule, self.examples, self.max_norm = rule, torch.from_numpy(examples), max_norm
+
+    def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:
+        models = torch.cat([each.values for each in mail])
+        counted = is_sound(norms(models), self.max_norm)
+        if absence := node.absence:
+            counted &= ~absence.now[np.concatenate([each.senders for each in mail])]
+        if not counted.any():
+            return ()
+        rows = torch.from_numpy(counted)
+        return [Mail(np.empty(0, int), self.rule.aggregate(models[rows], self.examples[rows]))]
+
+
+def play_round(node: Node, carrier: Carrier, last: int = 0) -> int:
+    mail = node.send(carrier.next_round(node, last))
+    while node.exchange:
+        mail = node.receive(carrier.carry(node, mail))
+    return node.round
+
+
+def train(
+    node: Node,
+    carrier: Carrier,
+    until: int,
+    checkpoints: Checkpoints | None = None,
+    on_round: Callable[[float], object] = lambda seconds: None,
 ) -> None:
-    """Call `play`, which does one round, until the node has done round `until`."""
-    if checkpoints is None:
-        while node.round < until:
-            play()
-        return
-    with deferred_stop() as stop:
-        while node.round < until:
-            play()
-            if stop.is_set():
-                checkpoints.save(node)
-                raise Interrupted(node.round)
+    """Do a node's rounds. With `checkpoints`, Ctrl-C saves it after the round that is under way."""
+
+    def advance(_: int) -> int:
+        started = time.perf_counter()
+        play_round(node, carrier, until)
+        on_round(time.perf_counter() - started)
+        if checkpoints:
             checkpoints.save_if_due(node)
+        return node.round
+
+    with deferred_stop(is_on=checkpoints is not None) as stop:
+        run_rounds(node.round, until, advance, lambda _: not stop.is_set())
+    if checkpoints and stop.is_set():
+        checkpoints.save(node)
+        raise Interrupted(node.round)

@@ -9,10 +9,10 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 @contextmanager
-def deferred_stop() -> Iterator[threading.Event]:
+def deferred_stop(is_on: bool = True) -> Iterator[threading.Event]:
     """Turn the first Ctrl-C or SIGTERM into an event, so that a round can end before the run."""
     requested = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
+    if not is_on or threading.current_thread() is not threading.main_thread():
         yield requested
         return
 

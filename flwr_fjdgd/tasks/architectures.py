@@ -7,23 +7,23 @@ from collections.abc import Callable, Sequence
 
 from torch import nn
 
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import import_object
+from flwr_fjdgd.tasks.options import ModelOptions
 
 
-def input_shape(settings: Settings, sample_shape: Sequence[int]) -> tuple[int, ...]:
+def input_shape(options: ModelOptions, sample_shape: Sequence[int]) -> tuple[int, ...]:
     """Return the shape in which the model takes a sample."""
-    is_flat = settings.model in ("logistic", "mlp")
+    is_flat = options.model in ("logistic", "mlp")
     return (math.prod(sample_shape),) if is_flat else tuple(sample_shape)
 
 
-def build_module(settings: Settings, shape: Sequence[int], classes: int) -> nn.Module:
+def build_module(options: ModelOptions, shape: Sequence[int], classes: int) -> nn.Module:
     """Build a new model for samples of a shape. No classes means regression."""
-    features, outputs, hidden = math.prod(shape), classes or 1, settings.hidden_units
-    match settings.model:
+    features, outputs, hidden = math.prod(shape), classes or 1, options.hidden_units
+    match options.model:
         case "logistic":
-            return nn.Linear(features, 1 if classes == 2 else outputs, bias=bool(settings.bias))
+            return nn.Linear(features, 1 if classes == 2 else outputs, bias=bool(options.bias))
         case "mlp":
             return _sequence(
                 hidden=nn.Linear(features, hidden), relu=nn.ReLU(), head=nn.Linear(hidden, outputs)

@@ -28,9 +28,9 @@ class Batch:
     def lay_out_for_reuse(self, in_panels: bool) -> None:
         """Spend memory to make the products of every later round faster."""
         if in_panels:
-            from flwr_fjdgd.tasks.panels import Panels, pay_off  # Loads a compiler.
+            from flwr_fjdgd.tasks.panels import Panels, is_supported  # Loads a compiler.
 
-            if pay_off():
+            if is_supported():
                 self.forward = Panels(self.features.mT).times
                 self.backward = Panels(self.features).times
         elif self.features.shape[2] < self.features.shape[1]:  # Run along the longer side.

@@ -1,14 +1,13 @@
 """Scoring each agent's model on its own samples, and on everyone's."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import generator
-from flwr_fjdgd.core.rules import State, blend
+from flwr_fjdgd.core.reviews import Personalized
+from flwr_fjdgd.core.rules import blend
 from flwr_fjdgd.tasks.dataset import Group
 from flwr_fjdgd.tasks.models import Model
 
@@ -17,14 +16,6 @@ FINAL_PAIRS, INTERIM_PAIRS = 10_000_000, 200_000
 LEAST_GLOBAL_SAMPLES = 2_000
 SAMPLES_AT_ONCE = 1024
 AGENTS_AT_ONCE = 128
-
-
-class Personalized(NamedTuple):
-    """A block's models, and what they are blended from."""
-
-    weights: Tensor
-    state: State
-    stubbornness: Tensor
 
 
 def global_sample_size(agents: int, is_final: bool) -> int:
@@ -40,7 +31,7 @@ def global_rows(shards: list[Indices], seed: int, is_final: bool) -> Indices:
 
 
 def blend_outputs(model: Model, local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
-    if model.settings.blend == "probabilities":
+    if model.options.blend == "probabilities":
         return model.objective.blend_probabilities(local, shared, stubbornness)
     return blend(local, shared, stubbornness)
 
@@ -73,8 +64,9 @@ def global_scores(
 def _scores(
     model: Model, models: Personalized, agents: slice | Tensor, features: Tensor, targets: Tensor
 ) -> Tensor:
-    if model.settings.blends_outputs:
-        shared, local = (model.outputs(rows[agents], features) for rows in models.state)
+    if model.options.blend != "weights":
+        state = models.state
+        shared, local = (model.outputs(x[agents], features) for x in (state.shared, state.local))
         outputs = blend_outputs(model, local, shared, models.stubbornness[agents, None])
     else:
         outputs = model.outputs(models.weights[agents], features)

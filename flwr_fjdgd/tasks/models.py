@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.layout import Layout, check_private_keys
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.architectures import build_module, input_shape
 from flwr_fjdgd.tasks.batches import Batch
 from flwr_fjdgd.tasks.objectives import objective_for
+from flwr_fjdgd.tasks.options import ModelOptions
 
 
 class Model:
@@ -23,16 +23,16 @@ class Model:
 
     is_batched = False
 
-    def __init__(self, settings: Settings, sample_shape: Sequence[int], classes: int) -> None:
-        self.settings = settings
+    def __init__(self, options: ModelOptions, sample_shape: Sequence[int], classes: int) -> None:
+        self.options = options
         self.classes = classes
-        self.decay = 2 * settings.regularization
-        self.shape = input_shape(settings, sample_shape)
-        self.module = self.new_module(seed=0).to(settings.device)
+        self.decay = 2 * options.regularization
+        self.shape = input_shape(options, sample_shape)
+        self.module = self.new_module(seed=0).to(options.device)
         tensors = self.module.state_dict()
-        check_private_keys(settings.private_keys, list(tensors))
+        check_private_keys(options.private_keys, list(tensors))
         shapes = {key: value.shape for key, value in tensors.items() if value.is_floating_point()}
-        self.layout = Layout(shapes, settings.private_keys)
+        self.layout = Layout(shapes, options.private_keys)
         parameters = self.module.named_parameters(remove_duplicate=False)
         self.trainable = {
             key: parameter for key, parameter in parameters if parameter.requires_grad
@@ -44,8 +44,8 @@ class Model:
     def new_module(self, seed: int) -> nn.Module:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            module = build_module(self.settings, self.shape, self.classes)
-        return module.to(getattr(torch, self.settings.dtype))
+            module = build_module(self.options, self.shape, self.classes)
+        return module.to(getattr(torch, self.options.dtype))
 
     def _count_outputs(self) -> int:
         samples = next(iter(self.trainable.values())).new_zeros(2, *self.shape)
@@ -126,7 +126,7 @@ class Linear(Model):
         return _affine(named["weight"], named.get("bias"), features.mT)
 
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
-        if self.settings.bias:
+        if self.options.bias:
             named = self.layout.unflatten(rows)
             residual = self.residual(_first_layer(named["weight"], named["bias"], batch), batch)
             slopes = {
@@ -166,9 +166,9 @@ class MLP(Model):
         return self.with_penalty(rows, slopes)
 
 
-def build_model(settings: Settings, sample_shape: Sequence[int], classes: int) -> Model:
-    kind = {"logistic": Linear, "mlp": MLP}.get(settings.model, Model)
-    return kind(settings, sample_shape, classes)
+def build_model(options: ModelOptions, sample_shape: Sequence[int], classes: int) -> Model:
+    kind = {"logistic": Linear, "mlp": MLP}.get(options.model, Model)
+    return kind(options, sample_shape, classes)
 
 
 def _by_output(outputs: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ WIDTH = 16  # Of a panel: the floats in one AVX-512 register, or in two of AVX2.
 ROWS = 10 if FEATURES.get("avx512f") else 5
 
 
-def pay_off() -> bool:
+def is_supported() -> bool:
     """They need AVX2, and OpenMP: any other threads would compete with torch's."""
     threads = torch.get_num_threads()
     numba.get_num_threads()  # Makes numba choose its threads, which resets OpenMP's count.

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from flwr_fjdgd.config import MAX_AGENTS, Settings
+from flwr_fjdgd.choices import MAX_AGENTS
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError, suggestion
-from flwr_fjdgd.files.spelling import fold
-from flwr_fjdgd.files.tables import NO_VALUE, Table, read_table
 from flwr_fjdgd.names import in_order
-from flwr_fjdgd.tasks import partitions, profiles
+from flwr_fjdgd.tables import profiles
+from flwr_fjdgd.tables.encoding import Encoding
+from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.spelling import fold
+from flwr_fjdgd.tables.table import NO_VALUE, Table, read_table
+from flwr_fjdgd.tasks import partitions
 from flwr_fjdgd.tasks.dataset import Dataset
-from flwr_fjdgd.tasks.encoding import Encoding
+from flwr_fjdgd.tasks.options import DataOptions
 
 NO_AGENT = (*NO_VALUE, "total", "totals", "grand total", "sum", "mean", "average")
 
@@ -26,18 +29,20 @@ class TableData:
     `owner` is the agent that holds the whole table if it has no agent column.
     """
 
-    def __init__(self, path: Path, settings: Settings, owner: str | None = None) -> None:
-        self.settings = settings
-        table = read_table(path, settings)
-        label = table.find(settings.label_column, "label-column")
-        agent = fold(settings.agent_column)
+    def __init__(
+        self, path: Path, options: TableOptions, data: DataOptions, owner: str | None = None
+    ) -> None:
+        self.dtype = data.dtype
+        table = read_table(path, options)
+        label = table.find(options.label_column, "label-column")
+        agent = fold(options.agent_column)
         if agent == label:
             raise InputError("label-column and agent-column are the same. Change one.")
-        for name in settings.ignore_columns:
+        for name in options.ignore_columns:
             if fold(name) not in table.ignored:  # No error, since another node may have it.
                 hint = suggestion(name, table.titles.values())
                 warnings.warn(f"{path} has no column {name!r} to ignore. {hint}", stacklevel=1)
-        self.label_is_text = profiles.label_is_text(table, label, settings.target)
+        self.label_is_text = profiles.label_is_text(table, label, options.target)
         has_label = (
             ~table.text(label).str.lower().isin(NO_VALUE)
             if self.label_is_text
@@ -46,15 +51,15 @@ class TableData:
         if owner is not None and agent not in table.titles:
             agents = pd.Series(owner, table.numbers.index)
         elif agent or path.is_dir():
-            agents = table.text(table.find(settings.agent_column, "agent-column"))
+            agents = table.text(table.find(options.agent_column, "agent-column"))
             cure = "Set agent-column to the column that names the site."
             profiles.check_not_ids(table, agent, agents.nunique(), MAX_AGENTS, cure)
         else:
-            agents = _dealt(table, label, settings)
+            agents = _dealt(table, label, data)
             is_dealt = (agents != "").to_numpy(bool)  # An even share leaves a few rows over.
             table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
         self.names = in_order(name for name in agents.unique() if name)
-        profiles.warn_of_case_twins(self.names, settings.agent_column)
+        profiles.warn_of_case_twins(self.names, options.agent_column)
         for name in self.names:
             if fold(name) in NO_AGENT:
                 where = table.where(int((agents == name).argmax()))
@@ -75,13 +80,13 @@ class TableData:
         self.table = table
         shards = rows_by_agent(agents[usable], self.names)
         self.train, self.test = partitions.split(
-            shards, self.names, settings.test_fraction, settings.seed, "test"
+            shards, self.names, data.test_fraction, data.seed, "test"
         )
         train = np.sort(np.concatenate(self.train))
-        self.profile = profiles.profile(table, label, (label, agent), train, settings)
+        self.profile = profiles.profile(table, label, (label, agent), train, options)
 
     def dataset(self, encoding: Encoding) -> Dataset:
-        dtype = self.settings.dtype
+        dtype = self.dtype
         return Dataset(
             features=torch.from_numpy(encoding.inputs(self.table, dtype)),
             targets=torch.from_numpy(encoding.targets(self.table, self.label_is_text, dtype)),
@@ -98,19 +103,19 @@ def rows_by_agent(agents: pd.Series, names: list[str]) -> list[Indices]:
     return np.split(np.argsort(positions, kind="stable"), ends[:-1])
 
 
-def _dealt(table: Table, label: str, settings: Settings) -> pd.Series:
+def _dealt(table: Table, label: str, options: DataOptions) -> pd.Series:
     """With `agent-column` empty, rows are dealt to agents as a built-in data set's are."""
     labels = pd.factorize(table.text(label), sort=True)[0]
     shards = partitions.deal(
         labels,
-        settings.num_agents,
-        settings.samples_per_agent,
-        settings.dirichlet_alpha,
-        settings.seed,
+        options.num_agents,
+        options.samples_per_agent,
+        options.dirichlet_alpha,
+        options.seed,
     )
     agents = np.full(len(table), "", object)
     for agent, rows in enumerate(
-        partitions.drop_classes(shards, labels, settings.drop_classes, settings.seed)
+        partitions.drop_classes(shards, labels, options.drop_classes, options.seed)
     ):
         agents[rows] = str(agent)
     return pd.Series(agents)

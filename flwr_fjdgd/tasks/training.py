@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.network import Indices, Mask
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.tasks.batches import Batch, minibatches
 from flwr_fjdgd.tasks.dataset import Group
 from flwr_fjdgd.tasks.models import Model
+from flwr_fjdgd.tasks.options import TrainingOptions
 
 PANEL_SIDE, PANEL_NUMBERS = 128, 2_000_000  # Below these, panels do not repay their set-up.
 SOLVER_ITERATIONS = 20_000
@@ -22,35 +23,42 @@ POWER_ITERATIONS = 500
 
 
 class Trainer:
-    def __init__(self, model: Model, groups: list[Group], agents: Indices) -> None:
+    def __init__(
+        self, model: Model, groups: list[Group], agents: Indices, options: TrainingOptions
+    ) -> None:
         self.model = model
-        self.settings = model.settings
+        self.options = options
         self.groups = groups
         self.agents = agents
 
-    def steps(self, variables: Sequence[Tensor], step_size: float, round: int) -> Sequence[Tensor]:
+    def steps(
+        self, variables: Sequence[Tensor], step_size: float, round: int, active: Mask | None
+    ) -> Sequence[Tensor]:
         """Return how far each variable moves downhill in a round: α∇f, for a single step."""
-        if len(self.groups) == 1:
+        if len(self.groups) == 1 and active is None:
             return self._descend(_side_by_side(variables), 0, step_size, round).unbind(dim=1)
         steps = variables[0].new_empty(len(self.agents), len(variables), variables[0].shape[1])
         for number, group in enumerate(self.groups):
-            rows = _side_by_side([variable[group.agents] for variable in variables])
-            steps[group.agents] = self._descend(rows, number, step_size, round)
+            if active is None or torch.from_numpy(active)[group.agents].any():
+                rows = _side_by_side([variable[group.agents] for variable in variables])
+                steps[group.agents] = self._descend(rows, number, step_size, round)
+        if active is not None:
+            steps[torch.from_numpy(~active)] = 0
         return steps.unbind(dim=1)
 
     def _descend(self, start: Tensor, group: int, step_size: float, round: int) -> Tensor:
         batches = self._batches(group, round)
         if self.model.is_batched:
-            if not self.settings.local_epochs:
+            if not self.options.local_epochs:
                 return self.model.gradient(start, next(batches)).mul_(step_size)
             return start - self._sgd(start, batches, step_size)
         (agent,) = self._members(self.groups[group])
         with torch.random.fork_rng(devices=[]):  # Dropout draws from torch's global generator.
-            torch.manual_seed(generator(self.settings.seed, "module", agent, round).integers(2**62))
+            torch.manual_seed(generator(self.options.seed, "module", agent, round).integers(2**62))
             return start - self._sgd(start, batches, step_size)
 
     def _sgd(self, start: Tensor, batches: Iterator[Batch], step_size: float) -> Tensor:
-        rows, momentum = start.clone(), self.settings.momentum
+        rows, momentum = start.clone(), self.options.momentum
         velocity = torch.zeros_like(rows) if momentum else None
         for batch in batches:
             # An agent with fewer samples than its group's longest sits out the last batches.
@@ -62,11 +70,11 @@ class Trainer:
         return rows
 
     def _batches(self, number: int, round: int) -> Iterator[Batch]:
-        epochs, size = self.settings.local_epochs, self.settings.batch_size
+        epochs, size = self.options.local_epochs, self.options.batch_size
         if not size:
             return itertools.repeat(self._full_batches[number], epochs or 1)
         group = self.groups[number]
-        streams = [generator(self.settings.seed, "batches", a, round) for a in self._members(group)]
+        streams = [generator(self.options.seed, "batches", a, round) for a in self._members(group)]
         counts = group.counts.tolist()
         batches = itertools.chain.from_iterable(
             minibatches(
@@ -103,10 +111,10 @@ class Trainer:
 
     def _smoothness(self, group: Group) -> Tensor:
         design = group.features
-        if self.settings.bias:
+        if self.model.options.bias:
             design = torch.nn.functional.pad(design, (0, 1), value=1.0)
         spread = _largest_eigenvalues(design * group.weights.sqrt().unsqueeze(-1))
-        return self.model.objective.curvature * spread + 2 * self.settings.regularization
+        return self.model.objective.curvature * spread + 2 * self.model.options.regularization
 
     def optima(self, like: Tensor) -> Tensor:
         """Solve each agent's own problem, for a linear model."""

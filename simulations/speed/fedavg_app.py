@@ -13,7 +13,7 @@ from flwr.serverapp.strategy import FedAvg
 from torch import Tensor
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.tasks.builtin import builtin_dataset
+from flwr_fjdgd.runs.data import load_dataset
 
 WARM_UP = 2  # Rounds in which the nodes load their data. They are not timed.
 
@@ -24,7 +24,7 @@ server = ServerApp()
 @cache
 def load(text: str) -> tuple[Settings, list[tuple[Tensor, Tensor]]]:
     settings = Settings.parse(json.loads(text)).with_defaults()
-    data = builtin_dataset(settings)
+    data = load_dataset(settings)[0]
     return settings, [(data.features[rows].flatten(1), data.targets[rows]) for rows in data.train]
 
 

@@ -5,7 +5,7 @@ import tempfile
 from functools import partial
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.runs.engines import run_on
+from flwr_fjdgd.launch.engines import run_on
 from simulations.flower_apps import Simulation
 from simulations.speed.timing import HEADER, interleave, row
 from simulations.study import Study
@@ -33,7 +33,7 @@ def simulation(study: Study) -> None:
 def _ours(settings: Settings, engine: str, supernodes: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         settings = settings.replace(out_dir=folder, trade_off=())
-        run = run_on(engine, settings, supernodes, None, report=False)
+        run = run_on(engine, supernodes, settings, report=False)
     return float(run.summary["seconds-per-round"])
 
 

@@ -45,8 +45,8 @@ def mlp(study: Study) -> None:
 
 def _plain_loop(settings: Settings) -> Timer:
     """The same round as one would first write it, with modules and an optimizer for each agent."""
-    node, _ = set_up(settings)
-    data, weights = node.dataset, torch.tensor(node.plan.network.mean_matrix.toarray()).float()
+    plan, node, *_ = set_up(settings)
+    data, weights = node.dataset, torch.tensor(plan.network.mean_matrix.toarray()).float()
     shards = [(data.features[rows].flatten(1), data.targets[rows]) for rows in data.train]
     local, shared = ([deepcopy(node.model.module) for _ in shards] for _ in range(2))
     optimizers = [torch.optim.SGD(net.parameters(), settings.step_size) for net in local + shared]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from statistics import median
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.runs.simulation import play_round, set_up
+from flwr_fjdgd.runs.simulation import set_up
 
 Timer = Callable[[], float]  # Does some work, and returns the seconds that a unit of it took.
 HEADER = ("case", "time", "compared with", "time", "ratio")
@@ -29,8 +29,7 @@ def timer(work: Callable[[], object], times: int = 1) -> Timer:
 
 
 def round_timer(settings: Settings, rounds: int) -> Timer:
-    node, _ = set_up(settings)
-    return timer(lambda: play_round(node), rounds)
+    return timer(set_up(settings).play_round, rounds)
 
 
 def row(case: str, seconds: float, other: str, other_seconds: float) -> list[str]:

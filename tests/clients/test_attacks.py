@@ -3,22 +3,25 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from flwr_fjdgd import AdversarialClient, simulate
-from flwr_fjdgd.clients import attacks
-from flwr_fjdgd.config import ATTACKS, Settings
-from flwr_fjdgd.runs.simulation import play_round, set_up
+from flwr_fjdgd import AdversarialClient, choices, simulate
+from flwr_fjdgd.clients import attacks, parts
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.runs.rounds import InProcess, play_round
+from flwr_fjdgd.runs.simulation import set_up
 from tests.problem import STEP
 
 
 def node_after(rounds, **settings):
-    node, _ = set_up(Settings.parse(settings))
+    node = set_up(Settings.parse(settings)).node
     for _ in range(rounds):
-        play_round(node)
+        play_round(node, InProcess())
     return node
 
 
-def test_the_settings_list_the_attacks_there_are():
-    assert set(ATTACKS) == set(attacks.ATTACKS)
+def test_the_settings_list_the_parts_there_are():
+    assert set(choices.ATTACKS) == set(attacks.ATTACKS)
+    assert set(choices.ALGORITHMS) == set(parts.RULES)
+    assert set(choices.DEFENSES) == set(parts.DEFENSES)
 
 
 @pytest.mark.parametrize("attack", ["sign-flip", "alie", "ipm", "dissensus", "non-finite"])
@@ -102,7 +105,9 @@ def test_known_attackers_are_cut_off_from_their_round_and_stubbornness_drops(pro
 def test_lost_messages_come_at_their_rate_and_leave_agents_alone_at_worst(problem):
     missed = problem.run(drop_rate=0.2, num_rounds=300).summary["missed"]
     assert sum(edge["messages"] for edge in missed) == pytest.approx(0.2 * 14 * 300, rel=0.1)
-    assert_allclose(problem.models(drop_rate=1, algorithm="dgd"), problem.models(algorithm="local"))
+    with pytest.warns(UserWarning, match="No message has crossed"):
+        alone = problem.models(drop_rate=1, algorithm="dgd")
+    assert_allclose(alone, problem.models(algorithm="local"))
 
 
 @pytest.mark.parametrize("algorithm", ["fj-dgd-2", "fj-dgd-1"])
@@ -114,7 +119,7 @@ def test_auto_stubbornness_is_high_where_agents_differ_and_never_reads_test_data
         if is_spoiled:
             node.dataset.features[np.concatenate(node.dataset.test)] = torch.nan
         for _ in range(60):
-            play_round(node)
+            play_round(node, InProcess())
         chosen.append(node.honest.personalized().stubbornness)
     assert torch.equal(*chosen)
     assert chosen[0][[0, -1]].min() >= 0.5

@@ -4,18 +4,23 @@ import pytest
 import torch
 from scipy.stats import trim_mean
 
-from flwr_fjdgd import AdversarialClient, simulate
-from flwr_fjdgd.core.defenses import DEFENSES
-from flwr_fjdgd.core.mixing import Inbox, Mail
+from flwr_fjdgd import AdversarialClient, choices, simulate
+from flwr_fjdgd.clients import parts
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.inbox import Inbox, Mail
+from flwr_fjdgd.core.mixer import Mixer
 from flwr_fjdgd.core.network import Neighborhood, Network
 
+DEFENSES = choices.DEFENSES[1:]
 
-def mix_at_hub(defense, own, others):
+
+def mix_at_hub(defense, own, others, center=0.0, round=1):
     edges = Neighborhood(Network.from_graphs(nx.star_graph(len(others))), np.array([0]))
     mail = Mail(np.arange(1, len(others) + 1), torch.tensor(others))
-    inbox = Inbox.collect(edges, torch.tensor(own[None]), [mail], round=1)
-    mixed, rejected = DEFENSES[defense](edges, torch.zeros(1, len(own)).double(), 0.2).mix(inbox, 1)
-    return mixed[0].numpy(), rejected[1:]
+    center = torch.tensor(own[None] * 0 + center)
+    mixer = Mixer(edges, center, defense=parts.defense_of(Settings(defense=defense)))
+    mixed = mixer.mix(torch.tensor(own[None]), [mail], round, 1, None)
+    return mixed[0].numpy(), mixer.state.counts.rejected[1:] > 0
 
 
 @pytest.fixture
@@ -48,11 +53,9 @@ def test_a_rejected_neighbors_weight_stays_with_the_receiver(models):
 
 
 def test_an_agent_whose_mix_was_inverted_sides_with_its_own_step():
-    edges = Neighborhood(Network.from_graphs(nx.star_graph(3)), np.array([0]))
-    mail = Mail(np.arange(1, 4), torch.tensor([[2.0, 0], [-3, 0], [-3, 0]]))
-    inbox = Inbox.collect(edges, torch.tensor([[0.5, 0.1]]), [mail], round=20)
-    defense = DEFENSES["bounded-confidence"](edges, torch.tensor([[-0.5, 0]]), 0.2)
-    assert defense.mix(inbox, 20)[1].tolist() == [False, False, True, True]
+    own, others = np.array([0.5, 0.1]), np.array([[2.0, 0], [-3, 0], [-3, 0]])
+    _, rejected = mix_at_hub("bounded-confidence", own, others, center=[-0.5, 0], round=20)
+    assert rejected.tolist() == [False, True, True]
 
 
 @pytest.mark.parametrize("agents", [5, 20], ids=["gathered", "compiled"])
@@ -68,8 +71,25 @@ def accuracy(**settings):
 
 
 @pytest.mark.parametrize("defense", DEFENSES)
-def test_on_a_ring_a_defense_costs_little_and_stops_noise(defense):
-    settings = {"algorithm": "dgd", "num_rounds": 300, "eval_every": 0}
+def test_each_defense_stops_a_push_that_the_shared_screens_let_through(defense, monkeypatch):
+    class Push(AdversarialClient):
+        def craft(self, models):
+            return models + torch.tensor([0.1, -0.1])
+
+    def harm():
+        settings = {"dataset": "synthetic-2d", "heterogeneity": 0, "topology": "complete"}
+        settings |= {"algorithm": "dgd", "step_size": 0.1, "num_rounds": 100, "attackers": "3"}
+        runs = (simulate(**settings, defense=defense, attack=each) for each in (Push, "none"))
+        return torch.dist(*(run.models["weight"][0] for run in runs))
+
+    defended = harm()
+    monkeypatch.setitem(parts.DEFENSES, defense, parts.DEFENSES[defense][:-1])
+    assert defended < harm() / 4
+
+
+def test_on_a_ring_the_shared_screens_cost_little_and_stop_noise():
+    """With two neighbors the named defenses are all alike."""
+    settings, defense = {"algorithm": "dgd", "num_rounds": 300, "eval_every": 0}, "clipping"
     assert accuracy(**settings, defense=defense) > accuracy(**settings) - 0.02
     attacked = settings | {"attack": "noise", "attackers": "3"}
     assert accuracy(**attacked, defense=defense) > accuracy(**attacked) + 0.1

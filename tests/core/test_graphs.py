@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flwr_fjdgd import InputError
-from flwr_fjdgd.config import TOPOLOGIES
+from flwr_fjdgd import InputError, simulate
+from flwr_fjdgd.choices import TOPOLOGIES
 from flwr_fjdgd.core import theory
 from flwr_fjdgd.core.network import Network
 from flwr_fjdgd.core.topologies import named_graph
@@ -39,3 +39,13 @@ def test_sparse_spectra_match_a_rings_closed_form():
     network = Network.from_graphs(nx.cycle_graph(size))
     assert -1 / 3 - 0.005 < theory.smallest_eigenvalue(network) <= -1 / 3
     assert theory.spectral_gap(network) == pytest.approx(2 / 3 * (1 - np.cos(2 * np.pi / size)))
+
+
+def test_a_directed_graph_is_used_both_ways_with_a_warning(tmp_path):
+    arrows = nx.cycle_graph(4, nx.DiGraph)
+    nx.write_graphml(arrows, tmp_path / "arrows.graphml")
+    expected = simulate(topology=nx.cycle_graph(4), num_rounds=3).models["weight"]
+    for topology in (arrows, tmp_path / "arrows.graphml"):
+        with pytest.warns(UserWarning, match="is directed"):
+            run = simulate(topology=topology, num_agents=4, num_rounds=3)
+        assert run.models["weight"].equal(expected)

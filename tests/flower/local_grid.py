@@ -1,18 +1,23 @@
 """A grid that calls a ClientApp in this process, so that faults can be staged exactly."""
 
 import itertools
+import threading
 from copy import deepcopy
+from types import SimpleNamespace
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.supercore.task_identity import TaskIdentity
 
 
 class LocalGrid:
+    run = SimpleNamespace(run_id=1)
+
     def __init__(self, app, folder, configs):
         TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = 1, 1, 1
         self.app, self.folder = app, folder
         self.contexts, self.silent, self.replies, self.traffic = {}, set(), {}, []
         self.before_push = lambda messages: None
+        self._one_at_a_time = threading.Lock()
         self._numbers = itertools.count(1)
         self.nodes = [self.connect(config) for config in configs]
 
@@ -33,7 +38,8 @@ class LocalGrid:
             node = message.metadata.dst_node_id
             if node in self.contexts and node not in self.silent:
                 try:
-                    self.replies[key] = self.app(deepcopy(message), self.contexts[node])
+                    with self._one_at_a_time:
+                        self.replies[key] = self.app(deepcopy(message), self.contexts[node])
                 except Exception as error:
                     self.replies[key] = Message(Error(0, repr(error)), reply_to=message)
             self.traffic.append((message, self.replies.get(key)))
@@ -41,3 +47,6 @@ class LocalGrid:
 
     def pull_messages(self, keys):
         return [self.replies.pop(key) for key in reversed(keys) if key in self.replies]
+
+    def send_and_receive(self, messages, timeout=None):
+        return self.pull_messages(self.push_messages(list(messages)))

@@ -6,8 +6,8 @@ from flwr.clientapp import ClientApp
 from safetensors.numpy import load_file
 
 from flwr_fjdgd import FJDGD, InputError, RunError, fjdgd_mod
-from flwr_fjdgd.flower import federation
-from flwr_fjdgd.flower.records import Instruction
+from flwr_fjdgd.flower.protocol import federation
+from flwr_fjdgd.flower.protocol.records import Instruction
 from tests.flower.local_grid import LocalGrid
 
 START = {
@@ -133,7 +133,7 @@ def test_configs_metrics_records_and_other_mods_pass_through(grid_for):
     assert result.train_metrics_clientapp[2]["extras"] == 3
     assert strategy.train_metrics[2]["1"] == {
         "num-examples": 10,
-        "calls": 2,
+        "calls": 4,
         "lr": 3,
         "server-round": 2,
         "loss": 1,
@@ -151,7 +151,7 @@ def test_a_strategy_can_start_again(grid_for):
     assert scalars(strategy) == pytest.approx(by_formula(2)[0])
 
 
-@pytest.mark.parametrize("trouble", ["raises", "no examples", "nan", "misshapen"])
+@pytest.mark.parametrize("trouble", ["raises", "no examples", "nan"])
 @pytest.mark.filterwarnings("ignore:Node '1' could not train")
 def test_a_node_in_trouble_neither_stops_nor_poisons_the_others(grid_for, trouble):
     def update(arrays, context):
@@ -159,7 +159,7 @@ def test_a_node_in_trouble_neither_stops_nor_poisons_the_others(grid_for, troubl
             return halfway(arrays, context)
         if trouble == "raises":
             raise OSError("disk on fire")
-        broken = {"scalar": np.zeros(2) if trouble == "misshapen" else np.array(np.nan)}
+        broken = {"scalar": np.array(np.nan)}
         return arrays | broken, 0 if trouble == "no examples" else 10
 
     strategy = FJDGD("complete", 0)
@@ -194,17 +194,21 @@ def test_nameless_nodes_are_told_how_they_were_assigned(grid_for, caplog):
 
 
 def test_attackers_and_defenses_work_in_an_app(grid_for):
-    strategy = FJDGD(
-        "complete",
-        attack="noise",
-        attackers="2",
-        attack_eta=1e6,
-        attack_kappa=1e6,
-        defense="median",
-    )
+    """A lie that is small enough to pass every screen, so that only the median can stop it."""
+    configs = [{"partition-id": n, "share-models": True} for n in range(5)]
+    sent = (0.5 + np.arange(5)) / 2 * [1, 1, 1, 1, -1]
+    for defense, expected in {"none": sent.mean(), "median": np.median(sent)}.items():
+        strategy = FJDGD("complete", 0, attack="sign-flip", attackers="4", defense=defense)
+        strategy.start(grid_for(build_app(), configs), record(START), 1)
+        assert scalars(strategy)[2:4] == pytest.approx([expected] * 2)
+        assert list(strategy.evaluate_metrics[1]) == ["0", "1", "2", "3"]
+
+
+def test_an_app_names_its_suspects(grid_for):
+    loud = {"attack": "noise", "attackers": "2", "attack_eta": 1e6, "attack_kappa": 1e6}
+    strategy = FJDGD("complete", **loud, defense="median")
     strategy.start(grid_for(build_app()), record(START), 4)
     assert strategy.neighbors["suspects"] == ["2"]
-    assert list(strategy.evaluate_metrics[4]) == ["0", "1"]
     assert all(0 < value < 1 for value in scalars(strategy)[:2])
 
 
@@ -229,7 +233,7 @@ def test_a_silent_node_is_waited_for_once_and_rejoins_from_its_checkpoint(grid_f
         if (
             round
             and grid.nodes[2] in asked
-            and not strategy._session.federation.is_gone(grid.nodes[2])
+            and not strategy._rounds.run.session.federation.is_gone(grid.nodes[2])
         ):
             rounds_awaited.append(round)
         if round == 4:

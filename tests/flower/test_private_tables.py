@@ -4,11 +4,11 @@ import torch
 from flwr_fjdgd import InputError, Run, simulate
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.flower.client_app import app
-from flwr_fjdgd.flower.task_strategy import TaskStrategy
+from flwr_fjdgd.flower.task_run import TaskRun
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
-from tests.files.sites import sites
 from tests.flower.local_grid import LocalGrid
+from tests.tables.sites import sites
 
 pytestmark = pytest.mark.filterwarnings("ignore:Node .* has saved")
 SETTINGS = {"num_rounds": 5, "dtype": "float64"}
@@ -24,9 +24,7 @@ def train(tmp_path, spoil=lambda rows: rows):
         )
     grid = LocalGrid(app, tmp_path / "nodes", configs)
     settings = prepare(Settings(dataset="private", min_nodes=3, **SETTINGS))
-    return TaskStrategy(settings, RunFolder(tmp_path / "run", False)).run(
-        grid, lambda *_: True
-    ), grid
+    return TaskRun(settings, RunFolder(tmp_path / "run", False)).run(grid, lambda *_: True), grid
 
 
 def test_nodes_that_share_no_rows_get_the_pooled_tables_models(tmp_path):

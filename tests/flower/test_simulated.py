@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -19,6 +20,16 @@ from simulations.flower_apps import ROOT, Simulation
 
 pytestmark = pytest.mark.flower
 BASELINES = ["fedavg", "fedmedian", "fedtrimmedavg", "multikrum"]
+ON_BOTH = {
+    "tracking": {"algorithm": "gradient-tracking"},
+    "own parts": {"algorithm": "tests.own_parts:Momentum", "defense": "tests.own_parts:Grudge"},
+    "partial": {"fraction_train": 0.4, "attack": "noise", "attackers": "2"},
+}
+CARRIED = {
+    f"{name} {transport}": case | {"transport": transport, "num_rounds": 4}
+    for name, case in ON_BOTH.items()
+    for transport in ("relay", "direct")
+}
 ATTACKED = {"attack": "noise", "attackers": "2", "num_rounds": 4}
 
 
@@ -41,13 +52,15 @@ def one_agent_a_node(superlink, problem):
         "defended": ATTACKED
         | {"defense": "bounded-confidence", "num_attackers": 2, "attackers": "3,4"},
         **{name: ATTACKED | {"algorithm": name} for name in BASELINES},
+        "sampled": {"algorithm": "fedavg", "fraction_train": 0.4, "num_rounds": 4},
+        **CARRIED,
     }
     whole = {name: problem.settings | case for name, case in cases.items()}
     results = run_cases(superlink, "spy_server", "flwr_fjdgd.flower.client_app:app", whole)
     return {name: (cases[name], result) for name, result in results.items()}
 
 
-@pytest.mark.parametrize("case", ["relay", "direct", "defended", *BASELINES])
+@pytest.mark.parametrize("case", ["relay", "direct", "defended", "sampled", *BASELINES, *CARRIED])
 def test_one_agent_a_node_gives_the_in_process_models(one_agent_a_node, problem, case):
     settings, result = one_agent_a_node[case]
     assert_allclose(result["models"], problem.models(**settings), atol=1e-12)
@@ -83,6 +96,8 @@ def test_an_app_of_one_gradient_step_gives_the_cores_result(superlink, problem):
         "paper": common,
         "direct": common | {"transport": "direct"},
         "other": common | {"algorithm": "exact-diffusion", "attack": "sign-flip", "attackers": "5"},
+        "partial": common | ON_BOTH["partial"] | {"transport": "direct"},
+        "own parts": common | ON_BOTH["own parts"] | {"transport": "direct"},
     }
     results = run_cases(superlink, "step_server", "tests.flower.apps:step_client", cases)
     for name, case in cases.items():
@@ -119,6 +134,29 @@ def test_the_numpy_example(superlink):
     ]
     assert len(errors) == 4, said
     assert max(errors) < 0.6
+
+
+def test_the_numpy_client_example(superlink):
+    said = superlink.output(ROOT / "examples/numpy-client", nodes=6)
+    accuracy = re.search(r"\(10, ([\d.]+)\)\]}", said)
+    assert accuracy and float(accuracy[1]) > 0.85, said
+
+
+def test_an_app_resumes_in_a_later_run_and_takes_the_relay_if_nodes_run_in_turn(
+    superlink, problem, tmp_path
+):
+    case = {key: problem.settings[key] for key in ("topology", "stubbornness")}
+    case |= {"order": "mix-first", "transport": "direct"}
+    for _ in range(2):
+        config = {"cases": json.dumps({"it": case | {"out_dir": str(tmp_path), "resume": True}})}
+        result = superlink.result(
+            *(f"tests.flower.apps:step_{end}" for end in ("server", "client")),
+            config,
+            6,
+            init_args_num_cpus=1,
+        )
+    assert_allclose(json.loads(result)["it"]["models"], problem.models(num_rounds=10), atol=1e-12)
+    assert "runs 1 of its 6 nodes at a time" in superlink.log.read_text()
 
 
 def test_the_flower_engine_stops_resumes_and_leaves_no_process(tmp_path, problem):

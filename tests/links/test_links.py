@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from flwr_fjdgd import InputError
-from flwr_fjdgd.core.mixing import Mail
+from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import WINDOW, Peer
 from flwr_fjdgd.links.links import Links

@@ -8,9 +8,10 @@ import time
 from pathlib import Path
 
 import pytest
+from safetensors.torch import load_file
 
 from flwr_fjdgd import InputError, Run, RunError, load_model, simulate
-from flwr_fjdgd.results import report
+from flwr_fjdgd.report import pages
 
 EVERYTHING = {
     "attack": "noise",
@@ -29,7 +30,7 @@ EVERYTHING = {
 
 @pytest.fixture(autouse=True)
 def no_reports(monkeypatch):
-    monkeypatch.setattr(report, "write_run_report", lambda *_: None)
+    monkeypatch.setattr(pages, "write_run_report", lambda *_: None)
 
 
 def results(folder):
@@ -122,7 +123,7 @@ def test_attackers_can_be_named_on_resuming(tmp_path):
 def test_a_later_format_is_refused(tmp_path):
     simulate(num_rounds=1, out_dir=tmp_path)
     summary = tmp_path / "summary.json"
-    summary.write_text(summary.read_text().replace('"format": 1', '"format": 2'))
+    summary.write_text(summary.read_text().replace('"format": 2', '"format": 3'))
     with pytest.raises(InputError, match="Upgrade"):
         load_model(tmp_path, 0)
 
@@ -134,3 +135,33 @@ def test_a_folder_in_format_1_opens_and_resumes(tmp_path):
     resumed = simulate(out_dir=tmp_path, resume=True, num_rounds=9)
     fresh = simulate(**stored.summary["config"] | {"num-rounds": 9, "out-dir": ""})
     assert resumed.models["weight"].allclose(fresh.models["weight"], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["defended", "exact-diffusion", "local", "naive", "fedavg"])
+def test_each_part_resumes_from_format_1(tmp_path, name):
+    shutil.copytree(Path(__file__).with_name("format-1-parts") / name, tmp_path, dirs_exist_ok=True)
+    config = Run.load(tmp_path).summary["config"]
+    with pytest.raises(InputError, match="has done 8 rounds"):  # So it does not just start over.
+        simulate(out_dir=tmp_path, resume=True, num_rounds=7)
+    with pytest.raises(InputError, match=r"fraction-train \(was 1.0, now 0.5\)"):
+        simulate(out_dir=tmp_path, resume=True, fraction_train=0.5)
+    resumed = simulate(out_dir=tmp_path, resume=True, num_rounds=14)
+    fresh = simulate(**config | {"num-rounds": 14, "out-dir": ""})
+    assert resumed.models["weight"].allclose(fresh.models["weight"], rtol=0, atol=1e-12)
+    for key in ("distrust", "missed", "stopped", "stubbornness"):
+        assert resumed.summary[key] == fresh.summary[key]
+
+
+def test_the_keys_of_format_2(tmp_path):
+    """A change here needs a new format and a migration."""
+    simulate(**EVERYTHING | {"num_rounds": 1, "fraction_train": 0.5}, out_dir=tmp_path)
+    counts = ("expected", "rejected", "invalid", "missed", "first_missed", "last_missed")
+    both = ["rule/shared", "stubbornness", "message/public", *(f"mixer/counts/{c}" for c in counts)]
+    stopping = ("scores", "best_average", "best/shared", "best/local", "stale_rounds")
+    honest = ["rule/local", "mixer/center", "mixer/screens/longest-step"]
+    assert set(load_file(tmp_path / "checkpoints/agent-0-round-1.safetensors")) == {
+        *("round", "exchange", "lies", "history", "training-seconds"),
+        *(f"adversary/{key}" for key in both),
+        *(f"honest/{key}" for key in both + honest),
+        *(f"honest/reviews/early-stopping/{key}" for key in stopping),
+    }

@@ -5,7 +5,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from flwr_fjdgd import Run, simulate
-from tests.files.sites import sites
+from tests.tables.sites import sites
 
 SCRIPT, FORMULA = "<script>alert(1)</script>$x^$", "=1+1"
 

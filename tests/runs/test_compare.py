@@ -4,12 +4,12 @@ import pandas as pd
 import pytest
 
 from flwr_fjdgd import simulate
-from flwr_fjdgd.runs import simulation
+from flwr_fjdgd.runs import rounds as loop
 
 
 def test_each_distinct_run_is_done_once_and_equals_a_run_of_its_own(fjdgd, monkeypatch):
-    rounds, play = [], simulation.play_round
-    monkeypatch.setattr(simulation, "play_round", lambda node: (rounds.append(1), play(node)))
+    rounds, play = [], loop.play_round
+    monkeypatch.setattr(loop, "play_round", lambda *given: (rounds.append(1), play(*given)))
     settings = {"num_rounds": 20, "attack": "noise", "num_attackers": 1}
     command = [
         "compare",

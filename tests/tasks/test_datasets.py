@@ -7,8 +7,8 @@ from torchvision import datasets
 
 from flwr_fjdgd import InputError, simulate
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.tasks import images, partitions
-from flwr_fjdgd.tasks.builtin import builtin_dataset
 
 PIXELS = np.random.default_rng(0).integers(256, size=(60, 28, 28), dtype=np.uint8)
 LABELS = np.arange(60, dtype=np.uint8) % 10
@@ -80,13 +80,13 @@ def test_mnist_has_the_papers_shards(mnist_dir):
         samples_per_agent=554,
         test_fraction=0.2,
     )
-    data = builtin_dataset(settings.with_defaults())
+    data = load_dataset(settings.with_defaults())[0]
     assert {(len(a), len(b)) for a, b in zip(data.train, data.test, strict=True)} == {(443, 111)}
     assert len(np.unique(np.concatenate(data.train + data.test))) == 55_400
     assert (data.features.mean().item(), data.features.std().item()) == pytest.approx(
         (0, 1), abs=0.01
     )
-    data = builtin_dataset(settings.replace(drop_classes=5).with_defaults())
+    data = load_dataset(settings.replace(drop_classes=5).with_defaults())[0]
     assert {
         len(data.targets[np.concatenate(p)].unique())
         for p in zip(data.train, data.test, strict=True)
@@ -104,7 +104,7 @@ def test_dirichlet_shards_are_disjoint_and_as_skewed_as_alpha_says():
 
 
 def test_example_1s_feature_variances_fall_as_the_paper_says():
-    data = builtin_dataset(Settings(num_agents=1, samples_per_agent=20_000, standardize=False))
+    data = load_dataset(Settings(num_agents=1, samples_per_agent=20_000, standardize=False))[0]
     assert np.allclose(data.features.var(dim=0), np.arange(1, 16) ** -1.2, rtol=0.05)
 
 

@@ -4,10 +4,11 @@ import torch
 from torch.nn import functional
 
 from flwr_fjdgd import InputError, load_model, simulate
+from flwr_fjdgd.clients.parts import model_options
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.tasks.batches import Batch
-from flwr_fjdgd.tasks.builtin import builtin_dataset
 from flwr_fjdgd.tasks.models import build_model
 from flwr_fjdgd.tasks.panels import Panels
 from tests.tasks.nets import with_batch_norm
@@ -34,7 +35,9 @@ def torch_loss(outputs, targets, classes):
 def test_gradients_match_autograd(name, bias, shape, classes):
     torch.manual_seed(0)
     model = build_model(
-        Settings(model=name, bias=bias, dtype="float64", regularization=0.3), shape, classes
+        model_options(Settings(model=name, bias=bias, dtype="float64", regularization=0.3)),
+        shape,
+        classes,
     )
     features = torch.randn(1, 9, *shape).double()
     targets = torch.randint(classes, (1, 9)) if classes else torch.randn(1, 9).double()
@@ -65,7 +68,9 @@ def test_local_epochs_match_torchs_sgd_on_unequal_shards(problem):
     }
     start, end = (problem.run(**settings, num_rounds=rounds).models for rounds in (0, 1))
     for agent, (features, labels) in enumerate(zip(problem.features, problem.labels, strict=True)):
-        module = build_model(Settings(model="mlp", dtype="float64"), (3,), 2).new_module(0)
+        module = build_model(
+            model_options(Settings(model="mlp", dtype="float64")), (3,), 2
+        ).new_module(0)
         module.load_state_dict({key: value[agent] for key, value in start.items()})
         optimizer = torch.optim.SGD(module.parameters(), 0.2, momentum=0.9, weight_decay=0.1)
         stream = generator(0, "batches", agent, 1)
@@ -93,7 +98,7 @@ def test_the_reported_scores_are_the_loaded_models(tmp_path, model, blend):
     settings |= {"batch_size": 64, "local_epochs": 1, "stubbornness": "0,0.4,1"}
     run = simulate(**settings)
     run.save(tmp_path)
-    data = builtin_dataset(Settings.parse(settings).with_defaults())
+    data, _ = load_dataset(Settings.parse(settings).with_defaults())
     for agent, row in enumerate(run.metrics):
         module = load_model(tmp_path, agent)
         for name, rows in {

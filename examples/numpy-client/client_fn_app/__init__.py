@@ -1,0 +1,1 @@
+"""An ordinary app on Flower's older API."""

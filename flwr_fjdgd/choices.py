@@ -1,0 +1,20 @@
+"""The names that the settings choose among. `clients/parts.py` gives them their meaning."""
+
+ALGORITHMS = (
+    *("fj-dgd-2", "fj-dgd-1", "fj-dgd-naive", "dgd", "atc", "exact-diffusion"),
+    *("gradient-tracking", "local"),
+    *("fedavg", "fedavg-finetune", "fedmedian", "fedtrimmedavg", "multikrum"),
+)
+DEFENSES = ("none", "bounded-confidence", "clipping", "trimmed-mean", "median")
+ATTACKS = (
+    *("none", "noise", "sign-flip", "label-flip", "alie"),
+    *("ipm", "dissensus", "non-finite", "adaptive"),
+)
+SYNTHETIC = ("synthetic", "synthetic-2d")
+IMAGES = ("mnist", "fashion-mnist", "cifar10")
+MODELS = ("logistic", "mlp", "cnn")
+TOPOLOGIES = (
+    *("ring", "circulant", "geometric", "complete"),
+    *("star", "grid", "erdos-renyi", "small-world"),
+)
+MAX_AGENTS = 100_000

@@ -1,0 +1,323 @@
+"""The one place where settings become parts. Nothing below it sees a setting or a part's name."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from flwr_fjdgd.clients.adversarial import AdversarialClient, overrides
+from flwr_fjdgd.clients.attacks import ATTACKS
+from flwr_fjdgd.clients.honest import FJDGDClient, Pipeline
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core import defenses, rules, server_rules
+from flwr_fjdgd.core.aggregators import Aggregator, Median, TrimmedMean
+from flwr_fjdgd.core.channels import Channels
+from flwr_fjdgd.core.learner import Learner
+from flwr_fjdgd.core.mixer import Defense, Mixer
+from flwr_fjdgd.core.network import Floats, Indices, Neighborhood, Network
+from flwr_fjdgd.core.participation import Participation
+from flwr_fjdgd.core.reviews import EarlyStopping, Judge, Review, UndoOverflow, UpdateNoise
+from flwr_fjdgd.core.rules import Rule
+from flwr_fjdgd.core.screens import CutOff, RandomLoss, Screen, Sound
+from flwr_fjdgd.core.stubbornness import ChosenAfterwards, ChosenEachRound, Replaced, Stubbornness
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.names import find_agents, import_object
+from flwr_fjdgd.tasks.options import ModelOptions, TrainingOptions
+from flwr_fjdgd.tasks.task import Task
+
+T = TypeVar("T")
+
+RULES: dict[str, type[Rule]] = {
+    "fj-dgd-2": rules.FJDGD2,
+    "fj-dgd-1": rules.FJDGD1,
+    "fj-dgd-naive": rules.NaiveFJDGD,
+    "dgd": rules.DGD,
+    "atc": rules.ATC,
+    "exact-diffusion": rules.ExactDiffusion,
+    "gradient-tracking": rules.GradientTracking,
+    "local": rules.Local,
+    "fedavg": server_rules.FedAvg,
+    "fedavg-finetune": server_rules.FineTunedFedAvg,
+    "fedmedian": server_rules.FedMedian,
+    "fedtrimmedavg": server_rules.FedTrimmedAvg,
+    "multikrum": server_rules.MultiKrum,
+}
+_BY_OWN_MODEL = (defenses.Reach, defenses.Opposed)
+DEFENSES: dict[str, tuple[type[Screen | Aggregator], ...]] = {
+    "none": (),
+    "bounded-confidence": (*_BY_OWN_MODEL, defenses.BoundedConfidence),
+    "clipping": (*_BY_OWN_MODEL, defenses.Clipping),
+    "trimmed-mean": (*_BY_OWN_MODEL, TrimmedMean),
+    "median": (*_BY_OWN_MODEL, Median),
+}
+
+
+def options(kind: type[T], settings: Settings, **others: Any) -> T:
+    """Fill a dataclass with the settings of the same names."""
+    names = (field.name for field in fields(kind) if field.name not in others)  # type: ignore[arg-type]
+    return kind(**{name: getattr(settings, name) for name in names}, **others)
+
+
+def model_options(settings: Settings) -> ModelOptions:
+    blend = settings.blend if rule_of(settings).blends_afterwards else "weights"
+    return options(ModelOptions, settings, blend=blend)
+
+
+def training_options(settings: Settings) -> TrainingOptions:
+    holds_out = settings.stubbornness == "auto" and rule_of(settings).needs_stubbornness
+    return options(TrainingOptions, settings, holds_out=holds_out)
+
+
+def rule_of(settings: Settings) -> Rule:
+    return _construct(_class_of("algorithm", settings, RULES, Rule), settings)
+
+
+def defense_of(settings: Settings) -> Defense | None:
+    kinds = _class_of("defense", settings, DEFENSES, Screen, Aggregator)
+    parts = [_construct(k, settings) for k in (kinds if isinstance(kinds, tuple) else [kinds])]
+    screens = [part for part in parts if isinstance(part, Screen)]
+    aggregator = next((part for part in parts if isinstance(part, Aggregator)), Aggregator())
+    return Defense(screens, aggregator) if parts else None
+
+
+def attack_of(settings: Settings) -> type[AdversarialClient]:
+    return _class_of("attack", settings, ATTACKS, AdversarialClient)
+
+
+def users_classes(settings: Settings) -> list[type]:
+    """Return the rule, defense and attack classes that come from outside the package."""
+    defense = defense_of(settings) or Defense()
+    kinds = [
+        *map(type, (rule_of(settings), *defense.screens, defense.aggregator)),
+        attack_of(settings),
+    ]
+    return [kind for kind in dict.fromkeys(kinds) if not _is_built_in(kind)]
+
+
+def settings_read_by(*parts: object) -> set[str]:
+    """Return the settings that these parts were built from."""
+    return {name for part in parts for name in _arguments(type(part))}
+
+
+def one_run_gives_every_stubbornness(settings: Settings) -> bool:
+    """Whether training is blind to λ, so that λ can be chosen afterwards."""
+    is_fixed = settings.stubbornness != "auto" and settings.stubbornness_after == "same"
+    return rule_of(settings).blends_afterwards and is_fixed and not settings.early_stopping
+
+
+def first_stubbornness(settings: Settings, agents: int) -> Floats:
+    """Each agent's λ. It starts at 0 where agents choose their own."""
+    rule = rule_of(settings)
+    if rule.needs_stubbornness and settings.stubbornness != "auto":
+        return np.full(agents, settings.stubbornness)
+    return np.full(agents, float(not rule.channels))
+
+
+def without_unused_local_model(settings: Settings) -> Settings:
+    """At λ = 0 the FJ rules are DGD, which trains one model a round and not two."""
+    is_zero = settings.stubbornness_after == "same" and not any(settings.stubbornness)
+    is_built_in = isinstance(rule_of(settings), rules.FJDGD2)
+    return settings.replace(algorithm="dgd") if is_zero and is_built_in else settings
+
+
+def check_needs(settings: Settings) -> None:
+    """Refuse settings under which the rule would fail, or be silently wrong."""
+    rule, defense = rule_of(settings), defense_of(settings)
+    leave_out = {
+        "drop-rate": settings.drop_rate,
+        "max-norm": settings.max_norm,
+        "known-attackers": settings.known_attackers,
+        "early-stopping": settings.early_stopping,
+        "fraction-train": settings.fraction_train < 1,
+    }
+    is_one_step = settings.local_epochs <= (0 if settings.batch_size else 1)
+    conflicts = {
+        "needs its server. Set transport=relay.": (
+            rule.needs_server and settings.transport == "direct"
+        ),
+        "needs symmetric weights, which a defense breaks. "
+        "Set defense=none, or choose another algorithm.": rule.needs_symmetric_weights and defense,
+        "needs each agent's exact optimum, which only model=logistic has. "
+        "Use fj-dgd-1, which finds it on the way.": (
+            rule.needs_optima and settings.model != "logistic"
+        ),
+        "shares whole models. Remove private-keys.": rule.needs_server and settings.private_keys,
+        "needs a round's step to be one gradient. Remove local-epochs.": (
+            rule.needs_gradients and not is_one_step
+        ),
+        **{
+            f"needs every agent and every message in every round, or it ends at a wrong model. "
+            f"Remove {key}, or choose another algorithm.": rule.needs_every_message and is_set
+            for key, is_set in leave_out.items()
+        },
+    }
+    for conflict, applies in conflicts.items():
+        if applies:
+            raise InputError(f"{settings.flat()['algorithm']} {conflict}")
+
+
+def exchanges_of(settings: Settings) -> int:
+    """Return the exchanges in a round."""
+    return 1
+
+
+def participation_of(settings: Settings, agents: int) -> Participation | None:
+    # A share such as 3 / 11 must give back its count.
+    count = max(1, int(settings.fraction_train * agents + 1e-9))
+    return Participation(agents, count, settings.seed) if count < agents else None
+
+
+def build_clients(
+    settings: Settings,
+    network: Network,
+    names: Sequence[str],
+    blocks: tuple[Indices, Indices],
+    learner_for: Callable[[Indices], Learner],
+) -> tuple[FJDGDClient | None, AdversarialClient | None]:
+    """Return the clients of a node's honest and malicious agents, which are the two `blocks`."""
+
+    def build(kind: type[T], settings: Settings, agents: Indices) -> T | None:
+        if not len(agents):
+            return None
+        learner = learner_for(agents)
+        return kind(_pipeline(settings, network, names, learner), learner)  # type: ignore[call-arg]
+
+    # Honest code never learns who attacks, how, or how many they are.
+    unaware = settings.replace(attack="none", num_attackers=0, attackers=())
+    honest = build(FJDGDClient, unaware, blocks[0])
+    if not len(blocks[1]):
+        return honest, None
+    adversary = build(attack_of(settings), _for_attackers(settings), blocks[1])
+    if adversary and overrides(type(adversary), "poison"):
+        _task(adversary.learner).poison(adversary.poison)
+    return honest, adversary
+
+
+def _for_attackers(settings: Settings) -> Settings:
+    """Attackers train with plain DGD, wherever its messages can pass for the rule's."""
+    rule = rule_of(settings)
+    takes_dgd = len(rule.channels) == 1 and not rule.widths and not rule.needs_server
+    return settings.replace(
+        algorithm="dgd" if takes_dgd else settings.algorithm,
+        defense="none",
+        early_stopping=False,
+        known_attackers=(),
+        stubbornness_after="same",
+    )
+
+
+def _pipeline(
+    settings: Settings, network: Network, names: Sequence[str], learner: Learner
+) -> Pipeline:
+    rule, start = rule_of(settings), learner.start()
+    channels = Channels(rule, learner.layout, len(start))
+    # Independent starts lie around zero, and no nearer to each other than that.
+    center = channels.as_message(start * 0 if settings.init == "independent" else start)
+    edges = Neighborhood(network, learner.agents)
+    return Pipeline(
+        start,
+        rule,
+        channels,
+        Mixer(edges, center, _screens(settings, names), defense_of(settings)),
+        start.new_tensor(first_stubbornness(settings, len(names))[learner.agents, None]),
+        _chooser(settings, rule, learner),
+        _reviews(settings, rule, learner),
+        settings,
+    )
+
+
+def _screens(settings: Settings, names: Sequence[str]) -> list[Screen]:
+    screens: list[Screen] = []
+    if known := find_agents(settings.known_attackers, names, "known-attackers"):
+        screens.append(CutOff(known, settings.known_from_round))
+    if settings.drop_rate:
+        screens.append(RandomLoss(settings.drop_rate, settings.seed))
+    return [*screens, Sound(settings.max_norm)] if screens or settings.max_norm else []
+
+
+def _chooser(settings: Settings, rule: Rule, learner: Learner) -> Stubbornness:
+    chooser = Stubbornness()
+    if not rule.needs_stubbornness:
+        return chooser
+    if settings.stubbornness == "auto":
+        can_wait = rule.blends_afterwards and not settings.early_stopping
+        chooser = (ChosenAfterwards if can_wait else ChosenEachRound)(_judge(learner, "held-out"))
+    if settings.stubbornness_after == "same":
+        return chooser
+    return Replaced(chooser, settings.known_from_round, settings.stubbornness_after)
+
+
+def _reviews(settings: Settings, rule: Rule, learner: Learner) -> list[Review]:
+    reviews: list[Review] = [UndoOverflow(rule)]
+    if settings.update_noise:
+        reviews.insert(0, UpdateNoise(rule, learner.agents, settings.update_noise, settings.seed))
+    if settings.early_stopping:
+        window, patience = settings.stopping_window, settings.stopping_patience
+        reviews.append(EarlyStopping(_judge(learner, "train"), window, patience))
+    return reviews
+
+
+def _judge(learner: Learner, split: str) -> Judge:
+    return functools.partial(_task(learner).local_scores, split=split)
+
+
+def _task(learner: Learner) -> Task:
+    """The settings that look at the data are refused in an app."""
+    assert isinstance(learner, Task)
+    return learner
+
+
+def _class_of(key: str, settings: Settings, known: Mapping[str, Any], *bases: type) -> Any:
+    value = getattr(settings, key)
+    if isinstance(value, str) and value in known:
+        return known[value]
+    kind = import_object(value, key) if isinstance(value, str) else value
+    if not (isinstance(kind, type) and issubclass(kind, bases)):
+        wanted = " or ".join(base.__name__ for base in bases)
+        raise InputError(f"{key}={settings.flat()[key]} must subclass {wanted}.")
+    return kind
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("flwr_fjdgd.")
+
+
+def _arguments(kind: type) -> tuple[str, ...]:
+    """A built-in part's arguments are named after the settings that it reads."""
+    return tuple(inspect.signature(kind).parameters) if _is_built_in(kind) else ()
+
+
+def _construct(kind: type[T], settings: Settings) -> T:
+    if _is_built_in(kind):
+        return kind(**{name: getattr(settings, name) for name in _arguments(kind)})
+    try:
+        part = kind()
+    except Exception as error:  # The user's code can raise anything.
+        raise InputError(
+            f"Cannot make {kind.__name__}(): {error}. It must need no arguments."
+        ) from error
+    for name in ("start", "send", "update", "model", "trust", "mix"):
+        if hasattr(part, name):
+            setattr(part, name, _reporting(getattr(part, name), f"{kind.__name__}.{name}"))
+    return part
+
+
+def _reporting(method: Callable[..., T], name: str) -> Callable[..., T]:
+    """Turn a failure in the user's code into one line that says where."""
+
+    def call(*arguments: Any) -> T:
+        try:
+            return method(*arguments)
+        except (InputError, RunError):
+            raise
+        except NotImplementedError:
+            raise InputError(f"{name} is missing. Define it.") from None
+        except Exception as error:
+            line = error.__traceback__ and error.__traceback__.tb_next
+            where = f" at line {line.tb_lineno}" if line else ""
+            raise RunError(f"{name} failed{where}: {error!r}") from error
+
+    return call

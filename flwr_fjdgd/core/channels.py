@@ -1,0 +1,66 @@
+"""A message's channels, side by side in the one row that carriers move."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from flwr_fjdgd.core.layout import Layout
+from flwr_fjdgd.core.rules import Message, Rule
+from flwr_fjdgd.errors import InputError
+
+
+class Rows(NamedTuple):
+    public: Tensor  # What is sent.
+    private: dict[str, Tensor | None]  # Each channel's columns for the private tensors.
+
+
+class Channels:
+    def __init__(self, rule: Rule, layout: Layout, agents: int = 1) -> None:
+        self._rule = type(rule).__name__
+        self._full = {name: rule.widths.get(name, layout.size) for name in rule.channels}
+        self._shapes = {name: (agents, width) for name, width in self._full.items()}
+        self.widths = {name: rule.widths.get(name, layout.public_size) for name in rule.channels}
+        self.width = sum(self.widths.values())
+        self.model_width = next(iter(self.widths.values()), 0)
+        self._is_plain = len(self.widths) == 1 and self.widths == self._full
+
+    def join(self, message: Message, like: Tensor) -> Rows:
+        """Check a rule's message against what it declared, and set its private columns apart."""
+        shapes = {name: rows.shape for name, rows in message.items()}
+        if shapes != self._shapes:
+            sent = {name: tuple(shape) for name, shape in shapes.items()}
+            raise InputError(
+                f"{self._rule} sent {sent}, but declares {self._shapes}. List each tensor that it "
+                "sends in its channels, and those of another width than the model in its widths."
+            )
+        if self._is_plain:
+            return Rows(next(iter(message.values())), {})
+        parts = [message[name][:, :width].to(like) for name, width in self.widths.items()]
+        private: dict[str, Tensor | None] = {
+            name: message[name][:, width:]
+            for name, width in self.widths.items()
+            if width < self._full[name]
+        }
+        return Rows(torch.cat([like[:, :0], *parts], dim=1), private)
+
+    def split(self, mixed: Tensor, private: Mapping[str, Tensor | None]) -> Message:
+        """Private tensors mix with nobody."""
+        if self._is_plain:
+            return dict.fromkeys(self.widths, mixed)
+        parts = mixed.split(list(self.widths.values()), dim=1) if self.widths else ()
+        return {
+            name: part if (own := private.get(name)) is None else torch.cat([part, own], dim=1)
+            for name, part in zip(self.widths, parts, strict=True)
+        }
+
+    def as_message(self, models: Tensor) -> Tensor:
+        """Return rows with these models in the first channel, and zeros in any other."""
+        first = models[:, : self.model_width]
+        return (
+            first
+            if self.width == self.model_width
+            else pad(first, (0, self.width - self.model_width))
+        )

@@ -1,0 +1,169 @@
+"""Messages, and their weighted mean. One that is left out gives its weight to the receiver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from flwr_fjdgd.core.edge_counts import Fate
+from flwr_fjdgd.core.network import Floats, Indices, Mask, Neighborhood
+
+# No trained model is this long, and float32 can still square what is.
+HUGE_NORM = 1e12
+ROUNDING = 1e-5  # Distances below this share of a model's norm say nothing.
+COMPILED_EDGES = 200  # From here on a compiled loop repays its loading.
+GATHERED_NUMBERS = 2**22
+
+
+class Mail(NamedTuple):
+    """A row of `values` for each sender, meant for all its neighbors.
+
+    With `targets`, there is a row for each target instead, which all the senders give it.
+    """
+
+    senders: Indices
+    values: Tensor
+    targets: Indices | None = None
+
+
+def well_formed(values: object, rows: int, like: Tensor) -> Tensor:
+    """Turn a misshapen message into NaN, so that one screen catches both."""
+    if isinstance(values, Tensor) and values.shape == (rows, like.shape[1]):
+        return values.detach().to(like)
+    return like.new_full((rows, like.shape[1]), torch.nan)
+
+
+def norms(rows: Tensor) -> Floats:
+    return torch.linalg.vector_norm(rows, dim=1).numpy(force=True)
+
+
+def is_sound(norms: Floats, max_norm: float = 0) -> Mask:
+    """Tell which norms are finite and within the limit, or within reason if there is none."""
+    return norms <= min(max_norm or HUGE_NORM, HUGE_NORM)
+
+
+def weighted_sums(table: Tensor, rows: Indices, weights: Floats, offsets: Indices) -> Tensor:
+    """Multiply by a sparse matrix, given by its rows' entries. Unnamed rows may hold anything."""
+    return embedding_bag(
+        torch.as_tensor(rows, device=table.device),
+        table,
+        torch.as_tensor(offsets, device=table.device),
+        mode="sum",
+        per_sample_weights=torch.from_numpy(weights).to(table),
+    )
+
+
+@dataclass
+class Inbox:
+    """What a block of agents got in one exchange. The arrays have an entry for each edge.
+
+    Each agent has an edge from itself, which no screen can take away.
+    """
+
+    edges: Neighborhood
+    table: Tensor  # Each message once, the block's own first.
+    rows: Indices  # Where in the table, or −1 if nothing came.
+    weights: Floats
+    fates: Indices
+    trust: Floats | None = None  # The product of the screens', once one is not 0 or 1.
+    center: Tensor | None = None  # Under a defense, each agent's mix of the exchange before.
+    exchange: int = 1  # Within its round.
+
+    @classmethod
+    def collect(cls, edges: Neighborhood, own: Tensor, mail: Sequence[Mail], round: int) -> "Inbox":
+        row_of = np.full(edges.network_size, -1)
+        row_of[edges.agents] = np.arange(len(own))
+        rows, parts, start = row_of[edges.senders], [own], len(own)
+        for senders, values, targets in mail:
+            keys = senders if targets is None else targets
+            row_of.fill(-1)
+            row_of[keys] = np.arange(start, start + len(keys))
+            if targets is None:
+                found = row_of[edges.senders]
+            else:
+                for_receiver = row_of[edges.agents[edges.receivers]]
+                found = np.where(np.isin(edges.senders, senders), for_receiver, -1)
+            rows = np.where((found >= 0) & edges.is_neighbor, found, rows)
+            parts.append(well_formed(values, len(keys), own))
+            start += len(keys)
+        table = torch.cat(parts) if mail else own
+        weights = edges.weights_in(round)
+        fates = np.where(weights > 0, np.where(rows >= 0, Fate.USED, Fate.MISSED), Fate.UNEXPECTED)
+        return cls(edges, table, rows, weights, fates)
+
+    @property
+    def own(self) -> Tensor:
+        """The block's own messages, [agents, width]."""
+        return self.table[: len(self.edges.agents)]
+
+    @property
+    def receivers(self) -> Indices:
+        """Each edge's receiver, as a row of the block."""
+        return self.edges.receivers
+
+    @property
+    def senders(self) -> Indices:
+        """Each edge's sender, as its place in the network."""
+        return self.edges.senders
+
+    @property
+    def heard(self) -> Mask:
+        """Whether there is a message to use."""
+        return np.equal(self.fates, Fate.USED)
+
+    @cached_property
+    def norms(self) -> Floats:
+        return norms(self.table)
+
+    def messages(self, row: int) -> Tensor:
+        """Return the messages that one agent of the block has in use, its own among them."""
+        edges = slice(start := self.edges.offsets[row], start + self.edges.counts[row])
+        return self.table[self.rows[edges][self.fates[edges] == Fate.USED]]
+
+    def weigh(self, trust: Floats | Mask, fate: Fate) -> None:
+        """Scale the messages' weights. One with no trust is left out, and meets this fate."""
+        is_refused = ~(trust > 0) & self.edges.is_neighbor
+        np.minimum(self.fates, fate, out=self.fates, where=is_refused)
+        if trust.dtype != bool:
+            shares = np.where(trust > 0, np.minimum(trust, 1.0), 0.0)
+            self.trust = shares if self.trust is None else self.trust * shares
+
+    def mix(self) -> Tensor:
+        """xᵢ + Σ wᵢⱼ·trustᵢⱼ·(xⱼ − xᵢ), over the messages in use."""
+        edges, weights = self.edges, self.weights
+        if self.trust is not None:
+            weights = weights * self.trust
+            weights[~edges.is_neighbor] += 1 - edges.total(weights)
+        rows = np.where(self.heard, self.rows, edges.receivers)
+        return weighted_sums(self.table, rows, weights, edges.offsets)
+
+    @cached_property
+    def from_center(self) -> Floats:
+        """Each message's distance from its receiver's center, with rounding taken for 0.
+
+        Honest messages lie about one step from there, the agent's own included. Measured from the
+        agent's own message, an attacker that mirrors it would look closer than any honest one.
+        """
+        assert self.center is not None
+        distances = self.distances(self.center)
+        distances[distances <= ROUNDING * self.norms[self.receivers]] = 0
+        return distances
+
+    def distances(self, centers: Tensor) -> Floats:
+        """Return how far each message in use is from its receiver's row of `centers`."""
+        rows, receivers = self.rows, self.edges.receivers
+        if centers.is_cpu and len(rows) > COMPILED_EDGES:
+            from flwr_fjdgd.core.distances import row_distances  # Loads a compiler.
+
+            table, near = (tensor.contiguous().numpy() for tensor in (self.table, centers))
+            found = row_distances(table, rows, near, receivers)
+        else:
+            chunk = max(1, GATHERED_NUMBERS // centers.shape[1])
+            pairs = torch.from_numpy(np.stack([rows, receivers])).split(chunk, dim=1)
+            found = np.concatenate([norms(self.table[j] - centers[i]) for j, i in pairs])
+        return np.where(self.heard, found.astype(float), np.inf)

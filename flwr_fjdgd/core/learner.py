@@ -1,0 +1,53 @@
+"""What a round needs from whatever holds the data."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.layout import Layout
+from flwr_fjdgd.core.network import Indices, Mask
+
+
+class Learner:
+    """Trains a block of agents: a built-in task, or an app's train function.
+
+    Models are tensors [agents, parameters].
+    """
+
+    layout: Layout
+    agents: Indices
+    active: Mask | None = None  # Who trains in this round, if not all. The others' steps are 0.
+
+    def start(self) -> Tensor:
+        """Return x₀."""
+        raise NotImplementedError
+
+    def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
+        """Return how far a round of training moves each variable: α∇f, for a gradient step."""
+        raise NotImplementedError
+
+    def train(self, models: Tensor, round: int) -> Tensor:
+        """Return the models after a round of training: x − α∇f(x), for a gradient step."""
+        (step,) = self.steps([models], round)
+        return models - step
+
+    def optima(self, like: Tensor) -> Tensor:
+        """Solve each agent's own problem."""
+        raise NotImplementedError
+
+
+class Idle(Learner):
+    """For opinions, which have no data."""
+
+    def __init__(self, start: Tensor, agents: Indices) -> None:
+        self.layout, self.agents, self._start = Layout({"x": start.shape[1:]}), agents, start
+
+    def start(self) -> Tensor:
+        return self._start
+
+    def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
+        return [torch.zeros_like(rows) for rows in variables]
+
+    def optima(self, like: Tensor) -> Tensor:
+        return self._start

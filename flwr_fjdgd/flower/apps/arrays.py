@@ -1,0 +1,158 @@
+"""An app's named arrays as one row of numbers, and back."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from flwr.app import Array, ArrayRecord
+from numpy.typing import NDArray
+from torch import Tensor
+
+from flwr_fjdgd.core.inbox import is_sound, norms
+from flwr_fjdgd.core.layout import Layout
+from flwr_fjdgd.core.network import Floats, Mask
+from flwr_fjdgd.errors import InputError, listing
+from flwr_fjdgd.flower.protocol.records import Spec
+
+Arrays = dict[str, NDArray[Any]]
+
+EXTREME = 1e8  # No weight is this large, but an attention mask or an observer's bound is.
+
+
+def read_arrays(record: ArrayRecord) -> Arrays:
+    try:
+        return {key: array.numpy() for key, array in record.items() if array.data}
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The model is not made of NumPy arrays of numbers ({error}), so it cannot be mixed. "
+            "Trees and other structures need a strategy of their own."
+        ) from None
+
+
+def write_arrays(arrays: Mapping[str, NDArray[Any]]) -> ArrayRecord:
+    return ArrayRecord({key: Array(np.asarray(value)) for key, value in arrays.items()})
+
+
+class Flattener:
+    """Real floats are mixed. What is `kept` stays with its agent as it is: other arrays, such as
+    counters, and extreme entries that training leaves alone, such as a mask's −∞."""
+
+    def __init__(self, spec: Spec, private: Sequence[str]) -> None:
+        self.spec = spec
+        floats = {key: shape for key, (shape, dtype) in spec.items() if np.dtype(dtype).kind == "f"}
+        self.layout = Layout(floats, private)
+        # Half precision would lose small steps, so it is mixed in single.
+        self.dtype = np.result_type(np.float32, *(spec[key][1] for key in floats))
+
+    @classmethod
+    def of(cls, trained: Arrays, initial: Arrays, private: Sequence[str]) -> Self:
+        """As under FedAvg, the model is what training returns, whatever it started from."""
+        has_floats = any(value.dtype.kind == "f" for value in trained.values())
+        spec = {}
+        for key, value in trained.items():
+            dtype = value.dtype
+            if dtype.kind in "iub" and (start := initial.get(key, value)).dtype.kind == "f":
+                dtype = start.dtype
+            elif dtype.kind in "iub" and not has_floats:  # The integers are the model, then.
+                dtype = np.dtype(float)
+            spec[key] = value.shape, str(dtype)
+        return cls(spec, private)
+
+    @property
+    def shared_shapes(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
+        """What all nodes must agree on."""
+        return tuple((key, self.layout.shapes[key]) for key in self.layout.public_keys)
+
+    def check(self, arrays: Arrays) -> None:
+        shapes = {key: value.shape for key, value in arrays.items()}
+        wanted = {key: shape for key, (shape, _) in self.spec.items()}
+        if odd := [key for key in wanted | shapes if shapes.get(key) != wanted.get(key)]:
+            raise ValueError(f"its arrays differ from the run's in {listing(odd, 3)}")
+
+    def completed(self, arrays: Arrays, fallback: Arrays) -> Arrays:
+        """Return the model's arrays, each from the first source where it fits, or else zeros."""
+        return {
+            key: next(
+                (s[key] for s in (arrays, fallback) if key in s and s[key].shape == shape),
+                np.zeros(shape, dtype),
+            )
+            for key, (shape, dtype) in self.spec.items()
+        }
+
+    def kept(self, trained: Arrays, given: Arrays) -> Arrays:
+        kept = {}
+        for key, value in trained.items():
+            before = given[key] if key in given and given[key].shape == value.shape else None
+            if key not in self.layout.shapes:
+                kept[key] = value.astype(self.spec[key][1])
+            elif (marks := _is_extreme(value)).any():
+                marks &= ~np.isnan(value) if before is None else _is_unchanged(value, before)
+                kept[key] = np.where(marks, value, 0)
+        return kept
+
+    def row(self, arrays: Arrays, kept: Arrays) -> Tensor:
+        """Return [1, parameters], with zeros for the entries that are kept."""
+        floats = {key: arrays[key].astype(self.dtype, copy=False) for key in self.layout.shapes}
+        for key in floats.keys() & kept.keys():
+            floats[key] = np.where(_is_extreme(kept[key]), 0, floats[key])
+        return self.layout.flatten({k: torch.from_numpy(v) for k, v in floats.items()})[None]
+
+    def first_row(self, initial: Arrays, trained: Arrays) -> Tensor:
+        """Return x₀. Where `initial` has no usable value, training's first stands in."""
+        start = self.completed(initial, trained)
+        for key in self.layout.shapes:
+            for stand_in in (trained.get(key, 0), 0):
+                if (marks := _is_extreme(start[key])).any():
+                    start[key] = np.where(marks, stand_in, start[key])
+        return self.row(start, {})
+
+    def arrays(self, row: Tensor, kept: Arrays) -> Arrays:
+        named, arrays = self.layout.unflatten(row[0]), {}
+        for key, (_, dtype) in self.spec.items():
+            if key not in named:
+                arrays[key] = kept[key]
+                continue
+            limits = np.finfo(dtype)
+            values = named[key].numpy().clip(limits.min, limits.max)
+            if key in kept:
+                values = np.where(_is_extreme(kept[key]), kept[key], values)
+            arrays[key] = np.asarray(values, dtype)
+        return arrays
+
+    def mean(self, rows: Iterable[tuple[Floats, float]], rest: Arrays) -> Arrays:
+        """Average sound rows by their weights. What is not shared comes from `rest`."""
+        rest = self.completed(rest, {})
+        kept = self.kept(rest, rest)
+        mean, width, total = self.row(rest, kept), self.layout.public_size, 0.0
+        for values, weight in rows:
+            row = torch.from_numpy(values[None, :width])
+            if weight > 0 and is_sound(norms(row)).all():
+                total += weight
+                mean[:, :width].lerp_(row.to(mean), weight / total)
+        return self.arrays(mean, kept)
+
+    def is_close(self, one: Arrays, other: Arrays) -> bool:
+        """Tell whether two models are the same up to rounding, in what is shared."""
+        return len(one) <= len(other) and all(
+            key in one
+            and one[key].shape == shape
+            and np.allclose(one[key], other[key], _rounding(other[key]), 1e-6, equal_nan=True)
+            for key, shape in self.shared_shapes
+        )
+
+
+def _is_extreme(values: NDArray[Any]) -> Mask:
+    return ~(np.abs(values) < np.float64(EXTREME))
+
+
+def _is_unchanged(one: NDArray[Any], other: NDArray[Any]) -> Mask:
+    return np.isclose(one, other, rtol=1e-2, equal_nan=True)  # The dtypes may differ.
+
+
+def _rounding(values: NDArray[Any]) -> float:
+    return 1e-2 if values.dtype == np.float16 else 1e-4
+
+
+def is_same(one: ArrayRecord, other: ArrayRecord) -> bool:
+    return list(one) == list(other) and all(one[key].data == other[key].data for key in one)

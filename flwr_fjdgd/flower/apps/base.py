@@ -1,0 +1,200 @@
+"""What the strategies for Flower's two APIs share: everything but the form of the messages."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from flwr.app import ArrayRecord, MetricRecord
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.flower.apps import guards
+from flwr_fjdgd.flower.apps.arrays import is_same
+from flwr_fjdgd.flower.apps.metrics import MetricLog
+from flwr_fjdgd.flower.apps.progress import Progress
+from flwr_fjdgd.flower.apps.run import AppRun, Initial
+from flwr_fjdgd.flower.apps.settings import check_participation
+from flwr_fjdgd.flower.protocol.session import Answer
+from flwr_fjdgd.flower.protocol.transport import Request, Response, Transport
+from flwr_fjdgd.results.folder import RunFolder
+
+_LATEST: WeakKeyDictionary[Any, Progress] = WeakKeyDictionary()  # The last run on some nodes.
+
+
+class Rounds:
+    """A strategy's runs, one after another, with a watch on what its owner's subclass does."""
+
+    def __init__(
+        self, owner: object, settings: Settings, hooks: tuple[str, str], **names: str
+    ) -> None:
+        """`hooks` are the owner's methods that configure and aggregate training."""
+        self.owner, self.settings, self.hooks, self.record_names = owner, settings, hooks, names
+        self.run: AppRun | None = None
+        self.training, self.evaluation = MetricLog(), MetricLog()
+        self.first_round = 0  # The run's round when this loop began.
+        self.is_stopped = self.is_closed = False
+        self.mean: ArrayRecord | None = None
+        self._ours: list[ArrayRecord] = []  # Models that the owner may hand back.
+        self._evaluated = 0  # The last round that was.
+        self._awaited: int | None = None  # The round whose replies are due.
+
+    @property
+    def current(self) -> AppRun:
+        assert self.run
+        return self.run
+
+    @property
+    def count(self) -> int:
+        """The rounds begun in this loop."""
+        return self.current.progress.round - self.first_round
+
+    def open(
+        self,
+        nodes: object,
+        transport: Transport,
+        initial: Initial,
+        least_nodes: int,
+        drawn: Callable[[int], int],
+        timeout: float = 3600,
+        goes_on: bool = False,
+    ) -> None:
+        """Begin a run on `nodes`, which is Flower's handle on them, or go on with the last."""
+        guards.refuse_central_wrappers()
+        settings, progress = self.settings, self.run.progress if self.run and goes_on else None
+        folder = (
+            RunFolder(Path(settings.out_dir), settings.resume or goes_on)
+            if settings.out_dir
+            else None
+        )
+        if folder:
+            progress = progress or Progress.load(folder.checkpoints) or Progress(folder.key)
+        elif settings.resume and not (progress := _LATEST.get(nodes)):
+            raise InputError(
+                "There is no run to resume on these nodes. To resume in a later `flwr run`, give "
+                "both runs the same out_dir."
+            )
+        _LATEST[nodes] = progress = progress or Progress()
+        place = folder.checkpoints if folder else None
+        run = AppRun(settings, transport, progress, place, self.record_names, timeout)
+        run.open(initial, least_nodes, drawn)
+        size = len(run.plan.names)
+        check_participation(settings, drawn(size) < size)
+        if folder:
+            folder.key = progress.key
+            folder.remember(settings)
+        self.run, self.first_round, self.mean, self._awaited = run, progress.round, None, None
+        self.training, self.evaluation = MetricLog(), MetricLog()
+        self.is_stopped = self.is_closed = False
+        self._ours = [ArrayRecord(dict(initial) if isinstance(initial, ArrayRecord) else {})]
+
+    def train(
+        self, round: int, requests: Sequence[Request], models: Iterable[ArrayRecord]
+    ) -> list[Request]:
+        """Add our instructions to the owner's requests, from which the `models` were taken out."""
+        if self._awaited is not None:
+            raise guards.unread_replies(self.owner, self.hooks[1])
+        self._require_ours(models, self.hooks[0])
+        if self.is_stopped or not requests:
+            return []
+        instructed = self.current.training(round, requests)
+        self._awaited = round
+        return instructed
+
+    def file_training(self, responses: Iterable[Response]) -> list[Answer]:
+        round, self._awaited = self._awaited, None
+        if round is None:
+            return []
+        answers = self.current.file_training(round, responses)
+        self.mean = self.current.shared_mean()
+        return answers
+
+    def accept(self, model: ArrayRecord | None, weights: Mapping[int, float]) -> None:
+        """Check the owner's aggregate. It may be our mean, or FedAvg's by these `weights`."""
+        if model is None:
+            return
+        if not self._is_among(model, [self.mean] if self.mean else []):
+            weighted = self.current.shared_mean(weights)
+            self._require_ours([model], self.hooks[1], *[weighted] if weighted else [])
+        self.remember(model)
+
+    def remember(self, model: ArrayRecord) -> None:
+        self._ours[1:] = [ArrayRecord(dict(model))]
+
+    def evaluate(self, requests: Sequence[Request]) -> list[Request]:
+        is_idle = self.is_stopped and self._evaluated == self.count
+        self._evaluated = self.count
+        return self.current.evaluation([] if is_idle else requests)
+
+    def is_ours(self, model: ArrayRecord) -> bool:
+        return self._is_among(model, self._ours[1:])
+
+    def results(self) -> AppRun | None:
+        """Return the run with its models, which are fetched now if it has moved on."""
+        run = self.run
+        is_between_rounds = not self.is_closed and self._awaited is None
+        if run and is_between_rounds and run.collected_round != run.progress.round:
+            run.collect(is_final=False)
+        return run
+
+    @contextmanager
+    def closing(self, on_success: bool = True) -> Iterator[None]:
+        """An exception from the app's own code is its way to stop, and loses no model."""
+        try:
+            yield
+        except (InputError, RunError):
+            self.is_closed = True
+            raise
+        except Exception:
+            self._close()
+            raise
+        if on_success:
+            self._close()
+
+    def _close(self) -> None:
+        if self.run and not self.is_closed:
+            self.is_closed, self._awaited = True, None
+            self.run.collect(is_final=True)
+
+    def _require_ours(self, models: Iterable[ArrayRecord], method: str, *more: ArrayRecord) -> None:
+        for model in {id(model): model for model in models}.values():
+            if len(model) and not self._is_among(model, [*more, *self._ours[::-1]]):
+                raise guards.changed_model(self.owner, method)
+
+    def _is_among(self, model: ArrayRecord, known: Sequence[ArrayRecord]) -> bool:
+        return any(is_same(model, each) for each in known) or any(
+            self.current.is_close(model, each) for each in known
+        )
+
+
+class PeerStrategy:
+    """The attributes that both strategies add to FedAvg's."""
+
+    _rounds: Rounds
+
+    def stop(self) -> None:
+        """End the run after this round, and keep its models. Call it from any callback."""
+        self._rounds.is_stopped = True
+
+    @property
+    def models(self) -> dict[str, ArrayRecord]:
+        if "models" in vars(self):
+            return vars(self)["models"]
+        return run.models if (run := self._rounds.results()) else {}
+
+    @models.setter
+    def models(self, value: dict[str, ArrayRecord]) -> None:
+        vars(self)["models"] = value
+
+    @property
+    def neighbors(self) -> dict[str, Any]:
+        return run.neighbors if (run := self._rounds.results()) else {}
+
+    @property
+    def train_metrics(self) -> dict[int, dict[str, MetricRecord]]:
+        return self._rounds.training.by_agent
+
+    @property
+    def evaluate_metrics(self) -> dict[int, dict[str, MetricRecord]]:
+        return self._rounds.evaluation.by_agent

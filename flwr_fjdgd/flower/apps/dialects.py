@@ -1,0 +1,111 @@
+"""Where each of Flower's two APIs keeps a model, a config and the metrics in a message."""
+
+from typing import NamedTuple, cast
+
+from flwr.app import ArrayRecord, ConfigRecord, MessageType, MetricRecord, RecordDict
+
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
+from flwr_fjdgd.flower.protocol.records import PREFIX, Setup, apps_records, own_records
+
+
+class Trained(NamedTuple):
+    arrays: ArrayRecord | None
+    examples: float | None
+    rest: RecordDict  # Of the reply.
+
+
+class MessageApi:
+    """Our records travel beside the app's."""
+
+    def __init__(self, content: RecordDict) -> None:
+        self.ours, self.theirs = own_records(content), apps_records(content)
+
+    def request(
+        self, setup: Setup, kind: str, arrays: ArrayRecord, round: int | None = None
+    ) -> RecordDict:
+        """Return what FedAvg would have sent. An app may change it."""
+        content = from_bytes(to_bytes(self.theirs))
+        config = content.config_records.setdefault(setup.config_key, ConfigRecord())
+        if round is not None:
+            config["server-round"] = round
+        return RecordDict({setup.arrays_key: arrays, **content})
+
+    def trained(self, setup: Setup, reply: RecordDict) -> Trained:
+        keys = list(reply.array_records)
+        key = keys[0] if len(keys) == 1 else setup.arrays_key
+        counts = (
+            m[setup.weight_key] for m in reply.metric_records.values() if setup.weight_key in m
+        )
+        rest = RecordDict({name: record for name, record in reply.items() if name != key})
+        return Trained(reply.array_records.get(key), cast(float | None, next(counts, None)), rest)
+
+    def reply(self, kind: str, ours: RecordDict, theirs: RecordDict) -> RecordDict:
+        return RecordDict({**theirs, **ours})
+
+    def check_failure(self, setup: Setup, error: Exception) -> None:
+        """Explain an error that comes from a ClientApp of the other API."""
+        if isinstance(error, KeyError) and str(error).strip("'").startswith(INSTRUCTIONS):
+            raise InputError(
+                "The ClientApp has a client_fn, from Flower's older API, which FJDGD does not "
+                "speak. In server_app.py, put LegacyFJDGD into ServerAppComponents instead."
+            )
+
+
+class LegacyApi(MessageApi):
+    """`FitIns` and `FitRes` have no room for records, so ours are one value in their dicts."""
+
+    def __init__(self, content: RecordDict) -> None:
+        self.config = dict(_legacy_config(content))
+        self.ours = from_bytes(cast(bytes, self.config.pop(PREFIX)))
+
+    def request(
+        self, setup: Setup, kind: str, arrays: ArrayRecord, round: int | None = None
+    ) -> RecordDict:
+        name = "fitins" if kind == MessageType.TRAIN else "evaluateins"
+        config = ConfigRecord(self.config)
+        return RecordDict({f"{name}.parameters": arrays, f"{name}.config": config})
+
+    def trained(self, setup: Setup, reply: RecordDict) -> Trained:
+        if (status := reply.config_records["fitres.status"])["code"]:
+            raise ValueError(status["message"])
+        examples = cast(int, reply.metric_records["fitres.num_examples"]["num_examples"])
+        rest = RecordDict({k: v for k, v in reply.items() if k != "fitres.parameters"})
+        return Trained(reply.array_records["fitres.parameters"], examples, rest)
+
+    def reply(self, kind: str, ours: RecordDict, theirs: RecordDict) -> RecordDict:
+        name = "fitres" if kind == MessageType.TRAIN else "evaluateres"
+        content = RecordDict(
+            {
+                f"{name}.status": ConfigRecord({"code": 0, "message": "Success"}),
+                f"{name}.num_examples": MetricRecord({"num_examples": 0}),
+                f"{name}.parameters": ArrayRecord(),
+                f"{name}.loss": MetricRecord({"loss": 0.0}),
+                f"{name}.metrics": ConfigRecord(),
+                **theirs,
+            }
+        )
+        content.config_records[f"{name}.metrics"][PREFIX] = to_bytes(ours)
+        return content
+
+    def check_failure(self, setup: Setup, error: Exception) -> None:
+        if isinstance(error, KeyError) and error.args in (("arrays",), ("config",)):
+            raise InputError(
+                "The ClientApp has @app.train(), from Flower's Message API, which LegacyFJDGD "
+                "does not speak. In server_app.py, call FJDGD(...).start(grid, ...) instead."
+            )
+
+
+INSTRUCTIONS = ("fitins.", "evaluateins.")
+
+
+def dialect_of(content: RecordDict) -> MessageApi | None:
+    """Return None for a message from another strategy."""
+    if PREFIX in content:
+        return MessageApi(content)
+    return LegacyApi(content) if PREFIX in _legacy_config(content) else None
+
+
+def _legacy_config(content: RecordDict) -> ConfigRecord:
+    found = (content.config_records.get(f"{name}config") for name in INSTRUCTIONS)
+    return next(filter(None, found), ConfigRecord())

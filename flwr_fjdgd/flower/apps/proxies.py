@@ -1,0 +1,76 @@
+"""Our requests and responses in the terms of Flower's older API."""
+
+import threading
+from collections.abc import Sequence
+from itertools import count
+from typing import cast
+
+from flwr.app import Array, ArrayRecord, RecordDict
+from flwr.common import EvaluateRes, FitIns, FitRes, Parameters, Scalar
+from flwr.server import ClientManager
+from flwr.server.client_proxy import ClientProxy
+
+from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
+from flwr_fjdgd.flower.protocol.records import PREFIX, own_records
+from flwr_fjdgd.flower.protocol.transport import Request, Response, last_line
+
+NUMPY = "numpy.ndarray"
+
+
+def to_arrays(parameters: Parameters) -> ArrayRecord:
+    kind = parameters.tensor_type
+    tensors = (Array(dtype="", shape=(), stype=kind, data=data) for data in parameters.tensors)
+    return ArrayRecord({str(at): array for at, array in enumerate(tensors)})
+
+
+def to_parameters(arrays: ArrayRecord | None) -> Parameters:
+    return Parameters([array.data for array in (arrays or {}).values()], NUMPY)
+
+
+def config_for(request: Request) -> dict[str, Scalar]:
+    """Return the app's config for a node, with our records as one more value."""
+    config = cast(dict[str, Scalar], dict(request.content.config_records.get("config", {})))
+    return config | {PREFIX: to_bytes(own_records(request.content))}
+
+
+def response_from(proxy: ClientProxy, result: FitRes | EvaluateRes) -> Response:
+    """Take our records out of a result's metrics."""
+    packed = result.metrics.get(PREFIX)
+    result.metrics = {key: value for key, value in result.metrics.items() if key != PREFIX}
+    content = from_bytes(packed) if isinstance(packed, bytes) else RecordDict()
+    return Response(int(proxy.cid), content, None, (proxy, result))
+
+
+class ProxyTransport:
+    """A proxy's call blocks until its node replies, so each gets a thread."""
+
+    def __init__(self, manager: ClientManager) -> None:
+        self.manager = manager
+        self.proxies: dict[int, ClientProxy] = {}
+        self._responses: dict[str, Response] = {}
+        self._ids = map(str, count())
+
+    def nodes(self) -> set[int]:
+        online = {int(cid): proxy for cid, proxy in self.manager.all().items()}
+        self.proxies |= online
+        return set(online)
+
+    def push(self, requests: Sequence[Request]) -> dict[str, int]:
+        sent = {next(self._ids): request for request in requests}
+        for key, request in sent.items():
+            threading.Thread(target=self._call, args=(key, request), daemon=True).start()
+        return {key: request.node for key, request in sent.items()}
+
+    def pull(self, ids: Sequence[str]) -> dict[str, Response]:
+        return {key: self._responses.pop(key) for key in ids if key in self._responses}
+
+    def _call(self, key: str, request: Request) -> None:
+        proxy, instruction = (
+            self.proxies[request.node],
+            FitIns(to_parameters(None), config_for(request)),
+        )
+        try:
+            response = response_from(proxy, proxy.fit(instruction, timeout=None, group_id=None))
+        except Exception as error:  # Flower raises whatever went wrong on the node.
+            response = Response(request.node, RecordDict(), last_line(str(error)))
+        self._responses[key] = response

@@ -1,0 +1,223 @@
+"""The LegacyFJDGD strategy, for Flower's older API."""
+
+import inspect
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NoReturn
+
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.common import EvaluateIns, FitIns, FitRes, Parameters, Scalar
+from flwr.server import ClientManager
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.strategy import FedAvg
+
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.apps import guards
+from flwr_fjdgd.flower.apps.base import PeerStrategy, Rounds
+from flwr_fjdgd.flower.apps.proxies import (
+    ProxyTransport,
+    config_for,
+    response_from,
+    to_arrays,
+    to_parameters,
+)
+from flwr_fjdgd.flower.apps.settings import app_settings
+from flwr_fjdgd.flower.protocol.session import Answer
+from flwr_fjdgd.flower.protocol.transport import Request, Response, last_line
+
+FEDAVG_ARGUMENTS = set(inspect.signature(FedAvg).parameters)
+
+
+class LegacyFJDGD(PeerStrategy, FedAvg):
+    """`FJDGD` in place of `flwr.server.strategy.FedAvg`, for `ServerAppComponents`.
+
+    The ClientApp needs `fjdgd_mod`: `ClientApp(client_fn=client_fn, mods=[fjdgd_mod])`.
+
+    Parameters
+    ----------
+    topology, stubbornness
+        As in `FJDGD`.
+    **arguments
+        Any of FedAvg's, such as `fraction_fit`, `initial_parameters`, `on_fit_config_fn` and
+        `evaluate_fn`, and any setting that `FJDGD` takes but `transport`. `evaluate_fn` sees the
+        mean of the models that honest agents last shared. `private_keys` are positions in the
+        list of arrays.
+
+    Attributes
+    ----------
+    models, train_metrics, evaluate_metrics, neighbors
+        As in `FJDGD`. Read them from a callback, such as `evaluate_fn` in the last round.
+    """
+
+    def __init__(self, topology: Any = "ring", stubbornness: Any = 0.1, **arguments: Any) -> None:
+        fedavgs = {key: arguments.pop(key) for key in FEDAVG_ARGUMENTS & arguments.keys()}
+        if newer := arguments.keys() & {"fraction_train", "min_train_nodes", "min_available_nodes"}:
+            raise InputError(
+                f"{min(newer)} is an argument of FJDGD, for the Message API. Use that class."
+            )
+        settings = app_settings(topology, stubbornness, **arguments)
+        if settings.transport == "direct":
+            raise InputError(
+                "Flower's older server calls only some nodes at a time, so they cannot wait for "
+                "each other on direct links. Remove transport, or move to FJDGD."
+            )
+        FedAvg.__init__(self, **fedavgs)
+        self._rounds = Rounds(self, settings, ("configure_fit", "aggregate_fit"))
+        self._shown: list[tuple[float, ArrayRecord | None]] = []
+        # A subclass's methods see FedAvg's messages. Ours are added around the outermost call.
+        for name in ("configure_fit", "aggregate_fit", "configure_evaluate", "aggregate_evaluate"):
+            setattr(self, name, partial(getattr(self, f"_around_{name}"), getattr(self, name)))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(accept_failures={self.accept_failures})"
+
+    def start(self, *_: object, **__: object) -> NoReturn:
+        """Only strategies of the Message API have it."""
+        raise InputError("LegacyFJDGD goes into ServerAppComponents. To call start, use FJDGD.")
+
+    def configure_fit(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        """Draw the nodes that train. `parameters` will not be sent: agents hold their own."""
+        run = self._rounds.current
+        round, count = run.progress.round + 1, self._fit_count(len(run.session.members))
+        instruction = FitIns(
+            parameters, self.on_fit_config_fn(round) if self.on_fit_config_fn else {}
+        )
+        return [(self._transport.proxies[n], instruction) for n in run.draw(count, "train", round)]
+
+    def aggregate_fit(
+        self, server_round: int, results: list[tuple[ClientProxy, FitRes]], failures: list[Any]
+    ) -> tuple[Parameters | None, dict[str, Scalar]]:
+        """Return the mean of the models that honest agents last shared, and their metrics."""
+        if not guards.are_unchanged(self._shown, [_what_counts(result) for _, result in results]):
+            raise guards.changed_replies(self, "aggregate_fit")
+        if not results or (failures and not self.accept_failures):
+            return None, {}
+        counted = [(r.num_examples, r.metrics) for _, r in results if r.num_examples]
+        aggregate, mean = self.fit_metrics_aggregation_fn, self._rounds.mean
+        return (mean and to_parameters(mean)) or None, aggregate(
+            counted
+        ) if aggregate and counted else {}
+
+    def configure_evaluate(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        """Draw the nodes that evaluate their personalized models."""
+        if not self.fraction_evaluate:
+            return []
+        run, configure = self._rounds.current, self.on_evaluate_config_fn
+        round, (count, _) = (
+            run.progress.round,
+            self.num_evaluation_clients(len(run.session.members)),
+        )
+        instruction = EvaluateIns(parameters, configure(round) if configure else {})
+        return [
+            (self._transport.proxies[n], instruction) for n in run.draw(count, "evaluate", round)
+        ]
+
+    def evaluate(self, server_round: int, parameters: Parameters) -> Any:
+        """Call `evaluate_fn`. If it raises, the nodes save their models first."""
+        with self._rounds.closing(on_success=False):
+            return super().evaluate(server_round, parameters)
+
+    def _fit_count(self, nodes: int) -> int:
+        return self.num_fit_clients(nodes)[0]
+
+    def _ensure_open(self, parameters: Parameters, manager: ClientManager) -> None:
+        if self._rounds.run:
+            return self._rounds.run.session.welcome_back()
+        least = max(self.min_fit_clients, self.min_available_clients)
+        self._transport = ProxyTransport(manager)
+        return self._rounds.open(
+            manager, self._transport, to_arrays(parameters), least, self._fit_count
+        )
+
+    def _instructions(
+        self, kind: Any, requests: Sequence[Request]
+    ) -> list[tuple[ClientProxy, Any]]:
+        proxies = self._transport.proxies
+        return [(proxies[r.node], kind(to_parameters(None), config_for(r))) for r in requests]
+
+    def _around_configure_fit(
+        self,
+        configure: Any,
+        server_round: int,
+        parameters: Parameters,
+        client_manager: ClientManager,
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        self._ensure_open(parameters, client_manager)
+        rounds, asked = self._rounds, configure(server_round, parameters, client_manager)
+        models = map(
+            to_arrays, {id(each.parameters): each.parameters for _, each in asked}.values()
+        )
+        requests = rounds.train(rounds.current.progress.round + 1, _requests(asked), list(models))
+        return self._instructions(FitIns, requests)
+
+    def _around_aggregate_fit(
+        self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
+    ) -> Any:
+        rounds, run = self._rounds, self._rounds.current
+        answers = rounds.file_training(_responses(results, failures))
+        rounds.training.add(rounds.count, {run.agent(a): _metrics(a) for a in answers})
+        shown = [answer.response.original for answer in answers]
+        if type(self).aggregate_fit is not LegacyFJDGD.aggregate_fit:  # It may read their models.
+            for answer, (_, result) in zip(answers, shown, strict=True):
+                result.parameters = to_parameters(run.shared_mean({answer.member.agents[0]: 1}))
+        self._shown = [_what_counts(result) for _, result in shown]
+        weights = {a.member.agents[0]: a.response.original[1].num_examples for a in answers}
+        outcome = aggregate(server_round, shown, failures)
+        self._shown = []
+        rounds.accept(to_arrays(outcome[0]) if outcome and outcome[0] else None, weights)
+        return outcome
+
+    def _around_configure_evaluate(
+        self,
+        configure: Any,
+        server_round: int,
+        parameters: Parameters,
+        client_manager: ClientManager,
+    ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        asked = _requests(configure(server_round, parameters, client_manager) or [])
+        return self._instructions(EvaluateIns, self._rounds.evaluate(asked))
+
+    def _around_aggregate_evaluate(
+        self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
+    ) -> Any:
+        rounds, run = self._rounds, self._rounds.current
+        answers = run.file_evaluation(_responses(results, failures))
+        for error in run.session.errors:
+            run.session.note(f"A node could not evaluate: {error}")
+        answers = [
+            answer for answer in answers if not answer.response.original[1].status.code.value
+        ]
+        rounds.evaluation.add(rounds.count, {run.agent(a): _metrics(a) for a in answers})
+        return aggregate(server_round, [answer.response.original for answer in answers], failures)
+
+
+def _requests(asked: Sequence[tuple[ClientProxy, FitIns | EvaluateIns]]) -> list[Request]:
+    return [
+        Request(int(proxy.cid), RecordDict({"config": ConfigRecord(dict(each.config))}))
+        for proxy, each in asked
+    ]
+
+
+def _responses(results: list[Any], failures: list[Any]) -> list[Response]:
+    """A failure is a result with a bad status, or an exception, which does not name its node."""
+    answered = [*results, *(each for each in failures if isinstance(each, tuple))]
+    errors = (last_line(str(each)) for each in failures if not isinstance(each, tuple))
+    return [response_from(*each) for each in answered] + [
+        Response(-number, RecordDict(), error) for number, error in enumerate(errors, start=1)
+    ]
+
+
+def _what_counts(result: FitRes) -> tuple[float, ArrayRecord | None]:
+    return result.num_examples, to_arrays(result.parameters)
+
+
+def _metrics(answer: Answer) -> RecordDict:
+    _, result = answer.response.original
+    values = {**result.metrics, "num-examples": result.num_examples}
+    values |= {"loss": result.loss} if hasattr(result, "loss") else {}
+    numbers = {key: value for key, value in values.items() if type(value) in (int, float)}
+    return RecordDict({"metrics": MetricRecord(numbers)})

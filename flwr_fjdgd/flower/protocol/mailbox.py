@@ -1,0 +1,52 @@
+"""The agents' last messages, which the server holds to pass them along edges."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+from flwr.app import Array, ArrayRecord
+
+from flwr_fjdgd.core.network import Floats, Indices
+
+# Each array costs Flower time, so small rows are packed into one. Each copy costs the server
+# memory, so a large array is passed on as it came.
+LARGE_BYTES = 2**18
+SERVER = -1  # The sender of a baseline's model.
+
+
+class Mailbox(dict[int, Floats | Array]):
+    """Each agent's row, or the array of one row that brought it."""
+
+    def put(self, agents: Indices, array: Array, width: int) -> None:
+        """File a node's mail. Rows belong to the agents that the node was given, in order."""
+        rows = _rows(array, len(agents), width)
+        if len(agents) == 1 and rows.nbytes >= LARGE_BYTES and np.isfinite(rows[0, 0]):
+            self[int(agents[0])] = array
+        else:
+            self.update(zip(agents.tolist(), rows, strict=True))
+
+    def row(self, agent: int) -> Floats | None:
+        held = self.get(agent)
+        return held.numpy()[0] if isinstance(held, Array) else held
+
+    def sent_by(self, agents: Iterable[int]) -> Self:
+        return type(self)({agent: self[agent] for agent in agents if agent in self})
+
+    def packed(self) -> tuple[list[int], ArrayRecord]:
+        """Return the senders, and arrays that have their rows in that order."""
+        large = {agent: held for agent, held in self.items() if isinstance(held, Array)}
+        small = {agent: held for agent, held in self.items() if not isinstance(held, Array)}
+        arrays = [Array(np.stack(list(small.values())))] if small else []
+        arrays += large.values()
+        return [*small, *large], ArrayRecord({str(at): array for at, array in enumerate(arrays)})
+
+
+def _rows(array: Array, count: int, width: int) -> Floats:
+    try:
+        rows = array.numpy()
+    except (TypeError, ValueError, EOFError, MemoryError):
+        rows = None
+    has_shape = isinstance(rows, np.ndarray) and rows.shape == (count, width)
+    if rows is not None and has_shape and rows.dtype in (np.float32, np.float64):
+        return rows
+    return np.full((count, width), np.nan, np.float32)  # Receivers count it as invalid.

@@ -1,0 +1,128 @@
+"""What the server and the nodes say to each other, and how it is packed into Flower's records."""
+
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any, Self, cast
+
+import numpy as np
+import safetensors.numpy
+import torch
+from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
+from pydantic import BaseModel, Field
+from torch import Tensor
+
+from flwr_fjdgd.links.identity import Contact
+from flwr_fjdgd.links.link import Peer
+
+PREFIX = "fjdgd"
+MAIL, TABLES, MODELS = f"{PREFIX}.mail", f"{PREFIX}.tables", f"{PREFIX}.models"
+START, EXTREMES = f"{PREFIX}.start", f"{PREFIX}.extremes"  # Of an app's arrays.
+EARLIER = f"{PREFIX}.round."  # Followed by its number: an app's metrics from that round.
+
+Spec = dict[str, tuple[tuple[int, ...], str]]  # Each array's shape and dtype.
+
+
+class Payload(BaseModel):
+    """Typed content, carried as JSON in a ConfigRecord."""
+
+    def record(self) -> ConfigRecord:
+        return ConfigRecord({"json": self.model_dump_json(exclude_defaults=True)})
+
+    @classmethod
+    def read(cls, content: RecordDict, key: str = PREFIX) -> Self:
+        return cls.model_validate_json(str(content.config_records[key]["json"]))
+
+
+class Setup(Payload):
+    """What a node is told of the run. The greeting has the settings, and later ones the plan."""
+
+    key: Annotated[str, Field(pattern="^[0-9a-f]+$")]  # Names the run's folder on a deployed node.
+    folder: str = ""  # Where simulated nodes keep their checkpoints.
+    settings: dict[str, Any] = {}
+    plan: str = ""
+    agents: list[int] = []
+    peers: list[Peer] = []
+    encoding: dict[str, Any] | None = None
+    # For an existing app: the names of its records, and the arrays that its nodes agree on.
+    arrays_key: str = "arrays"
+    config_key: str = "config"
+    weight_key: str = "num-examples"
+    spec: Spec | None = None
+
+
+class Instruction(Payload):
+    """A node does whichever of these are set, in this order."""
+
+    setup: Setup | None = None  # Sent until the node is known to have it.
+    greet: bool = False
+    survey: bool = False  # Describe the task, and list the checkpoints.
+    restore: int | None = None  # With no state in its context: load a checkpoint up to this round.
+    mail_for: tuple[int, int] = (0, 0)  # Finish this round's exchange with the mail enclosed,
+    senders: list[int] = []  # which has a row for each of these.
+    absent: list[int] = []  # Nothing is due from these.
+    until: int = 0  # Do whole rounds up to this one, without the server.
+    begin: int = 0  # Reply with the mail of this round
+    exchange: int = 1  # and this exchange.
+    save: bool = False  # Write a checkpoint and the models to disk.
+    collect: bool = False  # Reply with the results.
+    finish: bool = False  # Destroy the key of the links.
+
+
+class Reply(Payload):
+    # To a greeting.
+    name: str | None = None
+    partitions: int = 0
+    is_numbered: bool = False
+    agents: list[str] = []
+    profile: dict[str, Any] | None = None
+    contact: Contact | None = None
+    nodes_at_once: int = 0  # In a simulation.
+    # To a survey.
+    smoothness: float | None = None
+    facts: dict[str, Any] | None = None
+    examples: list[int] = []
+    checkpoints: list[int] = []
+    # To its first training, in an existing app.
+    spec: Spec | None = None
+    # To anything.
+    round: int = 0
+    has_state: bool = False
+    evaluation_seconds: float = 0.0
+    notes: list[str] = []
+    problem: str = ""  # The node could not train, but the others can.
+    failure: str = ""  # The run cannot go on,
+    is_bad_input: bool = False  # for this reason or another.
+
+
+def to_record(tensors: Mapping[str, Tensor]) -> ArrayRecord:
+    return ArrayRecord({key: Array(value.numpy(force=True)) for key, value in tensors.items()})
+
+
+def to_tensors(record: ArrayRecord) -> dict[str, Tensor]:
+    return {key: torch.from_numpy(array.numpy()) for key, array in record.items()}
+
+
+def pack(tensors: Mapping[str, Tensor]) -> ConfigRecord:
+    """Return many tensors as one value, since each array costs Flower time in every message."""
+    first_keys: dict[int, str] = {}  # A model is often in a state twice, and is stored once.
+    same_as = {key: first_keys.setdefault(id(value), key) for key, value in tensors.items()}
+    arrays = {k: np.asarray(tensors[k].numpy(force=True), order="C") for k in first_keys.values()}
+    return ConfigRecord(
+        {"keys": json.dumps(same_as), "safetensors": safetensors.numpy.save(arrays)}
+    )
+
+
+def unpack(content: RecordDict, key: str) -> dict[str, Tensor]:
+    record = content.config_records[key]
+    arrays = safetensors.numpy.load(cast(bytes, record["safetensors"]))
+    same_as = json.loads(str(record["keys"]))
+    return {name: torch.from_numpy(arrays[first]) for name, first in same_as.items()}
+
+
+def apps_records(content: RecordDict) -> RecordDict:
+    """Return the records that are the app's own."""
+    return RecordDict({k: v for k, v in content.items() if k.partition(".")[0] != PREFIX})
+
+
+def own_records(content: RecordDict) -> RecordDict:
+    return RecordDict({k: v for k, v in content.items() if k.partition(".")[0] == PREFIX})

@@ -1,0 +1,283 @@
+"""The server's side of a run: who hosts which agents, and what each node is told."""
+
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from flwr.app import ArrayRecord, RecordDict
+from pydantic import ValidationError
+
+from flwr_fjdgd.clients.parts import exchanges_of
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.flower.protocol.federation import Federation
+from flwr_fjdgd.flower.protocol.mailbox import Mailbox
+from flwr_fjdgd.flower.protocol.records import MAIL, PREFIX, Instruction, Reply, Setup
+from flwr_fjdgd.flower.protocol.transport import Request, Response
+from flwr_fjdgd.links.link import Peer
+from flwr_fjdgd.names import in_order
+from flwr_fjdgd.runs.plan import Plan
+
+
+@dataclass(eq=False)
+class Member:
+    """A node's place in the run. One that restarts under a new id takes its place again."""
+
+    node: int
+    greeting: Reply
+    agents: Indices = field(default_factory=lambda: np.empty(0, np.int64))
+    hears: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # Agents on other nodes.
+    start: RecordDict = field(default_factory=RecordDict)  # What it needs along with the setup.
+    has_setup: bool = False
+    restore: int | None = None
+    delivery: "Delivery | None" = None  # What it waits for.
+
+    @property
+    def name(self) -> str:
+        return self.greeting.name or str(self.node)
+
+    def reset(self, last_round: int) -> None:
+        """The node may have lost its context, so it gets the setup again, and may restore."""
+        self.has_setup, self.restore = False, last_round
+
+
+class Delivery(NamedTuple):
+    round: int
+    exchange: int
+    mail: Mailbox
+    absent: Sequence[int] = ()  # Neighbors that have not taken part yet.
+
+
+class Answer(NamedTuple):
+    member: Member
+    reply: Reply
+    response: Response
+
+    @property
+    def content(self) -> RecordDict:
+        return self.response.content
+
+
+class Session:
+    plan: Plan
+
+    def __init__(self, federation: Federation, setup: Setup) -> None:
+        self.federation = federation
+        self.setup = setup
+        self.members: list[Member] = []
+        self.mailbox = Mailbox()
+        self.width = 0  # Of a message.
+        self.have_trained: set[int] = set()  # Agents that were ever asked for mail.
+        self.errors: list[str] = []  # Of the latest exchange.
+        self._failing: set[Member] = set()
+        self._has_trained = False
+        self._notes: set[str] = set()
+        self._instruction = Instruction()
+        self._asked: Mapping[Member, Request] = {}
+
+    def greet_nodes(self, wanted: int, cure: str) -> list[Member]:
+        """Greet nodes until there are enough, and return them in the same order every run.
+
+        `cure` says what to do about a node that does not understand the greeting.
+        """
+        federation, greetings = self.federation, dict[int, Reply]()
+        deadline = time.monotonic() + federation.timeout
+        while len(greetings) < max(wanted, len(federation.online)):
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"Only {len(greetings)} of {wanted} nodes answered. Start the others."
+                )
+            federation.push(map(self._greet, federation.arrivals()))
+            time.sleep(0.02)
+            for _, response in federation.pull():
+                if response.error is not None and response.node not in federation.online:
+                    continue
+                if (reply := _read(response)) is None:
+                    cause = response.error or "no error"
+                    raise InputError(f"A node did not answer as an FJ-DGD node ({cause}). {cure}")
+                self._pass_on_notes(reply, reply.name or str(response.node))
+                greetings[response.node], wanted = reply, reply.partitions or wanted
+        members = [Member(node, greeting) for node, greeting in greetings.items()]
+        name, count = Counter(member.name for member in members).most_common(1)[0]
+        if count > 1:
+            raise InputError(
+                f"{count} nodes are called {name!r}. Give each its own name or partition-id."
+            )
+        by_name = {member.name: member for member in members}
+        return [by_name[name] for name in in_order(by_name)]
+
+    def usable_transport(self, settings: Settings, members: Sequence[Member]) -> Settings:
+        """On direct links nodes wait for each other, so all must run at once."""
+        at_once = min(member.greeting.nodes_at_once or len(members) for member in members)
+        if settings.transport != "direct" or at_once >= len(members):
+            return settings
+        self.note(
+            f"This simulation runs {at_once} of its {len(members)} nodes at a time, so they cannot "
+            "use direct links. The relay carries their messages instead, with the same result. "
+            f'For links, add --federation-config "client-resources-num-cpus=1 '
+            f'init-args-num-cpus={len(members)}".'
+        )
+        return settings.replace(transport="relay")
+
+    def assign(self, plan: Plan, members: list[Member], blocks: Iterable[Indices]) -> None:
+        self.plan, self.members = plan, members
+        self._member_of = np.empty(len(plan.names), np.int64)
+        uses_graph = plan.rule.channels and not plan.rule.needs_server
+        for number, (member, agents) in enumerate(zip(members, blocks, strict=True)):
+            self._member_of[agents] = number
+            member.agents = agents
+            member.hears = plan.network.around(agents) if uses_graph else agents[:0]
+
+    @property
+    def edges_cross_nodes(self) -> bool:
+        return any(len(member.hears) for member in self.members)
+
+    def instruct(self, requests: Mapping[Member, Request], **order: Any) -> list[Request]:
+        """Add an instruction and its mail to each request, for the nodes that can be asked."""
+        self._instruction, self._asked = Instruction(**order), requests
+        plan = self.plan.to_json() if not all(member.has_setup for member in requests) else ""
+        due = [member for member in requests if self.federation.is_due(member.node)]
+        return [self._request(member, plan) for member in due]
+
+    def exchange(self, requests: Iterable[Request]) -> list[Response]:
+        return self.federation.exchange(requests, self._greet, self._readmit)
+
+    def ask(self, members: Iterable[Member] | None = None, **order: Any) -> list[Answer]:
+        asked = self.members if members is None else members
+        requests = {member: Request(member.node, RecordDict()) for member in asked}
+        return self.answers(self.exchange(self.instruct(requests, **order)))
+
+    def answers(self, responses: Iterable[Response]) -> list[Answer]:
+        """Read the responses to the last instruction, in the order of the members."""
+        by_node = {response.node: response for response in responses}
+        self.errors = [r.error for r in by_node.values() if r.error is not None]
+        answers = []
+        for member in self._asked:
+            if member.node in by_node and (reply := _read(by_node[member.node])):
+                self._pass_on_notes(reply, member.name)
+                answers.append(Answer(member, reply, by_node[member.node]))
+                member.has_setup, member.delivery = reply.has_state, None
+            else:
+                member.reset(self.plan.settings.num_rounds)
+        return sorted(answers, key=lambda answer: answer.member.agents[0])
+
+    def require_quorum(self, answers: list[Answer]) -> None:
+        """A node counts as live until it fails to train when it is asked to."""
+        trained = {answer.member for answer in answers if not answer.reply.problem}
+        self._failing = (self._failing | self._asked.keys()) - trained
+        self._has_trained |= bool(trained)
+        live = len(self.members) - len(self._failing) if self._has_trained else 0
+        least = self.plan.settings.min_live_fraction
+        if not live or live < least * len(self.members):
+            problems = [answer.reply.problem for answer in answers if answer.reply.problem]
+            cause = next(iter(problems + self.errors), "the others are silent or offline")
+            raise RunError(
+                f"Only {live} of {len(self.members)} nodes are still training ({cause}). "
+                f"Bring them back, or lower min-live-fraction from {least:g}."
+            )
+
+    def relay(self, round: int, answers: list[Answer]) -> None:
+        """File a round's mail. Each exchange but the last is carried out here and now."""
+        asked = list(self._asked)
+        self._file_mail(round, 1, asked, answers)
+        for exchange in range(2, exchanges_of(self.plan.settings) + 1):
+            answers = self.ask([a.member for a in answers], begin=round, exchange=exchange)
+            self._file_mail(round, exchange, asked, answers)
+
+    def welcome_back(self) -> None:
+        """Readmit restarted nodes, where someone else's loop does the exchanges."""
+        greetings = map(self._greet, self.federation.arrivals())
+        self._asked = {}
+        for response in self.federation.exchange(greetings, self._greet, self._readmit):
+            self._readmit(response)
+
+    def note(self, text: str) -> None:
+        if text not in self._notes:
+            self._notes.add(text)
+            warnings.warn(text, stacklevel=1)
+
+    def _file_mail(
+        self, round: int, exchange: int, asked: list[Member], answers: list[Answer]
+    ) -> None:
+        """The message of a node that was not asked stays. That of a silent one is lost."""
+        for member in asked:
+            for agent in member.agents.tolist():
+                self.have_trained.add(agent)
+                self.mailbox.pop(agent, None)
+        for answer in answers:
+            if mail := answer.content.array_records.get(MAIL, ArrayRecord()).get("0"):
+                self.mailbox.put(answer.member.agents, mail, self.width)
+        for member in asked:
+            hears = member.hears.tolist()
+            absent = [agent for agent in hears if agent not in self.have_trained]
+            member.delivery = Delivery(round, exchange, self.mailbox.sent_by(hears), absent)
+
+    def _request(self, member: Member, plan: str) -> Request:
+        request = self._asked[member]
+        content, details = RecordDict(dict(request.content)), dict[str, Any](restore=member.restore)
+        if delivery := member.delivery:
+            senders, content[MAIL] = delivery.mail.packed()
+            details |= {"mail_for": delivery[:2], "senders": senders, "absent": delivery.absent}
+        if not member.has_setup:
+            own = {"plan": plan, "agents": member.agents.tolist(), "peers": self._peers(member)}
+            details["setup"] = self.setup.model_copy(update=own | {"settings": {}})
+            content.update(member.start)
+        content[PREFIX] = self._instruction.model_copy(update=details).record()
+        return Request(member.node, content, request.kind)
+
+    def _greet(self, node: int) -> Request:
+        instruction = Instruction(setup=self.setup, greet=True)
+        return Request(node, RecordDict({PREFIX: instruction.record()}))
+
+    def _peers(self, member: Member) -> list[Peer]:
+        return [
+            Peer(
+                contact=other.greeting.contact,
+                sends=np.intersect1d(member.hears, other.agents).tolist(),
+                needs=np.intersect1d(other.hears, member.agents).tolist(),
+            )
+            for other in (self.members[at] for at in np.unique(self._member_of[member.hears]))
+            if other.greeting.contact and self.plan.settings.transport == "direct"
+        ]
+
+    def _readmit(self, response: Response) -> tuple[int, Request] | None:
+        """Give a restarted node its place again, and the instruction that it missed."""
+        greeting, node = _read(response), response.node
+        if not greeting or greeting.failure:
+            return None
+        member = next((member for member in self.members if member.name == greeting.name), None)
+        # On direct links only the node that holds the member's key can have its contact.
+        if not member or greeting.contact != member.greeting.contact:
+            return None
+        if member.node != node and not (greeting.contact or self.federation.is_gone(member.node)):
+            self.federation.online.discard(node)  # Greet it again, until the place is free.
+            return None
+        before, member.node = member.node, node
+        member.reset(self.plan.settings.num_rounds)
+        self.note(f"Node {member.name!r} has rejoined.")
+        return (
+            (before, self._request(member, self.plan.to_json())) if member in self._asked else None
+        )
+
+    def _pass_on_notes(self, reply: Reply, name: str) -> None:
+        """A node's failure ends the run."""
+        for note in reply.notes:
+            self.note(note)
+        if reply.problem:
+            self.note(f"Node {name!r} could not train: {reply.problem}")
+        if reply.failure:
+            is_own = self.setup.settings.get("dataset") == "private"
+            text = f"Node {name!r}: {reply.failure}" if is_own else reply.failure
+            raise InputError(text) if reply.is_bad_input else RunError(text)
+
+
+def _read(response: Response) -> Reply | None:
+    try:
+        return Reply.read(response.content)
+    except (KeyError, ValidationError):
+        return None

@@ -1,0 +1,59 @@
+"""`--engine flower`: a run through `flwr run`, on a SuperLink that lives just as long."""
+
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.launch.scaffold import write_app
+from flwr_fjdgd.launch.status import STATUS_VARIABLE, Status
+from flwr_fjdgd.launch.superlink import SuperLink
+from flwr_fjdgd.results.folder import RunFolder
+from flwr_fjdgd.runs.stopping import deferred_stop
+
+
+def run_on_flower(
+    settings: Settings, supernodes: int, progress: Callable[[int, int], object] | None = None
+) -> None:
+    """Write the run folder, but for its report. The settings' paths must be absolute."""
+    RunFolder(Path(settings.out_dir), settings.resume)  # Refuse before Flower takes its time.
+    with tempfile.TemporaryDirectory(prefix="fjdgd-") as scratch, deferred_stop() as stop:
+        status, app = Status(Path(scratch, "status")), Path(scratch, "app")
+        write_app(app, settings)
+        with SuperLink(
+            simulation=True, environment={STATUS_VARIABLE: str(status.path)}
+        ) as superlink:
+            process = superlink.run(app, None, **_resources(settings, supernodes))
+            while True:
+                has_ended = process.poll() is not None
+                for event in status.news():
+                    if "note" in event:
+                        warnings.warn(event["note"], stacklevel=1)
+                    elif "done" in event and progress:
+                        progress(event["done"], event["total"])
+                    elif "error" in event:
+                        is_input = event["exit_status"] == InputError.exit_status
+                        raise (InputError if is_input else RunError)(event["error"])
+                    elif "exit_status" in event:
+                        return
+                if has_ended:
+                    raise RunError(
+                        f"The Flower run failed. Its log ends:\n{superlink.last_words()}"
+                    )
+                if stop.is_set():
+                    status.ask_to_stop()
+                time.sleep(0.1)
+
+
+def _resources(settings: Settings, supernodes: int) -> dict[str, int]:
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    sizes = {"num_supernodes": supernodes, "client_resources_num_cpus": max(1, cores // supernodes)}
+    if settings.transport == "direct":  # Nodes wait for each other, so all must run at once.
+        sizes["init_args_num_cpus"] = max(cores, supernodes)
+    return sizes

@@ -1,0 +1,72 @@
+"""The charts of a comparison."""
+
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from flwr_fjdgd.report.charts import COLORS, Chart, legend_below, line_styles, new_axes
+from flwr_fjdgd.report.comparison import over_seeds
+from flwr_fjdgd.report.wording import label_of
+
+Means = Mapping[tuple[Any, ...], tuple[float, float]]
+
+MOST_LINES = 8
+CAPTION = "The mean over seeds, with bars of one standard deviation."
+
+
+def comparison_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:
+    varied = comparison["varied"]
+    for measure, means in over_seeds(comparison).items():
+        numeric = [
+            at for at in range(len(varied)) if all(type(key[at]) in (int, float) for key in means)
+        ]
+        along = max(numeric, key=lambda at: len({key[at] for key in means}), default=None)
+        if (
+            along is not None
+            and len({key[:along] + key[along + 1 :] for key in means}) <= MOST_LINES
+        ):
+            yield _lines(measure, means, varied, along)
+        else:
+            yield _dots(measure, means, varied)
+
+
+def _name(keys: list[str], values: tuple[Any, ...]) -> str:
+    parts = (
+        value if isinstance(value, str) and value not in ("none", "auto") else f"{key}={value}"
+        for key, value in zip(keys, values, strict=True)
+    )
+    return ", ".join("".join(filter(str.isprintable, part[-40:])) for part in parts)
+
+
+def _lines(measure: str, means: Means, varied: list[str], along: int) -> Chart:
+    series = defaultdict(list)
+    for key, (mean, spread) in means.items():
+        name = _name(varied[:along] + varied[along + 1 :], key[:along] + key[along + 1 :])
+        series[name].append((key[along], mean, spread))
+    figure, axes = new_axes(varied[along], label_of(measure), height=3 + 0.15 * len(series))
+    for (name, points), style in zip(series.items(), line_styles(), strict=False):
+        x, y, spreads = zip(*sorted(points), strict=True)
+        axes.errorbar(x, y, yerr=spreads, label=name, capsize=2, **style)
+    if len(varied) > 1:
+        legend_below(figure, 2 if max(map(len, series)) < 24 else 1)
+    return Chart(measure, _title(measure), CAPTION, figure)
+
+
+def _dots(measure: str, means: Means, varied: list[str]) -> Chart:
+    names = [textwrap.fill(_name(varied, key), 24) for key in means]
+    lines = max(name.count("\n") for name in names) + 1
+    figure, axes = new_axes(
+        label_of(measure), height=min(60, 1 + (0.12 + 0.16 * lines) * len(names))
+    )
+    values, spreads = zip(*means.values(), strict=True)
+    axes.errorbar(values, range(len(names)), xerr=spreads, fmt="o", color=COLORS[0], capsize=2)
+    axes.set_yticks(range(len(names)), names, size=9)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.locator_params(axis="x", nbins=4)
+    return Chart(measure, _title(measure), CAPTION, figure)
+
+
+def _title(measure: str) -> str:
+    title = label_of(measure).replace("worst", "the worst agent's")
+    return title[0].upper() + title[1:]

@@ -1,0 +1,85 @@
+"""What a run shows while it trains and when it is done."""
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import Any, Self
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from flwr_fjdgd.report.wording import findings, headline_measures
+
+LINE_SECONDS = 5.0
+
+console = Console(markup=False, highlight=False, emoji=False)
+
+
+class Progress:
+    """A bar with the time left on a terminal, and a plain line now and then elsewhere."""
+
+    def __init__(self, unit: str = "round") -> None:
+        self.unit = unit
+        self._first: tuple[int, float] | None = None
+        self._shown = time.monotonic()
+        self._bar = progress.Progress(
+            progress.TextColumn(unit),
+            progress.MofNCompleteColumn(),
+            progress.BarColumn(),
+            progress.TimeRemainingColumn(),
+            progress.TextColumn("left"),
+            console=console,
+            transient=True,
+            disable=not console.is_terminal,
+        )
+        self._task = self._bar.add_task("", total=None)
+
+    def __enter__(self) -> Self:
+        if console.is_terminal:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if console.is_terminal:
+            self._bar.stop()
+
+    def update(self, done: int, total: int) -> bool:
+        """Show progress. The run may always go on."""
+        now = time.monotonic()
+        self._first = first_done, first_time = self._first or (done, now)
+        if now - self._shown < (0.1 if console.is_terminal else LINE_SECONDS) and done < total:
+            return True
+        self._shown = now
+        self._bar.update(self._task, completed=done, total=total)
+        if not console.is_terminal and (done > first_done or done == total):
+            left = (now - first_time) / max(1, done - first_done) * (total - done)
+            print(f"{self.unit} {done}/{total}, {timedelta(seconds=round(left))} left", flush=True)
+        return True
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(*header, box=box.SIMPLE_HEAD, show_header=any(header), pad_edge=False)
+    for row in rows:
+        table.add_row(*map(Text, row))
+    (console if console.is_terminal else Console(width=200, markup=False)).print(table)
+
+
+def print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
+    statistics = ("mean", "std", "min", "max")
+    rows = [
+        [
+            label,
+            *(
+                f"{spread[name]:.4g}" if "RMSE" in label else f"{spread[name]:.3f}"
+                for name in statistics
+            ),
+        ]
+        for label, spread in headline_measures(summary).items()
+    ]
+    size = f"{len(summary['agents'])} agents, {summary['rounds']} rounds"
+    title = f"{summary['config']['algorithm']}, {size}"
+    print_table([title, *statistics], rows)
+    print(*findings(summary), f"Results are in {folder}", sep="\n", flush=True)

@@ -1,0 +1,78 @@
+"""report.html: one file that needs no script and no network."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.report.charts import Chart, chart_style
+from flwr_fjdgd.report.comparison import comparison_table
+from flwr_fjdgd.report.comparison_charts import comparison_charts
+from flwr_fjdgd.report.page import PAGE
+from flwr_fjdgd.report.run_charts import Results, run_charts
+from flwr_fjdgd.report.wording import findings, headline_measures, label_of, measure_of
+from flwr_fjdgd.writing import write_atomically
+
+LISTED_AGENTS = 2_000
+
+
+def write_comparison_report(
+    comparison: Mapping[str, Any], folder: Path, figures: bool = False
+) -> None:
+    seeds = len({row["seed"] for row in comparison["results"]})
+    _write(
+        folder,
+        comparison_charts(comparison),
+        figures,
+        comparison["config"],
+        title=f"Comparing {' and '.join(comparison['varied'])}",
+        subtitle=f"Honest agents' test results, over {seeds} seed{'s' * (seeds > 1)}.",
+        results=comparison_table(comparison),
+    )
+
+
+def write_run_report(run: Results, folder: Path, figures: bool = False) -> None:
+    summary, config = run.summary, run.summary["config"]
+    _write(
+        folder,
+        run_charts(run),
+        figures,
+        config,
+        title=f"{config['algorithm']} on {Path(config['dataset']).name}",
+        subtitle=f"{len(summary['agents']):,} agents, {len(summary['edges']):,} edges, "
+        f"{summary['rounds']:,} rounds.",
+        figures=headline_measures(summary),
+        notes=findings(summary) + summary["notes"],
+        agents=_agent_table(run) if len(summary["agents"]) <= LISTED_AGENTS else None,
+    )
+
+
+def _agent_table(run: Results) -> tuple[list[str], list[list[str]]]:
+    summary = run.summary
+    keys = [f"{s}-{measure_of(summary)}" for s in ("local-train", "local-test", "global-test")]
+    stubbornness = dict(zip(summary["agents"], summary["stubbornness"], strict=True))
+    rows = [
+        [row["agent"], f"{stubbornness[row['agent']]:g}"]
+        + ["" if math.isnan(row[key]) else f"{row[key]:.3f}" for key in keys]
+        for row in run.metrics
+        if row["round"] == summary["rounds"]
+    ]
+    return ["agent", "λ", *map(label_of, keys)], rows
+
+
+def _write(
+    folder: Path, charts: Iterable[Chart], save: bool, config: Mapping[str, Any], /, **content: Any
+) -> None:
+    defaults = Settings().flat()
+    changed = [(key, value) for key, value in config.items() if defaults.get(key) != value]
+    unchanged = [item for item in config.items() if item not in changed]
+    blanks: dict[str, Any] = {"figures": {}, "results": None, "notes": [], "agents": None}
+    with chart_style(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser brings its own fonts.
+        drawn = list(charts)
+        page = PAGE.render(blanks | content, charts=drawn, changed=changed, unchanged=unchanged)
+        write_atomically(folder / "report.html", page)
+        for chart in drawn if save else ():
+            chart.save(folder / "figures")

@@ -1,0 +1,88 @@
+"""Everything that is decided before the first round, and the same on every node."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from flwr_fjdgd.clients import parts
+from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.task_node import Scoring, TaskNode
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.learner import Learner
+from flwr_fjdgd.core.network import Floats, Indices, Network
+from flwr_fjdgd.core.rules import Rule
+from flwr_fjdgd.tasks.dataset import Dataset
+from flwr_fjdgd.tasks.models import build_model
+from flwr_fjdgd.tasks.task import Task
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    names: list[str]
+    network: Network
+    attackers: list[int]
+
+    @cached_property
+    def rule(self) -> Rule:
+        return parts.rule_of(self.settings)
+
+    @cached_property
+    def stubbornness(self) -> Floats:
+        return parts.first_stubbornness(self.settings, len(self.names))
+
+    @cached_property
+    def graph_digest(self) -> str:
+        stages = [edges.tolist() for edges in self.network.stages]
+        return hashlib.sha256(json.dumps([self.names, stages]).encode()).hexdigest()
+
+    def honest_among(self, agents: Indices) -> Indices:
+        return agents[~np.isin(agents, self.attackers)]
+
+    def changed(self, **settings: object) -> Self:
+        return replace(self, settings=self.settings.replace(**settings))
+
+    def node(self, agents: Indices, learner_for: Callable[[Indices], Learner]) -> Node:
+        return Node(*self._node_parts(agents, learner_for))
+
+    def task_node(self, agents: Indices, dataset: Dataset) -> TaskNode:
+        """`dataset` has all agents' samples, or only these agents'."""
+        settings, training = self.settings, parts.training_options(self.settings)
+        shape, classes = dataset.features.shape[1:], len(dataset.classes)
+        model = build_model(parts.model_options(settings), shape, classes)
+        members = agents if len(dataset.names) == len(self.names) else np.arange(len(agents))
+
+        def task_for(block: Indices) -> Task:
+            return Task(model, dataset, block, members[np.searchsorted(agents, block)], training)
+
+        scoring = Scoring(
+            every=settings.eval_every,
+            trade_off=settings.trade_off * parts.one_run_gives_every_stubbornness(settings),
+            is_global=settings.dataset != "private",  # A node then lacks the others' rows.
+            is_attacked=bool(self.attackers),
+        )
+        return TaskNode(scoring, members, *self._node_parts(agents, task_for))
+
+    def _node_parts(self, agents: Indices, learner_for: Callable[[Indices], Learner]) -> Any:
+        settings, honest = self.settings, self.honest_among(agents)
+        blocks = honest, np.setdiff1d(agents, honest)
+        return (
+            *parts.build_clients(settings, self.network, self.names, blocks, learner_for),
+            parts.exchanges_of(settings),
+            parts.participation_of(settings, len(self.names)),
+        )
+
+    def to_json(self) -> str:
+        stages = [edges.ravel().tolist() for edges in self.network.stages]
+        return json.dumps([self.settings.flat(), self.names, stages, self.attackers])
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        settings, names, stages, attackers = json.loads(text)
+        network = Network(len(names), [np.array(edges, np.int64) for edges in stages])
+        return cls(Settings.from_elsewhere(settings), names, network, attackers)

@@ -1,0 +1,197 @@
+"""From the nodes' tables to a run's summary and metrics."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from pydantic import BaseModel
+from torch import Tensor
+
+from flwr_fjdgd.clients.parts import exchanges_of
+from flwr_fjdgd.clients.task_node import TABLES, TaskNode
+from flwr_fjdgd.core.network import Floats
+from flwr_fjdgd.results.folder import FORMAT
+from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.tasks.evaluation import global_sample_size
+
+Columns = dict[str, Floats]
+
+# A suspect had more of its messages than this turned away. Half would be too few: an honest
+# agent on the rim of the graph stands apart, and its busiest neighbors often reject it.
+SUSPECT_SHARE = 0.75
+NOTHING_CROSSED = (
+    "No message has crossed an edge so far: each agent has trained alone. If that lasts, check "
+    "that neighbors take part and can reach each other."
+)
+
+
+class Facts(BaseModel):
+    """What the summary needs to know of the data and the model."""
+
+    classes: list[str]
+    sample_shape: list[int]
+    encoding: dict[str, Any] | None
+    samples: dict[str, int]  # In each split.
+    message_bytes: int
+
+    @classmethod
+    def of(cls, node: TaskNode, encoding: dict[str, Any] | None) -> Self:
+        dataset = node.dataset
+        return cls(
+            classes=dataset.classes,
+            sample_shape=list(dataset.features.shape[1:]),
+            encoding=encoding,
+            samples={"train": sum(map(len, dataset.train)), "test": sum(map(len, dataset.test))},
+            message_bytes=node.width * dataset.features.element_size(),
+        )
+
+
+def make_run(
+    plan: Plan,
+    facts: Facts,
+    tables: Mapping[str, Tensor],
+    models: dict[str, Tensor],
+    seconds_per_round: float | None,
+    notes: Sequence[str],
+    model_agents: Sequence[int] | None = None,
+) -> Run:
+    """`model_agents` are those that `models` has rows for, if not all."""
+    names, settings = plan.names, plan.settings
+    metrics, agents, trade_off, edges = (_columns(name, tables[name], facts) for name in TABLES)
+    last = metrics["round"] == settings.num_rounds
+    stubbornness = plan.stubbornness.copy()
+    if settings.stubbornness == "auto" or settings.stubbornness_after != "same":
+        stubbornness[agents["agent"].astype(int)] = agents["stubbornness"].round(6)
+    summary = {
+        "format": FORMAT,
+        "config": settings.flat(),
+        "agents": names,
+        "attackers": [names[agent] for agent in plan.attackers],
+        "edges": [[names[a], names[b]] for a, b in plan.network.edges.tolist()],
+        "stubbornness": stubbornness.tolist(),
+        "rounds": settings.num_rounds,
+        "seconds-per-round": seconds_per_round,
+        **dict.fromkeys(("local-test-accuracy", "global-test-accuracy")),
+        **{key: spread(metrics[key][last]) for key in list(metrics)[2:]},
+        "global-samples": _global_samples(plan, facts),
+        "trade-off": list(_trade_off(trade_off)),
+        "stopped": [names[int(agent)] for agent in agents["agent"][agents["stopped"] > 0]],
+        **edge_summary(edges, names),
+        "lost-agents": [],
+        **_traffic(plan, facts.message_bytes),
+        "classes": facts.classes,
+        "sample-shape": facts.sample_shape,
+        "encoding": facts.encoding,
+        "model-agents": names if model_agents is None else [names[a] for a in model_agents],
+        "notes": list(dict.fromkeys([*notes, *warn_of_losses(plan, edges)])),
+    }
+    rows = [
+        dict(zip(metrics, (int(round), names[int(agent)], *scores), strict=True))
+        for round, agent, *scores in np.stack(list(metrics.values()), axis=1).tolist()
+    ]
+    return Run(summary, rows, models)
+
+
+def spread(values: Floats) -> dict[str, float] | None:
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return None
+    return {name: float(getattr(values, name)()) for name in ("mean", "std", "min", "max")}
+
+
+def by_column(name: str, table: Tensor) -> Columns:
+    """Name a table's columns, in an order of rows that does not depend on the nodes."""
+    rows = table.numpy()
+    return dict(zip(TABLES[name], rows[np.lexsort((rows[:, 1], rows[:, 0]))].T, strict=True))
+
+
+def _columns(name: str, table: Tensor, facts: Facts) -> Columns:
+    columns = by_column(name, table)
+    if facts.classes or not facts.encoding:
+        return columns
+    # For a numeric target the merit is minus the mean squared error, on the scaled target.
+    scale = facts.encoding["label"]["scale"]
+    return {
+        key.replace("accuracy", "rmse"): scale * np.sqrt(-values) if "accuracy" in key else values
+        for key, values in columns.items()
+    }
+
+
+def _global_samples(plan: Plan, facts: Facts) -> dict[str, Any] | None:
+    if plan.settings.dataset == "private":
+        return None
+    final, interim = (global_sample_size(len(plan.names), is_final) for is_final in (True, False))
+    return {
+        split: {"all": total, "final": min(total, final), "interim": min(total, interim)}
+        for split, total in facts.samples.items()
+    }
+
+
+def _trade_off(columns: Columns) -> Iterator[dict[str, Any]]:
+    for value in np.unique(columns["stubbornness"]):
+        rows = columns["stubbornness"] == value
+        yield {"stubbornness": value.item()} | {
+            k: spread(columns[k][rows]) for k in list(columns)[2:]
+        }
+
+
+def edge_summary(edges: Columns, names: Sequence[str]) -> dict[str, Any]:
+    """Say who distrusted whom, who is a suspect, and who missed what."""
+    counts = {key: values.astype(int) for key, values in edges.items()}
+    counts["received"] = counts["expected"] - counts["missed"]
+    refused = counts["rejected"] + counts["invalid"]
+
+    def listed(rows: Floats, **fields: str) -> list[dict[str, Any]]:
+        return [
+            {"agent": names[counts["agent"][row]], "neighbor": names[counts["neighbor"][row]]}
+            | {key.replace("_", "-"): int(counts[column][row]) for key, column in fields.items()}
+            for row in np.flatnonzero(rows)
+        ]
+
+    refusals, arrivals = (
+        np.bincount(counts["neighbor"], values, len(names))
+        for values in (refused, counts["received"])
+    )
+    return {
+        "suspects": [names[int(at)] for at in np.flatnonzero(refusals > SUSPECT_SHARE * arrivals)],
+        "invalid-messages": int(counts["invalid"].sum()),
+        "distrust": listed(refused, received="received", rejected="rejected", invalid="invalid"),
+        "missed": listed(
+            counts["missed"], messages="missed", first_round="first", last_round="last"
+        ),
+    }
+
+
+def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:
+    """Warn where the messages that were left out change what the result means."""
+    expected, left_out = edges["expected"].sum(), (edges["missed"] + edges["invalid"]).sum()
+    uses_graph = plan.rule.channels and not plan.rule.needs_server and len(edges["expected"])
+    notes = []
+    if uses_graph and plan.settings.num_rounds and left_out == expected:
+        notes.append(NOTHING_CROSSED)
+    elif plan.rule.needs_symmetric_weights and left_out:
+        notes.append(
+            f"{left_out:,.0f} messages were left out, which {plan.settings.flat()['algorithm']} "
+            "cannot make up for: its models are biased. dgd and the FJ rules tolerate that."
+        )
+    for note in notes:
+        warnings.warn(note, stacklevel=1)
+    return notes
+
+
+def _traffic(plan: Plan, message_bytes: int) -> dict[str, int]:
+    """Count each agent as a machine of its own, and a baseline's server as one more."""
+    settings, stages = plan.settings, plan.network.stages
+    if plan.rule.needs_server:
+        messages = busiest = 2 * len(plan.names)
+    else:
+        messages = math.ceil(2 * sum(map(len, stages)) / len(stages))
+        busiest = 2 * max(int(np.bincount(edges.ravel()).max(initial=0)) for edges in stages)
+    message_bytes *= exchanges_of(settings)
+    return {
+        "bytes-per-round": math.ceil(settings.fraction_train * messages) * message_bytes,
+        "busiest-node-bytes": busiest * message_bytes,
+    }

@@ -1,0 +1,1 @@
+"""The files that users bring, from bytes to encoded columns and graphs."""

@@ -1,0 +1,194 @@
+"""How a table's cells become a model's inputs and targets, the same on every node."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel
+
+from flwr_fjdgd.core.network import Floats, Indices
+from flwr_fjdgd.errors import InputError, listing
+from flwr_fjdgd.names import in_order
+from flwr_fjdgd.tables.frames import check_shape
+from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.profiles import (
+    MAX_CATEGORIES,
+    MAX_NUMBERED_CLASSES,
+    Column,
+    Profile,
+    require_numbers,
+)
+from flwr_fjdgd.tables.spelling import fold, respell
+from flwr_fjdgd.tables.table import Table, spell
+
+
+class Code(BaseModel):
+    """One-hot over `categories`, or else (x − shift) / scale, with `fill` for an empty cell."""
+
+    name: str
+    categories: list[str] | None = None
+    fill: float = 0.0
+    shift: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def width(self) -> int:
+        return 1 if self.categories is None else len(self.categories)
+
+    def positions(self, cells: pd.Series) -> Indices:
+        """Return each cell's place among the categories, or −1."""
+        codes, distinct = pd.factorize(cells)
+        spellings = respell(distinct.tolist(), self.categories or [])
+        places = pd.Index(self.categories or []).get_indexer(pd.Index(list(spellings.values())))
+        return places.astype(np.int64)[codes]
+
+    def scaled(self, table: Table) -> Floats:
+        require_numbers(table, fold(self.name))
+        values = table.numbers[fold(self.name)].fillna(self.fill).to_numpy(float)
+        return (values - self.shift) / self.scale
+
+
+class Encoding(BaseModel):
+    features: list[Code]
+    label: Code
+
+    @property
+    def width(self) -> int:
+        return sum(code.width for code in self.features)
+
+    def inputs(self, table: Table, dtype: str) -> Floats:
+        check_shape(len(table), self.width, table.path)
+        inputs, start = np.zeros((len(table), self.width), dtype), 0
+        empty = {}
+        for code in self.features:
+            column = table.find(code.name, "a feature in training")
+            if code.categories is None:
+                inputs[:, start] = code.scaled(table)
+                empty[code.name] = int(table.numbers[column].isna().sum())
+            else:
+                cells = table.text(column)
+                at = code.positions(cells)
+                inputs[at >= 0, start + at[at >= 0]] = 1
+                empty[code.name] = int((cells == "").sum())
+                _warn_of_new_categories(cells[(at < 0) & (cells != "")], code.name)
+            start += code.width
+        if counts := ", ".join(f"{count:,} in {name!r}" for name, count in empty.items() if count):
+            warnings.warn(
+                f"Empty cells: {counts}. A number takes its column's training mean, "
+                "and empty text is a category of its own.",
+                stacklevel=1,
+            )
+        return inputs
+
+    def targets(self, table: Table, is_text: bool, dtype: str) -> Floats | Indices:
+        column = fold(self.label.name)
+        if self.label.categories is None:
+            return self.label.scaled(table).astype(dtype)
+        cells = table.text(column) if is_text else spell(table.numbers[column].to_numpy())
+        return self.label.positions(cells)
+
+
+def agree(profiles: Mapping[str, Profile], options: TableOptions) -> Encoding:
+    """Make one encoding from each node's profile, or say how they differ."""
+    first_node = next(iter(profiles))
+    columns = {
+        node: {fold(column.name): column for column in profile.features}
+        for node, profile in profiles.items()
+    }
+    for node, own in columns.items():
+        if odd := set(own) ^ set(columns[first_node]):
+            raise InputError(
+                f"Only one of the nodes {first_node!r} and {node!r} has the column "
+                f"{listing(sorted(odd))}. Give all the same columns, or list it in ignore-columns."
+            )
+    features = []
+    for name, column in columns[first_node].items():
+        by_node = {node: own[name] for node, own in columns.items()}
+        if any(own.is_text or own.count for own in by_node.values()):
+            features.append(_feature(by_node, bool(options.standardize)))
+        else:
+            warnings.warn(
+                f"Column {column.name!r} is empty in all training rows and is left out.",
+                stacklevel=1,
+            )
+    if not features:
+        raise InputError("The table has no column left to learn from. Add one, or ignore fewer.")
+    labels = {node: profile.label for node, profile in profiles.items()}
+    return Encoding(features=features, label=_label(labels, options))
+
+
+def _feature(columns: Mapping[str, Column], standardize: bool) -> Code:
+    name = next(iter(columns.values())).name
+    if not _agree_on_text(columns):
+        return _scaling(name, list(columns.values()), standardize)
+    # On a node where the column is all empty, it looks like numbers.
+    categories = in_order(value for c in columns.values() for value in c.categories or [""])
+    return Code(name=name, categories=categories)
+
+
+def _label(columns: Mapping[str, Column], options: TableOptions) -> Code:
+    name, is_text = next(iter(columns.values())).name, _agree_on_text(columns)
+    classes = in_order(value for column in columns.values() for value in column.categories or ())
+    is_quantity = any(column.categories is None for column in columns.values()) or (
+        options.target == "auto" and not is_text and len(classes) > MAX_NUMBERED_CLASSES
+    )
+    if is_quantity:
+        return _scaling(name, list(columns.values()), bool(options.standardize))
+    if not 2 <= len(classes) <= MAX_CATEGORIES:
+        raise InputError(
+            f"Column {name!r} has {len(classes):,} class(es): {listing(classes)}. "
+            f"It needs 2 to {MAX_CATEGORIES:,}. Check label-column."
+        )
+    _check_shared_classes(columns)
+    return Code(name=name, categories=classes)
+
+
+def _check_shared_classes(columns: Mapping[str, Column]) -> None:
+    """A node may lack classes. One that spells them differently is a mismatch."""
+    spellings: dict[str, tuple[str, str]] = {}
+    for node, column in columns.items():
+        for value in column.categories or ():
+            other, spelling = spellings.setdefault(fold(value), (node, value))
+            if other != node and spelling not in (column.categories or ()):
+                raise InputError(
+                    f"Node {other!r} has the class {spelling!r} where node {node!r} has {value!r}. "
+                    "Spell them alike."
+                )
+
+
+def _agree_on_text(columns: Mapping[str, Column]) -> bool:
+    text = [node for node, column in columns.items() if column.is_text]
+    numbers = [node for node, column in columns.items() if column.count]
+    if text and numbers:
+        raise InputError(
+            f"Column {columns[text[0]].name!r} holds text on node {text[0]!r} but numbers on node "
+            f"{numbers[0]!r}. Make them alike, or list it in category-columns or ignore-columns."
+        )
+    return bool(text)
+
+
+def _scaling(name: str, columns: Sequence[Column], standardize: bool) -> Code:
+    count = sum(column.count for column in columns)
+    if not count:
+        raise InputError(
+            f"Column {name!r} is empty in all training rows. List it in ignore-columns."
+        )
+    mean = sum(c.count * c.mean for c in columns) / count
+    deviation = math.sqrt(
+        sum(c.count * (c.variance + (c.mean - mean) ** 2) for c in columns) / count
+    )
+    if not standardize:
+        return Code(name=name, fill=mean)
+    is_constant = deviation <= 1e-12 * abs(mean)
+    return Code(name=name, fill=mean, shift=mean, scale=1.0 if is_constant else deviation)
+
+
+def _warn_of_new_categories(cells: pd.Series, column: str) -> None:
+    if len(cells):
+        warnings.warn(
+            f"{len(cells):,} cells in {column!r} hold a value not seen in training "
+            f"({listing(cells.unique(), 5)}), and count as none of its categories.",
+            stacklevel=1,
+        )

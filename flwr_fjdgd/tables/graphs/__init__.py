@@ -1,0 +1,1 @@
+"""Graphs from files: edge lists, adjacency matrices and GraphML."""

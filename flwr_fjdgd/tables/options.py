@@ -1,0 +1,15 @@
+"""What a table's owner says about it. The fields are settings of the same names."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    label_column: str
+    agent_column: str
+    ignore_columns: tuple[str, ...]
+    category_columns: tuple[str, ...]
+    target: str
+    standardize: bool
+    text_encoding: str
+    decimal: str

@@ -1,0 +1,161 @@
+"""What a table tells about itself so that nodes can agree: kinds, categories and moments."""
+
+import re
+import warnings
+from collections.abc import Collection, Iterable
+
+import numpy as np
+from pydantic import BaseModel
+
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.names import in_order
+from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.spelling import canonical, fold
+from flwr_fjdgd.tables.table import Table, spell
+
+MAX_CATEGORIES = 1_000
+MAX_NUMBERED_CLASSES = 20  # Whole numbers with more values than this are a quantity.
+LEAST_ROWS_FOR_IDS = 20
+QUANTITY = re.compile(  # A date, a number with a unit or a bound, or a sum of money.
+    r"\d{1,4}[-./]\d\d?[-./]\d{1,4}.*|[<>(]?[+-]?\d[\d.,]* ?\D{0,6}|[A-Z]{3} -?\d[\d.,]*"
+)
+
+
+class Column(BaseModel):
+    """A column of text has `categories`. One of numbers has them only if it may be classes."""
+
+    name: str
+    is_text: bool
+    categories: list[str] | None = None
+    count: int = 0  # These three are of the numbers in the training rows.
+    mean: float = 0.0
+    variance: float = 0.0
+
+
+class Profile(BaseModel):
+    features: list[Column]
+    label: Column
+
+
+def profile(
+    table: Table, label: str, skip: Collection[str], train: Indices, options: TableOptions
+) -> Profile:
+    as_text = {table.find(name, "category-columns") for name in options.category_columns}
+    features = [
+        _text_feature(table, name, name in as_text)
+        if name in as_text or holds_text(table, name)
+        else _number_column(table, name, train)
+        for name in table.titles
+        if name not in skip
+    ]
+    for feature in features:
+        if not feature.is_text and _counts_rows(table, fold(feature.name)):
+            warnings.warn(
+                f"Column {feature.name!r} looks like a row number. "
+                "If so, list it in ignore-columns.",
+                stacklevel=1,
+            )
+    return Profile(features=features, label=_label(table, label, train, options.target))
+
+
+def holds_text(table: Table, column: str) -> bool:
+    """Tell text from numbers. A few words among numbers are a mistake, not categories."""
+    return bool(table.words(column).sum() > np.isfinite(table.numbers[column].to_numpy()).sum())
+
+
+def require_numbers(table: Table, column: str) -> None:
+    if (words := table.words(column)).any():
+        row = int(words.argmax())
+        raise InputError(
+            f"{table.where(row)}: column {table.titles[column]!r} holds numbers, but this cell is "
+            f"{table.text(column)[row][:40]!r}. Correct or empty the cell, "
+            "or list the column in category-columns or ignore-columns."
+        )
+    for row in np.flatnonzero(np.abs(table.numbers[column].to_numpy()) > 1e30)[:1]:
+        raise InputError(
+            f"{table.where(row)}: column {table.titles[column]!r} has a number over 1e30. "
+            "Correct the cell, or rescale the column."
+        )
+
+
+def check_not_ids(table: Table, column: str, distinct: int, limit: int, cure: str) -> None:
+    if distinct > limit or (len(table) >= LEAST_ROWS_FOR_IDS and distinct > 0.9 * len(table)):
+        raise InputError(
+            f"Column {table.titles[column]!r} of {table.path} has {distinct:,} different values in "
+            f"{len(table):,} rows, like an ID (the limit is {limit:,}, and 90% of the rows). {cure}"
+        )
+
+
+def warn_of_case_twins(names: Iterable[str], column: str) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        if (twin := seen.setdefault(canonical(name), name)) != name:
+            warnings.warn(
+                f"Column {column!r} has both {twin!r} and {name!r}, and they are kept apart. "
+                "If they are one, spell them alike.",
+                stacklevel=1,
+            )
+            return
+
+
+def _text_feature(table: Table, column: str, is_declared: bool) -> Column:
+    sample = [value for value in table.text(column).unique()[:100] if value]
+    odd = [value for value in sample if QUANTITY.fullmatch(value)]
+    if is_declared or 2 * len(odd) <= len(sample):
+        return _text_column(table, column, "List it in ignore-columns.")
+    cause = f"Values such as {odd[0][:40]!r} are read as text, not as dates or numbers."
+    cure = "Write plain numbers, check decimal, or list the column in"
+    profile = _text_column(table, column, f"{cause} {cure} ignore-columns.")
+    warnings.warn(
+        f"Column {profile.name!r} is one-hot encoded. {cause} {cure} category-columns.",
+        stacklevel=1,
+    )
+    return profile
+
+
+def _text_column(table: Table, column: str, cure: str) -> Column:
+    values = table.text(column).unique()
+    check_not_ids(table, column, len(values), MAX_CATEGORIES, cure)
+    warn_of_case_twins(values, table.titles[column])
+    return Column(name=table.titles[column], is_text=True, categories=in_order(values))
+
+
+def _number_column(table: Table, column: str, train: Indices) -> Column:
+    require_numbers(table, column)
+    values = table.numbers[column].to_numpy()[train]
+    values, name = values[~np.isnan(values)], table.titles[column]
+    if not len(values):
+        return Column(name=name, is_text=False)
+    return Column(
+        name=name, is_text=False, count=len(values), mean=values.mean(), variance=values.var()
+    )
+
+
+def label_is_text(table: Table, column: str, target: str) -> bool:
+    if target == "classes" and table.words(column).any():
+        return True
+    if target == "auto" and holds_text(table, column):
+        return True
+    require_numbers(table, column)
+    return False
+
+
+def _label(table: Table, column: str, train: Indices, target: str) -> Column:
+    cure = "Set label-column to the column to predict."
+    if label_is_text(table, column, target):
+        return _text_column(table, column, cure)
+    label, values = _number_column(table, column, train), table.numbers[column].unique()
+    if target == "classes" or (target == "auto" and _counts_rows(table, column)):
+        check_not_ids(table, column, len(values), MAX_CATEGORIES, f"{cure} Or set target=number.")
+    could_be_classes = len(values) <= MAX_NUMBERED_CLASSES and (values % 1 == 0).all()
+    if target == "classes" or (target == "auto" and could_be_classes):
+        label.categories = in_order(spell(np.asarray(values)))
+    return label
+
+
+def _counts_rows(table: Table, column: str) -> bool:
+    """Tell whole numbers that are all different and leave few gaps."""
+    values = table.numbers[column]
+    is_dense = len(values) >= LEAST_ROWS_FOR_IDS and values.max() - values.min() < 2 * len(values)
+    return bool(is_dense and (values % 1 == 0).all() and values.is_unique)

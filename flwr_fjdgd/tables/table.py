@@ -1,0 +1,204 @@
+"""A user's table: CSV, TSV, xlsx, Parquet or npz, or a folder with a file for each agent."""
+
+import warnings
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from flwr_fjdgd.core.network import Floats, Indices, Mask
+from flwr_fjdgd.errors import InputError, listing, suggestion
+from flwr_fjdgd.tables.frames import TEXT, read_frame
+from flwr_fjdgd.tables.numbers import read_numbers
+from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.sheets import WORKBOOKS, Stored
+from flwr_fjdgd.tables.spelling import fold
+
+ENDINGS = (".csv", ".tsv", ".txt", *WORKBOOKS, ".parquet", ".npz")
+NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "null")
+NO_NUMBER = (*NO_VALUE, "none", "-", "\N{EN DASH}", "\N{EM DASH}", "?", ".")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each cell as a number, and as text where the file holds text. Columns go by folded name."""
+
+    path: Path
+    titles: dict[str, str]  # Each column's name as the file has it.
+    numbers: pd.DataFrame
+    texts: pd.DataFrame
+    files: pd.Categorical
+    lines: Indices
+    ignored: set[str]  # Those of ignore-columns that the file has.
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, row: int) -> str:
+        return f"{self.files[row]}, line {self.lines[row]}"
+
+    def find(self, name: str, setting: str) -> str:
+        if fold(name) not in self.titles:
+            hint = suggestion(name, self.titles.values())
+            raise InputError(f"{self.path} has no column {name!r} ({setting}). {hint}")
+        return fold(name)
+
+    def text(self, column: str) -> pd.Series:
+        """Return a column as text, with "" for an empty cell."""
+        if column in self.texts and not self.texts[column].hasnans:
+            return self.texts[column]
+        spelled = spell(self.numbers[column].to_numpy())
+        return self.texts[column].fillna(spelled) if column in self.texts else spelled
+
+    def words(self, column: str) -> Mask:
+        """Tell which cells hold neither a finite number nor a way to say that there is none."""
+        numbers = self.numbers[column].to_numpy()
+        words = np.isinf(numbers)
+        if column in self.texts and (unread := np.isnan(numbers)).any():
+            words[unread] = ~self.texts[column][unread].fillna("").str.lower().isin(NO_NUMBER)
+        return np.asarray(words)
+
+    def take(self, rows: Mask) -> Self:
+        numbers, texts = (
+            frame[rows].reset_index(drop=True) for frame in (self.numbers, self.texts)
+        )
+        return replace(
+            self, numbers=numbers, texts=texts, files=self.files[rows], lines=self.lines[rows]
+        )
+
+
+def spell(numbers: Floats) -> pd.Series:
+    """Write numbers in one way, so that 1 and 1.0 are the same name."""
+    codes, distinct = pd.factorize(numbers)
+    names = [repr(float(number) + 0.0).removesuffix(".0") for number in distinct]
+    return pd.Series(pd.array([*names, ""], dtype=TEXT)[codes])
+
+
+def read_table(path: Path, options: TableOptions, expected: Collection[str] = ()) -> Table:
+    """Read a file or a folder. `expected` columns help to find the header."""
+    known = {fold(name) for name in (options.label_column, options.agent_column, *expected)} - {""}
+    if not path.is_dir():
+        return _read_file(path, options, known)
+    files = sorted(
+        file
+        for file in path.iterdir()
+        if file.suffix.lower() in ENDINGS and not file.name.startswith((".", "~$"))
+    )
+    if not files:
+        raise InputError(
+            f"{path} holds no table. Put a {listing(ENDINGS)} file there for each agent."
+        )
+    if twins := _repeated([_agent_name(file) for file in files]):
+        raise InputError(f"{path} has two files for the agent {twins!r}. Keep one.")
+    return _join(path, [_read_file(file, options, known) for file in files], options.agent_column)
+
+
+def _agent_name(file: Path) -> str:
+    return str(_tidy(pd.Series([file.stem]))[0])
+
+
+def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
+    first, agent = tables[0], fold(agent_column)
+    texts = []
+    for table in tables:
+        if odd := (set(table.titles) ^ set(first.titles)) - {agent}:
+            raise InputError(
+                f"Only one of {first.path} and {table.path} has the column {listing(sorted(odd))}. "
+                "Give all files the same columns, or list it in ignore-columns."
+            )
+        names = table.text(agent) if agent in table.titles else _agent_name(table.path)
+        texts.append(table.texts.assign(**{agent: pd.Series(names, table.texts.index, TEXT)}))
+    return Table(
+        path,
+        {agent: agent_column} | first.titles,
+        pd.concat([t.numbers.assign(**{agent: np.nan}) for t in tables], ignore_index=True),
+        pd.concat(texts, ignore_index=True),
+        pd.api.types.union_categoricals([table.files for table in tables]),
+        np.concatenate([table.lines for table in tables]),
+        set().union(*(table.ignored for table in tables)),
+    )
+
+
+def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
+    try:
+        frame, likely_decimal = read_frame(path, options, known)
+    except InputError:
+        raise
+    except Exception as error:  # Each format's library has its own errors for a damaged file.
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"Cannot read {path}: {cause}. Save it again, or as CSV.") from None
+    if frame.empty:
+        raise InputError(f"{path} has no rows under its header. Add some.")
+    lines, frame = frame.index.to_numpy(np.int64), frame.reset_index(drop=True)
+    frame = frame.set_axis(_tidy(pd.Series(frame.columns.map(str))).tolist(), axis=1)
+    ignored = set(map(fold, options.ignore_columns)) & set(map(fold, frame.columns))
+    frame = _named_columns(frame, path, ignored)
+    titles = {fold(title): title for title in frame.columns}
+    frame.columns = pd.Index(list(titles))
+    is_typed = [pd.api.types.is_any_real_numeric_dtype(dtype) for dtype in frame.dtypes]
+    texts = pd.DataFrame(
+        {
+            name: _tidy(frame[name])
+            for name, typed in zip(titles, is_typed, strict=True)
+            if not typed
+        },
+        index=frame.index,
+    )
+    stored = _stored_numbers(frame, path)
+    written = texts.assign(**{name: texts[name].where(stored[name].isna(), "") for name in stored})
+    numbers = read_numbers(
+        written, options.decimal, likely_decimal, lambda r: f"{path}, line {lines[r]}"
+    )
+    numbers = numbers.assign(**{name: stored[name].fillna(numbers[name]) for name in stored})
+    numbers = pd.concat([numbers, frame.loc[:, is_typed].astype(float)], axis=1)
+    files = pd.Categorical.from_codes(np.zeros(len(lines), int), pd.Index([str(path)]))
+    return Table(path, titles, numbers, texts, files, lines, ignored)
+
+
+def _stored_numbers(frame: pd.DataFrame, path: Path) -> dict[str, pd.Series]:
+    """Return the numbers in columns of mixed cells. No decimal mark applies to them."""
+
+    def number(cell: object, name: str) -> float:
+        if isinstance(cell, np.ndarray | list | dict):
+            raise InputError(
+                f"Column {name!r} of {path} holds several values in a cell. "
+                "Give each its own column, or list it in ignore-columns."
+            )
+        return float(cell) if isinstance(cell, Stored | Decimal) else np.nan
+
+    return {
+        str(name): pd.Series([number(cell, str(name)) for cell in column], dtype=float)
+        for name, column in frame.items()
+        if pd.api.types.is_object_dtype(column)
+    }
+
+
+def _tidy(column: pd.Series) -> pd.Series:
+    column = column.astype(TEXT).fillna("").str.strip()
+    if column.str.isascii().all():
+        return column
+    # Some characters cannot be seen, and one accented letter can be stored in two ways.
+    column = column.str.replace("[\N{ZERO WIDTH SPACE}\N{SOFT HYPHEN}\ufeff]", "", regex=True)
+    column = column.str.replace("\N{NO-BREAK SPACE}", " ").str.strip()
+    return column.str.normalize("NFC").astype(TEXT)
+
+
+def _named_columns(frame: pd.DataFrame, path: Path, ignored: set[str]) -> pd.DataFrame:
+    titles = frame.columns.tolist()
+    for at, title in enumerate(titles):
+        if not title and (_tidy(frame.iloc[:, at]) != "").any():
+            warnings.warn(f"Column {at + 1} of {path} has no name and is left out.", stacklevel=1)
+    kept = [bool(title) and fold(title) not in ignored for title in titles]
+    frame = frame.loc[:, kept]
+    if twin := _repeated([fold(title) for title in frame.columns]):
+        raise InputError(f"{path} has two columns named {twin!r}. Rename one.")
+    return frame
+
+
+def _repeated(names: list[str]) -> str | None:
+    return next((name for name, count in Counter(names).items() if count > 1), None)

@@ -1,0 +1,41 @@
+"""What shapes a task. Unless noted, the fields are settings of the same names."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    dataset: str
+    data_dir: str
+    num_agents: int
+    samples_per_agent: int
+    test_fraction: float
+    standardize: bool
+    drop_classes: int
+    dirichlet_alpha: float
+    heterogeneity: float
+    dtype: str
+    seed: int
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    model: Any
+    bias: bool
+    hidden_units: int
+    regularization: float
+    private_keys: tuple[str, ...]
+    blend: str  # "weights" under a rule that has no two models to blend.
+    dtype: str
+    device: str
+
+
+@dataclass(frozen=True)
+class TrainingOptions:
+    init: str
+    batch_size: int
+    local_epochs: int
+    momentum: float
+    seed: int
+    holds_out: bool  # Whether agents set samples aside to choose λ on.
