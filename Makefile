@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QUICK := --numprocesses 2 --dist loadfile -m "not flower"
 
 .PHONY: run test test-quick test-floors lint install
 
@@ -13,7 +14,14 @@ test: install
 
 # Without the tests on real Flower, which take nearly all of the time.
 test-quick: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not flower"
+	$(BIN)/pytest $(QUICK)
+
+# The same, with the oldest release of each dependency that pyproject.toml allows.
+test-floors:
+	$(PYTHON) -m venv .venv-floors
+	sed -nE 's/^    "([a-z0-9-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > .venv-floors/floors.txt
+	.venv-floors/bin/python -m pip install --constraint .venv-floors/floors.txt --editable '.[test]'
+	.venv-floors/bin/pytest $(QUICK)
 
 lint: install
 	$(BIN)/ruff check .

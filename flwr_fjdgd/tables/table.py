@@ -180,7 +180,7 @@ def _stored_numbers(frame: pd.DataFrame, path: Path) -> dict[str, pd.Series]:
 
 def _tidy(column: pd.Series) -> pd.Series:
     column = column.astype(TEXT).fillna("").str.strip()
-    if column.str.isascii().all():
+    if not column.str.contains(r"[^\x00-\x7f]").any():
         return column
     # Some characters cannot be seen, and one accented letter can be stored in two ways.
     column = column.str.replace("[\N{ZERO WIDTH SPACE}\N{SOFT HYPHEN}\ufeff]", "", regex=True)

@@ -6,7 +6,11 @@ from copy import deepcopy
 from types import SimpleNamespace
 
 from flwr.app import Context, Error, Message, RecordDict
-from flwr.supercore.task_identity import TaskIdentity
+
+try:
+    from flwr.supercore.task_identity import TaskIdentity
+except ImportError:  # Older releases of Flower make messages without it.
+    TaskIdentity = SimpleNamespace()
 
 
 class LocalGrid:

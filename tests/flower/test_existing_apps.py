@@ -321,6 +321,7 @@ def test_a_node_whose_arrays_differ_is_named_and_takes_no_step(grid_for):
 def test_both_calls_see_the_nodes_state_and_each_model_has_its_own_arrays_there(grid_for):
     def update(arrays, config, context):
         state = context.state
+        assert set(state) <= {"prepared", "options", "spent", "optimizer"}
         assert state["prepared"]["scale"].numpy() == state["options"]["scale"] == 2
         state["spent"] = ConfigRecord({"passes": state.get("spent", {"passes": 0})["passes"] + 1})
         steps = state["optimizer"]["steps"].numpy() if "optimizer" in state else 0

@@ -47,9 +47,10 @@ def refuse_central_wrappers() -> None:
 def changed_model(owner: object, method: str) -> InputError:
     return InputError(
         f"{type(owner).__name__}.{method} has a model of its own making, as with a server "
-        "optimizer, a robust rule, noise or extra arrays. Agents keep their own models and never "
-        "receive the server's, so it would have no effect. Leave the model as the base class gives "
-        "it, and use defense= against attackers, a mod for noise, or the config for other data."
+        "optimizer, a robust rule, a mean of only some replies, noise or extra arrays. Agents "
+        "keep their own models and never receive the server's, so it would have no effect. Leave "
+        "the model as the base class gives it, and use defense= against attackers, a mod for "
+        "noise, or the config for other data."
     )
 
 

@@ -22,6 +22,7 @@ from flwr_fjdgd.flower.protocol.records import (
     MODELS,
     START,
     TABLES,
+    own_records_hidden,
     to_record,
 )
 from flwr_fjdgd.writing import write_atomically
@@ -124,7 +125,8 @@ class AppHost(Host):
         received = self.message.content
         self.message.content = self.api.request(self.setup, kind, arrays, round)
         try:
-            reply = self.app(self.message, context)
+            with own_records_hidden(context.state):
+                reply = self.app(self.message, context)
         except Exception as error:
             self.api.check_failure(self.setup, error)
             raise

@@ -1,7 +1,8 @@
 """What the server and the nodes say to each other, and how it is packed into Flower's records."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Annotated, Any, Self, cast
 
 import numpy as np
@@ -126,3 +127,13 @@ def apps_records(content: RecordDict) -> RecordDict:
 
 def own_records(content: RecordDict) -> RecordDict:
     return RecordDict({k: v for k, v in content.items() if k.partition(".")[0] == PREFIX})
+
+
+@contextmanager
+def own_records_hidden(state: RecordDict) -> Iterator[None]:
+    """An app may take an empty state for a sign that it runs for the first time."""
+    own = {key: state.pop(key) for key in own_records(state)}
+    try:
+        yield
+    finally:
+        state.update(own)
