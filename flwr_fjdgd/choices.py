@@ -2,8 +2,8 @@
 
 ALGORITHMS = (
     *("fj-dgd-2", "fj-dgd-1", "fj-dgd-naive", "dgd", "atc", "exact-diffusion"),
-    *("gradient-tracking", "local"),
-    *("fedavg", "fedavg-finetune", "fedmedian", "fedtrimmedavg", "multikrum"),
+    *("gradient-tracking", "mixed-effects", "local"),
+    *("fedavg", "fedavg-finetune", "fedper", "ditto", "fedmedian", "fedtrimmedavg", "multikrum"),
 )
 DEFENSES = ("none", "bounded-confidence", "clipping", "trimmed-mean", "median")
 ATTACKS = (

@@ -1,6 +1,8 @@
 """The `fjdgd` command. Heavy modules load only once the settings are known to be good."""
 
 import gc
+import json
+import shlex
 import sys
 import warnings
 from enum import StrEnum
@@ -13,7 +15,8 @@ import typer
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.config_files import anchored, read_assignments, read_settings
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.report.console import Progress, print_outcome, print_table
+from flwr_fjdgd.report.console import Progress, Steps, print_outcome, print_table
+from flwr_fjdgd.report.wording import verdict
 from flwr_fjdgd.results.folder import new_folder, resumed_settings
 
 app = typer.Typer(
@@ -72,6 +75,36 @@ def run(
     with Progress() as progress:
         result = run_on(engine, supernodes, settings.replace(out_dir=str(folder)), progress.update)
     print_outcome(result.summary, folder)
+
+
+@app.command()
+def fit(
+    table: Annotated[Path, typer.Argument(show_default=False)],
+    label: Annotated[str, typer.Option(metavar="COLUMN", help="The column to predict.")],
+    agent: Annotated[
+        str, typer.Option(metavar="COLUMN", help="The column that names the site.")
+    ] = "agent",
+    ignore: Annotated[str, typer.Option(metavar="A,B", help="Columns that are not features.")] = "",
+    assignments: Assignments = None,
+    out: Out = None,
+) -> None:
+    """Tune and train a personal model for each site of a table, and judge what each gains."""
+    given = {"dataset": str(table.absolute()), "agent_column": agent, "label_column": label}
+    given |= {"ignore_columns": ignore} | _given(None, assignments, out or new_folder("fit"))
+    Settings.parse(given)
+
+    from flwr_fjdgd.fitting import fit as fitting
+
+    summary = fitting.fit(given, Steps(fitting.STEPS).update).summary
+    settings, folder = fitting.reproducing_settings(summary["config"]), Path(given["out_dir"])
+    print("\nThese settings train the same models peer to peer:")
+    print(
+        *(f"  {key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()),
+        sep="\n",
+    )
+    print(f"Run them with: fjdgd run {shlex.quote(str(folder / fitting.SETTINGS_FILE))}")
+    print_outcome(summary, folder)
+    print(verdict(summary["gains"]))
 
 
 @app.command()

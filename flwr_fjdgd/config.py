@@ -35,6 +35,7 @@ DATA_SETTINGS = (
     *("dataset", "data-dir", "num-agents", "samples-per-agent", "test-fraction", "standardize"),
     *("drop-classes", "dirichlet-alpha", "heterogeneity", "label-column", "agent-column", "target"),
     *("ignore-columns", "category-columns", "text-encoding", "decimal", "dtype", "seed"),
+    *("split-column", "missing-values"),
 )
 CLASS_SETTINGS = {"algorithm": ALGORITHMS, "defense": DEFENSES, "attack": ATTACKS, "model": MODELS}
 
@@ -82,6 +83,11 @@ class Settings(BaseModel):
     stubbornness: Auto | Fractions = _setting(
         (0.25,), "λ: a number in [0, 1], one for each agent as 0.1,0.5,…, or auto."
     )
+    tie: Fraction = _setting(0.0, "ρ: how far the local model moves to the shared one each round.")
+    gossip_steps: Size = _setting(1, "Exchanges with the neighbors in a round.")
+    weighting: Literal["equal", "examples"] = _setting(
+        "equal", "How much each agent counts in the consensus."
+    )
     step_size: Auto | Positive = _setting("auto", "α: a positive number, or auto for a safe one.")
     regularization: Amount = _setting(0.01, "γ in the penalty γ‖x‖².")
     num_rounds: Count = _setting(1000, "Rounds of training.")
@@ -98,6 +104,11 @@ class Settings(BaseModel):
     stopping_window: Size = _setting(20, "Rounds in early stopping's moving average.")
     stopping_patience: Count = _setting(20, "Rounds it waits for a new best.")
     finetune_rounds: Count = _setting(50, "Local rounds that end fedavg-finetune.")
+    ditto_strength: Amount = _setting(
+        0.1, "μ, the pull of ditto's personal models to the server's."
+    )
+    slope_tie: Positive = _setting(100.0, "How firmly mixed-effects holds a site's slopes to z.")
+    intercept_tie: Positive = _setting(4.0, "The same for its intercept.")
     seed: Annotated[int, Field(ge=0, lt=2**63)] = _setting(0, "Fixes every random draw.")
 
     # The graph
@@ -125,6 +136,8 @@ class Settings(BaseModel):
     heterogeneity: Amount = _setting(1.0, "θ of synthetic-2d.")
     label_column: Text = _setting("label", "The table's column to predict.")
     agent_column: Text = _setting("agent", "The table's column that names the agent.")
+    split_column: Text = _setting("", "A column that says train or test, in place of a draw.")
+    missing_values: Names = _setting((), "Further marks for an empty cell, such as -999.")
     ignore_columns: Names = _setting((), "Columns that are not features.")
     category_columns: Names = _setting((), "Columns to one-hot encode though they hold numbers.")
     target: Literal["auto", "classes", "number"] = _setting(

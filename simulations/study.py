@@ -65,11 +65,15 @@ class Study:
             values |= QUICK_MNIST if config == "mnist" else {}
         return Settings.parse(values)
 
-    def measure(self, config: str, cases: Sequence[Mapping[str, Any]], seeds: int) -> list[Outcome]:
+    def measure(
+        self, config: str, cases: Sequence[Mapping[str, Any]], seeds: int, first_seed: int = 0
+    ) -> list[Outcome]:
         """Run each case over seeds. Finished runs are reused, across experiments too."""
         seeds = self.sized(seeds, 1)
         wanted = [
-            self.settings(config, {**case, "seed": s}) for case in cases for s in range(seeds)
+            self.settings(config, {**case, "seed": s})
+            for case in cases
+            for s in range(first_seed, first_seed + seeds)
         ]
         rows = list(results(wanted, self.out / "runs"))
         return [Outcome(rows[at : at + seeds]) for at in range(0, len(rows), seeds)]

@@ -83,7 +83,7 @@ class FJDGDClient:
             raise InputError(
                 f"{type(rule).__name__}.send must return a state of the type that start gave."
             )
-        self._post(self.pipeline.channels.join(message, self.stubbornness), absence)
+        self._post(self.pipeline.channels.join(message, self.stubbornness, learner), absence)
         return self.message()
 
     def message(self) -> Tensor:

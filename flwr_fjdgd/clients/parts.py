@@ -15,8 +15,10 @@ from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core import defenses, rules, server_rules
 from flwr_fjdgd.core.aggregators import Aggregator, Median, TrimmedMean
 from flwr_fjdgd.core.channels import Channels
+from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.learner import Learner
-from flwr_fjdgd.core.mixer import Defense, Mixer
+from flwr_fjdgd.core.mixed_effects import MixedEffects
+from flwr_fjdgd.core.mixer import Defense, Mixer, WeightedMixer
 from flwr_fjdgd.core.network import Floats, Indices, Neighborhood, Network
 from flwr_fjdgd.core.participation import Participation
 from flwr_fjdgd.core.reviews import EarlyStopping, Judge, Review, UndoOverflow, UpdateNoise
@@ -38,9 +40,12 @@ RULES: dict[str, type[Rule]] = {
     "atc": rules.ATC,
     "exact-diffusion": rules.ExactDiffusion,
     "gradient-tracking": rules.GradientTracking,
+    "mixed-effects": MixedEffects,
     "local": rules.Local,
     "fedavg": server_rules.FedAvg,
     "fedavg-finetune": server_rules.FineTunedFedAvg,
+    "fedper": server_rules.FedPer,
+    "ditto": server_rules.Ditto,
     "fedmedian": server_rules.FedMedian,
     "fedtrimmedavg": server_rules.FedTrimmedAvg,
     "multikrum": server_rules.MultiKrum,
@@ -123,7 +128,41 @@ def without_unused_local_model(settings: Settings) -> Settings:
     return settings.replace(algorithm="dgd") if is_zero and is_built_in else settings
 
 
-def check_needs(settings: Settings) -> None:
+def with_rules_choices(settings: Settings) -> Settings:
+    """Settle what a rule decides for itself."""
+    rule = rule_of(settings)
+    if isinstance(rule, server_rules.FedPer) and not settings.private_keys:
+        if settings.model not in ("mlp", "cnn"):
+            raise InputError("fedper needs a head. Set model=mlp, or name it in private-keys.")
+        return settings.replace(private_keys=("head",))
+    # It solves to more digits than single precision has.
+    return settings.replace(dtype="float64") if rule.needs_consensus else settings
+
+
+def uses_graph(rule: Rule) -> bool:
+    return bool(rule.channels) and not rule.needs_server
+
+
+def scales_gradients(settings: Settings) -> bool:
+    """Whether the built-in task weighs agents by scaling. Longer training needs other weights."""
+    return _weighs_examples(settings) and _is_one_step(settings)
+
+
+def _weighs_examples(settings: Settings) -> bool:
+    rule = rule_of(settings)
+    return settings.weighting == "examples" and uses_graph(rule) and not rule.needs_consensus
+
+
+def _is_one_step(settings: Settings) -> bool:
+    return settings.local_epochs <= (0 if settings.batch_size else 1)
+
+
+def channels_of(settings: Settings, layout: Layout, agents: int, is_app: bool) -> Channels:
+    has_count = _weighs_examples(settings) and (is_app or not _is_one_step(settings))
+    return Channels(rule_of(settings), layout, agents, has_count)
+
+
+def check_needs(settings: Settings, is_app: bool = False) -> None:
     """Refuse settings under which the rule would fail, or be silently wrong."""
     rule, defense = rule_of(settings), defense_of(settings)
     leave_out = {
@@ -133,7 +172,7 @@ def check_needs(settings: Settings) -> None:
         "early-stopping": settings.early_stopping,
         "fraction-train": settings.fraction_train < 1,
     }
-    is_one_step = settings.local_epochs <= (0 if settings.batch_size else 1)
+    is_one_step = _is_one_step(settings)
     conflicts = {
         "needs its server. Set transport=relay.": (
             rule.needs_server and settings.transport == "direct"
@@ -144,7 +183,13 @@ def check_needs(settings: Settings) -> None:
         "Use fj-dgd-1, which finds it on the way.": (
             rule.needs_optima and settings.model != "logistic"
         ),
-        "shares whole models. Remove private-keys.": rule.needs_server and settings.private_keys,
+        "needs symmetric weights, which weighting=examples breaks unless a round is one gradient "
+        "step of the built-in task. Remove weighting.": (
+            rule.needs_symmetric_weights
+            and _weighs_examples(settings)
+            and (is_app or not is_one_step)
+        ),
+        "ties whole models. Remove private-keys.": rule.needs_consensus and settings.private_keys,
         "needs a round's step to be one gradient. Remove local-epochs.": (
             rule.needs_gradients and not is_one_step
         ),
@@ -161,7 +206,7 @@ def check_needs(settings: Settings) -> None:
 
 def exchanges_of(settings: Settings) -> int:
     """Return the exchanges in a round."""
-    return 1
+    return settings.gossip_steps if uses_graph(rule_of(settings)) else 1
 
 
 def participation_of(settings: Settings, agents: int) -> Participation | None:
@@ -213,7 +258,9 @@ def _pipeline(
     settings: Settings, network: Network, names: Sequence[str], learner: Learner
 ) -> Pipeline:
     rule, start = rule_of(settings), learner.start()
-    channels = Channels(rule, learner.layout, len(start))
+    channels = channels_of(
+        settings, learner.layout, len(start), is_app=not isinstance(learner, Task)
+    )
     # Independent starts lie around zero, and no nearer to each other than that.
     center = channels.as_message(start * 0 if settings.init == "independent" else start)
     edges = Neighborhood(network, learner.agents)
@@ -221,7 +268,9 @@ def _pipeline(
         start,
         rule,
         channels,
-        Mixer(edges, center, _screens(settings, names), defense_of(settings)),
+        (WeightedMixer if channels.has_count else Mixer)(
+            edges, center, _screens(settings, names), defense_of(settings)
+        ),
         start.new_tensor(first_stubbornness(settings, len(names))[learner.agents, None]),
         _chooser(settings, rule, learner),
         _reviews(settings, rule, learner),

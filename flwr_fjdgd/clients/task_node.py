@@ -14,7 +14,9 @@ from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core import edge_counts
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.reviews import Personalized, UndoOverflow
+from flwr_fjdgd.core.theory import Smoothness
 from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.tasks import site_scores
 from flwr_fjdgd.tasks.models import Linear
 from flwr_fjdgd.tasks.task import Task
 
@@ -31,6 +33,8 @@ TABLES = {
     "agents": ("agent", "stubbornness", "stopped"),
     "trade-off": ("stubbornness", "agent", "local-test-accuracy", "global-test-accuracy"),
     "edges": edge_counts.COLUMNS,
+    "sites": site_scores.SITE_COLUMNS,
+    "ranks": site_scores.RANK_COLUMNS,
 }
 
 
@@ -38,6 +42,7 @@ class Scoring(NamedTuple):
     every: int  # In rounds. 0: only at the end.
     trade_off: Sequence[float]  # Other λ at which to score the finished run.
     is_global: bool
+    has_test_rows: bool
     is_attacked: bool  # A model that blows up is then a result to report, not a mistake to fix.
 
 
@@ -65,11 +70,17 @@ class TaskNode(Node):
         """Each agent's number of training samples, in the order of `send`."""
         return np.concatenate([task.examples for task in self.tasks])
 
-    def smoothness(self) -> float | None:
-        """L, or None for a model that is not convex."""
+    @property
+    def scored_split(self) -> str:
+        return "test" if self.scoring.has_test_rows else "train"
+
+    def smoothness(self) -> Smoothness | None:
+        """Return None for a model that is not convex."""
         if not isinstance(self.model, Linear):
             return None
-        return max(task.trainer.smoothness() for task in self.tasks)
+        return Smoothness(
+            *np.max([task.trainer.smoothness() for task in self.tasks], axis=0).tolist()
+        )
 
     def warm_up(self) -> None:
         """Lay out the data and load the kernels now, so that the first round is like any other."""
@@ -77,9 +88,9 @@ class TaskNode(Node):
             if self.model.is_batched and not task.options.batch_size:
                 task.steps([client.models], round=0)
 
-    def set_step_size(self, step_size: float) -> None:
+    def set_steps(self, step_size: float, mean_examples: float) -> None:
         for client, task in zip(self.clients, self.tasks, strict=True):
-            task.step_size = step_size
+            task.step_size, task.mean_examples = step_size, mean_examples
             client.settings = client.settings.replace(step_size=step_size)
 
     def _get_state(self) -> dict[str, Any]:
@@ -120,6 +131,11 @@ class TaskNode(Node):
             client.agents, models.stubbornness[:, 0], 0 if stopped is None else stopped
         )
         tables["edges"] = torch.from_numpy(client.pipeline.mixer.table()).double()
+        tables["sites"], ranks = site_scores.tally(
+            self.tasks[0].predictions(models, self.scored_split)
+        )
+        # They tell of single rows, so they do not leave a node that has a table of its own.
+        tables["ranks"] = ranks if self.scoring.is_global else ranks[:0]
         rows = [self._trade_off(client, value) for value in self.scoring.trade_off]
         tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
         return tables

@@ -27,12 +27,14 @@ class Median(Aggregator):
         received = inbox.heard & edges.is_neighbor
         counts = edges.total(received).astype(int)
         for count in np.unique(counts[counts >= LEAST_FOR_RANKING]):  # These sort together.
-            agents = np.flatnonzero(counts == count)
+            agents = torch.from_numpy(np.flatnonzero(counts == count))
             rows = inbox.rows[received & (counts == count)[edges.receivers]].reshape(-1, count)
             width = max(1, GATHERED_NUMBERS // rows.size)
             for start in range(0, mixed.shape[1], width):
                 columns = inbox.table[:, start : start + width]
-                mixed[agents, start : start + width] = self.reduce(columns[agents], columns[rows])
+                mixed[agents, start : start + width] = self.reduce(
+                    columns[agents], columns[torch.from_numpy(rows)]
+                )
         return mixed
 
     def reduce(self, own: Tensor, received: Tensor) -> Tensor:

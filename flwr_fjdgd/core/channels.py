@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from flwr_fjdgd.core.layout import Layout
+from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.rules import Message, Rule
 from flwr_fjdgd.errors import InputError
 
@@ -18,16 +19,20 @@ class Rows(NamedTuple):
 
 
 class Channels:
-    def __init__(self, rule: Rule, layout: Layout, agents: int = 1) -> None:
+    def __init__(
+        self, rule: Rule, layout: Layout, agents: int = 1, has_count: bool = False
+    ) -> None:
+        """With `has_count`, a last column tells each agent's number of examples."""
+        self.has_count = has_count
         self._rule = type(rule).__name__
         self._full = {name: rule.widths.get(name, layout.size) for name in rule.channels}
         self._shapes = {name: (agents, width) for name, width in self._full.items()}
         self.widths = {name: rule.widths.get(name, layout.public_size) for name in rule.channels}
-        self.width = sum(self.widths.values())
+        self.width = sum(self.widths.values()) + has_count
         self.model_width = next(iter(self.widths.values()), 0)
-        self._is_plain = len(self.widths) == 1 and self.widths == self._full
+        self._is_plain = len(self.widths) == 1 and self.widths == self._full and not has_count
 
-    def join(self, message: Message, like: Tensor) -> Rows:
+    def join(self, message: Message, like: Tensor, learner: Learner) -> Rows:
         """Check a rule's message against what it declared, and set its private columns apart."""
         shapes = {name: rows.shape for name, rows in message.items()}
         if shapes != self._shapes:
@@ -39,6 +44,7 @@ class Channels:
         if self._is_plain:
             return Rows(next(iter(message.values())), {})
         parts = [message[name][:, :width].to(like) for name, width in self.widths.items()]
+        parts += [like.new_tensor(learner.examples)[:, None]] if self.has_count else []
         private: dict[str, Tensor | None] = {
             name: message[name][:, width:]
             for name, width in self.widths.items()
@@ -50,7 +56,7 @@ class Channels:
         """Private tensors mix with nobody."""
         if self._is_plain:
             return dict.fromkeys(self.widths, mixed)
-        parts = mixed.split(list(self.widths.values()), dim=1) if self.widths else ()
+        parts = mixed.split([*self.widths.values(), int(self.has_count)], dim=1)[:-1]
         return {
             name: part if (own := private.get(name)) is None else torch.cat([part, own], dim=1)
             for name, part in zip(self.widths, parts, strict=True)
@@ -58,9 +64,5 @@ class Channels:
 
     def as_message(self, models: Tensor) -> Tensor:
         """Return rows with these models in the first channel, and zeros in any other."""
-        first = models[:, : self.model_width]
-        return (
-            first
-            if self.width == self.model_width
-            else pad(first, (0, self.width - self.model_width))
-        )
+        first, rest = models[:, : self.model_width], sum(self.widths.values()) - self.model_width
+        return pad(first, (0, rest)) if rest else first

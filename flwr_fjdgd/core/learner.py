@@ -1,12 +1,31 @@
 """What a round needs from whatever holds the data."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.network import Indices, Mask
+
+
+class SummedLosses(Protocol):
+    """Each agent's loss summed over its rows, and a matrix B that is at least its Hessian."""
+
+    rows: Tensor  # [agents, 1]
+    is_intercept: Tensor  # [parameters]
+
+    @property
+    def curvature(self) -> Tensor:
+        """B's largest eigenvalue, [agents, 1]."""
+        ...
+
+    def gradient(self, models: Tensor) -> Tensor: ...
+
+    def divide(self, vectors: Tensor, ties: Tensor) -> Tensor:
+        """Return (B + diag(ties))⁻¹·vectors."""
+        ...
 
 
 class Learner:
@@ -17,6 +36,7 @@ class Learner:
 
     layout: Layout
     agents: Indices
+    examples: Indices  # Each agent's number of training samples.
     active: Mask | None = None  # Who trains in this round, if not all. The others' steps are 0.
 
     def start(self) -> Tensor:
@@ -34,6 +54,13 @@ class Learner:
 
     def optima(self, like: Tensor) -> Tensor:
         """Solve each agent's own problem."""
+        raise NotImplementedError
+
+    def summed_losses(self) -> SummedLosses:
+        raise NotImplementedError
+
+    def pulled_step(self, models: Tensor, anchor: Tensor, strength: float, round: int) -> Tensor:
+        """Return the step on f(x) + strength/2·‖x − anchor‖²."""
         raise NotImplementedError
 
 

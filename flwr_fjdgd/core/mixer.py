@@ -1,10 +1,12 @@
 """The receiving half of a round: the screens, then the aggregator."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.aggregators import Aggregator
@@ -57,7 +59,8 @@ class Mixer:
         if self._full_mix and not absence:  # With nothing to screen, it is several times faster.
             np.add(counts.expected, 1, out=counts.expected)
             return self._full_mix(own)
-        inbox = Inbox.collect(self.edges, own, mail, round)
+        inbox = self._collect(own, mail, round)
+        own = inbox.own
         inbox.center, inbox.exchange = center, exchange
         if absence:
             takes_part = ~absence.now[self.edges.agents]
@@ -78,9 +81,36 @@ class Mixer:
         self.state = MixerState(counts, *after)
         return mixed
 
+    def _collect(self, own: Tensor, mail: Sequence[Mail], round: int) -> Inbox:
+        return Inbox.collect(self.edges, own, mail, round)
+
     def table(self) -> Indices:
         """Return what became of each edge's messages, in rows of `edge_counts.COLUMNS`."""
         return self.state.counts.table(self.edges)
+
+
+class WeightedMixer(Mixer):
+    """wᵢⱼ = min(1/(1 + dᵢ), nⱼ/(nᵢ(1 + dⱼ))), whose consensus weighs each agent by its n.
+
+    A message's last column is its sender's n. A lie about it gains at most the first weight.
+    """
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._full_mix = None
+
+    def mix(self, own: Tensor, *others: Any) -> Tensor:
+        return torch.cat([super().mix(own, *others), own[:, -1:]], dim=1)
+
+    def _collect(self, own: Tensor, mail: Sequence[Mail], round: int) -> Inbox:
+        edges, inbox = self.edges, super()._collect(own, mail, round)
+        counts = inbox.table[:, -1].nan_to_num(0).clamp(min=0).double().numpy(force=True)
+        mine, theirs = counts[edges.receivers], counts[inbox.rows]
+        most = 1 / edges.counts[edges.receivers]
+        share = np.divide(theirs, mine * (1 + edges.sender_degrees), most.copy(), where=mine > 0)
+        weights = np.minimum(most, share) * (edges.is_neighbor & (inbox.weights > 0))
+        weights[~edges.is_neighbor] = 1 - edges.total(weights)
+        return replace(inbox, table=inbox.table[:, :-1], weights=weights)
 
 
 def _apply(screen: Screen, inbox: Inbox, state: Any, round: int) -> Any:

@@ -47,6 +47,7 @@ class Rule:
     # What only the built-in rules change.
     needs_optima = False
     needs_server = False
+    needs_consensus = False  # Its mix must be the mean over all agents.
     blends_afterwards = False  # It trains blind to λ, so one run gives every λ.
     has_known_rate = False  # The paper's ζ.
     trained: tuple[str, ...] = ()  # The fields of the state that take steps. Empty: the first.
@@ -158,19 +159,27 @@ class ATC(DGD):
 
 
 class FJDGD2(DGD):
-    """y⁺ = y − α∇f(y),  z⁺ = Wz − α∇f(z),  x = Λy + (I − Λ)z."""
+    """y⁺ = y − α∇f(y),  z⁺ = Wz − α∇f(z),  x = Λy + (I − Λ)z.
+
+    With a tie ρ, y takes its step from (1 − ρ)y + ρz.
+    """
 
     needs_stubbornness = True
     blends_afterwards = True
     trained: tuple[str, ...] = ("shared", "local")
-    variables = 2
+
+    def __init__(self, order: str = "mix-first", tie: float = 0.0) -> None:
+        super().__init__(order)
+        self.tie = tie
+        self.variables = 1 if tie == 1 else 2
 
     def start(self, x0: Tensor, learner: Learner) -> State:
         return State(shared=x0, local=x0)
 
     def send(self, state: Any, learner: Learner, round: int) -> tuple[Message, State]:
-        step, local_step = learner.steps([state.shared, state.local], round)
-        return self.share(state.shared, step, state.local - local_step)
+        local = torch.lerp(state.local, state.shared, self.tie) if self.tie else state.local
+        steps = learner.steps([state.shared, local][: self.variables], round)
+        return self.share(state.shared, steps[0], local - steps[-1])
 
     def model(self, state: Any, stubbornness: Tensor) -> Tensor:
         return blend(state.local, state.shared, stubbornness)
@@ -194,7 +203,9 @@ class NaiveFJDGD(FJDGD1):
 
     needs_optima = True
     trained = ("shared",)
-    variables = 1
+
+    def __init__(self, order: str = "mix-first") -> None:
+        super().__init__(order)
 
     def start(self, x0: Tensor, learner: Learner) -> State:
         return State(shared=x0, local=learner.optima(x0))

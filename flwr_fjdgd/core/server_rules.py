@@ -1,11 +1,13 @@
 """The server baselines on tensors, for fast sweeps. Tests hold them equal to Flower's."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.aggregators import median, trimmed_mean
 from flwr_fjdgd.core.learner import Learner
-from flwr_fjdgd.core.rules import DGD
+from flwr_fjdgd.core.rules import DGD, Message, State
 
 
 class FedAvg(DGD):
@@ -30,6 +32,30 @@ class FineTunedFedAvg(FedAvg):
         for extra in range(self.finetune_rounds):
             models = learner.train(models, round + 1 + extra)
         return models
+
+
+class FedPer(FedAvg):
+    """FedAvg with a private head (Arivazhagan et al.). The builder makes the head private."""
+
+
+class Ditto(FedAvg):
+    """Beside FedAvg, each agent trains a model of its own on f(y) + μ/2·‖y − z‖² (Li et al.)."""
+
+    trained = ("shared", "local")
+
+    def __init__(self, ditto_strength: float) -> None:
+        super().__init__()
+        self.strength = ditto_strength
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return State(shared=x0, local=x0)
+
+    def send(self, state: Any, learner: Learner, round: int) -> tuple[Message, State]:
+        local = state.local - learner.pulled_step(state.local, state.shared, self.strength, round)
+        return super().send(state._replace(local=local), learner, round)
+
+    def model(self, state: Any, stubbornness: Tensor) -> Tensor:
+        return state.local
 
 
 class FedMedian(FedAvg):

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from decimal import ROUND_DOWN, Context
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import ArpackNoConvergence, eigsh
 
 from flwr_fjdgd.core.network import Network
 
@@ -38,12 +39,28 @@ def spectral_gap(network: Network) -> float:
     if network.size <= DENSE_AGENTS:
         second = np.linalg.eigvalsh(network.mean_matrix.toarray())[-2]
     else:
-        second = eigsh(network.mean_matrix.tocsc(), 2, sigma=1 + 1e-9, v0=_start(network))[0].min()
+        second = _second_eigenvalue(network)
     return float(1 - max(second, -smallest_eigenvalue(network)))
+
+
+def _second_eigenvalue(network: Network) -> float:
+    """Lanczos is quick on a well-mixed graph, and a factorization on a thin one."""
+    matrix, start = network.mean_matrix.tocsc(), _start(network)
+    try:
+        return float(eigsh(matrix, 2, which="LA", v0=start, maxiter=50, tol=1e-6)[0].min())
+    except ArpackNoConvergence:
+        return float(eigsh(matrix, 2, sigma=1 + 1e-9, v0=start)[0].min())
 
 
 def _start(network: Network) -> np.ndarray:
     return np.random.default_rng(0).standard_normal(network.size)
+
+
+class Smoothness(NamedTuple):
+    """The greatest L among some agents, of their mean losses and of their summed ones."""
+
+    mean: float
+    summed: float
 
 
 @dataclass(frozen=True)

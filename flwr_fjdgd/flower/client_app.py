@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
+import numpy as np
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from torch import Tensor
@@ -71,7 +72,7 @@ class TaskHost(Host):
             node = _NODES[key] = self.plan.task_node(self.agents, dataset)
             node.warm_up()
         if settings.step_size != "auto":
-            node.set_step_size(settings.step_size)
+            node.set_steps(settings.step_size, self.plan.mean_examples)
         if state:
             node.load_state_dict(state)
         self._rows_told = len(node.history) if STATE in self.context.state else 0
@@ -88,7 +89,9 @@ class TaskHost(Host):
         if self.instruction.survey:
             self.reply.smoothness = node.smoothness()
             self.reply.facts = Facts.of(node, self.setup.encoding).model_dump()
-            self.reply.examples = [len(node.dataset.train[member]) for member in node.members]
+            self.reply.examples = node.examples[
+                np.concatenate([c.agents for c in node.clients]).argsort()
+            ].tolist()
             settings = self.plan.settings
             if self.checkpoints and settings.resume and settings.step_size != "auto":
                 self.reply.checkpoints = self.checkpoints.rounds()

@@ -15,6 +15,7 @@ from flwr_fjdgd.clients import task_node
 from flwr_fjdgd.clients.parts import options
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.theory import Smoothness
 from flwr_fjdgd.errors import InputError, RunError, listing
 from flwr_fjdgd.flower import baselines
 from flwr_fjdgd.flower.protocol.federation import Federation
@@ -25,7 +26,7 @@ from flwr_fjdgd.flower.protocol.transport import GridTransport
 from flwr_fjdgd.names import find_agents, in_order
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import Run
-from flwr_fjdgd.runs.planning import choose_step_size, make_plan
+from flwr_fjdgd.runs.planning import make_plan, with_steps
 from flwr_fjdgd.runs.rounds import Interrupted, run_rounds
 from flwr_fjdgd.runs.summary import Facts, make_run
 from flwr_fjdgd.tables.options import TableOptions
@@ -155,14 +156,15 @@ class TaskRun:
     def _survey(self) -> int:
         """Settle the step size with the nodes, and return the round from which to go on."""
         session, answers = self._session, self._ask_everyone()
-        settings, bounds = self._settings, [answer.reply.smoothness for answer in answers]
-        step_size = choose_step_size(session.plan, max(filter(None, bounds), default=None))
-        session.plan = session.plan.changed(step_size=step_size)
+        settings = self._settings
         self._facts = Facts.model_validate(answers[0].reply.facts)
         session.width = self._facts.message_bytes // np.dtype(settings.dtype).itemsize
         self._examples = np.empty(len(session.plan.names), np.int64)
         for answer in answers:
             self._examples[answer.member.agents] = answer.reply.examples
+        bounds = [answer.reply.smoothness for answer in answers if answer.reply.smoothness]
+        smoothness = Smoothness(*np.max(bounds, axis=0).tolist()) if bounds else None
+        session.plan = with_steps(session.plan, smoothness, self._examples)
         start = 0
         if settings.resume:  # Nodes can tell their checkpoints only once the step is settled.
             was_auto = settings.step_size == "auto"

@@ -5,6 +5,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 
 from flwr_fjdgd.config import Settings
@@ -15,11 +16,18 @@ from flwr_fjdgd.launch.superlink import SuperLink
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.stopping import deferred_stop
 
+LEAST_FLOWER = (1, 42)
+
 
 def run_on_flower(
     settings: Settings, supernodes: int, progress: Callable[[int, int], object] | None = None
 ) -> None:
     """Write the run folder, but for its report. The settings' paths must be absolute."""
+    if tuple(map(int, version("flwr").split(".")[:2])) < LEAST_FLOWER:
+        raise InputError(
+            f"--engine flower starts a SuperLink with the options of Flower 1.42, and this is "
+            f"{version('flwr')}. Upgrade flwr, or leave the option out."
+        )
     RunFolder(Path(settings.out_dir), settings.resume)  # Refuse before Flower takes its time.
     with tempfile.TemporaryDirectory(prefix="fjdgd-") as scratch, deferred_stop() as stop:
         status, app = Status(Path(scratch, "status")), Path(scratch, "app")

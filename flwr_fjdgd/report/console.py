@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from flwr_fjdgd.report.wording import findings, headline_measures
+from flwr_fjdgd.report.wording import findings, headline_measures, score_table, shown
 
 LINE_SECONDS = 5.0
 
@@ -70,16 +70,30 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 def print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
     statistics = ("mean", "std", "min", "max")
     rows = [
-        [
-            label,
-            *(
-                f"{spread[name]:.4g}" if "RMSE" in label else f"{spread[name]:.3f}"
-                for name in statistics
-            ),
-        ]
+        [label, *(shown(spread[name], label) for name in statistics)]
         for label, spread in headline_measures(summary).items()
     ]
     size = f"{len(summary['agents'])} agents, {summary['rounds']} rounds"
-    title = f"{summary['config']['algorithm']}, {size}"
-    print_table([title, *statistics], rows)
+    if rows:
+        print_table([f"{summary['config']['algorithm']}, {size}", *statistics], rows)
+    if scores := score_table(summary):
+        print_table(*scores)
     print(*findings(summary), f"Results are in {folder}", sep="\n", flush=True)
+
+
+class Steps:
+    """Say which of a few long steps is under way, and now and then that it still is."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+        self._started = self._shown = time.monotonic()
+        self._done = -1
+
+    def update(self, done: int, total: int) -> None:
+        now = time.monotonic()
+        if done < total and (done > self._done or now - self._shown > LINE_SECONDS):
+            self._done, self._shown = done, now
+            print(
+                f"step {done + 1}/{total}: {self.names[done]}, {now - self._started:.0f} s",
+                flush=True,
+            )

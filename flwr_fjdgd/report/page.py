@@ -56,9 +56,9 @@ across agents</small></div>
 <figcaption>{{ chart.caption }}</figcaption></figure>
 {% endfor %}
 </div>
-{% if agents %}
-<details><summary>Each agent</summary><div class="wide">{{ table(*agents) }}</div></details>
-{% endif %}
+{% for heading, cells in details.items() %}
+<details><summary>{{ heading }}</summary><div class="wide">{{ table(*cells) }}</div></details>
+{% endfor %}
 <h2>Settings</h2>
 {{ table(["setting", "value"], changed) }}
 <details><summary>Left at their defaults</summary>

@@ -8,14 +8,23 @@ from typing import Any
 
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.report.charts import Chart, chart_style
+from flwr_fjdgd.report.coefficients import coefficients
 from flwr_fjdgd.report.comparison import comparison_table
 from flwr_fjdgd.report.comparison_charts import comparison_charts
 from flwr_fjdgd.report.page import PAGE
 from flwr_fjdgd.report.run_charts import Results, run_charts
-from flwr_fjdgd.report.wording import findings, headline_measures, label_of, measure_of
+from flwr_fjdgd.report.wording import (
+    findings,
+    headline_measures,
+    label_of,
+    measure_of,
+    no_better_than_constant,
+    score_table,
+    verdict,
+)
 from flwr_fjdgd.writing import write_atomically
 
-LISTED_AGENTS = 2_000
+LISTED_CELLS = 25_000
 
 
 def write_comparison_report(
@@ -35,18 +44,34 @@ def write_comparison_report(
 
 def write_run_report(run: Results, folder: Path, figures: bool = False) -> None:
     summary, config = run.summary, run.summary["config"]
+    size = f"{len(summary['agents']):,} agents, {len(summary['edges']):,} edges"
+    gains, doubt = summary.get("gains"), no_better_than_constant(summary.get("scores"))
+    details = {"Each agent": _gain_table(gains) if gains else _agent_table(run)}
+    if found := coefficients(summary, run.models):
+        rows = [[*row[:2], *(f"{value:.4g}" for value in row[2:])] for row in found[1]]
+        details["Each site's coefficients, in the table's own units"] = found[0], rows
     _write(
         folder,
         run_charts(run),
         figures,
         config,
         title=f"{config['algorithm']} on {Path(config['dataset']).name}",
-        subtitle=f"{len(summary['agents']):,} agents, {len(summary['edges']):,} edges, "
-        f"{summary['rounds']:,} rounds.",
+        subtitle=verdict(gains) if gains else f"{size}, {summary['rounds']:,} rounds.",
+        results=score_table(summary),
         figures=headline_measures(summary),
-        notes=findings(summary) + summary["notes"],
-        agents=_agent_table(run) if len(summary["agents"]) <= LISTED_AGENTS else None,
+        notes=[doubt] * bool(doubt) + findings(summary) + summary["notes"],
+        details={k: v for k, v in details.items() if len(v[0]) * len(v[1]) <= LISTED_CELLS},
     )
+
+
+def _gain_table(gains: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    return list(gains[0]), [
+        [
+            f"{value:.3g}" if isinstance(value, float) else str(value or "")
+            for value in site.values()
+        ]
+        for site in gains
+    ]
 
 
 def _agent_table(run: Results) -> tuple[list[str], list[list[str]]]:
@@ -68,7 +93,7 @@ def _write(
     defaults = Settings().flat()
     changed = [(key, value) for key, value in config.items() if defaults.get(key) != value]
     unchanged = [item for item in config.items() if item not in changed]
-    blanks: dict[str, Any] = {"figures": {}, "results": None, "notes": [], "agents": None}
+    blanks: dict[str, Any] = {"figures": {}, "results": None, "notes": [], "details": {}}
     with chart_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser brings its own fonts.
         drawn = list(charts)

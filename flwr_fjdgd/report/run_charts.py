@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.report.charts import COLORS, Chart, legend_below, line_styles, new_axes
+from flwr_fjdgd.report.gain_chart import gain_chart
 from flwr_fjdgd.report.wording import headline_split, label_of, measure_of
 
 SCOPES = {"local": "local: own data", "global": "global: everyone's"}
@@ -24,11 +25,15 @@ CURVE_POINTS = 300
 class Results(Protocol):
     summary: dict[str, Any]
     metrics: list[dict[str, Any]]
+    models: dict[str, Any]
 
 
 def run_charts(run: Results) -> Iterator[Chart]:
     summary, measure = run.summary, measure_of(run.summary)
     if not run.metrics:
+        return
+    if summary.get("gains"):  # A fit has no rounds to draw.
+        yield gain_chart(summary)
         return
     split = headline_split(summary)
     columns = {key: np.array([row[key] for row in run.metrics]) for key in run.metrics[0]}

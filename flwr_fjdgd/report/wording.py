@@ -1,9 +1,12 @@
 """A summary in words, for the terminal and the report alike."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from flwr_fjdgd.errors import listing
+
+GAINS, LOSES, CANNOT_TELL, TOO_FEW = "gains", "loses", "cannot tell", "too few rows to tell"
 
 
 def measure_of(summary: Mapping[str, Any]) -> str:
@@ -11,7 +14,7 @@ def measure_of(summary: Mapping[str, Any]) -> str:
 
 
 def label_of(key: str) -> str:
-    return key.replace("-", " ").replace("rmse", "RMSE")
+    return key.replace("-", " ").replace("rmse", "RMSE").replace("auc", "AUC")
 
 
 def headline_split(summary: Mapping[str, Any]) -> str:
@@ -20,6 +23,8 @@ def headline_split(summary: Mapping[str, Any]) -> str:
 
 
 def headline_measures(summary: Mapping[str, Any]) -> dict[str, dict[str, float]]:
+    if summary.get("gains") and headline_split(summary) == "train":
+        return {}  # Its held-out scores say more.
     keys = (
         f"{scope}-{headline_split(summary)}-{measure_of(summary)}" for scope in ("local", "global")
     )
@@ -44,11 +49,80 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         )
     if missed := sum(edge["messages"] for edge in summary["missed"]):
         lines.append(f"{missed:,} messages did not arrive; summary.json says whose.")
-    return lines + list(_estimates(summary))
+    return [*_on_scores(summary.get("scores")), *lines, *_estimates(summary)]
+
+
+def score_table(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]] | None:
+    """Each agent's model on its own rows. Folders in format 1 have no such scores."""
+    if not (scores := summary.get("scores")):
+        return None
+    keys = ("all-rows", "constant-all-rows", "site-mean", "constant-site-mean")
+    constant = "majority" if summary["classes"] else "the mean"
+    rows = [
+        [label_of(name), *("" if values[key] is None else shown(values[key], name) for key in keys)]
+        for name, values in scores["measures"].items()
+    ]
+    return [f"own {scores['split']} rows", "all rows", constant, "mean over agents", constant], rows
+
+
+def shown(value: float, measure: str) -> str:
+    return f"{value:.4g}" if "rmse" in measure.lower() else f"{value:.3f}"
+
+
+def no_better_than_constant(scores: Mapping[str, Any] | None) -> str | None:
+    if not scores:
+        return None
+    is_beaten = {
+        name: None not in (pair := (values["all-rows"], values["constant-all-rows"]))
+        and (pair[0] > pair[1] if name == "accuracy" else pair[0] < pair[1])
+        for name, values in scores["measures"].items()
+    }
+    if "rmse" in is_beaten:
+        return (
+            None
+            if is_beaten["rmse"]
+            else "The models do no better than a constant, the mean. Check the features."
+        )
+    if not is_beaten["accuracy"]:
+        return (
+            f"The models' accuracy is no better than a constant's, which always says "
+            f"{scores['majority']!r}. Go by the AUC, the log loss and each class's recall."
+        )
+    if not is_beaten["log-loss"]:
+        return (
+            "The models' log loss is no better than a constant's. Do not trust their probabilities."
+        )
+    return None
+
+
+def verdict(gains: Sequence[Mapping[str, Any]]) -> str:
+    counts = Counter(site["verdict"] for site in gains)
+    unknown = f"{counts[CANNOT_TELL] + counts[TOO_FEW]:,} cannot tell"
+    few = f" ({counts[TOO_FEW]:,} with {TOO_FEW})" if counts[TOO_FEW] else ""
+    gain, lose = (
+        f"{counts[key]:,} {key if counts[key] == 1 else key[:-1]}" for key in (GAINS, LOSES)
+    )
+    sites = f"{len(gains):,} site{'s' * (len(gains) > 1)}"
+    return f"Of {sites}, {gain} from joining, {lose}, and {unknown}{few}."
+
+
+def _on_scores(scores: Mapping[str, Any] | None) -> Iterator[str]:
+    if not scores:
+        return
+    right = (
+        f"{scores['right']:,} of {scores['rows']:,} rows right"
+        if "right" in scores
+        else f"{scores['rows']:,} rows"
+    )
+    yield f"{right}; {scores['scored-sites']:,} of {scores['sites']:,} sites scored."
+    if recall := [(v, name) for name, v in scores.get("recall", {}).items() if v is not None]:
+        lowest = ", ".join(f"{value:.3f} for {name[:40]!r}" for value, name in sorted(recall)[:3])
+        yield f"{'Lowest recall' if len(recall) > 3 else 'Recall'}: {lowest}."
 
 
 def _estimates(summary: Mapping[str, Any]) -> Iterator[str]:
-    samples = (summary["global-samples"] or {}).get(headline_split(summary))
+    is_shown = headline_measures(summary)
+    samples = is_shown and (summary["global-samples"] or {}).get(headline_split(summary))
     if samples and samples["final"] < samples["all"]:
         yield (
             f"Global figures are estimated from a fixed sample of {samples['final']:,} "

@@ -8,7 +8,10 @@ from torch import Tensor
 
 from flwr_fjdgd.config import Settings
 
-LATER_SETTINGS = {"fraction-train"}  # Than format 1.
+LATER_SETTINGS = {  # Than format 1.
+    *("fraction-train", "tie", "gossip-steps", "weighting", "ditto-strength"),
+    *("slope-tie", "intercept-tie", "split-column", "missing-values"),
+}
 
 # Format 1 keyed a checkpoint by attribute paths. A key with no new name is no longer needed.
 FORMAT_1_KEYS = {

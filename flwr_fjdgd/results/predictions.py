@@ -1,6 +1,7 @@
 """Using a finished run's models."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -118,22 +119,33 @@ def predict(folder: Path, path: Path, agent: str | None, reading: Mapping[str, s
     if agent is None:
         agents = table.text(table.find(settings.agent_column, "or give --agent"))
         agents = agents.map(respell(agents.unique(), names))
-        for row in np.flatnonzero(~agents.isin(names))[:1]:
-            if not agents[row]:
-                raise InputError(f"{table.where(row)} has no agent. Fill it in, or give --agent.")
+        is_known, is_empty = agents.isin(names), agents.isin(["", "?"])
+        for row in np.flatnonzero(~is_known & ~is_empty)[:1]:
             find_agents([agents[row]], names, table.where(row))
-        shards = dict(zip(names, rows_by_agent(agents, names), strict=True))
+        if not is_known.any():
+            raise InputError(f"{table.where(0)} has no agent. Fill it in, or give --agent.")
+        if not is_known.all():
+            warnings.warn(
+                f"{(~is_known).sum():,} rows have no agent and get no prediction, the first at "
+                f"{table.where(int(is_known.argmin()))}. Fill it in, or give --agent.",
+                stacklevel=1,
+            )
+        known = np.flatnonzero(is_known)
+        shards = {
+            n: known[rows]
+            for n, rows in zip(names, rows_by_agent(agents[is_known], names), strict=True)
+        }
     else:
         shards = {agent: np.arange(len(table))}
     inputs = torch.from_numpy(encoding.inputs(table, settings.dtype))
-    rows: list[list[object]] = [[] for _ in range(len(table))]
+    chances = [f"probability-{label}" for label in encoding.label.categories or ()]
+    rows: list[list[object]] = [[line, *[""] * (2 + len(chances))] for line in table.lines.tolist()]
     for name, shard in shards.items():
         if len(shard):
             with torch.no_grad():
                 outputs = _module(run, model, name)(inputs[shard]).reshape(len(shard), -1)
             for row, cells in zip(shard, _readable(outputs, model, encoding), strict=True):
                 rows[row] = [int(table.lines[row]), name, *cells]
-    chances = [f"probability-{label}" for label in encoding.label.categories or ()]
     return to_csv(["line", "agent", "prediction", *chances], rows)
 
 

@@ -13,6 +13,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.report.coefficients import coefficients
 from flwr_fjdgd.results.folder import RunFolder, read_versioned
 from flwr_fjdgd.writing import to_csv, write_atomically
 
@@ -65,6 +66,10 @@ def write_run(run: Run, folder: Path, report: bool = True) -> None:
     write_atomically(folder / "metrics.csv", to_csv(header, map(dict.values, run.metrics)))
     if run.models:
         write_atomically(folder / "models.safetensors", safetensors.torch.save(run.models))
+    if found := coefficients(run.summary, run.models):
+        write_atomically(folder / "coefficients.csv", to_csv(*found))
+    if gains := run.summary.get("gains"):
+        write_atomically(folder / "gains.csv", to_csv(list(gains[0]), map(dict.values, gains)))
     # The summary comes after the data, so a folder that has one is whole.
     write_atomically(folder / "summary.json", json.dumps(run.summary, indent=1, allow_nan=False))
     if report:

@@ -2,7 +2,7 @@
 
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.theory import smallest_eigenvalue, spectral_gap
-from flwr_fjdgd.runs.planning import theory_of
+from flwr_fjdgd.runs.planning import smoothness_in, theory_of
 from flwr_fjdgd.runs.simulation import set_up
 
 
@@ -21,7 +21,7 @@ def check(settings: Settings, disturbance: float) -> dict[str, str]:
     }
     if (smoothness := node.smoothness()) is None:
         return lines | {"theory": "none: it needs a convex loss, as with model=logistic"}
-    theory = theory_of(plan, smoothness)
+    theory = theory_of(plan, smoothness_in(plan, smoothness))
     rate = theory.rate(step_size)
     radius = theory.radius(step_size, plan.stubbornness.min(), disturbance)
     lines |= {

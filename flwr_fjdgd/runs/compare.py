@@ -22,6 +22,10 @@ from flwr_fjdgd.runs.grid import Grid
 from flwr_fjdgd.runs.simulation import Progress, run_in_process
 from flwr_fjdgd.writing import write_atomically
 
+PARTS_SETTINGS = (
+    *("order", "tie", "trim", "finetune_rounds", "ditto_strength", "slope_tie", "intercept_tie"),
+)
+
 
 class Engine(Protocol):
     def __call__(self, settings: Settings, *, report: bool) -> Run: ...
@@ -107,7 +111,7 @@ def _essential(settings: Settings) -> Settings:
     attack, rule, defense = settings.attack, parts.rule_of(settings), parts.defense_of(settings)
     has_attackers = attack != "none" and bool(settings.num_attackers or settings.attackers)
     is_own_attack = attack not in ATTACKS
-    uses_graph = bool(rule.channels) and not rule.needs_server
+    uses_graph = parts.uses_graph(rule)
     read = parts.settings_read_by(
         rule, *((*defense.screens, defense.aggregator) if defense and uses_graph else ())
     )
@@ -115,10 +119,10 @@ def _essential(settings: Settings) -> Settings:
     needed: dict[tuple[str, ...], bool] = {
         ("stubbornness", "stubbornness_after"): rule.needs_stubbornness,
         ("blend",): rule.blends_afterwards,
-        **{(name,): name in read for name in ("order", "finetune_rounds", "trim")},
+        **{(name,): name in read for name in PARTS_SETTINGS},
         ("stopping_window", "stopping_patience"): settings.early_stopping,
         ("topology", "topology_degree", "topology_radius"): sets_step or uses_graph,
-        ("drop_rate", "defense", "known_attackers"): uses_graph,
+        ("drop_rate", "defense", "known_attackers", "gossip_steps", "weighting"): uses_graph,
         ("attack", "num_attackers", "attackers"): has_attackers,
         ("attack_eta", "attack_kappa"): has_attackers and (attack == "noise" or is_own_attack),
         ("attack_strength",): has_attackers

@@ -27,6 +27,7 @@ class Plan:
     names: list[str]
     network: Network
     attackers: list[int]
+    mean_examples: float = 0.0  # Once the nodes have told theirs, if gradients are scaled by it.
 
     @cached_property
     def rule(self) -> Rule:
@@ -64,6 +65,9 @@ class Plan:
             every=settings.eval_every,
             trade_off=settings.trade_off * parts.one_run_gives_every_stubbornness(settings),
             is_global=settings.dataset != "private",  # A node then lacks the others' rows.
+            has_test_rows=any(map(len, dataset.test))
+            if settings.dataset != "private"
+            else bool(settings.test_fraction or settings.split_column),
             is_attacked=bool(self.attackers),
         )
         return TaskNode(scoring, members, *self._node_parts(agents, task_for))
@@ -79,10 +83,12 @@ class Plan:
 
     def to_json(self) -> str:
         stages = [edges.ravel().tolist() for edges in self.network.stages]
-        return json.dumps([self.settings.flat(), self.names, stages, self.attackers])
+        return json.dumps(
+            [self.settings.flat(), self.names, stages, self.attackers, self.mean_examples]
+        )
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        settings, names, stages, attackers = json.loads(text)
+        settings, names, stages, attackers, mean_examples = json.loads(text)
         network = Network(len(names), [np.array(edges, np.int64) for edges in stages])
-        return cls(Settings.from_elsewhere(settings), names, network, attackers)
+        return cls(Settings.from_elsewhere(settings), names, network, attackers, mean_examples)

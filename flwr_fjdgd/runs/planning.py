@@ -1,5 +1,6 @@
 """From settings and agents to a plan, with every check that needs both."""
 
+import math
 import os
 import warnings
 from dataclasses import replace
@@ -7,11 +8,18 @@ from dataclasses import replace
 import torch
 
 from flwr_fjdgd.clients.adversarial import overrides
-from flwr_fjdgd.clients.parts import attack_of, check_needs, rule_of
+from flwr_fjdgd.clients.parts import (
+    attack_of,
+    check_needs,
+    rule_of,
+    scales_gradients,
+    with_rules_choices,
+)
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.network import Indices, Network
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.core.rules import DGD
-from flwr_fjdgd.core.theory import Theory, smallest_eigenvalue
+from flwr_fjdgd.core.theory import Smoothness, Theory, smallest_eigenvalue, spectral_gap
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.runs.graphs import build_network, stages
@@ -28,7 +36,7 @@ def prepare(settings: Settings) -> Settings:
     check_needs(settings)
     if settings.model != "logistic" and settings.init == "zeros":
         warnings.warn("A network that starts at zero may not learn. Try init=shared.", stacklevel=1)
-    return settings.with_defaults()
+    return with_rules_choices(settings).with_defaults()
 
 
 def check_device(settings: Settings) -> None:
@@ -51,6 +59,12 @@ def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int
             f"stubbornness has {count} values for {len(names)} agents. Give one, or one for each."
         )
     find_agents(settings.known_attackers, names, "known-attackers")
+    needed = steps_to_consensus(network) if rule_of(settings).needs_consensus else 1
+    if settings.gossip_steps < needed:
+        raise InputError(
+            f"{settings.flat()['algorithm']} needs the mean over all agents in each round. On this "
+            f"graph, set gossip-steps={needed}. With topology=complete one step does."
+        )
     attackers = _attackers(settings, names)
     if attackers and nodes > 1 and overrides(attack_of(settings), "aim"):
         raise InputError(
@@ -88,7 +102,27 @@ def theory_of(plan: Plan, smoothness: float) -> Theory:
     return Theory(2 * plan.settings.regularization, max(smoothness, 1e-12), limit)
 
 
-def choose_step_size(plan: Plan, smoothness: float | None) -> float:
+def with_steps(plan: Plan, smoothness: Smoothness | None, examples: Indices) -> Plan:
+    """Settle how far each agent steps, from what the nodes have measured."""
+    if scales_gradients(plan.settings):
+        plan = replace(plan, mean_examples=float(examples.mean()))
+    return plan.changed(
+        step_size=_step_size(plan, smoothness_in(plan, smoothness) if smoothness else None)
+    )
+
+
+def smoothness_in(plan: Plan, smoothness: Smoothness) -> float:
+    return smoothness.summed / plan.mean_examples if plan.mean_examples else smoothness.mean
+
+
+def steps_to_consensus(network: Network) -> int:
+    """Return how many gossip steps bring every agent to the mean, to eight digits."""
+    if not (gap := spectral_gap(network)) or len(network.stages) > 1:
+        raise InputError("The agents must agree on one mean. Give one connected graph.")
+    return math.ceil(math.log(1e-8) / math.log(max(1 - gap, 1e-9)))
+
+
+def _step_size(plan: Plan, smoothness: float | None) -> float:
     """Settle step-size=auto, or warn of a step above the bound. A network has no `smoothness`.
 
     Auto gives DGD's step to every algorithm that can take it, so that comparisons are fair.

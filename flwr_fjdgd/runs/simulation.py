@@ -16,9 +16,10 @@ from flwr_fjdgd.results.folder import RunFolder, resumed_settings
 from flwr_fjdgd.results.run import Run, write_run
 from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.planning import check_device, choose_step_size, make_plan, prepare
+from flwr_fjdgd.runs.planning import check_device, make_plan, prepare, with_steps
 from flwr_fjdgd.runs.rounds import Carrier, InProcess, InProcessServer, play_round, train
 from flwr_fjdgd.runs.summary import Facts, make_run
+from flwr_fjdgd.tasks.dataset import Dataset
 
 Progress = Callable[[int, int], object]  # Rounds done, and rounds in all.
 
@@ -53,18 +54,20 @@ class Simulation(NamedTuple):
         play_round(self.node, self.carrier)
 
 
-def set_up(settings: Settings) -> Simulation:
+def set_up(
+    settings: Settings, data: tuple[Dataset, dict[str, Any] | None] | None = None
+) -> Simulation:
     settings = prepare(settings)
     check_device(settings)
-    dataset, encoding = load_dataset(settings)
+    dataset, encoding = data or load_dataset(settings)
     plan = make_plan(settings, dataset.names, can_rename=not settings.is_table)
     node = plan.task_node(np.arange(len(plan.names)), dataset)
-    step_size = choose_step_size(plan, node.smoothness())
-    node.set_step_size(step_size)
+    plan = with_steps(plan, node.smoothness(), node.examples)
+    node.set_steps(float(plan.settings.step_size), plan.mean_examples)
     carrier = InProcess()
     if isinstance(plan.rule, FedAvg):
         carrier = InProcessServer(plan.rule, node.examples, settings.max_norm)
-    return Simulation(plan.changed(step_size=step_size), node, carrier, Facts.of(node, encoding))
+    return Simulation(plan, node, carrier, Facts.of(node, encoding))
 
 
 def run_in_process(

@@ -9,13 +9,15 @@ import numpy as np
 from pydantic import BaseModel
 from torch import Tensor
 
-from flwr_fjdgd.clients.parts import exchanges_of
+from flwr_fjdgd.clients.parts import exchanges_of, uses_graph
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.core.network import Floats
+from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.results.folder import FORMAT
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.tasks.evaluation import global_sample_size
+from flwr_fjdgd.tasks.site_scores import summarize
 
 Columns = dict[str, Floats]
 
@@ -36,6 +38,7 @@ class Facts(BaseModel):
     encoding: dict[str, Any] | None
     samples: dict[str, int]  # In each split.
     message_bytes: int
+    scored_split: str
 
     @classmethod
     def of(cls, node: TaskNode, encoding: dict[str, Any] | None) -> Self:
@@ -44,6 +47,7 @@ class Facts(BaseModel):
             classes=dataset.classes,
             sample_shape=list(dataset.features.shape[1:]),
             encoding=encoding,
+            scored_split=node.scored_split,
             samples={"train": sum(map(len, dataset.train)), "test": sum(map(len, dataset.test))},
             message_bytes=node.width * dataset.features.element_size(),
         )
@@ -60,11 +64,17 @@ def make_run(
 ) -> Run:
     """`model_agents` are those that `models` has rows for, if not all."""
     names, settings = plan.names, plan.settings
-    metrics, agents, trade_off, edges = (_columns(name, tables[name], facts) for name in TABLES)
+    metrics, agents, trade_off, edges = (
+        _columns(name, tables[name], facts) for name in list(TABLES)[:4]
+    )
     last = metrics["round"] == settings.num_rounds
     stubbornness = plan.stubbornness.copy()
     if settings.stubbornness == "auto" or settings.stubbornness_after != "same":
         stubbornness[agents["agent"].astype(int)] = agents["stubbornness"].round(6)
+    scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
+    scores = summarize(tables["sites"], tables["ranks"], facts.classes, scale, facts.scored_split)
+    if settings.is_table and settings.num_rounds and (doubt := no_better_than_constant(scores)):
+        warnings.warn(doubt, stacklevel=1)
     summary = {
         "format": FORMAT,
         "config": settings.flat(),
@@ -76,6 +86,7 @@ def make_run(
         "seconds-per-round": seconds_per_round,
         **dict.fromkeys(("local-test-accuracy", "global-test-accuracy")),
         **{key: spread(metrics[key][last]) for key in list(metrics)[2:]},
+        "scores": scores,
         "global-samples": _global_samples(plan, facts),
         "trade-off": list(_trade_off(trade_off)),
         "stopped": [names[int(agent)] for agent in agents["agent"][agents["stopped"] > 0]],
@@ -89,8 +100,8 @@ def make_run(
         "notes": list(dict.fromkeys([*notes, *warn_of_losses(plan, edges)])),
     }
     rows = [
-        dict(zip(metrics, (int(round), names[int(agent)], *scores), strict=True))
-        for round, agent, *scores in np.stack(list(metrics.values()), axis=1).tolist()
+        dict(zip(metrics, (int(round), names[int(agent)], *values), strict=True))
+        for round, agent, *values in np.stack(list(metrics.values()), axis=1).tolist()
     ]
     return Run(summary, rows, models)
 
@@ -168,9 +179,9 @@ def edge_summary(edges: Columns, names: Sequence[str]) -> dict[str, Any]:
 def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:
     """Warn where the messages that were left out change what the result means."""
     expected, left_out = edges["expected"].sum(), (edges["missed"] + edges["invalid"]).sum()
-    uses_graph = plan.rule.channels and not plan.rule.needs_server and len(edges["expected"])
+    has_edges = uses_graph(plan.rule) and len(edges["expected"])
     notes = []
-    if uses_graph and plan.settings.num_rounds and left_out == expected:
+    if has_edges and plan.settings.num_rounds and left_out == expected:
         notes.append(NOTHING_CROSSED)
     elif plan.rule.needs_symmetric_weights and left_out:
         notes.append(

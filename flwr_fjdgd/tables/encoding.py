@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from flwr_fjdgd.core.network import Floats, Indices
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.names import in_order
-from flwr_fjdgd.tables.frames import check_shape
+from flwr_fjdgd.tables.formats import check_shape
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.profiles import (
     MAX_CATEGORIES,

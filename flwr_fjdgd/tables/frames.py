@@ -1,20 +1,20 @@
 """The cells of one file, whatever its format."""
 
+import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.tables.formats import READERS, check_shape
 from flwr_fjdgd.tables.options import TableOptions
-from flwr_fjdgd.tables.rows import Row, delimited_rows, find_delimiter, split_header
+from flwr_fjdgd.tables.packed import ending
+from flwr_fjdgd.tables.rows import Row, delimited_rows, find_delimiter, is_spaced, split_header
 from flwr_fjdgd.tables.sheets import WORKBOOKS, sheet_rows
-from flwr_fjdgd.tables.text import check_archive, check_size, read_text
+from flwr_fjdgd.tables.text import read_text
 
-MAX_FEATURES = 20_000
-MAX_CELLS = 500_000_000
 CELLS_AT_ONCE = 500_000
 TEXT = pd.StringDtype("pyarrow")
 
@@ -23,23 +23,27 @@ def read_frame(
     path: Path, options: TableOptions, known: set[str]
 ) -> tuple[pd.DataFrame, str | None]:
     """Return the cells, indexed by line, and the decimal mark that the format implies."""
-    match path.suffix.lower():
-        case ".parquet":
-            return _parquet(path), "point"
-        case ".npz":
-            return _npz(path), "point"
-        case ending if ending in WORKBOOKS:
-            return _from_rows(sheet_rows(path, known), known, path, is_sheet=True), None
-        case ".xls" | ".ods" | ".numbers":
-            raise InputError(f"{path} is in a format that is not read. Save it as xlsx or CSV.")
+    kind = ending(path)
+    if kind in READERS:
+        frame = READERS[kind](path)
+        check_shape(len(frame), len(frame.columns), path)
+        return frame.set_axis(range(1, len(frame) + 1)), "point"
+    if kind in (".xls", ".ods", ".numbers", ".rds", ".rdata", ".sas7bdat", ".pkl", ".pickle"):
+        raise InputError(f"{path} is in a format that is not read. Save it as xlsx or CSV.")
+    if path.suffix.lower() in WORKBOOKS:
+        return _from_rows(sheet_rows(path, known), known, path, options, is_sheet=True), None
     text = read_text(path, options.text_encoding)
     delimiter = find_delimiter(text, path, known)
-    frame = _from_rows(delimited_rows(text, delimiter, path), known, path, is_sheet=False)
+    if is_spaced(text, delimiter, path, known):
+        text, delimiter = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " ")), " "
+    frame = _from_rows(delimited_rows(text, delimiter, path), known, path, options, is_sheet=False)
     return frame, "point" if delimiter == "," else None
 
 
-def _from_rows(rows: Iterator[Row], known: set[str], path: Path, is_sheet: bool) -> pd.DataFrame:
-    (_, header), body = split_header(rows, known, path)
+def _from_rows(
+    rows: Iterator[Row], known: set[str], path: Path, options: TableOptions, is_sheet: bool
+) -> pd.DataFrame:
+    (_, header), body = split_header(rows, known, path, options.label_column)
     width = 1 + max(at for at, cell in enumerate(header) if cell.strip())
     body = (row for row in body if row[1] != header)  # Joined exports repeat it.
     chunks, count = [], 0
@@ -61,47 +65,3 @@ def _from_rows(rows: Iterator[Row], known: set[str], path: Path, is_sheet: bool)
             columns = (pd.array(column, dtype=TEXT) for column in zip(*table, strict=True))
             chunks.append(pd.DataFrame(dict(enumerate(columns)), index=list(lines)))
     return pd.concat(chunks).set_axis(header[:width], axis=1) if chunks else pd.DataFrame()
-
-
-def _parquet(path: Path) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    check_size(path)
-    with parquet.ParquetFile(path) as file:
-        check_shape(file.metadata.num_rows, file.metadata.num_columns, path)
-        names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-        frame: pd.DataFrame = file.read(names).to_pandas(ignore_metadata=True)
-    return frame.set_axis(frame.index + 1)
-
-
-def _npz(path: Path) -> pd.DataFrame:
-    """A vector is a column. Any larger array `x` gives the columns x0, x1, …."""
-    check_archive(path)
-    frames = []
-    with np.load(path, allow_pickle=False) as arrays:
-        for name in arrays:
-            try:
-                array = arrays[name]
-            except ValueError as error:
-                raise InputError(
-                    f"Cannot read {name!r} in {path}: {error}. Save text with .astype(str)."
-                ) from None
-            array = np.atleast_1d(array.astype(str) if array.dtype.kind == "S" else array)
-            cells = array.reshape(len(array), -1)
-            check_shape(*cells.shape, path)
-            titles = (
-                [name] if cells.shape[1] == 1 else [f"{name}{i}" for i in range(cells.shape[1])]
-            )
-            frames.append(pd.DataFrame(cells, columns=titles))
-    if len({len(frame) for frame in frames}) != 1:
-        raise InputError(f"The arrays in {path} differ in length. Give each a row for each sample.")
-    frame = pd.concat(frames, axis=1)
-    return frame.set_axis(frame.index + 1)
-
-
-def check_shape(rows: int, columns: int, path: Path) -> None:
-    if columns > MAX_FEATURES + 2 or rows * columns > MAX_CELLS:
-        raise InputError(
-            f"{path} gives {columns:,} columns on {rows:,} rows. The limits are {MAX_FEATURES:,} "
-            f"features and {MAX_CELLS:,} cells. Leave some out."
-        )

@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1234.5, 1,234.5, 1 234,5, 12%, −3 and the like."""
+"""Numbers as people write them: 1234.5, 1,234.5, 1 234,5, 12%, −3, (3), 3- and the like."""
 
 from collections.abc import Callable
 
@@ -49,7 +49,7 @@ def read_numbers(
     for mark, fits in ("point", point & (marks != "comma")), ("comma", comma & (marks == "comma")):
         values[fits.ravel()] = _convert(bare[fits.ravel()], mark)
     numbers = values.reshape(shape)
-    is_percent = written.str.endswith("%").to_numpy(bool).reshape(shape) & ~np.isnan(numbers)
+    is_percent = written.str.contains(r"%[-)]?$").to_numpy(bool).reshape(shape) & ~np.isnan(numbers)
     unmarked = is_percent.any(axis=1, keepdims=True) & ~is_percent & (np.abs(numbers) > 1)
     for column, row in np.argwhere(unmarked)[:1]:
         raise InputError(
@@ -61,8 +61,10 @@ def read_numbers(
 
 
 def _without_units(cells: pd.Series) -> pd.Series:
-    has_any = cells.str.contains("[$€£¥%\N{MINUS SIGN}\N{EN DASH}]")  # The rest is slow.
+    has_any = cells.str.contains("[$€£¥%(\N{MINUS SIGN}\N{EN DASH}]|-$")  # The rest is slow.
     signed = cells[has_any].str.replace("[\N{MINUS SIGN}\N{EN DASH}]", "-", regex=True)
+    for ledger_style in (r"^([$€£¥]?)\s?\(([^-+()]+)\)$", r"^()([^-+]*[0-9][^-+]*)-$"):
+        signed = signed.str.replace(ledger_style, r"-\1\2", regex=True)
     return cells.mask(has_any, signed.str.replace(_UNITS, r"\1", regex=True))
 
 

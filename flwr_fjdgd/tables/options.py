@@ -7,6 +7,8 @@ from dataclasses import dataclass
 class TableOptions:
     label_column: str
     agent_column: str
+    split_column: str
+    missing_values: tuple[str, ...]
     ignore_columns: tuple[str, ...]
     category_columns: tuple[str, ...]
     target: str

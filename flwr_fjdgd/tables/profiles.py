@@ -12,7 +12,7 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import canonical, fold
-from flwr_fjdgd.tables.table import Table, spell
+from flwr_fjdgd.tables.table import NO_NUMBER, Table, spell
 
 MAX_CATEGORIES = 1_000
 MAX_NUMBERED_CLASSES = 20  # Whole numbers with more values than this are a quantity.
@@ -20,6 +20,14 @@ LEAST_ROWS_FOR_IDS = 20
 QUANTITY = re.compile(  # A date, a number with a unit or a bound, or a sum of money.
     r"\d{1,4}[-./]\d\d?[-./]\d{1,4}.*|[<>(]?[+-]?\d[\d.,]* ?\D{0,6}|[A-Z]{3} -?\d[\d.,]*"
 )
+CODED = re.compile(r"\d{1,2}(?:_| ?[=:] ?| ?[-.)] ?)[^\W\d]+.*")  # As in 0_no or 1 = yes.
+BAND = re.compile(r"\d+ ?(\+|or more|[-–] ?\d+)|([<>]=?|[≤≥]) ?\d+")  # As in 3+, 1-2 or <5.
+MOST_BANDS = 12
+MARK = re.compile(r"-9|-?9{2,}(\.9+)?|-?9{2,}[78]|-?8{3,}")  # What people write for "unknown".
+SPLITS = {
+    **dict.fromkeys(("train", "training"), False),
+    **dict.fromkeys(("test", "testing", "val", "valid", "validation", "dev", "holdout"), True),
+}
 
 
 class Column(BaseModel):
@@ -61,7 +69,20 @@ def profile(
 
 def holds_text(table: Table, column: str) -> bool:
     """Tell text from numbers. A few words among numbers are a mistake, not categories."""
-    return bool(table.words(column).sum() > np.isfinite(table.numbers[column].to_numpy()).sum())
+    words = table.words(column)
+    has_more_words = words.sum() > np.isfinite(table.numbers[column].to_numpy()).sum()
+    return bool(has_more_words or (words.any() and _holds_bands(table, column)))
+
+
+def _holds_bands(table: Table, column: str) -> bool:
+    """Tell a few codes that are mostly numbers, such as 0, 1, 2 and 3+. A typo does not recur."""
+    counts = table.text(column).value_counts()
+    counts = counts[[str(value).lower() not in NO_NUMBER for value in counts.index]]
+    recurs = max(3, len(table) // 100)
+    return len(counts) <= MOST_BANDS and all(
+        value.isdecimal() or BAND.fullmatch(value) or (re.fullmatch(r"\d+[a-z]", value) and n >= recurs)
+        for value, n in zip(map(str, counts.index), counts, strict=True)
+    ) and any(str(value).isdecimal() or BAND.fullmatch(str(value)) for value in counts.index)
 
 
 def require_numbers(table: Table, column: str) -> None:
@@ -70,7 +91,7 @@ def require_numbers(table: Table, column: str) -> None:
         raise InputError(
             f"{table.where(row)}: column {table.titles[column]!r} holds numbers, but this cell is "
             f"{table.text(column)[row][:40]!r}. Correct or empty the cell, "
-            "or list the column in category-columns or ignore-columns."
+            "name it in missing-values, or list the column in category-columns or ignore-columns."
         )
     for row in np.flatnonzero(np.abs(table.numbers[column].to_numpy()) > 1e30)[:1]:
         raise InputError(
@@ -101,8 +122,14 @@ def warn_of_case_twins(names: Iterable[str], column: str) -> None:
 
 def _text_feature(table: Table, column: str, is_declared: bool) -> Column:
     sample = [value for value in table.text(column).unique()[:100] if value]
-    odd = [value for value in sample if QUANTITY.fullmatch(value)]
-    if is_declared or 2 * len(odd) <= len(sample):
+    if not is_declared and {SPLITS.get(fold(value)) for value in sample} == {False, True}:
+        warnings.warn(
+            f"Column {table.titles[column]!r} looks like a split into training and test rows, but "
+            "is used as a feature. Name it in split-column, or in ignore-columns.",
+            stacklevel=1,
+        )
+    odd = [value for value in sample if QUANTITY.fullmatch(value) and not CODED.fullmatch(value)]
+    if is_declared or _holds_bands(table, column) or 2 * len(odd) <= len(sample):
         return _text_column(table, column, "List it in ignore-columns.")
     cause = f"Values such as {odd[0][:40]!r} are read as text, not as dates or numbers."
     cure = "Write plain numbers, check decimal, or list the column in"
@@ -127,9 +154,30 @@ def _number_column(table: Table, column: str, train: Indices) -> Column:
     values, name = values[~np.isnan(values)], table.titles[column]
     if not len(values):
         return Column(name=name, is_text=False)
+    _warn_of_marks(table, column)
     return Column(
         name=name, is_text=False, count=len(values), mean=values.mean(), variance=values.var()
     )
+
+
+def _warn_of_marks(table: Table, column: str) -> None:
+    """Look for a number such as −999 that stands far from all the others."""
+    values = np.unique(table.numbers[column].dropna().to_numpy())
+    if len(values) < 3:
+        return
+    is_mark = np.zeros(len(values), bool)
+    ends = sorted({0, 1, len(values) - 2, len(values) - 1})
+    is_mark[ends] = [bool(MARK.fullmatch(each)) for each in spell(values[ends])]
+    rest = values[~is_mark]
+    for value in values[is_mark] if len(rest) > 1 else ():
+        is_far = max(rest[0] - value, value - rest[-1]) > rest[-1] - rest[0]
+        if is_far or (value < -9 and rest[0] >= 0):
+            count, mark = int((table.numbers[column] == value).sum()), f"{value:.15g}"
+            warnings.warn(
+                f"Column {table.titles[column]!r} has {mark} in {count:,} rows, far from its other "
+                f"values. If that means unknown, set missing-values={mark}.",
+                stacklevel=1,
+            )
 
 
 def label_is_text(table: Table, column: str, target: str) -> bool:
@@ -151,6 +199,12 @@ def _label(table: Table, column: str, train: Indices, target: str) -> Column:
     could_be_classes = len(values) <= MAX_NUMBERED_CLASSES and (values % 1 == 0).all()
     if target == "classes" or (target == "auto" and could_be_classes):
         label.categories = in_order(spell(np.asarray(values)))
+    if target == "auto" and could_be_classes and len(values) > 2:
+        warnings.warn(
+            f"The {len(values)} whole numbers in {label.name!r} are taken for classes with no "
+            "order. For a score or a count, set target=number. Otherwise set target=classes.",
+            stacklevel=1,
+        )
     return label
 
 

@@ -9,6 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.names import is_number
 from flwr_fjdgd.tables.spelling import fold
 
 Row = tuple[int, list[str]]  # A line number, and the cells on that line.
@@ -55,14 +56,37 @@ def find_delimiter(text: str, path: Path, columns: Collection[str] = ()) -> str:
     return max(DELIMITERS, key=merit)
 
 
+def is_spaced(text: str, delimiter: str, path: Path, columns: Collection[str]) -> bool:
+    """Tell whether spaces part the cells. They do only where the best delimiter fails to."""
+
+    def cut(mark: str) -> list[list[str]]:
+        return [
+            cells
+            for _, cells in islice(delimited_rows(text[: 2**22], mark, path, False), LOOK_AHEAD)
+        ]
+
+    rows = cut(delimiter)
+    if any(names_a_column(cells, columns) for cells in rows):
+        return False
+    spaced = cut(" ")
+    is_named = bool(spaced) and len(rows[0]) == 1 and sum(fold(c) in columns for c in spaced[0]) > 1
+    return is_named or _share_cut(rows) < 0.5 < _share_cut(spaced)
+
+
+def _share_cut(rows: list[list[str]]) -> float:
+    return sum(len(cells) > 1 for cells in rows) / max(1, len(rows))
+
+
 def split_header(
-    rows: Iterable[Row], columns: Collection[str], path: Path
+    rows: Iterable[Row], columns: Collection[str], path: Path, label: str
 ) -> tuple[Row, Iterator[Row]]:
     """Skip any title. The header is the first row to name the most known columns, or a full one."""
     rows = iter(rows)
     top = list(islice(rows, LOOK_AHEAD))
     if not top:
         raise InputError(f"{path} is empty. It needs a header and at least one row.")
+    if _has_no_header([cells for _, cells in top], columns, label):
+        return (0, [str(at + 1) for at in range(len(top[0][1]))]), chain(top, rows)
     filled = [sum(1 for cell in cells if cell.strip()) for _, cells in top]
     usual = Counter(filled).most_common(1)[0][0]
     merits = [
@@ -74,6 +98,22 @@ def split_header(
     ]
     at = merits.index(max(merits))
     return top[at], chain(top[at + 1 :], rows)
+
+
+def _has_no_header(top: list[list[str]], columns: Collection[str], label: str) -> bool:
+    """The columns are then called 1, 2, …. A header has words above numbers, or a known name."""
+    words, first = {name for name in columns if not name.isdecimal()}, [c.strip() for c in top[0]]
+    counts_up = first in ([str(at + start) for at in range(len(first))] for start in (0, 1))
+    if counts_up or any(names_a_column(cells, words) for cells in top) or len(top) < 2:
+        return False
+    if len(first) != len(top[1]):
+        return False
+    numeric = [at for at, cell in enumerate(top[1]) if is_number(cell.strip())]
+    is_like_data = bool(numeric) and all(
+        is_number(first[at]) or first[at] in ("", "?") for at in numeric
+    )
+    is_position = label.isdecimal() and int(label) <= len(first)
+    return (is_like_data or is_position) and (label not in first or (is_position and is_like_data))
 
 
 def names_a_column(cells: list[str], columns: Collection[str]) -> bool:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.tables.packed import check_archive
 from flwr_fjdgd.tables.rows import LOOK_AHEAD, Row, names_a_column
-from flwr_fjdgd.tables.text import check_archive
 
 WORKBOOKS = (".xlsx", ".xlsm")
 _MERGED = re.compile(rb'<mergeCell ref="([A-Z]+[0-9]+:[A-Z]+[0-9]+)"')

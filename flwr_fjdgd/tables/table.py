@@ -1,4 +1,4 @@
-"""A user's table: CSV, TSV, xlsx, Parquet or npz, or a folder with a file for each agent."""
+"""A user's table: one file, or a folder with a file for each agent."""
 
 import warnings
 from collections import Counter
@@ -13,15 +13,19 @@ import pandas as pd
 
 from flwr_fjdgd.core.network import Floats, Indices, Mask
 from flwr_fjdgd.errors import InputError, listing, suggestion
+from flwr_fjdgd.names import is_number
+from flwr_fjdgd.tables.formats import READERS
 from flwr_fjdgd.tables.frames import TEXT, read_frame
 from flwr_fjdgd.tables.numbers import read_numbers
 from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.packed import ending, without_packing
 from flwr_fjdgd.tables.sheets import WORKBOOKS, Stored
 from flwr_fjdgd.tables.spelling import fold
 
 ENDINGS = (".csv", ".tsv", ".txt", *WORKBOOKS, ".parquet", ".npz")
-NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "null")
-NO_NUMBER = (*NO_VALUE, "none", "-", "\N{EN DASH}", "\N{EM DASH}", "?", ".")
+MORE_ENDINGS = (*READERS, ".dat", ".data")  # In a folder that has those, these are its notes.
+NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "?")
+NO_NUMBER = (*NO_VALUE, "none", "-", "\N{EN DASH}", "\N{EM DASH}", ".")
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Table:
     def find(self, name: str, setting: str) -> str:
         if fold(name) not in self.titles:
             hint = suggestion(name, self.titles.values())
+            if "1" in self.titles and all(t.isdecimal() or t == "agent" for t in self.titles):
+                hint = "It has no header, so its columns are called 1, 2, …. Give that number."
             raise InputError(f"{self.path} has no column {name!r} ({setting}). {hint}")
         return fold(name)
 
@@ -84,11 +90,10 @@ def read_table(path: Path, options: TableOptions, expected: Collection[str] = ()
     known = {fold(name) for name in (options.label_column, options.agent_column, *expected)} - {""}
     if not path.is_dir():
         return _read_file(path, options, known)
-    files = sorted(
-        file
-        for file in path.iterdir()
-        if file.suffix.lower() in ENDINGS and not file.name.startswith((".", "~$"))
-    )
+    visible = sorted(file for file in path.iterdir() if not file.name.startswith((".", "~$")))
+    files = [file for file in visible if file.suffix.lower() in ENDINGS] or [
+        file for file in visible if file.is_file() and ending(file) in ENDINGS + MORE_ENDINGS
+    ]
     if not files:
         raise InputError(
             f"{path} holds no table. Put a {listing(ENDINGS)} file there for each agent."
@@ -99,7 +104,7 @@ def read_table(path: Path, options: TableOptions, expected: Collection[str] = ()
 
 
 def _agent_name(file: Path) -> str:
-    return str(_tidy(pd.Series([file.stem]))[0])
+    return str(_tidy(pd.Series([without_packing(file).stem]))[0])
 
 
 def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
@@ -149,6 +154,9 @@ def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
         },
         index=frame.index,
     )
+    marks = {fold(mark) for mark in options.missing_values}
+    if marks:
+        texts = texts.apply(lambda cells: cells.mask(cells.str.casefold().isin(marks), ""))
     stored = _stored_numbers(frame, path)
     written = texts.assign(**{name: texts[name].where(stored[name].isna(), "") for name in stored})
     numbers = read_numbers(
@@ -156,6 +164,9 @@ def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
     )
     numbers = numbers.assign(**{name: stored[name].fillna(numbers[name]) for name in stored})
     numbers = pd.concat([numbers, frame.loc[:, is_typed].astype(float)], axis=1)
+    if marked := [float(mark) for mark in marks if is_number(mark)]:  # −999.0 is −999 too.
+        is_marked = numbers.isin(marked)
+        numbers, texts = numbers.mask(is_marked), texts.mask(is_marked[texts.columns], "")
     files = pd.Categorical.from_codes(np.zeros(len(lines), int), pd.Index([str(path)]))
     return Table(path, titles, numbers, texts, files, lines, ignored)
 

@@ -3,13 +3,12 @@
 import codecs
 import re
 import warnings
-import zipfile
 from itertools import islice
 from pathlib import Path
 
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.tables.packed import MAX_FILE_BYTES, read_bytes
 
-MAX_FILE_BYTES = 2 * 2**30
 GUESSED_BYTES = 2**18
 MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first.
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,41 +18,27 @@ MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first.
     codecs.BOM_UTF8: "utf-8",
 }
 PACKED = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")  # Zip, gzip and old Office files.
+BINARY = (b"$FL2", b"$FL3", b"<stata_dta>", b"PAR1", b"ARROW1")
 WESTERN = "cp1252"
 CODE_PAGES = [WESTERN, "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
 
 
-def check_size(path: Path, limit: int = MAX_FILE_BYTES) -> None:
-    if not path.is_file():
-        raise InputError(f"There is no file {path.absolute()}. Check the path.")
-    if path.stat().st_size > limit:
-        raise InputError(f"{path} is over the limit of {limit // 2**20:,} MiB. Use a smaller file.")
-
-
-def check_archive(path: Path) -> None:
-    check_size(path)
-    with zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
-            raise InputError(
-                f"{path} unpacks to over {MAX_FILE_BYTES // 2**30} GiB. Use less of it."
-            )
-
-
 def read_text(path: Path, encoding: str = "auto", limit: int = MAX_FILE_BYTES) -> str:
     """Return a file's text, with \\n ending its lines."""
-    check_size(path, limit)
     try:
-        text = _decode(path.read_bytes(), encoding, path)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
+        text = _decode(read_bytes(path, limit), encoding, path)
     except LookupError:
         raise InputError(f"text-encoding={encoding} is unknown. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
         raise InputError(
             f"{path} cannot be decoded ({error}). Save it as UTF-8, or set text-encoding."
         ) from None
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    text = text.rstrip("\0")  # A crash or a fixed block size pads a file with them.
+    if (nuls := text.count("\0")) > max(3, len(text) // 1000):
+        raise InputError(f"{path} is not a text file, nor in a known format. Save it as CSV.")
+    if nuls:
+        line = len(re.findall(r"\r\n?|\n", text[: text.index("\0")])) + 1
+        raise InputError(f"{path}, line {line} has a NUL byte, a sign of damage. Retype the line.")
     # Files joined end to end keep their marks, and old tools end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -61,12 +46,15 @@ def read_text(path: Path, encoding: str = "auto", limit: int = MAX_FILE_BYTES) -
 def _decode(data: bytes, encoding: str, path: Path) -> str:
     if data.startswith(PACKED):
         raise InputError(f"{path} is an archive or a workbook. Unpack it, or save it as CSV.")
+    if b"\0" in data[:4096] and data.startswith(BINARY):
+        raise InputError(f"{path} is not text. Give it the ending of its format, such as .sav.")
     if marked := next((name for mark, name in MARKS.items() if data.startswith(mark)), None):
         return data.decode(marked)
     if encoding != "auto":
         return data.decode(encoding)
-    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if even or odd:  # UTF-16 without a mark: ASCII leaves every other byte zero.
+    start = data.rstrip(b"\0")[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 20:  # UTF-16 without a mark: ASCII leaves every other zero.
         return data.decode("utf-16-le" if odd > even else "utf-16-be")
     try:
         return data.decode("utf-8")

@@ -64,13 +64,17 @@ def global_scores(
 def _scores(
     model: Model, models: Personalized, agents: slice | Tensor, features: Tensor, targets: Tensor
 ) -> Tensor:
-    if model.options.blend != "weights":
-        state = models.state
-        shared, local = (model.outputs(x[agents], features) for x in (state.shared, state.local))
-        outputs = blend_outputs(model, local, shared, models.stubbornness[agents, None])
-    else:
-        outputs = model.outputs(models.weights[agents], features)
-    objective = model.objective
+    outputs, objective = outputs_of(model, models, agents, features), model.objective
     return torch.stack(
         [objective.merit(outputs, targets), objective.loss(outputs, targets)], dim=-1
     )
+
+
+def outputs_of(
+    model: Model, models: Personalized, agents: slice | Tensor, features: Tensor
+) -> Tensor:
+    if model.options.blend != "weights":
+        state = models.state
+        shared, local = (model.outputs(x[agents], features) for x in (state.shared, state.local))
+        return blend_outputs(model, local, shared, models.stubbornness[agents, None])
+    return model.outputs(models.weights[agents], features)

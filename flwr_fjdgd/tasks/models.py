@@ -39,7 +39,8 @@ class Model:
         }
         if not self.trainable:
             raise InputError("The model has no parameters to train. Check its factory.")
-        self.objective = objective_for(classes, self._count_outputs())
+        self.width = self._count_outputs()
+        self.objective = objective_for(classes, self.width)
 
     def new_module(self, seed: int) -> nn.Module:
         with torch.random.fork_rng(devices=[]):

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from flwr_fjdgd.choices import MAX_AGENTS
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.network import Indices, Mask
 from flwr_fjdgd.errors import InputError, suggestion
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tables import profiles
@@ -58,6 +58,8 @@ class TableData:
             agents = _dealt(table, label, data)
             is_dealt = (agents != "").to_numpy(bool)  # An even share leaves a few rows over.
             table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
+        agents = agents.mask(agents == "?", "")
+        split = table.find(options.split_column, "split-column") if options.split_column else ""
         self.names = in_order(name for name in agents.unique() if name)
         profiles.warn_of_case_twins(self.names, options.agent_column)
         for name in self.names:
@@ -79,11 +81,18 @@ class TableData:
             table = table.take(usable)
         self.table = table
         shards = rows_by_agent(agents[usable], self.names)
-        self.train, self.test = partitions.split(
-            shards, self.names, data.test_fraction, data.seed, "test"
-        )
+        if split:
+            is_test = _test_rows(table, split)
+            self.train, self.test = (
+                [rows[is_test[rows] == side] for rows in shards] for side in (False, True)
+            )
+            partitions.require_data(self.train, self.names)
+        else:
+            self.train, self.test = partitions.split(
+                shards, self.names, data.test_fraction, data.seed, "test"
+            )
         train = np.sort(np.concatenate(self.train))
-        self.profile = profiles.profile(table, label, (label, agent), train, options)
+        self.profile = profiles.profile(table, label, (label, agent, split), train, options)
 
     def dataset(self, encoding: Encoding) -> Dataset:
         dtype = self.dtype
@@ -101,6 +110,16 @@ def rows_by_agent(agents: pd.Series, names: list[str]) -> list[Indices]:
     positions = pd.Index(names).get_indexer(pd.Index(agents))
     ends = np.bincount(positions, minlength=len(names)).cumsum()
     return np.split(np.argsort(positions, kind="stable"), ends[:-1])
+
+
+def _test_rows(table: Table, column: str) -> Mask:
+    sides = table.text(column).str.lower().map(profiles.SPLITS)
+    for row in np.flatnonzero(sides.isna())[:1]:
+        raise InputError(
+            f"{table.where(row)}: the split is {table.text(column)[row][:40]!r}. "
+            "Write train or test in each row of split-column."
+        )
+    return sides.to_numpy(bool)
 
 
 def _dealt(table: Table, label: str, options: DataOptions) -> pd.Series:

@@ -15,7 +15,9 @@ from flwr_fjdgd.tasks import evaluation, partitions
 from flwr_fjdgd.tasks.dataset import Dataset, Group, pack
 from flwr_fjdgd.tasks.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
-from flwr_fjdgd.tasks.training import Trainer
+from flwr_fjdgd.tasks.site_losses import Rows, SiteLosses
+from flwr_fjdgd.tasks.site_scores import Predictions
+from flwr_fjdgd.tasks.training import Pull, Trainer
 
 HELD_OUT = 0.2  # The share of its training samples on which an agent chooses its λ.
 GROUP_PARAMETERS = 2**20  # So many stay in cache from one minibatch to the next.
@@ -37,6 +39,7 @@ class Task(Learner):
     ) -> None:
         self.options = options
         self.step_size = 0.0  # It is settled once all nodes have measured their data.
+        self.mean_examples = 0.0  # If set, an agent's steps are scaled by its examples over it.
         self.model = model
         self.layout = model.layout
         self.dataset = dataset
@@ -83,7 +86,27 @@ class Task(Learner):
         return like + torch.stack(rows).to(like)
 
     def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
-        return self.trainer.steps(variables, self.step_size, round, self.active)
+        steps = self.trainer.steps(variables, self.step_size, round, self.active)
+        if not self.mean_examples:
+            return steps
+        scales = steps[0].new_tensor(self.examples / self.mean_examples)[:, None]
+        return [scales * step for step in steps]
+
+    def pulled_step(self, models: Tensor, anchor: Tensor, strength: float, round: int) -> Tensor:
+        pull = Pull(anchor, strength)
+        return self.trainer.steps([models], self.step_size, round, self.active, pull)[0]
+
+    def summed_losses(self) -> SiteLosses:
+        return self._summed_losses
+
+    @cached_property
+    def _summed_losses(self) -> SiteLosses:
+        groups = self.groups("train")  # Their labels may be poisoned.
+        agents = torch.arange(len(self.agents))
+        sites = torch.cat([agents[g.agents].repeat_interleave(g.counts) for g in groups])
+        features = torch.cat([group.features[group.weights > 0] for group in groups])
+        targets = torch.cat([group.targets[group.weights > 0] for group in groups])
+        return SiteLosses(self.model, Rows(features, targets, sites), len(self.agents))
 
     def optima(self, like: Tensor) -> Tensor:
         return self.trainer.optima(like)
@@ -96,6 +119,28 @@ class Task(Learner):
 
     def local_scores(self, models: Personalized, split: str) -> Tensor:
         return evaluation.local_scores(self.model, models, self.groups(split))
+
+    def predictions(self, models: Personalized, split: str) -> Predictions:
+        """Return each agent's outputs on its own samples."""
+        agents, parts = torch.from_numpy(self.agents), []
+        for group in self.groups(split):
+            outputs = evaluation.outputs_of(self.model, models, group.agents, group.features)
+            is_sample, owners = (
+                group.weights > 0,
+                agents[group.agents].repeat_interleave(group.counts.cpu()),
+            )
+            parts.append((owners, outputs.mT[is_sample].cpu(), group.targets[is_sample].cpu()))
+        nothing = agents[:0], self.features.new_empty(0, self.model.width), self.targets[:0]
+        owners, outputs, targets = map(torch.cat, zip(nothing, *parts, strict=True))
+        trained = torch.from_numpy(np.concatenate(self.shards["train"]))
+        return Predictions(
+            owners,
+            outputs,
+            targets,
+            agents.repeat_interleave(torch.from_numpy(self.examples)),
+            self.targets[trained],
+            self.model.classes,
+        )
 
     def global_scores(self, models: Personalized, split: str, is_final: bool) -> Tensor:
         rows = evaluation.global_rows(getattr(self.dataset, split), self.options.seed, is_final)

@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from flwr_fjdgd.core.network import Indices, Mask
 from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.core.theory import Smoothness
 from flwr_fjdgd.tasks.batches import Batch, minibatches
 from flwr_fjdgd.tasks.dataset import Group
 from flwr_fjdgd.tasks.models import Model
@@ -20,6 +22,11 @@ PANEL_SIDE, PANEL_NUMBERS = 128, 2_000_000  # Below these, panels do not repay t
 SOLVER_ITERATIONS = 20_000
 EXACT_SPECTRUM = 128  # The side of the largest Gram matrix that is solved outright.
 POWER_ITERATIONS = 500
+
+
+class Pull(NamedTuple):
+    anchor: Tensor
+    strength: float
 
 
 class Trainer:
@@ -32,38 +39,50 @@ class Trainer:
         self.agents = agents
 
     def steps(
-        self, variables: Sequence[Tensor], step_size: float, round: int, active: Mask | None
+        self,
+        variables: Sequence[Tensor],
+        step_size: float,
+        round: int,
+        active: Mask | None = None,
+        pull: Pull | None = None,
     ) -> Sequence[Tensor]:
         """Return how far each variable moves downhill in a round: α∇f, for a single step."""
         if len(self.groups) == 1 and active is None:
-            return self._descend(_side_by_side(variables), 0, step_size, round).unbind(dim=1)
+            return self._descend(_side_by_side(variables), 0, step_size, round, pull).unbind(dim=1)
         steps = variables[0].new_empty(len(self.agents), len(variables), variables[0].shape[1])
         for number, group in enumerate(self.groups):
             if active is None or torch.from_numpy(active)[group.agents].any():
                 rows = _side_by_side([variable[group.agents] for variable in variables])
-                steps[group.agents] = self._descend(rows, number, step_size, round)
+                own = pull and pull._replace(anchor=pull.anchor[group.agents])
+                steps[group.agents] = self._descend(rows, number, step_size, round, own)
         if active is not None:
             steps[torch.from_numpy(~active)] = 0
         return steps.unbind(dim=1)
 
-    def _descend(self, start: Tensor, group: int, step_size: float, round: int) -> Tensor:
+    def _descend(
+        self, start: Tensor, group: int, step_size: float, round: int, pull: Pull | None
+    ) -> Tensor:
         batches = self._batches(group, round)
         if self.model.is_batched:
-            if not self.options.local_epochs:
+            if not (self.options.local_epochs or pull):
                 return self.model.gradient(start, next(batches)).mul_(step_size)
-            return start - self._sgd(start, batches, step_size)
+            return start - self._sgd(start, batches, step_size, pull)
         (agent,) = self._members(self.groups[group])
         with torch.random.fork_rng(devices=[]):  # Dropout draws from torch's global generator.
             torch.manual_seed(generator(self.options.seed, "module", agent, round).integers(2**62))
-            return start - self._sgd(start, batches, step_size)
+            return start - self._sgd(start, batches, step_size, pull)
 
-    def _sgd(self, start: Tensor, batches: Iterator[Batch], step_size: float) -> Tensor:
+    def _sgd(
+        self, start: Tensor, batches: Iterator[Batch], step_size: float, pull: Pull | None
+    ) -> Tensor:
         rows, momentum = start.clone(), self.options.momentum
         velocity = torch.zeros_like(rows) if momentum else None
         for batch in batches:
             # An agent with fewer samples than its group's longest sits out the last batches.
             active = batch.weights[..., 0].sign()
             direction = self.model.gradient(rows, batch)
+            if pull:
+                direction.add_(rows - pull.anchor.unsqueeze(1), alpha=pull.strength)
             if velocity is not None:
                 direction = velocity.lerp_(direction.add_(velocity, alpha=momentum), active)
             rows.addcmul_(direction, active, value=-step_size)
@@ -105,9 +124,11 @@ class Trainer:
     def _members(self, group: Group) -> list[int]:
         return torch.from_numpy(self.agents)[group.agents].tolist()
 
-    def smoothness(self) -> float:
-        """L, the greatest of the agents', for a linear model."""
-        return max(float(self._smoothness(group).max()) for group in self.groups)
+    def smoothness(self) -> Smoothness:
+        """For a linear model."""
+        each = torch.cat([self._smoothness(group) for group in self.groups])
+        counts = torch.cat([group.counts for group in self.groups])
+        return Smoothness(float(each.max()), float((each * counts).max()))
 
     def _smoothness(self, group: Group) -> Tensor:
         design = group.features

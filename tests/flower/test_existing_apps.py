@@ -352,3 +352,24 @@ def test_a_graph_of_another_size_gets_advice_that_works(grid_for, problem):
         InputError, match=r'6 agents, but there are 3 nodes.*"ring".*num-supernodes=6'
     ):
         FJDGD(problem.settings["topology"]).start(grid, record(ZERO), 1)
+
+
+def test_the_tie_and_gossip_steps_give_the_in_process_models(problem, grid_for):
+    settings = {"tie": 0.3, "gossip_steps": 3, "order": "train-first", "fraction_train": 0.7}
+    assert_allclose(
+        gradient_steps(problem, grid_for, **settings), problem.models(**settings), atol=1e-12
+    )
+
+
+def test_with_a_full_tie_a_round_is_one_call(grid_for):
+    grid = grid_for()
+    FJDGD(tie=1, gossip_steps=2).start(grid, record(ZERO), 4)
+    assert sorted(grid.app.calls) == [(round, agent) for round in range(1, 5) for agent in range(3)]
+
+
+def test_weighting_by_examples_ends_at_fedavgs_model(grid_for):
+    expected = strategies.FedAvg().start(grid_for(nodes=4), record(ZERO), 2).arrays["w"].numpy()
+    strategy = FJDGD("ring", 0, weighting="examples", gossip_steps=40)
+    result = strategy.start(grid_for(nodes=4), record(ZERO), 2)
+    assert_allclose(result.arrays["w"].numpy(), expected)
+    assert_allclose(weights(strategy), [expected] * 4, atol=1e-6)

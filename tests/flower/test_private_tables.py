@@ -3,6 +3,7 @@ import torch
 
 from flwr_fjdgd import InputError, Run, simulate
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.fitting.fit import fit, reproducing_settings
 from flwr_fjdgd.flower.client_app import app
 from flwr_fjdgd.flower.task_run import TaskRun
 from flwr_fjdgd.results.folder import RunFolder
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Node .* has saved")
 SETTINGS = {"num_rounds": 5, "dtype": "float64"}
 
 
-def train(tmp_path, spoil=lambda rows: rows):
+def train(tmp_path, spoil=lambda rows: rows, **given):
     configs = []
     for name, rows in sites().groupby("agent"):
         rows = (spoil(rows) if name == "Zürich" else rows).drop(columns="agent")
@@ -23,7 +24,7 @@ def train(tmp_path, spoil=lambda rows: rows):
             {"name": name, "data": str(tmp_path / f"{name}.csv"), "share-models": name == "Genève"}
         )
     grid = LocalGrid(app, tmp_path / "nodes", configs)
-    settings = prepare(Settings(dataset="private", min_nodes=3, **SETTINGS))
+    settings = prepare(Settings.parse(SETTINGS | given | {"dataset": "private", "min_nodes": 3}))
     return TaskRun(settings, RunFolder(tmp_path / "run", False)).run(grid, lambda *_: True), grid
 
 
@@ -55,3 +56,11 @@ def test_nodes_that_share_no_rows_get_the_pooled_tables_models(tmp_path):
 def test_a_mismatch_is_named_and_no_cell_is_quoted(tmp_path, spoil, message):
     with pytest.raises(InputError, match=message):
         train(tmp_path, spoil)
+
+
+def test_nodes_that_share_no_rows_get_the_models_of_fit(tmp_path):
+    sites().to_csv(tmp_path / "pooled.csv", index=False)
+    fitted = fit({"dataset": str(tmp_path / "pooled.csv")})
+    run, _ = train(tmp_path, **reproducing_settings(fitted.summary["config"]))
+    assert torch.allclose(run.models["weight"], fitted.models["weight"][:1], atol=3e-5)
+    assert run.summary["scores"]["measures"]["auc"]["all-rows"] is None  # No row's score left.

@@ -19,10 +19,17 @@ from flwr_fjdgd import Run, simulate
 from simulations.flower_apps import ROOT, Simulation
 
 pytestmark = pytest.mark.flower
-BASELINES = ["fedavg", "fedmedian", "fedtrimmedavg", "multikrum"]
+BASELINES = ["fedavg", "ditto", "fedmedian", "fedtrimmedavg", "multikrum"]
 ON_BOTH = {
     "tracking": {"algorithm": "gradient-tracking"},
     "own parts": {"algorithm": "tests.own_parts:Momentum", "defense": "tests.own_parts:Grudge"},
+    "tied": {"tie": 0.3, "gossip_steps": 2, "weighting": "examples", "drop_rate": 0.2},
+    "weighted": {
+        "local_epochs": 2,
+        "gossip_steps": 2,
+        "weighting": "examples",
+        "fraction_train": 0.7,
+    },
     "partial": {"fraction_train": 0.4, "attack": "noise", "attackers": "2"},
 }
 CARRIED = {

@@ -127,7 +127,7 @@ class Flattener:
         mean, width, total = self.row(rest, kept), self.layout.public_size, 0.0
         for values, weight in rows:
             row = torch.from_numpy(values[None, :width])
-            if weight > 0 and is_sound(norms(row)).all():
+            if 0 < weight < np.inf and is_sound(norms(row)).all():
                 total += weight
                 mean[:, :width].lerp_(row.to(mean), weight / total)
         return self.arrays(mean, kept)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
 import torch
 from flwr.app import ArrayRecord, ConfigRecord, Context, RecordDict
 from pydantic import TypeAdapter
@@ -32,7 +33,7 @@ class AppLearner(Learner):
     flattener: Flattener
 
     def __init__(self, train: Train, context: Context, agents: Indices) -> None:
-        self.agents = agents
+        self.agents, self.examples = agents, np.zeros(1, np.int64)
         self.replies: dict[int, RecordDict] = {}  # By round.
         self.problem = ""  # Why it took no step in the last round.
         self._train, self._context = train, context
@@ -121,6 +122,7 @@ class AppLearner(Learner):
             raise reply
         if variable == 0:
             self.replies[round] = reply.rest
+            self.examples = np.array([1 if reply.examples is None else reply.examples])
         if reply.examples == 0 or not (
             reply.examples or reply.arrays
         ):  # It has nothing to learn from.

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord, RecordDict
 
-from flwr_fjdgd.clients.parts import without_unused_local_model
+from flwr_fjdgd.clients.parts import channels_of, without_unused_local_model
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.channels import Channels
 from flwr_fjdgd.core.participation import draw_order
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
+from flwr_fjdgd.flower.apps.metrics import weight_of
 from flwr_fjdgd.flower.apps.progress import Progress
 from flwr_fjdgd.flower.protocol.federation import Federation
 from flwr_fjdgd.flower.protocol.records import (
@@ -69,6 +69,7 @@ class AppRun:
         self.session = Session(Federation(transport, timeout, settings.neighbor_timeout), setup)
         self.session.mailbox, self.session.have_trained = progress.mailbox, progress.have_trained
         self._flattener: Flattener | None = None
+        self._examples: dict[str, float] = {}
         self._has_crossed = bool(progress.round)
 
     @property
@@ -128,7 +129,8 @@ class AppRun:
             self._save_progress()  # The nodes have just finished that round.
         self._agree_on_arrays(answers)
         session.require_quorum(answers)
-        self.progress.round = round
+        self.progress.round, key = round, session.setup.weight_key
+        self._examples |= {self.agent(a): n for a in answers if (n := weight_of(a.content, key))}
         if self.relays:
             session.relay(round, answers)
             self._has_crossed |= any(m.delivery and m.delivery.mail for m in session.members)
@@ -180,6 +182,7 @@ class AppRun:
     def shared_mean(self, weights: Mapping[int, float] | None = None) -> ArrayRecord | None:
         """Average what honest agents last shared, or some agents by the given weights."""
         mailbox, flattener = self.session.mailbox, self._flattener
+        is_counted = weights is None and self.settings.weighting == "examples"
         if weights is None:
             weights = dict.fromkeys(
                 self.plan.honest_among(np.arange(len(self.plan.names))).tolist(), 1.0
@@ -189,18 +192,24 @@ class AppRun:
         rows = (
             (mailbox.row(agent), weights[agent]) for agent in sorted(weights) if agent in mailbox
         )
-        return self._mean(flattener, rows)
+        # A message then ends with its sender's number of examples.
+        return self._mean(
+            flattener,
+            ((row, float(row[-1]) if is_counted else w) for row, w in rows if row is not None),
+        )
 
     def collected_mean(self) -> ArrayRecord | None:
         """Where the server sees no message, it can average the honest models that it was given."""
         attackers = {self.plan.names[agent] for agent in self.plan.attackers}
-        models = [model for name, model in self.models.items() if name not in attackers]
+        names = [name for name in self.models if name not in attackers]
+        models = [self.models[name] for name in names]
         if not (models and (flattener := self._flattener)):
             return None
         each = (flattener.completed(read_arrays(model), {}) for model in models)
-        return self._mean(
-            flattener, ((flattener.row(a, flattener.kept(a, a))[0].numpy(), 1) for a in each)
-        )
+        rows = (flattener.row(arrays, flattener.kept(arrays, arrays))[0].numpy() for arrays in each)
+        is_counted = self.settings.weighting == "examples"
+        weights = (self._examples.get(name, 0) if is_counted else 1 for name in names)
+        return self._mean(flattener, zip(rows, weights, strict=True))
 
     def is_close(self, one: ArrayRecord, other: ArrayRecord) -> bool:
         return bool(
@@ -234,7 +243,9 @@ class AppRun:
     def _settle(self, spec: Spec) -> None:
         self.progress.spec = self.session.setup.spec = spec
         self._flattener = Flattener(spec, self.settings.private_keys)
-        self.session.width = Channels(self.plan.rule, self._flattener.layout).width
+        self.session.width = channels_of(
+            self.plan.settings, self._flattener.layout, 1, is_app=True
+        ).width
 
     def _save_progress(self) -> None:
         if self.folder:

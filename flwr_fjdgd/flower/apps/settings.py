@@ -10,6 +10,7 @@ from flwr_fjdgd.errors import InputError
 
 APP_SETTINGS = {
     *("algorithm", "order", "seed", "private_keys", "topology_degree", "topology_radius"),
+    *("tie", "gossip_steps", "weighting"),
     *("attack", "num_attackers", "attackers", "attack_eta", "attack_kappa", "attack_strength"),
     *("defense", "trim", "max_norm", "known_attackers", "known_from_round", "stubbornness_after"),
     *("update_noise", "transport", "drop_rate", "neighbor_timeout", "min_live_fraction"),
@@ -46,7 +47,7 @@ def app_settings(topology: Any, stubbornness: Any, **given: Any) -> Settings:
                 f"{what} belongs to the built-in app, which owns the data and the training. "
                 "Remove it from the strategy's arguments."
             )
-    parts.check_needs(settings)
+    parts.check_needs(settings, is_app=True)
     for kind in parts.users_classes(settings):
         if "<locals>" in kind.__qualname__:
             raise InputError(

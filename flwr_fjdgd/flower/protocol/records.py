@@ -79,7 +79,7 @@ class Reply(Payload):
     contact: Contact | None = None
     nodes_at_once: int = 0  # In a simulation.
     # To a survey.
-    smoothness: float | None = None
+    smoothness: tuple[float, float] | None = None
     facts: dict[str, Any] | None = None
     examples: list[int] = []
     checkpoints: list[int] = []

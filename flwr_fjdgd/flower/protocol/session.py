@@ -11,7 +11,7 @@ import numpy as np
 from flwr.app import ArrayRecord, RecordDict
 from pydantic import ValidationError
 
-from flwr_fjdgd.clients.parts import exchanges_of
+from flwr_fjdgd.clients.parts import exchanges_of, uses_graph
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError, RunError
@@ -127,11 +127,10 @@ class Session:
     def assign(self, plan: Plan, members: list[Member], blocks: Iterable[Indices]) -> None:
         self.plan, self.members = plan, members
         self._member_of = np.empty(len(plan.names), np.int64)
-        uses_graph = plan.rule.channels and not plan.rule.needs_server
         for number, (member, agents) in enumerate(zip(members, blocks, strict=True)):
             self._member_of[agents] = number
             member.agents = agents
-            member.hears = plan.network.around(agents) if uses_graph else agents[:0]
+            member.hears = plan.network.around(agents) if uses_graph(plan.rule) else agents[:0]
 
     @property
     def edges_cross_nodes(self) -> bool:

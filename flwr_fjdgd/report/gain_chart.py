@@ -1,0 +1,60 @@
+"""The chart of what each site gains from joining."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from flwr_fjdgd.report.charts import COLORS, Chart, legend_below, new_axes
+from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, TOO_FEW
+
+NAMED_SITES = 45
+LOOKS = {
+    GAINS: (COLORS[0], "o"),
+    LOSES: (COLORS[1], "s"),
+    CANNOT_TELL: ("#666666", "D"),
+    TOO_FEW: ("#aaaaaa", "x"),
+}
+
+
+def gain_chart(summary: Mapping[str, Any]) -> Chart:
+    """A line for each site if they are few, and otherwise gain against size."""
+    sites = sorted(summary["gains"], key=lambda site: -site["rows"])
+    label = f"fall in held-out {'log loss' if summary['classes'] else 'squared error'}"
+    is_named = len(sites) <= NAMED_SITES
+    figure, axes = (
+        new_axes(label, height=1.6 + 0.18 * len(sites)) if is_named else new_axes("rows", label)
+    )
+    for verdict, (color, marker) in LOOKS.items():
+        if not (chosen := [(at, s) for at, s in enumerate(sites) if s["verdict"] == verdict]):
+            continue
+        gain = np.array([site["gain"] for _, site in chosen])
+        margin = None if verdict == TOO_FEW else np.array([s["high"] for _, s in chosen]) - gain
+        look: dict[str, Any] = {"fmt": marker, "color": color, "label": verdict, "markersize": 4}
+        if is_named:
+            axes.errorbar(gain, [at for at, _ in chosen], xerr=margin, **look)
+        else:
+            look |= {
+                "markersize": 2.5,
+                "elinewidth": 0.4,
+                "alpha": 0.7,
+                "rasterized": len(sites) > 300,
+            }
+            look["zorder"] = 3 if verdict in (GAINS, LOSES) else 2
+            axes.errorbar([site["rows"] for _, site in chosen], gain, yerr=margin, **look)
+    if is_named:
+        names = ("".join(filter(str.isprintable, site["agent"]))[:16] for site in sites)
+        ticks = [f"{name} ({site['rows']:,})" for name, site in zip(names, sites, strict=True)]
+        axes.set_yticks(range(len(sites)), ticks, size=8)
+        axes.set_ylim(len(sites) - 0.5, -0.5)
+        axes.locator_params(axis="x", nbins=4)
+    else:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
+    (axes.axvline if is_named else axes.axhline)(0, color="black", linewidth=0.8)
+    legend_below(figure)
+    caption = "How much lower a site's loss is together than alone, with a 95% interval" + (
+        " and its number of rows." if is_named else "."
+    )
+    return Chart("gains", "What each site gains", caption, figure)

@@ -1,0 +1,106 @@
+"""Typed formats, each read by its own library into a frame."""
+
+import io
+import json
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.tables.packed import check_archive, read_bytes
+from flwr_fjdgd.tables.text import read_text
+
+MAX_FEATURES = 20_000
+MAX_CELLS = 500_000_000
+
+
+def _json(path: Path) -> pd.DataFrame:
+    """A record a line, or one list of records. Nested keys are joined with dots."""
+    text, line = read_text(path), 1
+    try:
+        if text.lstrip().startswith("["):
+            records = json.loads(text)
+        else:
+            records = []
+            for line, each in enumerate(text.split("\n"), start=1):  # noqa: B007
+                records += [json.loads(each)] if each.strip() else []
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {line + error.lineno - 1} is not valid JSON: {error.msg}. "
+            "Write one record a line, or one list of records."
+        ) from None
+    if not all(isinstance(record, dict) for record in records):
+        raise InputError(f"{path} does not hold records. Write each row as {{column: value, …}}.")
+    return pd.json_normalize(records)
+
+
+def _stata(path: Path) -> pd.DataFrame:
+    return _with_labels(pd.read_stata(io.BytesIO(read_bytes(path))))
+
+
+def _spss(path: Path) -> pd.DataFrame:
+    import pyreadstat
+
+    with tempfile.TemporaryDirectory() as folder:  # It reads only from a path.
+        (copy := Path(folder, "table.sav")).write_bytes(read_bytes(path))
+        return _with_labels(pyreadstat.read_sav(str(copy), apply_value_formats=True)[0])
+
+
+def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """Coded values are read as their labels."""
+    coded = frame.select_dtypes("category").columns
+    return frame.astype(dict.fromkeys(coded, object))
+
+
+def _parquet(path: Path) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    with parquet.ParquetFile(io.BytesIO(read_bytes(path))) as file:
+        check_shape(file.metadata.num_rows, file.metadata.num_columns, path)
+        names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
+        frame: pd.DataFrame = file.read(names).to_pandas(ignore_metadata=True)
+    return frame
+
+
+def _npz(path: Path) -> pd.DataFrame:
+    """A vector is a column. Any larger array `x` gives the columns x0, x1, …."""
+    check_archive(path)
+    frames = []
+    with np.load(path, allow_pickle=False) as arrays:
+        for name in arrays:
+            try:
+                array = arrays[name]
+            except ValueError as error:
+                raise InputError(
+                    f"Cannot read {name!r} in {path}: {error}. Save text with .astype(str)."
+                ) from None
+            array = np.atleast_1d(array.astype(str) if array.dtype.kind == "S" else array)
+            cells = array.reshape(len(array), -1)
+            check_shape(*cells.shape, path)
+            titles = (
+                [name] if cells.shape[1] == 1 else [f"{name}{i}" for i in range(cells.shape[1])]
+            )
+            frames.append(pd.DataFrame(cells, columns=titles))
+    if len({len(frame) for frame in frames}) != 1:
+        raise InputError(f"The arrays in {path} differ in length. Give each a row for each sample.")
+    return pd.concat(frames, axis=1)
+
+
+def check_shape(rows: int, columns: int, path: Path) -> None:
+    if columns > MAX_FEATURES + 2 or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{path} gives {columns:,} columns on {rows:,} rows. The limits are {MAX_FEATURES:,} "
+            f"features and {MAX_CELLS:,} cells. Leave some out."
+        )
+
+
+READERS: dict[str, Callable[[Path], pd.DataFrame]] = {
+    ".parquet": _parquet,
+    ".npz": _npz,
+    ".dta": _stata,
+    **dict.fromkeys((".sav", ".zsav"), _spss),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), _json),
+}
