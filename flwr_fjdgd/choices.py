@@ -5,10 +5,16 @@ ALGORITHMS = (
     *("gradient-tracking", "mixed-effects", "local"),
     *("fedavg", "fedavg-finetune", "fedper", "ditto", "fedmedian", "fedtrimmedavg", "multikrum"),
 )
-DEFENSES = ("none", "bounded-confidence", "clipping", "trimmed-mean", "median")
+DEFENSES = (
+    *("none", "auto", "bounded-confidence", "clipping", "trimmed-mean", "median"),
+    *("cs-plus", "nna", "balance"),
+)
 ATTACKS = (
     *("none", "noise", "sign-flip", "label-flip", "alie"),
     *("ipm", "dissensus", "non-finite", "adaptive"),
+    *("zeros", "constant", "scaling", "permute-classes", "mimic", "backdoor"),
+    *("searched-alie", "searched-ipm", "searched-dissensus", "spectral"),
+    *("stealth", "stealth-rotation", "stealth-one-class"),
 )
 SYNTHETIC = ("synthetic", "synthetic-2d")
 IMAGES = ("mnist", "fashion-mnist", "cifar10")

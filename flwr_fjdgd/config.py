@@ -166,9 +166,12 @@ class Settings(BaseModel):
     attack: Any = _setting("none", f"{', '.join(ATTACKS)} or module:Class.")
     num_attackers: Count = _setting(0, "Attackers, drawn from the seed.")
     attackers: Names = _setting((), "Attackers by name, in place of a draw.")
+    attack_from_round: Size = _setting(1, "Before this round, attackers send their true models.")
     attack_eta: Amount = _setting(5.0, "η of the noise attack.")
     attack_kappa: Amount = _setting(5.0, "κ of the noise attack.")
-    attack_strength: Amount = _setting(1.5, "z of alie, and ε of ipm and dissensus.")
+    attack_strength: Amount = _setting(
+        1.5, "z of alie, ε of ipm and dissensus, and constant's value."
+    )
     defense: Any = _setting("none", f"{', '.join(DEFENSES)} or module:Class.")
     trim: Annotated[float, Field(ge=0, lt=0.5)] = _setting(
         0.2, "Share cut from each end by the trimmed means, and distrusted by multikrum."

@@ -1,6 +1,5 @@
 """Attacks against defenses on MNIST, and how well agents choose their own stubbornness."""
 
-from flwr_fjdgd.choices import ATTACKS, DEFENSES
 from simulations.study import (
     GLOBAL,
     HET_2,
@@ -17,8 +16,8 @@ from simulations.study import (
 
 SEEDS = 3
 BASE = ZERO_START | {"algorithm": "dgd", "num_rounds": 300}  # DGD is FJ-DGD at λ = 0.
-DEFENDED = BASE | {"defense": "bounded-confidence"}
-FIXED_ATTACKS = [attack for attack in ATTACKS if attack not in ("none", "adaptive")]
+DEFENDED = BASE | {"defense": "auto"}
+FIXED_ATTACKS = ("noise", "sign-flip", "label-flip", "alie", "ipm", "dissensus", "non-finite")
 STUBBORNNESS = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0)
 
 
@@ -59,7 +58,7 @@ def recommended(study: Study) -> None:
         + [o.show(GLOBAL) for o in study.measure("mnist", [BASE | case, DEFENDED | case], SEEDS)]
         for name, case in clean.items()
     ]
-    study.table("No attack", ["data", "no defense", "bounded-confidence"], rows)
+    study.table("No attack", ["data", "no defense", "auto"], rows)
 
 
 def adaptive(study: Study) -> None:
@@ -75,8 +74,8 @@ def adaptive(study: Study) -> None:
 
 
 def grid(study: Study) -> None:
-    defenses, rows = DEFENSES, []
-    for attack in ATTACKS:
+    defenses, rows = ("none", "bounded-confidence", "clipping", "trimmed-mean", "median"), []
+    for attack in ("none", *FIXED_ATTACKS, "adaptive"):
         cases = [BASE | attacked(attack) | {"defense": defense} for defense in defenses]
         rows.append(
             [attack, *(outcome.show(GLOBAL) for outcome in study.measure("mnist", cases, 1))]

@@ -1,19 +1,25 @@
 """The base of all attacks."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
+from scipy.sparse import coo_array
 from torch import Tensor
 
 from flwr_fjdgd.clients.honest import FJDGDClient
-from flwr_fjdgd.core.defenses import Reach, accepted_radius
+from flwr_fjdgd.core.defenses import accepted_radius
 from flwr_fjdgd.core.inbox import Inbox, Mail, weighted_sums, well_formed
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import normal_like
 from flwr_fjdgd.errors import RunError
+
+
+class Trial(NamedTuple):
+    mixed: Tensor
+    trust: Tensor  # The share of the attackers' weight that counts, [targets, 1].
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,9 @@ class View:
     pull: Tensor  # Σ wᵢⱼ(xⱼ − xᵢ) over its honest neighbors.
     weight: Tensor  # Σ wᵢⱼ over its malicious neighbors, [targets, 1].
     center: Tensor  # Where its defense measures from,
-    radius: Tensor  # and how far from there a message is still taken, [targets, 1].
+    radius: Tensor  # and how far from there bounded-confidence takes a message, [targets, 1].
+    graph: Any  # The weights between the targets, a sparse matrix.
+    trial: Callable[..., Trial]  # What would come of some messages, if sent `repeats` times.
 
     @classmethod
     def of_neighbors(cls, honest: FJDGDClient, messages: Tensor) -> Self:
@@ -40,9 +48,27 @@ class View:
             for table in (messages - offset, (messages - offset).square())
         )
         center = inbox.mix() if defense.center is None else defense.center[:, : messages.shape[1]]
-        inbox.center, longest = center, defense.screens.get(Reach.name, np.zeros(len(messages)))
-        radius = accepted_radius(inbox, longest, hostile, honest.round)
+        longest = np.zeros(len(messages)) if defense.longest_step is None else defense.longest_step
+        inbox.center, inbox.longest_before = center, longest
+        radius = accepted_radius(inbox, hostile, honest.round)
+        between = inbox.heard & edges.is_neighbor
+        entries = inbox.weights[between], (edges.receivers[between], inbox.rows[between])
+
+        def trial(lies: Tensor, repeats: int = 1) -> Trial:
+            own, width = honest.message(), messages.shape[1]
+            mail = Mail(
+                np.unique(edges.senders[hostile]),
+                torch.cat([lies, own[:, width:]], dim=1),
+                honest.agents,
+            )
+            mixed, judged = honest.pipeline.mixer.trial(own, [mail], honest.round, repeats)
+            trust = judged.heard * (1.0 if judged.trust is None else judged.trust)
+            least = np.minimum.reduceat(np.where(hostile, trust, 1), edges.offsets)
+            return Trial(mixed[:, :width], messages.new_tensor(least[:, None]))
+
         return cls(
+            graph=coo_array(entries, (len(messages),) * 2),
+            trial=trial,
             model=messages,
             mean=mean + offset,
             deviation=(square - mean.square()).clamp(min=0).sqrt(),
@@ -56,7 +82,13 @@ class View:
     def of_server(cls, model: Tensor, messages: Tensor, weight: float) -> Self:
         """A server is the one target, and every agent is its neighbor."""
         mean = messages.mean(dim=0, keepdim=True)
+
+        def trial(lies: Tensor, repeats: int = 1) -> Trial:
+            return Trial(mean.lerp(lies, weight), torch.ones_like(mean[:, :1]))
+
         return cls(
+            graph=coo_array((1, 1)),
+            trial=trial,
             model=model,
             mean=mean,
             deviation=messages.std(dim=0, correction=0, keepdim=True),
@@ -116,6 +148,7 @@ def overrides(attack: type[AdversarialClient], method: str) -> bool:
 def targets_of(adversary: AdversarialClient, honest: FJDGDClient | None) -> Indices | None:
     """Return the agents that each get a lie of their own, if the attack is aimed."""
     is_aimed = overrides(type(adversary), "aim") and not adversary.pipeline.rule.needs_server
+    is_aimed &= adversary.round >= adversary.settings.attack_from_round
     return honest.agents if honest and is_aimed else None
 
 
@@ -124,6 +157,8 @@ def lies(adversary: AdversarialClient, honest: FJDGDClient | None) -> Mail:
     width, targets = adversary.pipeline.channels.model_width, targets_of(adversary, honest)
     whole = (honest if honest and targets is not None else adversary).message()
     truth = whole[:, :width]
+    if adversary.round < adversary.settings.attack_from_round:
+        return Mail(adversary.agents, whole)
     try:
         if not honest or not overrides(type(adversary), "aim"):
             told = well_formed(adversary.craft(truth.clone()), len(truth), truth)

@@ -7,6 +7,7 @@ from torch.nn.functional import normalize
 from flwr_fjdgd.clients.adversarial import AdversarialClient, View
 
 JUST_INSIDE = 0.99
+SCALE = 10
 
 
 class Noise(AdversarialClient):
@@ -27,6 +28,41 @@ class LabelFlip(AdversarialClient):
 
     def poison(self, labels: Tensor, classes: int) -> Tensor:
         return classes - 1 - labels if classes else -labels
+
+
+class Zeros(AdversarialClient):
+    def craft(self, models: Tensor) -> Tensor:
+        return torch.zeros_like(models)
+
+
+class Constant(AdversarialClient):
+    """Send a model whose every entry is the attack's strength."""
+
+    def craft(self, models: Tensor) -> Tensor:
+        return torch.full_like(models, self.settings.attack_strength)
+
+
+class Scaling(AdversarialClient):
+    def craft(self, models: Tensor) -> Tensor:
+        return SCALE * models
+
+
+class PermuteClasses(AdversarialClient):
+    """Send a model that calls each class by the next one's name."""
+
+    def craft(self, models: Tensor) -> Tensor:
+        return with_classes_rotated(self, models)
+
+
+class Backdoor(AdversarialClient):
+    """Train on samples that carry a trigger and the first class's label."""
+
+
+class Mimic(AdversarialClient):
+    """All copy one honest agent, which then counts many times (Karimireddy, He and Jaggi)."""
+
+    def aim(self, view: View) -> Tensor:
+        return view.model[:1].expand_as(view.model)
 
 
 class NonFinite(AdversarialClient):
@@ -61,22 +97,25 @@ class Adaptive(LabelFlip):
     """Push the honest models toward wrong labels, from just inside each target's threshold."""
 
     def aim(self, view: View) -> Tensor:
-        width = view.mean.shape[1]
-        honest = self.models.clone()
-        honest[:, :width] = view.mean.mean(dim=0)
-        (step,) = self.learner.steps([honest], self.round)
-        harmful = -normalize(step[:, :width].mean(dim=0), dim=0)
+        harmful = normalize(toward_own_labels(self, view), dim=0)
         return view.center + JUST_INSIDE * view.radius * harmful
 
 
-ATTACKS: dict[str, type[AdversarialClient]] = {
-    "none": AdversarialClient,
-    "noise": Noise,
-    "sign-flip": SignFlip,
-    "label-flip": LabelFlip,
-    "alie": ALittleIsEnough,
-    "ipm": InnerProductManipulation,
-    "dissensus": Dissensus,
-    "non-finite": NonFinite,
-    "adaptive": Adaptive,
-}
+def toward_own_labels(attack: AdversarialClient, view: View) -> Tensor:
+    """Return the way that the attackers' poisoned labels would move the honest mean."""
+    width, honest = view.mean.shape[1], attack.models.clone()
+    honest[:, :width] = view.mean.mean(dim=0)
+    (step,) = attack.learner.steps([honest], attack.round)
+    return -step[:, :width].mean(dim=0)
+
+
+def with_classes_rotated(attack: AdversarialClient, models: Tensor) -> Tensor:
+    """Rotate the rows of the last matrix and of what follows it. One output is negated."""
+    layout, rotated = attack.learner.layout, models.clone()
+    keys = layout.public_keys
+    parts = dict(zip(keys, rotated.split([layout.sizes[key] for key in keys], dim=1), strict=True))
+    last = max((at for at, key in enumerate(keys) if len(layout.shapes[key]) > 1), default=0)
+    for key in keys[last:]:
+        rows = parts[key].unflatten(1, ((layout.shapes[key] or (1,))[0], -1))
+        rows.copy_(rows.roll(1, dims=1) if rows.shape[1] > 1 else -rows)
+    return rotated

@@ -12,7 +12,7 @@ from flwr_fjdgd.core.mixer import Mixer
 from flwr_fjdgd.core.network import Mask
 from flwr_fjdgd.core.participation import Absence
 from flwr_fjdgd.core.reviews import Personalized, Review
-from flwr_fjdgd.core.rules import Rule
+from flwr_fjdgd.core.rules import Rule, first_field
 from flwr_fjdgd.core.state import select
 from flwr_fjdgd.core.stubbornness import Stubbornness
 from flwr_fjdgd.errors import InputError
@@ -83,6 +83,7 @@ class FJDGDClient:
             raise InputError(
                 f"{type(rule).__name__}.send must return a state of the type that start gave."
             )
+        self._show_models()
         self._post(self.pipeline.channels.join(message, self.stubbornness, learner), absence)
         return self.message()
 
@@ -146,8 +147,15 @@ class FJDGDClient:
         self.round, self.state, self.stubbornness = round, state["rule"], state["stubbornness"]
         self._pending, self._message = state["pending"], state["message"]
         self.pipeline.mixer.state = state["mixer"]
+        self._show_models()
         for review in self.pipeline.reviews:
             review.state = state["reviews"][review.name]
+
+    def _show_models(self) -> None:
+        """A screen that tests on the learner's data needs them."""
+        if self._pending is not None and self.pipeline.mixer.state.center is not None:
+            self.learner.own_models = first_field(self._pending)
+            self.learner.local_models = getattr(self._pending, "local", None)
 
     def _post(self, message: Rows, absence: Absence | None) -> None:
         if absence and self._message:

@@ -8,17 +8,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from flwr_fjdgd.clients import attacks, searched_attacks
 from flwr_fjdgd.clients.adversarial import AdversarialClient, overrides
-from flwr_fjdgd.clients.attacks import ATTACKS
 from flwr_fjdgd.clients.honest import FJDGDClient, Pipeline
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core import defenses, rules, server_rules
+from flwr_fjdgd.core import auto_defense, defenses, rival_defenses, rules, server_rules
 from flwr_fjdgd.core.aggregators import Aggregator, Median, TrimmedMean
 from flwr_fjdgd.core.channels import Channels
 from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.mixed_effects import MixedEffects
-from flwr_fjdgd.core.mixer import Defense, Mixer, WeightedMixer
+from flwr_fjdgd.core.mixer import CountingMixer, Defense, Mixer, WeightedMixer
 from flwr_fjdgd.core.network import Floats, Indices, Neighborhood, Network
 from flwr_fjdgd.core.participation import Participation
 from flwr_fjdgd.core.reviews import EarlyStopping, Judge, Review, UndoOverflow, UpdateNoise
@@ -53,10 +53,43 @@ RULES: dict[str, type[Rule]] = {
 _BY_OWN_MODEL = (defenses.Reach, defenses.Opposed)
 DEFENSES: dict[str, tuple[type[Screen | Aggregator], ...]] = {
     "none": (),
+    "auto": (
+        auto_defense.BoundedPull,
+        auto_defense.StaysApart,
+        auto_defense.FailsOnOwnData,
+        defenses.Outlier,
+    ),
     "bounded-confidence": (*_BY_OWN_MODEL, defenses.BoundedConfidence),
     "clipping": (*_BY_OWN_MODEL, defenses.Clipping),
     "trimmed-mean": (*_BY_OWN_MODEL, TrimmedMean),
     "median": (*_BY_OWN_MODEL, Median),
+    "cs-plus": (rival_defenses.CSPlus,),
+    "nna": (rival_defenses.NearestNeighbors,),
+    "balance": (rival_defenses.Balance,),
+}
+ATTACKS: dict[str, type[AdversarialClient]] = {
+    "none": AdversarialClient,
+    "noise": attacks.Noise,
+    "sign-flip": attacks.SignFlip,
+    "label-flip": attacks.LabelFlip,
+    "alie": attacks.ALittleIsEnough,
+    "ipm": attacks.InnerProductManipulation,
+    "dissensus": attacks.Dissensus,
+    "non-finite": attacks.NonFinite,
+    "adaptive": attacks.Adaptive,
+    "zeros": attacks.Zeros,
+    "constant": attacks.Constant,
+    "scaling": attacks.Scaling,
+    "permute-classes": attacks.PermuteClasses,
+    "mimic": attacks.Mimic,
+    "backdoor": attacks.Backdoor,
+    "searched-alie": searched_attacks.SearchedDeviation,
+    "searched-ipm": searched_attacks.SearchedMean,
+    "searched-dissensus": searched_attacks.SearchedDissensus,
+    "spectral": searched_attacks.SpectralHeterogeneity,
+    "stealth": searched_attacks.Stealth,
+    "stealth-rotation": searched_attacks.StealthRotation,
+    "stealth-one-class": searched_attacks.StealthOneClass,
 }
 
 
@@ -80,9 +113,15 @@ def rule_of(settings: Settings) -> Rule:
     return _construct(_class_of("algorithm", settings, RULES, Rule), settings)
 
 
-def defense_of(settings: Settings) -> Defense | None:
+def defense_of(
+    settings: Settings, learner: Learner | None = None, hostile_weight: Floats | None = None
+) -> Defense | None:
+    """Without the last two it can be looked at, but not run."""
     kinds = _class_of("defense", settings, DEFENSES, Screen, Aggregator)
-    parts = [_construct(k, settings) for k in (kinds if isinstance(kinds, tuple) else [kinds])]
+    parts = [
+        _construct(k, settings, learner=learner, hostile_weight=hostile_weight)
+        for k in (kinds if isinstance(kinds, tuple) else [kinds])
+    ]
     screens = [part for part in parts if isinstance(part, Screen)]
     aggregator = next((part for part in parts if isinstance(part, Aggregator)), Aggregator())
     return Defense(screens, aggregator) if parts else None
@@ -90,6 +129,19 @@ def defense_of(settings: Settings) -> Defense | None:
 
 def attack_of(settings: Settings) -> type[AdversarialClient]:
     return _class_of("attack", settings, ATTACKS, AdversarialClient)
+
+
+def changes_data(settings: Settings) -> bool:
+    return overrides(attack_of(settings), "poison") or plants_backdoor(settings)
+
+
+def plants_backdoor(settings: Settings) -> bool:
+    return issubclass(attack_of(settings), attacks.Backdoor)
+
+
+def tests_on_data(settings: Settings) -> bool:
+    screens = (defense_of(settings) or Defense()).screens
+    return any(isinstance(screen, auto_defense.FailsOnOwnData) for screen in screens)
 
 
 def users_classes(settings: Settings) -> list[type]:
@@ -158,7 +210,10 @@ def _is_one_step(settings: Settings) -> bool:
 
 
 def channels_of(settings: Settings, layout: Layout, agents: int, is_app: bool) -> Channels:
-    has_count = _weighs_examples(settings) and (is_app or not _is_one_step(settings))
+    """Where a round trains longer on more examples, weights and defenses need their numbers."""
+    rule = rule_of(settings)
+    is_wanted = _weighs_examples(settings) or (uses_graph(rule) and settings.defense != "none")
+    has_count = is_wanted and (is_app or not _is_one_step(settings))
     return Channels(rule_of(settings), layout, agents, has_count)
 
 
@@ -220,24 +275,31 @@ def build_clients(
     network: Network,
     names: Sequence[str],
     blocks: tuple[Indices, Indices],
+    attackers: Sequence[int],
     learner_for: Callable[[Indices], Learner],
 ) -> tuple[FJDGDClient | None, AdversarialClient | None]:
     """Return the clients of a node's honest and malicious agents, which are the two `blocks`."""
 
-    def build(kind: type[T], settings: Settings, agents: Indices) -> T | None:
+    def build(kind: type[T], own: Settings, agents: Indices) -> T | None:
         if not len(agents):
             return None
         learner = learner_for(agents)
-        return kind(_pipeline(settings, network, names, learner), learner)  # type: ignore[call-arg]
+        # An attacker's messages have the run's form, whatever its own settings.
+        form = channels_of(settings, learner.layout, len(agents), not isinstance(learner, Task))
+        hostile = network.mean_matrix[agents] @ np.isin(np.arange(len(names)), attackers)
+        pipeline = _pipeline(own, network, names, learner, form.has_count, hostile)
+        return kind(pipeline, learner)  # type: ignore[call-arg]
 
     # Honest code never learns who attacks, how, or how many they are.
-    unaware = settings.replace(attack="none", num_attackers=0, attackers=())
+    unaware = settings.replace(attack="none", num_attackers=0, attackers=(), attack_from_round=1)
     honest = build(FJDGDClient, unaware, blocks[0])
     if not len(blocks[1]):
         return honest, None
     adversary = build(attack_of(settings), _for_attackers(settings), blocks[1])
     if adversary and overrides(type(adversary), "poison"):
         _task(adversary.learner).poison(adversary.poison)
+    if adversary and plants_backdoor(settings):
+        _task(adversary.learner).plant_backdoor()
     return honest, adversary
 
 
@@ -255,22 +317,26 @@ def _for_attackers(settings: Settings) -> Settings:
 
 
 def _pipeline(
-    settings: Settings, network: Network, names: Sequence[str], learner: Learner
+    settings: Settings,
+    network: Network,
+    names: Sequence[str],
+    learner: Learner,
+    has_count: bool,
+    hostile_weight: Floats,
 ) -> Pipeline:
+    """Only the published defenses that need it are told `hostile_weight`."""
     rule, start = rule_of(settings), learner.start()
-    channels = channels_of(
-        settings, learner.layout, len(start), is_app=not isinstance(learner, Task)
-    )
+    channels = Channels(rule, learner.layout, len(start), has_count)
     # Independent starts lie around zero, and no nearer to each other than that.
     center = channels.as_message(start * 0 if settings.init == "independent" else start)
     edges = Neighborhood(network, learner.agents)
+    counting = WeightedMixer if _weighs_examples(settings) else CountingMixer
+    mixer, defense = counting if has_count else Mixer, defense_of(settings, learner, hostile_weight)
     return Pipeline(
         start,
         rule,
         channels,
-        (WeightedMixer if channels.has_count else Mixer)(
-            edges, center, _screens(settings, names), defense_of(settings)
-        ),
+        mixer(edges, center, _screens(settings, names), defense, exchanges_of(settings)),
         start.new_tensor(first_stubbornness(settings, len(names))[learner.agents, None]),
         _chooser(settings, rule, learner),
         _reviews(settings, rule, learner),
@@ -339,9 +405,14 @@ def _arguments(kind: type) -> tuple[str, ...]:
     return tuple(inspect.signature(kind).parameters) if _is_built_in(kind) else ()
 
 
-def _construct(kind: type[T], settings: Settings) -> T:
+def _construct(kind: type[T], settings: Settings, **others: Any) -> T:
     if _is_built_in(kind):
-        return kind(**{name: getattr(settings, name) for name in _arguments(kind)})
+        return kind(
+            **{
+                name: others[name] if name in others else getattr(settings, name)
+                for name in _arguments(kind)
+            }
+        )
     try:
         part = kind()
     except Exception as error:  # The user's code can raise anything.

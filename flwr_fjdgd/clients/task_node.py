@@ -33,6 +33,7 @@ TABLES = {
     "agents": ("agent", "stubbornness", "stopped"),
     "trade-off": ("stubbornness", "agent", "local-test-accuracy", "global-test-accuracy"),
     "edges": edge_counts.COLUMNS,
+    "backdoor": ("agent", "success"),
     "sites": site_scores.SITE_COLUMNS,
     "ranks": site_scores.RANK_COLUMNS,
 }
@@ -43,6 +44,7 @@ class Scoring(NamedTuple):
     trade_off: Sequence[float]  # Other λ at which to score the finished run.
     is_global: bool
     has_test_rows: bool
+    tries_backdoor: bool
     is_attacked: bool  # A model that blows up is then a result to report, not a mistake to fix.
 
 
@@ -136,6 +138,8 @@ class TaskNode(Node):
         )
         # They tell of single rows, so they do not leave a node that has a table of its own.
         tables["ranks"] = ranks if self.scoring.is_global else ranks[:0]
+        if self.scoring.tries_backdoor and self.scoring.is_global:
+            tables["backdoor"] = _table(client.agents, self.tasks[0].backdoor_success(models))
         rows = [self._trade_off(client, value) for value in self.scoring.trade_off]
         tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
         return tables

@@ -18,17 +18,12 @@ FULL_TRUST, NO_TRUST = 1.5, 3.0  # In median distances.
 
 
 class Reach(Screen):
-    """Reject what is many of the agent's own steps away. The state is its longest step so far."""
+    """Reject what is many of the agent's own longest steps away."""
 
-    name = "longest-step"
+    name = "reach"
 
-    def start(self, edges: Neighborhood) -> Floats:
-        return np.zeros(len(edges.agents))
-
-    def trust(self, inbox: Inbox, state: Floats, round: int) -> tuple[Mask, Floats]:
-        edges, distances = inbox.edges, inbox.from_center
-        longest = np.fmax(state, distances[~edges.is_neighbor])
-        return distances <= _reach(edges, longest), longest
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Mask, None]:
+        return inbox.from_center <= _reach(inbox), None
 
 
 class Opposed(Screen):
@@ -60,11 +55,31 @@ class BoundedConfidence(Screen):
     """
 
     name = "bounded-confidence"
+    few_neighbors = 4
+
+    def measure(self, inbox: Inbox) -> Floats:
+        return inbox.from_center
 
     def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Floats, None]:
-        distances = inbox.from_center
+        distances = self.measure(inbox)
         median = _median(inbox.edges, distances, inbox.heard)
+        # Among a few neighbors, the farthest is often the honest one that holds the graph together.
+        median[inbox.edges.counts[inbox.receivers] <= self.few_neighbors + 1] = np.inf
         return shortening(distances, FULL_TRUST * median) * (distances <= NO_TRUST * median), None
+
+
+class Outlier(BoundedConfidence):
+    """The same, with room for an edge that few other paths run beside, such as a bridge."""
+
+    name = "outlier"
+    few_neighbors = 7
+
+    def measure(self, inbox: Inbox) -> Floats:
+        edges = inbox.edges
+        usual = edges.median(
+            edges.conductance, edges.is_neighbor | (edges.counts == 1)[edges.receivers]
+        )
+        return inbox.from_center * np.minimum(edges.conductance / usual[edges.receivers], 1) ** 2
 
 
 class Clipping(Screen):
@@ -86,7 +101,7 @@ def shortening(lengths: Floats, radius: Floats) -> Floats:
     return np.maximum(factors, 1e-300)
 
 
-def accepted_radius(inbox: Inbox, longest_step: Floats, hostile: Mask, round: int) -> Floats:
+def accepted_radius(inbox: Inbox, hostile: Mask, round: int) -> Floats:
     """Return how far from each agent's center the hostile edges could all send.
 
     This is for the adaptive attack. Its far messages raise the median themselves.
@@ -97,13 +112,12 @@ def accepted_radius(inbox: Inbox, longest_step: Floats, hostile: Mask, round: in
     # Within the center's own length, no direction is opposed to it.
     length = norms(inbox.center)[edges.receivers]
     radius = np.where(_is_past_grace(edges, round), np.minimum(radius, length), radius)
-    reach = _reach(edges, np.fmax(longest_step, distances[~edges.is_neighbor]))
-    limits = np.where(hostile, np.minimum(radius, reach), np.inf)
+    limits = np.where(hostile, np.minimum(radius, _reach(inbox)), np.inf)
     return np.nan_to_num(np.minimum.reduceat(limits, edges.offsets), posinf=0)
 
 
-def _reach(edges: Neighborhood, longest_step: Floats) -> Floats:
-    return REACH * edges.slack * longest_step[edges.receivers]
+def _reach(inbox: Inbox) -> Floats:
+    return REACH * inbox.edges.slack * inbox.ruler
 
 
 def _is_past_grace(edges: Neighborhood, round: int) -> Mask:

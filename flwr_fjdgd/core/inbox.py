@@ -71,8 +71,11 @@ class Inbox:
     weights: Floats
     fates: Indices
     trust: Floats | None = None  # The product of the screens', once one is not 0 or 1.
-    center: Tensor | None = None  # Under a defense, each agent's mix of the exchange before.
-    exchange: int = 1  # Within its round.
+    center: Tensor | None = None  # Under a defense, each agent's mix of the exchange before,
+    longest_before: Floats | None = None  # and its longest step until then.
+    exchange: int = 1  # Within its round,
+    is_last: bool = True  # which may have more.
+    examples: Floats | None = None  # What each edge's sender says it has, if messages tell.
 
     @classmethod
     def collect(cls, edges: Neighborhood, own: Tensor, mail: Sequence[Mail], round: int) -> "Inbox":
@@ -116,6 +119,11 @@ class Inbox:
         """Whether there is a message to use."""
         return np.equal(self.fates, Fate.USED)
 
+    @property
+    def has_come(self) -> Mask:
+        """Whether there is a sound message, even if a defense has rejected it."""
+        return self.fates >= Fate.REJECTED
+
     @cached_property
     def norms(self) -> Floats:
         return norms(self.table)
@@ -150,11 +158,35 @@ class Inbox:
         agent's own message, an attacker that mirrors it would look closer than any honest one.
         """
         assert self.center is not None
-        distances = self.distances(self.center)
+        distances = self.distances(self.center, self.has_come)
         distances[distances <= ROUNDING * self.norms[self.receivers]] = 0
         return distances
 
-    def distances(self, centers: Tensor) -> Floats:
+    @cached_property
+    def longest_step(self) -> Floats:
+        """The farthest that each agent's own data has moved it in one round."""
+        assert self.longest_before is not None
+        return np.fmax(self.longest_before, self.from_center[~self.edges.is_neighbor])
+
+    @cached_property
+    def ruler(self) -> Floats:
+        """On each edge, how long its receiver can expect an honest step to be.
+
+        A round of training is longer with more examples, so an agent with fewer than all of its
+        neighbors stretches its own step. One that has never moved goes by its nearest neighbor.
+        """
+        edges, ruler = self.edges, self.longest_step
+
+        def least(values: Floats) -> Floats:
+            among = np.where(self.has_come & edges.is_neighbor, values, np.inf)
+            return np.nan_to_num(np.minimum.reduceat(among, edges.offsets), posinf=0)
+
+        if self.examples is not None:
+            own = np.maximum(self.examples[~edges.is_neighbor], 1)
+            ruler = ruler * np.maximum(least(self.examples) / own, 1)
+        return np.where(ruler > 0, ruler, least(self.from_center))[edges.receivers]
+
+    def distances(self, centers: Tensor, among: Mask | None = None) -> Floats:
         """Return how far each message in use is from its receiver's row of `centers`."""
         rows, receivers = self.rows, self.edges.receivers
         if centers.is_cpu and len(rows) > COMPILED_EDGES:
@@ -166,4 +198,4 @@ class Inbox:
             chunk = max(1, GATHERED_NUMBERS // centers.shape[1])
             pairs = torch.from_numpy(np.stack([rows, receivers])).split(chunk, dim=1)
             found = np.concatenate([norms(self.table[j] - centers[i]) for j, i in pairs])
-        return np.where(self.heard, found.astype(float), np.inf)
+        return np.where(self.heard if among is None else among, found.astype(float), np.inf)

@@ -1,13 +1,14 @@
 """What a round needs from whatever holds the data."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.layout import Layout
-from flwr_fjdgd.core.network import Indices, Mask
+from flwr_fjdgd.core.network import Floats, Indices, Mask
 
 
 class SummedLosses(Protocol):
@@ -28,6 +29,19 @@ class SummedLosses(Protocol):
         ...
 
 
+class Losses(NamedTuple):
+    each: Floats  # Of the candidates.
+    blank: Floats  # Each agent's, with a model of zeros,
+    noise: Floats  # and how much of a difference chance alone can make there.
+
+
+class Errors(NamedTuple):
+    """Each agent's share of wrong answers on its own data. For numbers: of a blank model's loss."""
+
+    shared: Floats
+    local: Floats  # NaN if there is no local model.
+
+
 class Learner:
     """Trains a block of agents: a built-in task, or an app's train function.
 
@@ -37,6 +51,8 @@ class Learner:
     layout: Layout
     agents: Indices
     examples: Indices  # Each agent's number of training samples.
+    own_models: Tensor | None = None  # During a mix: the shared variable,
+    local_models: Tensor | None = None  # and the local one if there is one.
     active: Mask | None = None  # Who trains in this round, if not all. The others' steps are 0.
 
     def start(self) -> Tensor:
@@ -51,6 +67,27 @@ class Learner:
         """Return the models after a round of training: x − α∇f(x), for a gradient step."""
         (step,) = self.steps([models], round)
         return models - step
+
+    def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> Losses | None:
+        """Test `messages[rows]`, each on its receiver's data. Return None if there is no way to.
+
+        The receivers are rows of the block, in order. A message begins with the shared tensors.
+        """
+        return None
+
+    def errors(self, messages: Tensor) -> Errors | None:
+        """Test the block's own messages and local models, if there is a way to."""
+        return None
+
+    def candidates(
+        self, messages: Tensor, rows: Indices, receivers: Indices
+    ) -> tuple[Tensor, Indices]:
+        """Return whole models and the rows of them to test. Private tensors are the receiver's."""
+        shared = messages[:, : self.layout.public_size]
+        if self.own_models is None or shared.shape[1] == self.layout.size:
+            return shared, rows
+        private = self.own_models[torch.from_numpy(receivers), shared.shape[1] :]
+        return torch.cat([shared[torch.from_numpy(rows)], private], dim=1), np.arange(len(rows))
 
     def optima(self, like: Tensor) -> Tensor:
         """Solve each agent's own problem."""

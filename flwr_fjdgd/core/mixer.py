@@ -12,7 +12,7 @@ from torch import Tensor
 from flwr_fjdgd.core.aggregators import Aggregator
 from flwr_fjdgd.core.edge_counts import EdgeCounts, Fate
 from flwr_fjdgd.core.inbox import Inbox, Mail, weighted_sums
-from flwr_fjdgd.core.network import Indices, Neighborhood
+from flwr_fjdgd.core.network import Floats, Indices, Neighborhood
 from flwr_fjdgd.core.participation import Absence
 from flwr_fjdgd.core.screens import Screen, Sound
 from flwr_fjdgd.core.state import select
@@ -28,7 +28,8 @@ class Defense(NamedTuple):
 
 class MixerState(NamedTuple):
     counts: EdgeCounts
-    center: Tensor | None  # The last mix, under a defense.
+    center: Tensor | None  # Under a defense: the last mix,
+    longest_step: Floats | None  # and the farthest that an agent has stepped from one.
     screens: dict[str, Any]
 
 
@@ -39,14 +40,16 @@ class Mixer:
         center: Tensor,
         screens: Sequence[Screen] = (),
         defense: Defense | None = None,
+        exchanges: int = 1,
     ) -> None:
         """`screens` come before the defense's, and end with `Sound` if there are any."""
-        self.edges = edges
+        self.edges, self.exchanges = edges, exchanges
         self.screens = [*(screens or [Sound()]), *(defense.screens if defense else ())]
         self.aggregator = defense.aggregator if defense else Aggregator()
         self.state = MixerState(
             EdgeCounts.zeros(edges),
             center if defense else None,
+            np.zeros(len(center)) if defense else None,
             {screen.name: screen.start(edges) for screen in self.screens},
         )
         is_whole = len(edges.agents) == edges.network_size and len(edges.weights) == 1
@@ -55,31 +58,49 @@ class Mixer:
     def mix(
         self, own: Tensor, mail: Sequence[Mail], round: int, exchange: int, absence: Absence | None
     ) -> Tensor:
-        counts, center, states = self.state
+        counts, center, _, states = self.state
         if self._full_mix and not absence:  # With nothing to screen, it is several times faster.
             np.add(counts.expected, 1, out=counts.expected)
             return self._full_mix(own)
-        inbox = self._collect(own, mail, round)
-        own = inbox.own
-        inbox.center, inbox.exchange = center, exchange
+        inbox = self._inbox(own, mail, round, exchange)
         if absence:
             takes_part = ~absence.now[self.edges.agents]
             is_due = takes_part[inbox.receivers] & ~absence.always[inbox.senders]
             inbox.weigh(is_due, Fate.UNEXPECTED)
-        states = {s.name: _apply(s, inbox, states[s.name], round) for s in self.screens}
+        states = self._screen(inbox, states, round)
         counts.add(inbox.fates, round)
-        mixed = self.aggregator.mix(inbox)
+        mixed, own = self.aggregator.mix(inbox), inbox.own
         if not isinstance(mixed, Tensor) or mixed.shape != own.shape:
             raise InputError(
                 f"{type(self.aggregator).__name__}.mix must return a tensor with the shape of "
                 f"inbox.own, {tuple(own.shape)}."
             )
-        after = (None if center is None else mixed, states)
+        after: Any = (None, None, states) if center is None else (mixed, inbox.longest_step, states)
         if absence:  # A state has an entry for each agent, or for each edge.
             for rows in (~takes_part, ~takes_part[inbox.receivers]):
-                after = select(rows, (center, self.state.screens), after)
+                after = select(rows, self.state[1:], after)
         self.state = MixerState(counts, *after)
         return mixed
+
+    def trial(
+        self, own: Tensor, mail: Sequence[Mail], round: int, repeats: int
+    ) -> tuple[Tensor, Inbox]:
+        """Return what would come of this mail, were it sent some times over. Nothing is kept."""
+        states = self.state.screens
+        for _ in range(repeats):
+            states = self._screen(
+                inbox := self._inbox(own, mail, round, self.exchanges), states, round
+            )
+        return self.aggregator.mix(inbox), inbox
+
+    def _inbox(self, own: Tensor, mail: Sequence[Mail], round: int, exchange: int) -> Inbox:
+        inbox = self._collect(own, mail, round)
+        inbox.center, inbox.longest_before = self.state.center, self.state.longest_step
+        inbox.exchange, inbox.is_last = exchange, exchange == self.exchanges
+        return inbox
+
+    def _screen(self, inbox: Inbox, states: dict[str, Any], round: int) -> dict[str, Any]:
+        return {each.name: _apply(each, inbox, states[each.name], round) for each in self.screens}
 
     def _collect(self, own: Tensor, mail: Sequence[Mail], round: int) -> Inbox:
         return Inbox.collect(self.edges, own, mail, round)
@@ -89,11 +110,8 @@ class Mixer:
         return self.state.counts.table(self.edges)
 
 
-class WeightedMixer(Mixer):
-    """wᵢⱼ = min(1/(1 + dᵢ), nⱼ/(nᵢ(1 + dⱼ))), whose consensus weighs each agent by its n.
-
-    A message's last column is its sender's n. A lie about it gains at most the first weight.
-    """
+class CountingMixer(Mixer):
+    """For messages whose last column is their sender's number of examples, n."""
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
@@ -103,14 +121,30 @@ class WeightedMixer(Mixer):
         return torch.cat([super().mix(own, *others), own[:, -1:]], dim=1)
 
     def _collect(self, own: Tensor, mail: Sequence[Mail], round: int) -> Inbox:
-        edges, inbox = self.edges, super()._collect(own, mail, round)
+        inbox = super()._collect(own, mail, round)
         counts = inbox.table[:, -1].nan_to_num(0).clamp(min=0).double().numpy(force=True)
-        mine, theirs = counts[edges.receivers], counts[inbox.rows]
-        most = 1 / edges.counts[edges.receivers]
-        share = np.divide(theirs, mine * (1 + edges.sender_degrees), most.copy(), where=mine > 0)
+        return replace(inbox, table=inbox.table[:, :-1], examples=counts[inbox.rows])
+
+
+class WeightedMixer(CountingMixer):
+    """wᵢⱼ = min(1/(1 + dᵢ), nⱼ/(nᵢ(1 + dⱼ))), whose consensus weighs each agent by its n.
+
+    A lie about n gains at most the first weight.
+    """
+
+    def _collect(self, own: Tensor, mail: Sequence[Mail], round: int) -> Inbox:
+        edges, inbox = self.edges, super()._collect(own, mail, round)
+        assert inbox.examples is not None
+        mine, most = (
+            inbox.examples[~edges.is_neighbor][edges.receivers],
+            1 / edges.counts[edges.receivers],
+        )
+        share = np.divide(
+            inbox.examples, mine * (1 + edges.sender_degrees), most.copy(), where=mine > 0
+        )
         weights = np.minimum(most, share) * (edges.is_neighbor & (inbox.weights > 0))
         weights[~edges.is_neighbor] = 1 - edges.total(weights)
-        return replace(inbox, table=inbox.table[:, :-1], weights=weights)
+        return replace(inbox, weights=weights)
 
 
 def _apply(screen: Screen, inbox: Inbox, state: Any, round: int) -> Any:

@@ -65,7 +65,7 @@ class Neighborhood:
 
     def __init__(self, network: Network, agents: Indices) -> None:
         block = network.mean_matrix[agents]
-        self.network_size = network.size
+        self._network, self.network_size = network, network.size
         self.agents = agents
         self.offsets = block.indptr[:-1].astype(np.int64)
         self.counts = np.diff(block.indptr)
@@ -84,6 +84,17 @@ class Neighborhood:
         """Unequal degrees make a weak edge, whose honest ends stand farther apart for longer."""
         degrees = np.stack([self.counts[self.receivers], self.sender_degrees + 1])
         return degrees.max(axis=0) / degrees.min(axis=0)
+
+    @cached_property
+    def conductance(self) -> Floats:
+        """Each edge's weight, with that of the paths through one other agent in parallel."""
+        matrix = self._network.mean_matrix
+        between = matrix - sparse.diags_array(matrix.diagonal())
+        roots = between.sqrt()  # Two like weights in series conduct half of one.
+        paths = between[self.agents] + roots[self.agents] @ roots / 2
+        return np.where(
+            self.is_neighbor, sparse.csr_array(paths)[self.receivers, self.senders], 1.0
+        )
 
     def weights_in(self, round: int) -> Floats:
         return self.weights[(round - 1) % len(self.weights)]

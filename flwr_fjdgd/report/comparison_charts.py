@@ -7,17 +7,22 @@ from typing import Any
 
 from flwr_fjdgd.report.charts import COLORS, Chart, legend_below, line_styles, new_axes
 from flwr_fjdgd.report.comparison import over_seeds
+from flwr_fjdgd.report.heat_maps import heat_map
 from flwr_fjdgd.report.wording import label_of
 
 Means = Mapping[tuple[Any, ...], tuple[float, float]]
 
-MOST_LINES = 8
+MOST_LINES, MOST_DOTS = 8, 40
 CAPTION = "The mean over seeds, with bars of one standard deviation."
 
 
 def comparison_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:
     varied = comparison["varied"]
     for measure, means in over_seeds(comparison).items():
+        if "attack" in varied and len(varied) > 1:
+            yield heat_map(measure, _worst_cases(measure, means, varied))
+            if len(means) > MOST_DOTS:
+                continue
         numeric = [
             at for at in range(len(varied)) if all(type(key[at]) in (int, float) for key in means)
         ]
@@ -37,6 +42,16 @@ def _name(keys: list[str], values: tuple[Any, ...]) -> str:
         for key, value in zip(keys, values, strict=True)
     )
     return ", ".join("".join(filter(str.isprintable, part[-40:])) for part in parts)
+
+
+def _worst_cases(measure: str, means: Means, varied: list[str]) -> dict[tuple[str, str], float]:
+    """The first other key that varies gives the rows, and any further ones the columns."""
+    first, *rest = (at for at, key in enumerate(varied) if key != "attack")
+    cells = defaultdict(list)
+    for key, (mean, _) in means.items():
+        column = _name([varied[at] for at in rest], tuple(key[at] for at in rest))
+        cells[_name([varied[first]], (key[first],)), column].append(mean)
+    return {cell: (max if "rmse" in measure else min)(values) for cell, values in cells.items()}
 
 
 def _lines(measure: str, means: Means, varied: list[str], along: int) -> Chart:

@@ -43,6 +43,10 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         }.items()
         if summary[key]
     ]
+    if success := summary.get("backdoor-success"):
+        lines.append(
+            f"The backdoor's trigger turns {success['mean']:.1%} of the other classes' samples."
+        )
     if invalid := summary["invalid-messages"]:
         lines.append(
             f"{invalid:,} messages were misshapen, not finite or too large, and were left out."

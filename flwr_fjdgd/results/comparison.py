@@ -23,6 +23,11 @@ def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[st
         f"local-test-{measure}": local.get("mean"),
         f"global-test-{measure}": overall.get("mean"),
         f"worst-local-test-{measure}": local.get("min" if measure == "accuracy" else "max"),
+        **(
+            {"backdoor-success": success["mean"]}
+            if (success := summary.get("backdoor-success"))
+            else {}
+        ),
         "bytes-per-round": summary["bytes-per-round"],
         "busiest-node-bytes": summary["busiest-node-bytes"],
     }

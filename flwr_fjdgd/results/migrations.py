@@ -10,7 +10,7 @@ from flwr_fjdgd.config import Settings
 
 LATER_SETTINGS = {  # Than format 1.
     *("fraction-train", "tie", "gossip-steps", "weighting", "ditto-strength"),
-    *("slope-tie", "intercept-tie", "split-column", "missing-values"),
+    *("slope-tie", "intercept-tie", "split-column", "missing-values", "attack-from-round"),
 }
 
 # Format 1 keyed a checkpoint by attribute paths. A key with no new name is no longer needed.
@@ -22,7 +22,7 @@ FORMAT_1_KEYS = {
     r"(\w+)\.stubbornness": r"\1/stubbornness",
     r"(\w+)\.ledger\.(\w+)": r"\1/mixer/counts/\2",
     r"(\w+)\.defense\.center": r"\1/mixer/center",
-    r"(\w+)\.defense\.longest_stride": r"\1/mixer/screens/longest-step",
+    r"(\w+)\.defense\.longest_stride": r"\1/mixer/longest_step",
     r"(\w+)\.stopping\.best_state\.(\w+)": r"\1/reviews/early-stopping/best/\2",
     r"(\w+)\.stopping\.(\w+)": r"\1/reviews/early-stopping/\2",
     r"adversary\.(\w+)": r"adversary/saved/\1",

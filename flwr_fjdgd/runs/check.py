@@ -1,7 +1,10 @@
 """What `fjdgd check` says about some settings."""
 
+import warnings
+
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.theory import smallest_eigenvalue, spectral_gap
+from flwr_fjdgd.runs.fragility import weak_spots
 from flwr_fjdgd.runs.planning import smoothness_in, theory_of
 from flwr_fjdgd.runs.simulation import set_up
 
@@ -9,6 +12,9 @@ from flwr_fjdgd.runs.simulation import set_up
 def check(settings: Settings, disturbance: float) -> dict[str, str]:
     plan, node, _, facts = set_up(settings)
     step_size = float(plan.settings.step_size)
+    if spots := list(weak_spots(plan.network, plan.names)):
+        cure = "No defense can restore a lost path: add edges there, as topology=circulant has."
+        warnings.warn(" ".join(["The graph is thin.", *spots, cure]), stacklevel=1)
     degrees, examples = plan.network.degrees, node.examples
     target = f"{len(facts.classes)} classes" if facts.classes else "a numeric target"
     lines = {

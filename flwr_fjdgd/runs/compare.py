@@ -123,10 +123,10 @@ def _essential(settings: Settings) -> Settings:
         ("stopping_window", "stopping_patience"): settings.early_stopping,
         ("topology", "topology_degree", "topology_radius"): sets_step or uses_graph,
         ("drop_rate", "defense", "known_attackers", "gossip_steps", "weighting"): uses_graph,
-        ("attack", "num_attackers", "attackers"): has_attackers,
+        ("attack", "num_attackers", "attackers", "attack_from_round"): has_attackers,
         ("attack_eta", "attack_kappa"): has_attackers and (attack == "noise" or is_own_attack),
         ("attack_strength",): has_attackers
-        and (attack in ("alie", "ipm", "dissensus") or is_own_attack),
+        and (attack in ("alie", "ipm", "dissensus", "constant") or is_own_attack),
         ("hidden_units",): settings.model in ("mlp", "cnn"),
         ("out_dir", "resume", "trade_off"): False,
     }

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from flwr_fjdgd.choices import ATTACKS, DEFENSES
 from flwr_fjdgd.config import Scalar, Settings, field_name, key_name
 from flwr_fjdgd.config_files import anchored, read_assignments
 from flwr_fjdgd.errors import InputError
@@ -23,6 +24,9 @@ class Grid:
     @classmethod
     def parse(cls, base: Mapping[str, Any], vary: Iterable[str], seeds: int) -> Self:
         varied = {name: split_list(values) for name, values in read_assignments(vary).items()}
+        for name, every in {"attack": ATTACKS, "defense": DEFENSES}.items():
+            if varied.get(name) == ["all"]:
+                varied[name] = list(every)
         if not varied or not all(varied.values()):
             raise InputError("Nothing to compare. Add, for instance, --vary algorithm=dgd,fedavg.")
         if varied.keys() & {"seed", "out_dir", "resume"}:

@@ -68,6 +68,7 @@ class Plan:
             has_test_rows=any(map(len, dataset.test))
             if settings.dataset != "private"
             else bool(settings.test_fraction or settings.split_column),
+            tries_backdoor=bool(self.attackers) and parts.plants_backdoor(settings),
             is_attacked=bool(self.attackers),
         )
         return TaskNode(scoring, members, *self._node_parts(agents, task_for))
@@ -76,7 +77,9 @@ class Plan:
         settings, honest = self.settings, self.honest_among(agents)
         blocks = honest, np.setdiff1d(agents, honest)
         return (
-            *parts.build_clients(settings, self.network, self.names, blocks, learner_for),
+            *parts.build_clients(
+                settings, self.network, self.names, blocks, self.attackers, learner_for
+            ),
             parts.exchanges_of(settings),
             parts.participation_of(settings, len(self.names)),
         )

@@ -87,6 +87,7 @@ def make_run(
         **dict.fromkeys(("local-test-accuracy", "global-test-accuracy")),
         **{key: spread(metrics[key][last]) for key in list(metrics)[2:]},
         "scores": scores,
+        "backdoor-success": spread(tables["backdoor"][:, 1].numpy()),
         "global-samples": _global_samples(plan, facts),
         "trade-off": list(_trade_off(trade_off)),
         "stopped": [names[int(agent)] for agent in agents["agent"][agents["stopped"] > 0]],

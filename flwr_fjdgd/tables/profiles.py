@@ -79,10 +79,16 @@ def _holds_bands(table: Table, column: str) -> bool:
     counts = table.text(column).value_counts()
     counts = counts[[str(value).lower() not in NO_NUMBER for value in counts.index]]
     recurs = max(3, len(table) // 100)
-    return len(counts) <= MOST_BANDS and all(
-        value.isdecimal() or BAND.fullmatch(value) or (re.fullmatch(r"\d+[a-z]", value) and n >= recurs)
-        for value, n in zip(map(str, counts.index), counts, strict=True)
-    ) and any(str(value).isdecimal() or BAND.fullmatch(str(value)) for value in counts.index)
+    return (
+        len(counts) <= MOST_BANDS
+        and all(
+            value.isdecimal()
+            or BAND.fullmatch(value)
+            or (re.fullmatch(r"\d+[a-z]", value) and n >= recurs)
+            for value, n in zip(map(str, counts.index), counts, strict=True)
+        )
+        and any(str(value).isdecimal() or BAND.fullmatch(str(value)) for value in counts.index)
+    )
 
 
 def require_numbers(table: Table, column: str) -> None:

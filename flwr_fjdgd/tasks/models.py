@@ -81,6 +81,10 @@ class Model:
             ]
         )
 
+    def outputs_of_several(self, rows: Tensor, features: Tensor) -> Tensor:
+        """From rows [agents, models, parameters] to [agents, models, outputs, samples]."""
+        return torch.stack([self.outputs(each, features) for each in rows.unbind(dim=1)], dim=1)
+
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
         """∇(mean loss + γ‖x‖²) for one agent. Running statistics in the rows are updated too."""
         (features,), ((targets,),) = batch.features, batch.targets
@@ -125,6 +129,11 @@ class Linear(Model):
     def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
         named = self.layout.unflatten(rows)
         return _affine(named["weight"], named.get("bias"), features.mT)
+
+    def outputs_of_several(self, rows: Tensor, features: Tensor) -> Tensor:
+        named = self.layout.unflatten(rows)
+        outputs = (named["weight"].flatten(1, 2) @ features.mT).unflatten(1, (rows.shape[1], -1))
+        return outputs + named["bias"].unsqueeze(-1) if "bias" in named else outputs
 
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
         if self.options.bias:

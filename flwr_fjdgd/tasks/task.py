@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.learner import Learner
+from flwr_fjdgd.core.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import generator, normal_like
 from flwr_fjdgd.core.reviews import Personalized
-from flwr_fjdgd.tasks import evaluation, partitions
+from flwr_fjdgd.tasks import evaluation, partitions, probe
 from flwr_fjdgd.tasks.dataset import Dataset, Group, pack
 from flwr_fjdgd.tasks.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
@@ -20,6 +20,7 @@ from flwr_fjdgd.tasks.site_scores import Predictions
 from flwr_fjdgd.tasks.training import Pull, Trainer
 
 HELD_OUT = 0.2  # The share of its training samples on which an agent chooses its λ.
+BACKDOOR_CLASS = 0
 GROUP_PARAMETERS = 2**20  # So many stay in cache from one minibatch to the next.
 
 
@@ -110,6 +111,51 @@ class Task(Learner):
 
     def optima(self, like: Tensor) -> Tensor:
         return self.trainer.optima(like)
+
+    def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> Losses:
+        each = self._probe.losses(*self.candidates(messages, rows, receivers), receivers)
+        return Losses(each, self._probe.blank, self._probe.noise)
+
+    def errors(self, messages: Tensor) -> Errors:
+        everyone, local = np.arange(len(self.agents)), self.local_models
+        shared = self._probe.errors(self.candidates(messages, everyone, everyone)[0])
+        return Errors(shared, shared * np.nan if local is None else self._probe.errors(local))
+
+    @cached_property
+    def _probe(self) -> probe.Probe:
+        self.shards["probe"] = [
+            generator(self.options.seed, "probe", agent).permutation(shard)[: probe.SAMPLES]
+            for agent, shard in zip(self.agents.tolist(), self.shards["train"], strict=True)
+        ]
+        return probe.Probe(self.model, self.groups("probe"), len(self.agents))
+
+    def plant_backdoor(self) -> None:
+        """Put the trigger on every second sample that this block trains on."""
+        for group in self.groups("train"):
+            group.features[:, ::2] = self._triggered(group.features[:, ::2])
+            group.targets[:, ::2] = BACKDOOR_CLASS
+
+    def backdoor_success(self, models: Personalized) -> Tensor:
+        """Return each agent's share of other classes' test samples that the trigger turns."""
+        rows = torch.from_numpy(evaluation.global_rows(self.dataset.test, self.options.seed, False))
+        rows = rows[self.targets[rows] != BACKDOOR_CLASS]
+        features, wanted = (
+            self._triggered(self.features[rows]),
+            self.targets[rows] * 0 + BACKDOOR_CLASS,
+        )
+        return evaluation.global_scores(self.model, models, features, wanted, np.arange(len(rows)))[
+            :, 0
+        ]
+
+    def _triggered(self, features: Tensor) -> Tensor:
+        """The trigger is a bright square in an image's corner, or else a far first feature."""
+        shape, marked = self.dataset.features.shape[1:], features.clone().contiguous()
+        samples = marked.view(-1, *shape)
+        if len(shape) == 3:
+            samples[..., :4, :4] = self.dataset.features[:1000].max()
+        else:
+            samples[:, 0] = 5
+        return marked
 
     def poison(self, relabel: Callable[[Tensor, int], Tensor]) -> None:
         """Change the labels that this block trains on."""

@@ -16,7 +16,7 @@ MLP = {"model": "mlp", "init": "shared", "regularization": 0, "batch_size": 32, 
 
 def mnist(study: Study) -> None:
     settings, side = study.settings("mnist", {}), study.sized(3072, 64)
-    defended = study.settings("mnist", NOISE | {"defense": "bounded-confidence"})
+    defended = study.settings("mnist", NOISE | {"defense": "auto"})
     matrix = torch.randn(side, side)
     plain, attacked, *products = interleave(
         study.sized(15, 1),

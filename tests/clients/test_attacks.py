@@ -19,7 +19,7 @@ def node_after(rounds, **settings):
 
 
 def test_the_settings_list_the_parts_there_are():
-    assert set(choices.ATTACKS) == set(attacks.ATTACKS)
+    assert set(choices.ATTACKS) == set(parts.ATTACKS)
     assert set(choices.ALGORITHMS) == set(parts.RULES)
     assert set(choices.DEFENSES) == set(parts.DEFENSES)
 

@@ -11,7 +11,7 @@ from flwr_fjdgd.core.inbox import Inbox, Mail
 from flwr_fjdgd.core.mixer import Mixer
 from flwr_fjdgd.core.network import Neighborhood, Network
 
-DEFENSES = choices.DEFENSES[1:]
+DEFENSES = ("bounded-confidence", "clipping", "trimmed-mean", "median")
 
 
 def mix_at_hub(defense, own, others, center=0.0, round=1):
@@ -108,7 +108,7 @@ def test_an_agent_whose_neighbors_all_attack_trains_as_if_alone(defense):
         assert run.summary["suspects"] == run.summary["attackers"]
 
 
-@pytest.mark.parametrize("defense", ["none", *DEFENSES])
+@pytest.mark.parametrize("defense", choices.DEFENSES)
 @pytest.mark.parametrize("model", ["logistic", "mlp"])
 @pytest.mark.parametrize("value", [float("nan"), float("inf"), 1e30, 1e10])
 def test_no_message_puts_a_non_finite_value_into_an_honest_model(defense, model, value):
@@ -125,7 +125,8 @@ def test_no_message_puts_a_non_finite_value_into_an_honest_model(defense, model,
         topology="circulant",
     )
     assert all(tensor.isfinite().all() for tensor in run.models.values())
-    assert value == 1e10 or run.summary["suspects"] == run.summary["attackers"]
+    is_exact = defense != "balance" and value != 1e10  # BALANCE rejects honest agents too.
+    assert not is_exact or run.summary["suspects"] == run.summary["attackers"]
 
 
 def test_on_mnist_the_recommended_defense_finds_and_stops_the_papers_attackers(mnist_dir):
@@ -142,6 +143,6 @@ def test_on_mnist_the_recommended_defense_finds_and_stops_the_papers_attackers(m
         "eval_every": 0,
     }
     settings |= {"algorithm": "dgd", "num_rounds": 150, "attack": "noise", "num_attackers": 4}
-    summary = simulate(**settings, defense="bounded-confidence").summary
+    summary = simulate(**settings, defense="auto").summary
     assert summary["suspects"] == summary["attackers"]
     assert summary["global-test-accuracy"]["mean"] > 0.8 > accuracy(**settings) + 0.2

@@ -73,9 +73,9 @@ def gradient_steps(problem, grid_for, rounds=12, **arguments):
 )
 def test_partial_participation_gives_the_in_process_models(problem, grid_for, extra):
     settings = {"fraction_train": 0.4, "order": "train-first", **extra}
-    assert_allclose(
-        gradient_steps(problem, grid_for, **settings), problem.models(**settings), atol=1e-12
-    )
+    # An epoch in one batch is the same step, and tells a defense the agents' sizes as an app does.
+    expected = problem.models(**settings, local_epochs=1, batch_size=100)
+    assert_allclose(gradient_steps(problem, grid_for, **settings), expected, atol=1e-12)
 
 
 def test_own_parts_give_the_in_process_models(problem, grid_for):
@@ -373,3 +373,59 @@ def test_weighting_by_examples_ends_at_fedavgs_model(grid_for):
     result = strategy.start(grid_for(nodes=4), record(ZERO), 2)
     assert_allclose(result.arrays["w"].numpy(), expected)
     assert_allclose(weights(strategy), [expected] * 4, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:defense=auto cannot")
+@pytest.mark.parametrize(
+    "defense", ["auto", "bounded-confidence", "clipping", "trimmed-mean", "median"]
+)
+@pytest.mark.parametrize("batches", [0, 1])
+def test_a_defense_does_not_shut_out_a_node_with_little_data(grid_for, defense, batches):
+    app = ClientApp(mods=[fjdgd_mod])
+
+    @app.train()
+    def train(message, context):
+        count = 30 if context.node_config["partition-id"] else batches
+        w = 10 + (message.content["arrays"]["w"].numpy() - 10) * 0.99**count
+        content = {"arrays": record({"w": w}), "metrics": MetricRecord({"num-examples": count})}
+        return Message(RecordDict(content), reply_to=message)
+
+    plain, defended = FJDGD("complete", 0), FJDGD("complete", 0, defense=defense)
+    for strategy in (plain, defended):
+        strategy.start(grid_for(app, 4), record(ZERO), 8)
+    assert_allclose(weights(defended), weights(plain), rtol=0.11)
+
+
+def test_auto_tests_neighbors_with_the_evaluate_function_or_says_that_it_cannot(grid_for):
+    """The attacker's model is as near as an honest one, but wrong in the one entry that counts."""
+    app = ClientApp(mods=[fjdgd_mod])
+
+    @app.train()
+    def train(message, context):
+        arrays = record({"body": np.full(100, 1.0), "head": np.array([[1.0], [0.0]])})
+        return Message(
+            RecordDict({"arrays": arrays, "metrics": MetricRecord({"num-examples": 9})}),
+            reply_to=message,
+        )
+
+    @app.evaluate()
+    def evaluate(message, context):
+        context.state["evaluations"] = ConfigRecord(
+            {"n": context.state.get("evaluations", {"n": 0})["n"] + 1}
+        )
+        head = message.content["arrays"]["head"].numpy()
+        metrics = MetricRecord({"eval_acc": float(head[0, 0] > head[1, 0]), "num-examples": 100})
+        return Message(RecordDict({"metrics": metrics}), reply_to=message)
+
+    start = record({"body": np.zeros(100), "head": np.zeros((2, 1))})
+    attacked = {"attack": "permute-classes", "attackers": "2", "defense": "auto"}
+    strategy, grid = FJDGD(**attacked), grid_for(app, 5)
+    strategy.start(grid, start, 40)
+    distrust = strategy.neighbors["distrust"]
+    assert [(edge["neighbor"], edge["rejected"] > 20) for edge in distrust] == [("2", True)] * 2
+    assert {context.state["evaluations"]["n"] for context in grid.contexts.values()} == {40}
+
+    strategy = FJDGD(**attacked, fraction_evaluate=0)
+    with pytest.warns(UserWarning, match="distances alone"):
+        strategy.start(grid_for(app, 5), start, 40)
+    assert strategy.neighbors["distrust"] == []

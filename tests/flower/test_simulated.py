@@ -30,6 +30,7 @@ ON_BOTH = {
         "weighting": "examples",
         "fraction_train": 0.7,
     },
+    "auto": {"defense": "auto", "attack": "permute-classes", "attackers": "2", "tie": 0.5},
     "partial": {"fraction_train": 0.4, "attack": "noise", "attackers": "2"},
 }
 CARRIED = {

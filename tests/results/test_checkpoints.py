@@ -158,7 +158,7 @@ def test_the_keys_of_format_2(tmp_path):
     counts = ("expected", "rejected", "invalid", "missed", "first_missed", "last_missed")
     both = ["rule/shared", "stubbornness", "message/public", *(f"mixer/counts/{c}" for c in counts)]
     stopping = ("scores", "best_average", "best/shared", "best/local", "stale_rounds")
-    honest = ["rule/local", "mixer/center", "mixer/screens/longest-step"]
+    honest = ["rule/local", "mixer/center", "mixer/longest_step"]
     assert set(load_file(tmp_path / "checkpoints/agent-0-round-1.safetensors")) == {
         *("round", "exchange", "lies", "history", "training-seconds"),
         *(f"adversary/{key}" for key in both),

@@ -1,6 +1,7 @@
 import csv
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -69,6 +70,31 @@ def test_a_comparisons_report_draws_everything(browser, fjdgd, vary):
     )
     charts, _ = visit(browser, Path("grid/report.html"))
     assert charts == ["local-test-accuracy", "global-test-accuracy", "worst-local-test-accuracy"]
+
+
+def test_a_grid_of_attacks_draws_the_worst_case(browser, fjdgd):
+    varied = ("attack=zeros,noise", "defense=none,auto", "topology=ring,star")
+    fjdgd(
+        "compare",
+        *(f"--vary={each}" for each in varied),
+        "--out",
+        "grid",
+        num_attackers=1,
+        num_rounds=30,
+    )
+    page = browser.new_page()
+    page.goto(Path("grid/report.html").absolute().as_uri())
+    cells = page.locator("#worst-case-global-test-accuracy svg text").all_text_contents()
+    worst = pd.read_csv("grid/comparison.csv").groupby(["defense", "topology"], sort=False).min()
+    assert cells[-4:] == [f"{value:.3f}" for value in worst["global-test-accuracy"]]
+
+
+def test_a_fits_report_shows_the_gains_and_the_coefficients(browser, fjdgd):
+    sites().replace({"Zürich": SCRIPT}).to_csv("t.csv", index=False)
+    fjdgd("fit", "t.csv", "--label", "label", "--out", "fit")
+    charts, text = visit(browser, Path("fit/report.html"))
+    assert charts == ["gains"]
+    assert all(words in text for words in ("Of 3 sites", "own units", "AUC", SCRIPT))
 
 
 def test_a_thousand_agents_fit_in_ten_megabytes(tmp_path):

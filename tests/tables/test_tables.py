@@ -253,7 +253,7 @@ def test_lists_in_cells_and_archives_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"'dose' .* several values in a cell"):
         load(tmp_path / "t.parquet")
     with pytest.raises(InputError, match="is an archive"):
-        load(written(tmp_path, gzip.compress(CLEAN.encode()), "t.csv.gz"))
+        load(written(tmp_path, gzip.compress(gzip.compress(CLEAN.encode())), "t.csv.gz"))
 
 
 def test_a_file_name_with_decomposed_accents_names_the_same_agent(tmp_path):

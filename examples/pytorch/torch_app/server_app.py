@@ -10,6 +10,10 @@ from safetensors.torch import save_file
 from flwr_fjdgd import FJDGD
 from torch_app.task import build_network
 
+PEER_SETTINGS = (
+    *("stubbornness", "defense", "attack", "attackers", "attack-from-round", "known-attackers"),
+)
+
 app = ServerApp()
 
 
@@ -19,7 +23,7 @@ def main(grid: Grid, context: Context) -> None:
     if config["strategy"] == "fedavg":
         strategy = FedAvg()
     else:
-        strategy = FJDGD(topology="ring", stubbornness=config["stubbornness"])
+        strategy = FJDGD(topology="ring", **{key: config[key] for key in PEER_SETTINGS})
 
     result = strategy.start(
         grid=grid,

@@ -38,7 +38,8 @@ class AppHost(Host):
         self.message, self.api, self.app = message, api, app
         self.kind = message.metadata.message_type.partition(".")[0]
         self.initial = api.ours.array_records.get(START, ArrayRecord())
-        self.learner = AppLearner(self._train, context, self.agents)
+        evaluate = self._evaluate if self.kind == MessageType.EVALUATE else None
+        self.learner = AppLearner(self._train, evaluate, context, self.agents)
         self.apps_reply = RecordDict()
 
     def answer(self) -> Message:
@@ -97,7 +98,7 @@ class AppHost(Host):
                 {k: v for k, v in learner.kept.items() if k in public}
             )
         if self.kind == MessageType.EVALUATE:
-            self.apps_reply = self._call(self.kind, self._model(node), None, self.context)
+            self.apps_reply = self._evaluate(self._model(node), self.context)
         if instruction.collect and node:
             table = node.clients[0].pipeline.mixer.table()
             self.content[TABLES] = to_record({"edges": torch.from_numpy(table)})
@@ -113,6 +114,9 @@ class AppHost(Host):
         return (
             self.learner.arrays(node.clients[0].models) if node else ArrayRecord(dict(self.initial))
         )
+
+    def _evaluate(self, arrays: ArrayRecord, context: Context) -> RecordDict:
+        return self._call(MessageType.EVALUATE, arrays, None, context)
 
     def _train(self, arrays: ArrayRecord, round: int, context: Context) -> Trained:
         counted = round if self.instruction.until else None  # Otherwise the server has said.

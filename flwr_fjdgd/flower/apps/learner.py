@@ -1,6 +1,8 @@
 """An app's train function as a learner: a step is what it changed."""
 
 import traceback
+import warnings
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,12 +15,14 @@ from torch import Tensor
 
 from flwr_fjdgd.core.inbox import is_sound, norms
 from flwr_fjdgd.core.layout import check_private_keys
-from flwr_fjdgd.core.learner import Learner
+from flwr_fjdgd.core.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.apps.arrays import Arrays, Flattener, is_same, read_arrays, write_arrays
 from flwr_fjdgd.flower.apps.dialects import Trained
+from flwr_fjdgd.flower.apps.judge import BY_DISTANCE, Evaluate, chance, error_in
 from flwr_fjdgd.flower.protocol.host import log
+from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
 from flwr_fjdgd.flower.protocol.records import PREFIX, Spec, apps_records
 
 Train = Callable[[ArrayRecord, int, Context], Trained]  # Is given the round too.
@@ -32,7 +36,13 @@ class AppLearner(Learner):
 
     flattener: Flattener
 
-    def __init__(self, train: Train, context: Context, agents: Indices) -> None:
+    def __init__(
+        self, train: Train, evaluate: Evaluate | None, context: Context, agents: Indices
+    ) -> None:
+        """Only a message that asks for an evaluation can reach the `evaluate` function."""
+        self._evaluate = evaluate
+        self._tested: dict[int, float] = {}  # By a model's checksum.
+        self._is_rate, self._chance = True, 0.0
         self.agents, self.examples = agents, np.zeros(1, np.int64)
         self.replies: dict[int, RecordDict] = {}  # By round.
         self.problem = ""  # Why it took no step in the last round.
@@ -101,6 +111,46 @@ class AppLearner(Learner):
             self.report(error)
             self.replies.pop(round, None)
         return [torch.zeros_like(rows) for rows in variables]
+
+    def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> Losses | None:
+        models, rows = self.candidates(messages, rows, receivers)
+        if (blank := self._blank()) is None:
+            return None
+        each = np.array([self._test(models[row, None]) for row in rows])
+        return Losses(each, np.array([blank]), np.array([self._chance * (self._is_rate or blank)]))
+
+    def errors(self, messages: Tensor) -> Errors | None:
+        if (blank := self._blank()) is None:
+            return None
+        own, local = self.candidates(messages, *np.zeros((2, 1), np.int64))[0], self.local_models
+        found = np.array([[self._test(own)], [np.nan if local is None else self._test(local)]])
+        return Errors(*found / (1 if self._is_rate else max(blank, 1e-12)))
+
+    def _blank(self) -> float | None:
+        """Return the error of a model of zeros, or None if the app's evaluation tells none."""
+        if not self._evaluate:
+            return None
+        if np.isnan(blank := self._test(self._start * 0)):
+            warnings.warn(
+                f"{BY_DISTANCE} Evaluation must report an accuracy or a loss.", stacklevel=1
+            )
+            return None
+        return blank
+
+    def _test(self, rows: Tensor) -> float:
+        """Evaluation may write to the state, which must not remember a neighbor's model."""
+        key = zlib.crc32(rows.contiguous().numpy().data)
+        if self._evaluate and key not in self._tested:
+            scratch = replace(
+                self._context, state=from_bytes(to_bytes(apps_records(self._context.state)))
+            )
+            try:
+                reply = self._evaluate(self.arrays(rows), scratch)
+            except Exception:  # A hostile model can make the user's code raise anything.
+                reply = RecordDict()
+            self._tested[key], self._is_rate = error_in(reply) or (np.nan, self._is_rate)
+            self._chance = chance(reply) if reply else self._chance
+        return self._tested[key]
 
     def report(self, error: Exception) -> None:
         log.error("%s", "".join(traceback.format_exception(error)))

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord, RecordDict
 
-from flwr_fjdgd.clients.parts import channels_of, without_unused_local_model
+from flwr_fjdgd.clients.parts import channels_of, tests_on_data, without_unused_local_model
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.participation import draw_order
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
+from flwr_fjdgd.flower.apps.judge import BY_DISTANCE
 from flwr_fjdgd.flower.apps.metrics import weight_of
 from flwr_fjdgd.flower.apps.progress import Progress
 from flwr_fjdgd.flower.protocol.federation import Federation
@@ -70,6 +71,7 @@ class AppRun:
         self.session.mailbox, self.session.have_trained = progress.mailbox, progress.have_trained
         self._flattener: Flattener | None = None
         self._examples: dict[str, float] = {}
+        self._untested = settings.transport == "direct"  # Whether a round went without evaluation.
         self._has_crossed = bool(progress.round)
 
     @property
@@ -118,6 +120,9 @@ class AppRun:
         return [members[agent].node for agent in sorted(order if everyone else order[:count])]
 
     def training(self, round: int, requests: Iterable[Request]) -> list[Request]:
+        if self._untested and tests_on_data(self.settings):
+            self.session.note(f"{BY_DISTANCE} It needs the relay, and evaluation in each round.")
+        self._untested = True
         order = {"begin" if self.relays else "until": round}
         return self.session.instruct(self._by_member(requests), **order)
 
@@ -155,7 +160,9 @@ class AppRun:
         return session.instruct(asked, save=self.is_open_ended)
 
     def file_evaluation(self, responses: Iterable[Response]) -> list[Answer]:
-        return self._honest(self.session.answers(responses))
+        answers = self.session.answers(responses)
+        self._untested &= not (answers and self.relays)
+        return self._honest(answers)
 
     def agent(self, answer: Answer) -> str:
         return self.plan.names[answer.member.agents[0]]

@@ -4,13 +4,12 @@ import warnings
 from typing import Any
 
 from flwr_fjdgd.clients import parts
-from flwr_fjdgd.clients.adversarial import overrides
 from flwr_fjdgd.config import Settings, field_name
 from flwr_fjdgd.errors import InputError
 
 APP_SETTINGS = {
     *("algorithm", "order", "seed", "private_keys", "topology_degree", "topology_radius"),
-    *("tie", "gossip_steps", "weighting"),
+    *("tie", "gossip_steps", "weighting", "attack_from_round"),
     *("attack", "num_attackers", "attackers", "attack_eta", "attack_kappa", "attack_strength"),
     *("defense", "trim", "max_norm", "known_attackers", "known_from_round", "stubbornness_after"),
     *("update_noise", "transport", "drop_rate", "neighbor_timeout", "min_live_fraction"),
@@ -39,7 +38,7 @@ def app_settings(topology: Any, stubbornness: Any, **given: Any) -> Settings:
         **{key: True for key in given if key not in APP_SETTINGS},
         "stubbornness=auto": settings.stubbornness == "auto",
         f"algorithm={flat['algorithm']}": rule.needs_server or rule.needs_optima,
-        f"attack={flat['attack']}": overrides(parts.attack_of(settings), "poison"),
+        f"attack={flat['attack']}": parts.changes_data(settings),
     }
     for what, is_refused in needs_task.items():
         if is_refused:

@@ -1,0 +1,117 @@
+"""The screens of `defense=auto`, which need no knowledge of how many attack.
+
+`BoundedPull` limits what any neighbor can do in one round. The other two gather evidence over many,
+since an honest neighbor with other data looks odd at first, and cutting it off would keep it odd.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from flwr_fjdgd.core.defenses import shortening
+from flwr_fjdgd.core.inbox import Inbox
+from flwr_fjdgd.core.learner import Learner
+from flwr_fjdgd.core.network import Floats, Neighborhood
+from flwr_fjdgd.core.screens import Screen
+
+# What an edge may carry, in the agent's own longest steps: at most, and when it is being harmed.
+MOST_PULL, LEAST_PULL = 0.7, 0.2
+CURRENT_PULL = 0.5  # The least again, in the steps that the agent takes now.
+HARM, TIGHTENING, LOOSENING = 0.09, 5.0, 0.5  # An error rate, and two speeds.
+MOST_EVIDENCE, DOUBT, NO_TRUST = 3.0, 1.0, 2.0
+APART, APART_AT_FIRST, APART_RATE = 0.4, 2.0, 0.3  # The first two are shares of a model's length.
+USELESS, USELESS_AT_FIRST = 0.5, 2.0  # 0 is as good as the agent's own model, and 1 as none.
+TESTS_A_ROUND = 3  # By an agent, on average,
+EAGER_ROUNDS, LATER_INTERVAL = 50, 4  # and after so many rounds, so many times fewer.
+
+
+class BoundedPull(Screen):
+    """Shorten a message to what an honest edge carries, and further while the agent is harmed.
+
+    A small steady push cannot be told from other data, but its harm shows: on the agent's own
+    samples the shared model errs much more than it once did, or than the local one does.
+    """
+
+    class State(NamedTuple):
+        tightness: Floats  # For each agent, from 0 to 1.
+        least_error: Floats
+
+    name = "bounded-pull"
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner = learner
+
+    def start(self, edges: Neighborhood) -> State:
+        return self.State(np.zeros(len(edges.agents)), np.full(len(edges.agents), np.inf))
+
+    def trust(self, inbox: Inbox, state: State, round: int) -> tuple[Floats, State]:
+        if (weight := _test_weight(inbox, round)) and (errors := self.learner.errors(inbox.center)):
+            least = np.fmin.reduce([state.least_error, errors.shared, errors.local])
+            harm = np.nan_to_num(errors.shared - least - HARM)
+            change = weight * harm * np.where(harm > 0, TIGHTENING, LOOSENING)
+            state = self.State(np.clip(state.tightness + change, 0, 1), least)
+        pull = MOST_PULL * (LEAST_PULL / MOST_PULL) ** state.tightness[inbox.receivers]
+        current = inbox.from_center[~inbox.edges.is_neighbor][inbox.receivers]
+        carried = np.maximum(pull * inbox.ruler, CURRENT_PULL * current)
+        # Honest ends stand farther apart where few paths join them.
+        return shortening(inbox.from_center, carried / inbox.edges.conductance), state
+
+
+class StaysApart(Screen):
+    """Honest neighbors close in as they mix. Doubt one that stays far, for the model's length."""
+
+    name = "stays-apart"
+
+    def start(self, edges: Neighborhood) -> Floats:
+        return np.zeros(len(edges.senders))
+
+    def trust(self, inbox: Inbox, state: Floats, round: int) -> tuple[Floats, Floats]:
+        share = APART + APART_AT_FIRST / math.sqrt(round)
+        near = MOST_PULL / 2 * inbox.ruler / inbox.edges.conductance  # For a model near zero.
+        radius = np.maximum(share * inbox.norms[inbox.receivers], near) + 1e-30
+        excess = np.where(inbox.has_come, inbox.from_center, 0) / radius - 1
+        evidence = _gathered(state, APART_RATE * np.minimum(excess, 1), inbox)
+        return _trust(evidence), evidence
+
+
+class FailsOnOwnData(Screen):
+    """Doubt a neighbor whose model stays nearly useless on the agent's own samples."""
+
+    name = "fails-on-own-data"
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner = learner
+
+    def start(self, edges: Neighborhood) -> Floats:
+        return np.zeros(len(edges.senders))
+
+    def trust(self, inbox: Inbox, state: Floats, round: int) -> tuple[Floats, Floats]:
+        weight, has_come, at = _test_weight(inbox, round), inbox.has_come, inbox.receivers
+        if weight and (
+            found := self.learner.losses(inbox.table, inbox.rows[has_come], at[has_come])
+        ):
+            losses = np.zeros(len(at))
+            losses[has_come] = np.nan_to_num(found.each, nan=1e30, posinf=1e30)
+            own = losses[~inbox.edges.is_neighbor]
+            # The way from the agent's own loss to a blank model's. If it is short, it says nothing.
+            way = np.maximum.reduce([found.blank - own, found.blank / 3, found.noise]) + 1e-12
+            excess = (losses - own[at]) / way[at] - USELESS - USELESS_AT_FIRST / round
+            state = _gathered(state, weight * np.minimum(excess, 1), inbox)
+        return _trust(state), state
+
+
+def _test_weight(inbox: Inbox, round: int) -> int:
+    """Return how much a test counts in this exchange, or 0 if none is due."""
+    every = math.ceil(inbox.edges.all_edges / inbox.edges.network_size / TESTS_A_ROUND)
+    every *= 1 if round <= EAGER_ROUNDS else LATER_INTERVAL
+    return min(every, 2) if inbox.is_last and round % every == 0 else 0
+
+
+def _gathered(evidence: Floats, news: Floats, inbox: Inbox) -> Floats:
+    """It is bounded, so a neighbor that behaves again is soon trusted again."""
+    return np.where(inbox.has_come, np.clip(evidence + news, 0, MOST_EVIDENCE), evidence)
+
+
+def _trust(evidence: Floats) -> Floats:
+    return np.clip((NO_TRUST - evidence) / (NO_TRUST - DOUBT), 0, 1)

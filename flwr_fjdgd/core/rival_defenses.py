@@ -1,0 +1,73 @@
+"""Published defenses to measure ours against. They go by distance to the agent's message."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from flwr_fjdgd.core.aggregators import Aggregator
+from flwr_fjdgd.core.defenses import shortening
+from flwr_fjdgd.core.edge_counts import Fate
+from flwr_fjdgd.core.inbox import Inbox, weighted_sums
+from flwr_fjdgd.core.network import Floats, Mask
+from flwr_fjdgd.core.screens import Screen
+
+ROUNDING = 1e-9
+
+
+class Told(Screen):
+    """A defense that is told b, each agent's true weight on its attackers."""
+
+    def __init__(self, hostile_weight: Floats) -> None:
+        self.hostile_weight = hostile_weight
+
+    def farthest(self, inbox: Inbox, distances: Floats, times: int) -> Mask:
+        """Mark each agent's farthest messages, until they weigh `times` b."""
+        edges, weights = inbox.edges, inbox.weights * (inbox.heard & inbox.edges.is_neighbor)
+        order = np.lexsort((-distances, edges.receivers))
+        before = np.cumsum(weights[order]) - weights[order]
+        farther = np.empty_like(weights)
+        farther[order] = before - before[edges.offsets][edges.receivers]
+        # A message that is not finite is the farthest of all.
+        budget = times * self.hostile_weight - edges.total(
+            inbox.weights * (inbox.fates == Fate.INVALID)
+        )
+        return (weights > 0) & (farther < budget[edges.receivers] - ROUNDING)
+
+
+class CSPlus(Told):
+    """Clip at the largest distance left once the farthest weight 2b is set aside.
+
+    Gaucher, Dieuleveut and Hendrikx, ICML 2025.
+    """
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Floats, None]:
+        distances = inbox.distances(inbox.own)
+        left = np.where(inbox.heard & ~self.farthest(inbox, distances, 2), distances, 0)
+        radius = np.maximum.reduceat(left, inbox.edges.offsets)
+        return shortening(distances, radius[inbox.receivers]), None
+
+
+class NearestNeighbors(Told):
+    """NNA: drop the farthest weight b (Farhadkhani et al., on a graph as by Gaucher et al.)."""
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Mask, None]:
+        return ~self.farthest(inbox, inbox.distances(inbox.own), 1), None
+
+
+class Balance(Screen, Aggregator):
+    """Accept ‖d‖ ≤ 0.3·exp(−t/T)·‖x‖, and go half of the way to their mean (Fang et al.)."""
+
+    def __init__(self, num_rounds: int) -> None:
+        self.rounds = num_rounds
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Mask, None]:
+        radius = 0.3 * math.exp(-round / self.rounds) * inbox.norms[inbox.receivers]
+        return inbox.distances(inbox.own) <= radius, None
+
+    def mix(self, inbox: Inbox) -> Tensor:
+        edges, accepted = inbox.edges, inbox.heard & inbox.edges.is_neighbor
+        weights = accepted / np.maximum(2 * edges.total(accepted), 1)[edges.receivers]
+        weights[~edges.is_neighbor] = 1 - edges.total(weights)
+        rows = np.where(accepted, inbox.rows, edges.receivers)
+        return weighted_sums(inbox.table, rows, weights, edges.offsets)

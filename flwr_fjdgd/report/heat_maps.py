@@ -1,0 +1,30 @@
+"""The worst case over attacks, as a heat map."""
+
+import textwrap
+from collections.abc import Mapping
+
+import numpy as np
+
+from flwr_fjdgd.report.charts import Chart, new_axes
+from flwr_fjdgd.report.wording import label_of, shown
+
+
+def heat_map(measure: str, worst: Mapping[tuple[str, str], float]) -> Chart:
+    """`worst` has a value for each pair of a row's name and a column's."""
+    rows, columns = (list(dict.fromkeys(names)) for names in zip(*worst, strict=True))
+    values = np.array([[worst.get((row, column), np.nan) for column in columns] for row in rows])
+    merits = -values if "rmse" in measure else values
+    figure, axes = new_axes(height=min(60, 1.1 + 0.4 * len(rows)))
+    image = axes.imshow(merits, cmap="cividis", aspect="auto")
+    for (row, column), value in np.ndenumerate(values):
+        color = "black" if image.norm(merits[row, column]) > 0.55 else "white"
+        axes.text(column, row, shown(value, measure), ha="center", va="center", color=color, size=9)
+    axes.set_yticks(range(len(rows)), [textwrap.fill(name, 20) for name in rows], size=9)
+    axes.set_xticks(range(len(columns)), [textwrap.fill(name, 11) for name in columns], size=9)
+    axes.tick_params(length=0, labeltop=True, labelbottom=False)
+    axes.grid(False)
+    axes.spines[:].set_visible(False)
+    caption = (
+        "Each cell is the mean over seeds under the attack that hurts most there. Bright is good."
+    )
+    return Chart(f"worst-case-{measure}", f"Worst case: {label_of(measure)}", caption, figure)
