@@ -1,4 +1,4 @@
-"""`defense=auto` on thin graphs. It was tuned on seed 0, and is measured on seeds 1 to 3."""
+"""`defense=auto` on thin graphs. It was tuned on seeds 0 to 3, and is measured on 4 to 6."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -27,7 +27,7 @@ RIVALS = ("auto", "cs-plus", "nna", "balance")
 
 
 def _measure(study: Study, cases: Sequence[Case], config: str = "sparse") -> list[Outcome]:
-    return study.measure(config, cases, 3, first_seed=1)
+    return study.measure(config, cases, 3, first_seed=4)
 
 
 def _attack(name: str, rounds: int = 300) -> Case:

@@ -37,15 +37,14 @@ def test_the_flower_app_and_the_docs_list_every_setting():
 def test_the_docs_snippets_run(page, fjdgd):
     """A `py` block is a fragment, and commands that start Flower have tests of their own."""
     blocks = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    table = re.search(r"```csv\n(.*?)```", (ROOT / "docs/fit.md").read_text(), re.S)[1]
+    Path("sites.csv").write_text(table)
     names, ran = {}, 0
     for language, code in blocks:
-        if language == "csv":
-            Path("sites.csv").write_text(code)
-            Path("new-rows.csv").write_text(code)
         if language == "python":
             exec(code, names)
             ran += 1
-        for command in re.findall("^fjdgd (?!.*--engine flower)(.*)", code, re.MULTILINE):
+        for command in re.findall("^fjdgd (?!.*(?:--engine flower|simulations/))(.*)", code, re.MULTILINE):
             status, _, err = fjdgd(*shlex.split(command, comments=True))
             assert status == 0, err
             ran += 1

@@ -16,11 +16,14 @@ from flwr_fjdgd.core.network import Floats, Neighborhood
 from flwr_fjdgd.core.screens import Screen
 
 # What an edge may carry, in the agent's own longest steps: at most, and when it is being harmed.
-MOST_PULL, LEAST_PULL = 0.7, 0.2
+MOST_PULL, LEAST_PULL = 1.5, 0.2
 CURRENT_PULL = 0.5  # The least again, in the steps that the agent takes now.
-HARM, TIGHTENING, LOOSENING = 0.09, 5.0, 0.5  # An error rate, and two speeds.
+HARM = 0.6  # In what chance alone can make of an error rate: 0.09, on 96 samples.
+TIGHTENING, LOOSENING = 5.0, 0.5
 MOST_EVIDENCE, DOUBT, NO_TRUST = 3.0, 1.0, 2.0
 APART, APART_AT_FIRST, APART_RATE = 0.4, 2.0, 0.3  # The first two are shares of a model's length.
+NEAR = 2.0  # In the agent's longest steps: never too far, however short the model.
+VANISHING = 0.1  # A model this much shorter than the agent's has learned nothing.
 USELESS, USELESS_AT_FIRST = 0.5, 2.0  # 0 is as good as the agent's own model, and 1 as none.
 TESTS_A_ROUND = 3  # By an agent, on average,
 EAGER_ROUNDS, LATER_INTERVAL = 50, 4  # and after so many rounds, so many times fewer.
@@ -48,7 +51,7 @@ class BoundedPull(Screen):
     def trust(self, inbox: Inbox, state: State, round: int) -> tuple[Floats, State]:
         if (weight := _test_weight(inbox, round)) and (errors := self.learner.errors(inbox.center)):
             least = np.fmin.reduce([state.least_error, errors.shared, errors.local])
-            harm = np.nan_to_num(errors.shared - least - HARM)
+            harm = np.nan_to_num(errors.shared - least - HARM * errors.noise)
             change = weight * harm * np.where(harm > 0, TIGHTENING, LOOSENING)
             state = self.State(np.clip(state.tightness + change, 0, 1), least)
         pull = MOST_PULL * (LEAST_PULL / MOST_PULL) ** state.tightness[inbox.receivers]
@@ -68,9 +71,10 @@ class StaysApart(Screen):
 
     def trust(self, inbox: Inbox, state: Floats, round: int) -> tuple[Floats, Floats]:
         share = APART + APART_AT_FIRST / math.sqrt(round)
-        near = MOST_PULL / 2 * inbox.ruler / inbox.edges.conductance  # For a model near zero.
+        near = NEAR * inbox.ruler / inbox.edges.conductance  # For a model near zero.
         radius = np.maximum(share * inbox.norms[inbox.receivers], near) + 1e-30
         excess = np.where(inbox.has_come, inbox.from_center, 0) / radius - 1
+        excess[inbox.norms[inbox.rows] < VANISHING * inbox.norms[inbox.receivers]] = 1
         evidence = _gathered(state, APART_RATE * np.minimum(excess, 1), inbox)
         return _trust(evidence), evidence
 

@@ -40,6 +40,7 @@ class Errors(NamedTuple):
 
     shared: Floats
     local: Floats  # NaN if there is no local model.
+    noise: Floats  # How much of a difference chance alone can make.
 
 
 class Learner:

@@ -23,13 +23,15 @@ class Probe:
     def __init__(self, model: Model, groups: list[Group], agents: int) -> None:
         """Each group has `SAMPLES` of its agents' samples, or all of them."""
         self.model, self.groups, self.agents = model, groups, agents
-        self.blank, self.noise = np.zeros(agents), np.zeros(agents)
+        self.blank, self.chance = np.zeros(agents), np.zeros(agents)
         self._members = [np.arange(agents)[g.agents] for g in groups]
         for group, members in zip(groups, self._members, strict=True):
             zeros = group.features.new_zeros(len(members), 1, model.width, group.targets.shape[1])
             self.blank[members] = self._loss(zeros, group)[:, 0].numpy(force=True)
-            self.noise[members] = NOISE / group.counts.sqrt().numpy(force=True)
-        self.noise *= 1 if model.classes else self.blank
+            self.chance[members] = NOISE / group.counts.sqrt().numpy(force=True)
+        # A few rows can lie near the mean by luck. Over all rows a scaled label has the loss ½.
+        self._scale = np.ones(agents) if model.classes else np.maximum(self.blank, 0.5)
+        self.noise = self.chance * self._scale
 
     def losses(self, models: Tensor, rows: Indices, receivers: Indices) -> Floats:
         """Test `models[rows]`, each on its receiver's samples. The receivers are in order."""
@@ -61,7 +63,7 @@ class Probe:
                 else objective.loss(outputs, group.targets)
             )
             errors[members] = (each * group.weights).sum(dim=1).numpy(force=True)
-        return errors if self.model.classes else errors / np.maximum(self.blank, 1e-12)
+        return errors / self._scale
 
     def _loss(self, outputs: Tensor, group: Group) -> Tensor:
         """From [agents, models, outputs, samples] to [agents, models]."""

@@ -124,7 +124,8 @@ class AppLearner(Learner):
             return None
         own, local = self.candidates(messages, *np.zeros((2, 1), np.int64))[0], self.local_models
         found = np.array([[self._test(own)], [np.nan if local is None else self._test(local)]])
-        return Errors(*found / (1 if self._is_rate else max(blank, 1e-12)))
+        shared, own_local = found / (1 if self._is_rate else max(blank, 1e-12))
+        return Errors(shared, own_local, np.array([self._chance]))
 
     def _blank(self) -> float | None:
         """Return the error of a model of zeros, or None if the app's evaluation tells none."""
