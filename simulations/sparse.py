@@ -14,6 +14,7 @@ from simulations.tables import TABLES
 
 Case = Mapping[str, Any]
 
+FIRST_SEED = 4
 AUTO = {"defense": "auto"}
 GRAPHS = {
     "ring": {"topology": "ring"},
@@ -27,7 +28,7 @@ RIVALS = ("auto", "cs-plus", "nna", "balance")
 
 
 def _measure(study: Study, cases: Sequence[Case], config: str = "sparse") -> list[Outcome]:
-    return study.measure(config, cases, 3, first_seed=4)
+    return study.measure(config, cases, 3, first_seed=FIRST_SEED)
 
 
 def _attack(name: str, rounds: int = 300) -> Case:
@@ -138,8 +139,8 @@ def rivals(study: Study) -> None:
     worst: dict[str, dict[tuple[str, str], float]] = {LOCAL: {}, GLOBAL: {}}
     for name, graph in graphs.items():
         for defense in RIVALS:
-            cases = (graph | {"defense": defense, "attack": attack} for attack in HARDEST)
-            outcomes = [_at_both(study, case)[0] for case in cases]
+            cases = [graph | {"defense": defense, "attack": a, "stubbornness": 0} for a in HARDEST]
+            outcomes = study.measure("sparse", cases, 1, first_seed=FIRST_SEED)
             for measure, cells in worst.items():
                 cells[defense, name] = min(outcome.mean(measure) for outcome in outcomes)
     rows = [

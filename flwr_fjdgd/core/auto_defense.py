@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_fjdgd.core.defenses import shortening
+from flwr_fjdgd.core.defenses import points_against, shortening
 from flwr_fjdgd.core.inbox import Inbox
 from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.network import Floats, Neighborhood
@@ -74,7 +74,9 @@ class StaysApart(Screen):
         near = NEAR * inbox.ruler / inbox.edges.conductance  # For a model near zero.
         radius = np.maximum(share * inbox.norms[inbox.receivers], near) + 1e-30
         excess = np.where(inbox.has_come, inbox.from_center, 0) / radius - 1
-        excess[inbox.norms[inbox.rows] < VANISHING * inbox.norms[inbox.receivers]] = 1
+        # Zeros and a flipped sign hold the agent's model near zero, where every message is near.
+        vanishes = inbox.norms[inbox.rows] < VANISHING * inbox.norms[inbox.receivers]
+        excess[vanishes | points_against(inbox)] = 1
         evidence = _gathered(state, APART_RATE * np.minimum(excess, 1), inbox)
         return _trust(evidence), evidence
 

@@ -27,24 +27,12 @@ class Reach(Screen):
 
 
 class Opposed(Screen):
-    """Reject what points against the agent's own message.
-
-    Not against the center: a hostile majority can invert that during the grace rounds, while
-    the agent's own step keeps turning its message back.
-    """
+    """Reject what points against the agent's own message, once the two have had time to mix."""
 
     name = "opposed"
 
     def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Mask, None]:
-        edges, lengths, distances = inbox.edges, inbox.norms.astype(float), inbox.from_center
-        own, other = lengths[edges.receivers], np.where(inbox.heard, lengths[inbox.rows], 0)
-        # The law of cosines gives the distance at which the angle is too wide.
-        too_far = np.sqrt(own**2 + other**2 - 2 * OPPOSED * own * other)
-        at_most = distances + distances[~edges.is_neighbor][edges.receivers]
-        opposed = (own * other > 0) & (at_most > too_far) & _is_past_grace(edges, round)
-        if opposed.any():
-            opposed &= inbox.distances(inbox.own) > too_far
-        return ~opposed, None
+        return ~(points_against(inbox) & _is_past_grace(inbox.edges, round)), None
 
 
 class BoundedConfidence(Screen):
@@ -93,6 +81,21 @@ class Clipping(Screen):
     def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Floats, None]:
         lengths, edges = inbox.distances(inbox.own), inbox.edges
         return shortening(lengths, _median(edges, lengths, inbox.heard & edges.is_neighbor)), None
+
+
+def points_against(inbox: Inbox) -> Mask:
+    """Return which messages point against their receiver's own.
+
+    Not against its center: a hostile majority can invert that in the first rounds, while the
+    agent's own step keeps turning its message back.
+    """
+    edges, lengths, distances = inbox.edges, inbox.norms.astype(float), inbox.from_center
+    own, other = lengths[edges.receivers], np.where(inbox.heard, lengths[inbox.rows], 0)
+    # The law of cosines gives the distance at which the angle is too wide.
+    too_far = np.sqrt(own**2 + other**2 - 2 * OPPOSED * own * other)
+    at_most = distances + distances[~edges.is_neighbor][edges.receivers]
+    opposed = (own * other > 0) & (at_most > too_far)
+    return opposed & (inbox.distances(inbox.own) > too_far) if opposed.any() else opposed
 
 
 def shortening(lengths: Floats, radius: Floats) -> Floats:

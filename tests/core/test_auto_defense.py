@@ -210,3 +210,9 @@ def test_a_backdoor_is_measured(digits):
 def test_check_names_the_weak_spots(fjdgd, graph, said):
     nx.write_edgelist(graph, "graph.txt", data=False)
     assert re.search(said, fjdgd("check", topology="graph.txt", num_agents=8).err)
+
+
+@pytest.mark.parametrize("topology", ["ring", "circulant"])
+def test_a_flipped_sign_cannot_hide_by_holding_the_models_near_zero(topology):
+    case = RING | {"topology": topology, "attack": "sign-flip", "attackers": [4], "num_rounds": 400}
+    assert overall(**case, defense="auto") > overall(**case) + 0.05
