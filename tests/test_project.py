@@ -16,10 +16,11 @@ from flwr_fjdgd import __all__
 from flwr_fjdgd.config import Settings, field_name
 
 ROOT = Path(__file__).parents[1]
+QUICK_COMMAND = re.compile("^fjdgd (?!.*(?:--engine flower|simulations/))(.*)", re.MULTILINE)
 PAGES_WITH_SNIPPETS = [
     str(page.relative_to(ROOT))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if re.search("^(```python|fjdgd )", page.read_text(), re.MULTILINE)
+    if "```python" in page.read_text() or QUICK_COMMAND.search(page.read_text())
 ]
 
 
@@ -44,7 +45,7 @@ def test_the_docs_snippets_run(page, fjdgd):
         if language == "python":
             exec(code, names)
             ran += 1
-        for command in re.findall("^fjdgd (?!.*(?:--engine flower|simulations/))(.*)", code, re.MULTILINE):
+        for command in QUICK_COMMAND.findall(code):
             status, _, err = fjdgd(*shlex.split(command, comments=True))
             assert status == 0, err
             ran += 1

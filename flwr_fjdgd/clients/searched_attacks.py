@@ -99,7 +99,7 @@ class Stealth(LabelFlip):
 class StealthRotation(Stealth):
     """The same, toward the target's own model with its classes rotated."""
 
-    poison = AdversarialClient.poison  # type: ignore[assignment]
+    poison = AdversarialClient.poison
 
     def direction(self, view: View) -> Tensor:
         return with_classes_rotated(self, view.model) - view.model

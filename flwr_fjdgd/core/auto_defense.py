@@ -49,6 +49,7 @@ class BoundedPull(Screen):
         return self.State(np.zeros(len(edges.agents)), np.full(len(edges.agents), np.inf))
 
     def trust(self, inbox: Inbox, state: State, round: int) -> tuple[Floats, State]:
+        assert inbox.center is not None
         if (weight := _test_weight(inbox, round)) and (errors := self.learner.errors(inbox.center)):
             least = np.fmin.reduce([state.least_error, errors.shared, errors.local])
             harm = np.nan_to_num(errors.shared - least - HARM * errors.noise)

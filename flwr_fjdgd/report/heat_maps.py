@@ -16,8 +16,9 @@ def heat_map(measure: str, worst: Mapping[tuple[str, str], float]) -> Chart:
     merits = -values if "rmse" in measure else values
     figure, axes = new_axes(height=min(60, 1.1 + 0.4 * len(rows)))
     image = axes.imshow(merits, cmap="cividis", aspect="auto")
+    is_bright = np.asarray(image.norm(merits)) > 0.55
     for (row, column), value in np.ndenumerate(values):
-        color = "black" if image.norm(merits[row, column]) > 0.55 else "white"
+        color = "black" if is_bright[row, column] else "white"
         axes.text(column, row, shown(value, measure), ha="center", va="center", color=color, size=9)
     axes.set_yticks(range(len(rows)), [textwrap.fill(name, 20) for name in rows], size=9)
     axes.set_xticks(range(len(columns)), [textwrap.fill(name, 11) for name in columns], size=9)

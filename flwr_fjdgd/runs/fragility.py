@@ -31,11 +31,11 @@ def weak_spots(network: Network, names: Sequence[str]) -> Iterator[str]:
             )
 
 
-def _single_cuts(graph: nx.Graph) -> list[tuple[int, ...]]:
+def _single_cuts(graph: nx.Graph) -> Sequence[tuple[int, ...]]:
     return [(agent,) for agent in nx.articulation_points(graph)][:200]
 
 
-def _pair_cuts(graph: nx.Graph) -> list[tuple[int, ...]]:
+def _pair_cuts(graph: nx.Graph) -> Sequence[tuple[int, ...]]:
     """A large graph is searched from as many of its agents as there is time for."""
     single, cuts = set(nx.articulation_points(graph)), []
     starts = sorted(graph.nodes - single, key=graph.degree)[

@@ -119,7 +119,11 @@ class Task(Learner):
     def errors(self, messages: Tensor) -> Errors:
         everyone, local = np.arange(len(self.agents)), self.local_models
         shared = self._probe.errors(self.candidates(messages, everyone, everyone)[0])
-        return Errors(shared, shared * np.nan if local is None else self._probe.errors(local), self._probe.chance)
+        return Errors(
+            shared,
+            shared * np.nan if local is None else self._probe.errors(local),
+            self._probe.chance,
+        )
 
     @cached_property
     def _probe(self) -> probe.Probe:

@@ -1,7 +1,7 @@
 """An app's evaluate function as the test of neighbors' models."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from flwr.app import ArrayRecord, Context, RecordDict
@@ -17,7 +17,10 @@ LOSS = re.compile(r"loss|err|mse|mae", re.IGNORECASE)
 
 def error_in(reply: RecordDict) -> tuple[float, bool] | None:
     """Return the first accuracy's complement or else the first loss, and whether it is a rate."""
-    records = (*reply.metric_records.values(), *reply.config_records.values())
+    records: list[Mapping[str, object]] = [
+        *reply.metric_records.values(),
+        *reply.config_records.values(),
+    ]
     numbers = [(k, float(v)) for r in records for k, v in r.items() if isinstance(v, int | float)]
     for key, value in numbers:
         if ACCURACY.search(key) and not value < 0 and not value > 100:
