@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := --numprocesses 2 --dist loadfile -m "not flower"
+QUICK := --numprocesses 2 --dist loadfile -m "not flower and not slow"
 
 .PHONY: run test test-quick test-floors lint install
 
@@ -12,7 +12,7 @@ run: install
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-# Without the tests on real Flower, which take nearly all of the time.
+# Without the tests on real Flower and a few slow ones, which take nearly all of the time.
 test-quick: install
 	$(BIN)/pytest $(QUICK)
 

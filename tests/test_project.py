@@ -35,6 +35,7 @@ def test_the_flower_app_and_the_docs_list_every_setting():
 
 
 @pytest.mark.parametrize("page", PAGES_WITH_SNIPPETS)
+@pytest.mark.slow
 def test_the_docs_snippets_run(page, fjdgd):
     """A `py` block is a fragment, and commands that start Flower have tests of their own."""
     blocks = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
@@ -80,6 +81,7 @@ def test_the_custom_attack_example_is_stopped_by_the_defense(fjdgd):
     assert defended["global-test-accuracy"] > plain["global-test-accuracy"] + 0.1
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_run_in_quick_mode(mnist_dir, tmp_path, monkeypatch):
     options = ["--quick", "--data-dir", str(mnist_dir), "--out", str(tmp_path)]
     monkeypatch.setattr(sys, "argv", ["paper", *options])

@@ -62,6 +62,7 @@ def test_with_no_attacker_it_costs_next_to_nothing_and_suspects_nobody(digits, c
 
 @pytest.mark.parametrize("attack", ["noise", "sign-flip", "zeros", "constant", "permute-classes"])
 @pytest.mark.parametrize("from_round", [1, 60])
+@pytest.mark.slow
 def test_on_a_ring_blunt_attacks_cost_no_more_than_cutting_them_off(digits, attack, from_round):
     attacked = digits | {"attack": attack, "attackers": "2,7", "attack_from_round": from_round}
     cut_off = overall(**attacked, known_attackers="2,7")

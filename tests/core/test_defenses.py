@@ -129,6 +129,7 @@ def test_no_message_puts_a_non_finite_value_into_an_honest_model(defense, model,
     assert not is_exact or run.summary["suspects"] == run.summary["attackers"]
 
 
+@pytest.mark.slow
 def test_on_mnist_the_recommended_defense_finds_and_stops_the_papers_attackers(mnist_dir):
     settings = {
         "dataset": "mnist",

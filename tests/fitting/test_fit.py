@@ -112,6 +112,7 @@ def test_the_rows_that_judge_neither_train_nor_tune(tmp_path, monkeypatch):
         assert not np.allclose(before[~is_judged], after[~is_judged], atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_true_gains():
     sites = pd.concat(
         true_gains(*simulated_sites(seed, SIZES, 0.2, False), False) for seed in (50, 51, 52)

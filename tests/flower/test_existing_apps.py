@@ -367,6 +367,7 @@ def test_with_a_full_tie_a_round_is_one_call(grid_for):
     assert sorted(grid.app.calls) == [(round, agent) for round in range(1, 5) for agent in range(3)]
 
 
+@pytest.mark.slow
 def test_weighting_by_examples_ends_at_fedavgs_model(grid_for):
     expected = strategies.FedAvg().start(grid_for(nodes=4), record(ZERO), 2).arrays["w"].numpy()
     strategy = FJDGD("ring", 0, weighting="examples", gossip_steps=40)
@@ -396,6 +397,7 @@ def test_a_defense_does_not_shut_out_a_node_with_little_data(grid_for, defense, 
     assert_allclose(weights(defended), weights(plain), rtol=0.11)
 
 
+@pytest.mark.slow
 def test_auto_tests_neighbors_with_the_evaluate_function_or_says_that_it_cannot(grid_for):
     """The attacker's model is as near as an honest one, but wrong in the one entry that counts."""
     app = ClientApp(mods=[fjdgd_mod])

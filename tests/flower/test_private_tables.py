@@ -58,6 +58,7 @@ def test_a_mismatch_is_named_and_no_cell_is_quoted(tmp_path, spoil, message):
         train(tmp_path, spoil)
 
 
+@pytest.mark.slow
 def test_nodes_that_share_no_rows_get_the_models_of_fit(tmp_path):
     sites().to_csv(tmp_path / "pooled.csv", index=False)
     fitted = fit({"dataset": str(tmp_path / "pooled.csv")})

@@ -52,6 +52,7 @@ def latest(folder):
     )
 
 
+@pytest.mark.slow
 def test_kills_and_interrupts_change_nothing_bit_for_bit(tmp_path, unbroken):
     command = [sys.executable, "-m", "flwr_fjdgd", "run", "--resume", "--out", tmp_path]
     command += [f"--set={key}={value}" for key, value in EVERYTHING.items()]
@@ -138,7 +139,9 @@ def test_a_folder_in_format_1_opens_and_resumes(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["defended", "exact-diffusion", "local", "naive", "fedavg"])
-def test_each_part_resumes_from_format_1(tmp_path, name):
+def test_each_part_resumes_from_format_1(tmp_path, name, monkeypatch):
+    # The stored rounds went by the median of four neighbors, so the fresh run must too.
+    monkeypatch.setattr("flwr_fjdgd.core.defenses.BoundedConfidence.few_neighbors", 0)
     shutil.copytree(Path(__file__).with_name("format-1-parts") / name, tmp_path, dirs_exist_ok=True)
     config = Run.load(tmp_path).summary["config"]
     with pytest.raises(InputError, match="has done 8 rounds"):  # So it does not just start over.
