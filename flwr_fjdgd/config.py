@@ -186,6 +186,12 @@ class Settings(BaseModel):
 
     # Transport and faults
     transport: Literal["relay", "direct"] = _setting("relay", "How messages travel under Flower.")
+    compression: Literal["none", "int8", "sign"] = _setting(
+        "none", "How messages to neighbors are shortened."
+    )
+    stragglers: Literal["wait", "last-message"] = _setting(
+        "wait", "What a node on direct links does about a slow neighbor."
+    )
     drop_rate: Fraction = _setting(0.0, "Chance that a message is lost.")
     neighbor_timeout: Positive = _setting(60.0, "Seconds before a silent node is left out.")
     min_nodes: Count = _setting(0, "Nodes to wait for at the start. 0: those that are there.")

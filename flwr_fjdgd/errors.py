@@ -10,6 +10,13 @@ class InputError(ValueError):
     exit_status = 2
 
 
+class MissingColumn(InputError):
+    def __init__(self, cause: str, hint: str = "") -> None:
+        """The hint names the table's columns, which are cells if it has no header."""
+        super().__init__(f"{cause} {hint}")
+        self.without_cells = cause
+
+
 class RunError(RuntimeError):
     """A run that started and could not finish."""
 

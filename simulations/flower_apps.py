@@ -11,7 +11,8 @@ import tomli_w
 from flwr_fjdgd.config import Scalar, Settings
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.launch.scaffold import write_app
-from flwr_fjdgd.launch.superlink import SuperLink, free_port
+from flwr_fjdgd.launch.superlink import SuperLink
+from flwr_fjdgd.links.addresses import free_port
 
 ROOT = Path(__file__).parents[1]
 
@@ -55,11 +56,14 @@ class Deployment(SuperLink):
         self.app = self.home / "app"
         write_app(self.app, Settings())
 
-    def add_node(self, **config: Scalar) -> subprocess.Popen[bytes]:
-        """Closing the returned process's `stdin` kills the node, as a crash would."""
+    def add_node(self, via: int = 0, **config: Scalar) -> subprocess.Popen[bytes]:
+        """Closing the returned process's `stdin` kills the node, as a crash would.
+
+        `via` is a port that leads to the SuperLink's.
+        """
         pairs = (f"{key.replace('_', '-')}={json.dumps(value)}" for key, value in config.items())
         return self.spawn(
-            *("flower-supernode", "--insecure", "--superlink", f"127.0.0.1:{self.port}"),
+            *("flower-supernode", "--insecure", "--superlink", f"127.0.0.1:{via or self.port}"),
             *("--host", "127.0.0.1", "--port", str(free_port()), "--node-config", " ".join(pairs)),
         )
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from flwr_fjdgd.core.channels import Channels, Rows
+from flwr_fjdgd.core.compression import Encoder
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.mixer import Mixer
@@ -24,6 +25,7 @@ class Pipeline(NamedTuple):
     start: Tensor
     rule: Rule
     channels: Channels
+    encoder: Encoder
     mixer: Mixer
     stubbornness: Tensor
     chooser: Stubbornness
@@ -92,18 +94,19 @@ class FJDGDClient:
         assert self._message
         return self._message.public
 
-    def mix(self, mail: Sequence[Mail], exchange: int, absence: Absence | None) -> Tensor:
-        """Screen and mix the block's own messages with those from outside it."""
-        own = self.message()
+    def mix(
+        self, own: Tensor, mail: Sequence[Mail], exchange: int, absence: Absence | None
+    ) -> Tensor:
+        """Screen and mix the block's `own` messages, as decoded, with those from outside it."""
         if not self.pipeline.channels.width:
             return own
-        return self.pipeline.mixer.mix(own, mail, self.round, exchange, absence)
+        mixed = self.pipeline.mixer.mix(own, mail, self.round, exchange, absence)
+        return mixed if own is self.message() else mixed + (self.message() - own)
 
-    def pass_on(self, mixed: Tensor, absence: Absence | None) -> Tensor:
+    def pass_on(self, mixed: Tensor, absence: Absence | None) -> None:
         """Make one exchange's mix the next one's message."""
         assert self._message
         self._post(self._message._replace(public=mixed), absence)
-        return self.message()
 
     def update(self, mixed: Tensor, absence: Absence | None) -> None:
         """Finish the round."""
@@ -131,6 +134,7 @@ class FJDGDClient:
         return {
             "rule": self.state,
             "stubbornness": self.stubbornness,
+            "encoder": self.pipeline.encoder.state,
             "mixer": self.pipeline.mixer.state,
             "reviews": {review.name: review.state for review in self.pipeline.reviews},
             "pending": self._pending,
@@ -146,7 +150,7 @@ class FJDGDClient:
     def set_state(self, state: Mapping[str, Any], round: int) -> None:
         self.round, self.state, self.stubbornness = round, state["rule"], state["stubbornness"]
         self._pending, self._message = state["pending"], state["message"]
-        self.pipeline.mixer.state = state["mixer"]
+        self.pipeline.encoder.state, self.pipeline.mixer.state = state["encoder"], state["mixer"]
         self._show_models()
         for review in self.pipeline.reviews:
             review.state = state["reviews"][review.name]

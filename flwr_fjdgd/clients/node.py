@@ -31,6 +31,7 @@ class Node:
         self.agents = np.sort(np.concatenate([client.agents for client in self.clients]))
         self.rule = self.clients[0].pipeline.rule
         self.width = self.clients[0].pipeline.channels.width  # Of a message.
+        self.codec = self.clients[0].pipeline.encoder.codec
         self.exchanges = exchanges  # In a round.
         self.participation = participation
         self.round = 0  # The last one begun.
@@ -45,11 +46,24 @@ class Node:
     def absence(self) -> Absence | None:
         return self.participation.absence(self.round) if self.participation else None
 
+    @property
+    def first_copy(self) -> Tensor:
+        """An agent's public copy before its first compressed message."""
+        pipeline = self.clients[0].pipeline
+        return pipeline.channels.as_row(pipeline.start[:1])
+
     def send(self, round: int | None = None) -> list[Mail]:
         """Begin the next round, or a later one if this node has fallen behind."""
         self.round, self.exchange = round or self.round + 1, 1
         absence = self.absence
-        return self._mail([client.send(self.round, absence) for client in self.clients], absence)
+        for client in self.clients:
+            client.send(self.round, absence)
+        return self._post(absence)
+
+    def mail(self) -> list[Mail]:
+        """Return what each client sends in the exchange under way."""
+        pairs = zip(self.clients, self._uncompressed_mail(), strict=True)
+        return [client.pipeline.encoder.sent(mail) for client, mail in pairs]
 
     def receive(self, mail: Sequence[Mail] = (), absence: Absence | None = None) -> list[Mail]:
         """Take in the mail from other nodes, and return the next exchange's if there is one.
@@ -60,8 +74,9 @@ class Node:
         mixes = self._from_server(mail) if self.rule.needs_server else self._mix(mail, absence)
         if self.exchange < self.exchanges:
             self.exchange += 1
-            pairs = zip(self.clients, mixes, strict=True)
-            return self._mail([client.pass_on(mixed, absence) for client, mixed in pairs], absence)
+            for client, mixed in zip(self.clients, mixes, strict=True):
+                client.pass_on(mixed, absence)
+            return self._post(absence)
         for client, mixed in zip(self.clients, mixes, strict=True):
             client.update(mixed, absence)
         self.exchange, self._lies = 0, self._lies if absence else None
@@ -71,24 +86,32 @@ class Node:
     def _close_round(self) -> None:
         """Subclasses score the models here."""
 
-    def _mail(self, truths: list[Tensor], absence: Absence | None) -> list[Mail]:
-        mail = [Mail(c.agents, rows) for c, rows in zip(self.clients, truths, strict=True)]
+    def _post(self, absence: Absence | None) -> list[Mail]:
         if self.adversary and self.width:
-            last, mail[-1] = self._lies, lies(self.adversary, self.honest)
-            if absence and last is not None and mail[-1].targets is None:
-                repeated = select(absence.now[self.adversary.agents], last, mail[-1].values)
-                mail[-1] = mail[-1]._replace(values=repeated)
-            self._lies = mail[-1].values
+            last, told = self._lies, lies(self.adversary, self.honest)
+            self._lies = told.values
+            if absence and last is not None and told.targets is None:
+                self._lies = select(absence.now[self.adversary.agents], last, told.values)
+        if self.codec:
+            for client, mail in zip(self.clients, self._uncompressed_mail(), strict=True):
+                client.pipeline.encoder.encode(mail, absence and absence.now[client.agents])
+        return self.mail()
+
+    def _uncompressed_mail(self) -> list[Mail]:
+        mail = [Mail(client.agents, client.message()) for client in self.clients]
+        if self.adversary and self._lies is not None:
+            targets = targets_of(self.adversary, self.honest)
+            mail[-1] = Mail(self.adversary.agents, self._lies, targets)
         return mail
 
     def _mix(self, mail: Sequence[Mail], absence: Absence | None) -> list[Tensor]:
-        inboxes = [mail] * len(self.clients)
-        if self.adversary and self._lies is not None:
-            told = Mail(self.adversary.agents, self._lies, targets_of(self.adversary, self.honest))
-            truths = [Mail(self.honest.agents, self.honest.message())] if self.honest else []
-            inboxes = [[*mail, told]] * len(truths) + [[*mail, *truths, told]]
-        pairs = zip(self.clients, inboxes, strict=True)
-        return [client.mix(each, self.exchange, absence) for client, each in pairs]
+        """Attackers mix their true messages with everyone's, their accomplices' lies included."""
+        sent, mixes = self.mail(), []
+        if honest := self.honest:
+            mixes.append(honest.mix(sent[0].values, [*mail, *sent[1:]], self.exchange, absence))
+        if liar := self.adversary:
+            mixes.append(liar.mix(liar.message(), [*mail, *sent], self.exchange, absence))
+        return mixes
 
     def _from_server(self, mail: Sequence[Mail]) -> list[Tensor]:
         """With no word from the server, agents keep their own."""
@@ -130,5 +153,7 @@ def in_agent_order(mail: Sequence[Mail]) -> Mail:
     if len(mail) == 1:
         return mail[0]
     senders: Indices = np.concatenate([each.senders for each in mail])
-    order = senders.argsort()
-    return Mail(senders[order], torch.cat([each.values for each in mail])[order])
+    changes = [each.changes for each in mail if each.changes is not None]
+    values = torch.cat([each.values for each in mail])
+    joined = Mail(senders, values, changes=np.concatenate(changes) if changes else None)
+    return joined.take(senders.argsort())

@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 
 from flwr_fjdgd.clients import attacks, searched_attacks
 from flwr_fjdgd.clients.adversarial import AdversarialClient, overrides
@@ -15,6 +16,7 @@ from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core import auto_defense, defenses, rival_defenses, rules, server_rules
 from flwr_fjdgd.core.aggregators import Aggregator, Median, TrimmedMean
 from flwr_fjdgd.core.channels import Channels
+from flwr_fjdgd.core.compression import Codec, Compressor, Encoder, Int8, Sign
 from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.mixed_effects import MixedEffects
@@ -67,6 +69,7 @@ DEFENSES: dict[str, tuple[type[Screen | Aggregator], ...]] = {
     "nna": (rival_defenses.NearestNeighbors,),
     "balance": (rival_defenses.Balance,),
 }
+CODECS: dict[str, type[Codec]] = {"int8": Int8, "sign": Sign}
 ATTACKS: dict[str, type[AdversarialClient]] = {
     "none": AdversarialClient,
     "noise": attacks.Noise,
@@ -95,7 +98,7 @@ ATTACKS: dict[str, type[AdversarialClient]] = {
 
 def options(kind: type[T], settings: Settings, **others: Any) -> T:
     """Fill a dataclass with the settings of the same names."""
-    names = (field.name for field in fields(kind) if field.name not in others)  # type: ignore[arg-type]
+    names = {field.name for field in fields(kind)} & Settings.model_fields.keys() - others.keys()  # type: ignore[arg-type]
     return kind(**{name: getattr(settings, name) for name in names}, **others)
 
 
@@ -209,12 +212,22 @@ def _is_one_step(settings: Settings) -> bool:
     return settings.local_epochs <= (0 if settings.batch_size else 1)
 
 
-def channels_of(settings: Settings, layout: Layout, agents: int, is_app: bool) -> Channels:
+def sends_count(settings: Settings, is_app: bool) -> bool:
     """Where a round trains longer on more examples, weights and defenses need their numbers."""
     rule = rule_of(settings)
     is_wanted = _weighs_examples(settings) or (uses_graph(rule) and settings.defense != "none")
-    has_count = is_wanted and (is_app or not _is_one_step(settings))
-    return Channels(rule_of(settings), layout, agents, has_count)
+    return is_wanted and (is_app or not _is_one_step(settings))
+
+
+def channels_of(settings: Settings, layout: Layout, agents: int, is_app: bool) -> Channels:
+    return Channels(rule_of(settings), layout, agents, sends_count(settings, is_app))
+
+
+def codec_of(settings: Settings, width: int, dtype: torch.dtype, has_count: bool) -> Codec | None:
+    """Only what goes to neighbors is compressed."""
+    kind = CODECS.get(settings.compression)
+    is_sent = uses_graph(rule_of(settings)) and width > has_count
+    return kind(width, dtype, exact=has_count) if kind and is_sent else None
 
 
 def check_needs(settings: Settings, is_app: bool = False) -> None:
@@ -225,6 +238,7 @@ def check_needs(settings: Settings, is_app: bool = False) -> None:
         "max-norm": settings.max_norm,
         "known-attackers": settings.known_attackers,
         "early-stopping": settings.early_stopping,
+        "stragglers": settings.stragglers != "wait",
         "fraction-train": settings.fraction_train < 1,
     }
     is_one_step = _is_one_step(settings)
@@ -244,6 +258,9 @@ def check_needs(settings: Settings, is_app: bool = False) -> None:
             and _weighs_examples(settings)
             and (is_app or not is_one_step)
         ),
+        "needs the exact mean over all agents. Remove compression.": (
+            rule.needs_consensus and settings.compression != "none"
+        ),
         "ties whole models. Remove private-keys.": rule.needs_consensus and settings.private_keys,
         "needs a round's step to be one gradient. Remove local-epochs.": (
             rule.needs_gradients and not is_one_step
@@ -257,6 +274,11 @@ def check_needs(settings: Settings, is_app: bool = False) -> None:
     for conflict, applies in conflicts.items():
         if applies:
             raise InputError(f"{settings.flat()['algorithm']} {conflict}")
+    if settings.stragglers != "wait" and settings.transport != "direct":
+        raise InputError(
+            f"stragglers={settings.stragglers} needs transport=direct. On the relay, lower "
+            "neighbor-timeout to leave a slow node out."
+        )
 
 
 def exchanges_of(settings: Settings) -> int:
@@ -332,10 +354,12 @@ def _pipeline(
     edges = Neighborhood(network, learner.agents)
     counting = WeightedMixer if _weighs_examples(settings) else CountingMixer
     mixer, defense = counting if has_count else Mixer, defense_of(settings, learner, hostile_weight)
+    codec = codec_of(settings, channels.width, start.dtype, has_count)
     return Pipeline(
         start,
         rule,
         channels,
+        Compressor(codec, channels.as_row(start)) if codec else Encoder(),
         mixer(edges, center, _screens(settings, names), defense, exchanges_of(settings)),
         start.new_tensor(first_stubbornness(settings, len(names))[learner.agents, None]),
         _chooser(settings, rule, learner),

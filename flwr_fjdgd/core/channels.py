@@ -66,3 +66,7 @@ class Channels:
         """Return rows with these models in the first channel, and zeros in any other."""
         first, rest = models[:, : self.model_width], sum(self.widths.values()) - self.model_width
         return pad(first, (0, rest)) if rest else first
+
+    def as_row(self, models: Tensor) -> Tensor:
+        """The same, with room for the number of examples."""
+        return pad(self.as_message(models), (0, int(self.has_count)))

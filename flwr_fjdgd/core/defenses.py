@@ -32,7 +32,8 @@ class Opposed(Screen):
     name = "opposed"
 
     def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Mask, None]:
-        return ~(points_against(inbox) & _is_past_grace(inbox.edges, round)), None
+        is_judged = _is_past_grace(inbox.edges, round)
+        return ~(is_judged & points_against(inbox) if is_judged.any() else is_judged), None
 
 
 class BoundedConfidence(Screen):

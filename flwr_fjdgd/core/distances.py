@@ -1,12 +1,12 @@
 """Distances along many edges in one pass, without gathering a copy of each edge's message."""
 
-import numba
 import numpy as np
 
+from flwr_fjdgd.core.compiling import compiled
 from flwr_fjdgd.core.network import Floats, Indices
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def row_distances(left: Floats, left_rows: Indices, right: Floats, right_rows: Indices) -> Floats:
     squares = np.empty(len(left_rows), left.dtype)
     for pair in range(len(squares)):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
@@ -19,16 +20,24 @@ ROUNDING = 1e-5  # Distances below this share of a model's norm say nothing.
 COMPILED_EDGES = 200  # From here on a compiled loop repays its loading.
 GATHERED_NUMBERS = 2**22
 
+Bytes = NDArray[np.uint8]
+
 
 class Mail(NamedTuple):
     """A row of `values` for each sender, meant for all its neighbors.
 
     With `targets`, there is a row for each target instead, which all the senders give it.
+    Compressed mail has the `changes` that a carrier sends, and its values are what they decode to.
     """
 
     senders: Indices
     values: Tensor
     targets: Indices | None = None
+    changes: Bytes | None = None
+
+    def take(self, rows: Indices) -> "Mail":
+        changes = None if self.changes is None else self.changes[rows]
+        return Mail(self.senders[rows], self.values[rows], changes=changes)
 
 
 def well_formed(values: object, rows: int, like: Tensor) -> Tensor:
@@ -82,7 +91,7 @@ class Inbox:
         row_of = np.full(edges.network_size, -1)
         row_of[edges.agents] = np.arange(len(own))
         rows, parts, start = row_of[edges.senders], [own], len(own)
-        for senders, values, targets in mail:
+        for senders, values, targets, _ in mail:
             keys = senders if targets is None else targets
             row_of.fill(-1)
             row_of[keys] = np.arange(start, start + len(keys))
@@ -143,10 +152,13 @@ class Inbox:
 
     def mix(self) -> Tensor:
         """xᵢ + Σ wᵢⱼ·trustᵢⱼ·(xⱼ − xᵢ), over the messages in use."""
-        edges, weights = self.edges, self.weights
-        if self.trust is not None:
-            weights = weights * self.trust
-            weights[~edges.is_neighbor] += 1 - edges.total(weights)
+        return self.mix_by(self.weights if self.trust is None else self.weights * self.trust)
+
+    def mix_by(self, weights: Floats) -> Tensor:
+        """The same with other weights. What they lack of 1 goes to the agent's own message."""
+        edges = self.edges
+        if weights is not self.weights:
+            weights = weights + ~edges.is_neighbor * (1 - edges.total(weights))[edges.receivers]
         rows = np.where(self.heard, self.rows, edges.receivers)
         return weighted_sums(self.table, rows, weights, edges.offsets)
 

@@ -34,6 +34,8 @@ class MixerState(NamedTuple):
 
 
 class Mixer:
+    has_fixed_weights = True
+
     def __init__(
         self,
         edges: Neighborhood,
@@ -53,7 +55,8 @@ class Mixer:
             {screen.name: screen.start(edges) for screen in self.screens},
         )
         is_whole = len(edges.agents) == edges.network_size and len(edges.weights) == 1
-        self._full_mix = _full_mix(edges, center) if is_whole and not (screens or defense) else None
+        is_plain = is_whole and self.has_fixed_weights and not (screens or defense)
+        self._full_mix = _full_mix(edges, center) if is_plain else None
 
     def mix(
         self, own: Tensor, mail: Sequence[Mail], round: int, exchange: int, absence: Absence | None
@@ -113,9 +116,7 @@ class Mixer:
 class CountingMixer(Mixer):
     """For messages whose last column is their sender's number of examples, n."""
 
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
-        self._full_mix = None
+    has_fixed_weights = False
 
     def mix(self, own: Tensor, *others: Any) -> Tensor:
         return torch.cat([super().mix(own, *others), own[:, -1:]], dim=1)

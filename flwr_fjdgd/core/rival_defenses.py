@@ -8,7 +8,7 @@ from torch import Tensor
 from flwr_fjdgd.core.aggregators import Aggregator
 from flwr_fjdgd.core.defenses import shortening
 from flwr_fjdgd.core.edge_counts import Fate
-from flwr_fjdgd.core.inbox import Inbox, weighted_sums
+from flwr_fjdgd.core.inbox import Inbox
 from flwr_fjdgd.core.network import Floats, Mask
 from flwr_fjdgd.core.screens import Screen
 
@@ -67,7 +67,4 @@ class Balance(Screen, Aggregator):
 
     def mix(self, inbox: Inbox) -> Tensor:
         edges, accepted = inbox.edges, inbox.heard & inbox.edges.is_neighbor
-        weights = accepted / np.maximum(2 * edges.total(accepted), 1)[edges.receivers]
-        weights[~edges.is_neighbor] = 1 - edges.total(weights)
-        rows = np.where(accepted, inbox.rows, edges.receivers)
-        return weighted_sums(inbox.table, rows, weights, edges.offsets)
+        return inbox.mix_by(accepted / np.maximum(2 * edges.total(accepted), 1)[edges.receivers])

@@ -3,25 +3,25 @@
 import atexit
 import gc
 import json
-import re
 from collections.abc import Mapping
-from functools import lru_cache
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
-from flwr.app import Context, Message
+from flwr.app import ArrayRecord, Context, Message
 from flwr.clientapp import ClientApp
 from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
-from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.protocol.host import STATE, Host, is_simulated
-from flwr_fjdgd.flower.protocol.records import MODELS, TABLES, to_record
+from flwr_fjdgd.flower.private_table import PrivateTable, refuse_as_shared
+from flwr_fjdgd.flower.protocol.host import Host, is_simulated
+from flwr_fjdgd.flower.protocol.records import MODELS, STATE, TABLES, to_record
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.data import load_dataset, load_table
-from flwr_fjdgd.runs.planning import check_device
+from flwr_fjdgd.runs.devices import check_device
 from flwr_fjdgd.runs.summary import Facts, make_run
 from flwr_fjdgd.tasks.dataset import Dataset
 
@@ -46,29 +46,34 @@ class TaskHost(Host):
 
     def introduce(self, settings: Settings) -> None:
         if settings.is_table:
-            table = _table(*self._source(settings))
+            with self._confidential():
+                table = _table(*self._source(settings))
             self.reply.agents, self.reply.profile = table.names, table.profile.model_dump()
 
-    def _source(self, settings: Settings) -> tuple[str, str, str | None]:
-        """Return the settings that shape the data, a table's path, and who owns that table."""
-        config, flat = self.context.node_config, settings.flat()
-        shaping = json.dumps({key: flat[key] for key in DATA_SETTINGS})
-        if settings.dataset != "private":
-            return shaping, settings.dataset, None
-        if "data" not in config or self.name is None:
-            raise InputError(
-                "dataset=private needs each SuperNode started with "
-                "--node-config \"name='NAME' data='PATH'\"."
-            )
-        return shaping, str(config["data"]), self.name
+    @cached_property
+    def _private(self) -> PrivateTable | None:
+        dataset = self.setup.settings.get("dataset") or self.plan.settings.dataset
+        config = self.context.node_config
+        return PrivateTable.of(config, self.name) if dataset == "private" else None
+
+    def _confidential(self) -> AbstractContextManager[None]:
+        return self._private.confidential() if self._private else nullcontext()
+
+    def _source(self, settings: Settings) -> tuple[str, PrivateTable | None]:
+        """Return the settings that shape the data, and the node's table if that is the data."""
+        if settings.is_table and not self._private:
+            refuse_as_shared(settings.dataset, self.context.node_config)
+        flat = settings.flat()
+        return json.dumps({key: flat[key] for key in DATA_SETTINGS}), self._private
 
     def build(self, state: Mapping[str, Tensor] | None) -> Node:
         setup, settings = self.setup, self.plan.settings
         key = (setup.key, tuple(setup.agents))
         node = _NODES.get(key)
         if node is None or (node.round and not state):
-            check_device(settings)
-            dataset = _dataset(*self._source(settings), json.dumps(setup.encoding))
+            check_device(settings.device, is_simulated())
+            with self._confidential():
+                dataset = _dataset(*self._source(settings), json.dumps(setup.encoding))
             node = _NODES[key] = self.plan.task_node(self.agents, dataset)
             node.warm_up()
         if settings.step_size != "auto":
@@ -98,7 +103,7 @@ class TaskHost(Host):
         elif self.instruction.collect:
             self._finish(node)
         elif node.evaluation_seconds:  # Should this node die, the server has its curve so far.
-            self.content[TABLES] = to_record({"metrics": node.history[self._rows_told :]})
+            self.content[TABLES] = self._told({"metrics": node.history[self._rows_told :]}, node)
         self.reply.evaluation_seconds = node.evaluation_seconds
 
     def _finish(self, node: TaskNode) -> None:
@@ -106,8 +111,8 @@ class TaskHost(Host):
         if node.round < settings.num_rounds:  # Stopped early, to be resumed.
             return
         tables, models = node.results(), node.models()
-        self.content[TABLES] = to_record(tables)
-        is_private = settings.dataset == "private"
+        self.content[TABLES] = self._told(tables, node)
+        is_private = self._private is not None
         if settings.collect_models and self.shares_models(by_default=not is_private):
             self.content[MODELS] = to_record(models)
         if is_private or MODELS not in self.content:
@@ -117,29 +122,30 @@ class TaskHost(Host):
         """Write a run folder of this node's own agents."""
         if self.folder and not is_simulated():
             facts = Facts.of(node, self.setup.encoding)
-            run = make_run(self.plan, facts, tables, models, None, [], node.agents.tolist())
+            with self._confidential():
+                run = make_run(self.plan, facts, tables, models, None, [], node.agents.tolist())
             write_run(run, self.folder, report=False)
             self.reply.notes.append(f"Node {self.name!r} has saved its models in {self.folder}.")
 
-    def redact(self, text: str) -> str:
-        if "data" not in self.context.node_config:
-            return text
-        # What follows a line number may quote a cell of the private table.
-        return re.sub(r"(\bline \d+)\b.+", r"\1: see the node's log.", text)
+    def _told(self, tables: dict[str, Tensor], node: TaskNode) -> ArrayRecord:
+        return to_record(self._private.fit_to_tell(tables, node) if self._private else tables)
 
 
 _NODES: dict[tuple[str, tuple[int, ...]], TaskNode] = {}
 
 
 @lru_cache(1)
-def _table(settings: str, path: str, owner: str | None) -> "TableData":
-    return load_table(Settings.parse(json.loads(settings)), path, owner)
+def _table(shaping: str, own: PrivateTable | None) -> "TableData":
+    settings = Settings.parse(json.loads(shaping))
+    if own:
+        return load_table(settings, own.path, own.name, own.reading(settings))
+    return load_table(settings, settings.dataset)
 
 
 @lru_cache(1)
-def _dataset(settings: str, path: str, owner: str | None, encoding: str) -> Dataset:
-    if not (parsed := Settings.parse(json.loads(settings))).is_table:
-        return load_dataset(parsed)[0]
+def _dataset(shaping: str, own: PrivateTable | None, encoding: str) -> Dataset:
+    if not (settings := Settings.parse(json.loads(shaping))).is_table:
+        return load_dataset(settings)[0]
     from flwr_fjdgd.tables.encoding import Encoding  # Only tables need pandas.
 
-    return _table(settings, path, owner).dataset(Encoding.model_validate_json(encoding))
+    return _table(shaping, own).dataset(Encoding.model_validate_json(encoding))

@@ -5,6 +5,7 @@ from flwr.app import Context, Message
 from flwr_fjdgd.flower.apps.dialects import dialect_of
 from flwr_fjdgd.flower.apps.host import App, AppHost
 from flwr_fjdgd.flower.protocol.records import own_records_hidden
+from flwr_fjdgd.flower.protocol.storage import large_state_on_disk
 
 
 def fjdgd_mod(message: Message, context: Context, call_next: App) -> Message:
@@ -16,5 +17,5 @@ def fjdgd_mod(message: Message, context: Context, call_next: App) -> Message:
     """
     if api := dialect_of(message.content):
         return AppHost(message, api, context, call_next).answer()
-    with own_records_hidden(context.state):
+    with large_state_on_disk(context.state), own_records_hidden(context.state):
         return call_next(message, context)

@@ -54,7 +54,8 @@ class FJDGD(PeerStrategy, FedAvg):
     train_metrics, evaluate_metrics : dict of int to dict of str to MetricRecord
         Each honest agent's metrics, by round and then by agent.
     neighbors : dict
-        `suspects`, `distrust`, `invalid-messages` and `missed`, as in summary.json.
+        `suspects`, `distrust`, `invalid-messages`, `missed`, `reused-messages` and
+        `carried-bytes`, as in summary.json.
     """
 
     def __init__(

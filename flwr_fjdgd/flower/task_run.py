@@ -1,5 +1,6 @@
 """The built-in app's run, whose nodes host blocks of agents and score them themselves."""
 
+import math
 import time
 import warnings
 from collections import defaultdict
@@ -12,7 +13,7 @@ from flwr.serverapp import Grid
 from torch import Tensor
 
 from flwr_fjdgd.clients import task_node
-from flwr_fjdgd.clients.parts import options
+from flwr_fjdgd.clients.parts import options, sends_count
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.theory import Smoothness
@@ -32,7 +33,6 @@ from flwr_fjdgd.runs.summary import Facts, make_run
 from flwr_fjdgd.tables.options import TableOptions
 
 SETUP_SECONDS = 3600.0
-LONGEST_RUN_SECONDS = 12 * 3600.0  # Flower's messages live no longer.
 STRETCH_SECONDS = 5.0  # How long a node that needs no mail trains between reports.
 SCORING_SECONDS = 60.0  # By so much one node's final scores may lag another's.
 
@@ -83,7 +83,7 @@ class TaskRun:
     def _train_over_links(self, rounds: int) -> list[Answer]:
         """One message lasts the whole run, and brings back the results."""
         federation, started = self._session.federation, time.perf_counter()
-        federation.timeout = LONGEST_RUN_SECONDS
+        federation.timeout = math.inf
         federation.patience += SCORING_SECONDS
         answers = self._session.ask(until=self._settings.num_rounds, **ENDING)
         self._timings.append(Timing(rounds, time.perf_counter() - started, _evaluating(answers)))
@@ -158,7 +158,8 @@ class TaskRun:
         session, answers = self._session, self._ask_everyone()
         settings = self._settings
         self._facts = Facts.model_validate(answers[0].reply.facts)
-        session.width = self._facts.message_bytes // np.dtype(settings.dtype).itemsize
+        dtype, has_count = getattr(torch, settings.dtype), sends_count(settings, is_app=False)
+        session.expect_messages(self._facts.width, dtype, has_count)
         self._examples = np.empty(len(session.plan.names), np.int64)
         for answer in answers:
             self._examples[answer.member.agents] = answer.reply.examples
@@ -216,6 +217,7 @@ class TaskRun:
         joined = {name: torch.cat(parts) for name, parts in tables.items()}
         seconds = _seconds_per_round(self._timings, self._relays)
         run = make_run(session.plan, self._facts, joined, models, seconds, [], sorted(agents))
+        run.summary |= session.traffic
         run.summary["lost-agents"] = [
             session.plan.names[a] for member in lost for a in member.agents
         ]

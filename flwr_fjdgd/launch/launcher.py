@@ -14,6 +14,7 @@ from flwr_fjdgd.launch.scaffold import write_app
 from flwr_fjdgd.launch.status import STATUS_VARIABLE, Status
 from flwr_fjdgd.launch.superlink import SuperLink
 from flwr_fjdgd.results.folder import RunFolder
+from flwr_fjdgd.runs.devices import gpus_for_each
 from flwr_fjdgd.runs.stopping import deferred_stop
 
 LEAST_FLOWER = (1, 42)
@@ -29,13 +30,14 @@ def run_on_flower(
             f"{version('flwr')}. Upgrade flwr, or leave the option out."
         )
     RunFolder(Path(settings.out_dir), settings.resume)  # Refuse before Flower takes its time.
+    resources = _resources(settings, supernodes)
     with tempfile.TemporaryDirectory(prefix="fjdgd-") as scratch, deferred_stop() as stop:
         status, app = Status(Path(scratch, "status")), Path(scratch, "app")
         write_app(app, settings)
         with SuperLink(
             simulation=True, environment={STATUS_VARIABLE: str(status.path)}
         ) as superlink:
-            process = superlink.run(app, None, **_resources(settings, supernodes))
+            process = superlink.run(app, None, **resources)
             while True:
                 has_ended = process.poll() is not None
                 for event in status.news():
@@ -57,11 +59,16 @@ def run_on_flower(
                 time.sleep(0.1)
 
 
-def _resources(settings: Settings, supernodes: int) -> dict[str, int]:
+def _resources(settings: Settings, supernodes: int) -> dict[str, float]:
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    sizes = {"num_supernodes": supernodes, "client_resources_num_cpus": max(1, cores // supernodes)}
+    sizes: dict[str, float] = {
+        "num_supernodes": supernodes,
+        "client_resources_num_cpus": max(1, cores // supernodes),
+    }
+    if gpus := gpus_for_each(supernodes, settings.device):
+        sizes["client_resources_num_gpus"] = gpus
     if settings.transport == "direct":  # Nodes wait for each other, so all must run at once.
         sizes["init_args_num_cpus"] = max(cores, supernodes)
     return sizes

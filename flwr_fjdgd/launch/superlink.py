@@ -18,13 +18,9 @@ import tomli_w
 from flwr_fjdgd.config import Scalar
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.launch import supervisor
+from flwr_fjdgd.links.addresses import free_port
 
 STARTUP_SECONDS = 120
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
 
 
 class SuperLink(ExitStack):
@@ -101,7 +97,7 @@ class SuperLink(ExitStack):
             yield process
 
     def run(
-        self, app: Path, config: Mapping[str, Scalar] | None = None, **federation: int
+        self, app: Path, config: Mapping[str, Scalar] | None = None, **federation: float
     ) -> subprocess.Popen[bytes]:
         """Start `flwr run --stream`. `federation` sizes a simulation, as in num_supernodes=2."""
         command = ["flwr", "run", str(app), "--stream"]

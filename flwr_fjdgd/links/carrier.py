@@ -2,16 +2,15 @@
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from flwr_fjdgd.clients.node import Node, in_agent_order
 from flwr_fjdgd.core.inbox import Mail
-from flwr_fjdgd.links.identity import Identity
-from flwr_fjdgd.links.link import Peer
 from flwr_fjdgd.links.links import Links
+from flwr_fjdgd.links.stragglers import ImpatientLinks
 from flwr_fjdgd.links.wire import Format
 
+LINKS: dict[str, type[Links]] = {"wait": Links, "last-message": ImpatientLinks}
 LOG_SECONDS = 10.0
 
 log = logging.getLogger("flwr")
@@ -21,6 +20,9 @@ class DirectCarrier:
     def __init__(self, links: Links) -> None:
         self.links = links
         self._logged = time.monotonic()
+
+    def goes_on(self) -> bool:
+        return self.links.goes_on()
 
     def next_round(self, node: Node, last: int) -> int:
         if time.monotonic() - self._logged > LOG_SECONDS:
@@ -33,13 +35,6 @@ class DirectCarrier:
         return self.links.exchange(in_agent_order(mail))
 
 
-@contextmanager
-def direct_links(
-    node: Node, identity: Identity, peers: Sequence[Peer], run: int, timeout: float
-) -> Iterator[DirectCarrier]:
+def format_of(node: Node, run: int) -> Format:
     dtype = node.clients[0].stubbornness.numpy(force=True).dtype
-    format = Format(run, node.width, dtype)
-    with Links(identity, peers, format, node.round * node.exchanges, timeout) as links:
-        yield DirectCarrier(links)
-    if links.refused:
-        log.warning("%d frames from neighbors were malformed or out of turn.", links.refused)
+    return Format(run, node.width, dtype, node.codec)

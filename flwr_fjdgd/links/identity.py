@@ -1,19 +1,20 @@
 """A node's key and certificate for one run, and where its neighbors can reach it."""
 
 import secrets
-import socket
 from datetime import UTC, datetime, timedelta
 from typing import Self
 
+import grpc
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from pydantic import BaseModel
 
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.links.addresses import Address, free_port
 
 CLOCK_SKEW = timedelta(days=1)
-LIFETIME = timedelta(days=365)
+LIFETIME = timedelta(days=20 * 365)  # The key goes when its run ends, however long that is.
 
 
 class Contact(BaseModel):
@@ -35,39 +36,65 @@ class Identity(BaseModel):
     contact: Contact
     listen: str
     private_key: str
+    uses_proxy: bool = False
 
     @classmethod
-    def create(cls, listen: str = "127.0.0.1:0", advertise: str = "") -> Self:
-        """Port 0 takes a free one. An advertised address with no port takes the listening one."""
-        host, port = _bindable(listen)
-        if not advertise and host in ("0.0.0.0", "[::]"):
-            raise InputError(f"Neighbors cannot dial {host}. Add advertise to the node's config.")
-        has_port = advertise.rpartition(":")[2].isdecimal()
+    def new(cls, listen: str = "", address: str = "") -> Self:
+        """Without addresses it can only dial."""
         key, name = ec.generate_private_key(ec.SECP256R1()), f"node-{secrets.token_hex(8)}"
         pem = serialization.Encoding.PEM
         private = key.private_bytes(
             pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )
-        contact = Contact(
-            address=advertise if has_port else f"{advertise or host}:{port}",
-            certificate=_self_signed(key, name).public_bytes(pem).decode(),
+        certificate = _self_signed(key, name).public_bytes(pem).decode()
+        contact = Contact(address=address, certificate=certificate)
+        return cls(contact=contact, listen=listen, private_key=private.decode())
+
+    @classmethod
+    def create(cls, listen: str = "127.0.0.1:0", advertise: str = "") -> Self:
+        """Port 0 takes a free one. An advertised address with no port takes the listening one."""
+        own = _bindable(listen)
+        try:
+            told = Address.parse(advertise) if advertise else own
+        except ValueError as error:
+            raise InputError(
+                f"Cannot advertise {advertise!r}: {error}. Give HOST or HOST:PORT."
+            ) from None
+        if told.is_wildcard:
+            raise InputError(
+                f"Neighbors cannot dial {told.host}. Set advertise in the node's config."
+            )
+        return cls.new(str(own), str(Address(told.host, told.port or own.port)))
+
+    def dial(self, other: Contact, longest_answer: int = 0) -> grpc.Channel:
+        credentials = grpc.ssl_channel_credentials(
+            root_certificates=other.certificate.encode(),
+            private_key=self.private_key.encode(),
+            certificate_chain=self.contact.certificate.encode(),
         )
-        return cls(contact=contact, listen=f"{host}:{port}", private_key=private.decode())
+        options = {
+            "grpc.ssl_target_name_override": other.hostname,
+            "grpc.max_receive_message_length": longest_answer,
+            "grpc.initial_reconnect_backoff_ms": 100,
+            "grpc.max_reconnect_backoff_ms": 1000,
+            "grpc.enable_http_proxy": int(self.uses_proxy),
+            "grpc.use_local_subchannel_pool": 1,  # A new channel is then a new connection.
+        }
+        return grpc.secure_channel(f"dns:///{other.address}", credentials, list(options.items()))
 
 
-def _bindable(address: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
+def _bindable(text: str) -> Address:
     try:
-        if not host:
-            raise ValueError("it has no host")
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        with socket.create_server((host.strip("[]"), int(port)), family=family) as probe:
-            return host, probe.getsockname()[1]
-    except (OSError, ValueError, OverflowError) as error:
+        host, port = Address.parse(text)
+        if port is None:
+            raise ValueError("it has no port")
+        (address := Address(host, port or free_port(host))).check_free()
+    except (OSError, ValueError) as error:
         raise InputError(
-            f"Cannot listen on {address!r}: {error}. "
-            "Set listen to a free HOST:PORT in the node's config."
+            f"Cannot listen on {text!r}: {error}. "
+            "Set listen to a free HOST:PORT or [IPV6]:PORT in the node's config."
         ) from None
+    return address
 
 
 def _self_signed(key: ec.EllipticCurvePrivateKey, name: str) -> x509.Certificate:

@@ -4,16 +4,21 @@ import math
 import threading
 import time
 from collections import deque
+from collections.abc import Mapping
 
 import grpc
+import numpy as np
 from pydantic import BaseModel
 
+from flwr_fjdgd.core.compression import TAG
+from flwr_fjdgd.core.copies import Copy, base_of, copies_after, tags_of
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.links.identity import Contact, Identity
-from flwr_fjdgd.links.wire import METHOD, RECEIPT, SERVICE
+from flwr_fjdgd.links.wire import DELIVER, SERVICE, STATUS, Format, Parcel, Receipt
 
 WINDOW = 4  # Rounds of mail that are held, in each direction.
 PING_SECONDS = 0.25
+SLOWEST_BYTES_A_SECOND = 1e6  # A large frame is given time for this rate, on top of the time-out.
 
 
 class Peer(BaseModel):
@@ -31,70 +36,116 @@ class Link:
     """
 
     def __init__(
-        self, peer: Peer, identity: Identity, changed: threading.Condition, timeout: float
+        self,
+        peer: Peer,
+        identity: Identity,
+        format: Format,
+        changed: threading.Condition,
+        timeout: float,
+        round: int,
+        copies: Mapping[int, Copy],
     ) -> None:
-        self.peer = peer
-        self.changed = changed
-        self.timeout = timeout
+        """`round` is the last one that this node has done."""
+        self.peer, self.changed, self.timeout = peer, changed, timeout
+        # What has come from the peer.
         self.inbox: dict[int, Mail] = {}
-        self.outbox: deque[bytes] = deque(maxlen=WINDOW)
-        self.latest_mail = 0  # The round of the newest frame taken from the peer.
-        self.round = 0  # The peer's, from its last receipt,
-        self.last_held_up = -math.inf  # and when it last said that it was waiting for mail.
+        self.copies = {agent: copies[agent] for agent in peer.sends if agent in copies}
+        self.latest_mail = 0  # Nothing more will come for the rounds up to this one.
+        self.last_heard = -math.inf
         self.is_up = True
+        # What its receipts have said.
+        self.round = 0
+        self.last_held_up = -math.inf  # When it was last waiting for mail.
         self.was_reached = False
+        self.delivery_seconds = math.inf  # Of the last frame.
+        self._held: dict[int, int] = {}  # The tags of its copies.
+        # What goes to it.
+        self.outbox: deque[Parcel] = deque(maxlen=WINDOW)
+        self.sent_bytes = 0
+        self._posted = Parcel(round)
+        self._identity, self._format = identity, format
         self._closed = threading.Event()
         self._has_work = threading.Event()
-        credentials = grpc.ssl_channel_credentials(
-            root_certificates=peer.contact.certificate.encode(),
-            private_key=identity.private_key.encode(),
-            certificate_chain=identity.contact.certificate.encode(),
-        )
-        options = {
-            "grpc.ssl_target_name_override": peer.contact.hostname,
-            "grpc.max_receive_message_length": RECEIPT.size,
-            "grpc.initial_reconnect_backoff_ms": 100,
-            "grpc.max_reconnect_backoff_ms": 1000,
-        }
-        self._channel = grpc.secure_channel(
-            peer.contact.address, credentials, list(options.items())
-        )
-        self._deliver = self._channel.unary_unary(f"/{SERVICE}/{METHOD}")
+        self._channel = self._dial()
         self._thread = threading.Thread(target=self._send_forever, daemon=True)
         self._thread.start()
 
-    def post(self, frame: bytes) -> None:
-        self.outbox.append(frame)
+    def post(self, round: int, mail: Mail) -> None:
+        """Send the rows that the peer needs. The senders are in order."""
+        if len(self.peer.needs) < len(mail.senders):
+            mail = mail.take(np.searchsorted(mail.senders, self.peer.needs))
+        copies = {} if mail.changes is None else copies_after(mail, self._posted.copies)
+        with self.changed:
+            self._posted = Parcel(round, mail, copies)
+            self.outbox.append(self._posted)
         self._has_work.set()
 
+    def file(self, parcel: Parcel) -> None:
+        """Keep the newest rounds' mail. A peer sends in order, so any other is a repeat."""
+        self.copies |= {agent: copy._replace(recent=()) for agent, copy in parcel.copies.items()}
+        if parcel.round > self.latest_mail:
+            self.latest_mail, self.is_up, self.last_heard = parcel.round, True, time.monotonic()
+            if parcel.mail:
+                self.inbox = dict([*self.inbox.items(), (parcel.round, parcel.mail)][-WINDOW:])
+
     def close(self) -> None:
-        self._closed.set()
+        with self.changed:
+            self._closed.set()
         self._has_work.set()
         self._channel.close()
         self._thread.join()
+
+    def _dial(self) -> grpc.Channel:
+        longest_receipt = STATUS.size + TAG.itemsize * len(self.peer.needs)
+        return self._identity.dial(self.peer.contact, longest_receipt)
 
     def _send_forever(self) -> None:
         while not self._closed.is_set():
             self._has_work.clear()
             with self.changed:
-                frame = self.outbox[0] if self.outbox else b""
-            # With nothing to send for a while, an empty frame asks how the peer is doing.
-            if frame or not self._has_work.wait(PING_SECONDS):
-                self._send(frame)
+                parcel = self.outbox[0] if self.outbox else Parcel(self._posted.round)
+            if parcel.mail or not self._has_work.wait(PING_SECONDS):
+                self._deliver(parcel)
 
-    def _send(self, frame: bytes) -> None:
-        try:
-            receipt = self._deliver(frame, timeout=self.timeout)
-        except (grpc.RpcError, ValueError):  # ValueError: the channel was closed meanwhile.
-            receipt = b""
+    def _deliver(self, parcel: Parcel) -> None:
+        was_taken = self._send(parcel)
+        if was_taken and parcel.copies and self._held != tags_of(parcel.copies):
+            was_taken = self._send(parcel)  # It held other copies, and has now said which.
         with self.changed:
-            if was_taken := len(receipt) == RECEIPT.size:
-                self.round, is_waiting = RECEIPT.unpack(receipt)
-                if is_waiting:
-                    self.last_held_up = time.monotonic()
-                self.was_reached = True
-                if self.outbox and self.outbox[0] is frame:
-                    self.outbox.popleft()
+            if was_taken and self.outbox and self.outbox[0] is parcel:
+                self.outbox.popleft()
             self.changed.notify_all()
         if not was_taken:
             self._closed.wait(PING_SECONDS)
+
+    def _send(self, parcel: Parcel) -> bool:
+        # Until it says otherwise, the peer is taken to hold the copies of the round before.
+        assumed = {agent: base_of(copy.recent[-1]) for agent, copy in parcel.copies.items()}
+        frame, started = self._format.encode(parcel, assumed | self._held), time.monotonic()
+        try:
+            call = self._channel.unary_unary(f"/{SERVICE}/{DELIVER}")
+            answer = call(frame, timeout=self.timeout + len(frame) / SLOWEST_BYTES_A_SECOND)
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
+                self._dial_again()
+            return False
+        except ValueError:  # The channel was closed meanwhile.
+            return False
+        if not (receipt := Receipt.decode(answer)):
+            return False
+        with self.changed:
+            self.round, self.was_reached = receipt.round, True
+            self._held = dict(zip(self.peer.needs, receipt.tags, strict=False))
+            if receipt.is_waiting:
+                self.last_held_up = time.monotonic()
+            if parcel.mail:
+                self.sent_bytes += len(frame)
+                self.delivery_seconds = time.monotonic() - started
+        return True
+
+    def _dial_again(self) -> None:
+        """After a partition, TCP may wait for minutes before it tries the old connection."""
+        self._channel.close()
+        with self.changed:
+            if not self._closed.is_set():
+                self._channel = self._dial()

@@ -1,42 +1,62 @@
 """A node's exchange of mail with all of its neighbors."""
 
+import math
 import ssl
+import statistics
 import threading
 import time
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
 import grpc
-import numpy as np
 
+from flwr_fjdgd.core.copies import Copy
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import PING_SECONDS, WINDOW, Link, Peer
-from flwr_fjdgd.links.wire import METHOD, RECEIPT, SERVICE, Format
+from flwr_fjdgd.links.stopping import StopOrder, tell
+from flwr_fjdgd.links.wire import DELIVER, SERVICE, STOP, Format, Receipt
 
 STARTUP_SECONDS = 60.0  # Nodes start their apps at different times.
 CALLS_PER_PEER = 4
+# Once told to stop, a node waits so long for a neighbor, and begins no round after so long.
+LINGER_SECONDS, STOP_SECONDS = 2.0, 6.0
 
 
 class Links:
+    """A round waits for each neighbor's mail, so the results are those of one process."""
+
     def __init__(
-        self, identity: Identity, peers: Sequence[Peer], format: Format, round: int, timeout: float
+        self,
+        identity: Identity,
+        peers: Sequence[Peer],
+        format: Format,
+        round: int,
+        timeout: float,
+        stop: StopOrder | None = None,
+        copies: Mapping[int, Copy] | None = None,
     ) -> None:
         """`round` is the last one that this node has done."""
         self.format = format
         self.timeout = timeout
         self.round = round + 1  # The round whose mail is wanted next.
-        self.refused = 0
+        self.refused = self.reused = 0
+        self._identity, self._stop = identity, stop
         self._is_waiting = False
+        self._waits = deque([0.0], maxlen=15)  # How long the last rounds' mail took.
+        self._stopped_at = math.inf
+        self._telling: threading.Thread | None = None
         self._changed = threading.Condition()
-        self._server = self._listen(identity, peers)
-        self._links = {
-            ssl.PEM_cert_to_DER_cert(peer.contact.certificate): Link(
-                peer, identity, self._changed, timeout
-            )
+        self._server = self._listen(peers)
+        self.links = [
+            Link(peer, identity, format, self._changed, timeout, round, copies or {})
             for peer in peers
+        ]
+        self._by_certificate = {
+            ssl.PEM_cert_to_DER_cert(link.peer.contact.certificate): link for link in self.links
         }
         self._server.start()
 
@@ -44,73 +64,89 @@ class Links:
         return self
 
     def __exit__(self, *_: object) -> None:
-        links = self._links.values()
-        with self._changed:  # Neighbors still need the last round's mail.
-            self._changed.wait_for(
-                lambda: (
-                    not any(
-                        link.is_up and link.outbox and link.round < self.round for link in links
-                    )
-                ),
-                self.timeout,
-            )
-        for link in links:
+        def is_needed(link: Link) -> bool:  # A neighbor may still lack the last round's mail.
+            return link.is_up and bool(link.outbox) and link.round < self.round
+
+        with self._changed:
+            longest = LINGER_SECONDS if self.was_stopped else self.timeout
+            self._changed.wait_for(lambda: not any(map(is_needed, self.links)), longest)
+        for link in self.links:
             link.close()
         self._server.stop(grace=1).wait()
+        if self._telling:
+            self._telling.join()
+
+    @property
+    def was_stopped(self) -> bool:
+        return self._telling is not None
+
+    def goes_on(self) -> bool:
+        """After a stop, only a round that a neighbor has begun is done, so that all end alike."""
+        if not self.was_stopped:
+            return True
+        with self._changed:
+            return time.monotonic() < self._stopped_at + STOP_SECONDS and self._changed.wait_for(
+                self._has_mail, LINGER_SECONDS
+            )
 
     def next_round(self, last: int, stride: int = 1) -> int:
         """Return the round to do next. A node that is behind all its neighbors skips ahead,
         in whole strides."""
         with self._changed:
-            rounds = [link.round for link in self._links.values() if link.is_up]
+            rounds = [max(link.round, link.latest_mail) for link in self.links if link.is_up]
             if rounds and min(rounds) > self.round:
                 self.round += (min(*rounds, last) - self.round) // stride * stride
             return self.round
 
     def exchange(self, mail: Mail) -> list[Mail]:
         """Send this round's mail, whose senders are in order, and wait for the neighbors'."""
-        frames = []
-        for link in self._links.values():
-            rows = np.searchsorted(mail.senders, link.peer.needs)
-            frames.append(
-                self.format.encode(self.round, Mail(mail.senders[rows], mail.values[rows]))
-            )
+        for link in self.links:
+            link.post(self.round, mail)
         with self._changed:
-            for link, frame in zip(self._links.values(), frames, strict=True):
-                link.post(frame)
             self._wait()
-            arrived = [link.inbox.get(self.round) for link in self._links.values()]
+            arrived = [self._take(link) for link in self.links]
             self.round += 1
-            for link in self._links.values():
-                link.inbox = {
-                    round: held for round, held in link.inbox.items() if round >= self.round
-                }
-        return [parcel for parcel in arrived if parcel]
+        return [each for each in arrived if each]
+
+    def _take(self, link: Link) -> Mail | None:
+        return link.inbox.pop(self.round, None)
+
+    def _has_mail(self) -> bool:
+        return any(link.latest_mail >= self.round for link in self.links)
 
     def _wait(self) -> None:
         started, self._is_waiting = time.monotonic(), True
-        while awaited := [link for link in self._links.values() if self._awaits(link)]:
-            self._changed.wait(min(PING_SECONDS, self.timeout))
+        while awaited := [link for link in self.links if self._awaits(link, started)]:
+            self._changed.wait(self._pause(started))
             for link in awaited:
-                if self._awaits(link) and time.monotonic() > self._deadline(link, started):
+                if link.latest_mail < self.round and time.monotonic() > self._end(link, started):
                     link.is_up = False  # Not waited for again until it sends something new.
-        self._is_waiting = False
+        self._is_waiting, waited = False, time.monotonic() - started
+        if self._has_mail():
+            self._waits.append(waited)
+        else:  # Cut off from all, it would race to the end before the network is back.
+            self._changed.wait_for(self._has_mail, statistics.median_low(self._waits) - waited)
 
-    def _awaits(self, link: Link) -> bool:
-        has_moved_on = link.round > self.round + WINDOW  # So far that this round's mail is gone.
-        return link.is_up and link.latest_mail < self.round and not has_moved_on
+    def _pause(self, started: float) -> float:
+        return min(PING_SECONDS, self.timeout)
 
-    def _deadline(self, link: Link, started: float) -> float:
+    def _awaits(self, link: Link, started: float) -> bool:
+        # A peer that is past this round says so with each frame, so two never wait for each other.
+        return link.is_up and link.latest_mail < self.round
+
+    def _end(self, link: Link, started: float) -> float:
+        """Return when to give up on a neighbor."""
         # On rejoining a run that is well under way, a silent neighbor is not just slow to start.
-        is_under_way = any(other.round > self.round + WINDOW for other in self._links.values())
-        longest = started + max(self.timeout, STARTUP_SECONDS)
-        if not link.was_reached and not is_under_way:
-            return longest
-        # A neighbor that is itself waiting out a dead node will be back just after its time-out.
-        return min(max(started, link.last_held_up + PING_SECONDS), longest) + self.timeout
+        is_under_way = any(other.round > self.round + WINDOW for other in self.links)
+        end = started + max(self.timeout, STARTUP_SECONDS)
+        if link.was_reached or is_under_way:
+            # One that is itself waiting out a dead node will be back just after its time-out.
+            end = min(max(started, link.last_held_up + PING_SECONDS), end) + self.timeout
+        return min(end, max(started, self._stopped_at) + LINGER_SECONDS)
 
-    def _listen(self, identity: Identity, peers: Sequence[Peer]) -> grpc.Server:
-        handler = grpc.unary_unary_rpc_method_handler(self._deliver)
+    def _listen(self, peers: Sequence[Peer]) -> grpc.Server:
+        methods = {DELIVER: self._deliver, STOP: self._hear_stop}
+        handlers = {name: grpc.unary_unary_rpc_method_handler(m) for name, m in methods.items()}
         options = {
             # gRPC refuses a longer frame by its length prefix, before reading it.
             "grpc.max_receive_message_length": self.format.size(max(len(p.sends) for p in peers)),
@@ -119,14 +155,16 @@ class Links:
             "grpc.so_reuseport": 0,
         }
         server = grpc.server(
-            ThreadPoolExecutor(len(peers)),
-            [grpc.method_handlers_generic_handler(SERVICE, {METHOD: handler})],
+            ThreadPoolExecutor(len(peers) + 1),
+            [grpc.method_handlers_generic_handler(SERVICE, handlers)],
             options=list(options.items()),
-            maximum_concurrent_rpcs=CALLS_PER_PEER * len(peers),
+            maximum_concurrent_rpcs=CALLS_PER_PEER * (len(peers) + 1),
         )
+        identity, trusted = self._identity, [peer.contact.certificate for peer in peers]
+        trusted += [self._stop.certificate] if self._stop else []
         credentials = grpc.ssl_server_credentials(
             [(identity.private_key.encode(), identity.contact.certificate.encode())],
-            root_certificates="".join(peer.contact.certificate for peer in peers).encode(),
+            root_certificates="".join(trusted).encode(),
             require_client_auth=True,
         )
         try:
@@ -139,15 +177,23 @@ class Links:
 
     def _deliver(self, frame: bytes, context: grpc.ServicerContext) -> bytes:
         (certificate,) = context.auth_context()["x509_pem_cert"]
-        # The handshake admits only pinned certificates, and any other would fail the call here.
-        link = self._links[ssl.PEM_cert_to_DER_cert(certificate.decode())]
-        decoded = self.format.decode(frame, link.peer.sends)
+        # The handshake admits only pinned certificates, and any but a peer's fails the call here.
+        link = self._by_certificate[ssl.PEM_cert_to_DER_cert(certificate.decode())]
+        parcel = self.format.decode(frame, link.peer.sends, link.copies)
         with self._changed:
-            if decoded and link.latest_mail < decoded[0] < self.round + WINDOW:
-                link.latest_mail, link.is_up = decoded[0], True
-                if decoded[0] >= self.round:
-                    link.inbox[decoded[0]] = decoded[1]
+            if parcel:
+                link.file(parcel)
                 self._changed.notify_all()
-            elif frame:
-                self.refused += 1
-            return RECEIPT.pack(self.round, self._is_waiting)
+            else:  # A compressed frame may only have been for another copy than the one here.
+                self.refused += not self.format.codec
+            tags = [copy.tag for copy in link.copies.values()]
+            return Receipt(self.round, self._is_waiting, tags).encode()
+
+    def _hear_stop(self, secret: bytes, context: grpc.ServicerContext) -> bytes:
+        with self._changed:
+            if self._stop and self._stop.is_given_by(secret) and not self._telling:
+                peers = [link.peer.contact for link in self.links]
+                self._stopped_at = time.monotonic()
+                self._telling = threading.Thread(target=tell, args=(secret, self._identity, peers))
+                self._telling.start()
+        return b""

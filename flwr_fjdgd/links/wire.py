@@ -1,17 +1,47 @@
-"""The bytes on a link. A frame is a header, its senders, and a row of numbers for each."""
+"""The bytes on a link. A frame is a header, its senders, and a row or an update for each.
+
+A header alone asks how the receiver is doing, and says that no mail up to its round will follow.
+"""
 
 import struct
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from flwr_fjdgd.core.compression import TAG, Codec
+from flwr_fjdgd.core.copies import Copy, as_mail, longest_update, read_updates, write_updates
 from flwr_fjdgd.core.inbox import Mail
 
-SERVICE, METHOD = "fjdgd.v1.Link", "Deliver"
+SERVICE, DELIVER, STOP = "fjdgd.v2.Link", "Deliver", "Stop"
 HEADER = struct.Struct("<QQ")  # The run and the round.
-RECEIPT = struct.Struct("<Q?")  # The receiver's round, and whether it is waiting for mail.
+STATUS = struct.Struct("<Q?")
 SENDER = np.dtype("<i8")
+
+
+class Parcel(NamedTuple):
+    """What a frame holds."""
+
+    round: int
+    mail: Mail | None = None
+    copies: Mapping[int, Copy] = {}  # Of compressed mail.
+
+
+class Receipt(NamedTuple):
+    round: int  # The receiver's,
+    is_waiting: bool  # whether it waits for mail,
+    tags: list[int]  # and which copies it holds of compressed mail.
+
+    def encode(self) -> bytes:
+        return STATUS.pack(self.round, self.is_waiting) + np.array(self.tags, TAG).tobytes()
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Receipt | None":
+        if len(data) < STATUS.size or (len(data) - STATUS.size) % TAG.itemsize:
+            return None
+        round, is_waiting = STATUS.unpack_from(data)
+        return cls(round, is_waiting, np.frombuffer(data[STATUS.size :], TAG).tolist())
 
 
 class Format(NamedTuple):
@@ -20,26 +50,42 @@ class Format(NamedTuple):
     run: int
     width: int
     dtype: np.dtype
+    codec: Codec | None = None
 
     def size(self, senders: int) -> int:
-        return HEADER.size + senders * (SENDER.itemsize + self.width * self.dtype.itemsize)
+        """Return a frame's size, or a compressed one's greatest."""
+        each = longest_update(self.codec) if self.codec else self.width * self.dtype.itemsize
+        return HEADER.size + senders * (SENDER.itemsize + each)
 
-    def encode(self, round: int, mail: Mail) -> bytes:
-        values = mail.values.numpy(force=True).astype(self.dtype.newbyteorder("<"), copy=False)
-        return b"".join(
-            [HEADER.pack(self.run, round), mail.senders.astype(SENDER).tobytes(), values.tobytes()]
-        )
+    def encode(self, parcel: Parcel, held: Mapping[int, int]) -> bytes:
+        header = HEADER.pack(self.run, parcel.round)
+        if not (mail := parcel.mail):
+            return header
+        if self.codec:
+            body = write_updates(parcel.copies, held)
+        else:
+            values = mail.values.numpy(force=True)
+            body = values.astype(self.dtype.newbyteorder("<"), copy=False).tobytes()
+        return b"".join([header, mail.senders.astype(SENDER).tobytes(), body])
 
-    def decode(self, frame: bytes, senders: list[int]) -> tuple[int, Mail] | None:
-        """Return the round and the mail, or None unless the frame is from just these senders."""
-        if len(frame) != self.size(len(senders)):
+    def decode(
+        self, frame: bytes, senders: Sequence[int], held: Mapping[int, Copy]
+    ) -> Parcel | None:
+        """Return None unless the frame is of this run, and whole, and from just these senders."""
+        named = np.array(senders, SENDER).tobytes()
+        start = HEADER.size + len(named)
+        if len(frame) < HEADER.size:
             return None
         run, round = HEADER.unpack_from(frame)
-        named = np.frombuffer(frame, SENDER, len(senders), HEADER.size)
-        if run != self.run or named.tolist() != senders:
+        if run != self.run or frame[HEADER.size : start] not in (b"", named):
             return None
-        values = np.frombuffer(
-            frame, self.dtype.newbyteorder("<"), offset=HEADER.size + named.nbytes
-        )
+        if len(frame) == HEADER.size:
+            return Parcel(round)
+        if self.codec:
+            copies = read_updates(frame[start:], senders, held, self.codec)
+            return Parcel(round, as_mail(copies), copies) if len(copies) == len(senders) else None
+        if len(frame) != self.size(len(senders)):
+            return None
+        values = np.frombuffer(frame, self.dtype.newbyteorder("<"), offset=start)
         rows = torch.from_numpy(values.astype(self.dtype)).view(len(senders), self.width)
-        return round, Mail(np.array(senders), rows)
+        return Parcel(round, Mail(np.array(senders), rows))

@@ -23,7 +23,7 @@ from flwr_fjdgd.writing import write_atomically
 # Settings that may change when a run resumes. Paths may too: what they hold is compared instead.
 FREE_SETTINGS = {
     *("num-rounds", "eval-every", "checkpoint-every", "trade-off", "collect-models", "resume"),
-    *("transport", "neighbor-timeout", "min-nodes", "min-live-fraction", "device"),
+    *("transport", "neighbor-timeout", "min-nodes", "min-live-fraction", "device", "stragglers"),
     *("out-dir", "data-dir", "dataset", "topology", "text-encoding", "decimal"),
 }
 CUT_OFF_SETTINGS = ("known-attackers", "known-from-round", "stubbornness-after")

@@ -31,8 +31,10 @@ def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
     return table.dataset(encoding), encoding.model_dump()
 
 
-def load_table(settings: Settings, path: str, owner: str | None = None) -> "TableData":
+def load_table(
+    settings: Settings, path: str, owner: str | None = None, reading: TableOptions | None = None
+) -> "TableData":
     from flwr_fjdgd.tasks.tabular import TableData
 
-    reading, data = options(TableOptions, settings), options(DataOptions, settings)
+    reading, data = reading or options(TableOptions, settings), options(DataOptions, settings)
     return TableData(Path(path).expanduser(), reading, data, owner)

@@ -5,8 +5,6 @@ import os
 import warnings
 from dataclasses import replace
 
-import torch
-
 from flwr_fjdgd.clients.adversarial import overrides
 from flwr_fjdgd.clients.parts import (
     attack_of,
@@ -37,14 +35,6 @@ def prepare(settings: Settings) -> Settings:
     if settings.model != "logistic" and settings.init == "zeros":
         warnings.warn("A network that starts at zero may not learn. Try init=shared.", stacklevel=1)
     return with_rules_choices(settings).with_defaults()
-
-
-def check_device(settings: Settings) -> None:
-    try:
-        torch.zeros(1, device=settings.device).item()
-    except Exception as error:  # Each backend fails in its own way.
-        cause = str(error).splitlines()[0][:120]
-        raise InputError(f"device={settings.device} is not usable: {cause}. Try cpu.") from None
 
 
 def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int = 1) -> Plan:

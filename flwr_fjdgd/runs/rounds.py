@@ -31,6 +31,10 @@ def run_rounds(
 
 
 class Carrier(Protocol):
+    def goes_on(self) -> bool:
+        """Return False once the run has been stopped from elsewhere."""
+        ...
+
     def next_round(self, node: Node, last: int) -> int: ...
 
     def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:
@@ -40,6 +44,9 @@ class Carrier(Protocol):
 
 class InProcess:
     """All neighbors are on the node already."""
+
+    def goes_on(self) -> bool:
+        return True
 
     def next_round(self, node: Node, last: int) -> int:
         return node.round + 1
@@ -78,7 +85,7 @@ def train(
     checkpoints: Checkpoints | None = None,
     on_round: Callable[[float], object] = lambda seconds: None,
 ) -> None:
-    """Do a node's rounds. With `checkpoints`, Ctrl-C saves it after the round that is under way."""
+    """Do a node's rounds. With `checkpoints`, a stop saves it after the round that is under way."""
 
     def advance(_: int) -> int:
         started = time.perf_counter()
@@ -89,7 +96,8 @@ def train(
         return node.round
 
     with deferred_stop(is_on=checkpoints is not None) as stop:
-        run_rounds(node.round, until, advance, lambda _: not stop.is_set())
-    if checkpoints and stop.is_set():
-        checkpoints.save(node)
+        run_rounds(node.round, until, advance, lambda _: not stop.is_set() and carrier.goes_on())
+    if stop.is_set() or node.round < until:
+        if checkpoints:
+            checkpoints.save(node)
         raise Interrupted(node.round)

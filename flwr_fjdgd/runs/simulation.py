@@ -15,8 +15,9 @@ from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.results.folder import RunFolder, resumed_settings
 from flwr_fjdgd.results.run import Run, write_run
 from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.runs.devices import check_device
 from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.planning import check_device, make_plan, prepare, with_steps
+from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
 from flwr_fjdgd.runs.rounds import Carrier, InProcess, InProcessServer, play_round, train
 from flwr_fjdgd.runs.summary import Facts, make_run
 from flwr_fjdgd.tasks.dataset import Dataset
@@ -58,7 +59,7 @@ def set_up(
     settings: Settings, data: tuple[Dataset, dict[str, Any] | None] | None = None
 ) -> Simulation:
     settings = prepare(settings)
-    check_device(settings)
+    check_device(settings.device)
     dataset, encoding = data or load_dataset(settings)
     plan = make_plan(settings, dataset.names, can_rename=not settings.is_table)
     node = plan.task_node(np.arange(len(plan.names)), dataset)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.parts import exchanges_of, uses_graph
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
+from flwr_fjdgd.core.copies import HEAD, MOST_CHANGES
 from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.results.folder import FORMAT
@@ -37,7 +38,8 @@ class Facts(BaseModel):
     sample_shape: list[int]
     encoding: dict[str, Any] | None
     samples: dict[str, int]  # In each split.
-    message_bytes: int
+    width: int = 0  # Of a message,
+    message_bytes: int  # and its size as it is sent.
     scored_split: str
 
     @classmethod
@@ -49,7 +51,10 @@ class Facts(BaseModel):
             encoding=encoding,
             scored_split=node.scored_split,
             samples={"train": sum(map(len, dataset.train)), "test": sum(map(len, dataset.test))},
-            message_bytes=node.width * dataset.features.element_size(),
+            width=node.width,
+            message_bytes=HEAD.size + node.codec.size
+            if node.codec
+            else node.width * dataset.features.element_size(),
         )
 
 
@@ -203,6 +208,8 @@ def _traffic(plan: Plan, message_bytes: int) -> dict[str, int]:
         messages = math.ceil(2 * sum(map(len, stages)) / len(stages))
         busiest = 2 * max(int(np.bincount(edges.ravel()).max(initial=0)) for edges in stages)
     message_bytes *= exchanges_of(settings)
+    if uses_graph(plan.rule) and settings.compression != "none":  # A lost change is sent again.
+        message_bytes = math.ceil(message_bytes / max(1 - settings.drop_rate, 1 / MOST_CHANGES))
     return {
         "bytes-per-round": math.ceil(settings.fraction_train * messages) * message_bytes,
         "busiest-node-bytes": busiest * message_bytes,

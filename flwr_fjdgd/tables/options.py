@@ -1,4 +1,5 @@
-"""What a table's owner says about it. The fields are settings of the same names."""
+"""What a table's owner says about it. The fields are settings of the same names,
+but for the last two, which only a node's config gives."""
 
 from dataclasses import dataclass
 
@@ -15,3 +16,5 @@ class TableOptions:
     standardize: bool
     text_encoding: str
     decimal: str
+    offered_columns: tuple[str, ...] | None = None
+    min_count: int = 1  # A category or a statistic of fewer rows is not told.

@@ -64,7 +64,31 @@ def profile(
                 "If so, list it in ignore-columns.",
                 stacklevel=1,
             )
-    return Profile(features=features, label=_label(table, label, train, options.target))
+    *features, target = (
+        _without_rarities(column, table, options.min_count)
+        for column in (*features, _label(table, label, train, options.target))
+    )
+    return Profile(features=features, label=target)
+
+
+def _without_rarities(column: Column, table: Table, least: int) -> Column:
+    """A rare category is a cell of the table, and so is the mean of one number."""
+    if least <= 1:
+        return column
+    told, name = column.model_copy(), fold(column.name)
+    if column.categories:
+        cells = table.text(name) if column.is_text else spell(table.numbers[name].to_numpy())
+        counts = cells.value_counts()
+        told.categories = [value for value in column.categories if counts[value] >= least]
+    if column.count < least:
+        told.count, told.mean, told.variance = 0, 0.0, 0.0
+    if told != column:
+        warnings.warn(
+            f"Column {column.name!r} has a category, or all its numbers, in fewer than {least} "
+            "rows, which the server is not told of. To tell it, lower min-count.",
+            stacklevel=1,
+        )
+    return told
 
 
 def holds_text(table: Table, column: str) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from flwr_fjdgd.core.network import Floats, Indices, Mask
-from flwr_fjdgd.errors import InputError, listing, suggestion
+from flwr_fjdgd.errors import InputError, MissingColumn, listing, suggestion
 from flwr_fjdgd.names import is_number
 from flwr_fjdgd.tables.formats import READERS
 from flwr_fjdgd.tables.frames import TEXT, read_frame
@@ -51,7 +51,7 @@ class Table:
             hint = suggestion(name, self.titles.values())
             if "1" in self.titles and all(t.isdecimal() or t == "agent" for t in self.titles):
                 hint = "It has no header, so its columns are called 1, 2, …. Give that number."
-            raise InputError(f"{self.path} has no column {name!r} ({setting}). {hint}")
+            raise MissingColumn(f"{self.path} has no column {name!r} ({setting}).", hint)
         return fold(name)
 
     def text(self, column: str) -> pd.Series:
@@ -142,7 +142,10 @@ def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
     lines, frame = frame.index.to_numpy(np.int64), frame.reset_index(drop=True)
     frame = frame.set_axis(_tidy(pd.Series(frame.columns.map(str))).tolist(), axis=1)
     ignored = set(map(fold, options.ignore_columns)) & set(map(fold, frame.columns))
-    frame = _named_columns(frame, path, ignored)
+    withheld = set(map(fold, frame.columns)) - set(map(fold, options.offered_columns or ()))
+    frame = _named_columns(
+        frame, path, ignored if options.offered_columns is None else ignored | withheld
+    )
     titles = {fold(title): title for title in frame.columns}
     frame.columns = pd.Index(list(titles))
     is_typed = [pd.api.types.is_any_real_numeric_dtype(dtype) for dtype in frame.dtypes]

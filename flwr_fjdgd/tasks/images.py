@@ -5,10 +5,12 @@ import math
 import socket
 import struct
 import tarfile
+import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ Pixels = NDArray[np.uint8]
 
 IDX_FILES = ("train-images-idx3-ubyte", "train-labels-idx1-ubyte")
 CIFAR_ARCHIVE = "cifar-10-binary.tar.gz"
+CIFAR_MD5 = "c32a1d4ab5d03f1284b67883e8d87530"  # As its authors publish it.
 CIFAR_FILES = tuple(f"cifar-10-batches-bin/data_batch_{number}.bin" for number in range(1, 6))
 DOWNLOAD_TIMEOUT = 30
 
@@ -107,8 +110,7 @@ def _download(title: str, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".download.lock"), _impatient_sockets():
             if title == "CIFAR10":
-                address = datasets.CIFAR10.url.rpartition("/")[0] + "/" + CIFAR_ARCHIVE
-                datasets.utils.download_url(address, str(folder))
+                _download_cifar(datasets, folder)
             else:
                 getattr(datasets, title)(str(folder), download=True)
     except (OSError, RuntimeError):
@@ -117,6 +119,19 @@ def _download(title: str, folder: Path) -> None:
             f"{title} is not in {folder.resolve()} and could not be downloaded there. "
             f"Go online, or set data-dir to a folder that holds {expected}."
         ) from None
+
+
+def _download_cifar(datasets: ModuleType, folder: Path) -> None:
+    """The archive gets its name only once it is whole and checked."""
+    address = datasets.CIFAR10.url.rpartition("/")[0] + "/" + CIFAR_ARCHIVE
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        datasets.utils.download_url(address, scratch, CIFAR_ARCHIVE)
+        if not datasets.utils.check_md5(fetched := Path(scratch, CIFAR_ARCHIVE), CIFAR_MD5):
+            raise InputError(
+                f"What came from {address} has the wrong checksum, and is discarded. "
+                f"Run again, or put a good {CIFAR_ARCHIVE} into {folder.resolve()}."
+            )
+        fetched.replace(folder / CIFAR_ARCHIVE)
 
 
 @contextmanager

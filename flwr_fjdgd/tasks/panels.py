@@ -17,6 +17,8 @@ from numba.extending import intrinsic
 from torch import Tensor
 from torch.nn.functional import pad
 
+from flwr_fjdgd.core.compiling import compiled
+
 FEATURES = binding.get_host_cpu_features()
 WIDTH = 16  # Of a panel: the floats in one AVX-512 register, or in two of AVX2.
 # Of a tile. Ten registers of sums at once hide the latency of each.
@@ -101,7 +103,7 @@ def _tile(_: Any, left: Any, panel: Any, out: Any, ahead: Any, pace: Any) -> Any
     return numba.void(left, panel, out, ahead, pace), generate
 
 
-@numba.njit(parallel=True, cache=True)
+@compiled(parallel=True)
 def _multiply(left: np.ndarray, panels: np.ndarray, product: np.ndarray) -> None:
     tiles, panel_bytes = left.shape[1] // ROWS, panels.strides[1]
     pace = max(panels.strides[2] // tiles, 1)  # A panel's tiles each fetch a share of the next.

@@ -59,6 +59,8 @@ class TableData:
             is_dealt = (agents != "").to_numpy(bool)  # An even share leaves a few rows over.
             table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
         agents = agents.mask(agents == "?", "")
+        if agent in table.titles and options.min_count > 1:  # A rare name is a cell of the table.
+            agents = agents.mask(agents.map(agents.value_counts()) < options.min_count, "")
         split = table.find(options.split_column, "split-column") if options.split_column else ""
         self.names = in_order(name for name in agents.unique() if name)
         profiles.warn_of_case_twins(self.names, options.agent_column)
@@ -95,14 +97,23 @@ class TableData:
         self.profile = profiles.profile(table, label, (label, agent, split), train, options)
 
     def dataset(self, encoding: Encoding) -> Dataset:
-        dtype = self.dtype
+        targets = encoding.targets(self.table, self.label_is_text, self.dtype)
+        train, test = self.train, self.test
+        if encoding.label.categories and (is_untold := targets < 0).any():
+            warnings.warn(
+                f"{is_untold.sum():,} rows are left out, since no node has told of their class.",
+                stacklevel=1,
+            )
+            train, test = ([rows[~is_untold[rows]] for rows in split] for split in (train, test))
+            targets = np.where(is_untold, 0, targets)
+            partitions.require_data(train, self.names)
         return Dataset(
-            features=torch.from_numpy(encoding.inputs(self.table, dtype)),
-            targets=torch.from_numpy(encoding.targets(self.table, self.label_is_text, dtype)),
+            features=torch.from_numpy(encoding.inputs(self.table, self.dtype)),
+            targets=torch.from_numpy(targets),
             classes=encoding.label.categories or [],
             names=self.names,
-            train=self.train,
-            test=self.test,
+            train=train,
+            test=test,
         )
 
 

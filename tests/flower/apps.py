@@ -29,9 +29,8 @@ class Spy:
 
     def note(self, node, direction, message):
         for name, record in message.content.array_records.items():
-            self.seen += [
-                [node, direction, name, array.numpy().tolist()] for array in record.values()
-            ]
+            arrays = (array for array in record.values() if array.stype != "raw")
+            self.seen += [[node, direction, name, array.numpy().tolist()] for array in arrays]
 
     def push_messages(self, messages):
         for message in messages:

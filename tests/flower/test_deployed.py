@@ -3,7 +3,6 @@
 import re
 import subprocess
 import sys
-import time
 
 import psutil
 import pytest
@@ -11,6 +10,7 @@ import torch
 
 from flwr_fjdgd import Run, simulate
 from simulations.flower_apps import ROOT, Deployment
+from tests.flower.deployed import checkpoints, finished, kill, wait_for
 
 pytestmark = pytest.mark.flower
 SETTINGS = {"num_agents": 8, "topology": "circulant", "dtype": "float64", "min_nodes": 4}
@@ -21,28 +21,6 @@ def deployment():
     with Deployment() as deployment:
         deployment.nodes = [deployment.add_node(partition_id=number) for number in range(4)]
         yield deployment
-
-
-def finished(deployment, process, out):
-    process.wait(600)
-    assert (out / "summary.json").exists(), deployment.last_words(60)
-    return Run.load(out)
-
-
-def wait_for(condition, deployment, process):
-    while not condition():
-        assert process.poll() is None, deployment.last_words(60)
-        time.sleep(0.05)
-
-
-def checkpoints(deployment, node):
-    return set(deployment.home.glob(f"fjdgd/*/node-{node}/*.safetensors"))
-
-
-def kill(nodes):
-    for node in nodes:
-        node.stdin.close()
-        node.wait()
 
 
 def test_on_the_relay_a_killed_node_is_left_out_and_a_restarted_one_rejoins(tmp_path):
@@ -59,6 +37,7 @@ def test_on_the_relay_a_killed_node_is_left_out_and_a_restarted_one_rejoins(tmp_
     missed = {(edge["agent"], edge["neighbor"]): edge["last-round"] for edge in summary["missed"]}
     assert missed["0", "1"] < missed["0", "2"] == 5
     assert summary["model-agents"] == ["0", "1"]
+    assert "Node '1' has rejoined." in summary["notes"]
 
 
 def test_the_deployment_example():

@@ -22,6 +22,7 @@ def train(tmp_path, spoil=lambda rows: rows, **given):
         rows.to_csv(tmp_path / f"{name}.csv", index=False)
         configs.append(
             {"name": name, "data": str(tmp_path / f"{name}.csv"), "share-models": name == "Genève"}
+            | {"min-count": 1}
         )
     grid = LocalGrid(app, tmp_path / "nodes", configs)
     settings = prepare(Settings.parse(SETTINGS | given | {"dataset": "private", "min_nodes": 3}))

@@ -32,6 +32,7 @@ ON_BOTH = {
     },
     "auto": {"defense": "auto", "attack": "permute-classes", "attackers": "2", "tie": 0.5},
     "partial": {"fraction_train": 0.4, "attack": "noise", "attackers": "2"},
+    "compressed": {"compression": "sign", "defense": "auto", "attack": "noise", "attackers": "2"},
 }
 CARRIED = {
     f"{name} {transport}": case | {"transport": transport, "num_rounds": 4}
@@ -105,6 +106,7 @@ def test_an_app_of_one_gradient_step_gives_the_cores_result(superlink, problem):
         "direct": common | {"transport": "direct"},
         "other": common | {"algorithm": "exact-diffusion", "attack": "sign-flip", "attackers": "5"},
         "partial": common | ON_BOTH["partial"] | {"transport": "direct"},
+        "compressed": common | {"compression": "int8", "transport": "direct"},
         "own parts": common | ON_BOTH["own parts"] | {"transport": "direct"},
     }
     results = run_cases(superlink, "step_server", "tests.flower.apps:step_client", cases)

@@ -12,12 +12,11 @@ import numpy as np
 import pytest
 import torch
 
-from flwr_fjdgd import InputError
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.links.identity import Identity
-from flwr_fjdgd.links.link import WINDOW, Peer
+from flwr_fjdgd.links.link import Peer
 from flwr_fjdgd.links.links import Links
-from flwr_fjdgd.links.wire import METHOD, SERVICE
+from flwr_fjdgd.links.wire import DELIVER, SERVICE, Parcel
 from tests.links.victim import FORMAT
 
 
@@ -49,7 +48,7 @@ class Victim:
             if is_plain
             else grpc.secure_channel(contact.address, credentials, options)
         ) as channel:
-            channel.unary_unary(f"/{SERVICE}/{METHOD}")(frame, timeout=10)
+            channel.unary_unary(f"/{SERVICE}/{DELIVER}")(frame, timeout=10)
 
     def assert_unharmed(self):
         """The neighbor's proper message, and nothing else, is what the next round gets."""
@@ -61,9 +60,8 @@ class Victim:
 
 
 def frame(round, value=666.0, sender=1, width=3, run=FORMAT.run):
-    return FORMAT._replace(run=run).encode(
-        round, Mail(np.array([sender]), torch.full((1, width), value))
-    )
+    mail = Mail(np.array([sender]), torch.full((1, width), value))
+    return FORMAT._replace(run=run).encode(Parcel(round, mail), {})
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +103,6 @@ def test_an_oversized_message_is_refused(victim):
         pytest.param(lambda round: frame(round - 1), id="replayed"),
         pytest.param(lambda round: frame(round, run=6), id="from another run"),
         pytest.param(lambda round: frame(round, sender=2), id="misattributed"),
-        pytest.param(lambda round: frame(round + WINDOW), id="too early"),
     ],
 )
 def test_a_neighbors_bad_message_is_dropped(victim, bad):
@@ -142,9 +139,3 @@ def test_a_stalled_node_is_left_out_by_its_neighbor_only_and_catches_up():
     assert 20 not in stalled
     assert stalled[60] == {1}
     assert all(far[round] == {1} for round in range(1, 30))
-
-
-def test_an_address_that_cannot_be_used_is_named():
-    with pytest.raises(InputError, match="Cannot listen on '9400'"):
-        Identity.create("9400")
-    assert Identity.create("127.0.0.1:0", "localhost:7").contact.address == "localhost:7"

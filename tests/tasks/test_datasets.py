@@ -1,5 +1,8 @@
 import gzip
+import hashlib
+import shutil
 import struct
+import tarfile
 
 import numpy as np
 import pytest
@@ -119,3 +122,22 @@ def test_example_2s_agents_learn_their_own_tilts():
     weights = run.models["weight"][:, 0]
     assert (weights[:, 0] < 0).all()
     assert np.allclose(weights[:, 1] / weights[:, 0], [-1, 0, 1], atol=0.08)
+
+
+@pytest.mark.parametrize("is_genuine", [True, False])
+def test_a_cifar_download_is_kept_only_with_the_right_checksum(tmp_path, monkeypatch, is_genuine):
+    (tmp_path / "cifar-10-batches-bin").mkdir()
+    with tarfile.open(archive := tmp_path / images.CIFAR_ARCHIVE, "w:gz") as file:
+        for name in images.CIFAR_FILES:
+            (tmp_path / name).write_bytes(bytes(3073))
+            file.add(tmp_path / name, name)
+    monkeypatch.setattr(
+        datasets.utils, "download_url", lambda _, folder, name: shutil.copy(archive, folder)
+    )
+    if is_genuine:
+        monkeypatch.setattr(images, "CIFAR_MD5", hashlib.md5(archive.read_bytes()).hexdigest())
+        assert len(images.read_images("cifar10", tmp_path / "data")[0]) == 5
+    else:
+        with pytest.raises(InputError, match="wrong checksum"):
+            images.read_images("cifar10", tmp_path / "data")
+        assert not list(tmp_path.glob("data/**/*.gz"))

@@ -14,13 +14,17 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
 from flwr_fjdgd.flower.apps.dialects import MessageApi, Trained
 from flwr_fjdgd.flower.apps.learner import AppLearner
-from flwr_fjdgd.flower.protocol.host import IDENTITY, SETUP, STATE, Host, is_simulated, log
+from flwr_fjdgd.flower.protocol.host import Host, is_simulated, log
 from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
 from flwr_fjdgd.flower.protocol.records import (
+    COPIES,
     EARLIER,
     EXTREMES,
+    IDENTITY,
     MODELS,
+    SETUP,
     START,
+    STATE,
     TABLES,
     own_records_hidden,
     to_record,
@@ -47,8 +51,8 @@ class AppHost(Host):
         return Message(self.api.reply(self.kind, ours, self.apps_reply), reply_to=self.message)
 
     def extras(self) -> dict[str, Tensor]:
-        state = self.context.state
-        records = RecordDict({k: v for k, v in state.items() if k not in (SETUP, STATE, IDENTITY)})
+        state, others = self.context.state, (SETUP, STATE, IDENTITY, COPIES)
+        records = RecordDict({key: record for key, record in state.items() if key not in others})
         return {CONTEXT: torch.from_numpy(np.frombuffer(to_bytes(records), np.uint8).copy())}
 
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:

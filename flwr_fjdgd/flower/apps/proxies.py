@@ -64,6 +64,9 @@ class ProxyTransport:
     def pull(self, ids: Sequence[str]) -> dict[str, Response]:
         return {key: self._responses.pop(key) for key in ids if key in self._responses}
 
+    def is_alive(self) -> bool:
+        return True
+
     def _call(self, key: str, request: Request) -> None:
         proxy, instruction = (
             self.proxies[request.node],

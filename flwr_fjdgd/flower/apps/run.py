@@ -183,7 +183,7 @@ class AppRun:
             if TABLES in answer.content
         ]:
             edges = by_column("edges", torch.cat(tables))
-            self.neighbors = edge_summary(edges, self.plan.names)
+            self.neighbors = edge_summary(edges, self.plan.names) | self.session.traffic
             warn_of_losses(self.plan, edges)
 
     def shared_mean(self, weights: Mapping[int, float] | None = None) -> ArrayRecord | None:
@@ -250,9 +250,9 @@ class AppRun:
     def _settle(self, spec: Spec) -> None:
         self.progress.spec = self.session.setup.spec = spec
         self._flattener = Flattener(spec, self.settings.private_keys)
-        self.session.width = channels_of(
-            self.plan.settings, self._flattener.layout, 1, is_app=True
-        ).width
+        channels = channels_of(self.plan.settings, self._flattener.layout, 1, is_app=True)
+        dtype = getattr(torch, self._flattener.dtype.name)
+        self.session.expect_messages(channels.width, dtype, channels.has_count)
 
     def _save_progress(self) -> None:
         if self.folder:

@@ -9,7 +9,7 @@ from flwr_fjdgd.errors import InputError
 
 APP_SETTINGS = {
     *("algorithm", "order", "seed", "private_keys", "topology_degree", "topology_radius"),
-    *("tie", "gossip_steps", "weighting", "attack_from_round"),
+    *("tie", "gossip_steps", "weighting", "attack_from_round", "compression", "stragglers"),
     *("attack", "num_attackers", "attackers", "attack_eta", "attack_kappa", "attack_strength"),
     *("defense", "trim", "max_norm", "known_attackers", "known_from_round", "stubbornness_after"),
     *("update_noise", "transport", "drop_rate", "neighbor_timeout", "min_live_fraction"),

@@ -1,6 +1,8 @@
 """Talking to Flower's nodes without letting a silent one hold up the rest."""
 
+import math
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -8,6 +10,8 @@ from flwr_fjdgd.flower.protocol.transport import Request, Response, Transport
 
 WATCH_SECONDS = 1.0
 LONGEST_REST = 16  # In exchanges.
+OUTAGE_SECONDS = 900.0  # How long to wait while no node at all is connected.
+RETURN_SECONDS = 30.0  # After an outage, nodes find the SuperLink again up to 20 s apart.
 
 
 @dataclass
@@ -29,7 +33,9 @@ class Federation:
         self._health: dict[int, Health] = {}
         self._pending: dict[str, int] = {}  # Message id → node id.
         self._exchanges = 0
+        self._known: set[int] = set()
         self._watched = -WATCH_SECONDS
+        self._last_seen = self._last_return = -math.inf  # Of any node.
 
     def health(self, node: int) -> Health:
         return self._health.setdefault(node, Health())
@@ -42,9 +48,23 @@ class Federation:
 
     def arrivals(self) -> list[int]:
         """Return the nodes that have connected, or connected again, since the last look."""
-        self._watched = time.monotonic()
+        last_look, self._watched = self._watched, time.monotonic()
         before, self.online = self.online, self.transport.nodes()
+        if self.online:
+            self._last_seen = self._watched
+        elif self._last_seen == last_look:
+            warnings.warn(
+                f"No node is connected. Waiting {OUTAGE_SECONDS / 60:g} minutes for them.",
+                stacklevel=1,
+            )
+        if (self.online - before) & self._known:
+            self._last_return = self._watched
+        self._known |= self.online
         return sorted(self.online - before)
+
+    def is_in_touch(self) -> bool:
+        """Tell a run that was stopped from one that Flower ended because the SuperLink was away."""
+        return time.monotonic() < self._watched + RETURN_SECONDS and self.transport.is_alive()
 
     def push(self, requests: Iterable[Request]) -> dict[str, int]:
         """Send requests, and return the node for each id that Flower accepted."""
@@ -56,32 +76,34 @@ class Federation:
     def pull(self) -> list[tuple[str, Response]]:
         """Return each new response, with the id of what it answers."""
         responses = self.transport.pull(list(self._pending)) if self._pending else {}
-        # Flower answers for a node that is gone, and then in its own name.
-        return [
-            (key, response._replace(node=self._pending.pop(key)))
-            for key, response in responses.items()
-            if key in self._pending
-        ]
+        pulled = []
+        for key in [key for key in responses if key in self._pending]:
+            node = self._pending.pop(key)
+            if responses[key].node != node:  # Flower answers for a node that it cannot reach.
+                self.online.discard(node)  # It may still be at work, so greet it on its return.
+            pulled.append((key, responses[key]._replace(node=node)))
+        return pulled
 
     def exchange(
         self,
         requests: Iterable[Request],
         on_arrival: Callable[[int], Request],
         on_stray: Callable[[Response], tuple[int, Request] | None],
+        is_long: bool = False,
     ) -> list[Response]:
         """Send requests and gather the responses.
 
         A node that connects meanwhile is sent `on_arrival`. Other responses go to `on_stray`,
         which may name a node to wait for no longer, and a request to wait for in its place.
+        A long exchange is many rounds on direct links, which nodes finish far apart.
         """
         asked = self.push(requests)
         del requests  # They can hold many models.
         self._exchanges += 1
         awaited = {node for node in asked.values() if not self.health(node).is_silent}
         replies: dict[int, Response] = {}
-        started = time.monotonic()
-        deadline = end = started + self.timeout
-        while awaited and time.monotonic() < deadline:
+        started, replied = time.monotonic(), math.inf
+        while awaited and time.monotonic() < self._deadline(awaited, started, replied, is_long):
             # Poll fast while replies may be quick, and gently once they are not.
             time.sleep(min(0.5, 0.005 + (time.monotonic() - started) / 50))
             for key, response in self.pull():
@@ -89,18 +111,30 @@ class Federation:
                 health.is_silent &= response.error is not None
                 if key in asked:
                     replies[node] = response
-                    awaited.discard(node)
+                    if response.error is None or node in self.online:
+                        awaited.discard(node)
                     if response.error is None:
                         health.strikes = health.rests_until = 0
-                        deadline = min(end, time.monotonic() + self.patience)
+                        replied = time.monotonic()
                 elif substitute := on_stray(response):
                     asked |= self.push([substitute[1]])
                     awaited = awaited - {substitute[0]} | {node}
             if time.monotonic() - self._watched > WATCH_SECONDS:
                 self.push(map(on_arrival, self.arrivals()))
-                awaited &= self.online
         for node in set(asked.values()) - set(replies):
             health = self.health(node)
             health.is_silent, health.strikes = True, health.strikes + 1
             health.rests_until = self._exchanges + min(2**health.strikes, LONGEST_REST)
         return list(replies.values())
+
+    def _deadline(self, awaited: set[int], started: float, replied: float, is_long: bool) -> float:
+        if awaited & self.online:
+            latest = max(replied, self._last_return)
+            wait = latest + self.patience + (latest - started if is_long else 0)
+        elif not self.online:
+            wait = self._last_seen + OUTAGE_SECONDS
+        else:  # Only nodes that are offline are missing.
+            wait = self._last_return + RETURN_SECONDS
+            if is_long:
+                wait = max(wait, (started if math.isinf(replied) else replied) + self.patience)
+        return min(wait, started + self.timeout)

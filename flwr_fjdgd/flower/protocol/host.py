@@ -6,41 +6,42 @@ import sys
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import ExitStack
 from functools import cached_property, lru_cache
 from pathlib import Path
 from urllib.parse import quote
 
 import numpy as np
-import torch
 from flwr.app import ConfigRecord, Context, RecordDict
 from torch import Tensor
 
-from flwr_fjdgd.clients.node import Node, in_agent_order
+from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.copies import tags_of
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.core.participation import Absence
 from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.flower.protocol.post import Post, post_of
 from flwr_fjdgd.flower.protocol.records import (
+    COPIES,
+    IDENTITY,
     MAIL,
     PREFIX,
+    SETUP,
+    STATE,
     Instruction,
     Reply,
     Setup,
     apps_records,
     pack,
-    to_record,
-    to_tensors,
     unpack,
 )
-from flwr_fjdgd.links.carrier import direct_links
+from flwr_fjdgd.flower.protocol.storage import is_large, large_state_on_disk
+from flwr_fjdgd.links.carrier import LINKS, DirectCarrier, format_of
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.rounds import Carrier, InProcess, Interrupted, train
+from flwr_fjdgd.runs.rounds import InProcess, Interrupted, train
 from flwr_fjdgd.writing import write_atomically
-
-SETUP, STATE, IDENTITY = (f"{PREFIX}.{name}" for name in ("setup", "state", "identity"))
 
 log = logging.getLogger("flwr")
 _plan_from = lru_cache(1)(Plan.from_json)  # In a simulation one process serves many messages.
@@ -83,10 +84,6 @@ class Host(ABC):
     def introduce(self, settings: Settings) -> None:  # noqa: B027
         """Add to a greeting what the server needs to know of the data."""
 
-    def redact(self, text: str) -> str:
-        """Return as much of an error or a warning as may leave the node."""
-        return text
-
     def data_digest(self) -> str:
         """Fingerprint the agents' data, where the node can see it."""
         return ""
@@ -99,17 +96,18 @@ class Host(ABC):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
-                self._greet() if self.instruction.greet else self._carry_out()
+                with large_state_on_disk(self.context.state, self._own_file("state.safetensors")):
+                    self._greet() if self.instruction.greet else self._carry_out()
             except Interrupted:
                 raise  # This node is going down. The others carry on.
             except (InputError, RunError) as error:
                 log.error("%s", error)
-                self.reply.failure = self.redact(str(error))
+                self.reply.failure = str(error)
                 self.reply.is_bad_input = isinstance(error, InputError)
         for warning in caught:
             log.warning("%s", warning.message)
             if f"{os.sep}flwr_fjdgd{os.sep}" in warning.filename:
-                self.reply.notes.append(self.redact(str(warning.message)))
+                self.reply.notes.append(str(warning.message))
         self.content[PREFIX] = self.reply.record()
         return self.content
 
@@ -153,6 +151,7 @@ class Host(ABC):
         state = self.context.state
         if SETUP in state and Setup.read(state, SETUP).key != self.setup.key:
             self.forget()  # An earlier `start` left its state.
+        self.reply.is_greeting = True
         self.reply.name, self.reply.is_numbered = self.name, "name" not in config
         self.reply.partitions = int(config.get("num-partitions", 0))
         if settings.transport == "direct":
@@ -171,6 +170,7 @@ class Host(ABC):
         identity = Identity.create(
             str(config.get("listen", "127.0.0.1:0")), str(config.get("advertise", ""))
         )
+        identity.uses_proxy = config.get("use-proxy") is True
         if path:
             write_atomically(path, identity.model_dump_json(), mode=0o600)
         else:
@@ -179,66 +179,97 @@ class Host(ABC):
 
     @property
     def _identity_path(self) -> Path | None:
+        return self._own_file(f"link-{self.context.run_id}.json")
+
+    def _own_file(self, name: str) -> Path | None:
+        """A simulated node needs none, since its context is never lost."""
         folder = None if is_simulated() else self.folder
-        return folder and folder / f"link-{self.context.run_id}.json"
+        return folder and folder / name
+
+    def _destroy_key(self) -> None:
+        if self._identity_path:
+            self._identity_path.unlink(missing_ok=True)
 
     def _carry_out(self) -> None:
         instruction, state = self.instruction, self.context.state
         node = self.build(None if instruction.survey else self._saved_state())
         if node and not instruction.survey:
-            self._advance(node)
+            self._tell_of_lost_rounds(node)
+            post = post_of(node, self.plan.network, state)
+            self._advance(node, post)
+            post.save(state)
+            self.reply.holds = tags_of(post.copies)
             self.reply.round, self.reply.has_state = node.round, True
         self.conclude(node)
-        if instruction.finish and self._identity_path:
-            self._identity_path.unlink(missing_ok=True)
+        if instruction.finish:
+            self._destroy_key()
         if node and not instruction.survey:
             if instruction.save and self.checkpoints:
                 self.checkpoints.save(node)
             state[SETUP], state[STATE] = self.setup.record(), pack(node.state_dict())
+            if instruction.finish and self.checkpoints and is_large(state):
+                del state[STATE]  # The checkpoint has it.
+                state.pop(COPIES, None)
+
+    def _tell_of_lost_rounds(self, node: Node) -> None:
+        if node.round < (reached := self.instruction.reached):
+            name = self.name or str(self.context.node_id)
+            start = f"round {node.round}" if node.round else "the start"
+            warnings.warn(
+                f"Node {name!r} has lost its state of round {reached}, and goes on from {start}.",
+                stacklevel=1,
+            )
 
     def _saved_state(self) -> Mapping[str, Tensor] | None:
         if STATE in self.context.state:
             return unpack(self.context.state, STATE)
-        if self.checkpoints and self.instruction.restore is not None:
-            return self.checkpoints.load(self.instruction.restore)
-        return None
+        latest = self.instruction.restore
+        if latest is None and self.instruction.reached:  # The server thinks that it has its state.
+            latest = self.instruction.reached
+        return self.checkpoints.load(latest) if self.checkpoints and latest is not None else None
 
-    def _advance(self, node: Node) -> None:
-        instruction, checkpoints, mail = self.instruction, self.checkpoints, list[Mail]()
+    def _advance(self, node: Node, post: Post) -> None:
+        instruction, checkpoints = self.instruction, self.checkpoints
         if checkpoints:
             checkpoints.last_saved = node.round - node.is_waiting
         wanted = instruction.begin, instruction.exchange
         while node.is_waiting and (node.round, node.exchange) != wanted:
-            mail = self._receive(node)
+            node.receive(*self._relayed(node, post))
         if checkpoints and not node.is_waiting:
             checkpoints.save_if_due(node)
-        if instruction.until > node.round:
-            self._train_alone(node)
+        if instruction.until > node.round and self.setup.peers:
+            self._train_on_links(node, post)
+        elif instruction.until > node.round:  # All neighbors are on this node.
+            train(node, InProcess(), instruction.until, checkpoints)
         if instruction.begin > node.round and instruction.exchange == 1:
-            mail = node.send(instruction.begin)
-        if mail:
-            self.content[MAIL] = to_record({"0": in_agent_order(mail).values})
+            node.send(instruction.begin)
+        if node.is_waiting:
+            self.content[MAIL] = post.write(node.mail(), instruction.holds)
 
-    def _receive(self, node: Node) -> list[Mail]:
+    def _relayed(self, node: Node, post: Post) -> tuple[list[Mail], Absence | None]:
         instruction, absence = self.instruction, None
         if instruction.mail_for != (node.round, node.exchange):
-            return node.receive()
+            return [], None
         if instruction.absent:
             always = np.isin(np.arange(len(self.plan.names)), instruction.absent)
             absence = Absence(now=always, always=always)
-        arrays = to_tensors(self.received.array_records[MAIL])
-        if not arrays:
-            return node.receive((), absence)
-        rows = torch.cat([arrays[str(at)] for at in range(len(arrays))])
-        return node.receive([Mail(np.array(instruction.senders), rows)], absence)
+        return post.read(self.received.array_records[MAIL], instruction.senders), absence
 
-    def _train_alone(self, node: Node) -> None:
-        """Do rounds over direct links, or with no links if all neighbors are on this node."""
-        with ExitStack() as stack:
-            carrier: Carrier = InProcess()
-            if peers := self.setup.peers:
-                run, timeout = self.context.run_id, self.plan.settings.neighbor_timeout
-                carrier = stack.enter_context(
-                    direct_links(node, self._identity(), peers, run, timeout)
-                )
-            train(node, carrier, self.instruction.until, self.checkpoints)
+    def _train_on_links(self, node: Node, post: Post) -> None:
+        setup, settings = self.setup, self.plan.settings
+        identity, format = self._identity(), format_of(node, self.context.run_id)
+        done, timeout = node.round * node.exchanges, settings.neighbor_timeout
+        kind = LINKS[settings.stragglers]
+        with kind(identity, setup.peers, format, done, timeout, setup.stop, post.copies) as links:
+            try:
+                train(node, DirectCarrier(links), self.instruction.until, self.checkpoints)
+            except Interrupted:
+                if links.was_stopped:  # A node that is only going down needs it to rejoin.
+                    self._destroy_key()
+                raise
+        for link in links.links:
+            post.copies |= link.copies
+            self.reply.sent_bytes += link.sent_bytes
+        self.reply.reused = links.reused
+        if links.refused:
+            log.warning("%d frames from neighbors were malformed.", links.refused)

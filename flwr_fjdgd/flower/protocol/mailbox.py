@@ -1,11 +1,14 @@
 """The agents' last messages, which the server holds to pass them along edges."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Self
 
 import numpy as np
+import torch
 from flwr.app import Array, ArrayRecord
 
+from flwr_fjdgd.core.compression import Codec
+from flwr_fjdgd.core.copies import Copy, read_updates
 from flwr_fjdgd.core.network import Floats, Indices
 
 # Each array costs Flower time, so small rows are packed into one. Each copy costs the server
@@ -14,8 +17,8 @@ LARGE_BYTES = 2**18
 SERVER = -1  # The sender of a baseline's model.
 
 
-class Mailbox(dict[int, Floats | Array]):
-    """Each agent's row, or the array of one row that brought it."""
+class Mailbox(dict[int, Floats | Array | Copy]):
+    """Each agent's row, or the array of one row that brought it, or its public copy."""
 
     def put(self, agents: Indices, array: Array, width: int) -> None:
         """File a node's mail. Rows belong to the agents that the node was given, in order."""
@@ -25,9 +28,27 @@ class Mailbox(dict[int, Floats | Array]):
         else:
             self.update(zip(agents.tolist(), rows, strict=True))
 
+    def put_updates(
+        self, agents: Indices, array: Array, codec: Codec, before: Mapping[int, Copy]
+    ) -> None:
+        """File a node's compressed mail. What does not decode is invalid to its receivers."""
+        copies = read_updates(array.data, agents.tolist(), before, codec)
+        for agent in set(agents.tolist()) - copies.keys():
+            copies[agent] = Copy.of(torch.full((1, codec.width), torch.nan, dtype=codec.dtype))
+        self.update(copies)
+
     def row(self, agent: int) -> Floats | None:
         held = self.get(agent)
-        return held.numpy()[0] if isinstance(held, Array) else held
+        if isinstance(held, Array | Copy):
+            return (held.row if isinstance(held, Copy) else held).numpy()[0]
+        return held
+
+    def copies(self) -> dict[int, Copy]:
+        """A run that resumes has only the rows."""
+        return {
+            agent: held if isinstance(held, Copy) else Copy.of(torch.tensor(self.row(agent))[None])
+            for agent, held in self.items()
+        }
 
     def sent_by(self, agents: Iterable[int]) -> Self:
         return type(self)({agent: self[agent] for agent in agents if agent in self})
@@ -35,8 +56,8 @@ class Mailbox(dict[int, Floats | Array]):
     def packed(self) -> tuple[list[int], ArrayRecord]:
         """Return the senders, and arrays that have their rows in that order."""
         large = {agent: held for agent, held in self.items() if isinstance(held, Array)}
-        small = {agent: held for agent, held in self.items() if not isinstance(held, Array)}
-        arrays = [Array(np.stack(list(small.values())))] if small else []
+        small = [agent for agent in self if agent not in large]
+        arrays = [Array(np.array(list(map(self.row, small))))] if small else []
         arrays += large.values()
         return [*small, *large], ArrayRecord({str(at): array for at, array in enumerate(arrays)})
 

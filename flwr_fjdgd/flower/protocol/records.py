@@ -14,11 +14,15 @@ from torch import Tensor
 
 from flwr_fjdgd.links.identity import Contact
 from flwr_fjdgd.links.link import Peer
+from flwr_fjdgd.links.stopping import StopOrder
 
 PREFIX = "fjdgd"
 MAIL, TABLES, MODELS = f"{PREFIX}.mail", f"{PREFIX}.tables", f"{PREFIX}.models"
 START, EXTREMES = f"{PREFIX}.start", f"{PREFIX}.extremes"  # Of an app's arrays.
 EARLIER = f"{PREFIX}.round."  # Followed by its number: an app's metrics from that round.
+# In a node's context.
+SETUP, STATE, IDENTITY = f"{PREFIX}.setup", f"{PREFIX}.state", f"{PREFIX}.identity"
+COPIES = f"{PREFIX}.copies"
 
 Spec = dict[str, tuple[tuple[int, ...], str]]  # Each array's shape and dtype.
 
@@ -43,6 +47,7 @@ class Setup(Payload):
     plan: str = ""
     agents: list[int] = []
     peers: list[Peer] = []
+    stop: StopOrder | None = None
     encoding: dict[str, Any] | None = None
     # For an existing app: the names of its records, and the arrays that its nodes agree on.
     arrays_key: str = "arrays"
@@ -58,12 +63,14 @@ class Instruction(Payload):
     greet: bool = False
     survey: bool = False  # Describe the task, and list the checkpoints.
     restore: int | None = None  # With no state in its context: load a checkpoint up to this round.
+    reached: int = 0  # The round that the node last told of. Its state must be no older.
     mail_for: tuple[int, int] = (0, 0)  # Finish this round's exchange with the mail enclosed,
     senders: list[int] = []  # which has a row for each of these.
     absent: list[int] = []  # Nothing is due from these.
     until: int = 0  # Do whole rounds up to this one, without the server.
     begin: int = 0  # Reply with the mail of this round
-    exchange: int = 1  # and this exchange.
+    exchange: int = 1  # and this exchange,
+    holds: dict[int, int] = {}  # for a server that holds these copies, if it is compressed.
     save: bool = False  # Write a checkpoint and the models to disk.
     collect: bool = False  # Reply with the results.
     finish: bool = False  # Destroy the key of the links.
@@ -71,6 +78,7 @@ class Instruction(Payload):
 
 class Reply(Payload):
     # To a greeting.
+    is_greeting: bool = False
     name: str | None = None
     partitions: int = 0
     is_numbered: bool = False
@@ -89,6 +97,9 @@ class Reply(Payload):
     round: int = 0
     has_state: bool = False
     evaluation_seconds: float = 0.0
+    holds: dict[int, int] = {}  # The tags of its copies of compressed messages.
+    sent_bytes: int = 0  # On direct links,
+    reused: int = 0  # and how often it went on with a neighbor's last message.
     notes: list[str] = []
     problem: str = ""  # The node could not train, but the others can.
     failure: str = ""  # The run cannot go on,

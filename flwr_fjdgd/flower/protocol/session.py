@@ -8,18 +8,23 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from flwr.app import ArrayRecord, RecordDict
 from pydantic import ValidationError
 
-from flwr_fjdgd.clients.parts import exchanges_of, uses_graph
+from flwr_fjdgd.clients.parts import codec_of, exchanges_of, uses_graph
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.compression import Codec
+from flwr_fjdgd.core.copies import tags_of
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.flower.protocol.federation import Federation
 from flwr_fjdgd.flower.protocol.mailbox import Mailbox
+from flwr_fjdgd.flower.protocol.post import updates_record
 from flwr_fjdgd.flower.protocol.records import MAIL, PREFIX, Instruction, Reply, Setup
 from flwr_fjdgd.flower.protocol.transport import Request, Response
 from flwr_fjdgd.links.link import Peer
+from flwr_fjdgd.links.stopping import Stopper
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.runs.plan import Plan
 
@@ -35,6 +40,8 @@ class Member:
     start: RecordDict = field(default_factory=RecordDict)  # What it needs along with the setup.
     has_setup: bool = False
     restore: int | None = None
+    reached: int = 0
+    holds: dict[int, int] = field(default_factory=dict)  # Its copies of compressed messages.
     delivery: "Delivery | None" = None  # What it waits for.
 
     @property
@@ -72,12 +79,15 @@ class Session:
         self.members: list[Member] = []
         self.mailbox = Mailbox()
         self.width = 0  # Of a message.
+        self.codec: Codec | None = None
+        self.traffic = {"carried-bytes": 0, "reused-messages": 0}
         self.have_trained: set[int] = set()  # Agents that were ever asked for mail.
         self.errors: list[str] = []  # Of the latest exchange.
         self._failing: set[Member] = set()
         self._has_trained = False
         self._notes: set[str] = set()
         self._instruction = Instruction()
+        self._stopper: Stopper | None = None
         self._asked: Mapping[Member, Request] = {}
 
     def greet_nodes(self, wanted: int, cure: str) -> list[Member]:
@@ -131,6 +141,12 @@ class Session:
             self._member_of[agents] = number
             member.agents = agents
             member.hears = plan.network.around(agents) if uses_graph(plan.rule) else agents[:0]
+        if plan.settings.transport == "direct":
+            self._stopper = Stopper()
+            self.setup.stop = self._stopper.order
+
+    def expect_messages(self, width: int, dtype: torch.dtype, has_count: bool) -> None:
+        self.width, self.codec = width, codec_of(self.plan.settings, width, dtype, has_count)
 
     @property
     def edges_cross_nodes(self) -> bool:
@@ -144,7 +160,13 @@ class Session:
         return [self._request(member, plan) for member in due]
 
     def exchange(self, requests: Iterable[Request]) -> list[Response]:
-        return self.federation.exchange(requests, self._greet, self._readmit)
+        stopper = self._stopper if self._instruction.until else None  # Nodes are then on links.
+        try:
+            return self.federation.exchange(requests, self._greet, self._readmit, bool(stopper))
+        except BaseException:  # Flower ends a stopped run with SystemExit.
+            if stopper and self.federation.is_in_touch():
+                stopper.stop([m.greeting.contact for m in self.members if m.greeting.contact])
+            raise
 
     def ask(self, members: Iterable[Member] | None = None, **order: Any) -> list[Answer]:
         asked = self.members if members is None else members
@@ -161,6 +183,9 @@ class Session:
                 self._pass_on_notes(reply, member.name)
                 answers.append(Answer(member, reply, by_node[member.node]))
                 member.has_setup, member.delivery = reply.has_state, None
+                member.reached, member.holds = reply.round or member.reached, reply.holds
+                self.traffic["carried-bytes"] += reply.sent_bytes
+                self.traffic["reused-messages"] += reply.reused
             else:
                 member.reset(self.plan.settings.num_rounds)
         return sorted(answers, key=lambda answer: answer.member.agents[0])
@@ -204,13 +229,18 @@ class Session:
         self, round: int, exchange: int, asked: list[Member], answers: list[Answer]
     ) -> None:
         """The message of a node that was not asked stays. That of a silent one is lost."""
+        before = self.mailbox.copies() if self.codec else {}
         for member in asked:
             for agent in member.agents.tolist():
                 self.have_trained.add(agent)
                 self.mailbox.pop(agent, None)
         for answer in answers:
             if mail := answer.content.array_records.get(MAIL, ArrayRecord()).get("0"):
-                self.mailbox.put(answer.member.agents, mail, self.width)
+                self.traffic["carried-bytes"] += len(mail.data)
+                if self.codec:
+                    self.mailbox.put_updates(answer.member.agents, mail, self.codec, before)
+                else:
+                    self.mailbox.put(answer.member.agents, mail, self.width)
         for member in asked:
             hears = member.hears.tolist()
             absent = [agent for agent in hears if agent not in self.have_trained]
@@ -218,9 +248,14 @@ class Session:
 
     def _request(self, member: Member, plan: str) -> Request:
         request = self._asked[member]
-        content, details = RecordDict(dict(request.content)), dict[str, Any](restore=member.restore)
+        content, details = RecordDict(dict(request.content)), dict[str, Any]()
+        details |= {"restore": member.restore, "reached": member.reached}
+        if self.codec:
+            details["holds"] = tags_of(self.mailbox.sent_by(member.agents.tolist()).copies())
         if delivery := member.delivery:
-            senders, content[MAIL] = delivery.mail.packed()
+            senders, mail = self._packed(delivery.mail, member)
+            content[MAIL] = mail
+            self.traffic["carried-bytes"] += sum(len(array.data) for array in mail.values())
             details |= {"mail_for": delivery[:2], "senders": senders, "absent": delivery.absent}
         if not member.has_setup:
             own = {"plan": plan, "agents": member.agents.tolist(), "peers": self._peers(member)}
@@ -228,6 +263,11 @@ class Session:
             content.update(member.start)
         content[PREFIX] = self._instruction.model_copy(update=details).record()
         return Request(member.node, content, request.kind)
+
+    def _packed(self, mail: Mailbox, member: Member) -> tuple[list[int], ArrayRecord]:
+        if self.codec:
+            return list(mail), updates_record(mail.copies(), member.holds)
+        return mail.packed()
 
     def _greet(self, node: int) -> Request:
         instruction = Instruction(setup=self.setup, greet=True)
@@ -247,11 +287,12 @@ class Session:
     def _readmit(self, response: Response) -> tuple[int, Request] | None:
         """Give a restarted node its place again, and the instruction that it missed."""
         greeting, node = _read(response), response.node
-        if not greeting or greeting.failure:
+        if not greeting or not greeting.is_greeting or greeting.failure:
             return None
-        member = next((member for member in self.members if member.name == greeting.name), None)
+        name = greeting.name or str(node)
+        member = next((member for member in self.members if member.name == name), None)
         # On direct links only the node that holds the member's key can have its contact.
-        if not member or greeting.contact != member.greeting.contact:
+        if not member or (member.node != node and greeting.contact != member.greeting.contact):
             return None
         if member.node != node and not (greeting.contact or self.federation.is_gone(member.node)):
             self.federation.online.discard(node)  # Greet it again, until the place is free.

@@ -1,10 +1,13 @@
 """Sending records to nodes and fetching their replies, without waiting."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 from flwr.app import Message, MessageType, RecordDict
 from flwr.serverapp import Grid
+
+LIFETIME_SECONDS = 1e9  # Flower's default is 12 hours, and on direct links a message lasts the run.
 
 
 class Request(NamedTuple):
@@ -17,7 +20,7 @@ class Request(NamedTuple):
         return cls(message.metadata.dst_node_id, message.content, message.metadata.message_type)
 
     def message(self) -> Message:
-        return Message(self.content, self.node, self.kind)
+        return Message(self.content, self.node, self.kind, ttl=LIFETIME_SECONDS)
 
 
 class Response(NamedTuple):
@@ -46,6 +49,10 @@ class Transport(Protocol):
         """Return those responses that have come."""
         ...
 
+    def is_alive(self) -> bool:
+        """Tell whether the SuperLink still answers, if only to say that the run is over."""
+        ...
+
 
 class GridTransport:
     def __init__(self, grid: Grid) -> None:
@@ -63,6 +70,20 @@ class GridTransport:
     def pull(self, ids: Sequence[str]) -> dict[str, Response]:
         replies = self.grid.pull_messages(list(ids))
         return {reply.metadata.reply_to_message_id: Response.of(reply) for reply in replies}
+
+    def is_alive(self) -> bool:
+        has_answered = threading.Event()
+
+        def ask() -> None:
+            try:
+                self.nodes()
+            except Exception as error:  # Flower's client has errors of many kinds.
+                if not hasattr(error, "response"):
+                    return
+            has_answered.set()
+
+        threading.Thread(target=ask, daemon=True).start()  # It may try again for ever.
+        return has_answered.wait(1.5)
 
 
 def last_line(reason: str | None) -> str:

@@ -1,0 +1,53 @@
+"""Stopping nodes that are on direct links, where no message of Flower's can reach them.
+
+The server dials them and tells a secret, of which they know only the digest. Each passes it on to
+its neighbors, so the server needs to reach just one, and no neighbor can stop another by itself.
+"""
+
+import hashlib
+import math
+import secrets
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+from pydantic import BaseModel
+
+from flwr_fjdgd.links.identity import Contact, Identity
+from flwr_fjdgd.links.wire import SERVICE, STOP
+
+TELLING_SECONDS = 2.5  # Flower ends a stopped ServerApp after 5.
+MOST_DIALED = 32
+
+
+class StopOrder(BaseModel):
+    """How a node knows the order when it comes."""
+
+    certificate: str
+    digest: str
+
+    def is_given_by(self, secret: bytes) -> bool:
+        return hashlib.sha256(secret).hexdigest() == self.digest
+
+
+class Stopper:
+    """The server's side."""
+
+    def __init__(self) -> None:
+        self._identity, self._secret = Identity.new(), secrets.token_bytes(16)
+        digest = hashlib.sha256(self._secret).hexdigest()
+        self.order = StopOrder(certificate=self._identity.contact.certificate, digest=digest)
+
+    def stop(self, nodes: Sequence[Contact]) -> None:
+        tell(self._secret, self._identity, nodes[:: math.ceil(len(nodes) / MOST_DIALED) or 1])
+
+
+def tell(secret: bytes, identity: Identity, nodes: Sequence[Contact]) -> None:
+    with ExitStack() as channels:
+        calls = [
+            channels.enter_context(identity.dial(node))
+            .unary_unary(f"/{SERVICE}/{STOP}")
+            .future(secret, timeout=TELLING_SECONDS, wait_for_ready=True)
+            for node in nodes
+        ]
+        for call in calls:
+            call.exception()  # One that cannot be reached may hear it from another.

@@ -1,0 +1,44 @@
+"""Links on which a slow neighbor does not set the pace."""
+
+import math
+import time
+
+from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.links.link import Link
+from flwr_fjdgd.links.links import Links
+
+MOST_LAG = 3  # A neighbor that is more rounds behind is not waited for at all.
+
+
+class ImpatientLinks(Links):
+    """A round waits about as long again as it took, and then uses a neighbor's last message.
+
+    Not waiting at all would make every message stale, which slows the learning of all.
+    """
+
+    _last_ended = -math.inf  # When the round before ended. The first waits for all to start.
+    _patience = math.inf
+
+    def exchange(self, mail: Mail) -> list[Mail]:
+        delivery = min(link.delivery_seconds for link in self.links)
+        self._patience = time.monotonic() - self._last_ended + 2 * delivery
+        arrived = super().exchange(mail)
+        self._last_ended = time.monotonic()
+        return arrived
+
+    def _pause(self, started: float) -> float:
+        return min(super()._pause(started), started + self._patience - time.monotonic())
+
+    def _awaits(self, link: Link, started: float) -> bool:
+        keeps_up = link.latest_mail >= self.round - MOST_LAG or math.isinf(self._patience)
+        is_in_time = time.monotonic() < started + self._patience
+        return super()._awaits(link, started) and keeps_up and is_in_time
+
+    def _take(self, link: Link) -> Mail | None:
+        if self.round in link.inbox:
+            return link.inbox[self.round]
+        if not link.inbox or time.monotonic() > link.last_heard + self.timeout:
+            link.is_up = False
+            return None
+        self.reused += 1
+        return link.inbox[max(link.inbox)]

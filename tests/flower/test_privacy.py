@@ -1,0 +1,140 @@
+"""A node's table has marked cells. The server's logs, its replies and its report must have none."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from flwr_fjdgd import InputError, Run, RunError
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.flower.client_app import app
+from flwr_fjdgd.flower.protocol.packing import to_bytes
+from flwr_fjdgd.flower.task_run import TaskRun
+from flwr_fjdgd.results.folder import RunFolder
+from flwr_fjdgd.results.run import write_run
+from flwr_fjdgd.runs.planning import prepare
+from flwr_fjdgd.tables.encoding import Encoding
+from tests.flower.local_grid import LocalGrid
+from tests.tables.sites import sites
+
+CLEAN = sites(60).drop(columns="agent").astype(object)
+
+
+def cells(column, *values):
+    rest = CLEAN[column][len(values) :] if column in CLEAN else [""] * (60 - len(values))
+    return CLEAN.assign(**{column: [*values, *rest]})
+
+
+def numbered(form):
+    return [form.format(row) for row in range(60)]
+
+
+TABLES = {
+    **{f"a word in {column}": cells(column, "zqx") for column in CLEAN},
+    **{f"twins in {column}": cells(column, "zqx", "ZQX") for column in ("ward", "label")},
+    **{f"IDs in {column}": CLEAN.assign(**{column: numbered("zqx{}")}) for column in CLEAN},
+    "a mark for unknown": cells("age", 9997),
+    "a huge number": cells("dose", "7351e40"),
+    "one number": CLEAN.assign(age=[7351, *[""] * 59]),
+    "a rare numbered class": CLEAN.assign(label=[7351, *np.resize([0, 1], 59)]),
+    "an unclear decimal mark": CLEAN.assign(dose=["7,351"] * 60, age="1,7351"),
+    "a percent sign": cells("dose", "5%", "7351"),
+    "dates": CLEAN.assign(ward=["7351-01-02", *[f"2020-01-{n % 9 + 1}" for n in range(59)]]),
+    "rare agents": CLEAN.assign(agent=["zqx", "ZQX", *["east"] * 58]),
+    "a total": CLEAN.assign(agent=["zqx total", *["east"] * 59]),
+    "a bad split": CLEAN.assign(part=["zqx", *["train"] * 59]),
+    "no header": b"zqx,7351,ZQX,ill\n" * 30,
+    "a repeated first cell": b"zqx,zqx,label\n" + b"1,2,ill\n" * 30,
+    "a long row": CLEAN.to_csv(index=False).encode() + b"1,2,zqx,ill,7351,ZQX\n",
+    "an open quote": CLEAN.to_csv(index=False).encode() + b'1,2,"zqx,ill\n',
+    "a guessed code page": cells("ward", "zqxé").to_csv(index=False).encode("cp1252"),
+    "a damaged workbook": b"PK\x03\x04zqx7351",
+    "JSON": b'{"zqx": [7351',
+}
+
+
+def attempt(tmp_path, table, config=None, **given):
+    """Return the run or the error, and all that the server has seen or written."""
+    CLEAN.to_csv(tmp_path / "west.csv", index=False)
+    content = table if isinstance(table, bytes) else table.to_csv(index=False).encode()
+    (tmp_path / "east.csv").write_bytes(content)
+    configs = [{"name": name, "data": str(tmp_path / f"{name}.csv")} for name in ("east", "west")]
+    grid = LocalGrid(app, tmp_path / "nodes", [configs[0] | (config or {}), configs[1]])
+    given = {"dataset": "private", "num_rounds": 2, "eval_every": 1} | given
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always")
+        try:
+            run = TaskRun(prepare(Settings.parse(given)), RunFolder(tmp_path / "run", False))
+            write_run(outcome := run.run(grid, lambda *_: True), tmp_path / "run", report=False)
+        except (InputError, RunError) as error:
+            outcome = error
+    assert not any(reply.has_error() for _, reply in grid.traffic)
+    said = [reply.content["fjdgd"]["json"] for _, reply in grid.traffic]
+    said += [str(outcome), *(str(note.message) for note in notes)]
+    said += [path.read_text() for path in tmp_path.glob("run/summary.json")]
+    words = [to_bytes(reply.content).decode("latin-1") for _, reply in grid.traffic]
+    return outcome, "\n".join(said), "\n".join(words)
+
+
+def quotes(said):
+    """A mark's digits may occur by chance in a long decimal."""
+    return re.findall(r"(?i)zqx|(?<![\d.a-f])(?:7,?351|9997)(?![\da-df])", said)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_no_cell_leaves_the_node(tmp_path, name):
+    own = {"split-column": "part"} if name == "a bad split" else {}
+    _, said, replies = attempt(tmp_path, TABLES[name], own)
+    assert not quotes(said)
+    assert "zqx" not in replies.lower()
+
+
+def test_the_nodes_own_log_has_the_cell_and_the_server_the_line(tmp_path, caplog):
+    error, _, _ = attempt(tmp_path, cells("age", 1, "zqx"))
+    assert str(error).endswith("east.csv, line 3: see the node's log.")
+    assert "'zqx'" in caplog.text
+
+
+def test_an_unforeseen_error_is_not_passed_on_either(tmp_path, monkeypatch):
+    monkeypatch.setattr(Encoding, "inputs", lambda self, table, _: float(table.text("ward")[0]))
+    error, said, _ = attempt(tmp_path, cells("ward", "zqx"))
+    assert isinstance(error, RunError)
+    assert not quotes(said)
+
+
+SECRET = CLEAN.assign(diagnosis=np.resize(["zqx", "ZQX2"], 60))
+OFFERS = [{"columns": "age, dose, ward, label"}, {"ignore-columns": "diagnosis"}]
+
+
+@pytest.mark.parametrize("config", OFFERS)
+@pytest.mark.parametrize("key", ["label", "agent", "split", "category", "ignore"])
+def test_no_setting_reaches_a_column_that_is_not_offered(tmp_path, config, key):
+    setting = f"{key}_column{'s' * (key in ('category', 'ignore'))}"
+    outcome, said, _ = attempt(tmp_path, SECRET, config, **{setting: "diagnosis"})
+    assert not quotes(said)
+    assert isinstance(outcome, InputError) == (key in ("label", "split", "category"))
+
+
+def test_a_run_cannot_name_the_table_by_its_path(tmp_path):
+    error, said, _ = attempt(tmp_path, SECRET, dataset=str(tmp_path))
+    assert "Set dataset=private" in str(error)
+    assert not quotes(said)
+
+
+@pytest.mark.parametrize("least", [4, 5])
+def test_min_count_decides_which_categories_are_told(tmp_path, least):
+    run, said, _ = attempt(tmp_path, cells("ward", *["zqx"] * 4), {"min-count": least})
+    assert bool(quotes(said)) == (least == 4)
+    assert len(run.summary["encoding"]["features"][2]["categories"]) == 3 + (least == 4)
+
+
+def test_scores_of_too_few_rows_stay_on_the_node(tmp_path):
+    run, _, _ = attempt(tmp_path, CLEAN, {"min-count": 7})  # It has 6 test rows.
+    told = pd.DataFrame(run.metrics).set_index("agent")
+    assert told["local-test-loss"].isna().to_dict() == {"east": True, "west": False}
+    assert told["local-train-loss"].notna().all()
+    assert run.summary["scores"]["scored-sites"] == 1
+    kept = Run.load(next(tmp_path.glob("nodes/*/node-east")))
+    assert kept.summary["scores"]["rows"] == 6

@@ -1,0 +1,161 @@
+"""The relay with compressed messages, large states and outages, on a grid that stages faults."""
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, RecordDict
+
+from flwr_fjdgd import FJDGD, simulate
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.flower.client_app import app
+from flwr_fjdgd.flower.protocol import federation, storage
+from flwr_fjdgd.flower.protocol.records import COPIES, STATE, Instruction
+from flwr_fjdgd.flower.task_run import TaskRun
+from flwr_fjdgd.results.folder import RunFolder
+from flwr_fjdgd.runs.planning import prepare
+from tests.flower.local_grid import LocalGrid
+from tests.flower.test_mod import START, build_app, by_formula, halfway, record, scalars
+
+NETWORK = {"model": "mlp", "hidden_units": 400, "samples_per_agent": 20, "dtype": "float64"}
+NETWORK |= {"num_agents": 4, "min_nodes": 4, "num_rounds": 12, "eval_every": 0}
+
+
+def train(tmp_path, before_round=lambda grid, round: None, **given):
+    grid = LocalGrid(app, tmp_path / "nodes", [{"partition-id": n} for n in range(4)])
+    grid.before_push = lambda sent: before_round(grid, Instruction.read(sent[0].content).begin)
+    settings = prepare(Settings.parse(NETWORK | given))
+    return TaskRun(settings, RunFolder(tmp_path / "run", False)).run(grid, lambda *_: True), grid
+
+
+def is_as_in_process(run, **given):
+    models = simulate(**NETWORK | given).models
+    return all(torch.allclose(run.models[key], models[key], atol=1e-10) for key in models)
+
+
+def mail_sizes(grid, node):
+    sent = (message for message, _ in grid.traffic if message.metadata.dst_node_id == node)
+    return [len(m.content["fjdgd.mail"]["0"].data) for m in sent if "fjdgd.mail" in m.content]
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"init": "independent"},
+        {"num_agents": 9, "attack": "noise", "attackers": "3", "defense": "auto", "drop_rate": 0.2},
+        {"gossip_steps": 2, "fraction_train": 0.5, "local_epochs": 2, "weighting": "examples"},
+    ],
+)
+def test_compressed_mail_gives_the_in_process_models(tmp_path, given):
+    run, _ = train(tmp_path, compression="sign", **given)
+    assert is_as_in_process(run, compression="sign", **given)
+
+
+def test_the_summary_counts_the_bytes_that_were_carried(tmp_path):
+    run, grid = train(tmp_path, compression="sign")
+    contents = (message.content for pair in grid.traffic for message in pair)
+    carried = sum(len(c["fjdgd.mail"]["0"].data) for c in contents if "fjdgd.mail" in c)
+    assert run.summary["carried-bytes"] == carried
+    assert sum(mail_sizes(grid, node)[0] for node in grid.nodes) == run.summary["bytes-per-round"]
+
+
+def test_a_node_that_lost_its_copies_misses_one_round_and_catches_up(tmp_path):
+    def lose(grid, round):
+        if round == 5:
+            del grid.contexts[grid.nodes[1]].state[COPIES]
+
+    run, grid = train(tmp_path, lose, compression="sign")
+    assert {(m["agent"], m["messages"]) for m in run.summary["missed"]} == {("1", 1)}
+    sizes = mail_sizes(grid, grid.nodes[1])
+    assert sizes[4] > 4 * sizes[0]  # All changes since the start, to which it fell back.
+    assert set(sizes[:4] + sizes[5:]) == {sizes[0]}
+
+
+def test_a_large_state_outlives_a_context_that_is_not_handed_back(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "LARGE_BYTES", 10_000)
+    contexts = {}
+
+    def keep_the_first(grid, round):
+        for node, context in grid.contexts.items() if round > 1 else ():
+            assert STATE not in context.state
+            context.state = RecordDict(dict(contexts.setdefault(node, context.state)))
+
+    run, _ = train(tmp_path, keep_the_first)
+    assert is_as_in_process(run)
+    assert not list(tmp_path.glob("nodes/*/*/state.safetensors"))
+
+
+@pytest.mark.parametrize(("every", "start"), [(2, "round 4"), (0, "the start")])
+def test_lost_state_is_not_replaced_in_silence(tmp_path, monkeypatch, every, start):
+    monkeypatch.setattr(storage, "LARGE_BYTES", 10_000)
+
+    def lose(grid, round):
+        for path in tmp_path.glob("nodes/*/node-2/state.*") if round == 6 else ():
+            path.write_bytes(b"torn")
+
+    with pytest.warns(match=f"'2' has lost its state of round 5, and goes on from {start}"):
+        train(tmp_path, lose, checkpoint_every=every)
+
+
+def test_a_round_is_asked_for_again_after_all_nodes_were_out_of_reach(tmp_path, monkeypatch):
+    monkeypatch.setattr(federation, "WATCH_SECONDS", 0.01)
+
+    def cut_off(grid, round):
+        if round == 3 and "pull_messages" not in vars(grid):
+            looks, pull = iter([[], []]), grid.pull_messages
+            grid.get_node_ids = lambda: next(looks, grid.nodes)
+            grid.pull_messages = lambda keys: [unavailable(reply) for reply in pull(keys)]
+
+    def unavailable(reply):
+        if (node := reply.metadata.src_node_id) in spoken_for:
+            return reply
+        spoken_for.add(node)
+        error = Message(Error(3, "Node Unavailable"), reply_to=reply)
+        vars(error.metadata).update(vars(reply.metadata), _src_node_id=1)
+        return error
+
+    spoken_for = set()
+    with pytest.warns(match="has rejoined|No node is connected"):
+        run, _ = train(tmp_path, cut_off)
+    assert is_as_in_process(run)
+
+
+def test_a_message_outlives_any_run(tmp_path):
+    _, grid = train(tmp_path, num_rounds=1)
+    assert min(message.metadata.ttl for message, _ in grid.traffic) > 10 * 365 * 24 * 3600
+
+
+def app_grid(tmp_path, update=halfway):
+    configs = [{"partition-id": n, "share-models": True} for n in range(3)]
+    return LocalGrid(build_app(update), tmp_path, configs)
+
+
+@pytest.mark.parametrize("compression", ["sign", "int8"])
+def test_a_compressed_app_ends_at_the_same_models_and_resumes(tmp_path, compression):
+    whole, parts = (FJDGD(nx.path_graph(3), 0.25, compression=compression) for _ in range(2))
+    result = whole.start(app_grid(tmp_path / "whole"), record(START), 30)
+    assert scalars(whole) == pytest.approx(by_formula(30)[0], abs=1e-2)
+    assert result.arrays["scalar"].numpy() == pytest.approx(1, abs=1e-2)
+    grid = app_grid(tmp_path / "parts")
+    parts.start(grid, parts.start(grid, record(START), 3).arrays, 27)
+    assert scalars(parts) == scalars(whole)
+    assert parts.neighbors["missed"] == []
+
+
+def test_an_apps_own_large_records_wait_on_disk_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "LARGE_BYTES", 10_000)
+
+    def with_moments(arrays, context):
+        state = context.state.setdefault("moments", ArrayRecord({"m": Array(np.zeros(9999))}))
+        state["m"] = Array(state["m"].numpy() + 1)
+        return halfway(arrays, context)
+
+    grid, strategy = app_grid(tmp_path, with_moments), FJDGD(nx.path_graph(3), 0.25)
+    strategy.start(grid, record(START), 4)
+    assert scalars(strategy) == pytest.approx(by_formula(4)[0])
+    context = grid.contexts[grid.nodes[0]]
+    assert "moments" not in context.state
+    content = RecordDict({"arrays": record(START), "config": ConfigRecord()})
+    grid.send_and_receive([Message(content, grid.nodes[0], "train")])  # As from FedAvg.
+    with storage.large_state_on_disk(context.state):
+        assert context.state["moments"]["m"].numpy()[0] == 5
