@@ -37,11 +37,15 @@ class SuperLink(ExitStack):
         )
         self.log = self.home / "log.txt"
         self.environment = {**os.environ, **self._isolation(), **(environment or {})}
+        self.connect({"insecure": True})
 
-    def _isolation(self) -> dict[str, str]:
-        connection = {"address": f"127.0.0.1:{self.port}", "insecure": True}
+    def connect(self, security: Mapping[str, Scalar]) -> None:
+        """Tell `flwr run` how to reach this SuperLink."""
+        connection = {"address": f"127.0.0.1:{self.port}", **security}
         config = {"superlink": {"default": "own", "own": connection}}
         (self.home / "config.toml").write_text(tomli_w.dumps(config))
+
+    def _isolation(self) -> dict[str, str]:
         # Unless its home holds this file, Ray asks cloud metadata servers where it is running.
         (self.home / "ray_bootstrap_config.yaml").write_text("{}")
         return {

@@ -72,10 +72,11 @@ def test_flwr_stop_saves_the_same_round_on_each_node_and_the_run_resumes(deploym
     process, folder = under_way(deployment, tmp_path, **settings, num_rounds=10**6)
     run = re.findall(r"started run (\d+)", deployment.log.read_text())[-1]
     deployment.spawn("flwr", "stop", run)
-    wait_for(lambda: deployment.log.read_text().count("Error: Stopped after") >= 2, deployment)
+    wait_for(lambda: deployment.log.read_text().count("Stopped after round") >= 2, deployment)
     wait_for(lambda: process.poll() is not None, deployment)
     stopped, other = last_rounds(folder)
     assert stopped == other
+    assert "Traceback" not in deployment.log.read_text()
     assert not list(folder.glob("*/link-*"))
 
     settings |= {"num_rounds": stopped + 10}

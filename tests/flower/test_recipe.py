@@ -5,7 +5,7 @@ import shutil
 import socket
 import ssl
 from urllib.error import HTTPError
-from urllib.request import HTTPSHandler, ProxyHandler, build_opener
+from urllib.request import HTTPSHandler, ProxyHandler, Request, build_opener
 
 import pytest
 
@@ -28,8 +28,9 @@ def is_listening(port):
 
 def status_of(port, path, certificate):
     tls = HTTPSHandler(context=ssl.create_default_context(cafile=certificate))
+    call = Request(f"https://127.0.0.1:{port}{path}", b"", {"Content-Type": "application/protobuf"})
     try:
-        with build_opener(ProxyHandler({}), tls).open(f"https://127.0.0.1:{port}{path}", b"", 60):
+        with build_opener(ProxyHandler({}), tls).open(call, timeout=60):
             return 200
     except HTTPError as error:
         return error.code

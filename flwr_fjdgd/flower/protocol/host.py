@@ -264,9 +264,12 @@ class Host(ABC):
             try:
                 train(node, DirectCarrier(links), self.instruction.until, self.checkpoints)
             except Interrupted:
-                if links.was_stopped:  # A node that is only going down needs it to rejoin.
-                    self._destroy_key()
-                raise
+                if not links.was_stopped:  # It is only going down, and needs its key to rejoin.
+                    raise
+                self._destroy_key()
+                raise RunError(
+                    f"Stopped after round {node.round} and saved. Continue with resume=true."
+                ) from None
         for link in links.links:
             post.copies |= link.copies
             self.reply.sent_bytes += link.sent_bytes
