@@ -1,5 +1,6 @@
 """Personalized, attack-resistant, peer-to-peer learning for Flower."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -34,6 +35,11 @@ __all__ = [
     "opinions",
     "simulate",
 ]
+
+# By default torch's idle threads spin for milliseconds, which a busy machine cannot spare. This
+# counts only if torch is not loaded yet.
+if "OMP_WAIT_POLICY" not in os.environ:
+    os.environ.setdefault("GOMP_SPINCOUNT", "20000")
 
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {

@@ -15,9 +15,11 @@ import typer
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.config_files import anchored, read_assignments, read_settings
 from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.launch.painter import painter
 from flwr_fjdgd.report.console import Progress, Steps, print_outcome, print_table
 from flwr_fjdgd.report.wording import verdict
 from flwr_fjdgd.results.folder import new_folder, resumed_settings
+from flwr_fjdgd.results.reports import write_report
 
 app = typer.Typer(
     help="Personalized, attack-resistant, peer-to-peer learning for Flower.",
@@ -70,10 +72,13 @@ def run(
     settings = Settings.parse(resumed_settings(given))
     folder = Path(settings.out_dir or new_folder())
 
-    from flwr_fjdgd.launch.engines import run_on
+    with painter() as paint:
+        from flwr_fjdgd.launch.engines import run_on
 
-    with Progress() as progress:
-        result = run_on(engine, supernodes, settings.replace(out_dir=str(folder)), progress.update)
+        with Progress() as progress:
+            settings = settings.replace(out_dir=str(folder))
+            result = run_on(engine, supernodes, settings, progress.update)
+        paint(folder.expanduser())
     print_outcome(result.summary, folder)
 
 
@@ -126,14 +131,15 @@ def compare(
     grid = Grid.parse(given, vary or (), seeds)
     folder = Path(given.get("out_dir") or new_folder("comparison"))
 
-    from flwr_fjdgd.launch.engines import run_on
-    from flwr_fjdgd.report.comparison import comparison_table
-    from flwr_fjdgd.runs.compare import run_comparison
+    with painter() as paint:
+        from flwr_fjdgd.launch.engines import run_on
+        from flwr_fjdgd.report.comparison import comparison_table
+        from flwr_fjdgd.runs.compare import run_comparison
 
-    with Progress("result") as progress:
-        comparison = run_comparison(
-            grid, folder, partial(run_on, engine, supernodes), progress.update
-        )
+        elsewhere = partial(run_on, engine, supernodes) if engine == Engine.FLOWER else None
+        with Progress("result") as progress:
+            comparison = run_comparison(grid, folder, elsewhere, progress.update)
+        paint(folder)
     print_table(*comparison_table(comparison))
     print(f"Results are in {folder}")
 
@@ -160,8 +166,6 @@ def report(
     ] = False,
 ) -> None:
     """Write report.html for a run or a comparison."""
-    from flwr_fjdgd.results.reports import write_report
-
     write_report(folder, figures)
     print(f"The report is {(folder / 'report.html').absolute()}")
 

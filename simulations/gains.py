@@ -15,7 +15,7 @@ from flwr_fjdgd.fitting.fit import ITS_OWN, fit, training_rows
 from flwr_fjdgd.fitting.solver import solve
 from flwr_fjdgd.fitting.tuning import Folds, Tuner
 from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.tasks.models import build_model
+from flwr_fjdgd.tasks.modules import build_model
 from flwr_fjdgd.tasks.site_losses import SiteLosses
 from simulations.study import Study, decimal, main
 

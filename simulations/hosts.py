@@ -102,7 +102,7 @@ class Hosts(Deployment):
         self.wait_for(lambda: f":{self.port}" in self._do("hub", "ss -ltn"))
 
     def _add_host(self, host: int) -> None:
-        """Its cable is two taps with a filter between them, which works on a kernel without netem."""
+        """Its cable is two taps with a filter between them, which needs no netem."""
         near, far, socket = f"near{host}", f"far{host}", self.home / f"cable{host}"
         self._add_namespace(host)
         for tap in (near, far):

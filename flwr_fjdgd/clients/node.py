@@ -80,10 +80,10 @@ class Node:
         for client, mixed in zip(self.clients, mixes, strict=True):
             client.update(mixed, absence)
         self.exchange, self._lies = 0, self._lies if absence else None
-        self._close_round()
+        self.close_round()
         return []
 
-    def _close_round(self) -> None:
+    def close_round(self) -> None:
         """Subclasses score the models here."""
 
     def _post(self, absence: Absence | None) -> list[Mail]:

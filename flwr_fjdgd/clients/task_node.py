@@ -73,6 +73,11 @@ class TaskNode(Node):
         return np.concatenate([task.examples for task in self.tasks])
 
     @property
+    def products(self) -> int:
+        """Of one pass over the training samples."""
+        return int(self.examples.sum()) * (self.model.cost.products or self.model.layout.size)
+
+    @property
     def scored_split(self) -> str:
         return "test" if self.scoring.has_test_rows else "train"
 
@@ -87,7 +92,7 @@ class TaskNode(Node):
     def warm_up(self) -> None:
         """Lay out the data and load the kernels now, so that the first round is like any other."""
         for client, task in zip(self.clients, self.tasks, strict=True):
-            if self.model.is_batched and not task.options.batch_size:
+            if self.model.is_by_formula and not task.options.batch_size:
                 task.steps([client.models], round=0)
 
     def set_steps(self, step_size: float, mean_examples: float) -> None:
@@ -103,7 +108,7 @@ class TaskNode(Node):
         super()._set_state(state)
         self.history, self.training_seconds = state["history"], state["training-seconds"]
 
-    def _close_round(self) -> None:
+    def close_round(self) -> None:
         if not (client := self.honest):
             return
         for review in () if self.scoring.is_attacked else client.pipeline.reviews:

@@ -29,7 +29,7 @@ from flwr_fjdgd.runs.simulation import set_up
 from flwr_fjdgd.runs.summary import make_run
 from flwr_fjdgd.tasks import site_scores
 from flwr_fjdgd.tasks.dataset import Dataset
-from flwr_fjdgd.tasks.models import build_model
+from flwr_fjdgd.tasks.modules import build_model
 from flwr_fjdgd.tasks.site_losses import Rows, SiteLosses
 from flwr_fjdgd.writing import write_atomically
 

@@ -18,10 +18,11 @@ from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
 from flwr_fjdgd.flower.private_table import PrivateTable, refuse_as_shared
 from flwr_fjdgd.flower.protocol.host import Host, is_simulated
+from flwr_fjdgd.flower.protocol.post import Post
 from flwr_fjdgd.flower.protocol.records import MODELS, STATE, TABLES, to_record
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.data import load_dataset, load_table
-from flwr_fjdgd.runs.devices import check_device
+from flwr_fjdgd.runs.devices import check_device, threads_for
 from flwr_fjdgd.runs.summary import Facts, make_run
 from flwr_fjdgd.tasks.dataset import Dataset
 
@@ -83,6 +84,11 @@ class TaskHost(Host):
         self._rows_told = len(node.history) if STATE in self.context.state else 0
         node.evaluation_seconds = 0.0
         return node
+
+    def advance(self, node: Node, post: Post) -> None:
+        assert isinstance(node, TaskNode)
+        with threads_for(node.products):
+            super().advance(node, post)
 
     def data_digest(self) -> str:
         node = _NODES.get((self.setup.key, tuple(self.setup.agents))) or self.build(None)

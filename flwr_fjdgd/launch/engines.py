@@ -1,10 +1,10 @@
-"""One run, in this process or through Flower."""
+"""One run, in this process or through Flower. It writes no report."""
 
 from pathlib import Path
 
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.launch.launcher import run_on_flower
-from flwr_fjdgd.results.run import Run, write_report_of
+from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.simulation import Progress, run_in_process
 
 
@@ -13,14 +13,10 @@ def run_on(
     supernodes: int,
     settings: Settings,
     progress: Progress | None = None,
-    report: bool = True,
 ) -> Run:
     if engine != "flower":
-        return run_in_process(settings, progress, report)
+        return run_in_process(settings, progress, report=False)
     run_on_flower(
         settings.replace(data_dir=str(Path(settings.data_dir).absolute())), supernodes, progress
     )
-    run = Run.load(settings.out_dir)
-    if report:
-        write_report_of(run, Path(settings.out_dir))
-    return run
+    return Run.load(settings.out_dir)

@@ -68,8 +68,7 @@ class Links:
             return link.is_up and bool(link.outbox) and link.round < self.round
 
         with self._changed:
-            longest = LINGER_SECONDS if self.was_stopped else self.timeout
-            self._changed.wait_for(lambda: not any(map(is_needed, self.links)), longest)
+            self._changed.wait_for(lambda: not any(map(is_needed, self.links)), self._linger())
         for link in self.links:
             link.close()
         self._server.stop(grace=1).wait()
@@ -107,6 +106,9 @@ class Links:
             arrived = [self._take(link) for link in self.links]
             self.round += 1
         return [each for each in arrived if each]
+
+    def _linger(self) -> float:
+        return LINGER_SECONDS if self.was_stopped else self.timeout
 
     def _take(self, link: Link) -> Mail | None:
         return link.inbox.pop(self.round, None)

@@ -5,7 +5,7 @@ import time
 
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.links.link import Link
-from flwr_fjdgd.links.links import Links
+from flwr_fjdgd.links.links import LINGER_SECONDS, Links
 
 MOST_LAG = 3  # A neighbor that is more rounds behind is not waited for at all.
 
@@ -25,6 +25,10 @@ class ImpatientLinks(Links):
         arrived = super().exchange(mail)
         self._last_ended = time.monotonic()
         return arrived
+
+    def _linger(self) -> float:
+        """A slow node's neighbors may have left long ago. One that has not gets its last mail."""
+        return min(super()._linger(), LINGER_SECONDS + self._patience)
 
     def _pause(self, started: float) -> float:
         return min(super()._pause(started), started + self._patience - time.monotonic())

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor
+import numpy as np
 
 
 def coefficients(
-    summary: Mapping[str, Any], models: Mapping[str, Tensor]
+    summary: Mapping[str, Any], models: Mapping[str, Any]
 ) -> tuple[list[str], list[list[Any]]] | None:
     """Return a header, and a row for each site and output. Other models have none.
 
@@ -27,11 +27,11 @@ def coefficients(
         for category in code["categories"] or [None]
     ]
     names, shifts, scales = zip(*terms, strict=True)
-    weights, label = models["weight"].double(), encoding["label"]
-    slopes = label["scale"] * weights / weights.new_tensor(scales)
-    intercepts = label["shift"] - slopes @ weights.new_tensor(shifts)
+    weights, label = np.asarray(models["weight"].tolist()), encoding["label"]
+    slopes = label["scale"] * weights / np.array(scales)
+    intercepts = label["shift"] - slopes @ np.array(shifts)
     if "bias" in models:
-        intercepts += label["scale"] * models["bias"]
+        intercepts += label["scale"] * np.asarray(models["bias"].tolist())
     outputs = summary["classes"][-weights.shape[1] :] or [label["name"]]
     rows = [
         [agent, output, intercept, *own]

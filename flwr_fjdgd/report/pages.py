@@ -12,7 +12,7 @@ from flwr_fjdgd.report.coefficients import coefficients
 from flwr_fjdgd.report.comparison import comparison_table
 from flwr_fjdgd.report.comparison_charts import comparison_charts
 from flwr_fjdgd.report.page import PAGE
-from flwr_fjdgd.report.run_charts import Results, run_charts
+from flwr_fjdgd.report.run_charts import Results, graph_chart, run_charts
 from flwr_fjdgd.report.wording import (
     findings,
     headline_measures,
@@ -25,6 +25,13 @@ from flwr_fjdgd.report.wording import (
 from flwr_fjdgd.writing import write_atomically
 
 LISTED_CELLS = 25_000
+
+
+def warm_up() -> None:
+    """Load what a first chart would: fonts, the layout's solver and the SVG writer."""
+    pair = {"agents": ["0", "1"], "edges": [["0", "1"]], "distrust": [], "attackers": []}
+    with chart_style():
+        graph_chart(pair, {"0": 0.0, "1": 1.0}, "").svg()
 
 
 def write_comparison_report(

@@ -23,9 +23,12 @@ CURVE_POINTS = 300
 
 
 class Results(Protocol):
-    summary: dict[str, Any]
-    metrics: list[dict[str, Any]]
-    models: dict[str, Any]
+    @property
+    def summary(self) -> dict[str, Any]: ...
+    @property
+    def metrics(self) -> list[dict[str, Any]]: ...
+    @property
+    def models(self) -> dict[str, Any]: ...
 
 
 def run_charts(run: Results) -> Iterator[Chart]:
@@ -44,7 +47,7 @@ def run_charts(run: Results) -> Iterator[Chart]:
     yield curves(columns, "train-loss")
     has_global = np.isfinite(overall).any()
     scores = dict(zip(columns["agent"][last], overall if has_global else local, strict=True))
-    yield _graph(summary, scores, f"{'global' if has_global else 'local'} {label}")
+    yield graph_chart(summary, scores, f"{'global' if has_global else 'local'} {label}")
     if has_global:
         yield _agents(local, overall, label)
     if summary["trade-off"] and split == "test":
@@ -76,7 +79,7 @@ def curves(columns: Mapping[str, Floats], quantity: str) -> Chart:
     return Chart(quantity, f"{label[0].upper()}{label[1:]} by round", caption, figure)
 
 
-def _graph(summary: Mapping[str, Any], scores: Mapping[str, float], label: str) -> Chart:
+def graph_chart(summary: Mapping[str, Any], scores: Mapping[str, float], label: str) -> Chart:
     names, graph = summary["agents"], nx.Graph(map(tuple, summary["edges"]))
     graph.add_nodes_from(names)
     places = _layout(graph)

@@ -34,12 +34,9 @@ def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[st
 
 
 def write_comparison(comparison: Mapping[str, Any], folder: Path) -> None:
-    from flwr_fjdgd.report.pages import write_comparison_report  # Loads the plotting library.
-
     rows = comparison["results"]
     header = list(dict.fromkeys(key for row in rows for key in row))
     write_atomically(
         folder / "comparison.csv", to_csv(header, (map(row.get, header) for row in rows))
     )
     write_atomically(folder / COMPARISON, json.dumps(comparison, indent=1))
-    write_comparison_report(comparison, folder)

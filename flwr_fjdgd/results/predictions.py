@@ -20,7 +20,8 @@ from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import fold, respell
 from flwr_fjdgd.tables.table import read_table
 from flwr_fjdgd.tasks.evaluation import blend_outputs
-from flwr_fjdgd.tasks.models import Model, build_model
+from flwr_fjdgd.tasks.models import Model
+from flwr_fjdgd.tasks.modules import build_model
 from flwr_fjdgd.tasks.options import ModelOptions
 from flwr_fjdgd.tasks.tabular import rows_by_agent
 from flwr_fjdgd.writing import to_csv

@@ -1,20 +1,17 @@
 """A finished run, in memory and as a folder."""
 
-import csv
 import json
-import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import safetensors.torch
-from safetensors import SafetensorError
 from torch import Tensor
 
-from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.report.coefficients import coefficients
-from flwr_fjdgd.results.folder import RunFolder, read_versioned
+from flwr_fjdgd.results.folder import RunFolder
+from flwr_fjdgd.results.reading import read_run
 from flwr_fjdgd.writing import to_csv, write_atomically
 
 
@@ -47,18 +44,7 @@ class Run:
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
         """Read a run folder."""
-        folder = Path(folder)
-        summary = read_versioned(folder / "summary.json")
-        try:
-            with open(folder / "metrics.csv", newline="", encoding="utf-8") as file:
-                metrics = [_typed(row) for row in csv.DictReader(file)]
-            has_models = summary["model-agents"]
-            models = (
-                safetensors.torch.load_file(folder / "models.safetensors") if has_models else {}
-            )
-        except (OSError, ValueError, KeyError, TypeError, csv.Error, SafetensorError) as error:
-            raise InputError(f"{folder} is damaged ({error}). Restore it, or run again.") from None
-        return cls(summary, metrics, models)
+        return cls(*read_run(Path(folder), safetensors.torch.load_file))
 
 
 def write_run(run: Run, folder: Path, report: bool = True) -> None:
@@ -80,8 +66,3 @@ def write_report_of(run: Run, folder: Path) -> None:
     from flwr_fjdgd.report import pages  # Loads the plotting library.
 
     pages.write_run_report(run, folder)
-
-
-def _typed(row: dict[str, str]) -> dict[str, Any]:
-    identity = {"round": int(row.pop("round")), "agent": row.pop("agent").removeprefix("'")}
-    return identity | {key: float(value) if value else math.nan for key, value in row.items()}

@@ -5,9 +5,9 @@ import inspect
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from flwr_fjdgd.choices import ATTACKS
 from flwr_fjdgd.clients import parts
@@ -20,21 +20,20 @@ from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.graphs import stages
 from flwr_fjdgd.runs.grid import Grid
 from flwr_fjdgd.runs.simulation import Progress, run_in_process
+from flwr_fjdgd.runs.workers import working_ahead
 from flwr_fjdgd.writing import write_atomically
 
 PARTS_SETTINGS = (
     *("order", "tie", "trim", "finetune_rounds", "ditto_strength", "slope_tie", "intercept_tie"),
 )
 
-
-class Engine(Protocol):
-    def __call__(self, settings: Settings, *, report: bool) -> Run: ...
+Engine = Callable[[Settings], Run]  # Does a run elsewhere than in this process.
 
 
 def run_comparison(
     grid: Grid,
     folder: Path,
-    engine: Engine = run_in_process,
+    engine: Engine | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     cells = list(grid.cells())
@@ -61,25 +60,28 @@ def run_comparison(
 
 
 def results(
-    wanted: list[Settings], folder: Path, engine: Engine = run_in_process
+    wanted: list[Settings], folder: Path, engine: Engine | None = None
 ) -> Iterator[dict[str, Any]]:
     """Yield each one's outcome, running only what `folder` does not hold yet."""
     jobs = [_job(settings) for settings in wanted]
     stubbornness: defaultdict[str, set[float]] = defaultdict(set)
     for name, _, value in jobs:
         stubbornness[name] |= set() if value is None else {value}
-    for name, settings, value in jobs:
+    due = {}
+    for name, settings, _ in {job[0]: job for job in jobs}.values():
         path = folder / name / "summary.json"
         summary = read_versioned(path) if path.exists() else None
         known = {row["stubbornness"] for row in summary["trade-off"]} if summary else set()
         if summary is None or not stubbornness[name] <= known:
             # Resuming a finished run trains no more. It only scores the new λ.
-            scored = tuple(sorted(known | stubbornness[name]))
-            settings = settings.replace(
-                out_dir=str(path.parent.absolute()), resume=True, trade_off=scored
-            )
-            summary = engine(settings, report=False).summary
-        yield result_of(summary, value) | {"run": f"{folder.name}/{name}"}
+            scored, out = tuple(sorted(known | stubbornness[name])), str(path.parent.absolute())
+            due[name] = settings.replace(out_dir=out, resume=True, trade_off=scored)
+    with working_ahead([] if engine else list(due.values())) as has_done:
+        for name, _, value in jobs:
+            if (run := due.pop(name, None)) and not has_done(run):
+                engine(run) if engine else run_in_process(run, report=False)
+            summary = read_versioned(folder / name / "summary.json")
+            yield result_of(summary, value) | {"run": f"{folder.name}/{name}"}
 
 
 def _job(settings: Settings) -> tuple[str, Settings, float | None]:

@@ -1,8 +1,38 @@
-"""Whether a torch device can be used, and what Flower's simulation must be asked for."""
+"""What a run may use: the device, the cores, and in Flower's simulation the GPUs."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import torch
 
 from flwr_fjdgd.errors import InputError
+
+LEAST_SHARED_PRODUCTS = 5_000_000  # With less work, waking a second thread costs what it saves.
+CGROUP = Path("/sys/fs/cgroup")
+QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])  # Versions 2 and 1.
+
+
+@contextmanager
+def threads_for(products: int) -> Iterator[None]:
+    """Use as many threads as repay themselves, on rounds of so many products."""
+    keep_to_quota()
+    threads = torch.get_num_threads()
+    torch.set_num_threads(threads if products >= LEAST_SHARED_PRODUCTS else 1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def keep_to_quota() -> None:
+    """In a container torch sees all of the host's cores, and so many threads would be throttled."""
+    for names in QUOTA_FILES:
+        with suppress(OSError, ValueError):  # No quota reads as "max", or −1.
+            quota, period = map(int, " ".join((CGROUP / n).read_text() for n in names).split())
+            if 0 < (cores := math.ceil(quota / period)) < torch.get_num_threads():
+                torch.set_num_threads(cores)
 
 
 def check_device(device: str, is_simulated: bool = False) -> None:

@@ -17,7 +17,7 @@ from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.network import Floats, Indices, Network
 from flwr_fjdgd.core.rules import Rule
 from flwr_fjdgd.tasks.dataset import Dataset
-from flwr_fjdgd.tasks.models import build_model
+from flwr_fjdgd.tasks.modules import build_model
 from flwr_fjdgd.tasks.task import Task
 
 

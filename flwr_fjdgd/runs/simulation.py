@@ -15,7 +15,7 @@ from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.results.folder import RunFolder, resumed_settings
 from flwr_fjdgd.results.run import Run, write_run
 from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.runs.devices import check_device
+from flwr_fjdgd.runs.devices import check_device, threads_for
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
 from flwr_fjdgd.runs.rounds import Carrier, InProcess, InProcessServer, play_round, train
@@ -71,14 +71,22 @@ def set_up(
     return Simulation(plan, node, carrier, Facts.of(node, encoding))
 
 
+def noted_set_up(settings: Settings) -> tuple[Simulation, list[warnings.WarningMessage]]:
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", UserWarning)
+        return set_up(settings), notes
+
+
 def run_in_process(
-    settings: Settings, progress: Progress | None = None, report: bool = True
+    settings: Settings,
+    progress: Progress | None = None,
+    report: bool = True,
+    begun: tuple[Simulation, list[warnings.WarningMessage]] | None = None,
 ) -> Run:
+    """`begun` is from `noted_set_up`, and may have done some rounds."""
     with ExitStack() as stack:
         folder = RunFolder(Path(settings.out_dir), settings.resume) if settings.out_dir else None
-        with warnings.catch_warnings(record=True) as notes:
-            warnings.simplefilter("always", UserWarning)
-            plan, node, carrier, facts = set_up(settings)
+        (plan, node, carrier, facts), notes = begun or noted_set_up(settings)
         for note in notes:
             warnings.warn(note.message, stacklevel=3)
         checkpoints = None
@@ -95,6 +103,7 @@ def run_in_process(
                 node.load_state_dict(state)
             folder.remember(settings)
 
+        stack.enter_context(threads_for(node.products))
         node.warm_up()
 
         def on_round(seconds: float) -> None:

@@ -40,6 +40,7 @@ class Facts(BaseModel):
     samples: dict[str, int]  # In each split.
     width: int = 0  # Of a message,
     message_bytes: int  # and its size as it is sent.
+    effort: int = 0  # Of scoring one sample.
     scored_split: str
 
     @classmethod
@@ -52,6 +53,7 @@ class Facts(BaseModel):
             scored_split=node.scored_split,
             samples={"train": sum(map(len, dataset.train)), "test": sum(map(len, dataset.test))},
             width=node.width,
+            effort=node.model.cost.effort,
             message_bytes=HEAD.size + node.codec.size
             if node.codec
             else node.width * dataset.features.element_size(),
@@ -78,8 +80,6 @@ def make_run(
         stubbornness[agents["agent"].astype(int)] = agents["stubbornness"].round(6)
     scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
     scores = summarize(tables["sites"], tables["ranks"], facts.classes, scale, facts.scored_split)
-    if settings.is_table and settings.num_rounds and (doubt := no_better_than_constant(scores)):
-        warnings.warn(doubt, stacklevel=1)
     summary = {
         "format": FORMAT,
         "config": settings.flat(),
@@ -105,11 +105,25 @@ def make_run(
         "model-agents": names if model_agents is None else [names[a] for a in model_agents],
         "notes": list(dict.fromkeys([*notes, *warn_of_losses(plan, edges)])),
     }
+    _warn_of_constant(summary)
     rows = [
         dict(zip(metrics, (int(round), names[int(agent)], *values), strict=True))
         for round, agent, *values in np.stack(list(metrics.values()), axis=1).tolist()
     ]
     return Run(summary, rows, models)
+
+
+def repeat_warnings(summary: Mapping[str, Any]) -> None:
+    """For a run that was done out of sight."""
+    for note in summary["notes"]:
+        warnings.warn(note, stacklevel=1)
+    _warn_of_constant(summary)
+
+
+def _warn_of_constant(summary: Mapping[str, Any]) -> None:
+    is_trained_table = summary["encoding"] and summary["rounds"]
+    if is_trained_table and (doubt := no_better_than_constant(summary["scores"])):
+        warnings.warn(doubt, stacklevel=1)
 
 
 def spread(values: Floats) -> dict[str, float] | None:
@@ -140,7 +154,9 @@ def _columns(name: str, table: Tensor, facts: Facts) -> Columns:
 def _global_samples(plan: Plan, facts: Facts) -> dict[str, Any] | None:
     if plan.settings.dataset == "private":
         return None
-    final, interim = (global_sample_size(len(plan.names), is_final) for is_final in (True, False))
+    final, interim = (
+        global_sample_size(len(plan.names), facts.effort, is_final) for is_final in (True, False)
+    )
     return {
         split: {"all": total, "final": min(total, final), "interim": min(total, interim)}
         for split, total in facts.samples.items()

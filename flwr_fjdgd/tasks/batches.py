@@ -1,6 +1,7 @@
 """A group's samples, as a gradient needs them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import partial
 
 import torch
@@ -25,15 +26,19 @@ class Batch:
         self.forward = partial(torch.bmm, mat2=features.mT)
         self.backward = partial(torch.bmm, mat2=features)
 
-    def lay_out_for_reuse(self, in_panels: bool) -> None:
-        """Spend memory to make the products of every later round faster."""
-        if in_panels:
-            from flwr_fjdgd.tasks.panels import Panels, is_supported  # Loads a compiler.
+    @property
+    def counts(self) -> Tensor:
+        return self.weights.flatten(1).count_nonzero(dim=1)
 
-            if is_supported():
-                self.forward = Panels(self.features.mT).times
-                self.backward = Panels(self.features).times
-        elif self.features.shape[2] < self.features.shape[1]:  # Run along the longer side.
+    def of(self, agents: Tensor) -> "Batch":
+        """Return a batch in which only the marked agents have samples."""
+        batch = copy(self)
+        batch.weights = self.weights * agents[:, None, None, None]
+        return batch
+
+    def lay_out_for_reuse(self) -> None:
+        """Spend memory to make the products of every later round faster."""
+        if self.features.shape[2] < self.features.shape[1]:  # Run along the longer side.
             transposed = self.features.mT.contiguous()
             self.forward = partial(torch.bmm, mat2=transposed)
             self.backward = partial(torch.bmm, mat2=transposed.mT)

@@ -54,6 +54,12 @@ def take(pool: Tensor, rows: Tensor) -> Tensor:
     return pool.index_select(0, rows.flatten()).unflatten(0, rows.shape)
 
 
+def as_slice(rows: Tensor) -> slice | Tensor:
+    """Rows in a run can be taken without a copy."""
+    first, last = int(rows[0]), int(rows[-1])
+    return slice(first, last + 1) if last - first < len(rows) else rows
+
+
 def pack(
     features: Tensor, targets: Tensor, shards: Sequence[Indices], device: str, most_agents: int
 ) -> list[Group]:
@@ -71,8 +77,7 @@ def pack(
         rows = torch.from_numpy(padded([shards[member] for member in members]))
         counts = torch.from_numpy(sizes[members, None])
         weights = (torch.arange(longest) < counts).to(features.dtype) / counts
-        in_a_run = members[-1] - members[0] < len(members)
-        agents = slice(members[0], members[-1] + 1) if in_a_run else torch.from_numpy(members)
+        agents = as_slice(torch.from_numpy(members))
         tensors = take(features, rows), take(targets, rows), weights
         groups.append(Group(agents, *(tensor.to(device) for tensor in tensors)))
     return groups

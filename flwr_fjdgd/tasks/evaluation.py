@@ -14,17 +14,21 @@ from flwr_fjdgd.tasks.models import Model
 # Every model on every sample is quadratic work. Past these many pairs, samples are drawn.
 FINAL_PAIRS, INTERIM_PAIRS = 10_000_000, 200_000
 LEAST_GLOBAL_SAMPLES = 2_000
-SAMPLES_AT_ONCE = 1024
+# A model that takes more effort than a linear one on MNIST gets fewer samples, in proportion.
+FULL_EFFORT, LEAST_COSTLY_SAMPLES = 8_200, 500
+SAMPLES_AT_ONCE, EFFORT_AT_ONCE = 1024, 2**23  # A small problem takes more samples.
 AGENTS_AT_ONCE = 128
 
 
-def global_sample_size(agents: int, is_final: bool) -> int:
-    return max((FINAL_PAIRS if is_final else INTERIM_PAIRS) // agents, LEAST_GLOBAL_SAMPLES)
+def global_sample_size(agents: int, effort: int, is_final: bool) -> int:
+    size = max((FINAL_PAIRS if is_final else INTERIM_PAIRS) // agents, LEAST_GLOBAL_SAMPLES)
+    return max(size * FULL_EFFORT // max(effort, FULL_EFFORT), LEAST_COSTLY_SAMPLES)
 
 
-def global_rows(shards: list[Indices], seed: int, is_final: bool) -> Indices:
+def global_rows(model: Model, shards: list[Indices], seed: int, is_final: bool) -> Indices:
     """Return the union of all agents' samples, or a fixed sample of it."""
-    rows, size = np.concatenate(shards), global_sample_size(len(shards), is_final)
+    rows = np.concatenate(shards)
+    size = global_sample_size(len(shards), model.cost.effort, is_final)
     if len(rows) > size:
         rows = generator(seed, "global-sample").choice(rows, size, replace=False)
     return rows
@@ -51,7 +55,10 @@ def global_scores(
 ) -> Tensor:
     """Return [agents, (merit, loss)] on some rows of a pool of samples."""
     totals = torch.zeros(len(models.weights), 2, dtype=torch.float64)
-    for chunk in torch.from_numpy(rows).split(SAMPLES_AT_ONCE) if len(rows) else ():
+    size = max(
+        SAMPLES_AT_ONCE, EFFORT_AT_ONCE // (len(totals) * (model.cost.effort or FULL_EFFORT))
+    )
+    for chunk in torch.from_numpy(rows).split(size) if len(rows) else ():
         samples = [
             pool.index_select(0, chunk).to(models.weights.device) for pool in (features, targets)
         ]

@@ -1,14 +1,15 @@
-"""Outputs and gradients of many agents' models at once.
+"""Outputs and gradients of many agents' models at once: the base, and two kinds by formula.
 
 A gradient is taken at rows [agents, variables, parameters], so that one pass over an agent's
 samples serves both its local and its shared model.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
 from flwr_fjdgd.core.layout import Layout, check_private_keys
 from flwr_fjdgd.errors import InputError
@@ -18,10 +19,20 @@ from flwr_fjdgd.tasks.objectives import objective_for
 from flwr_fjdgd.tasks.options import ModelOptions
 
 
-class Model:
-    """Any torch module, run for one agent after another."""
+class Cost(NamedTuple):
+    """Of one sample's way forward."""
 
-    is_batched = False
+    products: int = 0
+    activations: int = 0
+
+    @property
+    def effort(self) -> int:
+        """In products. Writing a number and reading it back takes as long as about 30."""
+        return self.products + 30 * self.activations
+
+
+class Model:
+    is_by_formula = True
 
     def __init__(self, options: ModelOptions, sample_shape: Sequence[int], classes: int) -> None:
         self.options = options
@@ -34,12 +45,17 @@ class Model:
         shapes = {key: value.shape for key, value in tensors.items() if value.is_floating_point()}
         self.layout = Layout(shapes, options.private_keys)
         parameters = self.module.named_parameters(remove_duplicate=False)
-        self.trainable = {
+        self.trainable: dict[str, Tensor] = {
             key: parameter for key, parameter in parameters if parameter.requires_grad
         }
         if not self.trainable:
             raise InputError("The model has no parameters to train. Check its factory.")
-        self.width = self._count_outputs()
+        self.cost = Cost()
+        with ExitStack() as hooks:
+            for layer in self.module.modules():
+                if not isinstance(layer, torch.jit.ScriptModule):  # It takes no hooks.
+                    hooks.enter_context(layer.register_forward_hook(self._count_cost))
+            self.width = self._count_outputs()
         self.objective = objective_for(classes, self.width)
 
     def new_module(self, seed: int) -> nn.Module:
@@ -47,6 +63,16 @@ class Model:
             torch.default_generator.manual_seed(seed)
             module = build_module(self.options, self.shape, self.classes)
         return module.to(getattr(torch, self.options.dtype))
+
+    def _count_cost(self, layer: nn.Module, _: object, outputs: object) -> None:
+        """Each place in an image or a sequence uses all of a layer's weights."""
+        made = outputs[0] if isinstance(outputs, tuple) else outputs
+        if isinstance(made, Tensor) and not any(layer.children()):
+            numbers, weights = made.numel() // 2, layer.parameters()
+            products = sum(
+                numbers * each.numel() // len(each) for each in weights if each.dim() > 1
+            )
+            self.cost = Cost(self.cost.products + products, self.cost.activations + numbers)
 
     def _count_outputs(self) -> int:
         samples = next(iter(self.trainable.values())).new_zeros(2, *self.shape)
@@ -65,53 +91,31 @@ class Model:
             )
         return outputs
 
-    @torch.no_grad()
     def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
         """Return [agents, outputs, samples], from each agent's samples or from one set for all."""
-        each = features if features.dim() > len(self.shape) + 1 else [features] * len(rows)
-        self.module.eval()
-        return torch.stack(
-            [
-                _by_output(
-                    functional_call(
-                        self.module, self.layout.unflatten(row), samples, tie_weights=False
-                    )
-                )
-                for row, samples in zip(rows, each, strict=True)
-            ]
-        )
+        raise NotImplementedError
 
     def outputs_of_several(self, rows: Tensor, features: Tensor) -> Tensor:
         """From rows [agents, models, parameters] to [agents, models, outputs, samples]."""
         return torch.stack([self.outputs(each, features) for each in rows.unbind(dim=1)], dim=1)
 
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
-        """∇(mean loss + γ‖x‖²) for one agent. Running statistics in the rows are updated too."""
-        (features,), ((targets,),) = batch.features, batch.targets
-        return torch.stack([self._differentiate(row, features, targets) for row in rows[0]])[None]
+        """∇(mean loss + γ‖x‖²). Running statistics in the rows are updated too."""
+        raise NotImplementedError
 
-    def _differentiate(self, row: Tensor, features: Tensor, targets: Tensor) -> Tensor:
-        named, live = self.layout.unflatten(row), self.module.state_dict()
-        for key, value in named.items():
-            live[key].copy_(value)
-        self.module.train(len(targets) > 1)  # BatchNorm cannot train on one sample.
-        self.module.zero_grad()
-        with torch.enable_grad():
-            self.objective.loss(_by_output(self.module(features)), targets).mean().backward()
-        for key in named.keys() - self.trainable.keys():
-            named[key].copy_(live[key])
-        slopes = {
-            key: value.grad for key, value in self.trainable.items() if value.grad is not None
-        }
-        return self.with_penalty(row, slopes)
+    def drawing(self, seeds: Iterable[int]) -> AbstractContextManager[None]:
+        """Give each agent of the gradients that follow a random stream, for dropout."""
+        return nullcontext()
 
     def residual(self, outputs: Tensor, batch: Batch) -> Tensor:
         """∂(mean loss)/∂outputs."""
         return self.objective.residual(outputs, batch.targets).mul_(batch.weights)
 
-    def with_penalty(self, rows: Tensor, slopes: Mapping[str, Tensor]) -> Tensor:
+    def with_penalty(
+        self, rows: Tensor, slopes: Mapping[str, Tensor], gradient: Tensor | None = None
+    ) -> Tensor:
         """Join the loss's slopes into a gradient, adding 2γx. Other tensors get none."""
-        gradient = torch.empty_like(rows)
+        gradient = torch.empty_like(rows) if gradient is None else gradient
         named = self.layout.unflatten(rows)
         for key, out in self.layout.unflatten(gradient).items():
             if key in slopes:
@@ -123,8 +127,6 @@ class Model:
 
 class Linear(Model):
     """Logistic, softmax or linear regression."""
-
-    is_batched = True
 
     def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
         named = self.layout.unflatten(rows)
@@ -155,8 +157,6 @@ class Linear(Model):
 class MLP(Model):
     """One hidden layer of rectified units."""
 
-    is_batched = True
-
     def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
         named = self.layout.unflatten(rows)
         hidden = _affine(named["hidden.weight"], named["hidden.bias"], features.mT).relu_()
@@ -174,15 +174,6 @@ class MLP(Model):
             "head.bias": residual.sum(dim=-1),
         }
         return self.with_penalty(rows, slopes)
-
-
-def build_model(options: ModelOptions, sample_shape: Sequence[int], classes: int) -> Model:
-    kind = {"logistic": Linear, "mlp": MLP}.get(options.model, Model)
-    return kind(options, sample_shape, classes)
-
-
-def _by_output(outputs: Tensor) -> Tensor:
-    return outputs.reshape(len(outputs), -1).T
 
 
 def _affine(weight: Tensor, bias: Tensor | None, inputs: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from flwr_fjdgd.tasks.training import Pull, Trainer
 
 HELD_OUT = 0.2  # The share of its training samples on which an agent chooses its λ.
 BACKDOOR_CLASS = 0
-GROUP_PARAMETERS = 2**20  # So many stay in cache from one minibatch to the next.
+GROUP_PARAMETERS = 1_100_000  # So many stay in cache from one minibatch to the next.
 
 
 class Task(Learner):
@@ -62,8 +62,10 @@ class Task(Learner):
 
     def groups(self, split: str) -> list[Group]:
         if split not in self._groups:
-            most = max(2, GROUP_PARAMETERS // self.layout.size) if self.model.is_batched else 1
+            most = max(2, GROUP_PARAMETERS // self.layout.size // 2 * 2)  # Threads share evenly.
             device = self.model.options.device
+            if not self.model.is_by_formula and (device != "cpu" or most == 2):
+                most = 1
             self._groups[split] = pack(
                 self.features, self.targets, self.shards[split], device, most
             )
@@ -141,7 +143,9 @@ class Task(Learner):
 
     def backdoor_success(self, models: Personalized) -> Tensor:
         """Return each agent's share of other classes' test samples that the trigger turns."""
-        rows = torch.from_numpy(evaluation.global_rows(self.dataset.test, self.options.seed, False))
+        rows = torch.from_numpy(
+            evaluation.global_rows(self.model, self.dataset.test, self.options.seed, False)
+        )
         rows = rows[self.targets[rows] != BACKDOOR_CLASS]
         features, wanted = (
             self._triggered(self.features[rows]),
@@ -193,5 +197,7 @@ class Task(Learner):
         )
 
     def global_scores(self, models: Personalized, split: str, is_final: bool) -> Tensor:
-        rows = evaluation.global_rows(getattr(self.dataset, split), self.options.seed, is_final)
+        rows = evaluation.global_rows(
+            self.model, getattr(self.dataset, split), self.options.seed, is_final
+        )
         return evaluation.global_scores(self.model, models, self.features, self.targets, rows)

@@ -17,8 +17,8 @@ from flwr_fjdgd.tasks.batches import Batch, minibatches
 from flwr_fjdgd.tasks.dataset import Group
 from flwr_fjdgd.tasks.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
+from flwr_fjdgd.tasks.sweeper import Sweeper, sweeper_for
 
-PANEL_SIDE, PANEL_NUMBERS = 128, 2_000_000  # Below these, panels do not repay their set-up.
 SOLVER_ITERATIONS = 20_000
 EXACT_SPECTRUM = 128  # The side of the largest Gram matrix that is solved outright.
 POWER_ITERATIONS = 500
@@ -49,27 +49,42 @@ class Trainer:
         """Return how far each variable moves downhill in a round: α∇f, for a single step."""
         if len(self.groups) == 1 and active is None:
             return self._descend(_side_by_side(variables), 0, step_size, round, pull).unbind(dim=1)
-        steps = variables[0].new_empty(len(self.agents), len(variables), variables[0].shape[1])
+        steps = variables[0].new_empty(len(variables), *variables[0].shape)
         for number, group in enumerate(self.groups):
-            if active is None or torch.from_numpy(active)[group.agents].any():
+            marks = None if active is None else steps.new_tensor(active)[group.agents]
+            if marks is None or marks.any():
                 rows = _side_by_side([variable[group.agents] for variable in variables])
                 own = pull and pull._replace(anchor=pull.anchor[group.agents])
-                steps[group.agents] = self._descend(rows, number, step_size, round, own)
+                moves = self._descend(rows, number, step_size, round, own, marks)
+                steps[:, group.agents] = moves.transpose(0, 1)
         if active is not None:
-            steps[torch.from_numpy(~active)] = 0
-        return steps.unbind(dim=1)
+            steps[:, torch.from_numpy(~active)] = 0
+        return steps.unbind()
 
     def _descend(
-        self, start: Tensor, group: int, step_size: float, round: int, pull: Pull | None
+        self,
+        start: Tensor,
+        number: int,
+        step_size: float,
+        round: int,
+        pull: Pull | None,
+        active: Tensor | None = None,
     ) -> Tensor:
-        batches = self._batches(group, round)
-        if self.model.is_batched:
-            if not (self.options.local_epochs or pull):
-                return self.model.gradient(start, next(batches)).mul_(step_size)
-            return start - self._sgd(start, batches, step_size, pull)
-        (agent,) = self._members(self.groups[group])
-        with torch.random.fork_rng(devices=[]):  # Dropout draws from torch's global generator.
-            torch.manual_seed(generator(self.options.seed, "module", agent, round).integers(2**62))
+        epochs, size, group = (
+            self.options.local_epochs,
+            self.options.batch_size,
+            self.groups[number],
+        )
+        if self._sweeper and epochs and size and not (pull or self.options.momentum):
+            whole = self._full_batches[number]
+            whole = whole if active is None else whole.of(active)
+            return self._sweeper.epochs(start, whole, self._orders(group, round), size, step_size)
+        batches = self._batches(number, round)
+        if active is not None:
+            batches = (batch.of(active) for batch in batches)
+        if self.model.is_by_formula and not (epochs or pull):
+            return self._gradient(start, next(batches), step_size)
+        with self.model.drawing(self._module_seeds(group, round)):
             return start - self._sgd(start, batches, step_size, pull)
 
     def _sgd(
@@ -80,7 +95,7 @@ class Trainer:
         for batch in batches:
             # An agent with fewer samples than its group's longest sits out the last batches.
             active = batch.weights[..., 0].sign()
-            direction = self.model.gradient(rows, batch)
+            direction = self._gradient(rows, batch)
             if pull:
                 direction.add_(rows - pull.anchor.unsqueeze(1), alpha=pull.strength)
             if velocity is not None:
@@ -88,20 +103,38 @@ class Trainer:
             rows.addcmul_(direction, active, value=-step_size)
         return rows
 
+    def _gradient(self, rows: Tensor, batch: Batch, scale: float = 1.0) -> Tensor:
+        if self._sweeper:
+            return self._sweeper.gradient(rows, batch, scale)
+        gradient = self.model.gradient(rows, batch)
+        return gradient if scale == 1 else gradient.mul_(scale)
+
+    @cached_property
+    def _sweeper(self) -> Sweeper | None:
+        return sweeper_for(self.model, self.groups)
+
     def _batches(self, number: int, round: int) -> Iterator[Batch]:
-        epochs, size = self.options.local_epochs, self.options.batch_size
+        epochs, size, group = (
+            self.options.local_epochs,
+            self.options.batch_size,
+            self.groups[number],
+        )
         if not size:
             return itertools.repeat(self._full_batches[number], epochs or 1)
-        group = self.groups[number]
-        streams = [generator(self.options.seed, "batches", a, round) for a in self._members(group)]
-        counts = group.counts.tolist()
         batches = itertools.chain.from_iterable(
-            minibatches(
-                group, [s.permutation(n) for s, n in zip(streams, counts, strict=True)], size
-            )
-            for _ in range(epochs or 1)
+            minibatches(group, orders, size) for orders in self._orders(group, round)
         )
         return batches if epochs else itertools.islice(batches, 1)
+
+    def _orders(self, group: Group, round: int) -> list[list[Indices]]:
+        """Return each epoch's order of each agent's samples."""
+        streams = [generator(self.options.seed, "batches", a, round) for a in self._members(group)]
+        pairs = list(zip(streams, group.counts.tolist(), strict=True))
+        return [[s.permutation(n) for s, n in pairs] for _ in range(self.options.local_epochs or 1)]
+
+    def _module_seeds(self, group: Group, round: int) -> Iterator[int]:
+        for agent in self._members(group):
+            yield int(generator(self.options.seed, "module", agent, round).integers(2**62))
 
     @cached_property
     def _full_batches(self) -> list[Batch]:
@@ -110,15 +143,8 @@ class Trainer:
             Batch(features, encode(targets, features.dtype), weights)
             for _, features, targets, weights in self.groups
         ]
-        sample = self.groups[0].features
-        in_panels = (
-            sample.is_cpu
-            and sample.dtype == torch.float32
-            and min(sample.shape[1:]) >= PANEL_SIDE
-            and sum(group.features.numel() for group in self.groups) >= PANEL_NUMBERS
-        )
-        for batch in batches if self.model.is_batched else ():
-            batch.lay_out_for_reuse(in_panels)
+        for batch in batches if self.model.is_by_formula and not self._sweeper else ():
+            batch.lay_out_for_reuse()
         return batches
 
     def _members(self, group: Group) -> list[int]:

@@ -33,7 +33,7 @@ def simulation(study: Study) -> None:
 def _ours(settings: Settings, engine: str, supernodes: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         settings = settings.replace(out_dir=folder, trade_off=())
-        run = run_on(engine, supernodes, settings, report=False)
+        run = run_on(engine, supernodes, settings)
     return float(run.summary["seconds-per-round"])
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from statistics import median
 
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.runs.devices import threads_for
 from flwr_fjdgd.runs.simulation import set_up
 
 Timer = Callable[[], float]  # Does some work, and returns the seconds that a unit of it took.
@@ -29,7 +30,8 @@ def timer(work: Callable[[], object], times: int = 1) -> Timer:
 
 
 def round_timer(settings: Settings, rounds: int) -> Timer:
-    return timer(set_up(settings).play_round, rounds)
+    simulation = set_up(settings)
+    return threads_for(simulation.node.products)(timer(simulation.play_round, rounds))
 
 
 def row(case: str, seconds: float, other: str, other_seconds: float) -> list[str]:

@@ -9,8 +9,7 @@ from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.tasks.batches import Batch
-from flwr_fjdgd.tasks.models import build_model
-from flwr_fjdgd.tasks.panels import Panels
+from flwr_fjdgd.tasks.modules import build_model
 from tests.tasks.nets import with_batch_norm
 
 
@@ -49,13 +48,6 @@ def test_gradients_match_autograd(name, bias, shape, classes):
         (torch_loss(module(features[0]), targets[0], classes) + penalty).backward()
         for key, parameter in module.named_parameters():
             assert torch.allclose(model.layout.unflatten(gradient)[key], parameter.grad, atol=1e-12)
-
-
-@pytest.mark.parametrize(("rows", "depth", "columns"), [(20, 131, 200), (1, 3, 64), (7, 1, 1)])
-def test_panels_multiply_like_torch(rows, depth, columns):
-    torch.manual_seed(0)
-    left, right = torch.randn(3, rows, depth), torch.randn(3, columns, depth).mT
-    assert torch.allclose(Panels(right).times(left), left @ right, atol=1e-4)
 
 
 def test_local_epochs_match_torchs_sgd_on_unequal_shards(problem):

@@ -196,7 +196,7 @@ class Host(ABC):
         if node and not instruction.survey:
             self._tell_of_lost_rounds(node)
             post = post_of(node, self.plan.network, state)
-            self._advance(node, post)
+            self.advance(node, post)
             post.save(state)
             self.reply.holds = tags_of(post.copies)
             self.reply.round, self.reply.has_state = node.round, True
@@ -228,7 +228,7 @@ class Host(ABC):
             latest = self.instruction.reached
         return self.checkpoints.load(latest) if self.checkpoints and latest is not None else None
 
-    def _advance(self, node: Node, post: Post) -> None:
+    def advance(self, node: Node, post: Post) -> None:
         instruction, checkpoints = self.instruction, self.checkpoints
         if checkpoints:
             checkpoints.last_saved = node.round - node.is_waiting

@@ -1,0 +1,34 @@
+"""Reading a finished run's folder. This module does not load torch."""
+
+import csv
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from safetensors import SafetensorError
+
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.results.folder import read_versioned
+
+
+class Stored(NamedTuple):
+    summary: dict[str, Any]
+    metrics: list[dict[str, Any]]
+    models: dict[str, Any]
+
+
+def read_run(folder: Path, load_models: Callable[[Path], dict[str, Any]]) -> Stored:
+    summary = read_versioned(folder / "summary.json")
+    try:
+        with open(folder / "metrics.csv", newline="", encoding="utf-8") as file:
+            metrics = [_typed(row) for row in csv.DictReader(file)]
+        models = load_models(folder / "models.safetensors") if summary["model-agents"] else {}
+    except (OSError, ValueError, KeyError, TypeError, csv.Error, SafetensorError) as error:
+        raise InputError(f"{folder} is damaged ({error}). Restore it, or run again.") from None
+    return Stored(summary, metrics, models)
+
+
+def _typed(row: dict[str, str]) -> dict[str, Any]:
+    identity = {"round": int(row.pop("round")), "agent": row.pop("agent").removeprefix("'")}
+    return identity | {key: float(value) if value else math.nan for key, value in row.items()}

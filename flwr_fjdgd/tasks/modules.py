@@ -1,0 +1,121 @@
+"""Outputs and gradients of any torch module, by autograd."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.func import functional_call
+
+from flwr_fjdgd.tasks.batches import Batch
+from flwr_fjdgd.tasks.dataset import as_slice
+from flwr_fjdgd.tasks.models import MLP, Linear, Model
+from flwr_fjdgd.tasks.options import ModelOptions
+from flwr_fjdgd.tasks.together import call_together, drawing_from
+
+ACTIVATIONS_AT_ONCE = 6_000_000  # So many stay in the last cache.
+
+Streams = Sequence[torch.Generator]
+
+
+class AnyModule(Model):
+    """Several agents run together if that gives the same numbers, and else one after another."""
+
+    is_by_formula = False
+    _streams: Streams = ()
+
+    @contextmanager
+    def drawing(self, seeds: Iterable[int]) -> Iterator[None]:
+        self._streams = [torch.Generator().manual_seed(seed) for seed in seeds]
+        with torch.random.fork_rng(devices=[]):
+            if self.options.device != "cpu":  # It has a generator of its own, and a single agent.
+                torch.manual_seed(self._streams[0].initial_seed())
+            yield
+        self._streams = ()
+
+    @torch.no_grad()
+    def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
+        """One agent after another: with many samples each, that is the faster way."""
+        each = features if features.dim() > len(self.shape) + 1 else [features] * len(rows)
+        self.module.eval()
+        outputs = [
+            functional_call(self.module, self.layout.unflatten(row), samples, tie_weights=False)
+            for row, samples in zip(rows, each, strict=True)
+        ]
+        return _by_output(torch.stack(outputs))
+
+    def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
+        """Padding would disturb BatchNorm, so only agents with as many samples go together."""
+        counts, gradient = batch.counts.cpu(), torch.empty_like(rows)
+        gradient[(counts == 0).nonzero()] = 0
+        streams = self._streams or [torch.default_generator] * len(rows)
+        for count in counts[counts > 0].unique().tolist():
+            for part in self._parts((counts == count).nonzero()[:, 0], count):
+                at, own = as_slice(part), [streams[agent] for agent in part]
+                data = batch.features[at, :count], batch.targets[at, 0, :count]
+                for variable in range(rows.shape[1]):
+                    models, out = rows[at, variable], gradient[at, variable]
+                    self.with_penalty(models, self._slopes(models, *data, own), out)
+                    rows[at, variable], gradient[at, variable] = (
+                        models,
+                        out,
+                    )  # Unless they are views.
+        return gradient
+
+    def _parts(self, agents: Tensor, samples: int) -> Sequence[Tensor]:
+        most = ACTIVATIONS_AT_ONCE // max(1, samples * self.cost.activations, self.layout.size)
+        is_together = min(most, len(agents), samples) > 1 and self.runs_together
+        return agents.tensor_split(-(-len(agents) // most) if is_together else len(agents))
+
+    @torch.enable_grad()
+    def _slopes(
+        self, rows: Tensor, features: Tensor, targets: Tensor, streams: Streams
+    ) -> dict[str, Tensor]:
+        self.module.train(targets.shape[1] > 1)  # BatchNorm cannot train on one sample.
+        named = self.layout.unflatten(rows)
+        if len(rows) == 1:
+            live, leaves = self.module.state_dict(), self.trainable
+            for key, value in named.items():
+                live[key].copy_(value[0])
+            with drawing_from(streams[0]):
+                outputs = self.module(features[0])[None]
+        else:
+            leaves = {key: named[key].detach().requires_grad_() for key in self.trainable}
+            live = {key: value.clone() for key, value in named.items() if key not in leaves}
+            outputs = call_together(self.module, live | leaves, features, streams)
+        loss = self.objective.loss(_by_output(outputs), targets).mean(dim=-1).sum()
+        slopes = torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)
+        for key in named.keys() - leaves.keys():
+            named[key].copy_(live[key])
+        return {key: slope for key, slope in zip(leaves, slopes, strict=True) if slope is not None}
+
+    @cached_property
+    def runs_together(self) -> bool:
+        """Try both ways on two models. vmap refuses some modules, and gets tied weights wrong."""
+        if self.options.device != "cpu":
+            return False
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", "There is a performance drop")
+                alone = torch.cat([self._trial([seed]) for seed in (1, 2)])
+                return bool((self._trial([1, 2]) - alone).norm() < 1e-4 * alone.norm())
+        except Exception:  # The user's code can raise anything.
+            return False
+
+    def _trial(self, seeds: list[int]) -> Tensor:
+        rows = torch.stack([self.layout.flatten(self.new_module(s).state_dict()) for s in seeds])
+        streams = [torch.Generator().manual_seed(seed) for seed in seeds]
+        features = torch.stack([torch.randn(4, *self.shape, generator=s) for s in streams]).to(rows)
+        slopes = self._slopes(rows, features, torch.zeros(len(seeds), 4).long(), streams)
+        return torch.cat([rows, self.with_penalty(rows, slopes)], dim=1)
+
+
+def build_model(options: ModelOptions, sample_shape: Sequence[int], classes: int) -> Model:
+    kind = {"logistic": Linear, "mlp": MLP}.get(options.model, AnyModule)
+    return kind(options, sample_shape, classes)
+
+
+def _by_output(outputs: Tensor) -> Tensor:
+    return outputs.reshape(*outputs.shape[:2], -1).mT
