@@ -60,6 +60,8 @@ class SuperLink(ExitStack):
             "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Has Ray use the loopback address.
+            # A node's mail then skips Ray's object store, which is slow for so little.
+            "RAY_max_direct_call_object_size": str(2**21),
         }
 
     def __enter__(self) -> Self:

@@ -1,14 +1,17 @@
 """Rounds against the machine's limit and against other tools, and growth with the agents."""
 
-from simulations.speed import commands, flower, rival, rounds
+from simulations.speed import commands, flower, load, rival, rounds, sweep
 from simulations.study import main
 
 if __name__ == "__main__":
     parts = {
-        "mnist": rounds.mnist,
-        "mlp": rounds.mlp,
+        "limits": rounds.limits,
+        "modules": rounds.modules,
+        "busy": load.busy_machine,
         "rival": rival.rings,
         "command": commands.whole_command,
+        "cnn-command": commands.cnn_command,
+        "compare": sweep.example,
         "scale": commands.scale,
         "flower": flower.simulation,
     }

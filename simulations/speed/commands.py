@@ -12,6 +12,7 @@ import numpy as np
 import tomli_w
 
 from flwr_fjdgd.config import Settings
+from simulations.speed.rounds import CNN
 from simulations.speed.timing import HEADER, duration, row
 from simulations.study import Study
 
@@ -57,10 +58,14 @@ def _medians(study: Study, config: str, cases: list[dict[str, Any]]) -> list[Cos
 
 def whole_command(study: Study) -> None:
     full, short = _medians(study, "mnist", [{}, {"num_rounds": 200}])
-    rows = [row("1000 MNIST rounds", full.seconds, "their training alone", full.training_seconds)]
+    laps = [(python("-c", "import torch"), fjdgd_run(Settings())) for _ in range(study.sized(7, 1))]
+    (importing, bare, _), (default, *_) = np.median(laps, axis=0)
+    rows = [
+        row("the default run", default, "`import torch`", importing),
+        row("1000 MNIST rounds", full.seconds, "their training", full.training_seconds),
+    ]
     study.table("The whole command", HEADER, rows)
 
-    bare = python("-c", "import torch").megabytes
     figures = {
         "peak above `import torch`, 200 rounds": f"{short.megabytes - bare:.0f} MB",
         "the same, 1000 rounds": f"{full.megabytes - bare:.0f} MB",
@@ -69,6 +74,12 @@ def whole_command(study: Study) -> None:
         laps = [python("-m", "flwr_fjdgd", *words.split()) for _ in range(study.sized(5, 1))]
         figures[f"`fjdgd {words}`"] = duration(np.median(laps, axis=0)[0])
     study.table("Memory and answers", ["case", "figure"], figures.items())
+
+
+def cnn_command(study: Study) -> None:
+    cost = fjdgd_run(study.settings("mnist", CNN | {"algorithm": "fj-dgd-2", "num_rounds": 20}))
+    rows = [row("20 CNN rounds", cost.seconds, "their training", cost.training_seconds)]
+    study.table(f"The whole command, which peaks at {cost.megabytes:,.0f} MB", HEADER, rows)
 
 
 def scale(study: Study) -> None:

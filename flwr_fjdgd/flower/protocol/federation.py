@@ -104,8 +104,8 @@ class Federation:
         replies: dict[int, Response] = {}
         started, replied = time.monotonic(), math.inf
         while awaited and time.monotonic() < self._deadline(awaited, started, replied, is_long):
-            # Poll fast while replies may be quick, and gently once they are not.
-            time.sleep(min(0.5, 0.005 + (time.monotonic() - started) / 50))
+            # Poll fast only while the last reply may be near: a simulation pays for each poll.
+            time.sleep(min(0.5, 0.003 + 0.002 * len(awaited) + (time.monotonic() - started) / 50))
             for key, response in self.pull():
                 node, health = response.node, self.health(response.node)
                 health.is_silent &= response.error is not None
