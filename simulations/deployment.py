@@ -10,6 +10,7 @@ import numpy as np
 from flwr_fjdgd import Run, RunError
 from simulations.clocked import SLOW_AGENT, clock_of
 from simulations.hosts import DELAY_MS, MEGABITS, Hosts
+from simulations.networks import DENSE
 from simulations.speed.timing import duration
 from simulations.study import GLOBAL, HET_2, LOCAL, NOISE, ZERO_START, Study, decimal, main
 
@@ -25,7 +26,7 @@ def compression(study: Study) -> None:
         "linear": LINEAR,
         "with `drop-rate=0.1`": LINEAR | {"drop_rate": 0.1},
         "with 10 noise attackers and `defense=auto`": LINEAR | NOISE | {"defense": "auto"},
-        "an MLP, on a ring of 20": MLP | {"num_agents": 20, "topology": "ring"},
+        "a dense network": DENSE | HET_2 | {"stubbornness": 0.2, "tie": 1, "gossip_steps": 8},
     }
     kinds, rows = ("none", "int8", "sign"), []
     for name, case in cases.items():
