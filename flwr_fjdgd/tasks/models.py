@@ -4,7 +4,7 @@ A gradient is taken at rows [agents, variables, parameters], so that one pass ov
 samples serves both its local and its shared model.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import NamedTuple
 
@@ -106,6 +106,11 @@ class Model:
     def drawing(self, seeds: Iterable[int]) -> AbstractContextManager[None]:
         """Give each agent of the gradients that follow a random stream, for dropout."""
         return nullcontext()
+
+    def for_each(self, work: Callable[["Model", int], None], count: int) -> None:
+        """Call `work` with this model or a copy, for each of so many groups and in any order."""
+        for number in range(count):
+            work(self, number)
 
     def residual(self, outputs: Tensor, batch: Batch) -> Tensor:
         """∂(mean loss)/∂outputs."""

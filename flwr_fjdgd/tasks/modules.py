@@ -1,8 +1,11 @@
 """Outputs and gradients of any torch module, by autograd."""
 
+import threading
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
 from functools import cached_property
 
 import torch
@@ -16,6 +19,7 @@ from flwr_fjdgd.tasks.options import ModelOptions
 from flwr_fjdgd.tasks.together import call_together, drawing_from
 
 ACTIVATIONS_AT_ONCE = 6_000_000  # So many stay in the last cache.
+MOST_COPIED = 1_000_000  # A model of more parameters is not copied for each thread.
 
 Streams = Sequence[torch.Generator]
 
@@ -29,11 +33,31 @@ class AnyModule(Model):
     @contextmanager
     def drawing(self, seeds: Iterable[int]) -> Iterator[None]:
         self._streams = [torch.Generator().manual_seed(seed) for seed in seeds]
-        with torch.random.fork_rng(devices=[]):
+        with ExitStack() as stack:
             if self.options.device != "cpu":  # It has a generator of its own, and a single agent.
+                stack.enter_context(torch.random.fork_rng(devices=[]))
                 torch.manual_seed(self._streams[0].initial_seed())
             yield
         self._streams = ()
+
+    def for_each(self, work: Callable[[Model, int], None], count: int) -> None:
+        """Whole groups keep the cores busier than the parts of a small layer do."""
+        threads = torch.get_num_threads()
+        workers = min(threads, count)
+        if workers < 2 or self.layout.size > MOST_COPIED or not self.runs_together:
+            return super().for_each(work, count)
+        own = threading.local()
+
+        def start() -> None:
+            torch.set_num_threads(threads // workers)
+            own.model = deepcopy(self)
+
+        pool = ThreadPoolExecutor(workers, initializer=start)
+        try:
+            list(pool.map(lambda number: work(own.model, number), range(count)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(threads)
 
     @torch.no_grad()
     def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
@@ -100,7 +124,7 @@ class AnyModule(Model):
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "There is a performance drop")
                 alone = torch.cat([self._trial([seed]) for seed in (1, 2)])
-                return bool((self._trial([1, 2]) - alone).norm() < 1e-4 * alone.norm())
+                return bool((deepcopy(self)._trial([1, 2]) - alone).norm() < 1e-4 * alone.norm())
         except Exception:  # The user's code can raise anything.
             return False
 

@@ -1,5 +1,6 @@
 """A model and a data set, as one block of agents sees them."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -62,14 +63,20 @@ class Task(Learner):
 
     def groups(self, split: str) -> list[Group]:
         if split not in self._groups:
-            most = max(2, GROUP_PARAMETERS // self.layout.size // 2 * 2)  # Threads share evenly.
-            device = self.model.options.device
-            if not self.model.is_by_formula and (device != "cpu" or most == 2):
-                most = 1
+            most, device = self._most_in_a_group(), self.model.options.device
             self._groups[split] = pack(
                 self.features, self.targets, self.shards[split], device, most
             )
         return self._groups[split]
+
+    def _most_in_a_group(self) -> int:
+        """Threads share evenly: a group's agents under a formula, and else the groups."""
+        most, agents = GROUP_PARAMETERS // self.layout.size, len(self.agents)
+        if self.model.is_by_formula:
+            return max(2, most // 2 * 2)
+        if self.model.options.device != "cpu" or most < 2:
+            return 1
+        return most if agents <= most else math.ceil(agents / (2 * math.ceil(agents / most / 2)))
 
     @cached_property
     def trainer(self) -> Trainer:

@@ -1,5 +1,6 @@
 """Running one torch module with many agents' tensors at once, through `torch.func.vmap`."""
 
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -13,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 DROPOUTS = functional.dropout, functional.dropout1d, functional.dropout2d
 POOLS = functional.max_pool2d, functional.avg_pool2d
+_GENERATOR = threading.Lock()
 
 
 def call_together(
@@ -34,13 +36,14 @@ def call_together(
 @contextmanager
 def drawing_from(stream: torch.Generator) -> Iterator[None]:
     """Layers draw from torch's global generator, so it stands in for an agent's own."""
-    before = torch.get_rng_state()
-    torch.set_rng_state(stream.get_state())
-    try:
-        yield
-    finally:
-        stream.set_state(torch.get_rng_state())
-        torch.set_rng_state(before)
+    with _GENERATOR:
+        before = torch.get_rng_state()
+        torch.set_rng_state(stream.get_state())
+        try:
+            yield
+        finally:
+            stream.set_state(torch.get_rng_state())
+            torch.set_rng_state(before)
 
 
 class _FasterLayers(TorchFunctionMode):

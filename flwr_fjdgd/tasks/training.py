@@ -48,21 +48,27 @@ class Trainer:
     ) -> Sequence[Tensor]:
         """Return how far each variable moves downhill in a round: α∇f, for a single step."""
         if len(self.groups) == 1 and active is None:
-            return self._descend(_side_by_side(variables), 0, step_size, round, pull).unbind(dim=1)
+            rows = _side_by_side(variables)
+            return self._descend(self.model, rows, 0, step_size, round, pull).unbind(dim=1)
         steps = variables[0].new_empty(len(variables), *variables[0].shape)
-        for number, group in enumerate(self.groups):
-            marks = None if active is None else steps.new_tensor(active)[group.agents]
+
+        def descend(model: Model, number: int) -> None:
+            agents = self.groups[number].agents
+            marks = None if active is None else steps.new_tensor(active)[agents]
             if marks is None or marks.any():
-                rows = _side_by_side([variable[group.agents] for variable in variables])
-                own = pull and pull._replace(anchor=pull.anchor[group.agents])
-                moves = self._descend(rows, number, step_size, round, own, marks)
-                steps[:, group.agents] = moves.transpose(0, 1)
+                rows = _side_by_side([variable[agents] for variable in variables])
+                own = pull and pull._replace(anchor=pull.anchor[agents])
+                moves = self._descend(model, rows, number, step_size, round, own, marks)
+                steps[:, agents] = moves.transpose(0, 1)
+
+        self.model.for_each(descend, len(self.groups))
         if active is not None:
             steps[:, torch.from_numpy(~active)] = 0
         return steps.unbind()
 
     def _descend(
         self,
+        model: Model,
         start: Tensor,
         number: int,
         step_size: float,
@@ -82,20 +88,25 @@ class Trainer:
         batches = self._batches(number, round)
         if active is not None:
             batches = (batch.of(active) for batch in batches)
-        if self.model.is_by_formula and not (epochs or pull):
-            return self._gradient(start, next(batches), step_size)
-        with self.model.drawing(self._module_seeds(group, round)):
-            return start - self._sgd(start, batches, step_size, pull)
+        if model.is_by_formula and not (epochs or pull):
+            return self._gradient(model, start, next(batches), step_size)
+        with model.drawing(self._module_seeds(group, round)):
+            return start - self._sgd(model, start, batches, step_size, pull)
 
     def _sgd(
-        self, start: Tensor, batches: Iterator[Batch], step_size: float, pull: Pull | None
+        self,
+        model: Model,
+        start: Tensor,
+        batches: Iterator[Batch],
+        step_size: float,
+        pull: Pull | None,
     ) -> Tensor:
         rows, momentum = start.clone(), self.options.momentum
         velocity = torch.zeros_like(rows) if momentum else None
         for batch in batches:
             # An agent with fewer samples than its group's longest sits out the last batches.
             active = batch.weights[..., 0].sign()
-            direction = self._gradient(rows, batch)
+            direction = self._gradient(model, rows, batch)
             if pull:
                 direction.add_(rows - pull.anchor.unsqueeze(1), alpha=pull.strength)
             if velocity is not None:
@@ -103,10 +114,10 @@ class Trainer:
             rows.addcmul_(direction, active, value=-step_size)
         return rows
 
-    def _gradient(self, rows: Tensor, batch: Batch, scale: float = 1.0) -> Tensor:
+    def _gradient(self, model: Model, rows: Tensor, batch: Batch, scale: float = 1.0) -> Tensor:
         if self._sweeper:
             return self._sweeper.gradient(rows, batch, scale)
-        gradient = self.model.gradient(rows, batch)
+        gradient = model.gradient(rows, batch)
         return gradient if scale == 1 else gradient.mul_(scale)
 
     @cached_property

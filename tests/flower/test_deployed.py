@@ -50,9 +50,9 @@ def test_the_deployment_example():
     assert not [p for p in started if (p.info["environ"] or {}).get("FLWR_HOME") == home]
 
 
-@pytest.mark.parametrize(("transport", "rounds"), [("direct", 200), ("relay", 2)])
-def test_each_transport_gives_the_in_process_models(deployment, tmp_path, transport, rounds):
-    settings = SETTINGS | {"transport": transport, "num_rounds": rounds}
+def test_the_relay_gives_the_in_process_models(deployment, tmp_path):
+    """test_operations holds direct links to the same."""
+    settings = SETTINGS | {"num_rounds": 2}
     run = finished(deployment, deployment.train(tmp_path, **settings), tmp_path)
     assert torch.allclose(run.models["weight"], simulate(**settings).models["weight"], atol=1e-12)
     assert run.summary["missed"] == []

@@ -102,17 +102,16 @@ def large():
     settings = {"model": "mlp", "hidden_units": 1_500_000, "samples_per_agent": 10}
     settings |= {"num_agents": 2, "min_nodes": 2, "num_rounds": 3, "step_size": 1e-5}
     settings |= {"trade_off": ""}
-    return settings, simulate(**settings).models
+    return settings, simulate(**settings | {"num_rounds": 0}).models, simulate(**settings).models
 
 
 @pytest.mark.parametrize("transport", ["direct", "relay"])
 def test_a_model_of_100_mb_gives_the_in_process_result(deployment, tmp_path, large, transport):
-    settings, models = large
+    settings, start, models = large
     assert sum(each[0].nbytes for each in models.values()) > 100e6
     process = deployment.train(tmp_path, **settings, transport=transport, neighbor_timeout=300)
     run = finished(deployment, process, tmp_path)
     assert run.summary["missed"] == run.summary["notes"] == []
-    start = simulate(**settings | {"num_rounds": 0}).models
     for key, model in models.items():  # Against how far training moved it.
         assert (run.models[key] - model).norm() < 0.01 * (model - start[key]).norm()
     assert not list(deployment.home.glob("fjdgd/*/*/state.safetensors"))

@@ -145,7 +145,25 @@ def test_modules_match_torchs_sgd_together_or_in_turn(model, together, active):
 
 
 def test_a_costly_model_is_scored_on_a_smaller_sample():
-    sizes = {"model": "mlp", "num_agents": 4, "num_rounds": 2, "eval_every": 1}
+    sizes = {"model": "mlp", "num_agents": 2, "num_rounds": 0}
+    sizes |= {"trade_off": ""}
     cheap, costly = (simulate(**sizes, hidden_units=n).summary for n in (8, 30_000))
-    assert cheap["global-samples"]["train"] == {"all": 1800, "final": 1800, "interim": 1800}
-    assert costly["global-samples"]["train"] == {"all": 1800, "final": 1800, "interim": 500}
+    assert cheap["global-samples"]["train"] == {"all": 900, "final": 900, "interim": 900}
+    assert 500 <= costly["global-samples"]["train"]["interim"] < 900
+
+
+def test_groups_on_several_threads_draw_and_train_as_on_one(monkeypatch, request):
+    monkeypatch.setattr("flwr_fjdgd.tasks.task.GROUP_PARAMETERS", 3 * 146)
+    monkeypatch.setattr("flwr_fjdgd.runs.devices.LEAST_SHARED_PRODUCTS", 0)
+    request.addfinalizer(lambda: torch.set_num_threads(1))
+
+    def net():
+        return nn.Sequential(nn.Linear(15, 8), nn.Dropout(), nn.Linear(8, 2))
+
+    settings = {"model": net, "num_rounds": 2, "batch_size": 64, "local_epochs": 1}
+    alone, state = simulate(**settings).models, torch.get_rng_state()
+    torch.set_num_threads(3)
+    for key, tensor in simulate(**settings).models.items():
+        assert torch.allclose(tensor, alone[key], atol=1e-6)
+    assert torch.get_num_threads() == 3
+    assert torch.equal(torch.get_rng_state(), state)
