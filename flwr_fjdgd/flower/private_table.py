@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -14,11 +15,12 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.parts import options
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
-from flwr_fjdgd.config import Settings, field_name
+from flwr_fjdgd.config import Settings, field_name, key_name
 from flwr_fjdgd.errors import InputError, MissingColumn, RunError
 from flwr_fjdgd.flower.protocol.host import log
 from flwr_fjdgd.names import split_list
 from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.spelling import fold
 
 MIN_COUNT = 3
 # The settings that a node's config may give for its own table.
@@ -26,6 +28,7 @@ OWNERS_SETTINGS = (
     *("agent-column", "split-column", "ignore-columns", "category-columns"),
     *("missing-values", "text-encoding", "decimal"),
 )
+GUARDS = ("columns", "ignore-columns", "min-count")  # A slip in these would let more out.
 SEE_THE_LOG = "see the node's log."
 
 
@@ -43,6 +46,10 @@ class PrivateTable(NamedTuple):
                 "dataset=private needs each SuperNode started with "
                 "--node-config \"name='NAME' data='PATH'\"."
             )
+        config = {key_name(field_name(key)): value for key, value in config.items()}
+        for key in config.keys() - {*GUARDS, *OWNERS_SETTINGS}:
+            for meant in get_close_matches(key, GUARDS, n=1, cutoff=0.85):
+                raise InputError(f"The node's config has {key!r}. Did you mean {meant!r}?")
         least = config.get("min-count", MIN_COUNT)
         if type(least) is not int or least < 1:
             raise InputError("min-count in the node's config must be a whole number from 1 up.")
@@ -51,12 +58,18 @@ class PrivateTable(NamedTuple):
         return cls(str(config["data"]), name, columns, least, own)
 
     def reading(self, run: Settings) -> TableOptions:
-        """A run may ignore more columns than the owner does, but not fewer."""
+        """A run may ignore more columns, but not those by which the owner parts the rows."""
         own = Settings.parse(dict(self.settings))
         given = {name: getattr(own, name) for name in map(field_name, dict(self.settings))}
-        given["ignore_columns"] = own.ignore_columns + run.ignore_columns
-        reading = options(TableOptions, run.replace(**given))
-        return replace(reading, offered_columns=self.columns, min_count=self.min_count)
+        parting = [fold(given[name]) for name in given.keys() & {"agent_column", "split_column"}]
+        more = [name for name in run.ignore_columns if fold(name) not in parting]
+        given["ignore_columns"] = (*own.ignore_columns, *more)
+        return replace(
+            options(TableOptions, run.replace(**given)),
+            offered_columns=self.columns and (*self.columns, *parting),
+            withheld_columns=own.ignore_columns,
+            min_count=self.min_count,
+        )
 
     @contextmanager
     def confidential(self) -> Iterator[None]:
@@ -96,6 +109,8 @@ class PrivateTable(NamedTuple):
         for count, others in SITE_COUNTS.items() if "sites" in told else ():
             counts = told["sites"][:, TABLES["sites"].index(count)]
             is_few = (counts > 0) & (counts < self.min_count)
+            if count == "rows":  # Without its rare classes, a site's scores would be too good.
+                is_few = torch.isin(told["sites"][:, 0], told["sites"][is_few, 0])
             _blank(told, "sites", is_few, [count, *others], 0)
             _blank(told, "sites", is_few, ["auc"] * (count == "rows"), torch.nan)
             was_withheld |= bool(is_few.any())
@@ -103,7 +118,8 @@ class PrivateTable(NamedTuple):
             counts = told["sites"][:, [TABLES["sites"].index(count) for count in SITE_COUNTS]]
             told["sites"] = told["sites"][counts.any(dim=1)]
             warnings.warn(
-                f"Node {self.name!r} withholds scores of fewer than {self.min_count} rows.",
+                f"Node {self.name!r} withholds scores that would tell of fewer than "
+                f"{self.min_count} rows.",
                 stacklevel=1,
             )
         return told

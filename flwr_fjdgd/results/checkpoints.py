@@ -27,6 +27,7 @@ FREE_SETTINGS = {
     *("out-dir", "data-dir", "dataset", "topology", "text-encoding", "decimal"),
 }
 CUT_OFF_SETTINGS = ("known-attackers", "known-from-round", "stubbornness-after")
+UNWITHHELD = " That run withheld no rare values: set min-count=1 in each node's config."
 DIGESTS = {"data": "the data", "graph": "the graph", "block": "the agents on this node"}
 
 
@@ -112,7 +113,9 @@ class Checkpoints:
         except (SafetensorError, OSError, ValueError, KeyError, TypeError):
             warnings.warn(f"{path} is damaged and is passed over.", stacklevel=1)
             return None
-        check_same_run(stored, self._identity(round))
+        is_private = self.settings.dataset == "private"
+        cure = UNWITHHELD if version == 1 and is_private else ""
+        check_same_run(stored, self._identity(round), cure)
         if round > (wanted := self.settings.num_rounds):
             raise InputError(f"The run has done {round} rounds. Raise num-rounds from {wanted}.")
         return migrate_checkpoint(version, tensors, stored)
@@ -127,7 +130,7 @@ def identity_of(settings: Settings, round: int) -> dict[str, Any]:
     return identity
 
 
-def check_same_run(stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+def check_same_run(stored: Mapping[str, Any], now: Mapping[str, Any], cure: str = "") -> None:
     differences = [
         DIGESTS.get(key, f"{key} (was {value}, now {now[key]})")
         for key, value in with_later_settings(stored).items()
@@ -136,7 +139,7 @@ def check_same_run(stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
     if differences:
         raise InputError(
             f"Cannot resume, since this differs from the saved run: {'; '.join(differences)}. "
-            "Restore that, or start in a new folder."
+            f"Restore that, or start in a new folder.{cure}"
         )
 
 

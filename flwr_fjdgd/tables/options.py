@@ -1,5 +1,5 @@
 """What a table's owner says about it. The fields are settings of the same names,
-but for the last two, which only a node's config gives."""
+but for the last three, which only a node's config gives."""
 
 from dataclasses import dataclass
 
@@ -17,4 +17,5 @@ class TableOptions:
     text_encoding: str
     decimal: str
     offered_columns: tuple[str, ...] | None = None
+    withheld_columns: tuple[str, ...] = ()  # Those of ignore_columns that the owner named.
     min_count: int = 1  # A category or a statistic of fewer rows is not told.

@@ -12,6 +12,7 @@ from flwr_fjdgd.core.network import Indices, Mask
 from flwr_fjdgd.errors import InputError, suggestion
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tables import profiles
+from flwr_fjdgd.tables.disclosure import check_header
 from flwr_fjdgd.tables.encoding import Encoding
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import fold
@@ -35,6 +36,8 @@ class TableData:
         self.dtype = data.dtype
         table = read_table(path, options)
         label = table.find(options.label_column, "label-column")
+        if owner is not None:
+            check_header(table, options)
         agent = fold(options.agent_column)
         if agent == label:
             raise InputError("label-column and agent-column are the same. Change one.")

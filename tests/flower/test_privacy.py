@@ -131,10 +131,47 @@ def test_min_count_decides_which_categories_are_told(tmp_path, least):
 
 
 def test_scores_of_too_few_rows_stay_on_the_node(tmp_path):
-    run, _, _ = attempt(tmp_path, CLEAN, {"min-count": 7})  # It has 6 test rows.
+    run, _, _ = attempt(tmp_path, CLEAN, {"min-count": 19}, test_fraction=0.3)  # 18 rows.
     told = pd.DataFrame(run.metrics).set_index("agent")
     assert told["local-test-loss"].isna().to_dict() == {"east": True, "west": False}
     assert told["local-train-loss"].notna().all()
     assert run.summary["scores"]["scored-sites"] == 1
     kept = Run.load(next(tmp_path.glob("nodes/*/node-east")))
-    assert kept.summary["scores"]["rows"] == 6
+    assert kept.summary["scores"]["rows"] == 18
+
+
+def test_a_site_whose_rare_class_is_withheld_is_not_scored_on_the_rest(tmp_path):
+    table = CLEAN.assign(part=["test"] * 12 + ["train"] * 48)
+    table.loc[:11, "label"] = ["ill"] * 2 + ["well"] * 10
+    run, _, _ = attempt(tmp_path, table, {"split-column": "part"}, test_fraction=0.3)
+    assert run.summary["scores"]["rows"] == 18  # Those of the other site.
+
+
+@pytest.mark.parametrize(
+    ("table", "config", "given"),
+    [
+        (cells("ward", "zqx"), {}, {"label_column": CLEAN["label"][0]}),
+        (b"zqx,7351,ZQX,ill\n" + b"a,1,b,well\n" * 30, {}, {"label_column": "ill"}),
+        (b"a,b,label\n" + b"zqx,c,ill\nzqx,d,well\n" * 30, {}, {"label_column": "ill"}),
+        (SECRET, {"ignore-columns": "diagnosis"}, {"label_column": "4", "ignore_columns": "1,2"}),
+        (SECRET, {"ignore-columns": "diagnosys"}, {}),
+        (SECRET, {"ignore-column": "diagnosis"}, {}),
+    ],
+)
+def test_a_slip_in_a_columns_name_lets_nothing_out(tmp_path, table, config, given):
+    error, said, _ = attempt(tmp_path, table, config, **given)
+    assert isinstance(error, InputError)
+    assert not quotes(said)
+
+
+def test_the_owners_keys_may_be_spelled_as_settings_are(tmp_path):
+    run, said, _ = attempt(tmp_path, SECRET, {"Ignore_Columns": "diagnosis"})
+    assert isinstance(run, Run)
+    assert not quotes(said)
+
+
+@pytest.mark.parametrize(("config", "given"), [(OFFERS[0], {}), ({}, {"ignore_columns": "site"})])
+def test_the_owners_agent_column_is_always_read(tmp_path, config, given):
+    table = CLEAN.assign(site=np.resize(["a", "b"], 60))
+    run, _, _ = attempt(tmp_path, table, config | {"agent-column": "site"}, **given)
+    assert run.summary["agents"] == ["a", "b", "west"]
