@@ -184,7 +184,11 @@ class TaskRun:
     def _common_checkpoint(self, answers: list[Answer]) -> int:
         # A node keeps two checkpoints. With fewer, it has dropped none, so it can also start over.
         saved = [{*a.reply.checkpoints, *[0] * (len(a.reply.checkpoints) < 2)} for a in answers]
-        start = max(set.intersection(*saved) or set.union(*saved))
+        common, newest = set.intersection(*saved), max(set.union(*saved))
+        is_saved_by_all = all(a.reply.checkpoints for a in answers)
+        start = max(common - {0} if is_saved_by_all else common, default=newest)
+        if newest and not start:
+            warnings.warn("Not every node has a checkpoint, so all start over.", stacklevel=1)
         if behind := [
             a.member.name for a, rounds in zip(answers, saved, strict=True) if start not in rounds
         ]:

@@ -1,19 +1,26 @@
 """The relay with compressed messages, large states and outages, on a grid that stages faults."""
 
+import math
+import time
+from types import SimpleNamespace
+
 import networkx as nx
 import numpy as np
 import pytest
 import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, RecordDict
 
-from flwr_fjdgd import FJDGD, simulate
+from flwr_fjdgd import FJDGD, RunError, simulate
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.flower.client_app import app
 from flwr_fjdgd.flower.protocol import federation, storage
-from flwr_fjdgd.flower.protocol.records import COPIES, STATE, Instruction
+from flwr_fjdgd.flower.protocol.records import COPIES, PREFIX, STATE, Instruction, Reply, Setup
+from flwr_fjdgd.flower.protocol.session import Member, Session
+from flwr_fjdgd.flower.protocol.transport import Response
 from flwr_fjdgd.flower.task_run import TaskRun
+from flwr_fjdgd.links.stopping import Stopper
 from flwr_fjdgd.results.folder import RunFolder
-from flwr_fjdgd.runs.planning import prepare
+from flwr_fjdgd.runs.planning import make_plan, prepare
 from tests.flower.local_grid import LocalGrid
 from tests.flower.test_mod import START, build_app, by_formula, halfway, record, scalars
 
@@ -159,3 +166,77 @@ def test_an_apps_own_large_records_wait_on_disk_too(tmp_path, monkeypatch):
     grid.send_and_receive([Message(content, grid.nodes[0], "train")])  # As from FedAvg.
     with storage.large_state_on_disk(context.state):
         assert context.state["moments"]["m"].numpy()[0] == 5
+
+
+@pytest.mark.parametrize(
+    ("kept", "start", "note"),
+    [([8, 8, 8, 4], 8, "'3' have no checkpoint of round 8"), ([8, 8, 8, None], 0, "start over")],
+)
+def test_nodes_that_stopped_apart_resume_without_silently_starting_over(
+    tmp_path, kept, start, note
+):
+    def run(**given):
+        begun, grid = (
+            [],
+            LocalGrid(app, tmp_path / "nodes", [{"partition-id": n} for n in range(4)]),
+        )
+        grid.before_push = lambda sent: begun.append(Instruction.read(sent[0].content).begin)
+        settings = prepare(Settings.parse(NETWORK | {"checkpoint_every": 4} | given))
+        TaskRun(settings, RunFolder(tmp_path / "run", True)).run(grid, lambda *_: True)
+        return min(filter(None, begun)) - 1
+
+    run(num_rounds=8)
+    for agent, round in enumerate(kept):
+        for path in tmp_path.rglob(f"agent-{agent}-round-*"):
+            if not path.stem.endswith(f"-{round}"):
+                path.unlink()
+    with pytest.warns(match=note):
+        assert run(resume=True) == start
+
+
+@pytest.mark.parametrize(
+    ("given", "is_waited_for"),
+    [({}, False), ({"stragglers": "last-message"}, True), ({"topology": "apart"}, True)],
+)
+def test_a_node_on_links_is_given_up_only_if_it_should_have_kept_step(given, is_waited_for):
+    if "topology" in given:
+        given = {"topology": nx.union(nx.path_graph(2), nx.path_graph([2, 3]))}
+    session = linked_session({1: (0, Reply()), 2: (0.5, Reply())}, **given)
+    assert len(session.ask(until=5)) == 1 + is_waited_for
+
+
+def test_one_nodes_failure_on_links_stops_the_others_at_once(monkeypatch):
+    stopped = []
+    monkeypatch.setattr(Stopper, "stop", lambda _, nodes: stopped.append(nodes))
+    replies = {1: (0, Reply(failure="Cannot listen.")), 2: (math.inf, Reply())}
+    session = linked_session(replies, stragglers="last-message")
+    session.federation.timeout = 30
+    with pytest.raises(RunError, match="Cannot listen"):
+        session.ask(until=5)
+    assert len(stopped) == 1
+
+
+def linked_session(replies, **given):
+    """Each node gives its reply so many seconds after the first was taken."""
+    taken = []
+
+    def pull(keys):
+        taken[:] = taken or [time.monotonic()]
+        return {
+            str(node): Response(node, RecordDict({PREFIX: reply.record()}))
+            for node, (seconds, reply) in replies.items()
+            if time.monotonic() >= taken[0] + seconds and str(node) in keys
+        }
+
+    transport = SimpleNamespace(
+        push=lambda requests: {str(each.node): each.node for each in requests},
+        pull=pull,
+        nodes=lambda: set(replies),
+        is_alive=lambda: True,
+    )
+    session = Session(federation.Federation(transport, math.inf, 0), Setup(key="0"))
+    session.federation.arrivals()
+    settings = prepare(Settings.parse({"num_agents": 4, "transport": "direct"} | given))
+    members = [Member(node, Reply()) for node in replies]
+    session.assign(make_plan(settings, list("0123"), True), members, np.arange(4).reshape(2, 2))
+    return session

@@ -89,13 +89,14 @@ class Federation:
         requests: Iterable[Request],
         on_arrival: Callable[[int], Request],
         on_stray: Callable[[Response], tuple[int, Request] | None],
-        is_long: bool = False,
+        on_reply: Callable[[Response], object] = lambda response: None,
+        lag: float = 0.0,
     ) -> list[Response]:
         """Send requests and gather the responses.
 
         A node that connects meanwhile is sent `on_arrival`. Other responses go to `on_stray`,
         which may name a node to wait for no longer, and a request to wait for in its place.
-        A long exchange is many rounds on direct links, which nodes finish far apart.
+        Nodes on direct links finish far apart. One may `lag` by so many times what the others took.
         """
         asked = self.push(requests)
         del requests  # They can hold many models.
@@ -103,13 +104,14 @@ class Federation:
         awaited = {node for node in asked.values() if not self.health(node).is_silent}
         replies: dict[int, Response] = {}
         started, replied = time.monotonic(), math.inf
-        while awaited and time.monotonic() < self._deadline(awaited, started, replied, is_long):
+        while awaited and time.monotonic() < self._deadline(awaited, started, replied, lag):
             # Poll fast only while the last reply may be near: a simulation pays for each poll.
             time.sleep(min(0.5, 0.003 + 0.002 * len(awaited) + (time.monotonic() - started) / 50))
             for key, response in self.pull():
                 node, health = response.node, self.health(response.node)
                 health.is_silent &= response.error is not None
                 if key in asked:
+                    on_reply(response)
                     replies[node] = response
                     if response.error is None or node in self.online:
                         awaited.discard(node)
@@ -127,14 +129,14 @@ class Federation:
             health.rests_until = self._exchanges + min(2**health.strikes, LONGEST_REST)
         return list(replies.values())
 
-    def _deadline(self, awaited: set[int], started: float, replied: float, is_long: bool) -> float:
+    def _deadline(self, awaited: set[int], started: float, replied: float, lag: float) -> float:
         if awaited & self.online:
             latest = max(replied, self._last_return)
-            wait = latest + self.patience + (latest - started if is_long else 0)
+            wait = latest + self.patience + (lag and lag * (latest - started))
         elif not self.online:
             wait = self._last_seen + OUTAGE_SECONDS
         else:  # Only nodes that are offline are missing.
             wait = self._last_return + RETURN_SECONDS
-            if is_long:
+            if lag:
                 wait = max(wait, (started if math.isinf(replied) else replied) + self.patience)
         return min(wait, started + self.timeout)

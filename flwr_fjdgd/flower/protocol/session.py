@@ -1,10 +1,12 @@
 """The server's side of a run: who hosts which agents, and what each node is told."""
 
+import math
 import time
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from flwr_fjdgd.clients.parts import codec_of, exchanges_of, uses_graph
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.compression import Codec
 from flwr_fjdgd.core.copies import tags_of
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.network import Indices, Network
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.flower.protocol.federation import Federation
 from flwr_fjdgd.flower.protocol.mailbox import Mailbox
@@ -160,12 +162,14 @@ class Session:
         return [self._request(member, plan) for member in due]
 
     def exchange(self, requests: Iterable[Request]) -> list[Response]:
-        stopper = self._stopper if self._instruction.until else None  # Nodes are then on links.
-        try:
-            return self.federation.exchange(requests, self._greet, self._readmit, bool(stopper))
+        if not (self._stopper and self._instruction.until):
+            return self.federation.exchange(requests, self._greet, self._readmit)
+        try:  # The nodes are on links, and may be for hours.
+            return self.federation.exchange(
+                requests, self._greet, self._readmit, self._end_on_failure, self._lag
+            )
         except BaseException:  # Flower ends a stopped run with SystemExit.
-            if stopper and self.federation.is_in_touch():
-                stopper.stop([m.greeting.contact for m in self.members if m.greeting.contact])
+            self._stop_nodes()
             raise
 
     def ask(self, members: Iterable[Member] | None = None, **order: Any) -> list[Answer]:
@@ -200,6 +204,8 @@ class Session:
         if not live or live < least * len(self.members):
             problems = [answer.reply.problem for answer in answers if answer.reply.problem]
             cause = next(iter(problems + self.errors), "the others are silent or offline")
+            if self._failing - {answer.member for answer in answers}:
+                self._stop_nodes()
             raise RunError(
                 f"Only {live} of {len(self.members)} nodes are still training ({cause}). "
                 f"Bring them back, or lower min-live-fraction from {least:g}."
@@ -224,6 +230,22 @@ class Session:
         if text not in self._notes:
             self._notes.add(text)
             warnings.warn(text, stacklevel=1)
+
+    @cached_property
+    def _lag(self) -> float:
+        """Nodes keep in step only if they wait for each other, along a path of links."""
+        nodes = Network(len(self.members), [self._member_of[self.plan.network.edges]])
+        keep_in_step = self.plan.settings.stragglers == "wait" and nodes.count_components() == 1
+        return 1 if keep_in_step else math.inf
+
+    def _end_on_failure(self, response: Response) -> None:
+        for member in self._asked:
+            if member.node == response.node and (reply := _read(response)) and reply.failure:
+                self._pass_on_notes(reply, member.name)
+
+    def _stop_nodes(self) -> None:
+        if self._stopper and self.federation.is_in_touch():
+            self._stopper.stop([m.greeting.contact for m in self.members if m.greeting.contact])
 
     def _file_mail(
         self, round: int, exchange: int, asked: list[Member], answers: list[Answer]
