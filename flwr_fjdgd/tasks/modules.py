@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from copy import deepcopy
 from functools import cached_property
 
@@ -29,10 +29,11 @@ class AnyModule(Model):
 
     is_by_formula = False
     _streams: Streams = ()
+    _may_draw = True  # Then only one thread at a time can run it alone.
 
     @contextmanager
     def drawing(self, seeds: Iterable[int]) -> Iterator[None]:
-        self._streams = [torch.Generator().manual_seed(seed) for seed in seeds]
+        self._streams = list(map(_stream, seeds))
         with ExitStack() as stack:
             if self.options.device != "cpu":  # It has a generator of its own, and a single agent.
                 stack.enter_context(torch.random.fork_rng(devices=[]))
@@ -46,11 +47,12 @@ class AnyModule(Model):
         workers = min(threads, count)
         if workers < 2 or self.layout.size > MOST_COPIED or not self.runs_together:
             return super().for_each(work, count)
-        own = threading.local()
+        own, draws = threading.local(), self._draws
 
         def start() -> None:
             torch.set_num_threads(threads // workers)
             own.model = deepcopy(self)
+            own.model._may_draw = draws
 
         pool = ThreadPoolExecutor(workers, initializer=start)
         try:
@@ -82,10 +84,8 @@ class AnyModule(Model):
                 for variable in range(rows.shape[1]):
                     models, out = rows[at, variable], gradient[at, variable]
                     self.with_penalty(models, self._slopes(models, *data, own), out)
-                    rows[at, variable], gradient[at, variable] = (
-                        models,
-                        out,
-                    )  # Unless they are views.
+                    if isinstance(at, Tensor):  # Then those were copies.
+                        rows[at, variable], gradient[at, variable] = models, out
         return gradient
 
     def _parts(self, agents: Tensor, samples: int) -> Sequence[Tensor]:
@@ -103,42 +103,63 @@ class AnyModule(Model):
             live, leaves = self.module.state_dict(), self.trainable
             for key, value in named.items():
                 live[key].copy_(value[0])
-            with drawing_from(streams[0]):
+            with drawing_from(streams[0]) if self._may_draw else nullcontext():
                 outputs = self.module(features[0])[None]
         else:
             leaves = {key: named[key].detach().requires_grad_() for key in self.trainable}
             live = {key: value.clone() for key, value in named.items() if key not in leaves}
             outputs = call_together(self.module, live | leaves, features, streams)
         loss = self.objective.loss(_by_output(outputs), targets).mean(dim=-1).sum()
-        slopes = torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)
+        if len(rows) == 1:  # A module that checkpoints its activations works only this way.
+            self.module.zero_grad()
+            loss.backward()
+            slopes: Sequence[Tensor | None] = [leaf.grad for leaf in leaves.values()]
+        else:
+            slopes = torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)
         for key in named.keys() - leaves.keys():
             named[key].copy_(live[key])
         return {key: slope for key, slope in zip(leaves, slopes, strict=True) if slope is not None}
 
     @cached_property
     def runs_together(self) -> bool:
-        """Try both ways on two models. vmap refuses some modules, and gets tied weights wrong."""
-        if self.options.device != "cpu":
+        """Try both ways on two models. vmap refuses some modules, and gets others wrong."""
+        is_tied = len(set(self.trainable.values())) < len(self.trainable)
+        has_hooks = any(parameter._backward_hooks for parameter in self.trainable.values())
+        if self.options.device != "cpu" or is_tied or has_hooks:
             return False
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "There is a performance drop")
-                alone = torch.cat([self._trial([seed]) for seed in (1, 2)])
-                return bool((deepcopy(self)._trial([1, 2]) - alone).norm() < 1e-4 * alone.norm())
+                alone = torch.cat([self._trial([_stream(seed)]) for seed in (1, 2)])
+                together = deepcopy(self)._trial([_stream(1), _stream(2)])
+                return bool((together - alone).norm() < 1e-4 * alone.norm())
         except Exception:  # The user's code can raise anything.
             return False
 
-    def _trial(self, seeds: list[int]) -> Tensor:
-        rows = torch.stack([self.layout.flatten(self.new_module(s).state_dict()) for s in seeds])
-        streams = [torch.Generator().manual_seed(seed) for seed in seeds]
-        features = torch.stack([torch.randn(4, *self.shape, generator=s) for s in streams]).to(rows)
-        slopes = self._slopes(rows, features, torch.zeros(len(seeds), 4).long(), streams)
-        return torch.cat([rows, self.with_penalty(rows, slopes)], dim=1)
+    @cached_property
+    def _draws(self) -> bool:
+        self._trial([stream := _stream(1)])
+        return not torch.equal(stream.get_state(), _stream(1).get_state())
+
+    def _trial(self, streams: Streams) -> Tensor:
+        """Return the loss's slopes, and how the running statistics moved."""
+        seeds = [stream.initial_seed() for stream in streams]
+        start = torch.stack([self.layout.flatten(self.new_module(s).state_dict()) for s in seeds])
+        noise = torch.stack([torch.rand(self.layout.size, generator=_stream(s)) for s in seeds])
+        start += (start == 0) * noise / 10  # A layer of zeros would hide those below it.
+        features = torch.stack([torch.randn(4, *self.shape, generator=_stream(s)) for s in seeds])
+        rows, targets = start.clone(), torch.zeros(len(seeds), 4).long()
+        slopes = self._slopes(rows, features.to(rows), targets, streams)
+        return rows - start + self.with_penalty(torch.zeros_like(rows), slopes)
 
 
 def build_model(options: ModelOptions, sample_shape: Sequence[int], classes: int) -> Model:
     kind = {"logistic": Linear, "mlp": MLP}.get(options.model, AnyModule)
     return kind(options, sample_shape, classes)
+
+
+def _stream(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(seed)
 
 
 def _by_output(outputs: Tensor) -> Tensor:

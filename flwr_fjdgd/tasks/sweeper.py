@@ -10,6 +10,7 @@ from torch import Tensor
 
 from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.batches import Batch
 from flwr_fjdgd.tasks.dataset import Group, padded
 from flwr_fjdgd.tasks.models import MLP, Linear, Model
@@ -22,7 +23,7 @@ class Sweeper:
     def __init__(self, model: Model) -> None:
         first, head = ("", None) if isinstance(model, Linear) else ("hidden.", "head.")
         self.layers = _place(model.layout, first), _place(model.layout, head)
-        self.classes, self.decay = model.classes, model.decay
+        self.classes, self.decay, self.size = model.classes, model.decay, model.layout.size
 
     def gradient(self, rows: Tensor, batch: Batch, scale: float = 1.0) -> Tensor:
         agents, samples = batch.features.shape[:2]
@@ -47,6 +48,11 @@ class Sweeper:
     ) -> Tensor:
         from flwr_fjdgd.tasks import sweeps  # Loads a compiler.
 
+        if (len(rows), rows.shape[2]) != (len(counts), self.size):  # Compiled code checks nothing.
+            raise InputError(
+                f"A rule must train tensors of shape {(len(counts), self.size)}, a model for each "
+                f"agent, and gave {(len(rows), rows.shape[2])}."
+            )
         first, head = (sweeps.Layer(*place) for place in self.layers)
         descent = sweeps.Descent(self.classes, float(step_size), self.decay, size)
         tensors = rows, data.features, data.targets.flatten(1).float()

@@ -12,6 +12,7 @@ from flwr_fjdgd.core.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import generator, normal_like
 from flwr_fjdgd.core.reviews import Personalized
+from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks import evaluation, partitions, probe
 from flwr_fjdgd.tasks.dataset import Dataset, Group, pack
 from flwr_fjdgd.tasks.models import Model
@@ -150,17 +151,11 @@ class Task(Learner):
 
     def backdoor_success(self, models: Personalized) -> Tensor:
         """Return each agent's share of other classes' test samples that the trigger turns."""
-        rows = torch.from_numpy(
-            evaluation.global_rows(self.model, self.dataset.test, self.options.seed, False)
-        )
-        rows = rows[self.targets[rows] != BACKDOOR_CLASS]
-        features, wanted = (
-            self._triggered(self.features[rows]),
-            self.targets[rows] * 0 + BACKDOOR_CLASS,
-        )
-        return evaluation.global_scores(self.model, models, features, wanted, np.arange(len(rows)))[
-            :, 0
-        ]
+        rows = evaluation.global_rows(self.model, self.dataset.test, self.options.seed, True)
+        rows = rows[self.targets[rows].numpy() != BACKDOOR_CLASS]
+        marked, every = self._triggered(self.features[rows]), np.arange(len(rows))
+        wanted = self.targets.new_full((len(rows),), BACKDOOR_CLASS)
+        return evaluation.global_scores(self.model, models, marked, wanted, every)[:, 0]
 
     def _triggered(self, features: Tensor) -> Tensor:
         """The trigger is a bright square in an image's corner, or else a far first feature."""
@@ -174,9 +169,14 @@ class Task(Learner):
 
     def poison(self, relabel: Callable[[Tensor, int], Tensor]) -> None:
         """Change the labels that this block trains on."""
-        classes = len(self.dataset.classes)
-        groups = self.groups("train")
-        groups[:] = [group._replace(targets=relabel(group.targets, classes)) for group in groups]
+        classes, groups = len(self.dataset.classes), self.groups("train")
+        for at, group in enumerate(groups):
+            labels = relabel(group.targets, classes)
+            if not isinstance(labels, Tensor) or labels.shape != group.targets.shape:
+                raise InputError("An attack's poison must return a tensor of the labels' shape.")
+            if self.model.width > 1 and not ((labels >= 0) & (labels < classes)).all():
+                raise InputError(f"An attack's poison must return classes from 0 to {classes - 1}.")
+            groups[at] = group._replace(targets=labels)
 
     def local_scores(self, models: Personalized, split: str) -> Tensor:
         return evaluation.local_scores(self.model, models, self.groups(split))

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
-from flwr_fjdgd import simulate
+from flwr_fjdgd import AdversarialClient, InputError, simulate
 from flwr_fjdgd.clients.parts import model_options
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.randomness import generator
@@ -134,14 +135,33 @@ def tied():
     return nn.Sequential(first, nn.Tanh(), second, nn.Flatten(), nn.Linear(128, 3))
 
 
+def tied_below_zeros():
+    net = tied()
+    nn.init.zeros_(net[-1].weight)
+    return net
+
+
+def clipped():
+    net = nn.Sequential(nn.Flatten(), nn.Linear(128, 3))
+    net[1].weight.register_hook(lambda slope: slope.clamp(-0.05, 0.05))
+    return net
+
+
+class Checkpointed(Typical):
+    def forward(self, images):
+        hidden = self.hidden(images.flatten(1)[:, :54])
+        return checkpoint(self.head, hidden, use_reentrant=True)
+
+
+@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
 @pytest.mark.parametrize(
-    ("model", "together"), [("cnn", True), (Typical, True), (Branching, False), (tied, False)]
+    "model", ["cnn", Typical, Branching, tied, tied_below_zeros, clipped, Checkpointed]
 )
 @pytest.mark.parametrize("active", [None, RESTING])
-def test_modules_match_torchs_sgd_together_or_in_turn(model, together, active):
+def test_modules_match_torchs_sgd_together_or_in_turn(model, active):
     settings = {"model": model, "dtype": "float64"}
     trainer = check_against_torch((2, 8, 8), 3, 1, (32, 2, 0.5), active, **settings)
-    assert trainer.model.runs_together == together
+    assert trainer.model.runs_together == (model in ("cnn", Typical))
 
 
 def test_a_costly_model_is_scored_on_a_smaller_sample():
@@ -152,18 +172,38 @@ def test_a_costly_model_is_scored_on_a_smaller_sample():
     assert 500 <= costly["global-samples"]["train"]["interim"] < 900
 
 
-def test_groups_on_several_threads_draw_and_train_as_on_one(monkeypatch, request):
+@pytest.mark.parametrize("samples", [64, 1])  # With one, each agent runs alone.
+@pytest.mark.parametrize("dropped", [0.5, 0])
+def test_groups_on_several_threads_draw_and_train_as_on_one(monkeypatch, request, samples, dropped):
     monkeypatch.setattr("flwr_fjdgd.tasks.task.GROUP_PARAMETERS", 3 * 146)
     monkeypatch.setattr("flwr_fjdgd.runs.devices.LEAST_SHARED_PRODUCTS", 0)
     request.addfinalizer(lambda: torch.set_num_threads(1))
 
     def net():
-        return nn.Sequential(nn.Linear(15, 8), nn.Dropout(), nn.Linear(8, 2))
+        return nn.Sequential(nn.Linear(15, 8), nn.Dropout(dropped), nn.Linear(8, 2))
 
-    settings = {"model": net, "num_rounds": 2, "batch_size": 64, "local_epochs": 1}
+    settings = {"model": net, "num_rounds": 2, "batch_size": samples, "local_epochs": samples // 64}
     alone, state = simulate(**settings).models, torch.get_rng_state()
     torch.set_num_threads(3)
     for key, tensor in simulate(**settings).models.items():
         assert torch.allclose(tensor, alone[key], atol=1e-6)
     assert torch.get_num_threads() == 3
     assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize("shift", [-1, 1])
+def test_labels_that_are_no_class_never_reach_the_compiled_steps(shift):
+    class Careless(AdversarialClient):
+        def poison(self, labels, classes):
+            return labels + shift
+
+    with pytest.raises(InputError, match="classes from 0 to"):
+        simulate(model="mlp", attack=Careless, num_attackers=1, num_rounds=1)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("always_compiled")
+def test_rows_of_another_width_never_reach_the_compiled_steps():
+    trainer = check_against_torch((131,), 3, 1, (0, 0, 0), model="logistic")
+    with pytest.raises(InputError, match="must train tensors of shape"):
+        trainer.steps([torch.zeros(4, 131)], STEP, ROUND)
