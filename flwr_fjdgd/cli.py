@@ -18,7 +18,7 @@ from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.launch.painter import painter
 from flwr_fjdgd.report.console import Progress, Steps, print_outcome, print_table
 from flwr_fjdgd.report.wording import verdict
-from flwr_fjdgd.results.folder import new_folder, resumed_settings
+from flwr_fjdgd.results.folder import folder_for, resumed_settings
 from flwr_fjdgd.results.reports import write_report
 
 app = typer.Typer(
@@ -70,9 +70,8 @@ def run(
     """Train, and write a run folder."""
     given = _given(config, assignments, out) | ({"resume": True} if resume else {})
     settings = Settings.parse(resumed_settings(given))
-    folder = Path(settings.out_dir or new_folder())
 
-    with painter() as paint:
+    with folder_for("run", settings.out_dir) as folder, painter() as paint:
         from flwr_fjdgd.launch.engines import run_on
 
         with Progress() as progress:
@@ -95,13 +94,14 @@ def fit(
 ) -> None:
     """Tune and train a personal model for each site of a table, and judge what each gains."""
     given = {"dataset": str(table.absolute()), "agent_column": agent, "label_column": label}
-    given |= {"ignore_columns": ignore} | _given(None, assignments, out or new_folder("fit"))
+    given |= {"ignore_columns": ignore} | _given(None, assignments, out)
     Settings.parse(given)
 
     from flwr_fjdgd.fitting import fit as fitting
 
-    summary = fitting.fit(given, Steps(fitting.STEPS).update).summary
-    settings, folder = fitting.reproducing_settings(summary["config"]), Path(given["out_dir"])
+    with folder_for("fit", given.get("out_dir")) as folder:
+        summary = fitting.fit(given | {"out_dir": str(folder)}, Steps(fitting.STEPS).update).summary
+    settings = fitting.reproducing_settings(summary["config"])
     print("\nThese settings train the same models peer to peer:")
     print(
         *(f"  {key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()),
@@ -129,11 +129,10 @@ def compare(
 
     given = _given(config, assignments, out)
     grid = Grid.parse(given, vary or (), seeds)
-    folder = Path(given.get("out_dir") or new_folder("comparison"))
 
-    with painter() as paint:
+    with folder_for("comparison", given.get("out_dir")) as folder, painter() as paint:
         from flwr_fjdgd.launch.engines import run_on
-        from flwr_fjdgd.report.comparison import comparison_table
+        from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
         from flwr_fjdgd.runs.compare import run_comparison
 
         elsewhere = partial(run_on, engine, supernodes) if engine == Engine.FLOWER else None
@@ -141,7 +140,7 @@ def compare(
             comparison = run_comparison(grid, folder, elsewhere, progress.update)
         paint(folder)
     print_table(*comparison_table(comparison))
-    print(f"Results are in {folder}")
+    print(*comparison_notes(comparison), f"Results are in {folder}", sep="\n")
 
 
 @app.command()

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 from safetensors.torch import load_file
 
+from flwr_fjdgd import InputError, simulate
+from flwr_fjdgd.results.folder import RunFolder, folder_for
 from tests.tables.sites import sites
 
 
@@ -130,3 +132,26 @@ def test_predictions_of_a_number_are_in_its_own_units(fjdgd):
     fjdgd("run", "--out", "run", dataset="sites.csv", regularization=0)
     fjdgd("predict", "run", "sites.csv", "--out", "predicted.csv")
     assert np.allclose(pd.read_csv("predicted.csv").prediction, frame.label, atol=0.1)
+
+
+def test_commands_that_start_together_get_a_folder_each(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with folder_for("run", None) as first, folder_for("run", None) as second:
+        assert first != second
+    assert not Path("runs").exists()
+
+
+def test_a_run_does_not_overwrite_one_that_began_while_it_set_up(tmp_path):
+    late = RunFolder(tmp_path, resume=False)
+    simulate(num_rounds=1, out_dir=tmp_path)
+    with pytest.raises(InputError, match="has just used"), late.claimed():
+        pass
+
+
+def test_a_comparison_marks_its_estimates(fjdgd, monkeypatch):
+    for name in ("FINAL_PAIRS", "LEAST_GLOBAL_SAMPLES", "LEAST_COSTLY_SAMPLES"):
+        monkeypatch.setattr(f"flwr_fjdgd.tasks.evaluation.{name}", 200)
+    said = fjdgd("compare", "--vary", "num-agents=3,10", "--out", "out", num_rounds=1).out
+    note = "1 of the 2 results are estimated, from as few as 200 samples"
+    assert note in said
+    assert note in Path("out/report.html").read_text()

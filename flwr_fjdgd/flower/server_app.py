@@ -14,7 +14,7 @@ from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.flower.task_run import ShowProgress, TaskRun
 from flwr_fjdgd.launch.status import STATUS_VARIABLE, Status
 from flwr_fjdgd.report.console import Progress, print_outcome
-from flwr_fjdgd.results.folder import RunFolder, new_folder
+from flwr_fjdgd.results.folder import RunFolder, folder_for
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.planning import prepare
 
@@ -63,8 +63,10 @@ def _train(
     settings = prepare(Settings.parse(given))
     if settings.resume and not settings.out_dir:
         raise InputError("Resuming needs the run's folder. Give it with out-dir.")
-    folder = RunFolder(Path(settings.out_dir or new_folder()), settings.resume)
-    with folder.claimed():
+    with (
+        folder_for("run", settings.out_dir) as path,
+        (folder := RunFolder(path, settings.resume)).claimed(),
+    ):
         run = TaskRun(settings.replace(out_dir=str(folder.path)), folder).run(grid, progress)
         run.summary["notes"] = list(dict.fromkeys(notes))
         write_run(run, folder.path, report=not quietly)

@@ -55,3 +55,13 @@ def comparison_table(comparison: Mapping[str, Any]) -> tuple[list[str], list[lis
         *comparison["varied"],
         *(label_of(measure).replace(" test", "") for measure in tables),
     ], rows
+
+
+def comparison_notes(comparison: Mapping[str, Any]) -> list[str]:
+    rows = comparison["results"]
+    if not (sizes := [size for row in rows if (size := row.get("global-estimated-from"))]):
+        return []
+    return [
+        f"Global figures of {len(sizes):,} of the {len(rows):,} results are estimated, from as few "
+        f"as {min(sizes):,} samples. comparison.csv says which."
+    ]

@@ -9,7 +9,7 @@ from typing import Any
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.report.charts import Chart, chart_style
 from flwr_fjdgd.report.coefficients import coefficients
-from flwr_fjdgd.report.comparison import comparison_table
+from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
 from flwr_fjdgd.report.comparison_charts import comparison_charts
 from flwr_fjdgd.report.page import PAGE
 from flwr_fjdgd.report.run_charts import Results, graph_chart, run_charts
@@ -46,6 +46,7 @@ def write_comparison_report(
         title=f"Comparing {' and '.join(comparison['varied'])}",
         subtitle=f"Honest agents' test results, over {seeds} seed{'s' * (seeds > 1)}.",
         results=comparison_table(comparison),
+        notes=comparison_notes(comparison),
     )
 
 

@@ -17,6 +17,8 @@ def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[st
     if stubbornness is not None:
         scores = next(row for row in summary["trade-off"] if row["stubbornness"] == stubbornness)
     local, overall = (scores[f"{scope}-test-{measure}"] or {} for scope in ("local", "global"))
+    samples = (summary["global-samples"] or {}).get("test", {})
+    is_estimate = samples and samples["final"] < samples["all"]
     return {
         "local-test-accuracy": None,
         "global-test-accuracy": None,
@@ -30,6 +32,7 @@ def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[st
         ),
         "bytes-per-round": summary["bytes-per-round"],
         "busiest-node-bytes": summary["busiest-node-bytes"],
+        **({"global-estimated-from": samples["final"]} if is_estimate else {}),
     }
 
 

@@ -3,7 +3,7 @@
 import json
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -20,11 +20,25 @@ FORMAT = 2  # Of run folders and checkpoints.
 RECORD = Path("checkpoints", "run.json")
 
 
-def new_folder(kind: str = "run") -> Path:
-    """Name a folder under runs/ that does not exist yet."""
-    stem = f"{kind}-{datetime.now():%Y%m%d-%H%M%S}"
-    paths = (Path("runs", f"{stem}-{n}" if n > 1 else stem).absolute() for n in count(1))
-    return next(path for path in paths if not path.exists())
+@contextmanager
+def folder_for(kind: str, given: str | None) -> Iterator[Path]:
+    """Yield the given folder, or make one under runs/ that no other command can take."""
+    if given:
+        yield Path(given)
+        return
+    stem, is_first = f"{kind}-{datetime.now():%Y%m%d-%H%M%S}", not Path("runs").exists()
+    for number in count(1):
+        path = Path("runs", f"{stem}-{number}" if number > 1 else stem).absolute()
+        with suppress(FileExistsError):
+            path.mkdir(parents=True)
+            break
+    try:
+        yield path
+    finally:
+        with suppress(OSError):  # Only an empty one goes.
+            path.rmdir()
+            if is_first:
+                path.parent.rmdir()
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
@@ -100,6 +114,10 @@ class RunFolder:
                 f"Cannot write to {self.path}: {error.strerror}. Choose another folder."
             ) from None
         with lock:
+            if (record := self.path / RECORD).exists() and read_versioned(record)[
+                "key"
+            ] != self.key:
+                raise InputError(f"Another run has just used {self.path}. Choose another folder.")
             yield
 
     def remember(self, settings: Settings) -> None:

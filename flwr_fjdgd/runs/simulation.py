@@ -15,7 +15,7 @@ from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.results.folder import RunFolder, resumed_settings
 from flwr_fjdgd.results.run import Run, write_run
 from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.runs.devices import check_device, threads_for
+from flwr_fjdgd.runs.devices import check_device, keep_to_quota, threads_for
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
 from flwr_fjdgd.runs.rounds import Carrier, InProcess, InProcessServer, play_round, train
@@ -60,6 +60,7 @@ def set_up(
 ) -> Simulation:
     settings = prepare(settings)
     check_device(settings.device)
+    keep_to_quota()
     dataset, encoding = data or load_dataset(settings)
     plan = make_plan(settings, dataset.names, can_rename=not settings.is_table)
     node = plan.task_node(np.arange(len(plan.names)), dataset)

@@ -2,11 +2,14 @@
 
 import multiprocessing
 import os
+import signal
 import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
+from itertools import cycle
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
@@ -14,15 +17,20 @@ import torch
 
 from flwr_fjdgd.choices import SYNTHETIC
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.results.folder import read_versioned
 from flwr_fjdgd.runs.devices import keep_to_quota
 from flwr_fjdgd.runs.joint import kind_of, train_jointly
-from flwr_fjdgd.runs.simulation import noted_set_up, run_in_process
+from flwr_fjdgd.runs.simulation import Progress, noted_set_up, run_in_process
+from flwr_fjdgd.runs.stopping import deferred_stop
 from flwr_fjdgd.runs.summary import repeat_warnings
 from flwr_fjdgd.tasks.builtin import SYNTHETIC_SAMPLES
 
 MOST_SAMPLES, MOST_TABLE_BYTES = 20_000, 2_000_000
 MOST_TOGETHER = 12  # More would not stay in cache.
+SAVING_SECONDS = 10
+
+Waits = Mapping[str, Callable[[], None]]  # By a run's folder: it returns when that run has ended.
 
 
 @contextmanager
@@ -32,35 +40,51 @@ def working_ahead(runs: Sequence[Settings]) -> Iterator[Callable[[Settings], boo
     A worker only leaves run folders. Where it fails, the caller does that run and sees why.
     """
     small = [run for run in runs if _is_small(run) and not Path(run.out_dir).exists()]
-    worker_of = _start(small) if len(small) > 1 else {}
+    keep_to_quota()
+    count = min(torch.get_num_threads(), len(small))
+    can_fork = count > 1 and sys.platform == "linux"  # Elsewhere a fork is not safe.
+    with _forked(small, count) if can_fork else nullcontext(_here(small)) as waits:
 
-    def has_done(run: Settings) -> bool:
-        worker, summary = worker_of.get(run.out_dir), Path(run.out_dir, "summary.json")
-        while worker and worker.is_alive() and not summary.exists():
-            worker.join(0.02)
-        if is_done := run.out_dir in worker_of and summary.exists():
-            repeat_warnings(read_versioned(summary))
-        return is_done
+        def has_done(run: Settings) -> bool:
+            summary = Path(run.out_dir, "summary.json")
+            if run.out_dir in waits and not summary.exists():
+                waits[run.out_dir]()
+            if is_done := run.out_dir in waits and summary.exists():
+                repeat_warnings(read_versioned(summary))
+            return is_done
 
-    try:
         yield has_done
+
+
+def _here(runs: Sequence[Settings]) -> Waits:
+    batches = (batch for batch in _batches(runs) if len(batch) > 1)
+    return {run.out_dir: partial(_finish, batch) for batch in batches for run in batch}
+
+
+@contextmanager
+def _forked(runs: Sequence[Settings], count: int) -> Iterator[Waits]:
+    fork = multiprocessing.get_context("fork")  # It leaves the workers nothing to import.
+    workers = [fork.Process(target=_work, args=(runs[at::count],)) for at in range(count)]
+    for worker in workers:
+        worker.start()
+    try:
+        yield {run.out_dir: partial(_wait, by, run) for run, by in zip(runs, cycle(workers))}
     finally:
-        for worker in filter(None, set(worker_of.values())):
-            worker.kill()  # Files are written whole or not at all.
+        for worker in workers:
+            worker.join(0.5)  # A Ctrl-C has reached it too, and a second signal would not wait.
+            worker.terminate()  # It saves, and then ends.
+            worker.join(SAVING_SECONDS)
+            worker.kill()
             worker.join()
 
 
-def _start(runs: Sequence[Settings]) -> Mapping[str, BaseProcess | None]:
-    keep_to_quota()
-    count = min(torch.get_num_threads(), len(runs))
-    if count == 1 or sys.platform != "linux":  # Elsewhere a fork is not safe.
-        _work(runs)
-        return dict.fromkeys(run.out_dir for run in runs)
-    fork = multiprocessing.get_context("fork")  # It leaves the workers nothing to import.
-    workers = [fork.Process(target=_work_alone, args=(runs[at::count],)) for at in range(count)]
-    for worker in workers:
-        worker.start()
-    return {run.out_dir: workers[at % count] for at, run in enumerate(runs)}
+def _wait(worker: BaseProcess, run: Settings) -> None:
+    summary = Path(run.out_dir, "summary.json")
+    with deferred_stop() as stop:
+        while worker.is_alive() and not summary.exists() and not stop.is_set():
+            worker.join(0.02)
+    if stop.is_set():
+        raise RunError("Stopped. To go on, repeat the command with this comparison's --out.")
 
 
 def _is_small(run: Settings) -> bool:
@@ -71,27 +95,33 @@ def _is_small(run: Settings) -> bool:
     return os.path.isfile(run.dataset) and os.path.getsize(run.dataset) <= MOST_TABLE_BYTES
 
 
-def _work_alone(runs: Sequence[Settings]) -> None:
+def _work(runs: Sequence[Settings]) -> None:
     torch.set_num_threads(1)
     sys.stdout = sys.__stdout__  # The progress bar's own belongs to the parent.
+    parent = os.getppid()
+
+    def stop_if_orphaned(*_: int) -> None:
+        if os.getppid() != parent:
+            signal.raise_signal(signal.SIGTERM)
+
     with suppress(Exception, KeyboardInterrupt):
-        _work(runs, os.getppid())
+        for batch in _batches(runs):
+            stop_if_orphaned()
+            _finish(batch, stop_if_orphaned)
 
 
-def _work(runs: Sequence[Settings], parent: int | None = None) -> None:
+def _batches(runs: Sequence[Settings]) -> Iterator[Sequence[Settings]]:
     kinds = defaultdict(list)
     for run in runs:
         kinds[kind_of(run) or run.out_dir].append(run)
+    for alike in kinds.values():
+        for first in range(0, len(alike), MOST_TOGETHER):
+            yield alike[first : first + MOST_TOGETHER]
+
+
+def _finish(runs: Sequence[Settings], progress: Progress | None = None) -> None:
     with warnings.catch_warnings(action="ignore"):  # The summaries have the notes.
-        for alike in kinds.values():
-            for first in range(0, len(alike), MOST_TOGETHER):
-                if parent not in (None, os.getppid()):
-                    return
-                _finish(alike[first : first + MOST_TOGETHER])
-
-
-def _finish(runs: Sequence[Settings]) -> None:
-    begun = list(map(noted_set_up, runs))
-    is_fit = len(runs) == 1 or train_jointly([simulation for simulation, _ in begun])
-    for run, each in zip(runs, begun, strict=True):
-        run_in_process(run, report=False, begun=each if is_fit else None)
+        begun = list(map(noted_set_up, runs))
+        is_fit = len(runs) == 1 or train_jointly([simulation for simulation, _ in begun])
+        for run, each in zip(runs, begun, strict=True):
+            run_in_process(run, progress, report=False, begun=each if is_fit else None)

@@ -2,10 +2,14 @@
 
 import json
 import os
+import re
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import psutil
 import pytest
 import torch
 
@@ -108,3 +112,36 @@ def test_idle_threads_spin_briefly_unless_the_user_chose(given, spins):
     code = "import flwr_fjdgd, os; print(os.environ.get('GOMP_SPINCOUNT'))"
     said = subprocess.check_output([sys.executable, "-c", code], env=clean | given, text=True)
     assert said.strip() == spins
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux" or os.cpu_count() < 2, reason="needs forked workers")
+@pytest.mark.parametrize("how", ["ctrl-c", "terminate", "kill"])
+def test_a_stopped_comparison_saves_its_runs_and_leaves_no_process(tmp_path, how):
+    command = [sys.executable, "-m", "flwr_fjdgd", "compare", "--vary", "drop-rate=0.1,0.2"]
+    command += ["--set=num-rounds=100000000", "--set=checkpoint-every=0", "--out", tmp_path]
+    process = psutil.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    family = [process]
+    try:
+        wait_until(lambda: len(list(tmp_path.glob("runs/*/checkpoints/run.json"))) == 2)
+        family += process.children()
+        wait_until(lambda: sum(catches_sigterm(each) for each in family) == 3)
+        os.killpg(process.pid, signal.SIGINT) if how == "ctrl-c" else getattr(process, how)()
+        said = process.communicate(timeout=120)[1]  # The workers hold the pipe too.
+        assert how == "kill" or (process.returncode == 1 and "Stopped." in said)
+        assert len(list(tmp_path.glob("runs/*/checkpoints/agent-*"))) == 2
+    finally:
+        for each in filter(psutil.Process.is_running, family):
+            each.kill()
+
+
+def wait_until(holds):
+    deadline = time.monotonic() + 120
+    while not holds():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def catches_sigterm(process):
+    caught = re.search(r"SigCgt:\s*(\w+)", Path(f"/proc/{process.pid}/status").read_text())[1]
+    return int(caught, 16) >> signal.SIGTERM - 1 & 1
