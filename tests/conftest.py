@@ -23,6 +23,13 @@ settings.register_profile(
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The problems are tiny, and Flower's processes need the cores.
 
+LONGEST_FILES = ("test_deployed.py", "test_operations.py", "test_simulated.py")
+
+
+def pytest_collection_modifyitems(items):
+    """Each worker begins with one of them, so that none is left to the end."""
+    items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
+
 
 def require(found, reason):
     """What a fresh machine may lack is a skip there, and a failure in CI."""

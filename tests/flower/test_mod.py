@@ -248,7 +248,8 @@ def test_a_silent_node_is_waited_for_once_and_rejoins_from_its_checkpoint(grid_f
     missed = [edge for edge in strategy.neighbors["missed"] if edge["agent"] == "0"]
     assert [(edge["neighbor"], edge["first-round"]) for edge in missed] == [("2", 4)]
     # Its local model took 2 steps before the checkpoint, and one for each round since it came back.
-    steps = 2 + sum("2" in strategy.train_metrics[round] for round in range(4, 15))
+    sent = (m for m, _ in grid.traffic if m.metadata.dst_node_id not in grid.nodes)
+    steps = 2 + len({Instruction.read(message.content).begin for message in sent} - {0})
     assert scalars(strategy)[2] == pytest.approx(
         scalars(strategy)[1] + 0.1 * (1 - 1.5 / 2**steps), abs=1e-5
     )

@@ -62,7 +62,7 @@ def under_way(deployment, out, **settings):
 
 def last_rounds(folder):
     return [
-        max(int(path.stem.rpartition("-")[2]) for path in node.glob("agent-*"))
+        max((int(p.stem.rpartition("-")[2]) for p in node.glob("agent-*.safetensors")), default=0)
         for node in folder.iterdir()
     ]
 
@@ -89,9 +89,11 @@ def test_nodes_carry_on_without_the_superlink_and_their_results_are_gathered(dep
     settings = SETTINGS | {"num_rounds": 300}
     process, folder = under_way(deployment, tmp_path, **settings)
     deployment.cable.is_plugged = False
-    wait_for(lambda: last_rounds(folder) == [300, 300], deployment, process)
-    wait_for(lambda: "No node is connected" in deployment.log.read_text(), deployment, process)
-    deployment.cable.is_plugged = True
+    try:
+        wait_for(lambda: last_rounds(folder) == [300, 300], deployment, process)
+        wait_for(lambda: "No node is connected" in deployment.log.read_text(), deployment, process)
+    finally:
+        deployment.cable.is_plugged = True
     run = finished(deployment, process, tmp_path)
     assert torch.allclose(run.models["weight"], simulate(**settings).models["weight"], atol=1e-12)
     assert run.summary["missed"] == run.summary["lost-agents"] == []
