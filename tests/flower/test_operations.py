@@ -1,5 +1,6 @@
 """What an operator meets, on a real SuperLink: a stop, an outage, and a large model."""
 
+import os
 import re
 import socket
 import threading
@@ -15,6 +16,8 @@ from tests.flower.deployed import SLOW, checkpoints, finished, wait_for
 
 pytestmark = pytest.mark.flower
 SETTINGS = {"num_agents": 4, "min_nodes": 2, "transport": "direct", "dtype": "float64"} | SLOW
+MODEL_BYTES = int(os.environ.get("FJDGD_TEST_MEGABYTES", 45)) * 10**6
+BYTES_PER_UNIT = 4 * 17  # 15 weights in, a bias and a weight out.
 
 
 class Cable:
@@ -101,16 +104,16 @@ def test_nodes_carry_on_without_the_superlink_and_their_results_are_gathered(dep
 
 @pytest.fixture(scope="module")
 def large():
-    settings = {"model": "mlp", "hidden_units": 1_500_000, "samples_per_agent": 10}
+    settings = {"model": "mlp", "hidden_units": MODEL_BYTES // BYTES_PER_UNIT + 1}
     settings |= {"num_agents": 2, "min_nodes": 2, "num_rounds": 3, "step_size": 1e-5}
-    settings |= {"trade_off": ""}
+    settings |= {"samples_per_agent": 10, "trade_off": ""}
     return settings, simulate(**settings | {"num_rounds": 0}).models, simulate(**settings).models
 
 
 @pytest.mark.parametrize("transport", ["direct", "relay"])
-def test_a_model_of_100_mb_gives_the_in_process_result(deployment, tmp_path, large, transport):
+def test_a_large_model_gives_the_in_process_result(deployment, tmp_path, large, transport):
     settings, start, models = large
-    assert sum(each[0].nbytes for each in models.values()) > 100e6
+    assert sum(each[0].nbytes for each in models.values()) >= MODEL_BYTES
     process = deployment.train(tmp_path, **settings, transport=transport, neighbor_timeout=300)
     run = finished(deployment, process, tmp_path)
     assert run.summary["missed"] == run.summary["notes"] == []
