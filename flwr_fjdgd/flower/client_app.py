@@ -89,6 +89,10 @@ class TaskHost(Host):
         assert isinstance(node, TaskNode)
         with threads_for(node.products):
             super().advance(node, post)
+            if self.instruction.collect and node.round < (last := self.plan.settings.num_rounds):
+                node.send(last)  # It was left out of the last round, so it does that alone.
+                while node.is_waiting:
+                    node.receive([], None)
 
     def data_digest(self) -> str:
         node = _NODES.get((self.setup.key, tuple(self.setup.agents))) or self.build(None)
@@ -114,8 +118,6 @@ class TaskHost(Host):
 
     def _finish(self, node: TaskNode) -> None:
         settings = self.plan.settings
-        if node.round < settings.num_rounds:  # Stopped early, to be resumed.
-            return
         tables, models = node.results(), node.models()
         self.content[TABLES] = self._told(tables, node)
         is_private = self._private is not None

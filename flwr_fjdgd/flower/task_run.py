@@ -36,8 +36,6 @@ SETUP_SECONDS = 3600.0
 STRETCH_SECONDS = 5.0  # How long a node that needs no mail trains between reports.
 SCORING_SECONDS = 60.0  # By so much one node's final scores may lag another's.
 
-ENDING: dict[str, Any] = {"save": True, "collect": True, "finish": True}
-
 # Is told the rounds done and in all, and says whether to go on.
 ShowProgress = Callable[[int, int], bool]
 
@@ -66,7 +64,7 @@ class TaskRun:
             answers = self._train_over_links(last - done)
         else:
             done = run_rounds(done, last, self._exchange, lambda done: progress(done, last))
-            answers = session.ask(**ENDING)
+            answers = self._finish(collect=done == last)
             if done < last:
                 raise Interrupted(done)
         progress(last, last)
@@ -82,12 +80,14 @@ class TaskRun:
 
     def _train_over_links(self, rounds: int) -> list[Answer]:
         """One message lasts the whole run, and brings back the results."""
-        federation, started = self._session.federation, time.perf_counter()
-        federation.timeout = math.inf
-        federation.patience += SCORING_SECONDS
-        answers = self._session.ask(until=self._settings.num_rounds, **ENDING)
+        self._session.federation.timeout, started = math.inf, time.perf_counter()
+        answers = self._finish(collect=True, until=self._settings.num_rounds)
         self._timings.append(Timing(rounds, time.perf_counter() - started, _evaluating(answers)))
         return answers
+
+    def _finish(self, **order: Any) -> list[Answer]:
+        self._session.federation.patience += SCORING_SECONDS
+        return self._session.ask(save=True, finish=True, **order)
 
     def _exchange(self, done: int) -> int:
         """Return the round reached. Nodes that need no mail do many rounds in an exchange."""

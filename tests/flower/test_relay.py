@@ -127,6 +127,24 @@ def test_a_round_is_asked_for_again_after_all_nodes_were_out_of_reach(tmp_path, 
     assert is_as_in_process(run)
 
 
+@pytest.mark.parametrize("given", [{}, {"algorithm": "fedavg"}, {"gossip_steps": 2}])
+def test_a_node_that_was_late_near_the_end_still_gives_its_results(tmp_path, given):
+    def delay(grid, round):
+        vars(grid).pop("pull_messages", None)
+        if round == 11:
+            pull = grid.pull_messages
+            grid.pull_messages = lambda keys: pull(
+                [key for key in keys if grid.replies[key].metadata.src_node_id != grid.nodes[1]]
+            )
+
+    run, grid = train(tmp_path, delay, neighbor_timeout=0.05, **given)
+    sent = (message for message, _ in grid.traffic if message.metadata.dst_node_id == grid.nodes[1])
+    assert max(Instruction.read(message.content).begin for message in sent) == 11
+    assert [row["agent"] for row in run.metrics if row["round"] == 12] == list("0123")
+    assert run.summary["lost-agents"] == []
+    assert run.summary["model-agents"] == list("0123")
+
+
 def test_a_message_outlives_any_run(tmp_path):
     _, grid = train(tmp_path, num_rounds=1)
     assert min(message.metadata.ttl for message, _ in grid.traffic) > 10 * 365 * 24 * 3600

@@ -158,8 +158,7 @@ class Session:
         """Add an instruction and its mail to each request, for the nodes that can be asked."""
         self._instruction, self._asked = Instruction(**order), requests
         plan = self.plan.to_json() if not all(member.has_setup for member in requests) else ""
-        due = [member for member in requests if self.federation.is_due(member.node)]
-        return [self._request(member, plan) for member in due]
+        return [self._request(member, plan) for member in requests if self._is_due(member.node)]
 
     def exchange(self, requests: Iterable[Request]) -> list[Response]:
         if not (self._stopper and self._instruction.until):
@@ -237,6 +236,11 @@ class Session:
         nodes = Network(len(self.members), [self._member_of[self.plan.network.edges]])
         keep_in_step = self.plan.settings.stragglers == "wait" and nodes.count_components() == 1
         return 1 if keep_in_step else math.inf
+
+    def _is_due(self, node: int) -> bool:
+        """A node that was late sits out some rounds, but not the gathering of its results."""
+        is_last_call = self._instruction.finish and not self.federation.is_gone(node)
+        return is_last_call or self.federation.is_due(node)
 
     def _end_on_failure(self, response: Response) -> None:
         for member in self._asked:
