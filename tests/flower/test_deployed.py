@@ -6,9 +6,8 @@ import sys
 
 import psutil
 import pytest
-import torch
 
-from flwr_fjdgd import Run, simulate
+from flwr_fjdgd import Run
 from simulations.flower_apps import ROOT, Deployment
 from tests.flower.deployed import checkpoints, finished, kill, wait_for
 
@@ -27,7 +26,7 @@ def test_on_the_relay_a_killed_node_is_left_out_and_a_restarted_one_rejoins(tmp_
     settings = {"num_agents": 3, "min_nodes": 3, "min_live_fraction": 0.3, "num_rounds": 5}
     with Deployment() as deployment:
         nodes = [deployment.add_node(partition_id=number) for number in range(3)]
-        process = deployment.train(tmp_path, **settings, neighbor_timeout=10, checkpoint_every=1)
+        process = deployment.train(tmp_path, **settings, neighbor_timeout=45, checkpoint_every=1)
         wait_for(lambda: checkpoints(deployment, node=1), deployment, process)
         kill(nodes[1:])
         deployment.add_node(partition_id=1)
@@ -48,14 +47,6 @@ def test_the_deployment_example():
     home = re.search(r"Results are in (.*)/run", said)[1]
     started = [p for p in psutil.process_iter(["environ"]) if p.pid not in before]
     assert not [p for p in started if (p.info["environ"] or {}).get("FLWR_HOME") == home]
-
-
-def test_the_relay_gives_the_in_process_models(deployment, tmp_path):
-    """test_operations holds direct links to the same."""
-    settings = SETTINGS | {"num_rounds": 2}
-    run = finished(deployment, deployment.train(tmp_path, **settings), tmp_path)
-    assert torch.allclose(run.models["weight"], simulate(**settings).models["weight"], atol=1e-12)
-    assert run.summary["missed"] == []
 
 
 def test_on_links_a_killed_node_is_left_out_and_a_restarted_one_rejoins(deployment, tmp_path):

@@ -70,6 +70,13 @@ def last_rounds(folder):
     ]
 
 
+def test_the_relay_gives_the_in_process_models(deployment, tmp_path):
+    settings = {"num_agents": 8, "min_nodes": 2, "dtype": "float64", "num_rounds": 2}
+    run = finished(deployment, deployment.train(tmp_path, **settings), tmp_path)
+    assert torch.allclose(run.models["weight"], simulate(**settings).models["weight"], atol=1e-12)
+    assert run.summary["missed"] == []
+
+
 def test_flwr_stop_saves_the_same_round_on_each_node_and_the_run_resumes(deployment, tmp_path):
     settings = SETTINGS | {"compression": "sign"}
     process, folder = under_way(deployment, tmp_path, **settings, num_rounds=10**6)
