@@ -72,6 +72,7 @@ def test_the_custom_graph_example(capsys):
     assert len(re.findall(r"agent \d: local [01]\.", capsys.readouterr().out)) == 10
 
 
+@pytest.mark.slow
 def test_the_custom_attack_example_is_stopped_by_the_defense(fjdgd):
     folder = ROOT / "examples/custom-attack"
     shutil.copy(folder / "drift.py", ".")

@@ -46,6 +46,7 @@ def test_the_wheel_is_typed_and_requires_all_that_it_imports(site):
 
 
 @pytest.mark.parametrize("engine", ["in-process", pytest.param("flower", marks=pytest.mark.flower)])
+@pytest.mark.slow
 def test_the_wheel_runs(site, tmp_path, engine):
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}, "text": True}
     where = [sys.executable, "-c", "import flwr_fjdgd; print(flwr_fjdgd.__file__)"]

@@ -54,6 +54,7 @@ NETWORK = {"model": "mlp", "batch_size": 8, "local_epochs": 1, "num_rounds": 20,
     ],
     ids=["ring", "bridge", "star", "absences", "tied", "network", "private head"],
 )
+@pytest.mark.slow
 def test_with_no_attacker_it_costs_next_to_nothing_and_suspects_nobody(digits, case):
     summary = simulate(**digits | case, defense="auto").summary
     assert summary["global-test-accuracy"]["mean"] > overall(**digits | case) - 0.01
@@ -74,6 +75,7 @@ def without(screen, monkeypatch):
     monkeypatch.setitem(parts.DEFENSES, "auto", rest)
 
 
+@pytest.mark.slow
 def test_only_the_agents_own_data_exposes_a_near_model_with_its_classes_rotated(
     digits, monkeypatch
 ):
@@ -90,6 +92,7 @@ def test_only_the_agents_own_data_exposes_a_near_model_with_its_classes_rotated(
     assert with_data > max(4 * 20 / 2, 2 * rejections())
 
 
+@pytest.mark.slow
 def test_harm_on_its_own_data_tightens_the_pull(digits, monkeypatch):
     settings = digits | {
         "algorithm": "fj-dgd-2",

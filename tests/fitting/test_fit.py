@@ -22,6 +22,7 @@ def table_of(kind, sizes=(3, 25, 60, 140)):
 
 
 @pytest.mark.parametrize("kind", ["binary", "classes", "number"])
+@pytest.mark.slow
 def test_it_ends_at_the_optimum_and_its_settings_get_there_on_a_ring(fjdgd, kind):
     table = table_of(kind)
     table.to_csv("t.csv", index=False)
@@ -68,6 +69,7 @@ def test_it_ends_at_the_optimum_and_its_settings_get_there_on_a_ring(fjdgd, kind
     assert_allclose(Run.load("again").models["weight"], run.models["weight"], atol=3e-5)
 
 
+@pytest.mark.slow
 def test_a_rare_exposure_keeps_its_risk_and_coefficients_are_in_the_tables_units(fjdgd):
     random = np.random.default_rng(0)
     table = pd.DataFrame(
@@ -121,6 +123,7 @@ def test_the_intervals_cover_the_true_gains():
     assert (sites.high - sites.low)[sites.rows == 400].max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_large_opposite_site_loses_next_to_nothing_and_is_not_told_that_it_gains():
     large = true_gains(*simulated_sites(50, [3000] + [60] * 20, 0, False, True), False).iloc[0]
     assert large.true > -0.005

@@ -229,6 +229,7 @@ def with_momentum(arrays, config, context):
 
 @pytest.mark.parametrize("fraction", [1, 0.4])
 @pytest.mark.parametrize("how", ["from the result", "on the same nodes", "on restarted nodes"])
+@pytest.mark.slow
 def test_three_rounds_and_one_are_four(grid_for, tmp_path, how, fraction):
     def new_grid():
         return grid_for(app_of(with_momentum), 5)
@@ -381,6 +382,7 @@ def test_weighting_by_examples_ends_at_fedavgs_model(grid_for):
     "defense", ["auto", "bounded-confidence", "clipping", "trimmed-mean", "median"]
 )
 @pytest.mark.parametrize("batches", [0, 1])
+@pytest.mark.slow
 def test_a_defense_does_not_shut_out_a_node_with_little_data(grid_for, defense, batches):
     app = ClientApp(mods=[fjdgd_mod])
 

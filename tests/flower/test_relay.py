@@ -156,6 +156,7 @@ def app_grid(tmp_path, update=halfway):
 
 
 @pytest.mark.parametrize("compression", ["sign", "int8"])
+@pytest.mark.slow
 def test_a_compressed_app_ends_at_the_same_models_and_resumes(tmp_path, compression):
     whole, parts = (FJDGD(nx.path_graph(3), 0.25, compression=compression) for _ in range(2))
     result = whole.start(app_grid(tmp_path / "whole"), record(START), 30)

@@ -71,6 +71,7 @@ def test_kills_and_interrupts_change_nothing_bit_for_bit(tmp_path, unbroken):
     assert results(tmp_path) == unbroken
 
 
+@pytest.mark.slow
 def test_a_finished_run_extends_past_a_cut_off_checkpoint(tmp_path, unbroken):
     simulate(**EVERYTHING | {"num_rounds": 111}, out_dir=tmp_path)
     last = tmp_path / "checkpoints/agent-0-round-111.safetensors"

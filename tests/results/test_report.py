@@ -38,6 +38,7 @@ def visit(browser, path):
     return charts, page.text_content("body")
 
 
+@pytest.mark.slow
 def test_a_runs_report_draws_everything_and_names_stay_text(browser, fjdgd):
     sites().replace({"Zürich": SCRIPT, "Genève": FORMULA}).to_csv("t.csv", index=False)
     fjdgd("run", "--out", "run", dataset="t.csv", attack="non-finite", attackers="New York")
@@ -72,6 +73,7 @@ def test_a_comparisons_report_draws_everything(browser, fjdgd, vary):
     assert charts == ["local-test-accuracy", "global-test-accuracy", "worst-local-test-accuracy"]
 
 
+@pytest.mark.slow
 def test_a_grid_of_attacks_draws_the_worst_case(browser, fjdgd):
     varied = ("attack=zeros,noise", "defense=none,auto", "topology=ring,star")
     fjdgd(
@@ -89,6 +91,7 @@ def test_a_grid_of_attacks_draws_the_worst_case(browser, fjdgd):
     assert cells[-4:] == [f"{value:.3f}" for value in worst["global-test-accuracy"]]
 
 
+@pytest.mark.slow
 def test_a_fits_report_shows_the_gains_and_the_coefficients(browser, fjdgd):
     sites().replace({"Zürich": SCRIPT}).to_csv("t.csv", index=False)
     fjdgd("fit", "t.csv", "--label", "label", "--out", "fit")

@@ -38,6 +38,7 @@ def joint_runs(monkeypatch):
 
 
 @pytest.mark.parametrize("algorithm", sorted(set(ALGORITHMS) - {"mixed-effects", "fedper"}))
+@pytest.mark.slow
 def test_joint_runs_equal_lone_ones_and_can_be_extended(algorithm, tmp_path, joint_runs):
     cases = [SMALL | case | {"algorithm": algorithm} for case in CASES]
     rows = list(results([Settings.parse(case) for case in cases], tmp_path / "runs"))

@@ -38,6 +38,7 @@ def test_images_are_read_as_torchvision_reads_them_and_nothing_is_written(tmp_pa
     assert sorted(tmp_path.rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_cifar_trains_a_cnn_from_its_binary_edition(tmp_path):
     (tmp_path / "cifar-10-batches-bin").mkdir()
     for name in images.CIFAR_FILES:  # Each image's brightness is its label.

@@ -79,6 +79,7 @@ def test_local_epochs_match_torchs_sgd_on_unequal_shards(problem):
 
 @pytest.mark.parametrize("blend", ["weights", "logits", "probabilities"])
 @pytest.mark.parametrize("model", ["logistic", "mlp", "tests.tasks.nets:with_batch_norm"])
+@pytest.mark.slow
 def test_the_reported_scores_are_the_loaded_models(tmp_path, model, blend):
     settings = {
         "model": model,
