@@ -34,7 +34,7 @@ def test_on_the_relay_a_killed_node_is_left_out_and_a_restarted_one_rejoins(tmp_
 
     assert summary["lost-agents"] == ["2"]
     missed = {(edge["agent"], edge["neighbor"]): edge["last-round"] for edge in summary["missed"]}
-    assert missed["0", "1"] < missed["0", "2"] == 5
+    assert missed.get(("0", "1"), 0) < missed["0", "2"] == 5  # It may be back within the round.
     assert summary["model-agents"] == ["0", "1"]
     assert "Node '1' has rejoined." in summary["notes"]
 
