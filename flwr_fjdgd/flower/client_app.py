@@ -23,6 +23,7 @@ from flwr_fjdgd.flower.protocol.records import MODELS, STATE, TABLES, to_record
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.data import load_dataset, load_table
 from flwr_fjdgd.runs.devices import check_device, threads_for
+from flwr_fjdgd.runs.rounds import LeftOut, play_round
 from flwr_fjdgd.runs.summary import Facts, make_run
 from flwr_fjdgd.tasks.dataset import Dataset
 
@@ -90,9 +91,7 @@ class TaskHost(Host):
         with threads_for(node.products):
             super().advance(node, post)
             if self.instruction.collect and node.round < (last := self.plan.settings.num_rounds):
-                node.send(last)  # It was left out of the last round, so it does that alone.
-                while node.is_waiting:
-                    node.receive([], None)
+                play_round(node, LeftOut(), last)
 
     def data_digest(self) -> str:
         node = _NODES.get((self.setup.key, tuple(self.setup.agents))) or self.build(None)

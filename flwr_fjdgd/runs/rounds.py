@@ -55,6 +55,13 @@ class InProcess:
         return ()
 
 
+class LeftOut(InProcess):
+    """A node that the others finished without skips to the last round, and does it alone."""
+
+    def next_round(self, node: Node, last: int) -> int:
+        return last
+
+
 class InProcessServer(InProcess):
     def __init__(self, rule: FedAvg, examples: Indices, max_norm: float) -> None:
         """`examples` are the agents' numbers of samples, in the order in which the node sends."""

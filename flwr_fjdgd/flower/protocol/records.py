@@ -73,7 +73,7 @@ class Instruction(Payload):
     holds: dict[int, int] = {}  # for a server that holds these copies, if it is compressed.
     save: bool = False  # Write a checkpoint and the models to disk.
     collect: bool = False  # Reply with the results.
-    finish: bool = False  # Destroy the key of the links.
+    finish: bool = False  # The run ends: late nodes are asked too, and link keys are destroyed.
 
 
 class Reply(Payload):
