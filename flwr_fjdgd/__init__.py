@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from flwr_fjdgd.flower.legacy import LegacyFJDGD
     from flwr_fjdgd.flower.mod import fjdgd_mod
     from flwr_fjdgd.flower.strategy import FJDGD
+    from flwr_fjdgd.results.arrays import load_arrays
     from flwr_fjdgd.results.predictions import load_model
     from flwr_fjdgd.results.run import Run
     from flwr_fjdgd.runs.opinions import opinions
@@ -31,6 +32,7 @@ __all__ = [
     "RunError",
     "Screen",
     "fjdgd_mod",
+    "load_arrays",
     "load_model",
     "opinions",
     "simulate",
@@ -54,6 +56,7 @@ _HOMES = {
     "RunError": "errors",
     "Screen": "core.screens",
     "fjdgd_mod": "flower.mod",
+    "load_arrays": "results.arrays",
     "load_model": "results.predictions",
     "opinions": "runs.opinions",
     "simulate": "runs.simulation",

@@ -1,9 +1,12 @@
 """The names that the settings choose among. `clients/parts.py` gives them their meaning."""
 
+SERVER_ALGORITHMS = (
+    *("fedavg", "fedavg-finetune", "fedper", "ditto", "fedmedian", "fedtrimmedavg", "multikrum"),
+    "app",
+)
 ALGORITHMS = (
     *("fj-dgd-2", "fj-dgd-1", "fj-dgd-naive", "dgd", "atc", "exact-diffusion"),
-    *("gradient-tracking", "mixed-effects", "local"),
-    *("fedavg", "fedavg-finetune", "fedper", "ditto", "fedmedian", "fedtrimmedavg", "multikrum"),
+    *("gradient-tracking", "mixed-effects", "local", *SERVER_ALGORITHMS),
 )
 DEFENSES = (
     *("none", "auto", "bounded-confidence", "clipping", "trimmed-mean", "median"),

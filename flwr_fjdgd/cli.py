@@ -5,21 +5,27 @@ import json
 import shlex
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.config import Settings, field_name
 from flwr_fjdgd.config_files import anchored, read_assignments, read_settings
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.launch.painter import painter
-from flwr_fjdgd.report.console import Progress, Steps, print_outcome, print_table
+from flwr_fjdgd.report.console import Progress, Steps, print_answer, print_outcome, print_table
 from flwr_fjdgd.report.wording import verdict
 from flwr_fjdgd.results.folder import folder_for, resumed_settings
 from flwr_fjdgd.results.reports import write_report
+from flwr_fjdgd.trials.project import FILE, Project, is_users_app
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.trials.commands import Trials
 
 app = typer.Typer(
     help="Personalized, attack-resistant, peer-to-peer learning for Flower.",
@@ -38,6 +44,14 @@ class Engine(StrEnum):
 ConfigFile = Annotated[
     Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Settings.", show_default=False)
 ]
+Subject = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[APP | CONFIG.toml]",
+        help="A Flower app's folder, or settings for a built-in task.",
+        show_default=False,
+    ),
+]
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A setting. May be repeated.")
 ]
@@ -46,7 +60,23 @@ Out = Annotated[
 ]
 EngineOption = Annotated[Engine, typer.Option(help="flower goes through `flwr run`.")]
 SuperNodes = Annotated[
-    int, typer.Option(min=1, help="SuperNodes that share the agents under Flower.")
+    int | None,
+    typer.Option(
+        min=1,
+        help="An app's nodes (default 10), or those that share a built-in task's agents under "
+        "Flower (default 1).",
+        show_default=False,
+    ),
+]
+RunConfig = Annotated[
+    list[str] | None,
+    typer.Option("--run-config", "-c", metavar="'KEY=VALUE ...'", help="As for `flwr run`."),
+]
+SuperLinkName = Annotated[
+    str, typer.Option(metavar="NAME", help="Run an app on this SuperLink of your Flower config.")
+]
+RayAddress = Annotated[
+    str, typer.Option(metavar="HOST:PORT", help="Simulate an app on this Ray cluster.")
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", show_default=False)]
 
@@ -58,17 +88,69 @@ def _given(
     return anchored(values | ({"out_dir": str(out)} if out else {}), Path.cwd())
 
 
+def _read_subject(
+    subject: Path | None, run_config: list[str] | None, *only_for_apps: str
+) -> tuple[Project | None, dict[str, Any]]:
+    """Return the user's app if that is the subject, and otherwise a built-in task's settings."""
+    if subject and subject.name == FILE and subject.is_file() and is_users_app(subject):
+        subject = subject.parent
+    if not (subject and subject.is_dir()):
+        if run_config or any(only_for_apps):
+            found = f"{subject} is no folder" if subject else "none was given"
+            raise InputError(
+                f"--run-config, --superlink and --ray-address are for a Flower app, and {found}. "
+                "Give the app's folder, or use --set."
+            )
+        if subject and not subject.suffix and not subject.exists():
+            raise InputError(
+                f"{subject} does not exist. Give a Flower app's folder, or a settings file."
+            )
+        return None, read_settings(subject) if subject else {}
+    project = Project.read(subject, run_config or ())
+    if not project.is_built_in:
+        return project, {}
+    return None, anchored({field_name(k): v for k, v in project.run_config.items()}, subject)
+
+
+@contextmanager
+def _trials(
+    project: Project, kind: str, out: str | None, nodes: int | None, *engine: str
+) -> Iterator[tuple["Trials", Path, Callable[[Path], None]]]:
+    """Results go under runs/, but never into the app's own folder unasked."""
+    is_inside = Path.cwd().is_relative_to(project.folder)
+    base = project.folder.parent if is_inside else Path()
+    with folder_for(kind, out, base) as folder, painter() as paint, Progress() as progress:
+        from flwr_fjdgd.trials.commands import Trials, engine_for
+
+        trials = Trials(project, nodes or project.nodes, engine_for(*engine), progress.update)
+        yield trials, folder.expanduser(), paint
+
+
 @app.command()
 def run(
-    config: ConfigFile = None,
+    config: Subject = None,
     assignments: Assignments = None,
     engine: EngineOption = Engine.IN_PROCESS,
-    supernodes: SuperNodes = 1,
+    supernodes: SuperNodes = None,
+    run_config: RunConfig = None,
+    superlink: SuperLinkName = "",
+    ray_address: RayAddress = "",
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in --out.")] = False,
     out: Out = None,
 ) -> None:
-    """Train, and write a run folder."""
-    given = _given(config, assignments, out) | ({"resume": True} if resume else {})
+    """Train a Flower app or a built-in task, and write a run folder."""
+    project, stored = _read_subject(config, run_config, superlink, ray_address)
+    given = stored | _given(None, assignments, out) | ({"resume": True} if resume else {})
+    if project:
+        settings, engines = Settings.parse(given), (engine, superlink, ray_address)
+        with _trials(project, "run", settings.out_dir, supernodes, *engines) as (
+            trials,
+            folder,
+            paint,
+        ):
+            summary = trials.run(settings, folder)
+            paint(folder)
+        return print_outcome(summary, folder)
     settings = Settings.parse(resumed_settings(given))
 
     with folder_for("run", settings.out_dir) as folder, painter() as paint:
@@ -76,7 +158,7 @@ def run(
 
         with Progress() as progress:
             settings = settings.replace(out_dir=str(folder))
-            result = run_on(engine, supernodes, settings, progress.update)
+            result = run_on(engine, supernodes or 1, settings, progress.update)
         paint(folder.expanduser())
     print_outcome(result.summary, folder)
 
@@ -114,20 +196,37 @@ def fit(
 
 @app.command()
 def compare(
-    config: ConfigFile = None,
+    config: Subject = None,
     assignments: Assignments = None,
     vary: Annotated[
         list[str] | None, typer.Option(metavar="KEY=A,B,C", help="Values to try. May be repeated.")
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, help="Seeds, counted from the seed setting.")] = 1,
     engine: EngineOption = Engine.IN_PROCESS,
-    supernodes: SuperNodes = 1,
+    supernodes: SuperNodes = None,
+    run_config: RunConfig = None,
+    superlink: SuperLinkName = "",
+    ray_address: RayAddress = "",
     out: Out = None,
 ) -> None:
-    """Run a grid of settings over seeds. Runs that are already in --out are not repeated."""
+    """Compare methods on a Flower app, or a grid of settings on a built-in task.
+
+    Runs that are already in --out are not repeated.
+    """
     from flwr_fjdgd.runs.grid import Grid
 
-    given = _given(config, assignments, out)
+    project, stored = _read_subject(config, run_config, superlink, ray_address)
+    given = stored | _given(None, assignments, out)
+    if project:
+        grid, engines = Grid.with_rivals(given, vary or (), seeds), (engine, superlink, ray_address)
+        with _trials(project, "comparison", given.get("out_dir"), supernodes, *engines) as (
+            trials,
+            folder,
+            paint,
+        ):
+            comparison = trials.compare(grid, folder)
+            paint(folder)
+        return print_answer(comparison, folder)
     grid = Grid.parse(given, vary or (), seeds)
 
     with folder_for("comparison", given.get("out_dir")) as folder, painter() as paint:
@@ -135,7 +234,7 @@ def compare(
         from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
         from flwr_fjdgd.runs.compare import run_comparison
 
-        elsewhere = partial(run_on, engine, supernodes) if engine == Engine.FLOWER else None
+        elsewhere = partial(run_on, engine, supernodes or 1) if engine == Engine.FLOWER else None
         with Progress("result") as progress:
             comparison = run_comparison(grid, folder, elsewhere, progress.update)
         paint(folder)

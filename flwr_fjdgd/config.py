@@ -37,6 +37,14 @@ DATA_SETTINGS = (
     *("ignore-columns", "category-columns", "text-encoding", "decimal", "dtype", "seed"),
     *("split-column", "missing-values"),
 )
+# The settings of the built-in task. An app has its own data, model, training and rounds.
+TASK_SETTINGS = {
+    *DATA_SETTINGS,
+    *("model", "bias", "hidden-units", "init", "batch-size", "local-epochs", "momentum", "device"),
+    *("step-size", "regularization", "num-rounds", "fraction-train", "min-nodes", "blend"),
+    *("early-stopping", "stopping-window", "stopping-patience"),
+    *("ditto-strength", "slope-tie", "intercept-tie"),
+} - {"seed"}
 CLASS_SETTINGS = {"algorithm": ALGORITHMS, "defense": DEFENSES, "attack": ATTACKS, "model": MODELS}
 
 
@@ -201,6 +209,9 @@ class Settings(BaseModel):
     eval_every: Count = _setting(50, "Rounds between evaluations. 0: only at the end.")
     trade_off: Fractions = _setting(
         (0.0, 0.1, 0.25, 0.5, 0.75, 1.0), "Other λ at which a finished fj-dgd-2 run is scored."
+    )
+    metric: Text = _setting(
+        "", "The key of an app's evaluate reply to judge by. Empty: its accuracy, or else its loss."
     )
     checkpoint_every: Count = _setting(100, "Rounds between checkpoints. 0: only on stopping.")
     collect_models: bool = _setting(True, "Ask the nodes for their final models.")

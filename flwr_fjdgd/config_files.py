@@ -20,16 +20,20 @@ NOT_PATHS = {
 }
 
 
-def read_settings(path: Path) -> dict[str, Any]:
-    """Read flat keys, or a Flower app's [tool.flwr.app.config]. Paths are relative to the file."""
+def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, limit=MAX_SETTINGS_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     try:
-        values = tomllib.loads(text)
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Write one key = value a line, "
             "with text in straight quotes and Windows paths in single ones."
         ) from None
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """Read flat keys, or a Flower app's [tool.flwr.app.config]. Paths are relative to the file."""
+    values = read_toml(path)
     if "tool" in values:
         try:
             values = dict(values["tool"]["flwr"]["app"]["config"])

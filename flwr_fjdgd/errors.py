@@ -1,5 +1,7 @@
 """The two ways a run can fail, and help with wording the message."""
 
+import os
+import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -21,6 +23,17 @@ class RunError(RuntimeError):
     """A run that started and could not finish."""
 
     exit_status = 1
+
+
+def users_traceback(error: BaseException) -> str:
+    """Format an error's traceback from the first frame that is neither ours nor Flower's."""
+    ours = tuple(f"{os.sep}{name}{os.sep}" for name in ("flwr_fjdgd", "flwr", "importlib"))
+    frames = error.__traceback__
+    while frames and any(
+        name in frames.tb_frame.f_code.co_filename for name in (*ours, "<frozen", "contextlib")
+    ):
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames)).strip()
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

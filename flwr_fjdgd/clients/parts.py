@@ -2,9 +2,9 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -12,9 +12,10 @@ import torch
 from flwr_fjdgd.clients import attacks, searched_attacks
 from flwr_fjdgd.clients.adversarial import AdversarialClient, overrides
 from flwr_fjdgd.clients.honest import FJDGDClient, Pipeline
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.config import TASK_SETTINGS, Settings, key_name
 from flwr_fjdgd.core import auto_defense, defenses, rival_defenses, rules, server_rules
 from flwr_fjdgd.core.aggregators import Aggregator, Median, TrimmedMean
+from flwr_fjdgd.core.capabilities import OF_TASK, Capabilities, Capability
 from flwr_fjdgd.core.channels import Channels
 from flwr_fjdgd.core.compression import Codec, Compressor, Encoder, Int8, Sign
 from flwr_fjdgd.core.layout import Layout
@@ -26,7 +27,13 @@ from flwr_fjdgd.core.participation import Participation
 from flwr_fjdgd.core.reviews import EarlyStopping, Judge, Review, UndoOverflow, UpdateNoise
 from flwr_fjdgd.core.rules import Rule
 from flwr_fjdgd.core.screens import CutOff, RandomLoss, Screen, Sound
-from flwr_fjdgd.core.stubbornness import ChosenAfterwards, ChosenEachRound, Replaced, Stubbornness
+from flwr_fjdgd.core.stubbornness import (
+    UNTIL_CHOSEN,
+    ChosenAfterwards,
+    ChosenEachRound,
+    Replaced,
+    Stubbornness,
+)
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.names import find_agents, import_object
 from flwr_fjdgd.tasks.options import ModelOptions, TrainingOptions
@@ -51,6 +58,7 @@ RULES: dict[str, type[Rule]] = {
     "fedmedian": server_rules.FedMedian,
     "fedtrimmedavg": server_rules.FedTrimmedAvg,
     "multikrum": server_rules.MultiKrum,
+    "app": server_rules.AsWritten,
 }
 _BY_OWN_MODEL = (defenses.Reach, defenses.Opposed)
 DEFENSES: dict[str, tuple[type[Screen | Aggregator], ...]] = {
@@ -134,10 +142,6 @@ def attack_of(settings: Settings) -> type[AdversarialClient]:
     return _class_of("attack", settings, ATTACKS, AdversarialClient)
 
 
-def changes_data(settings: Settings) -> bool:
-    return overrides(attack_of(settings), "poison") or plants_backdoor(settings)
-
-
 def plants_backdoor(settings: Settings) -> bool:
     return issubclass(attack_of(settings), attacks.Backdoor)
 
@@ -169,8 +173,10 @@ def one_run_gives_every_stubbornness(settings: Settings) -> bool:
 
 
 def first_stubbornness(settings: Settings, agents: int) -> Floats:
-    """Each agent's λ. It starts at 0 where agents choose their own."""
+    """Each agent's λ, or what stands in for it until it is chosen."""
     rule = rule_of(settings)
+    if rule.blends_afterwards and settings.stubbornness == "auto" and not settings.early_stopping:
+        return np.full(agents, UNTIL_CHOSEN)
     if rule.needs_stubbornness and settings.stubbornness != "auto":
         return np.full(agents, settings.stubbornness)
     return np.full(agents, float(not rule.channels))
@@ -178,7 +184,7 @@ def first_stubbornness(settings: Settings, agents: int) -> Floats:
 
 def without_unused_local_model(settings: Settings) -> Settings:
     """At λ = 0 the FJ rules are DGD, which trains one model a round and not two."""
-    is_zero = settings.stubbornness_after == "same" and not any(settings.stubbornness)
+    is_zero = settings.stubbornness_after == "same" and set(settings.stubbornness) == {0}
     is_built_in = isinstance(rule_of(settings), rules.FJDGD2)
     return settings.replace(algorithm="dgd") if is_zero and is_built_in else settings
 
@@ -188,7 +194,9 @@ def with_rules_choices(settings: Settings) -> Settings:
     rule = rule_of(settings)
     if isinstance(rule, server_rules.FedPer) and not settings.private_keys:
         if settings.model not in ("mlp", "cnn"):
-            raise InputError("fedper needs a head. Set model=mlp, or name it in private-keys.")
+            raise InputError(
+                "fedper needs a head. Name it in private-keys, or in a built-in task set model=mlp."
+            )
         return settings.replace(private_keys=("head",))
     # It solves to more digits than single precision has.
     return settings.replace(dtype="float64") if rule.needs_consensus else settings
@@ -212,15 +220,17 @@ def _is_one_step(settings: Settings) -> bool:
     return settings.local_epochs <= (0 if settings.batch_size else 1)
 
 
-def sends_count(settings: Settings, is_app: bool) -> bool:
+def sends_count(settings: Settings, capabilities: Capabilities) -> bool:
     """Where a round trains longer on more examples, weights and defenses need their numbers."""
     rule = rule_of(settings)
     is_wanted = _weighs_examples(settings) or (uses_graph(rule) and settings.defense != "none")
-    return is_wanted and (is_app or not _is_one_step(settings))
+    return is_wanted and not (Capability.GRADIENTS in capabilities and _is_one_step(settings))
 
 
-def channels_of(settings: Settings, layout: Layout, agents: int, is_app: bool) -> Channels:
-    return Channels(rule_of(settings), layout, agents, sends_count(settings, is_app))
+def channels_of(
+    settings: Settings, layout: Layout, agents: int, capabilities: Capabilities
+) -> Channels:
+    return Channels(rule_of(settings), layout, agents, sends_count(settings, capabilities))
 
 
 def codec_of(settings: Settings, width: int, dtype: torch.dtype, has_count: bool) -> Codec | None:
@@ -230,8 +240,33 @@ def codec_of(settings: Settings, width: int, dtype: torch.dtype, has_count: bool
     return kind(width, dtype, exact=has_count) if kind and is_sent else None
 
 
-def check_needs(settings: Settings, is_app: bool = False) -> None:
+def needed_capabilities(settings: Settings) -> Iterator[tuple[str, Capability]]:
+    """Yield each setting that needs more of the learner than training, with what it needs."""
+    rule, flat = rule_of(settings), settings.flat()
+    algorithm = f"algorithm={flat['algorithm']}"
+    for key in sorted(map(key_name, settings.model_fields_set)):
+        if key in TASK_SETTINGS:
+            yield key, Capability.DATA
+    if rule.needs_optima or rule.needs_consensus or isinstance(rule, server_rules.Ditto):
+        yield algorithm, Capability.GRADIENTS
+    if isinstance(rule, server_rules.AsWritten):
+        yield algorithm, Capability.STRATEGY
+    if overrides(attack_of(settings), "poison") or plants_backdoor(settings):
+        yield f"attack={flat['attack']}", Capability.LABELS
+    if settings.stubbornness == "auto" and rule.needs_stubbornness and not rule.blends_afterwards:
+        yield f"stubbornness=auto with {algorithm}", Capability.HELD_OUT
+
+
+def check_needs(settings: Settings, capabilities: Capabilities = OF_TASK) -> None:
     """Refuse settings under which the rule would fail, or be silently wrong."""
+    for setting, capability in needed_capabilities(settings):
+        if capability not in capabilities:
+            cure = ", which only the built-in app has. Remove it."
+            if capability == Capability.DATA:
+                cure += " An app's own settings, such as its rounds, are in its run config."
+            elif capability == Capability.STRATEGY:
+                cure = ". Give the app's folder to `fjdgd run` or `fjdgd compare`."
+            raise InputError(f"{setting} needs {capability}{cure}")
     rule, defense = rule_of(settings), defense_of(settings)
     leave_out = {
         "drop-rate": settings.drop_rate,
@@ -256,7 +291,7 @@ def check_needs(settings: Settings, is_app: bool = False) -> None:
         "step of the built-in task. Remove weighting.": (
             rule.needs_symmetric_weights
             and _weighs_examples(settings)
-            and (is_app or not is_one_step)
+            and not (Capability.GRADIENTS in capabilities and is_one_step)
         ),
         "needs the exact mean over all agents. Remove compression.": (
             rule.needs_consensus and settings.compression != "none"
@@ -307,7 +342,7 @@ def build_clients(
             return None
         learner = learner_for(agents)
         # An attacker's messages have the run's form, whatever its own settings.
-        form = channels_of(settings, learner.layout, len(agents), not isinstance(learner, Task))
+        form = channels_of(settings, learner.layout, len(agents), learner.capabilities)
         hostile = network.mean_matrix[agents] @ np.isin(np.arange(len(names)), attackers)
         pipeline = _pipeline(own, network, names, learner, form.has_count, hostile)
         return kind(pipeline, learner)  # type: ignore[call-arg]
@@ -319,9 +354,9 @@ def build_clients(
         return honest, None
     adversary = build(attack_of(settings), _for_attackers(settings), blocks[1])
     if adversary and overrides(type(adversary), "poison"):
-        _task(adversary.learner).poison(adversary.poison)
+        cast(Task, adversary.learner).poison(adversary.poison)
     if adversary and plants_backdoor(settings):
-        _task(adversary.learner).plant_backdoor()
+        cast(Task, adversary.learner).plant_backdoor()
     return honest, adversary
 
 
@@ -381,7 +416,7 @@ def _chooser(settings: Settings, rule: Rule, learner: Learner) -> Stubbornness:
     chooser = Stubbornness()
     if not rule.needs_stubbornness:
         return chooser
-    if settings.stubbornness == "auto":
+    if settings.stubbornness == "auto" and Capability.HELD_OUT in learner.capabilities:
         can_wait = rule.blends_afterwards and not settings.early_stopping
         chooser = (ChosenAfterwards if can_wait else ChosenEachRound)(_judge(learner, "held-out"))
     if settings.stubbornness_after == "same":
@@ -400,13 +435,7 @@ def _reviews(settings: Settings, rule: Rule, learner: Learner) -> list[Review]:
 
 
 def _judge(learner: Learner, split: str) -> Judge:
-    return functools.partial(_task(learner).local_scores, split=split)
-
-
-def _task(learner: Learner) -> Task:
-    """The settings that look at the data are refused in an app."""
-    assert isinstance(learner, Task)
-    return learner
+    return functools.partial(learner.evaluate, split=split)
 
 
 def _class_of(key: str, settings: Settings, known: Mapping[str, Any], *bases: type) -> Any:

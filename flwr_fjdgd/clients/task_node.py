@@ -177,13 +177,13 @@ class TaskNode(Node):
 
     def _metrics(self, models: Personalized, is_final: bool) -> Tensor:
         task = self.tasks[0]
-        scores = [task.local_scores(models, split) for split in SPLITS]
+        scores = [task.evaluate(models, split) for split in SPLITS]
         scores += [self._global_scores(models, split, is_final) for split in SPLITS]
         return _table(self.round, task.agents, *torch.cat(scores, dim=1).T)
 
     def _trade_off(self, client: FJDGDClient, stubbornness: float) -> Tensor:
         models = client.personalized(torch.full_like(client.stubbornness, stubbornness))
-        local = self.tasks[0].local_scores(models, "test")
+        local = self.tasks[0].evaluate(models, "test")
         overall = self._global_scores(models, "test", is_final=True)
         return _table(stubbornness, client.agents, local[:, 0], overall[:, 0])
 

@@ -1,12 +1,13 @@
 """What a round needs from whatever holds the data."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.core.capabilities import Capabilities
 from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.network import Floats, Indices, Mask
 
@@ -44,11 +45,12 @@ class Errors(NamedTuple):
 
 
 class Learner:
-    """Trains a block of agents: a built-in task, or an app's train function.
+    """Trains and scores a block of agents: a built-in task, or an app's functions.
 
     Models are tensors [agents, parameters].
     """
 
+    capabilities: Capabilities = frozenset()
     layout: Layout
     agents: Indices
     examples: Indices  # Each agent's number of training samples.
@@ -68,6 +70,10 @@ class Learner:
         """Return the models after a round of training: x − α∇f(x), for a gradient step."""
         (step,) = self.steps([models], round)
         return models - step
+
+    def evaluate(self, models: Any, split: str) -> Tensor:
+        """Score `Personalized` models on a split of their agents' data: [agents, (merit, loss)]."""
+        raise NotImplementedError
 
     def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> Losses | None:
         """Test `messages[rows]`, each on its receiver's data. Return None if there is no way to.

@@ -23,7 +23,13 @@ class FedAvg(DGD):
         return weights / weights.sum() @ models
 
 
+class AsWritten(FedAvg):
+    """An app's own strategy. It makes the server's model itself, in whatever way it does."""
+
+
 class FineTunedFedAvg(FedAvg):
+    """FedAvg, after which each agent trains the server's model on its own data."""
+
     def __init__(self, finetune_rounds: int) -> None:
         super().__init__()
         self.finetune_rounds = finetune_rounds

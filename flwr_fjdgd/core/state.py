@@ -58,6 +58,15 @@ def restore(like: S, tensors: Mapping[str, Tensor]) -> S:
     return map_leaves(load, like)
 
 
+def rows_of(state: S, row: int, agents: int) -> S:
+    """Return one agent's part of the state of a block of so many."""
+
+    def take(_: str, leaf: Any) -> Any:
+        return leaf[row : row + 1] if np.shape(leaf)[:1] == (agents,) else leaf
+
+    return map_leaves(take, state)
+
+
 def select(rows: Any, chosen: S, others: S) -> S:
     """Take the marked rows from one state, and the rest from another. None marks no row."""
     if rows is None:

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.core.reviews import Judge, Personalized
 
 CANDIDATES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 TIE_BREAK = 1e-4
+UNTIL_CHOSEN = 0.5  # The λ of a rule that trains blind to it, before it is chosen.
 
 ModelsAt = Callable[[Tensor], Personalized]  # From λ, [agents, 1].
 
@@ -56,6 +59,23 @@ class Replaced(Stubbornness):
         if round < self.from_round:
             return self.before.for_model(current, models_at, round)
         return current
+
+
+def chosen_by_peers(merits: Floats) -> Floats:
+    """Choose each agent's λ from the other agents' scores, so that its own score stays unbiased.
+
+    `merits` is [agents, CANDIDATES], with NaN for a missing score. The choice is the least λ whose
+    mean is within one standard error of the best, since a lower λ does better on others' data.
+    """
+    chosen, is_scored = np.full(len(merits), UNTIL_CHOSEN), np.isfinite(merits).any(axis=1)
+    for agent in range(len(merits)):
+        peers = merits[is_scored & (np.arange(len(merits)) != agent)]
+        if len(peers) and (usable := np.flatnonzero(np.isfinite(peers).all(axis=0))).size:
+            peers = peers[:, usable]
+            shortfall = peers[:, [peers.mean(axis=0).argmax()]] - peers
+            error = shortfall.std(axis=0) / np.sqrt(max(len(peers) - 1, 1))
+            chosen[agent] = CANDIDATES[usable[np.argmax(shortfall.mean(axis=0) <= error)]]
+    return chosen
 
 
 def _best(judge: Judge, models_at: ModelsAt, like: Tensor) -> Tensor:

@@ -4,26 +4,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp.strategy import FedAvg, FedMedian, FedTrimmedAvg, MultiKrum
 
 from flwr_fjdgd.clients.parts import participation_of
 from flwr_fjdgd.core import server_rules
 from flwr_fjdgd.core.inbox import is_sound, norms
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.core.rules import Rule
 from flwr_fjdgd.flower.protocol.mailbox import SERVER, Mailbox
 from flwr_fjdgd.runs.plan import Plan
 
 
-def aggregate(
-    plan: Plan, round: int, mailbox: Mailbox, examples: Indices, like: Message
-) -> Mailbox:
+def aggregate(plan: Plan, round: int, mailbox: Mailbox, examples: Floats) -> Mailbox:
     """Give Flower's strategy one reply for each agent, in their order, and return its model."""
     participation, replies = participation_of(plan.settings, len(examples)), []
     absent = participation.absence(round).now if participation else np.zeros(len(examples), bool)
+    like = Message(RecordDict(), 0, MessageType.TRAIN)
     for agent, count in enumerate(examples.tolist()):
-        row = None if absent[agent] else mailbox.row(agent)
+        row = None if absent[agent] or not count else mailbox.row(agent)
         if row is not None and is_sound(norms(torch.from_numpy(row[None])), plan.settings.max_norm):
             records: dict[str, Any] = {
                 "arrays": ArrayRecord({"model": Array(row[np.newaxis])}),

@@ -21,7 +21,8 @@ from flwr_fjdgd.flower.apps.proxies import (
     to_arrays,
     to_parameters,
 )
-from flwr_fjdgd.flower.apps.settings import app_settings
+from flwr_fjdgd.flower.apps.settings import strategy_settings
+from flwr_fjdgd.flower.apps.workload import Start
 from flwr_fjdgd.flower.protocol.session import Answer
 from flwr_fjdgd.flower.protocol.transport import Request, Response, last_line
 
@@ -39,13 +40,13 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         As in `FJDGD`.
     **arguments
         Any of FedAvg's, such as `fraction_fit`, `initial_parameters`, `on_fit_config_fn` and
-        `evaluate_fn`, and any setting that `FJDGD` takes but `transport`. `evaluate_fn` sees the
-        mean of the models that honest agents last shared. `private_keys` are positions in the
-        list of arrays.
+        `evaluate_fn`, FedProx's `proximal_mu`, and any setting that `FJDGD` takes but `transport`.
+        `evaluate_fn` sees the mean of the models that honest agents last shared. `private_keys`
+        are positions in the list of arrays.
 
     Attributes
     ----------
-    models, train_metrics, evaluate_metrics, neighbors
+    run, models, train_metrics, evaluate_metrics, neighbors
         As in `FJDGD`. Read them from a callback, such as `evaluate_fn` in the last round.
     """
 
@@ -55,7 +56,8 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
             raise InputError(
                 f"{min(newer)} is an argument of FJDGD, for the Message API. Use that class."
             )
-        settings = app_settings(topology, stubbornness, **arguments)
+        self._proximal_mu = arguments.pop("proximal_mu", None)
+        settings = strategy_settings(topology, stubbornness, arguments)
         if settings.transport == "direct":
             raise InputError(
                 "Flower's older server calls only some nodes at a time, so they cannot wait for "
@@ -129,9 +131,8 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
             return self._rounds.run.session.welcome_back()
         least = max(self.min_fit_clients, self.min_available_clients)
         self._transport = ProxyTransport(manager)
-        return self._rounds.open(
-            manager, self._transport, to_arrays(parameters), least, self._fit_count
-        )
+        start = Start(to_arrays(parameters), least, self._fit_count)
+        return self._rounds.open(manager, self._transport, start)
 
     def _instructions(
         self, kind: Any, requests: Sequence[Request]
@@ -151,7 +152,9 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         models = map(
             to_arrays, {id(each.parameters): each.parameters for _, each in asked}.values()
         )
-        requests = rounds.train(rounds.current.progress.round + 1, _requests(asked), list(models))
+        extra = {} if self._proximal_mu is None else {"proximal_mu": self._proximal_mu}
+        requests = _requests(asked, extra)
+        requests = rounds.train(rounds.current.progress.round + 1, requests, list(models))
         return self._instructions(FitIns, requests)
 
     def _around_aggregate_fit(
@@ -159,13 +162,13 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
     ) -> Any:
         rounds, run = self._rounds, self._rounds.current
         answers = rounds.file_training(_responses(results, failures))
-        rounds.training.add(rounds.count, {run.agent(a): _metrics(a) for a in answers})
+        rounds.record("train", run.progress.round, {a.member.agent: _metrics(a) for a in answers})
         shown = [answer.response.original for answer in answers]
         if type(self).aggregate_fit is not LegacyFJDGD.aggregate_fit:  # It may read their models.
             for answer, (_, result) in zip(answers, shown, strict=True):
-                result.parameters = to_parameters(run.shared_mean({answer.member.agents[0]: 1}))
+                result.parameters = to_parameters(run.shared.mean({answer.member.agent: 1}))
         self._shown = [_what_counts(result) for _, result in shown]
-        weights = {a.member.agents[0]: a.response.original[1].num_examples for a in answers}
+        weights = {a.member.agent: a.response.original[1].num_examples for a in answers}
         outcome = aggregate(server_round, shown, failures)
         self._shown = []
         rounds.accept(to_arrays(outcome[0]) if outcome and outcome[0] else None, weights)
@@ -178,8 +181,9 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         parameters: Parameters,
         client_manager: ClientManager,
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
-        asked = _requests(configure(server_round, parameters, client_manager) or [])
-        return self._instructions(EvaluateIns, self._rounds.evaluate(asked))
+        asked = _requests(configure(server_round, parameters, client_manager) or [], {})
+        is_last = self._rounds.is_last(server_round)
+        return self._instructions(EvaluateIns, self._rounds.evaluate(asked, is_last))
 
     def _around_aggregate_evaluate(
         self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
@@ -191,13 +195,17 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         answers = [
             answer for answer in answers if not answer.response.original[1].status.code.value
         ]
-        rounds.evaluation.add(rounds.count, {run.agent(a): _metrics(a) for a in answers})
-        return aggregate(server_round, [answer.response.original for answer in answers], failures)
+        rounds.record("test", run.progress.round, {a.member.agent: _metrics(a) for a in answers})
+        outcome = aggregate(server_round, [a.response.original for a in answers], failures)
+        rounds.end_round()
+        return outcome
 
 
-def _requests(asked: Sequence[tuple[ClientProxy, FitIns | EvaluateIns]]) -> list[Request]:
+def _requests(
+    asked: Sequence[tuple[ClientProxy, FitIns | EvaluateIns]], extra: dict[str, Scalar]
+) -> list[Request]:
     return [
-        Request(int(proxy.cid), RecordDict({"config": ConfigRecord(dict(each.config))}))
+        Request(int(proxy.cid), RecordDict({"config": ConfigRecord({**each.config, **extra})}))
         for proxy, each in asked
     ]
 

@@ -2,8 +2,9 @@
 
 from flwr.app import Context, Message
 
+from flwr_fjdgd.flower.apps.calls import App
 from flwr_fjdgd.flower.apps.dialects import dialect_of
-from flwr_fjdgd.flower.apps.host import App, AppHost
+from flwr_fjdgd.flower.apps.host import AppHost
 from flwr_fjdgd.flower.protocol.records import own_records_hidden
 from flwr_fjdgd.flower.protocol.storage import large_state_on_disk
 

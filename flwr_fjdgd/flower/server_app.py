@@ -11,7 +11,7 @@ from flwr.serverapp import Grid, ServerApp
 from flwr_fjdgd.config import Settings, field_name
 from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.flower.task_run import ShowProgress, TaskRun
+from flwr_fjdgd.flower.task_workload import ShowProgress, run_task
 from flwr_fjdgd.launch.status import STATUS_VARIABLE, Status
 from flwr_fjdgd.report.console import Progress, print_outcome
 from flwr_fjdgd.results.folder import RunFolder, folder_for
@@ -67,7 +67,7 @@ def _train(
         folder_for("run", settings.out_dir) as path,
         (folder := RunFolder(path, settings.resume)).claimed(),
     ):
-        run = TaskRun(settings.replace(out_dir=str(folder.path)), folder).run(grid, progress)
+        run = run_task(settings.replace(out_dir=str(folder.path)), folder, grid, progress)
         run.summary["notes"] = list(dict.fromkeys(notes))
         write_run(run, folder.path, report=not quietly)
     if not quietly:

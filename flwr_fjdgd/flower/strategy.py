@@ -14,8 +14,8 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.apps import guards
 from flwr_fjdgd.flower.apps.base import PeerStrategy, Rounds
 from flwr_fjdgd.flower.apps.metrics import MetricAggregator, aggregated, earlier_rounds, weight_of
-from flwr_fjdgd.flower.apps.run import Initial
-from flwr_fjdgd.flower.apps.settings import USE_LEGACY, app_settings
+from flwr_fjdgd.flower.apps.settings import USE_LEGACY, strategy_settings
+from flwr_fjdgd.flower.apps.workload import Initial, Start
 from flwr_fjdgd.flower.protocol.records import apps_records
 from flwr_fjdgd.flower.protocol.session import Answer
 from flwr_fjdgd.flower.protocol.transport import GridTransport, Request, Response
@@ -37,18 +37,23 @@ class FJDGD(PeerStrategy, FedAvg):
     topology : networkx.Graph or str
         A graph, a graph file, or a name such as "ring", which is sized to the nodes that connect.
     stubbornness : float or sequence of float
-        λ in [0, 1]: how much of its own model an agent keeps. One number, or one for each agent.
+        λ in [0, 1]: how much of its own model an agent keeps. One number, one for each agent, or
+        "auto", which chooses each agent's at the end, from the other agents' scores.
     fraction_train, fraction_evaluate, min_train_nodes, min_evaluate_nodes, min_available_nodes
         As in FedAvg, with draws from `seed`. An absent neighbor counts with its last message.
     weighted_by_key, arrayrecord_key, configrecord_key : str
         As in FedAvg.
     train_metrics_aggr_fn, evaluate_metrics_aggr_fn : callable, optional
         As in FedAvg. They see the honest agents' replies.
+    proximal_mu : float, optional
+        As in FedProx: it is sent to the train function as `proximal-mu`.
     **settings
         Other settings, such as `algorithm`, `defense`, `private_keys`, `transport` or `resume`.
 
     Attributes
     ----------
+    run : Run
+        The scores and the models, as in the run folder.
     models : dict of str to ArrayRecord
         Each agent's personalized model, from the nodes that allow it.
     train_metrics, evaluate_metrics : dict of int to dict of str to MetricRecord
@@ -73,11 +78,13 @@ class FJDGD(PeerStrategy, FedAvg):
         configrecord_key: str = "config",
         train_metrics_aggr_fn: MetricAggregator | None = None,
         evaluate_metrics_aggr_fn: MetricAggregator | None = None,
+        proximal_mu: float | None = None,
         **settings: Any,
     ) -> None:
         if type(self).configure_train is not FJDGD.configure_train:
             settings = {"eval_every": 1} | settings  # Or direct links would skip its calls.
-        parsed = app_settings(topology, stubbornness, **settings)
+        parsed = strategy_settings(topology, stubbornness, settings)
+        self._proximal_mu = proximal_mu
         FedAvg.__init__(
             self,
             *(fraction_train, fraction_evaluate),
@@ -89,6 +96,7 @@ class FJDGD(PeerStrategy, FedAvg):
         hooks = ("configure_train", "aggregate_train")
         self._rounds = Rounds(self, parsed, hooks, weight_key=weighted_by_key, **names)
         self._last_round = 0  # As the loop counts.
+        self._is_last = False  # Whether `start` is in its last round.
         self._last_result: ArrayRecord | None = None
         self._shown: list[tuple[float, ArrayRecord | None]] = []
         # A subclass's methods see FedAvg's messages. Ours are added around the outermost call.
@@ -183,6 +191,7 @@ class FJDGD(PeerStrategy, FedAvg):
         def advance(done: int) -> int:
             # On direct links nodes go on by themselves until the next evaluation.
             round = done + 1 if run.relays else min(done + every, num_rounds)
+            self._is_last = round == num_rounds
             replies = exchange(self.configure_train(first + round, result.arrays, configs[0], grid))
             mean, shown = self.aggregate_train(first + round, replies)
             result.arrays = mean or result.arrays
@@ -215,7 +224,9 @@ class FJDGD(PeerStrategy, FedAvg):
     def _open(self, grid: Grid, initial: Initial, timeout: float, goes_on: bool) -> None:
         least = max(self.min_train_nodes, self.min_evaluate_nodes, self.min_available_nodes)
         transport = GridTransport(grid)
-        self._rounds.open(grid, transport, initial, least, self._train_count, timeout, goes_on)
+        self._rounds.open(
+            grid, transport, Start(initial, least, self._train_count, timeout), goes_on
+        )
         self._can_evaluate, self._last_round = True, -1
 
     def _train_count(self, nodes: int) -> int:
@@ -271,6 +282,8 @@ class FJDGD(PeerStrategy, FedAvg):
         elif rounds.run.is_open_ended:
             rounds.run.session.welcome_back()
         self._last_round = server_round
+        if self._proximal_mu is not None:
+            config["proximal-mu"] = self._proximal_mu
         requests, models = self._without_models(
             configure(server_round, arrays, config, grid, *more, **named)
         )
@@ -286,19 +299,21 @@ class FJDGD(PeerStrategy, FedAvg):
     ) -> Any:
         rounds, key = self._rounds, self.weighted_by_key
         answers, run = rounds.file_training(map(Response.of, replies)), rounds.current
-        contents = {run.agent(answer): answer.content for answer in answers}
+        contents = {answer.member.agent: answer.content for answer in answers}
         for round, earlier in earlier_rounds(contents).items():
-            rounds.training.add(round - rounds.first_round, earlier)
+            rounds.record("train", round, earlier)
             metrics = aggregated(list(earlier.values()), self.train_metrics_aggr_fn, key)
             _keep(rounds.training.overall, round - rounds.first_round, metrics)
-        rounds.training.add(rounds.count, {agent: apps_records(c) for agent, c in contents.items()})
+        rounds.record(
+            "train", run.progress.round, {a: apps_records(c) for a, c in contents.items()}
+        )
         shown = self._as_replies(answers)
         if type(self).aggregate_train is not FJDGD.aggregate_train:  # It may read their models.
             for answer, reply in zip(answers, shown, strict=True):
-                if model := run.shared_mean({answer.member.agents[0]: 1}):
+                if model := run.shared.mean({answer.member.agent: 1}):
                     reply.content[self.arrayrecord_key] = model
         self._shown = [self._what_counts(reply.content) for reply in shown]
-        weights = {answer.member.agents[0]: weight_of(answer.content, key) for answer in answers}
+        weights = {answer.member.agent: weight_of(answer.content, key) for answer in answers}
         outcome = aggregate(server_round, shown, *more, **named)
         self._shown = []
         rounds.accept(outcome[0] if isinstance(outcome, tuple) else None, weights)
@@ -318,7 +333,11 @@ class FJDGD(PeerStrategy, FedAvg):
             self._open(grid, arrays, 3600, goes_on=False)
         messages = configure(server_round, arrays, config, grid, *more, **named)
         requests, _ = self._without_models(messages if self._can_evaluate else [])
-        return [request.message() for request in self._rounds.evaluate(requests)]
+        rounds = self._rounds
+        is_last = (
+            self._is_last if not rounds.current.is_open_ended else rounds.is_last(server_round)
+        )
+        return [request.message() for request in rounds.evaluate(requests, is_last)]
 
     def _around_aggregate_evaluate(
         self,
@@ -335,10 +354,12 @@ class FJDGD(PeerStrategy, FedAvg):
                 self._can_evaluate = False
             else:
                 run.session.note(f"A node could not evaluate: {error}")
-        rounds.evaluation.add(
-            rounds.count, {run.agent(a): apps_records(a.content) for a in answers}
+        rounds.record(
+            "test", run.progress.round, {a.member.agent: apps_records(a.content) for a in answers}
         )
-        return aggregate(server_round, self._as_replies(answers), *more, **named)
+        outcome = aggregate(server_round, self._as_replies(answers), *more, **named)
+        rounds.end_round()
+        return outcome
 
 
 def _count(nodes: int, fraction: float, least: int) -> int:

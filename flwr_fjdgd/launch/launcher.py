@@ -24,11 +24,7 @@ def run_on_flower(
     settings: Settings, supernodes: int, progress: Callable[[int, int], object] | None = None
 ) -> None:
     """Write the run folder, but for its report. The settings' paths must be absolute."""
-    if tuple(map(int, version("flwr").split(".")[:2])) < LEAST_FLOWER:
-        raise InputError(
-            f"--engine flower starts a SuperLink with the options of Flower 1.42, and this is "
-            f"{version('flwr')}. Upgrade flwr, or leave the option out."
-        )
+    check_flower()
     RunFolder(Path(settings.out_dir), settings.resume)  # Refuse before Flower takes its time.
     resources = _resources(settings, supernodes)
     with tempfile.TemporaryDirectory(prefix="fjdgd-") as scratch, deferred_stop() as stop:
@@ -59,10 +55,20 @@ def run_on_flower(
                 time.sleep(0.1)
 
 
+def check_flower() -> None:
+    if tuple(map(int, version("flwr").split(".")[:2])) < LEAST_FLOWER:
+        raise InputError(
+            f"--engine flower starts a SuperLink with the options of Flower 1.42, and this is "
+            f"{version('flwr')}. Upgrade flwr, or leave the option out."
+        )
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _resources(settings: Settings, supernodes: int) -> dict[str, float]:
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    cores = count_cores()
     sizes: dict[str, float] = {
         "num_supernodes": supernodes,
         "client_resources_num_cpus": max(1, cores // supernodes),

@@ -26,9 +26,15 @@ STARTUP_SECONDS = 120
 class SuperLink(ExitStack):
     """Leaving the context ends the SuperLink and everything begun with `spawn`."""
 
-    def __init__(self, simulation: bool, environment: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        simulation: bool,
+        environment: Mapping[str, str] | None = None,
+        folder: Path | None = None,
+    ) -> None:
+        """`folder` is where relative paths start, for the apps that it runs."""
         super().__init__()
-        self.simulation = simulation
+        self.simulation, self.folder = simulation, folder
         self.port = free_port()
         self.home = Path(
             self.enter_context(
@@ -97,6 +103,7 @@ class SuperLink(ExitStack):
                 stdout=log,
                 stderr=log,
                 env=self.environment,
+                cwd=self.folder,
                 start_new_session=True,  # Ctrl-C is for the parent to handle.
             ) as process,
         ):

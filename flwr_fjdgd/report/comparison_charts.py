@@ -20,7 +20,8 @@ def comparison_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:
     varied = comparison["varied"]
     for measure, means in over_seeds(comparison).items():
         if "attack" in varied and len(varied) > 1:
-            yield heat_map(measure, _worst_cases(measure, means, varied))
+            is_loss = comparison["metric"]["is-loss"] if "app" in comparison else "rmse" in measure
+            yield heat_map(measure, _worst_cases(means, varied, is_loss), is_loss)
             if len(means) > MOST_DOTS:
                 continue
         numeric = [
@@ -44,14 +45,14 @@ def _name(keys: list[str], values: tuple[Any, ...]) -> str:
     return ", ".join("".join(filter(str.isprintable, part[-40:])) for part in parts)
 
 
-def _worst_cases(measure: str, means: Means, varied: list[str]) -> dict[tuple[str, str], float]:
+def _worst_cases(means: Means, varied: list[str], is_loss: bool) -> dict[tuple[str, str], float]:
     """The first other key that varies gives the rows, and any further ones the columns."""
     first, *rest = (at for at, key in enumerate(varied) if key != "attack")
     cells = defaultdict(list)
     for key, (mean, _) in means.items():
         column = _name([varied[at] for at in rest], tuple(key[at] for at in rest))
         cells[_name([varied[first]], (key[first],)), column].append(mean)
-    return {cell: (max if "rmse" in measure else min)(values) for cell, values in cells.items()}
+    return {cell: (max if is_loss else min)(values) for cell, values in cells.items()}
 
 
 def _lines(measure: str, means: Means, varied: list[str], along: int) -> Chart:

@@ -11,7 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from flwr_fjdgd.report.wording import findings, headline_measures, score_table, shown
+from flwr_fjdgd.report.comparison import comparison_table
+from flwr_fjdgd.report.wording import findings, headline_measures, margins_note, score_table, shown
 
 LINE_SECONDS = 5.0
 
@@ -78,7 +79,20 @@ def print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
         print_table([f"{summary['config']['algorithm']}, {size}", *statistics], rows)
     if scores := score_table(summary):
         print_table(*scores)
+    if "metric" in summary and summary["model-agents"]:
+        load = f"load_arrays({str(folder)!r}, {summary['model-agents'][0]!r})"
+        print(f"Load a node's model with flwr_fjdgd.{load}")
     print(*findings(summary), f"Results are in {folder}", sep="\n", flush=True)
+
+
+def print_answer(comparison: Mapping[str, Any], folder: Path) -> None:
+    """Show an app's comparison."""
+    print("", *comparison["answer"], sep="\n")
+    print_table(*comparison_table(comparison))
+    seeds = len({row["seed"] for row in comparison["results"]})
+    print(margins_note(seeds), *comparison["notes"], sep="\n")
+    print(f"The plot and the lines to paste are in {folder / 'report.html'}")
+    print(f"Results are in {folder}", flush=True)
 
 
 class Steps:

@@ -1,6 +1,6 @@
 """The chart of what each site gains from joining."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,9 @@ LOOKS = {
 }
 
 
-def gain_chart(summary: Mapping[str, Any]) -> Chart:
-    """A line for each site if they are few, and otherwise gain against size."""
-    sites = sorted(summary["gains"], key=lambda site: -site["rows"])
-    label = f"fall in held-out {'log loss' if summary['classes'] else 'squared error'}"
+def gain_chart(gains: Sequence[Mapping[str, Any]], unit: str, label: str, caption: str) -> Chart:
+    """A line for each site or node (the `unit`) if they are few, and otherwise gain against size."""
+    sites = sorted(gains, key=lambda site: -site["rows"])
     is_named = len(sites) <= NAMED_SITES
     figure, axes = (
         new_axes(label, height=1.6 + 0.18 * len(sites)) if is_named else new_axes("rows", label)
@@ -29,7 +28,8 @@ def gain_chart(summary: Mapping[str, Any]) -> Chart:
         if not (chosen := [(at, s) for at, s in enumerate(sites) if s["verdict"] == verdict]):
             continue
         gain = np.array([site["gain"] for _, site in chosen])
-        margin = None if verdict == TOO_FEW else np.array([s["high"] for _, s in chosen]) - gain
+        highs = [site["high"] for _, site in chosen]
+        margin = None if None in highs else np.array(highs) - gain
         look: dict[str, Any] = {"fmt": marker, "color": color, "label": verdict, "markersize": 4}
         if is_named:
             axes.errorbar(gain, [at for at, _ in chosen], xerr=margin, **look)
@@ -54,7 +54,7 @@ def gain_chart(summary: Mapping[str, Any]) -> Chart:
         axes.xaxis.set_minor_formatter("")
     (axes.axvline if is_named else axes.axhline)(0, color="black", linewidth=0.8)
     legend_below(figure)
-    caption = "How much lower a site's loss is together than alone, with a 95% interval" + (
-        " and its number of rows." if is_named else "."
-    )
-    return Chart("gains", "What each site gains", caption, figure)
+    if any(site["high"] is not None for site in sites):
+        caption += ", with a 95% interval"
+    caption += ". Its number of rows is in brackets." if is_named else "."
+    return Chart("gains", f"What each {unit} gains", caption, figure)

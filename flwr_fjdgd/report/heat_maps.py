@@ -9,11 +9,11 @@ from flwr_fjdgd.report.charts import Chart, new_axes
 from flwr_fjdgd.report.wording import label_of, shown
 
 
-def heat_map(measure: str, worst: Mapping[tuple[str, str], float]) -> Chart:
+def heat_map(measure: str, worst: Mapping[tuple[str, str], float], is_loss: bool = False) -> Chart:
     """`worst` has a value for each pair of a row's name and a column's."""
     rows, columns = (list(dict.fromkeys(names)) for names in zip(*worst, strict=True))
     values = np.array([[worst.get((row, column), np.nan) for column in columns] for row in rows])
-    merits = -values if "rmse" in measure else values
+    merits = -values if is_loss else values
     figure, axes = new_axes(height=min(60, 1.1 + 0.4 * len(rows)))
     image = axes.imshow(merits, cmap="cividis", aspect="auto")
     is_bright = np.asarray(image.norm(merits)) > 0.55

@@ -21,6 +21,10 @@ p, figcaption, small { color: #4a4a4a }
         grid-template-columns: repeat(auto-fit, minmax(min(22rem, 100%), 1fr)) }
 .figure { border-left: 4px solid #0072b2; padding-left: 1rem; margin: .5rem 0 }
 .figure b { display: block; font-size: 2rem; line-height: 1.2 }
+.choice { color: inherit; font-weight: 600; border-left: 4px solid #0072b2; padding-left: 1rem }
+.answer { color: inherit; margin: .5rem 0 }
+li { white-space: pre-line }
+pre { font-size: .85rem; padding: .75rem; border: 1px solid #e6e6e6 }
 figure { margin: 0; max-width: 32rem }
 figcaption { font-size: .9rem }
 svg { width: 100%; height: auto }
@@ -38,8 +42,13 @@ summary { cursor: pointer; margin-top: 1rem }
 <table><tr>{% for cell in header %}<th>{{ cell }}{% endfor %}
 {% for row in rows %}<tr>{% for cell in row %}<td>{{ cell }}{% endfor %}{% endfor %}</table>
 {% endmacro %}
+{% macro listed(notes) %}
+{% if notes %}<ul>{% for note in notes %}<li>{{ note }}{% endfor %}</ul>{% endif %}
+{% endmacro %}
 <h1>{{ title }}</h1>
 <p>{{ subtitle }}</p>
+{% for line in answer %}<p class="{{ 'choice' if loop.first else 'answer' }}">{{ line }}</p>
+{% endfor %}
 <div class="grid">
 {% for label, spread in figures.items() %}
 <div class="figure">{{ label }}<b>{{ "%.3f" | format(spread.mean) }}</b>
@@ -48,7 +57,7 @@ across agents</small></div>
 {% endfor %}
 </div>
 {% if results %}<div class="wide">{{ table(*results) }}</div>{% endif %}
-{% if notes %}<ul>{% for note in notes %}<li>{{ note }}{% endfor %}</ul>{% endif %}
+{% if not answer %}{{ listed(notes) }}{% endif %}
 <div class="grid">
 {% for chart in charts %}
 <figure id="{{ chart.name }}"><h2>{{ chart.title }}</h2>
@@ -56,6 +65,8 @@ across agents</small></div>
 <figcaption>{{ chart.caption }}</figcaption></figure>
 {% endfor %}
 </div>
+{% if code %}<h2>The lines to paste</h2><pre class="wide">{{ code }}</pre>{% endif %}
+{% if answer %}<h2>Notes</h2>{{ listed(notes) }}{% endif %}
 {% for heading, cells in details.items() %}
 <details><summary>{{ heading }}</summary><div class="wide">{{ table(*cells) }}</div></details>
 {% endfor %}

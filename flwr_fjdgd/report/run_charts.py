@@ -36,19 +36,24 @@ def run_charts(run: Results) -> Iterator[Chart]:
     if not run.metrics:
         return
     if summary.get("gains"):  # A fit has no rounds to draw.
-        yield gain_chart(summary)
+        label = f"fall in held-out {'log loss' if summary['classes'] else 'squared error'}"
+        caption = "How much lower a site's loss is together than alone"
+        yield gain_chart(summary["gains"], "site", label, caption)
         return
     split = headline_split(summary)
     columns = {key: np.array([row[key] for row in run.metrics]) for key in run.metrics[0]}
     last = columns["round"] == summary["rounds"]
-    local, overall = (columns[f"{scope}-{split}-{measure}"][last] for scope in SCOPES)
+    blank = np.full(len(last), np.nan)
+    local, overall = (columns.get(f"{s}-{split}-{measure}", blank)[last] for s in SCOPES)
     label = label_of(f"{split}-{measure}")
-    yield curves(columns, f"{split}-{measure}")
-    yield curves(columns, "train-loss")
+    for quantity in dict.fromkeys([f"{split}-{measure}", "train-loss"]):
+        if any(np.isfinite(columns.get(f"{scope}-{quantity}", blank)).any() for scope in SCOPES):
+            yield curves(columns, quantity)
     has_global = np.isfinite(overall).any()
     scores = dict(zip(columns["agent"][last], overall if has_global else local, strict=True))
-    yield graph_chart(summary, scores, f"{'global' if has_global else 'local'} {label}")
-    if has_global:
+    if summary["edges"] or "metric" not in summary:
+        yield graph_chart(summary, scores, f"{'global' if has_global else 'local'} {label}")
+    if has_global and np.isfinite(local).any():
         yield _agents(local, overall, label)
     if summary["trade-off"] and split == "test":
         yield _trade_off(summary, measure)
@@ -60,17 +65,17 @@ def curves(columns: Mapping[str, Floats], quantity: str) -> Chart:
     rounds = np.unique(columns["round"])
     rounds = rounds[::-1][:: 1 + len(rounds) // CURVE_POINTS][::-1]
     for (scope, name), style in zip(SCOPES.items(), line_styles(), strict=False):
-        values = np.ma.masked_invalid(columns[f"{scope}-{quantity}"])
+        values = np.ma.masked_invalid(columns.get(f"{scope}-{quantity}", [np.nan]))
         if values.count():
             at_round = [values[columns["round"] == round].compressed() for round in rounds]
             mean, spread = np.array(
                 [(v.mean(), v.std()) if len(v) else (np.nan,) * 2 for v in at_round]
             ).T
-            axes.plot(rounds, mean, label=name, markevery=1 + len(rounds) // 25, **style)
-            top = np.minimum(mean + spread, 1 if "accuracy" in quantity else np.inf)
-            axes.fill_between(
-                rounds, np.maximum(mean - spread, 0), top, color=style["color"], alpha=0.18, lw=0
-            )
+            at, mean, spread = (each[np.isfinite(mean)] for each in (rounds, mean, spread))
+            axes.plot(at, mean, label=name, markevery=1 + len(at) // 25, **style)
+            most = 1 if "accuracy" in quantity and values.max() <= 1 else np.inf
+            low, high = np.clip([mean - spread, mean + spread], min(0, values.min()), most)
+            axes.fill_between(at, low, high, color=style["color"], alpha=0.18, lw=0)
     axes.set_xlim(left=0)
     axes.locator_params(axis="x", integer=True)
     if axes.lines:

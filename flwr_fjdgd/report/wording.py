@@ -10,16 +10,48 @@ GAINS, LOSES, CANNOT_TELL, TOO_FEW = "gains", "loses", "cannot tell", "too few r
 
 
 def measure_of(summary: Mapping[str, Any]) -> str:
+    """Return the name of the score that a run is judged by. Only an app's run has a `metric`."""
+    if "metric" in summary:
+        return str(summary["metric"]["measure"])
     return "accuracy" if summary["classes"] else "rmse"
+
+
+def is_loss(summary: Mapping[str, Any]) -> bool:
+    """Tell whether a lower score is the better one."""
+    return bool(summary["metric"]["is-loss"] if "metric" in summary else not summary["classes"])
 
 
 def label_of(key: str) -> str:
     return key.replace("-", " ").replace("rmse", "RMSE").replace("auc", "AUC")
 
 
+def method_name(algorithm: str, strategy: str) -> str:
+    """Return an algorithm's name in a sentence. `strategy` is the class of the app's own."""
+    names = {"app": f"the app's {strategy.removeprefix('the ')}", "local": "training alone"}
+    names |= {"fedavg": "FedAvg", "fedavg-finetune": "fine-tuned FedAvg", "fedper": "FedPer"}
+    return names.get(algorithm, algorithm.upper() if "dgd" in algorithm else algorithm)
+
+
+def margins_note(seeds: int) -> str:
+    if seeds > 1:
+        return "A ± in a sentence is a 95% interval over nodes and seeds, and in the table the seeds' deviation."
+    return (
+        "A ± is a 95% interval over the nodes. It leaves out the luck of one seed: add --seeds 3."
+    )
+
+
+def size_of(count: float) -> str:
+    """Return a number of bytes as people write it."""
+    for unit, size in {"GB": 1e9, "MB": 1e6, "kB": 1e3}.items():
+        if count >= size:
+            return f"{count / size:,.1f} {unit}"
+    return f"{count:.0f} bytes"
+
+
 def headline_split(summary: Mapping[str, Any]) -> str:
     """With test-fraction=0 there is only the training data to go by."""
-    return "test" if summary[f"local-test-{measure_of(summary)}"] else "train"
+    is_tested = any(summary[f"{scope}-test-{measure_of(summary)}"] for scope in ("local", "global"))
+    return "test" if is_tested else "train"
 
 
 def headline_measures(summary: Mapping[str, Any]) -> dict[str, dict[str, float]]:
@@ -28,7 +60,7 @@ def headline_measures(summary: Mapping[str, Any]) -> dict[str, dict[str, float]]
     keys = (
         f"{scope}-{headline_split(summary)}-{measure_of(summary)}" for scope in ("local", "global")
     )
-    return {label_of(key): summary[key] for key in keys if summary[key]}
+    return {label_of(key): summary[key] for key in keys if summary.get(key)}
 
 
 def findings(summary: Mapping[str, Any]) -> list[str]:
@@ -40,8 +72,9 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
             "suspects": "Suspects",
             "stopped": "Stopped early",
             "lost-agents": "Lost with their nodes",
+            "unscored-agents": "Without a finite score, and left out of the figures",
         }.items()
-        if summary[key]
+        if summary.get(key)
     ]
     if success := summary.get("backdoor-success"):
         lines.append(
@@ -70,7 +103,14 @@ def score_table(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]
 
 
 def shown(value: float, measure: str) -> str:
-    return f"{value:.4g}" if "rmse" in measure.lower() else f"{value:.3f}"
+    is_far = abs(value) >= 100 or (0 < abs(value) < 0.01 and "accuracy" not in measure)
+    return (
+        f"{value:.4g}"
+        if "rmse" in measure.lower()
+        else f"{value:.3g}"
+        if is_far
+        else f"{value:.3f}"
+    )
 
 
 def no_better_than_constant(scores: Mapping[str, Any] | None) -> str | None:
@@ -125,6 +165,8 @@ def _on_scores(scores: Mapping[str, Any] | None) -> Iterator[str]:
 
 
 def _estimates(summary: Mapping[str, Any]) -> Iterator[str]:
+    if nodes := summary.get("global-scored-on"):
+        yield f"Global figures are estimated: each model was scored on {nodes} of the nodes."
     is_shown = headline_measures(summary)
     samples = is_shown and (summary["global-samples"] or {}).get(headline_split(summary))
     if samples and samples["final"] < samples["all"]:

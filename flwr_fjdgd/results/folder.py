@@ -16,19 +16,19 @@ from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.writing import write_atomically
 
-FORMAT = 2  # Of run folders and checkpoints.
+FORMAT = 3  # Of run folders and checkpoints.
 RECORD = Path("checkpoints", "run.json")
 
 
 @contextmanager
-def folder_for(kind: str, given: str | None) -> Iterator[Path]:
+def folder_for(kind: str, given: str | None, base: Path = Path()) -> Iterator[Path]:
     """Yield the given folder, or make one under runs/ that no other command can take."""
     if given:
         yield Path(given)
         return
-    stem, is_first = f"{kind}-{datetime.now():%Y%m%d-%H%M%S}", not Path("runs").exists()
+    stem, is_first = f"{kind}-{datetime.now():%Y%m%d-%H%M%S}", not (base / "runs").exists()
     for number in count(1):
-        path = Path("runs", f"{stem}-{number}" if number > 1 else stem).absolute()
+        path = Path(base, "runs", f"{stem}-{number}" if number > 1 else stem).absolute()
         with suppress(FileExistsError):
             path.mkdir(parents=True)
             break

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from flwr_fjdgd.clients.parts import options
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import find_agents
+from flwr_fjdgd.results.arrays import load_arrays, row_of
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.tables.encoding import Encoding
 from flwr_fjdgd.tables.options import TableOptions
@@ -54,9 +56,33 @@ def load_model(
 
     It takes samples as they were trained on: scaled, encoded, and flat for `logistic` and `mlp`.
     A run made with `model=module:factory` imports that factory, unless `model` gives one.
+    An app's run stores only arrays, so there `model` must build the app's module.
     """
     run = Run.load(folder)
+    if "metric" in run.summary:
+        return _apps_module(folder, agent, model)
     return _module(run, _model(run, _settings(run, {"model": model} if model else {})), str(agent))
+
+
+def _apps_module(
+    folder: str | os.PathLike[str], agent: str | int, model: Callable[..., nn.Module] | None
+) -> nn.Module:
+    if not model:
+        raise InputError(
+            "This is an app's run, which stores arrays and no architecture. Call "
+            "load_arrays(folder, agent), or give model= a function that builds the app's module."
+        )
+    module, tensors = model(), load_arrays(folder, agent).to_torch_state_dict()
+    keys = list(module.state_dict())
+    if list(tensors) == list(map(str, range(len(keys)))):  # The app sends a list.
+        tensors = OrderedDict(zip(keys, tensors.values(), strict=True))
+    try:
+        module.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise InputError(
+            f"The saved arrays do not fit the model ({error}). Use load_arrays."
+        ) from None
+    return module.eval()
 
 
 def _settings(run: Run, changes: Mapping[str, Any]) -> Settings:
@@ -72,12 +98,7 @@ def _model(run: Run, settings: Settings) -> Model:
 
 def _module(run: Run, model: Model, agent: str) -> nn.Module:
     summary = run.summary
-    (position,) = find_agents([agent], summary["agents"], "The request")
-    if agent not in summary["model-agents"]:
-        raise InputError(
-            f"The model of {agent!r} was not collected. Use the run folder on its node."
-        )
-    row = summary["model-agents"].index(agent)
+    row = row_of(summary, agent)
 
     def load(prefix: str) -> nn.Module:
         module = model.new_module(seed=0)
@@ -93,7 +114,10 @@ def _module(run: Run, model: Model, agent: str) -> nn.Module:
 
     if model.options.blend != "weights":
         return Blend(
-            model, load("local."), load("shared."), summary["stubbornness"][position]
+            model,
+            load("local."),
+            load("shared."),
+            summary["stubbornness"][summary["agents"].index(agent)],
         ).eval()
     return load("").eval()
 

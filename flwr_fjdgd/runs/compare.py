@@ -5,7 +5,7 @@ import inspect
 import json
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from flwr_fjdgd.results.folder import FORMAT, read_versioned
 from flwr_fjdgd.results.migrations import without_later_defaults
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.graphs import stages
-from flwr_fjdgd.runs.grid import Grid
+from flwr_fjdgd.runs.grid import Cell, Grid
 from flwr_fjdgd.runs.simulation import Progress, run_in_process
 from flwr_fjdgd.runs.workers import working_ahead
 from flwr_fjdgd.writing import write_atomically
@@ -39,6 +39,19 @@ def run_comparison(
     cells = list(grid.cells())
     for _, settings in cells:  # Find a bad combination before the first run.
         parts.check_needs(settings)
+    claim(folder)
+    outcomes = results([settings for _, settings in cells], folder / "runs", engine)
+    rows = []
+    for (labels, _), outcome in zip(cells, outcomes, strict=True):
+        rows.append(labels | outcome)
+        if progress:
+            progress(len(rows), len(cells))
+    write_comparison(comparison := tabulated(cells, rows), folder)
+    return comparison
+
+
+def claim(folder: Path) -> None:
+    """Mark a folder as a comparison's, unless it holds something else."""
     if not (folder / COMPARISON).exists():
         if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
             raise InputError(
@@ -46,17 +59,12 @@ def run_comparison(
             )
         write_atomically(folder / COMPARISON, json.dumps({"format": FORMAT, "results": []}))
     read_versioned(folder / COMPARISON)
-    outcomes = results([settings for _, settings in cells], folder / "runs", engine)
-    rows = []
-    for (labels, _), outcome in zip(cells, outcomes, strict=True):
-        rows.append(labels | outcome)
-        if progress:
-            progress(len(rows), len(cells))
+
+
+def tabulated(cells: Sequence[Cell], rows: list[dict[str, Any]]) -> dict[str, Any]:
     varied = list(cells[0][0])[:-1]
     fixed = {key: value for key, value in cells[0][1].flat().items() if key not in varied}
-    comparison = {"format": FORMAT, "varied": varied, "config": fixed, "results": rows}
-    write_comparison(comparison, folder)
-    return comparison
+    return {"format": FORMAT, "varied": varied, "config": fixed, "results": rows}
 
 
 def results(
@@ -90,9 +98,12 @@ def _job(settings: Settings) -> tuple[str, Settings, float | None]:
     if parts.one_run_gives_every_stubbornness(settings) and len(settings.stubbornness) == 1:
         value = float(settings.stubbornness[0])
         settings = settings.replace(stubbornness=Settings().stubbornness)
-    digest = hashlib.sha256(
-        json.dumps(without_later_defaults(settings.flat()), sort_keys=True).encode()
-    )
+    return run_name(settings, without_later_defaults(settings.flat())), settings, value
+
+
+def run_name(settings: Settings, identity: object) -> str:
+    """Name a run's folder by what the run is: `identity`, and the files that its settings name."""
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode())
     # An edited file makes a new run.
     for source in (
         settings.dataset,
@@ -105,11 +116,16 @@ def _job(settings: Settings) -> tuple[str, Settings, float | None]:
                 with file.open("rb") as content:
                     digest.update(hashlib.file_digest(content, "sha256").digest())
     algorithm = re.sub(r"[^\w-]", "-", str(settings.flat()["algorithm"]))
-    return f"{algorithm}-seed{settings.seed}-{digest.hexdigest()[:12]}", settings, value
+    return f"{algorithm}-seed{settings.seed}-{digest.hexdigest()[:12]}"
 
 
 def _essential(settings: Settings) -> Settings:
     """Reset the settings that cannot change the result, so that equal runs look equal."""
+    defaults = {name: Settings.model_fields[name].default for name in unused_settings(settings)}
+    return settings.replace(**defaults)
+
+
+def unused_settings(settings: Settings) -> list[str]:
     attack, rule, defense = settings.attack, parts.rule_of(settings), parts.defense_of(settings)
     has_attackers = attack != "none" and bool(settings.num_attackers or settings.attackers)
     is_own_attack = attack not in ATTACKS
@@ -132,5 +148,4 @@ def _essential(settings: Settings) -> Settings:
         ("hidden_units",): settings.model in ("mlp", "cnn"),
         ("out_dir", "resume", "trade_off"): False,
     }
-    unused = (name for names, is_needed in needed.items() if not is_needed for name in names)
-    return settings.replace(**{name: Settings.model_fields[name].default for name in unused})
+    return [name for names, is_needed in needed.items() if not is_needed for name in names]

@@ -13,6 +13,9 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import split_list
 
 MAX_RESULTS = 100_000
+RIVALS = ("app", "local", "fedavg-finetune")
+
+Cell = tuple[dict[str, Scalar], Settings]
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,15 @@ class Grid:
                 raise InputError(f"That is over {MAX_RESULTS:,} results. Vary less.")
         return grid
 
-    def cells(self) -> Iterator[tuple[dict[str, Scalar], Settings]]:
+    @classmethod
+    def with_rivals(cls, base: Mapping[str, Any], vary: Iterable[str], seeds: int) -> Self:
+        """An app's comparison sets the rivals beside one algorithm, unless the algorithm varies."""
+        if "algorithm" not in read_assignments(vary := list(vary)):
+            ours = base.get("algorithm", Settings().algorithm)
+            vary.insert(0, f"algorithm={','.join([*RIVALS, ours])}")
+        return cls.parse(base, vary, seeds)
+
+    def cells(self) -> Iterator[Cell]:
         """Yield the varied keys' values with the seed, and the settings that they make."""
         first = Settings.parse({"seed": self.base.get("seed", 0)}).seed
         for values in itertools.product(*self.varied.values()):

@@ -9,12 +9,15 @@ from flwr_fjdgd.clients.adversarial import overrides
 from flwr_fjdgd.clients.parts import (
     attack_of,
     check_needs,
+    defense_of,
     rule_of,
     scales_gradients,
+    uses_graph,
     with_rules_choices,
 )
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.network import Indices, Network
+from flwr_fjdgd.core.aggregators import LEAST_FOR_RANKING, Median
+from flwr_fjdgd.core.network import Floats, Indices, Network
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.core.rules import DGD
 from flwr_fjdgd.core.theory import Smoothness, Theory, smallest_eigenvalue, spectral_gap
@@ -55,14 +58,27 @@ def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int
             f"{settings.flat()['algorithm']} needs the mean over all agents in each round. On this "
             f"graph, set gossip-steps={needed}. With topology=complete one step does."
         )
+    _warn_of_few_neighbors(settings, network)
     attackers = _attackers(settings, names)
     if attackers and nodes > 1 and overrides(attack_of(settings), "aim"):
         raise InputError(
             f"attack={settings.flat()['attack']} needs to see the whole round, which a node among "
-            f"{nodes} cannot. Run it in process, or on one SuperNode."
+            f"{nodes} cannot. Run it in process, with `fjdgd run`."
         )
     resolved = settings.replace(num_agents=len(names), num_attackers=len(attackers))
     return Plan(resolved, names, network, attackers)
+
+
+def _warn_of_few_neighbors(settings: Settings, network: Network) -> None:
+    defense = defense_of(settings)
+    ranks = defense and isinstance(defense.aggregator, Median) and uses_graph(rule_of(settings))
+    if ranks and (few := (network.degrees < LEAST_FOR_RANKING).sum()):
+        warnings.warn(
+            f"defense={settings.flat()['defense']} needs {LEAST_FOR_RANKING} neighbors, and {few} "
+            f"of the {network.size} agents have fewer, so they take the plain mean. Choose a "
+            "denser graph, such as topology=circulant or complete, or set defense=auto.",
+            stacklevel=1,
+        )
 
 
 def _attackers(settings: Settings, names: list[str]) -> list[int]:
@@ -92,7 +108,7 @@ def theory_of(plan: Plan, smoothness: float) -> Theory:
     return Theory(2 * plan.settings.regularization, max(smoothness, 1e-12), limit)
 
 
-def with_steps(plan: Plan, smoothness: Smoothness | None, examples: Indices) -> Plan:
+def with_steps(plan: Plan, smoothness: Smoothness | None, examples: Indices | Floats) -> Plan:
     """Settle how far each agent steps, from what the nodes have measured."""
     if scales_gradients(plan.settings):
         plan = replace(plan, mean_examples=float(examples.mean()))

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from pydantic import BaseModel
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.parts import exchanges_of, uses_graph
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
+from flwr_fjdgd.core.compression import Codec
 from flwr_fjdgd.core.copies import HEAD, MOST_CHANGES
 from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.report.wording import no_better_than_constant
@@ -42,6 +43,7 @@ class Facts(BaseModel):
     message_bytes: int  # and its size as it is sent.
     effort: int = 0  # Of scoring one sample.
     scored_split: str
+    share_trained: float | None = None  # Of the agents in a round, where a strategy draws them.
 
     @classmethod
     def of(cls, node: TaskNode, encoding: dict[str, Any] | None) -> Self:
@@ -54,16 +56,18 @@ class Facts(BaseModel):
             samples={"train": sum(map(len, dataset.train)), "test": sum(map(len, dataset.test))},
             width=node.width,
             effort=node.model.cost.effort,
-            message_bytes=HEAD.size + node.codec.size
-            if node.codec
-            else node.width * dataset.features.element_size(),
+            message_bytes=message_bytes(node.codec, node.width, dataset.features.element_size()),
         )
+
+
+def message_bytes(codec: Codec | None, width: int, number_bytes: int) -> int:
+    return HEAD.size + codec.size if codec else width * number_bytes
 
 
 def make_run(
     plan: Plan,
     facts: Facts,
-    tables: Mapping[str, Tensor],
+    tables: Mapping[str, Tensor | Columns],
     models: dict[str, Tensor],
     seconds_per_round: float | None,
     notes: Sequence[str],
@@ -79,7 +83,8 @@ def make_run(
     if settings.stubbornness == "auto" or settings.stubbornness_after != "same":
         stubbornness[agents["agent"].astype(int)] = agents["stubbornness"].round(6)
     scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
-    scores = summarize(tables["sites"], tables["ranks"], facts.classes, scale, facts.scored_split)
+    sites, ranks = (cast(Tensor, tables[name]) for name in ("sites", "ranks"))
+    scores = summarize(sites, ranks, facts.classes, scale, facts.scored_split)
     summary = {
         "format": FORMAT,
         "config": settings.flat(),
@@ -92,13 +97,13 @@ def make_run(
         **dict.fromkeys(("local-test-accuracy", "global-test-accuracy")),
         **{key: spread(metrics[key][last]) for key in list(metrics)[2:]},
         "scores": scores,
-        "backdoor-success": spread(tables["backdoor"][:, 1].numpy()),
+        "backdoor-success": spread(by_column("backdoor", tables["backdoor"])["success"]),
         "global-samples": _global_samples(plan, facts),
         "trade-off": list(_trade_off(trade_off)),
         "stopped": [names[int(agent)] for agent in agents["agent"][agents["stopped"] > 0]],
         **edge_summary(edges, names),
         "lost-agents": [],
-        **_traffic(plan, facts.message_bytes),
+        **_traffic(plan, facts),
         "classes": facts.classes,
         "sample-shape": facts.sample_shape,
         "encoding": facts.encoding,
@@ -133,13 +138,15 @@ def spread(values: Floats) -> dict[str, float] | None:
     return {name: float(getattr(values, name)()) for name in ("mean", "std", "min", "max")}
 
 
-def by_column(name: str, table: Tensor) -> Columns:
+def by_column(name: str, table: Tensor | Columns) -> Columns:
     """Name a table's columns, in an order of rows that does not depend on the nodes."""
+    if isinstance(table, dict):
+        return table
     rows = table.numpy()
     return dict(zip(TABLES[name], rows[np.lexsort((rows[:, 1], rows[:, 0]))].T, strict=True))
 
 
-def _columns(name: str, table: Tensor, facts: Facts) -> Columns:
+def _columns(name: str, table: Tensor | Columns, facts: Facts) -> Columns:
     columns = by_column(name, table)
     if facts.classes or not facts.encoding:
         return columns
@@ -152,7 +159,7 @@ def _columns(name: str, table: Tensor, facts: Facts) -> Columns:
 
 
 def _global_samples(plan: Plan, facts: Facts) -> dict[str, Any] | None:
-    if plan.settings.dataset == "private":
+    if plan.settings.dataset == "private" or not facts.samples:
         return None
     final, interim = (
         global_sample_size(len(plan.names), facts.effort, is_final) for is_final in (True, False)
@@ -215,7 +222,7 @@ def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:
     return notes
 
 
-def _traffic(plan: Plan, message_bytes: int) -> dict[str, int]:
+def _traffic(plan: Plan, facts: Facts) -> dict[str, int]:
     """Count each agent as a machine of its own, and a baseline's server as one more."""
     settings, stages = plan.settings, plan.network.stages
     if plan.rule.needs_server:
@@ -223,10 +230,11 @@ def _traffic(plan: Plan, message_bytes: int) -> dict[str, int]:
     else:
         messages = math.ceil(2 * sum(map(len, stages)) / len(stages))
         busiest = 2 * max(int(np.bincount(edges.ravel()).max(initial=0)) for edges in stages)
-    message_bytes *= exchanges_of(settings)
+    size = facts.message_bytes * exchanges_of(settings)
+    share = settings.fraction_train if facts.share_trained is None else facts.share_trained
     if uses_graph(plan.rule) and settings.compression != "none":  # A lost change is sent again.
-        message_bytes = math.ceil(message_bytes / max(1 - settings.drop_rate, 1 / MOST_CHANGES))
+        size = math.ceil(size / max(1 - settings.drop_rate, 1 / MOST_CHANGES))
     return {
-        "bytes-per-round": math.ceil(settings.fraction_train * messages) * message_bytes,
-        "busiest-node-bytes": busiest * message_bytes,
+        "bytes-per-round": math.ceil(share * messages - 1e-9) * size,
+        "busiest-node-bytes": busiest * size,
     }

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.core.capabilities import OF_TASK
 from flwr_fjdgd.core.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import generator, normal_like
@@ -31,6 +32,8 @@ class Task(Learner):
 
     They differ on a node that holds only its own table.
     """
+
+    capabilities = OF_TASK
 
     def __init__(
         self,
@@ -178,7 +181,7 @@ class Task(Learner):
                 raise InputError(f"An attack's poison must return classes from 0 to {classes - 1}.")
             groups[at] = group._replace(targets=labels)
 
-    def local_scores(self, models: Personalized, split: str) -> Tensor:
+    def evaluate(self, models: Personalized, split: str) -> Tensor:
         return evaluation.local_scores(self.model, models, self.groups(split))
 
     def predictions(self, models: Personalized, split: str) -> Predictions:

@@ -10,7 +10,7 @@ from flwr.serverapp import ServerApp
 
 from flwr_fjdgd import FJDGD, fjdgd_mod
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.flower.task_run import TaskRun
+from flwr_fjdgd.flower.task_workload import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
 from tests.problem import STEP, Problem
@@ -49,8 +49,8 @@ def run_each_case(grid, context):
     folder, results = Path(context.run_config["result"]).parent, {}
     for name, case in json.loads(context.run_config["cases"]).items():
         spy = Spy(grid)
-        run = TaskRun(prepare(Settings.parse(case)), RunFolder(folder / name, False)).run(
-            spy, lambda *_: True
+        run = run_task(
+            prepare(Settings.parse(case)), RunFolder(folder / name, False), spy, lambda *_: True
         )
         results[name] = {"models": run.models["weight"][:, 0].tolist(), "seen": spy.seen}
     (folder / "result").write_text(json.dumps(results))

@@ -11,7 +11,7 @@ from flwr_fjdgd import InputError, Run, RunError
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.flower.client_app import app
 from flwr_fjdgd.flower.protocol.packing import to_bytes
-from flwr_fjdgd.flower.task_run import TaskRun
+from flwr_fjdgd.flower.task_workload import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.planning import prepare
@@ -66,8 +66,9 @@ def attempt(tmp_path, table, config=None, **given):
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
         try:
-            run = TaskRun(prepare(Settings.parse(given)), RunFolder(tmp_path / "run", False))
-            write_run(outcome := run.run(grid, lambda *_: True), tmp_path / "run", report=False)
+            folder = RunFolder(tmp_path / "run", False)
+            outcome = run_task(prepare(Settings.parse(given)), folder, grid, lambda *_: True)
+            write_run(outcome, tmp_path / "run", report=False)
         except (InputError, RunError) as error:
             outcome = error
     assert not any(reply.has_error() for _, reply in grid.traffic)

@@ -5,7 +5,7 @@ from flwr_fjdgd import InputError, Run, simulate
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.fitting.fit import fit, reproducing_settings
 from flwr_fjdgd.flower.client_app import app
-from flwr_fjdgd.flower.task_run import TaskRun
+from flwr_fjdgd.flower.task_workload import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
 from tests.flower.local_grid import LocalGrid
@@ -26,7 +26,7 @@ def train(tmp_path, spoil=lambda rows: rows, **given):
         )
     grid = LocalGrid(app, tmp_path / "nodes", configs)
     settings = prepare(Settings.parse(SETTINGS | given | {"dataset": "private", "min_nodes": 3}))
-    return TaskRun(settings, RunFolder(tmp_path / "run", False)).run(grid, lambda *_: True), grid
+    return run_task(settings, RunFolder(tmp_path / "run", False), grid, lambda *_: True), grid
 
 
 def test_nodes_that_share_no_rows_get_the_pooled_tables_models(tmp_path):

@@ -17,7 +17,7 @@ from flwr_fjdgd.flower.protocol import federation, storage
 from flwr_fjdgd.flower.protocol.records import COPIES, PREFIX, STATE, Instruction, Reply, Setup
 from flwr_fjdgd.flower.protocol.session import Member, Session
 from flwr_fjdgd.flower.protocol.transport import Response
-from flwr_fjdgd.flower.task_run import TaskRun
+from flwr_fjdgd.flower.task_workload import run_task
 from flwr_fjdgd.links.stopping import Stopper
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import make_plan, prepare
@@ -32,7 +32,7 @@ def train(tmp_path, before_round=lambda grid, round: None, **given):
     grid = LocalGrid(app, tmp_path / "nodes", [{"partition-id": n} for n in range(4)])
     grid.before_push = lambda sent: before_round(grid, Instruction.read(sent[0].content).begin)
     settings = prepare(Settings.parse(NETWORK | given))
-    return TaskRun(settings, RunFolder(tmp_path / "run", False)).run(grid, lambda *_: True), grid
+    return run_task(settings, RunFolder(tmp_path / "run", False), grid, lambda *_: True), grid
 
 
 def is_as_in_process(run, **given):
@@ -201,7 +201,7 @@ def test_nodes_that_stopped_apart_resume_without_silently_starting_over(
         )
         grid.before_push = lambda sent: begun.append(Instruction.read(sent[0].content).begin)
         settings = prepare(Settings.parse(NETWORK | {"checkpoint_every": 4} | given))
-        TaskRun(settings, RunFolder(tmp_path / "run", True)).run(grid, lambda *_: True)
+        run_task(settings, RunFolder(tmp_path / "run", True), grid, lambda *_: True)
         return min(filter(None, begun)) - 1
 
     run(num_rounds=8)

@@ -14,8 +14,7 @@ from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.network import Floats, Mask
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.flower.protocol.records import Spec
-
-Arrays = dict[str, NDArray[Any]]
+from flwr_fjdgd.results.arrays import Arrays
 
 EXTREME = 1e8  # No weight is this large, but an attention mask or an observer's bound is.
 

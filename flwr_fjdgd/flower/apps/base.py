@@ -1,24 +1,29 @@
 """What the strategies for Flower's two APIs share: everything but the form of the messages."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import logging
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from flwr.app import ArrayRecord, MetricRecord
+from flwr.app import ArrayRecord, MetricRecord, RecordDict
 
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.flower.apps import guards
+from flwr_fjdgd.flower.apps import guards, oversight
 from flwr_fjdgd.flower.apps.arrays import is_same
+from flwr_fjdgd.flower.apps.loop import calling_loop
 from flwr_fjdgd.flower.apps.metrics import MetricLog
 from flwr_fjdgd.flower.apps.progress import Progress
-from flwr_fjdgd.flower.apps.run import AppRun, Initial
-from flwr_fjdgd.flower.apps.settings import check_participation
+from flwr_fjdgd.flower.apps.workload import AppWorkload, Start
 from flwr_fjdgd.flower.protocol.session import Answer
 from flwr_fjdgd.flower.protocol.transport import Request, Response, Transport
-from flwr_fjdgd.results.folder import RunFolder
+from flwr_fjdgd.results.folder import RunFolder, folder_for
+from flwr_fjdgd.results.run import Run, write_run
+
+log = logging.getLogger("flwr")
 
 _LATEST: WeakKeyDictionary[Any, Progress] = WeakKeyDictionary()  # The last run on some nodes.
 
@@ -30,18 +35,21 @@ class Rounds:
         self, owner: object, settings: Settings, hooks: tuple[str, str], **names: str
     ) -> None:
         """`hooks` are the owner's methods that configure and aggregate training."""
+        settings = oversight.overseer.settings_for(settings) if oversight.overseer else settings
         self.owner, self.settings, self.hooks, self.record_names = owner, settings, hooks, names
-        self.run: AppRun | None = None
+        self.run: AppWorkload | None = None
         self.training, self.evaluation = MetricLog(), MetricLog()
         self.first_round = 0  # The run's round when this loop began.
         self.is_stopped = self.is_closed = False
         self.mean: ArrayRecord | None = None
         self._ours: list[ArrayRecord] = []  # Models that the owner may hand back.
-        self._evaluated = 0  # The last round that was.
+        self._last_evaluated_round = 0
+        self._results: Path | None = None  # The run folder.
+        self._is_last = False  # Whether the evaluation under way ends someone else's loop.
         self._awaited: int | None = None  # The round whose replies are due.
 
     @property
-    def current(self) -> AppRun:
+    def current(self) -> AppWorkload:
         assert self.run
         return self.run
 
@@ -51,14 +59,7 @@ class Rounds:
         return self.current.progress.round - self.first_round
 
     def open(
-        self,
-        nodes: object,
-        transport: Transport,
-        initial: Initial,
-        least_nodes: int,
-        drawn: Callable[[int], int],
-        timeout: float = 3600,
-        goes_on: bool = False,
+        self, nodes: object, transport: Transport, start: Start, goes_on: bool = False
     ) -> None:
         """Begin a run on `nodes`, which is Flower's handle on them, or go on with the last."""
         guards.refuse_central_wrappers()
@@ -77,16 +78,18 @@ class Rounds:
             )
         _LATEST[nodes] = progress = progress or Progress()
         place = folder.checkpoints if folder else None
-        run = AppRun(settings, transport, progress, place, self.record_names, timeout)
-        run.open(initial, least_nodes, drawn)
-        size = len(run.plan.names)
-        check_participation(settings, drawn(size) < size)
+        run = AppWorkload(settings, start, transport, progress, place, self.record_names)
+        if oversight.overseer:
+            oversight.overseer.adopt(run)
+        run.open()
+        self._results = folder.path if folder else self._results if goes_on else None
         if folder:
             folder.key = progress.key
             folder.remember(settings)
         self.run, self.first_round, self.mean, self._awaited = run, progress.round, None, None
         self.training, self.evaluation = MetricLog(), MetricLog()
         self.is_stopped = self.is_closed = False
+        initial = start.initial
         self._ours = [ArrayRecord(dict(initial) if isinstance(initial, ArrayRecord) else {})]
 
     def train(
@@ -99,43 +102,68 @@ class Rounds:
         if self.is_stopped or not requests:
             return []
         instructed = self.current.training(round, requests)
-        self._awaited = round
+        self._awaited, self.is_closed = round, False
         return instructed
 
     def file_training(self, responses: Iterable[Response]) -> list[Answer]:
         round, self._awaited = self._awaited, None
         if round is None:
             return []
-        answers = self.current.file_training(round, responses)
-        self.mean = self.current.shared_mean()
+        answers = self.current.file_training(round, self.current.session.answers(responses))
+        self.mean = self.current.shared.mean()
         return answers
+
+    def record(self, split: str, round: int, replies: Mapping[int, RecordDict]) -> None:
+        """Keep the agents' metrics of a round of the run, which may have begun before this loop."""
+        names, kept = (
+            self.current.plan.names,
+            self.training if split == "train" else self.evaluation,
+        )
+        kept.add(round - self.first_round, {names[agent]: r for agent, r in replies.items()})
+        self.current.record(split, round, replies)
 
     def accept(self, model: ArrayRecord | None, weights: Mapping[int, float]) -> None:
         """Check the owner's aggregate. It may be our mean, or FedAvg's by these `weights`."""
         if model is None:
             return
         if not self._is_among(model, [self.mean] if self.mean else []):
-            weighted = self.current.shared_mean(weights)
+            weighted = self.current.shared.mean(weights)
             self._require_ours([model], self.hooks[1], *[weighted] if weighted else [])
         self.remember(model)
 
     def remember(self, model: ArrayRecord) -> None:
         self._ours[1:] = [ArrayRecord(dict(model))]
 
-    def evaluate(self, requests: Sequence[Request]) -> list[Request]:
-        is_idle = self.is_stopped and self._evaluated == self.count
-        self._evaluated = self.count
-        return self.current.evaluation([] if is_idle else requests)
+    def evaluate(self, requests: Sequence[Request], is_last: bool) -> list[Request]:
+        """Add our instructions to the owner's requests to evaluate."""
+        is_idle = self.is_stopped and self._last_evaluated_round == self.count
+        self._last_evaluated_round = self.count
+        instructed = self.current.evaluation([] if is_idle else requests, is_last)
+        self._is_last = is_last and self.current.is_open_ended
+        if not instructed:
+            self.end_round()
+        return instructed
+
+    def end_round(self) -> None:
+        """Someone else's loop will not call again after its last round, so the run ends here."""
+        if self._is_last:
+            self._is_last = False
+            self._close()
+
+    def is_last(self, server_round: int) -> bool:
+        return server_round == calling_loop().rounds
 
     def is_ours(self, model: ArrayRecord) -> bool:
         return self._is_among(model, self._ours[1:])
 
-    def results(self) -> AppRun | None:
+    def results(self, is_scored: bool = False) -> AppWorkload | None:
         """Return the run with its models, which are fetched now if it has moved on."""
         run = self.run
-        is_between_rounds = not self.is_closed and self._awaited is None
-        if run and is_between_rounds and run.collected_round != run.progress.round:
-            run.collect(is_final=False)
+        if run and not self.is_closed and self._awaited is None:
+            if is_scored and not (run.run and run.collected_round == run.progress.round):
+                self._collect(run, is_final=False)
+            elif run.collected_round != run.progress.round:
+                run.collect(is_final=False, is_scored=False)
         return run
 
     @contextmanager
@@ -155,7 +183,32 @@ class Rounds:
     def _close(self) -> None:
         if self.run and not self.is_closed:
             self.is_closed, self._awaited = True, None
-            self.run.collect(is_final=True)
+            self._collect(self.run, is_final=True)
+
+    def _collect(self, workload: AppWorkload, is_final: bool) -> None:
+        """Score the models, write the run folder, and say where the models are."""
+        workload.collect(is_final, is_scored=True)
+        if oversight.overseer or not (run := workload.run):
+            return
+        try:
+            with folder_for("run", self._results and str(self._results)) as folder:
+                write_run(run, folder)
+        except (RunError, OSError) as error:
+            warnings.warn(
+                f"The run folder was not written ({error}). strategy.run and strategy.models still "
+                "have the results. Give the strategy an out_dir that can be written to.",
+                stacklevel=1,
+            )
+            return
+        self._results = folder
+        log.info("The scores and report.html are in %s", folder)
+        if shared := run.summary["model-agents"]:
+            load = f"flwr_fjdgd.load_arrays({str(folder)!r}, {shared[0]!r})"
+            log.info("So are the personalized models. Load one with %s", load)
+        for agent in workload.model_paths.keys() - set(shared):
+            log.info(
+                "Node %r keeps its personalized model in %s", agent, workload.model_paths[agent]
+            )
 
     def _require_ours(self, models: Iterable[ArrayRecord], method: str, *more: ArrayRecord) -> None:
         for model in {id(model): model for model in models}.values():
@@ -164,7 +217,7 @@ class Rounds:
 
     def _is_among(self, model: ArrayRecord, known: Sequence[ArrayRecord]) -> bool:
         return any(is_same(model, each) for each in known) or any(
-            self.current.is_close(model, each) for each in known
+            self.current.shared.is_close(model, each) for each in known
         )
 
 
@@ -186,6 +239,16 @@ class PeerStrategy:
     @models.setter
     def models(self, value: dict[str, ArrayRecord]) -> None:
         vars(self)["models"] = value
+
+    @property
+    def run(self) -> Run | None:
+        if "run" in vars(self):  # A subclass may have an attribute of that name.
+            return vars(self)["run"]
+        return workload.run if (workload := self._rounds.results(is_scored=True)) else None
+
+    @run.setter
+    def run(self, value: Any) -> None:
+        vars(self)["run"] = value
 
     @property
     def neighbors(self) -> dict[str, Any]:

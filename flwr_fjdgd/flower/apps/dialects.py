@@ -6,7 +6,7 @@ from flwr.app import ArrayRecord, ConfigRecord, MessageType, MetricRecord, Recor
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
-from flwr_fjdgd.flower.protocol.records import PREFIX, Setup, apps_records, own_records
+from flwr_fjdgd.flower.protocol.records import PREFIX, Setup, apps_records, copy_of, own_records
 
 
 class Trained(NamedTuple):
@@ -25,15 +25,14 @@ class MessageApi:
         self, setup: Setup, kind: str, arrays: ArrayRecord, round: int | None = None
     ) -> RecordDict:
         """Return what FedAvg would have sent. An app may change it."""
-        content = from_bytes(to_bytes(self.theirs))
+        content = copy_of(self.theirs)
         config = content.config_records.setdefault(setup.config_key, ConfigRecord())
         if round is not None:
             config["server-round"] = round
         return RecordDict({setup.arrays_key: arrays, **content})
 
     def trained(self, setup: Setup, reply: RecordDict) -> Trained:
-        keys = list(reply.array_records)
-        key = keys[0] if len(keys) == 1 else setup.arrays_key
+        key = model_key(reply, setup.arrays_key) or setup.arrays_key
         counts = (
             m[setup.weight_key] for m in reply.metric_records.values() if setup.weight_key in m
         )
@@ -50,6 +49,7 @@ class MessageApi:
                 "The ClientApp has a client_fn, from Flower's older API, which FJDGD does not "
                 "speak. In server_app.py, put LegacyFJDGD into ServerAppComponents instead."
             )
+        _check_proximal_mu(error)
 
 
 class LegacyApi(MessageApi):
@@ -94,6 +94,16 @@ class LegacyApi(MessageApi):
                 "The ClientApp has @app.train(), from Flower's Message API, which LegacyFJDGD "
                 "does not speak. In server_app.py, call FJDGD(...).start(grid, ...) instead."
             )
+        _check_proximal_mu(error)
+
+
+class LegacyBeside(LegacyApi):
+    """A stand-in for the nodes has Flower's messages in hand, so our records travel beside."""
+
+    def __init__(self, content: RecordDict) -> None:
+        self.config, self.ours = dict(_legacy_config(content)), own_records(content)
+
+    reply = MessageApi.reply
 
 
 INSTRUCTIONS = ("fitins.", "evaluateins.")
@@ -102,8 +112,26 @@ INSTRUCTIONS = ("fitins.", "evaluateins.")
 def dialect_of(content: RecordDict) -> MessageApi | None:
     """Return None for a message from another strategy."""
     if PREFIX in content:
-        return MessageApi(content)
+        return LegacyBeside(content) if is_legacy(content) else MessageApi(content)
     return LegacyApi(content) if PREFIX in _legacy_config(content) else None
+
+
+def _check_proximal_mu(error: Exception) -> None:
+    if isinstance(error, KeyError) and error.args in (("proximal-mu",), ("proximal_mu",)):
+        raise InputError(
+            f"The train function reads {error} from its config, as under FedProx. Give the "
+            "strategy proximal_mu=, as FedProx had it."
+        )
+
+
+def is_legacy(content: RecordDict) -> bool:
+    return any(key.startswith(INSTRUCTIONS) for key in content)
+
+
+def model_key(content: RecordDict, usual: str) -> str | None:
+    """Return the name of the record that holds the model: the usual one, or else the only one."""
+    keys = [key for key, record in content.items() if isinstance(record, ArrayRecord)]
+    return usual if usual in keys else keys[0] if len(keys) == 1 else None
 
 
 def _legacy_config(content: RecordDict) -> ConfigRecord:

@@ -4,7 +4,6 @@ Agents never receive the server's model. So whatever a subclass or a wrapper doe
 to the replies that it is made from, has no effect on training.
 """
 
-import inspect
 from collections import Counter
 from collections.abc import Sequence
 
@@ -14,10 +13,11 @@ from flwr.server.workflow import SecAggPlusWorkflow
 from flwr.serverapp import strategy
 
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.apps.loop import callers
 
 Counted = tuple[float, ArrayRecord | None]  # A reply's number of examples, and its model.
 
-_PRIVATE = tuple(
+PRIVATE_WRAPPERS = tuple(
     getattr(module, name)
     for module in (strategy, legacy)
     for name in module.__all__
@@ -27,10 +27,8 @@ _PRIVATE = tuple(
 
 def refuse_central_wrappers() -> None:
     """A wrapper tells its strategy nothing, so look for one among the callers."""
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        caller = frame.f_locals.get("self") if "self" in frame.f_code.co_varnames else None
-        if isinstance(caller, _PRIVATE):
+    for _, caller in callers():
+        if isinstance(caller, PRIVATE_WRAPPERS):
             raise InputError(
                 f"{type(caller).__name__} adds its noise to a central model, which no agent "
                 "receives, so it would protect nothing. Remove it, and add noise on the nodes: "

@@ -1,50 +1,64 @@
 """A node of an existing app, which hosts one agent."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
-import safetensors.numpy
 import torch
 from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
 from torch import Tensor
 
+from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts import participation_of
+from flwr_fjdgd.core.state import rows_of
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.apps import state as app_state
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
-from flwr_fjdgd.flower.apps.dialects import MessageApi, Trained
+from flwr_fjdgd.flower.apps.calls import App, Calls
+from flwr_fjdgd.flower.apps.dialects import MessageApi
+from flwr_fjdgd.flower.apps.judge import judged
 from flwr_fjdgd.flower.apps.learner import AppLearner
-from flwr_fjdgd.flower.protocol.host import Host, is_simulated, log
+from flwr_fjdgd.flower.protocol.host import Host, log
 from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
 from flwr_fjdgd.flower.protocol.records import (
     COPIES,
     EARLIER,
     EXTREMES,
+    GUEST,
     IDENTITY,
     MODELS,
+    PREFIX,
     SETUP,
     START,
     STATE,
     TABLES,
-    own_records_hidden,
+    TRAINED,
+    copy_of,
     to_record,
 )
-from flwr_fjdgd.writing import write_atomically
-
-App = Callable[[Message, Context], Message]
+from flwr_fjdgd.results.arrays import save_model
 
 CONTEXT = "context"  # A checkpoint's key for the app's own state.
+FINE_TUNED = f"{PREFIX}.app.fine-tuned"  # The model that a rule ends with, until training goes on.
 
 
 class AppHost(Host):
+    """Serves one message to an app's node: it trains, evaluates, scores and saves its one agent."""
+
+    learner: AppLearner
+
     def __init__(self, message: Message, api: MessageApi, context: Context, app: App) -> None:
         super().__init__(api.ours, context)
         self.message, self.api, self.app = message, api, app
         self.kind = message.metadata.message_type.partition(".")[0]
         self.initial = api.ours.array_records.get(START, ArrayRecord())
-        evaluate = self._evaluate if self.kind == MessageType.EVALUATE else None
-        self.learner = AppLearner(self._train, evaluate, context, self.agents)
         self.apps_reply = RecordDict()
+
+    @property
+    def calls(self) -> Calls:
+        seed, is_on_links = self.plan.settings.seed, bool(self.instruction.until)
+        return Calls(self.message, self.api, self.setup, self.app, seed, is_on_links)
 
     def answer(self) -> Message:
         ours = self.serve()
@@ -58,6 +72,8 @@ class AppHost(Host):
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
         """A node that has never trained has nothing but the initial arrays."""
         tensors, private = dict(state or {}), self.plan.settings.private_keys
+        calls = None if self.instruction.rests else self.calls
+        self.learner = AppLearner(self.context, self.agents, calls)
         if CONTEXT in tensors:  # What other handlers have stored since stays.
             saved = from_bytes(tensors.pop(CONTEXT).numpy().tobytes())
             self.context.state.update({**saved, **self.context.state})
@@ -69,12 +85,14 @@ class AppHost(Host):
             node.load_state_dict(tensors)
             return node
         self.context.state.pop(STATE, None)
-        return self._begin() if self.instruction.begin or self.instruction.until else None
+        return self.begin() if self.instruction.begin or self.instruction.until else None
 
-    def _begin(self) -> Node | None:
+    def begin(self) -> Node | None:
+        """Learn from a first call what the model is, and return a node that has it."""
         plan, learner, round = self.plan, self.learner, self.instruction.begin or 1
         participation = participation_of(plan.settings, len(plan.names))
-        if not (participation and participation.absence(round).now[self.agents].any()):
+        is_absent = participation and participation.absence(round).now[self.agents].any()
+        if not (is_absent or self.instruction.rests):
             is_honest = len(plan.honest_among(self.agents))
             learner.try_out(self.initial, plan.rule.variables - 1 if is_honest else 0, round)
         try:
@@ -89,57 +107,118 @@ class AppHost(Host):
 
     def conclude(self, node: Node | None) -> None:
         instruction, learner = self.instruction, self.learner
+        self._tell_of_training(node)
+        if instruction.begin or instruction.until:
+            self.context.state.pop(FINE_TUNED, None)
+        if node and instruction.stubbornness:
+            client, row = self.place_in(node)
+            client.stubbornness = client.stubbornness.clone()
+            client.stubbornness[row] = instruction.stubbornness[self.agents[0]]
+        if node and instruction.fine_tune:
+            self._fine_tune(node)
+        if instruction.score is not None:
+            self._score(node, instruction.score)
+        elif self.kind == MessageType.EVALUATE:
+            arrays, records = self._model(node)
+            with app_state.standing_in(self.context.state, records if node else {}):
+                self.apps_reply = self.calls.evaluate(arrays, self.context, int(self.agents[0]))
+        if instruction.show is not None and self.is_simulated:
+            self.content[MODELS] = self._whole_model(node, instruction.show)
+        if instruction.collect:
+            self._hand_in(node)
+        if instruction.save and self.folder:
+            own = f"-{self.agents[0]}" if self.is_simulated else ""  # There they share a folder.
+            path = self.folder / f"model{own}.safetensors"
+            save_model(path, read_arrays(self._whole_model(node)))
+            log.info("The personalized model is saved in %s", path)
+            self.reply.model_path = str(path)
+        self.reply.has_learned_state = bool(app_state.Learned.of(learner.context.state).written)
+
+    def _tell_of_training(self, node: Node | None) -> None:
+        instruction, learner = self.instruction, self.learner
         self.reply.problem = learner.problem
+        self.reply.trace = learner.trace if self.is_simulated else ""
+        last = max(instruction.begin, instruction.until)
         for round, records in learner.replies.items():
-            if node and round == node.round:
+            if round == last:
                 self.apps_reply = records
             else:  # On direct links one message lasts several rounds.
                 for key, metrics in records.metric_records.items():
                     self.content[f"{EARLIER}{round}.{key}"] = metrics
+        if learner.replies or learner.problem:
+            self.reply.examples = [0 if learner.problem else float(learner.examples[0])]
+        if instruction.echo and learner.last_trained and self.shares_models(False):
+            self.content[TRAINED] = learner.last_trained
         if self.reply.spec:  # The server's mean needs them. They hold nothing that was learned.
             public = learner.layout.public_keys
             self.content[EXTREMES] = write_arrays(
                 {k: v for k, v in learner.kept.items() if k in public}
             )
-        if self.kind == MessageType.EVALUATE:
-            self.apps_reply = self._evaluate(self._model(node), self.context)
-        if instruction.collect and node:
-            table = node.clients[0].pipeline.mixer.table()
-            self.content[TABLES] = to_record({"edges": torch.from_numpy(table)})
-        if instruction.collect and self.plan.settings.collect_models and self.shares_models(False):
-            self.content[MODELS] = self._model(node)
-        if instruction.save and self.folder:
-            own = f"-{self.agents[0]}" if is_simulated() else ""  # There they share a folder.
-            path = self.folder / f"model{own}.safetensors"
-            write_atomically(path, safetensors.numpy.save(read_arrays(self._model(node))))
-            log.info("The personalized model is saved in %s", path)
 
-    def _model(self, node: Node | None) -> ArrayRecord:
-        return (
-            self.learner.arrays(node.clients[0].models) if node else ArrayRecord(dict(self.initial))
-        )
+    def _hand_in(self, node: Node | None) -> None:
+        agent = self.agents[0]
+        if node and agent not in self.plan.attackers:
+            client, row = self.place_in(node)
+            edges = torch.from_numpy(client.pipeline.mixer.table()).double()
+            own = edges.new_tensor([[agent, client.stubbornness[row], 0]])
+            self.content[TABLES] = to_record({"edges": edges[edges[:, 0] == agent], "agents": own})
+        if self.plan.settings.collect_models and self.shares_models(False):
+            self.content[MODELS] = self._whole_model(node)
 
-    def _evaluate(self, arrays: ArrayRecord, context: Context) -> RecordDict:
-        return self._call(MessageType.EVALUATE, arrays, None, context)
+    def _score(self, node: Node | None, values: list[float | None]) -> None:
+        learner, state = self.learner, self.context.state
+        scores = [learner.score(*self._model(node, value)) for value in values]
+        if values and (learned := app_state.Learned.of(state)).written:
+            arrays, records = self._model(node, values[0])
+            learned.needed = frozenset(
+                name
+                for name in records
+                if judged(learner.score(arrays, {k: r for k, r in records.items() if k != name}))
+                != judged(scores[0])
+            )
+            state[app_state.LEARNED] = learned.record()
+        enclosed = self.received.array_records
+        guests = (enclosed[f"{GUEST}{at}"] for at in range(sum(GUEST in key for key in enclosed)))
+        self.reply.scores = scores + [learner.score(*app_state.parted(each)) for each in guests]
 
-    def _train(self, arrays: ArrayRecord, round: int, context: Context) -> Trained:
-        counted = round if self.instruction.until else None  # Otherwise the server has said.
-        return self.api.trained(self.setup, self._call(MessageType.TRAIN, arrays, counted, context))
+    def _fine_tune(self, node: Node) -> None:
+        """Train on a copy of the state, so that the run can go on as if it had not ended."""
+        scratch = replace(self.context, state=copy_of(self.context.state))
+        tuner = AppLearner(scratch, self.agents, self.calls)
+        tuner.carry_on(self.learner.flattener)
+        rows = node.rule.finish(self._rows(node, None), tuner, node.round)
+        records = app_state.learned_records(scratch.state, 0)
+        self.context.state[FINE_TUNED] = app_state.joined(tuner.arrays(rows), records)
+        self.reply.problem, self.reply.trace = tuner.problem, tuner.trace
+        if app_state.LEARNED in scratch.state:
+            self.context.state[app_state.LEARNED] = scratch.state[app_state.LEARNED]
 
-    def _call(
-        self, kind: str, arrays: ArrayRecord, round: int | None, context: Context
-    ) -> RecordDict:
-        """Show the app the message that FedAvg would have sent."""
-        received = self.message.content
-        self.message.content = self.api.request(self.setup, kind, arrays, round)
-        try:
-            with own_records_hidden(context.state):
-                reply = self.app(self.message, context)
-        except Exception as error:
-            self.api.check_failure(self.setup, error)
-            raise
-        finally:
-            self.message.content = received
-        if reply.has_error():
-            raise RuntimeError(reply.error.reason)
-        return reply.content
+    def place_in(self, node: Node) -> tuple[FJDGDClient, int]:
+        """Return the client that runs this agent, and the agent's row there."""
+        client = next(client for client in node.clients if self.agents[0] in client.agents)
+        return client, int(np.searchsorted(client.agents, self.agents[0]))
+
+    def _rows(self, node: Node, stubbornness: float | None) -> Tensor:
+        client, row = self.place_in(node)
+        state, own = rows_of((client.state, client.stubbornness), row, len(client.agents))
+        weight = own if stubbornness is None else torch.full_like(own, stubbornness)
+        return client.pipeline.rule.model(state, weight)[:, : self.learner.layout.size]
+
+    def _model(
+        self, node: Node | None, stubbornness: float | None = None
+    ) -> tuple[ArrayRecord, app_state.Records]:
+        """Return the personalized model's arrays, and its records from the state."""
+        state = self.context.state
+        if FINE_TUNED in state:
+            return app_state.parted(state.array_records[FINE_TUNED])
+        if not node:
+            return ArrayRecord(dict(self.initial)), app_state.learned_records(state, 0)
+        client, row = self.place_in(node)
+        weight = float(client.stubbornness[row]) if stubbornness is None else stubbornness
+        records = app_state.learned_records(state, weight * client.pipeline.rule.blends_afterwards)
+        return self.learner.arrays(self._rows(node, stubbornness)), records
+
+    def _whole_model(self, node: Node | None, stubbornness: float | None = None) -> ArrayRecord:
+        arrays, records = self._model(node, stubbornness)
+        needed = app_state.Learned.of(self.context.state).needed
+        return app_state.joined(arrays, {k: r for k, r in records.items() if k in needed})

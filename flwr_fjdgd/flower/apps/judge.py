@@ -1,18 +1,87 @@
-"""An app's evaluate function as the test of neighbors' models."""
+"""Reading an app's replies: their numbers, and the one to judge a model by."""
 
+import math
 import re
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-from flwr.app import ArrayRecord, Context, RecordDict
+from flwr.app import RecordDict
 
-Evaluate = Callable[[ArrayRecord, Context], RecordDict]
+from flwr_fjdgd.errors import InputError, suggestion
+from flwr_fjdgd.flower.protocol.records import Metrics, apps_records
 
 BY_DISTANCE = "defense=auto cannot test models on the nodes' data, so it goes by distances alone."
+EXAMPLES = "num-examples"  # The key of a reply's weight among its metrics, whatever the app's is.
 
 # An accuracy comes first: a loss is dominated by the classes that an honest neighbor lacks.
 ACCURACY = re.compile(r"(^|[^a-z])acc", re.IGNORECASE)
 LOSS = re.compile(r"loss|err|mse|mae", re.IGNORECASE)
+OTHER_LOSSES = re.compile(r"perplex|entropy|brier|(^|[^a-z])(ppl|wer|cer|nll|mape)", re.IGNORECASE)
+OTHER_MERITS = re.compile(
+    r"acc|auc|f1|precision|recall|dice|iou|bleu|rouge|ndcg|psnr|ssim|reward|(^|[^a-z])(r2|map)",
+    re.IGNORECASE,
+)
+
+
+class Metric(NamedTuple):
+    """The number that models are judged by."""
+
+    key: str  # In the app's reply.
+    measure: str  # In summaries, as in local-test-accuracy.
+    is_loss: bool  # Whether lower is better.
+
+
+def metrics_in(reply: RecordDict, weight_key: str = EXAMPLES) -> Metrics:
+    """Return the numbers in a reply of either API, with its weight under `EXAMPLES`."""
+    reply = apps_records(reply)
+    status = reply.config_records.get("evaluateres.status", {"code": 0})
+    records: list[Mapping[str, object]] = [
+        *reply.metric_records.values(),
+        *(record for name, record in reply.config_records.items() if name.endswith("res.metrics")),
+    ]
+    numbers: Metrics = {}
+    for record in () if status["code"] else records:
+        for key, value in record.items():
+            if isinstance(value, int | float) and not isinstance(value, bool):
+                numbers.setdefault(EXAMPLES if key in (weight_key, "num_examples") else key, value)
+    return {key: float(value) for key, value in numbers.items() if math.isfinite(value)}
+
+
+def first_key(metrics: Metrics, pattern: re.Pattern[str]) -> str | None:
+    return next((key for key in metrics if pattern.search(key)), None)
+
+
+def judged(metrics: Metrics) -> Metrics:
+    """Return the metrics that tell how good a model is, and not, say, how long the test took."""
+    patterns = (OTHER_MERITS, LOSS, OTHER_LOSSES)
+    return {k: v for k, v in metrics.items() if any(p.search(k) for p in patterns)} or metrics
+
+
+def choose_metric(metrics: Metrics, setting: str) -> Metric | None:
+    """Return the metric that the setting names, or else the first accuracy, loss or number."""
+    keys, key = [key for key in metrics if key != EXAMPLES], setting.lstrip("+-")
+    if key and key not in keys:
+        raise InputError(
+            f"metric={setting} is not a number that the app's evaluation returns. "
+            f"{suggestion(key, keys)}"
+        )
+    key = key or first_key(metrics, ACCURACY) or first_key(metrics, LOSS) or next(iter(keys), "")
+    if not key:
+        return None
+    is_accuracy = bool(ACCURACY.search(key))
+    is_loss = not is_accuracy and bool(LOSS.search(key) or OTHER_LOSSES.search(key))
+    if setting.startswith(("+", "-")):
+        is_loss = setting.startswith("-")
+    elif not (is_loss or OTHER_MERITS.search(key)):
+        warnings.warn(
+            f"A higher {key!r} is taken to be better. Set metric=-{key} if a lower one is, or "
+            f"metric=+{key} to confirm it.",
+            stacklevel=1,
+        )
+    plain = "loss" if "loss" in key.lower() else re.sub(r"\W+|_", "-", key.lower())
+    return Metric(key, "accuracy" if is_accuracy else plain, is_loss)
 
 
 def error_in(reply: RecordDict) -> tuple[float, bool] | None:
@@ -29,7 +98,7 @@ def error_in(reply: RecordDict) -> tuple[float, bool] | None:
 
 
 def chance(reply: RecordDict) -> float:
-    """Return what chance alone can make of an error rate, on as many examples as the reply has."""
+    """Return the sampling margin of an error rate, on as many examples as the reply has."""
     counts = (v for r in reply.metric_records.values() for k, v in r.items() if "examples" in k)
     count = next((each for each in counts if isinstance(each, int | float)), 100)
     return float(1.5 / np.sqrt(max(count, 1)))

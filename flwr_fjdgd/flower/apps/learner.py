@@ -1,54 +1,57 @@
-"""An app's train function as a learner: a step is what it changed."""
+"""An app's functions as a learner: a step is what training changed."""
 
 import traceback
 import warnings
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
-from flwr.app import ArrayRecord, ConfigRecord, Context, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, MessageType, RecordDict
 from pydantic import TypeAdapter
 from torch import Tensor
 
+from flwr_fjdgd.core.capabilities import OF_APP
 from flwr_fjdgd.core.inbox import is_sound, norms
 from flwr_fjdgd.core.layout import check_private_keys
 from flwr_fjdgd.core.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.apps.arrays import Arrays, Flattener, is_same, read_arrays, write_arrays
+from flwr_fjdgd.errors import InputError, users_traceback
+from flwr_fjdgd.flower.apps import state as app_state
+from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
+from flwr_fjdgd.flower.apps.calls import Calls
 from flwr_fjdgd.flower.apps.dialects import Trained
-from flwr_fjdgd.flower.apps.judge import BY_DISTANCE, Evaluate, chance, error_in
+from flwr_fjdgd.flower.apps.judge import BY_DISTANCE, chance, error_in, metrics_in
 from flwr_fjdgd.flower.protocol.host import log
-from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
-from flwr_fjdgd.flower.protocol.records import PREFIX, Spec, apps_records
+from flwr_fjdgd.flower.protocol.records import PREFIX, Metrics, Spec, apps_records, copy_of
+from flwr_fjdgd.results.arrays import Arrays
 
-Train = Callable[[ArrayRecord, int, Context], Trained]  # Is given the round too.
-
-SPEC, KEPT, OWN_ARRAYS = (f"{PREFIX}.app.{name}" for name in ("spec", "kept", "variable-"))
+SPEC, KEPT = (f"{PREFIX}.app.{name}" for name in ("spec", "kept"))
 _SPEC = TypeAdapter(Spec)
 
 
 class AppLearner(Learner):
-    """Trains one agent. Its first variable is the shared one, whose reply alone leaves the node."""
+    """Trains and scores one agent. Its first variable is the shared one, whose reply alone leaves
+    the node."""
 
+    capabilities = OF_APP
     flattener: Flattener
 
-    def __init__(
-        self, train: Train, evaluate: Evaluate | None, context: Context, agents: Indices
-    ) -> None:
-        """Only a message that asks for an evaluation can reach the `evaluate` function."""
-        self._evaluate = evaluate
-        self._tested: dict[int, float] = {}  # By a model's checksum.
+    def __init__(self, context: Context, agents: Indices, calls: Calls | None = None) -> None:
+        self.context, self.agents, self.examples = context, agents, np.zeros(1, np.int64)
         self._is_rate, self._chance = True, 0.0
-        self.agents, self.examples = agents, np.zeros(1, np.int64)
-        self.replies: dict[int, RecordDict] = {}  # By round.
-        self.problem = ""  # Why it took no step in the last round.
-        self._train, self._context = train, context
         self._initial: ArrayRecord | None = None
         self._first: dict[int, Trained | Exception] = {}  # By variable: a call made in advance.
+        self.use(calls)
+
+    def use(self, calls: Calls | None) -> None:
+        """Reach the app through this message from now on. With none, the agent takes no step."""
+        self._calls = calls
+        self.replies: dict[int, RecordDict] = {}  # By round.
+        self.last_trained: ArrayRecord | None = None  # The shared variable, as the app gave it.
+        self.problem = self.trace = ""  # Why it took no step in the last round.
+        self._tested: dict[int, float] = {}  # By a model's checksum.
 
     @staticmethod
     def stored_flattener(state: RecordDict, private: Sequence[str]) -> Flattener | None:
@@ -89,8 +92,27 @@ class AppLearner(Learner):
         self.flattener, self.layout, self._initial = flattener, flattener.layout, initial
         start = flattener.completed(given, trained)
         self._start = flattener.first_row(given, flattener.completed(trained, {}))
-        self._context.state[SPEC] = ConfigRecord({"json": _SPEC.dump_json(flattener.spec).decode()})
-        self._context.state[KEPT] = write_arrays(flattener.kept(start, start))
+        self.context.state[SPEC] = ConfigRecord({"json": _SPEC.dump_json(flattener.spec).decode()})
+        self.context.state[KEPT] = write_arrays(flattener.kept(start, start))
+
+    def join(
+        self, initial: ArrayRecord, private: Sequence[str], agreed: Spec, calls: Calls
+    ) -> bool:
+        """Take up the arrays that the other nodes agree on. Return whether it had to begin anew."""
+        theirs = Flattener(agreed, private)
+        if self._initial is not None and self.flattener.shared_shapes == theirs.shared_shapes:
+            return False
+        self._first, given = {}, read_arrays(initial)
+        if self._initial is None and (private or Flattener.of(given, given, ()).spec != agreed):
+            # Only training tells what this node's model is. It must leave no trace in the state.
+            scratch = replace(self.context, state=copy_of(self.context.state))
+            probe = AppLearner(scratch, self.agents, calls)
+            probe.try_out(initial, 0, 1)
+            self._first = probe._first
+        self.begin(initial, private, agreed)
+        self._first = {}
+        self.use(None)
+        return True
 
     def start(self) -> Tensor:
         return self._start
@@ -99,7 +121,7 @@ class AppLearner(Learner):
         """An agent that cannot train takes no step, but still mixes and passes models on."""
         self.problem = ""
         try:
-            if self.active is None or self.active.all():
+            if self._calls and (self.active is None or self.active.all()):
                 # The shared variable comes last, so that its metrics cover the whole round.
                 order = reversed(range(len(variables)))
                 return [variables[at] - self._trained(variables[at], at, round) for at in order][
@@ -129,7 +151,7 @@ class AppLearner(Learner):
 
     def _blank(self) -> float | None:
         """Return the error of a model of zeros, or None if the app's evaluation tells none."""
-        if not self._evaluate:
+        if not self._calls or self._calls.kind != MessageType.EVALUATE:
             return None
         if np.isnan(blank := self._test(self._start * 0)):
             warnings.warn(
@@ -139,27 +161,45 @@ class AppLearner(Learner):
         return blank
 
     def _test(self, rows: Tensor) -> float:
-        """Evaluation may write to the state, which must not remember a neighbor's model."""
         key = zlib.crc32(rows.contiguous().numpy().data)
-        if self._evaluate and key not in self._tested:
-            scratch = replace(
-                self._context, state=from_bytes(to_bytes(apps_records(self._context.state)))
-            )
-            try:
-                reply = self._evaluate(self.arrays(rows), scratch)
-            except Exception:  # A hostile model can make the user's code raise anything.
-                reply = RecordDict()
+        if key not in self._tested:
+            reply = self._evaluate_aside(self.arrays(rows))
             self._tested[key], self._is_rate = error_in(reply) or (np.nan, self._is_rate)
             self._chance = chance(reply) if reply else self._chance
         return self._tested[key]
 
+    def score(self, arrays: ArrayRecord, records: app_state.Records) -> Metrics:
+        """Evaluate any agent's model on this node's data, with its arrays from its own state."""
+        assert self._calls
+        return metrics_in(self._evaluate_aside(arrays, records), self._calls.setup.weight_key)
+
+    def _evaluate_aside(
+        self, arrays: ArrayRecord, records: app_state.Records | None = None
+    ) -> RecordDict:
+        """Evaluate on a copy of the state, which must not remember another agent's model.
+
+        `records` take the place of those that this node's training has written.
+        """
+        assert self._calls
+        state = copy_of(apps_records(self.context.state))
+        if records is not None:
+            for name in app_state.Learned.of(self.context.state).written:
+                state.pop(name, None)
+            state.update(copy_of(RecordDict({k: r for k, r in records.items() if k not in state})))
+        try:
+            scratch, agent = replace(self.context, state=state), int(self.agents[0])
+            is_scoring = records is not None
+            return self._calls.evaluate(ArrayRecord(dict(arrays)), scratch, agent, is_scoring)
+        except Exception:  # A hostile or foreign model can make the user's code raise anything.
+            return RecordDict()
+
     def report(self, error: Exception) -> None:
         log.error("%s", "".join(traceback.format_exception(error)))
-        self.problem = f"{type(error).__name__}: {error}"
+        self.problem, self.trace = f"{type(error).__name__}: {error}", users_traceback(error)
 
     @property
     def kept(self) -> Arrays:
-        return read_arrays(self._context.state.array_records[KEPT])
+        return read_arrays(self.context.state.array_records[KEPT])
 
     def arrays(self, rows: Tensor) -> ArrayRecord:
         return write_arrays(self.flattener.arrays(rows, self.kept))
@@ -172,7 +212,7 @@ class AppLearner(Learner):
         if isinstance(reply, Exception):
             raise reply
         if variable == 0:
-            self.replies[round] = reply.rest
+            self.replies[round], self.last_trained = reply.rest, reply.arrays
             self.examples = np.array([1 if reply.examples is None else reply.examples])
         if reply.examples == 0 or not (
             reply.examples or reply.arrays
@@ -189,37 +229,14 @@ class AppLearner(Learner):
         if not is_sound(norms(trained)).all():
             raise ValueError("its trained model is not finite")
         if variable == 0:
-            self._context.state[KEPT] = write_arrays(kept)
+            self.context.state[KEPT] = write_arrays(kept)
         return trained
 
     def _call(self, arrays: ArrayRecord, variable: int, round: int) -> Trained:
+        assert self._calls
+        agent = int(self.agents[0])
         if variable == 0:
-            return self._train(arrays, round, self._context)
-        with _with_own_arrays(self._context, f"{OWN_ARRAYS}{variable}.") as context:
-            return self._train(arrays, round, context)
-
-
-@contextmanager
-def _with_own_arrays(context: Context, prefix: str) -> Iterator[Context]:
-    """Give a call the app's state, but keep the ArrayRecords that it writes for its model alone.
-
-    Those are an optimizer's moments or a private head. Other records, such as a privacy
-    accountant's count, are about the node, and all calls share them.
-    """
-    state = context.state
-    own = {key.removeprefix(prefix): r for key, r in state.items() if key.startswith(prefix)}
-    seen = RecordDict({**apps_records(state), **own})
-    common = {key: record for key, record in seen.array_records.items() if key not in own}
-    seen.update({key: ArrayRecord(dict(record)) for key, record in common.items()})
-    try:
-        yield replace(context, state=seen)
-    finally:
-        for key in own:
-            del state[prefix + key]
-        for key in apps_records(state).keys() - seen.keys() - state.array_records.keys():
-            del state[key]
-        for key, record in seen.items():
-            if not isinstance(record, ArrayRecord):
-                state[key] = record
-            elif key not in common or not is_same(record, common[key]):
-                state[prefix + key] = record
+            with app_state.noting_what_is_learned(self.context.state):
+                return self._calls.train(arrays, round, self.context, agent)
+        with app_state.with_own_arrays(self.context, variable) as context:
+            return self._calls.train(arrays, round, context, agent)

@@ -25,9 +25,9 @@ class MetricLog:
             self.by_agent[round] = metrics
 
 
-def earlier_rounds(replies: Mapping[str, RecordDict]) -> dict[int, dict[str, RecordDict]]:
+def earlier_rounds(replies: Mapping[int, RecordDict]) -> dict[int, dict[int, RecordDict]]:
     """On direct links a reply also brings the metrics of the rounds since the last one."""
-    rounds: defaultdict[int, dict[str, RecordDict]] = defaultdict(dict)
+    rounds: defaultdict[int, dict[int, RecordDict]] = defaultdict(dict)
     for agent, content in replies.items():
         for key, record in content.metric_records.items():
             if key.startswith(EARLIER):

@@ -13,11 +13,12 @@ from safetensors import SafetensorError
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.protocol.mailbox import Mailbox
 from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
-from flwr_fjdgd.flower.protocol.records import Spec
+from flwr_fjdgd.flower.protocol.records import Metrics, Spec
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.writing import write_atomically
 
 FILE = "server.safetensors"
+History = dict[str, dict[int, dict[int, Metrics]]]  # The app's, by split, round and agent.
 
 
 @dataclass
@@ -29,10 +30,13 @@ class Progress:
     have_trained: set[int] = field(default_factory=set)
     mailbox: Mailbox = field(default_factory=Mailbox)  # An absent agent counts with its last.
     unshared: ArrayRecord = field(default_factory=ArrayRecord)  # What the mean is completed with.
+    history: History = field(default_factory=dict)
 
     def save(self, folder: Path) -> None:
         senders, mail = self.mailbox.packed()
-        facts = {name: getattr(self, name) for name in ("key", "round", "identity", "spec")}
+        facts = {
+            name: getattr(self, name) for name in ("key", "round", "identity", "spec", "history")
+        }
         facts |= {"format": FORMAT, "have-trained": sorted(self.have_trained), "senders": senders}
         records: dict[str, Any] = {"facts": ConfigRecord({"json": json.dumps(facts)}), "mail": mail}
         write_atomically(folder / FILE, to_bytes(RecordDict(records | {"unshared": self.unshared})))
@@ -56,4 +60,5 @@ class Progress:
             set(facts["have-trained"]),
             Mailbox(zip(facts["senders"], rows, strict=True)),
             records.array_records["unshared"],
+            TypeAdapter(History).validate_python(facts.get("history", {})),  # Since format 3.
         )

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import count
 from typing import cast
 
-from flwr.app import Array, ArrayRecord, RecordDict
-from flwr.common import EvaluateRes, FitIns, FitRes, Parameters, Scalar
+from flwr.app import Array, ArrayRecord, MessageType, RecordDict
+from flwr.common import EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters, Scalar
 from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 
@@ -68,12 +68,14 @@ class ProxyTransport:
         return True
 
     def _call(self, key: str, request: Request) -> None:
-        proxy, instruction = (
-            self.proxies[request.node],
-            FitIns(to_parameters(None), config_for(request)),
-        )
+        proxy, parts = self.proxies[request.node], (to_parameters(None), config_for(request))
+        result: FitRes | EvaluateRes
         try:
-            response = response_from(proxy, proxy.fit(instruction, timeout=None, group_id=None))
+            if request.kind == MessageType.EVALUATE:
+                result = proxy.evaluate(EvaluateIns(*parts), timeout=None, group_id=None)
+            else:
+                result = proxy.fit(FitIns(*parts), timeout=None, group_id=None)
+            response = response_from(proxy, result)
         except Exception as error:  # Flower raises whatever went wrong on the node.
             response = Response(request.node, RecordDict(), last_line(str(error)))
         self._responses[key] = response

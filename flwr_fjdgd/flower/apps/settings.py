@@ -1,20 +1,14 @@
 """The settings that the strategies take, when an app brings its own data, model and training."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 from flwr_fjdgd.clients import parts
 from flwr_fjdgd.config import Settings, field_name
+from flwr_fjdgd.core.capabilities import OF_APP, Capabilities, Capability
 from flwr_fjdgd.errors import InputError
 
-APP_SETTINGS = {
-    *("algorithm", "order", "seed", "private_keys", "topology_degree", "topology_radius"),
-    *("tie", "gossip_steps", "weighting", "attack_from_round", "compression", "stragglers"),
-    *("attack", "num_attackers", "attackers", "attack_eta", "attack_kappa", "attack_strength"),
-    *("defense", "trim", "max_norm", "known_attackers", "known_from_round", "stubbornness_after"),
-    *("update_noise", "transport", "drop_rate", "neighbor_timeout", "min_live_fraction"),
-    *("eval_every", "checkpoint_every", "collect_models", "resume", "out_dir"),
-}
 APP_DEFAULTS = {"order": "train-first", "neighbor_timeout": 600, "checkpoint_every": 10}
 LEGACY_ARGUMENTS = {
     *("fraction_fit", "min_fit_clients", "min_evaluate_clients", "min_available_clients"),
@@ -22,42 +16,64 @@ LEGACY_ARGUMENTS = {
     *("initial_parameters", "fit_metrics_aggregation_fn", "evaluate_metrics_aggregation_fn"),
 }
 USE_LEGACY = "Use LegacyFJDGD, which stands where flwr.server.strategy.FedAvg stood."
+NO_SERVER_MODEL = "Agents keep their own models, so the server has none to move. Remove it."
+# The arguments of Flower's other strategies: what each is for, and what to do without it.
+OTHERS_ARGUMENTS = {
+    ("server_learning_rate", "server_momentum", "eta", "eta_l", "beta_1", "beta_2", "tau"): (
+        "a server optimizer, such as FedAvgM or FedAdam",
+        f"{NO_SERVER_MODEL} The nodes' own optimizer stays as it is.",
+    ),
+    ("beta",): ("FedTrimmedAvg", 'Use defense="trimmed-mean" with trim=, or defense="auto".'),
+    (
+        *("num_malicious_nodes", "num_nodes_to_select", "selection_rule"),
+        *("num_malicious_clients", "num_clients_to_keep", "aggregation_rule"),
+    ): ("Krum or Bulyan", 'Use defense="auto", which need not know how many attack.'),
+    ("q", "q_param", "qffl_learning_rate", "client_learning_rate", "train_loss_key"): (
+        "QFedAvg",
+        f"{NO_SERVER_MODEL} A node that is served badly gains from its stubbornness instead.",
+    ),
+    ("min_completion_rate_fit", "min_completion_rate_evaluate"): (
+        "FaultTolerantFedAvg",
+        "Use min_live_fraction=.",
+    ),
+    ("noise_multiplier", "clipping_norm", "num_sampled_clients"): (
+        "differential privacy on the server",
+        "Remove it, and add noise on the nodes: list Flower's LocalDpMod after fjdgd_mod.",
+    ),
+}
 
 
-def app_settings(topology: Any, stubbornness: Any, **given: Any) -> Settings:
+def strategy_settings(topology: Any, stubbornness: Any, given: Mapping[str, Any]) -> Settings:
+    """Read the arguments of `FJDGD` or `LegacyFJDGD` that are not FedAvg's."""
     given = {field_name(key): value for key, value in given.items()}
     if older := given.keys() & LEGACY_ARGUMENTS:
         raise InputError(f"{min(older)} is an argument of Flower's older API. {USE_LEGACY}")
+    for names, (owner, cure) in OTHERS_ARGUMENTS.items():
+        if found := given.keys() & names:
+            raise InputError(f"{min(found)} is an argument of {owner}. {cure}")
+    return app_settings(given | {"topology": topology, "stubbornness": stubbornness})
+
+
+def app_settings(given: Mapping[str, Any], capabilities: Capabilities = OF_APP) -> Settings:
+    """Fill in the defaults for an app, and refuse what an app cannot do."""
     # On direct links each evaluation interrupts the nodes, so by default it waits for the end.
     defaults = APP_DEFAULTS | {"eval_every": int(given.get("transport") != "direct")}
-    settings = Settings.parse(
-        defaults | given | {"topology": topology, "stubbornness": stubbornness}
-    )
-    rule, flat = parts.rule_of(settings), settings.flat()
-    needs_task = {
-        **{key: True for key in given if key not in APP_SETTINGS},
-        "stubbornness=auto": settings.stubbornness == "auto",
-        f"algorithm={flat['algorithm']}": rule.needs_server or rule.needs_optima,
-        f"attack={flat['attack']}": parts.changes_data(settings),
-    }
-    for what, is_refused in needs_task.items():
-        if is_refused:
-            raise InputError(
-                f"{what} belongs to the built-in app, which owns the data and the training. "
-                "Remove it from the strategy's arguments."
-            )
-    parts.check_needs(settings, is_app=True)
+    if given.get("algorithm") == "fedavg-finetune":  # An app's round is an epoch, not one step.
+        defaults["finetune_rounds"] = 1
+    settings = Settings.parse(defaults | dict(given))
+    parts.check_needs(settings, capabilities)
+    parts.with_rules_choices(settings)
     for kind in parts.users_classes(settings):
         if "<locals>" in kind.__qualname__:
             raise InputError(
                 f"Nodes import {kind.__name__} by name, which they cannot from inside a function. "
                 "Define it at the top level of a module of the app."
             )
-    if rule.needs_gradients:
+    if parts.rule_of(settings).needs_gradients:
         warnings.warn(
-            f"{flat['algorithm']} takes what your train function changes for one gradient step. "
-            "If it takes several, the agents will not end at the optimum.",
-            stacklevel=3,
+            f"{settings.flat()['algorithm']} takes what your train function changes for one "
+            "gradient step. If it takes several, the agents will not end at the optimum.",
+            stacklevel=4,
         )
     return settings
 
@@ -65,4 +81,4 @@ def app_settings(topology: Any, stubbornness: Any, **given: Any) -> Settings:
 def check_participation(settings: Settings, is_partial: bool) -> None:
     """FedAvg's arguments tell only once the nodes are counted whether some are absent."""
     if is_partial:
-        parts.check_needs(settings.replace(fraction_train=0.5))
+        parts.check_needs(settings.replace(fraction_train=0.5), frozenset(Capability))

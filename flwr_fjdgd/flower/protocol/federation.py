@@ -103,10 +103,10 @@ class Federation:
         self._exchanges += 1
         awaited = {node for node in asked.values() if not self.health(node).is_silent}
         replies: dict[int, Response] = {}
-        started, replied = time.monotonic(), math.inf
+        started, replied, pause = time.monotonic(), math.inf, 0.0
         while awaited and time.monotonic() < self._deadline(awaited, started, replied, lag):
             # Poll fast only while the last reply may be near: a simulation pays for each poll.
-            time.sleep(min(0.5, 0.003 + 0.002 * len(awaited) + (time.monotonic() - started) / 50))
+            time.sleep(pause and min(0.5, pause + (time.monotonic() - started) / 50))
             for key, response in self.pull():
                 node, health = response.node, self.health(response.node)
                 health.is_silent &= response.error is not None
@@ -121,6 +121,7 @@ class Federation:
                 elif substitute := on_stray(response):
                     asked |= self.push([substitute[1]])
                     awaited = awaited - {substitute[0]} | {node}
+            pause = 0.003 + 0.002 * len(awaited)
             if time.monotonic() - self._watched > WATCH_SECONDS:
                 self.push(map(on_arrival, self.arrivals()))
         for node in set(asked.values()) - set(replies):

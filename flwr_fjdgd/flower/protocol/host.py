@@ -2,12 +2,15 @@
 
 import logging
 import os
+import re
 import sys
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -52,6 +55,31 @@ def is_simulated() -> bool:
     return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
 
 
+@contextmanager
+def own_warnings() -> Iterator[list[str]]:
+    """Collect this package's warnings, whatever the filters say. Others take their usual course."""
+    caught: list[str] = []
+    always = ("always", None, UserWarning, re.compile(r"flwr_fjdgd\."), 0)
+    filters: Any = warnings.filters
+    show = warnings.showwarning
+
+    def catch(message: Warning | str, category: type[Warning], file: str, *rest: Any) -> None:
+        if f"{os.sep}flwr_fjdgd{os.sep}" in file:
+            caught.append(str(message))
+        else:
+            show(message, category, file, *rest)
+
+    # `catch_warnings` would make Python forget which of an app's warnings it has shown already.
+    filters.insert(0, always)
+    warnings.showwarning = catch  # type: ignore[assignment]
+    try:
+        yield caught
+    finally:
+        warnings.showwarning = show
+        if always in filters:
+            filters.remove(always)
+
+
 def _nodes_at_once() -> int:
     """Return how many nodes a simulation has the resources to run side by side."""
     ray = sys.modules["ray"]
@@ -66,12 +94,15 @@ class Host(ABC):
         self.received = received
         self.context = context
         self.instruction = Instruction.read(received)
-        self.setup = self.instruction.setup or Setup.read(context.state, SETUP)
         self.reply = Reply()
         self.content = RecordDict()
         config = context.node_config
         name = config.get("name", config.get("partition-id"))
         self.name = None if name is None else str(name).strip()
+
+    @cached_property
+    def setup(self) -> Setup:
+        return self.instruction.setup or Setup.read(self.context.state, SETUP)
 
     @abstractmethod
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
@@ -93,23 +124,28 @@ class Host(ABC):
         return {}
 
     def serve(self) -> RecordDict:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with own_warnings() as notes:
             try:
                 with large_state_on_disk(self.context.state, self._own_file("state.safetensors")):
-                    self._greet() if self.instruction.greet else self._carry_out()
+                    if self.instruction.greet:
+                        self._greet()
+                    else:
+                        self.carry_out()
             except Interrupted:
                 raise  # This node is going down. The others carry on.
             except (InputError, RunError) as error:
                 log.error("%s", error)
                 self.reply.failure = str(error)
                 self.reply.is_bad_input = isinstance(error, InputError)
-        for warning in caught:
-            log.warning("%s", warning.message)
-            if f"{os.sep}flwr_fjdgd{os.sep}" in warning.filename:
-                self.reply.notes.append(str(warning.message))
+        for note in notes:
+            log.warning("%s", note)
+        self.reply.notes += notes
         self.content[PREFIX] = self.reply.record()
         return self.content
+
+    @property
+    def is_simulated(self) -> bool:
+        return is_simulated()
 
     @property
     def plan(self) -> Plan:
@@ -122,7 +158,7 @@ class Host(ABC):
     @property
     def folder(self) -> Path | None:
         """Where this node keeps its checkpoints, its key and its models."""
-        if is_simulated():
+        if self.is_simulated:
             return Path(self.setup.folder) if self.setup.folder else None
         home = Path(os.environ.get("FLWR_HOME", "~/.flwr"), "fjdgd")
         base = Path(str(self.context.node_config.get("state-dir", home))).expanduser()
@@ -139,7 +175,7 @@ class Host(ABC):
         )
 
     def shares_models(self, by_default: bool) -> bool:
-        return self.context.node_config.get("share-models", by_default or is_simulated()) is True
+        return self.context.node_config.get("share-models", by_default or self.is_simulated) is True
 
     def forget(self) -> None:
         state = self.context.state
@@ -151,7 +187,7 @@ class Host(ABC):
         state = self.context.state
         if SETUP in state and Setup.read(state, SETUP).key != self.setup.key:
             self.forget()  # An earlier `start` left its state.
-        self.reply.is_greeting = True
+        self.reply.is_greeting, self.reply.is_simulated = True, self.is_simulated
         self.reply.name, self.reply.is_numbered = self.name, "name" not in config
         self.reply.partitions = int(config.get("num-partitions", 0))
         if settings.transport == "direct":
@@ -183,14 +219,14 @@ class Host(ABC):
 
     def _own_file(self, name: str) -> Path | None:
         """A simulated node needs none, since its context is never lost."""
-        folder = None if is_simulated() else self.folder
+        folder = None if self.is_simulated else self.folder
         return folder and folder / name
 
     def _destroy_key(self) -> None:
         if self._identity_path:
             self._identity_path.unlink(missing_ok=True)
 
-    def _carry_out(self) -> None:
+    def carry_out(self) -> None:
         instruction, state = self.instruction, self.context.state
         node = self.build(None if instruction.survey else self._saved_state())
         if node and not instruction.survey:

@@ -19,12 +19,14 @@ from flwr_fjdgd.links.stopping import StopOrder
 PREFIX = "fjdgd"
 MAIL, TABLES, MODELS = f"{PREFIX}.mail", f"{PREFIX}.tables", f"{PREFIX}.models"
 START, EXTREMES = f"{PREFIX}.start", f"{PREFIX}.extremes"  # Of an app's arrays.
+TRAINED, GUEST = f"{PREFIX}.trained", f"{PREFIX}.guest."  # A guest's number follows.
 EARLIER = f"{PREFIX}.round."  # Followed by its number: an app's metrics from that round.
 # In a node's context.
 SETUP, STATE, IDENTITY = f"{PREFIX}.setup", f"{PREFIX}.state", f"{PREFIX}.identity"
 COPIES = f"{PREFIX}.copies"
 
 Spec = dict[str, tuple[tuple[int, ...], str]]  # Each array's shape and dtype.
+Metrics = dict[str, float]  # The finite numbers in one of an app's replies.
 
 
 class Payload(BaseModel):
@@ -54,6 +56,7 @@ class Setup(Payload):
     config_key: str = "config"
     weight_key: str = "num-examples"
     spec: Spec | None = None
+    seeds_calls: bool = False  # In a simulation, the run's seed fixes the app's own draws.
 
 
 class Instruction(Payload):
@@ -71,6 +74,14 @@ class Instruction(Payload):
     begin: int = 0  # Reply with the mail of this round
     exchange: int = 1  # and this exchange,
     holds: dict[int, int] = {}  # for a server that holds these copies, if it is compressed.
+    # For an app.
+    rests: bool = False  # Take part in that round without training.
+    echo: bool = False  # Reply with the trained arrays too, if models may leave the node.
+    stubbornness: list[float] = []  # Each agent's λ from now on.
+    fine_tune: bool = False  # Do the training that the rule ends with.
+    score: list[float | None] | None = None  # Score the model at these λ, then the guests enclosed.
+    show: float | None = None  # Reply with the model at this λ, in a simulation.
+    # For any run.
     save: bool = False  # Write a checkpoint and the models to disk.
     collect: bool = False  # Reply with the results.
     finish: bool = False  # The run ends: late nodes are asked too, and link keys are destroyed.
@@ -82,6 +93,7 @@ class Reply(Payload):
     name: str | None = None
     partitions: int = 0
     is_numbered: bool = False
+    is_simulated: bool = False
     agents: list[str] = []
     profile: dict[str, Any] | None = None
     contact: Contact | None = None
@@ -89,11 +101,15 @@ class Reply(Payload):
     # To a survey.
     smoothness: tuple[float, float] | None = None
     facts: dict[str, Any] | None = None
-    examples: list[int] = []
+    examples: list[float] = []
     checkpoints: list[int] = []
     # To its first training, in an existing app.
     spec: Spec | None = None
+    # To an app's scoring. A score is empty if the evaluate function failed.
+    scores: list[Metrics] = []
     # To anything.
+    has_learned_state: bool = False  # Training has left arrays in the app's `context.state`.
+    model_path: str = ""  # Where the node has saved an app's model.
     round: int = 0
     has_state: bool = False
     evaluation_seconds: float = 0.0
@@ -102,6 +118,7 @@ class Reply(Payload):
     reused: int = 0  # and how often it went on with a neighbor's last message.
     notes: list[str] = []
     problem: str = ""  # The node could not train, but the others can.
+    trace: str = ""  # The problem's traceback, in a simulation.
     failure: str = ""  # The run cannot go on,
     is_bad_input: bool = False  # for this reason or another.
 
@@ -134,6 +151,20 @@ def unpack(content: RecordDict, key: str) -> dict[str, Tensor]:
 def apps_records(content: RecordDict) -> RecordDict:
     """Return the records that are the app's own."""
     return RecordDict({k: v for k, v in content.items() if k.partition(".")[0] != PREFIX})
+
+
+def copy_of(content: RecordDict) -> RecordDict:
+    """Return records that can be changed without changing these. The arrays' bytes are shared."""
+    return RecordDict(
+        {
+            name: type(record)({key: _copy(value) for key, value in record.items()})
+            for name, record in content.items()
+        }
+    )
+
+
+def _copy(value: Any) -> Any:
+    return list(value) if isinstance(value, list) else value
 
 
 def own_records(content: RecordDict) -> RecordDict:

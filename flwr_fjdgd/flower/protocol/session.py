@@ -50,6 +50,11 @@ class Member:
     def name(self) -> str:
         return self.greeting.name or str(self.node)
 
+    @property
+    def agent(self) -> int:
+        """The first of its agents. An app's node has no other."""
+        return int(self.agents[0])
+
     def reset(self, last_round: int) -> None:
         """The node may have lost its context, so it gets the setup again, and may restore."""
         self.has_setup, self.restore = False, last_round
@@ -74,6 +79,7 @@ class Answer(NamedTuple):
 
 class Session:
     plan: Plan
+    carries_mail = True
 
     def __init__(self, federation: Federation, setup: Setup) -> None:
         self.federation = federation
@@ -87,10 +93,11 @@ class Session:
         self.errors: list[str] = []  # Of the latest exchange.
         self._failing: set[Member] = set()
         self._has_trained = False
-        self._notes: set[str] = set()
+        self.notes: list[str] = []
+        self.trace = ""  # Of the first failure in an app's code, in a simulation.
         self._instruction = Instruction()
         self._stopper: Stopper | None = None
-        self._asked: Mapping[Member, Request] = {}
+        self.asked: Mapping[Member, Request] = {}
 
     def greet_nodes(self, wanted: int, cure: str) -> list[Member]:
         """Greet nodes until there are enough, and return them in the same order every run.
@@ -136,6 +143,9 @@ class Session:
         )
         return settings.replace(transport="relay")
 
+    def count_processes(self, members: Sequence[Member]) -> int:
+        return len(members)
+
     def assign(self, plan: Plan, members: list[Member], blocks: Iterable[Indices]) -> None:
         self.plan, self.members = plan, members
         self._member_of = np.empty(len(plan.names), np.int64)
@@ -156,7 +166,7 @@ class Session:
 
     def instruct(self, requests: Mapping[Member, Request], **order: Any) -> list[Request]:
         """Add an instruction and its mail to each request, for the nodes that can be asked."""
-        self._instruction, self._asked = Instruction(**order), requests
+        self._instruction, self.asked = Instruction(**order), requests
         plan = self.plan.to_json() if not all(member.has_setup for member in requests) else ""
         return [self._request(member, plan) for member in requests if self._is_due(member.node)]
 
@@ -173,7 +183,9 @@ class Session:
 
     def ask(self, members: Iterable[Member] | None = None, **order: Any) -> list[Answer]:
         asked = self.members if members is None else members
-        requests = {member: Request(member.node, RecordDict()) for member in asked}
+        return self.send({member: Request(member.node, RecordDict()) for member in asked}, **order)
+
+    def send(self, requests: Mapping[Member, Request], **order: Any) -> list[Answer]:
         return self.answers(self.exchange(self.instruct(requests, **order)))
 
     def answers(self, responses: Iterable[Response]) -> list[Answer]:
@@ -181,7 +193,7 @@ class Session:
         by_node = {response.node: response for response in responses}
         self.errors = [r.error for r in by_node.values() if r.error is not None]
         answers = []
-        for member in self._asked:
+        for member in self.asked:
             if member.node in by_node and (reply := _read(by_node[member.node])):
                 self._pass_on_notes(reply, member.name)
                 answers.append(Answer(member, reply, by_node[member.node]))
@@ -196,7 +208,7 @@ class Session:
     def require_quorum(self, answers: list[Answer]) -> None:
         """A node counts as live until it fails to train when it is asked to."""
         trained = {answer.member for answer in answers if not answer.reply.problem}
-        self._failing = (self._failing | self._asked.keys()) - trained
+        self._failing = (self._failing | self.asked.keys()) - trained
         self._has_trained |= bool(trained)
         live = len(self.members) - len(self._failing) if self._has_trained else 0
         least = self.plan.settings.min_live_fraction
@@ -205,30 +217,41 @@ class Session:
             cause = next(iter(problems + self.errors), "the others are silent or offline")
             if self._failing - {answer.member for answer in answers}:
                 self._stop_nodes()
+            cure = f"Bring them back, or lower min-live-fraction from {least:g}."
+            if problems and not self._has_trained:
+                cure = f"Mend that in the train function.\n{self.trace}".strip()
             raise RunError(
-                f"Only {live} of {len(self.members)} nodes are still training ({cause}). "
-                f"Bring them back, or lower min-live-fraction from {least:g}."
+                f"Only {live} of {len(self.members)} nodes are still training ({cause}). {cure}"
             )
 
     def relay(self, round: int, answers: list[Answer]) -> None:
         """File a round's mail. Each exchange but the last is carried out here and now."""
-        asked = list(self._asked)
+        asked = list(self.asked)
         self._file_mail(round, 1, asked, answers)
         for exchange in range(2, exchanges_of(self.plan.settings) + 1):
             answers = self.ask([a.member for a in answers], begin=round, exchange=exchange)
             self._file_mail(round, exchange, asked, answers)
 
+    def broadcast(self, round: int, model: Mailbox) -> None:
+        """Have a server baseline's model delivered to every node, in place of its mail."""
+        for member in self.members:
+            member.delivery = Delivery(round, 1, model)
+
     def welcome_back(self) -> None:
         """Readmit restarted nodes, where someone else's loop does the exchanges."""
         greetings = map(self._greet, self.federation.arrivals())
-        self._asked = {}
+        self.asked = {}
         for response in self.federation.exchange(greetings, self._greet, self._readmit):
             self._readmit(response)
 
     def note(self, text: str) -> None:
-        if text not in self._notes:
-            self._notes.add(text)
+        if text not in self.notes:
+            self.notes.append(text)
             warnings.warn(text, stacklevel=1)
+
+    @property
+    def is_simulated(self) -> bool:
+        return all(member.greeting.is_simulated for member in self.members)
 
     @cached_property
     def _lag(self) -> float:
@@ -243,7 +266,7 @@ class Session:
         return is_last_call or self.federation.is_due(node)
 
     def _end_on_failure(self, response: Response) -> None:
-        for member in self._asked:
+        for member in self.asked:
             if member.node == response.node and (reply := _read(response)) and reply.failure:
                 self._pass_on_notes(reply, member.name)
 
@@ -273,10 +296,10 @@ class Session:
             member.delivery = Delivery(round, exchange, self.mailbox.sent_by(hears), absent)
 
     def _request(self, member: Member, plan: str) -> Request:
-        request = self._asked[member]
+        request = self.asked[member]
         content, details = RecordDict(dict(request.content)), dict[str, Any]()
         details |= {"restore": member.restore, "reached": member.reached}
-        if self.codec:
+        if self.codec and self.carries_mail:
             details["holds"] = tags_of(self.mailbox.sent_by(member.agents.tolist()).copies())
         if delivery := member.delivery:
             senders, mail = self._packed(delivery.mail, member)
@@ -327,7 +350,7 @@ class Session:
         member.reset(self.plan.settings.num_rounds)
         self.note(f"Node {member.name!r} has rejoined.")
         return (
-            (before, self._request(member, self.plan.to_json())) if member in self._asked else None
+            (before, self._request(member, self.plan.to_json())) if member in self.asked else None
         )
 
     def _pass_on_notes(self, reply: Reply, name: str) -> None:
@@ -335,6 +358,7 @@ class Session:
         for note in reply.notes:
             self.note(note)
         if reply.problem:
+            self.trace = self.trace or reply.trace
             self.note(f"Node {name!r} could not train: {reply.problem}")
         if reply.failure:
             is_own = self.setup.settings.get("dataset") == "private"

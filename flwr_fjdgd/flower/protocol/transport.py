@@ -63,9 +63,12 @@ class GridTransport:
 
     def push(self, requests: Sequence[Request]) -> dict[str, int]:
         messages = [request.message() for request in requests]
-        accepted = set(self.grid.push_messages(messages))
-        sent = {m.metadata.message_id: m.metadata.dst_node_id for m in messages}
-        return {key: node for key, node in sent.items() if key in accepted}
+        accepted = list(self.grid.push_messages(messages))
+        # Flower's grids write each id into its message. A trial's only return them, in order.
+        ids = [message.metadata.message_id for message in messages]
+        pairs = zip(ids if any(ids) else accepted, requests, strict=False)
+        sent = {key: request.node for key, request in pairs}
+        return {key: sent[key] for key in accepted if key in sent}
 
     def pull(self, ids: Sequence[str]) -> dict[str, Response]:
         replies = self.grid.pull_messages(list(ids))

@@ -1,0 +1,20 @@
+"""What a learner can do besides training. A rule, an attack or a setting may need one of these."""
+
+from enum import StrEnum
+
+
+class Capability(StrEnum):
+    """Each value completes the sentence "It needs …"."""
+
+    DATA = "control of the data and the training"
+    GRADIENTS = "the loss and its gradients"
+    LABELS = "to change the labels"
+    HELD_OUT = "scores on chosen rows in every round"
+    STRATEGY = "an app's own strategy"
+
+
+Capabilities = frozenset[Capability]
+
+OF_TASK = frozenset(Capability) - {Capability.STRATEGY}
+OF_APP: Capabilities = frozenset()
+OF_UNCHANGED_APP = frozenset({Capability.STRATEGY})

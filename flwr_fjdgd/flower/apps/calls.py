@@ -1,0 +1,87 @@
+"""Calling an app's own functions, with the messages that FedAvg would have sent."""
+
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
+
+from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.flower.apps.dialects import MessageApi, Trained
+from flwr_fjdgd.flower.protocol.records import Setup, own_records_hidden
+
+App = Callable[[Message, Context], Message]
+
+
+def seed_everything(seed: int, purpose: str, agent: int = 0, round: int = 0) -> None:
+    """Seed the global generators that apps draw from: Python's, NumPy's and torch's."""
+    number = int(generator(seed, f"app-{purpose}", agent, round).integers(2**32))
+    random.seed(number)
+    np.random.seed(number)
+    torch.default_generator.manual_seed(number)
+    if "torch.cuda" in sys.modules and torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(number)
+
+
+@contextmanager
+def seeded(seed: int, purpose: str, agent: int = 0, round: int = 0) -> Iterator[None]:
+    """Seed one call, and leave the generators as they were for whatever else is in the process."""
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    seed_everything(seed, purpose, agent, round)
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        torch.set_rng_state(states[2])
+
+
+@dataclass
+class Calls:
+    """The way to an app's functions, through one message. Its type decides which it reaches."""
+
+    message: Message
+    api: MessageApi
+    setup: Setup
+    app: App
+    seed: int
+    counts_rounds: bool = False  # On direct links one message lasts several.
+
+    @property
+    def kind(self) -> str:
+        return self.message.metadata.message_type.partition(".")[0]
+
+    def train(self, arrays: ArrayRecord, round: int, context: Context, agent: int) -> Trained:
+        with seeded(self.seed, "train", agent, round) if self.setup.seeds_calls else nullcontext():
+            counted = round if self.counts_rounds else None
+            reply = self._call(MessageType.TRAIN, arrays, counted, context)
+        return self.api.trained(self.setup, reply)
+
+    def evaluate(
+        self, arrays: ArrayRecord, context: Context, agent: int, is_repeatable: bool = False
+    ) -> RecordDict:
+        """A repeatable evaluation draws the same samples for every model that it is given."""
+        is_seeded = is_repeatable or self.setup.seeds_calls
+        with seeded(self.seed, "evaluate", agent) if is_seeded else nullcontext():
+            return self._call(MessageType.EVALUATE, arrays, None, context)
+
+    def _call(
+        self, kind: str, arrays: ArrayRecord, round: int | None, context: Context
+    ) -> RecordDict:
+        received = self.message.content
+        self.message.content = self.api.request(self.setup, kind, arrays, round)
+        try:
+            with own_records_hidden(context.state):
+                reply = self.app(self.message, context)
+        except Exception as error:
+            self.api.check_failure(self.setup, error)
+            raise
+        finally:
+            self.message.content = received
+        if reply.has_error():
+            raise RuntimeError(reply.error.reason)
+        return reply.content

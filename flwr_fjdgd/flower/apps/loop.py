@@ -1,0 +1,91 @@
+"""What the loop that drives a strategy knows and its messages do not say.
+
+No message tells how many rounds there will be, or holds the server's own evaluation or its last
+model. They are arguments and attributes of Flower's public `Strategy.start`, `Server` and
+`LegacyContext`, so they are read from the callers. A loop of the app's own may tell none of them.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+
+from flwr.app import ArrayRecord, MetricRecord, RecordDict
+from flwr.server import LegacyContext, Server
+from flwr.serverapp.strategy import Result, Strategy
+
+from flwr_fjdgd.flower.apps.judge import metrics_in
+from flwr_fjdgd.flower.apps.proxies import to_arrays, to_parameters
+from flwr_fjdgd.flower.protocol.records import Metrics
+
+
+@dataclass
+class Loop:
+    strategy: Any = None
+    rounds: int | None = None
+    evaluate: Callable[[int, ArrayRecord], Metrics] | None = None  # On the server's data.
+    last_model: Callable[[], ArrayRecord | None] = lambda: None
+
+
+def callers(frame: FrameType | None = None) -> Iterator[tuple[FrameType, object]]:
+    """Yield each calling frame, from the innermost, with the object whose method it runs."""
+    frame = frame or inspect.currentframe()
+    while frame:
+        yield frame, frame.f_locals.get("self") if "self" in frame.f_code.co_varnames else None
+        frame = frame.f_back
+
+
+def calling_loop() -> Loop:
+    for frame, owner in callers():
+        name = frame.f_code.co_name
+        if isinstance(owner, Strategy) and name == "start":
+            return _of_start(owner, frame.f_locals)
+        if isinstance(owner, Server) and name == "fit":
+            return _of_server(owner, frame.f_locals.get("num_rounds"))
+        if "context" in frame.f_code.co_varnames and isinstance(
+            context := frame.f_locals.get("context"), LegacyContext
+        ):
+            return _of_workflow(context)
+    return Loop()
+
+
+def _of_start(strategy: Strategy, names: dict[str, Any]) -> Loop:
+    function, rounds = names.get("evaluate_fn"), names.get("num_rounds")
+    result = next((value for value in names.values() if isinstance(value, Result)), None)
+
+    def evaluate(round: int, arrays: ArrayRecord) -> Metrics:
+        found = function(round, arrays) if function else None
+        return metrics_in(RecordDict({"metrics": MetricRecord(dict(found or {}))}))
+
+    return Loop(
+        strategy,
+        rounds if isinstance(rounds, int) else None,
+        evaluate if function else None,
+        lambda: result and result.arrays,
+    )
+
+
+def _of_server(server: Server, rounds: int | None) -> Loop:
+    strategy = server.strategy
+    return Loop(strategy, rounds, _evaluator(strategy), lambda: to_arrays(server.parameters))
+
+
+def _of_workflow(context: LegacyContext) -> Loop:
+    return Loop(
+        context.strategy,
+        context.config.num_rounds,
+        _evaluator(context.strategy),
+        lambda: context.state.array_records.get("parameters"),
+    )
+
+
+def _evaluator(strategy: Any) -> Callable[[int, ArrayRecord], Metrics]:
+    def evaluate(round: int, arrays: ArrayRecord) -> Metrics:
+        if not (found := strategy.evaluate(round, to_parameters(arrays))):
+            return {}
+        values = {"loss": found[0], **found[1]}.items()
+        numbers: Any = {k: float(v) for k, v in values if hasattr(v, "__float__")}
+        return metrics_in(RecordDict({"metrics": MetricRecord(numbers)}))
+
+    return evaluate

@@ -1,0 +1,21 @@
+"""How `fjdgd run` and `fjdgd compare` take charge of an app's strategy, when it is one of ours."""
+
+from typing import TYPE_CHECKING, Protocol
+
+from flwr_fjdgd.config import Settings
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.flower.apps.workload import AppWorkload
+
+
+class Overseer(Protocol):
+    def settings_for(self, own: Settings) -> Settings:
+        """Return the settings to run with, in place of those that the app gave its strategy."""
+        ...
+
+    def adopt(self, workload: "AppWorkload") -> None:
+        """Take over a run that is about to open. The overseer writes its folder."""
+        ...
+
+
+overseer: Overseer | None = None  # A process runs one ServerApp.

@@ -1,0 +1,123 @@
+"""Scoring an app's models with its nodes' evaluate functions: on own data, and on everyone's."""
+
+import zlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+from flwr.app import ArrayRecord, RecordDict
+
+from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.flower.apps.judge import EXAMPLES
+from flwr_fjdgd.flower.protocol.records import GUEST, MODELS, Metrics
+from flwr_fjdgd.flower.protocol.session import Member, Session
+from flwr_fjdgd.flower.protocol.transport import Request
+
+# Every model on every node is quadratic work. Past so many pairs, the other nodes are a sample.
+MOST_PAIRS, LEAST_OTHERS = 200, 4
+BYTES_AT_ONCE = 2**28  # Of the models that are on their way to the nodes.
+
+Scores = dict[int, Metrics]  # By agent. One whose evaluation failed is missing.
+Models = Mapping[int, ArrayRecord]
+
+
+def count_others(nodes: int) -> int:
+    """Return how many other nodes score each agent's model."""
+    return min(nodes - 1, max(LEAST_OTHERS, MOST_PAIRS // nodes - 1))
+
+
+class Scorer:
+    """Has the honest nodes evaluate models. These calls leave the app's state as it is."""
+
+    def __init__(self, session: Session, request_for: Callable[[Member], Request]) -> None:
+        """`request_for` gives an evaluate request as the app's strategy would send it."""
+        self.session, self.request_for = session, request_for
+        attackers = session.plan.attackers
+        self.members = {m.agent: m for m in session.members if m.agent not in attackers}
+        self.has_sampled = self.has_failed = False
+        self.has_seen_difference = False  # Between two nodes' scores of one model.
+
+    def own(self, stubbornness: Sequence[float | None]) -> list[Scores]:
+        """Return the agents' scores on their own data at each λ. None is an agent's own λ."""
+        requests = {member: self.request_for(member) for member in self.members.values()}
+        answers = self.session.send(requests, score=list(stubbornness))
+        return [
+            {a.member.agent: a.reply.scores[at] for a in answers if _counts(a.reply.scores[at])}
+            for at in range(len(stubbornness))
+        ]
+
+    def models_at(self, stubbornness: float) -> Models:
+        answers = self.session.ask(self.members.values(), show=stubbornness)
+        shown = (answer for answer in answers if MODELS in answer.content)
+        return {answer.member.agent: answer.content.array_records[MODELS] for answer in shown}
+
+    def on_everyones(self, models: Models, own: Scores) -> Scores:
+        """Return each model's mean score over the nodes that have data, weighted by examples."""
+        order = generator(self.session.plan.settings.seed, "scorers").permutation(sorted(own))
+        nodes, digests = order.tolist(), {agent: _digest(models[agent]) for agent in models}
+        agents = nodes + sorted(self.members.keys() - own.keys())
+        is_one_model = len(set(digests.values())) == 1
+        others = len(nodes) - 1 if is_one_model else count_others(len(nodes))
+        self.has_sampled |= others < len(nodes) - 1
+        # Each node scores the models of those before it in one shuffled ring, so all count alike.
+        scorers = {
+            agent: [nodes[(at + step) % len(nodes)] for step in range(others + 1)]
+            for at, agent in enumerate(agents)
+            if agent in models
+        }
+        found = {(digests[agent], agent): own[agent] for agent in own if agent in models}
+        wanted = {(digests[a], node): models[a] for a in scorers for node in scorers[a]}
+        found |= self._visit({pair: model for pair, model in wanted.items() if pair not in found})
+        means, stands_for = {}, (len(nodes) - 1) / max(others, 1)
+        for agent, (first, *rest) in scorers.items():
+            scores = [found.get((digests[agent], node), {}) for node in (first, *rest)]
+            self.has_seen_difference |= any(each != scores[0] for each in scores)
+            if all(scores):
+                means[agent] = weighted_mean(scores, [1, *[stands_for] * others])
+            else:
+                self.has_failed = True
+        return means
+
+    def _visit(
+        self, wanted: Mapping[tuple[int, int], ArrayRecord]
+    ) -> dict[tuple[int, int], Metrics]:
+        """Score models on nodes. A key is a model's digest and a node's agent."""
+        found, queue = {}, sorted(wanted)
+        size = max((model.count_bytes() for model in wanted.values()), default=1)
+        at_once = max(1, BYTES_AT_ONCE // max(size, 1))
+        for first in range(0, len(queue), at_once):
+            guests: dict[int, list[int]] = {}
+            for digest, node in queue[first : first + at_once]:
+                guests.setdefault(node, []).append(digest)
+            requests = {}
+            for node, digests in guests.items():
+                request = self.request_for(self.members[node])
+                models = {f"{GUEST}{at}": wanted[each, node] for at, each in enumerate(digests)}
+                content = RecordDict({**request.content, **models})
+                requests[self.members[node]] = request._replace(content=content)
+            for answer in self.session.send(requests, score=[]):
+                node = answer.member.agent
+                pairs = ((digest, node) for digest in guests[node])
+                found |= dict(zip(pairs, answer.reply.scores, strict=True))
+        return found
+
+
+def weighted_mean(scores: Sequence[Metrics], factors: Iterable[float] | None = None) -> Metrics:
+    """Average the metrics that all scores have, by their examples times the factors."""
+    weights = np.array([each.get(EXAMPLES, 1.0) for each in scores])
+    weights = weights * (1.0 if factors is None else np.array(list(factors)))
+    keys = [key for key in scores[0] if all(key in each for each in scores)]
+    means = {
+        key: float(np.average([each[key] for each in scores], weights=weights)) for key in keys
+    }
+    return means | {EXAMPLES: sum(each.get(EXAMPLES, 1.0) for each in scores)}
+
+
+def _counts(score: Metrics) -> bool:
+    return bool(score.keys() - {EXAMPLES}) and score.get(EXAMPLES, 1) > 0
+
+
+def _digest(model: ArrayRecord) -> int:
+    first, second = 0, 1
+    for array in model.values():
+        first, second = zlib.crc32(array.data, first), zlib.adler32(array.data, second)
+    return first << 32 | second

@@ -1,0 +1,349 @@
+"""An existing app on Flower, whichever API and whoever's loop drives it."""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, ConfigRecord, MessageType, RecordDict
+from torch import Tensor
+
+from flwr_fjdgd.clients.parts import (
+    one_run_gives_every_stubbornness,
+    tests_on_data,
+    uses_graph,
+    without_unused_local_model,
+)
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.participation import draw_order
+from flwr_fjdgd.core.server_rules import FineTunedFedAvg
+from flwr_fjdgd.errors import InputError, listing
+from flwr_fjdgd.flower.apps.arrays import read_arrays
+from flwr_fjdgd.flower.apps.judge import BY_DISTANCE, metrics_in
+from flwr_fjdgd.flower.apps.progress import Progress
+from flwr_fjdgd.flower.apps.scoreboard import Scoreboard, ServerEvaluation
+from flwr_fjdgd.flower.apps.scoring import Scorer
+from flwr_fjdgd.flower.apps.settings import check_participation
+from flwr_fjdgd.flower.apps.shared_model import SharedModel
+from flwr_fjdgd.flower.coordinator import Coordinator, Workload
+from flwr_fjdgd.flower.protocol.federation import Federation
+from flwr_fjdgd.flower.protocol.records import MODELS, START, TABLES, Setup, to_tensors
+from flwr_fjdgd.flower.protocol.session import Answer, Member, Session
+from flwr_fjdgd.flower.protocol.transport import Request, Response, Transport
+from flwr_fjdgd.results.arrays import stacked
+from flwr_fjdgd.results.checkpoints import check_same_run, identity_of
+from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.runs.graphs import graph_size
+from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.runs.planning import make_plan
+from flwr_fjdgd.runs.summary import NOTHING_CROSSED, Facts, by_column, edge_summary
+
+Initial = ArrayRecord | Mapping[str, ArrayRecord]  # For all agents, or for each.
+
+ENDLESS = 10**9  # Nodes are not told how many rounds there will be.
+
+log = logging.getLogger("flwr")
+
+
+@dataclass
+class Start:
+    """What a strategy knows when its run begins."""
+
+    initial: Initial
+    least_nodes: int
+    drawn: Callable[[int], int]  # How many of so many nodes train in a round.
+    timeout: float = 3600
+
+
+class AppWorkload(Workload):
+    """An app's own training and evaluation. Each node is one agent, and the strategy's requests
+    bring each round's config and choice of nodes."""
+
+    cure = (
+        "In client_app.py, write `ClientApp(..., mods=[fjdgd_mod])`, "
+        "with fjdgd_mod first among the mods."
+    )
+    has_message_each_round = True
+
+    def __init__(
+        self,
+        settings: Settings,
+        start: Start,
+        transport: Transport,
+        progress: Progress,
+        folder: Path | None,
+        record_names: Mapping[str, Any],
+    ) -> None:
+        """`folder` is for the server's progress, and for simulated nodes' checkpoints."""
+        self.settings, self.start, self.progress, self.folder = settings, start, progress, folder
+        self.is_open_ended = True  # Whether any round may be the last.
+        self.models: dict[str, ArrayRecord] = {}
+        self.model_paths: dict[str, str] = {}  # Of the nodes that keep their models.
+        self.neighbors: dict[str, Any] = {}
+        self.collected_round: int | None = None
+        self.run: Run | None = None  # As of the last collection, if that was scored.
+        # Only an overseer may call functions of the app that the app would not call itself.
+        self.tries_evaluation = False
+        self.on_server: ServerEvaluation | None = None
+        self.on_round: Callable[[int], object] = lambda round: None
+        greeting = {"transport": settings.transport}
+        setup = Setup(key=progress.key, folder=str(folder or ""), settings=greeting, **record_names)
+        self.session = Session(
+            Federation(transport, start.timeout, settings.neighbor_timeout), setup
+        )
+        self.least_nodes = graph_size(settings) or start.least_nodes
+        self._requests: dict[str, dict[Member, Request]] = {}  # The last of each kind.
+        self._shares: list[float] = []  # Of the nodes that trained, in each round.
+        self._untested = settings.transport == "direct"  # Whether a round went without evaluation.
+        self._has_crossed = bool(progress.round)
+        self._has_learned_state = False
+        self._scored_round: int | None = None
+        self._chosen: list[float] = []
+
+    @property
+    def plan(self) -> Plan:
+        return self.session.plan
+
+    @property
+    def relays(self) -> bool:
+        return self.coordinator.relays
+
+    @property
+    def facts(self) -> Facts:
+        share = float(np.mean(self._shares)) if self._shares and self.relays else None
+        blank: dict[str, Any] = {"classes": [], "sample_shape": [], "encoding": None, "samples": {}}
+        size = self.shared.message_bytes
+        return Facts(message_bytes=size, scored_split="test", share_trained=share, **blank)
+
+    def open(self) -> None:
+        session, progress = self.session, self.progress
+        session.mailbox, session.have_trained = progress.mailbox, progress.have_trained
+        self.coordinator, self.shared = Coordinator(session, self), SharedModel(session, progress)
+        self.board = Scoreboard(session, progress.history)
+        self.coordinator.open()
+
+    def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
+        session, progress, count = self.session, self.progress, len(members)
+        if (size := graph_size(self.settings)) and size != count:
+            raise InputError(
+                f"The graph has {size} agents, but there are {count} nodes. Give "
+                'topology="ring" or another name, which fits any number, or start as many nodes: '
+                f'with --supernodes {size}, or --federation-config "num-supernodes={size}".'
+            )
+        check_participation(self.settings, self.start.drawn(count) < count)
+        settings = session.usable_transport(self.settings, members).replace(
+            num_rounds=ENDLESS, step_size=1.0, init="shared"
+        )
+        is_numbered = all(member.greeting.is_numbered for member in members)
+        processes = session.count_processes(members)
+        plan = make_plan(settings.with_defaults(), _names(members), is_numbered, processes)
+        identity = identity_of(plan.settings, progress.round) | {"graph": plan.graph_digest}
+        check_same_run(progress.identity or identity, identity)
+        progress.identity, settings = identity, without_unused_local_model(plan.settings)
+        if settings.transport == "direct":  # Nodes then make the draws themselves.
+            settings = settings.replace(fraction_train=min(1, self.start.drawn(count) / count))
+        return replace(plan, settings=settings), list(np.arange(count)[:, None])
+
+    def prepare(self) -> int:
+        members, progress = self.session.members, self.progress
+        self.set_start(self.start.initial)
+        for member in members:
+            member.restore = progress.round or None
+        if progress.spec:
+            self.shared.settle(progress.spec)
+        else:
+            progress.unshared = members[0].start.array_records[START]
+        return progress.round
+
+    def set_start(self, initial: Initial) -> None:
+        """Say which model each node has until it has trained."""
+        for member, arrays in zip(
+            self.session.members, _for_each(initial, self.plan.names), strict=True
+        ):
+            member.start = RecordDict({START: arrays})
+
+    def inspect(self, answers: list[Answer]) -> None:
+        self.shared.agree_on_arrays(answers)
+        self._has_learned_state |= any(answer.reply.has_learned_state for answer in answers)
+
+    def draw(self, count: int, purpose: str, round: int) -> list[int]:
+        """Return the ids of some nodes, drawn from the seed."""
+        members, session = self.session.members, self.session
+        order = draw_order(len(members), self.settings.seed, purpose, round).tolist()
+        if purpose == "evaluate":  # An agent that has not trained yet has no model of its own.
+            order.sort(key=lambda agent: agent not in session.have_trained)
+        everyone = purpose == "train" and not self.relays and count
+        return [members[agent].node for agent in sorted(order if everyone else order[:count])]
+
+    def training(self, round: int, requests: Iterable[Request], **order: Any) -> list[Request]:
+        """Add our instructions to the requests of a round, or of a part of it."""
+        if self._untested and tests_on_data(self.settings) and not self.coordinator.asked:
+            self.session.note(f"{BY_DISTANCE} It needs the relay, and evaluation in each round.")
+        return self.coordinator.instruct(round, self.noted(MessageType.TRAIN, requests), **order)
+
+    def file_training(self, round: int, answers: list[Answer]) -> list[Answer]:
+        """Pass the mail on, and return the answers of the honest nodes that trained."""
+        session, every = self.session, self.settings.checkpoint_every
+        if every and self.progress.round % every == 0 and not self.is_open_ended:
+            self._save_progress()  # The nodes have just finished that round.
+        asked = len(self.coordinator.asked)
+        self.coordinator.accept(round, answers)
+        self.count_round(round, asked)
+        self._untested = True
+        self._has_crossed |= any(m.delivery and m.delivery.mail for m in session.members)
+        is_relayed = self.relays and session.edges_cross_nodes
+        if self.is_open_ended and is_relayed and not self._has_crossed:
+            session.note(NOTHING_CROSSED)
+        return [answer for answer in self._honest(answers) if not answer.reply.problem]
+
+    def count_round(self, round: int, asked: int) -> None:
+        self.coordinator.round = self.progress.round = round
+        self._shares.append(asked / len(self.session.members))
+        self.on_round(round)
+
+    def evaluation(self, requests: Iterable[Request], is_last: bool = False) -> list[Request]:
+        """Evaluation brings a node its mail. Without it, the mail rides with the next training."""
+        session, asked = self.session, self.noted(MessageType.EVALUATE, requests)
+        if asked and is_last and self._chooses:
+            self._score_own()
+        others = [m for m in session.members if m not in asked and (m.delivery or not self.relays)]
+        if asked and others and self.relays and tests_on_data(self.settings):
+            tests = {member: self._request_for(member) for member in others}
+            session.send(tests, score=[], save=self.is_open_ended)
+        elif others and self.is_open_ended:
+            session.ask(others, save=True)
+        if self.is_open_ended:  # Nobody will say when to save, so every round ends with that.
+            self._save_progress()
+        chosen = self._chosen if is_last else []
+        return session.instruct(asked, save=self.is_open_ended, stubbornness=chosen)
+
+    def file_evaluation(self, responses: Iterable[Response]) -> list[Answer]:
+        answers = self.session.answers(responses)
+        self._untested &= not (answers and self.relays)
+        return self._honest(answers)
+
+    def record(self, split: str, round: int, replies: Mapping[int, RecordDict]) -> None:
+        """Keep the numbers in the honest agents' replies for metrics.csv."""
+        key, attackers = self.session.setup.weight_key, self.plan.attackers
+        scores = {a: metrics_in(reply, key) for a, reply in replies.items() if a not in attackers}
+        self.board.record(split, round, scores)
+
+    def noted(self, kind: str, requests: Iterable[Request]) -> dict[Member, Request]:
+        """Remember the strategy's requests. A node that came after the start is left alone."""
+        members = {member.node: member for member in self.session.members}
+        asked = {members[r.node]: r for r in requests if r.node in members}
+        if asked:
+            self._requests.setdefault(kind, {}).update(asked)
+        return asked
+
+    def agent(self, answer: Answer) -> str:
+        return self.plan.names[answer.member.agent]
+
+    def collect(self, is_final: bool, is_scored: bool) -> None:
+        """Finish the round on every node, have it saved, and fetch the models that may leave."""
+        session, names = self.session, self.plan.names
+        if isinstance(self.plan.rule, FineTunedFedAvg) and self._requests.get(MessageType.TRAIN):
+            requests = {m: self._request_for(m, MessageType.TRAIN) for m in session.members}
+            with self.coordinator.timed():
+                session.send(requests, fine_tune=True)
+        if is_scored or self._chooses or self._has_learned_state:
+            self._score_own()
+        answers = session.ask(save=True, collect=True, finish=is_final, stubbornness=self._chosen)
+        self.collected_round, self.run = self.progress.round, None
+        self._save_progress()
+        models = {
+            a.member.agent: a.content.array_records[MODELS] for a in answers if MODELS in a.content
+        }
+        self.models = {names[agent]: model for agent, model in models.items()}
+        self.model_paths = {
+            self.agent(a): a.reply.model_path for a in answers if a.reply.model_path
+        }
+        if tables := [a.content.array_records[TABLES] for a in answers if TABLES in a.content]:
+            edges = by_column("edges", torch.cat([to_tensors(each)["edges"] for each in tables]))
+            self.neighbors = edge_summary(edges, names) | session.traffic
+        if is_scored:
+            self.board.score_everyones(Scorer(session, self._request_for), models, self.on_server)
+            tensors, keys = self._saved(list(models.values()))
+            scores, agents = self.board.tables(self.progress.round), list(models) if keys else []
+            self.run = self.coordinator.collect(answers, tensors, agents, scores)
+            self.run.summary["array-keys"] = keys
+            if not uses_graph(self.plan.rule):
+                self.run.summary["edges"] = []
+            self.board.describe(self.run.summary)
+
+    def collected_mean(self) -> ArrayRecord | None:
+        """Where the server sees no message, it can average the honest models that it was given."""
+        is_counted, examples = self.settings.weighting == "examples", self.coordinator.examples
+        return self.shared.mean_of(
+            (self.models[name], examples[agent] if is_counted else 1)
+            for agent, name in enumerate(self.plan.names)
+            if name in self.models and agent not in self.plan.attackers
+        )
+
+    @property
+    def _chooses(self) -> bool:
+        return self.settings.stubbornness == "auto" and self.plan.rule.needs_stubbornness
+
+    def _score_own(self) -> None:
+        if self._scored_round == self.progress.round:
+            return
+        settings, self._scored_round = self.plan.settings, self.progress.round
+        has_curve = one_run_gives_every_stubbornness(settings.replace(stubbornness=(0.5,)))
+        can_ask = MessageType.EVALUATE in self._requests or self.tries_evaluation
+        scorer = Scorer(self.session, self._request_for) if can_ask and self._requests else None
+        self._chosen = self.board.score_own(scorer, settings.trade_off * has_curve, self._chooses)
+
+    def _request_for(self, member: Member, kind: str = MessageType.EVALUATE) -> Request:
+        """Return the strategy's last request of a kind to this node, or else the nearest to it."""
+        if known := self._requests.get(kind):
+            request = known.get(member) or next(reversed(known.values()))
+            kind = request.kind if request.kind.startswith(kind) else kind
+            return Request(member.node, request.content, kind)
+        records = self._request_for(member, MessageType.TRAIN).content.items()
+        configs = {
+            k.replace("fitins.", "evaluateins."): r
+            for k, r in records
+            if isinstance(r, ConfigRecord)
+        }
+        return Request(member.node, RecordDict({**configs}), kind)
+
+    def _saved(self, models: list[ArrayRecord]) -> tuple[dict[str, Tensor], list[str]]:
+        try:
+            return stacked([read_arrays(model) for model in models])
+        except (InputError, TypeError) as error:
+            self.session.note(f"The run folder holds no models: they are not numbers ({error}).")
+            return {}, []
+
+    def _save_progress(self) -> None:
+        if self.folder:
+            self.progress.save(self.folder)
+
+    def _honest(self, answers: list[Answer]) -> list[Answer]:
+        return [a for a in answers if a.member.agent not in self.plan.attackers]
+
+
+def _names(members: Sequence[Member]) -> list[str]:
+    names = [member.name for member in members]
+    if all(member.greeting.name for member in members):
+        return names
+    log.warning(
+        "Not every node has a partition-id or a name, so agents 0, 1, … are the "
+        "nodes in this order, which may differ in the next run: %s",
+        ", ".join(names),
+    )
+    return [str(agent) for agent in range(len(members))]
+
+
+def _for_each(initial: Initial, names: list[str]) -> list[ArrayRecord]:
+    if isinstance(initial, ArrayRecord):
+        return [initial] * len(names)
+    if missing := [name for name in names if not isinstance(initial.get(name), ArrayRecord)]:
+        raise InputError(
+            f"initial_arrays has no ArrayRecord for the agents {listing(missing)}. "
+            "Give one for all agents, or a dict with one for each."
+        )
+    return [initial[name] for name in names]

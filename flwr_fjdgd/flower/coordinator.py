@@ -1,0 +1,180 @@
+"""The server's side of any run on Flower's nodes: a built-in task's, or an app's."""
+
+import time
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from flwr.app import RecordDict
+from torch import Tensor
+
+from flwr_fjdgd.clients.task_node import TABLES as COLUMNS
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.flower import baselines
+from flwr_fjdgd.flower.protocol.records import TABLES, to_tensors
+from flwr_fjdgd.flower.protocol.session import Answer, Member, Session
+from flwr_fjdgd.flower.protocol.transport import Request
+from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.runs.summary import Columns, Facts, make_run
+
+
+class Timing(NamedTuple):
+    rounds: int
+    seconds: float
+    evaluating: float  # Of those seconds.
+
+
+class Workload(ABC):
+    """What a run trains. It answers the coordinator's questions about the data and the model."""
+
+    settings: Settings
+    least_nodes: int
+    cure: str  # For a node that does not understand the greeting.
+    has_message_each_round = False  # Even for nodes that need no mail.
+
+    @abstractmethod
+    def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
+        """Return the plan, and the agents of each node that takes part."""
+
+    @abstractmethod
+    def prepare(self) -> int:
+        """Get the nodes ready, and return the round from which to go on."""
+
+    def inspect(self, answers: list[Answer]) -> None:  # noqa: B027
+        """Look at a round's answers before their mail is passed on."""
+
+    @property
+    @abstractmethod
+    def facts(self) -> Facts: ...
+
+
+class Coordinator:
+    """Places the agents on the nodes, takes them through rounds, and makes a `Run` of the results.
+
+    A round has two halves, `instruct` and `accept`, since an app's loop may own the exchange.
+    """
+
+    def __init__(self, session: Session, workload: Workload) -> None:
+        self.session, self.workload = session, workload
+        self.round = 0  # The last one accepted.
+        self.timings: list[Timing] = []
+        self.asked: dict[Member, Request] = {}  # In the round under way,
+        self.started = 0.0  # which began at this time.
+        self._curves: defaultdict[Member, list[Tensor]] = defaultdict(list)
+
+    @property
+    def relays(self) -> bool:
+        """Whether the server has to carry mail in every round."""
+        session = self.session
+        is_needed = session.edges_cross_nodes or self.workload.has_message_each_round
+        is_relayed = is_needed and session.plan.settings.transport == "relay"
+        return is_relayed or session.plan.rule.needs_server
+
+    def open(self) -> None:
+        session, workload = self.session, self.workload
+        members = session.greet_nodes(workload.least_nodes, workload.cure)
+        plan, blocks = workload.place(members)
+        session.assign(plan, members[: len(blocks)], blocks)
+        self.examples = np.zeros(len(plan.names))  # Each agent's, as its node last told.
+        self.round = workload.prepare()
+
+    def instruct(
+        self, round: int, requests: Mapping[Member, Request] | None = None, **order: object
+    ) -> list[Request]:
+        """Ask all nodes, or those with a request, to train. A round may be asked for in parts."""
+        if requests is None:
+            requests = {m: Request(m.node, RecordDict()) for m in self.session.members}
+        if not self.asked:
+            self.started = time.perf_counter()
+        self.asked |= requests
+        order["begin" if self.relays else "until"] = round
+        return self.session.instruct(requests, **order)
+
+    def accept(self, round: int, answers: list[Answer]) -> None:
+        """End a round: check that enough nodes have trained, and pass their mail on."""
+        session = self.session
+        session.asked, self.asked = self.asked, {}
+        resting = [member for member in session.members if member not in session.asked]
+        self.workload.inspect(answers)
+        session.require_quorum(answers)
+        self.count_examples(answers)
+        for answer in answers:
+            if TABLES in answer.content:
+                self._curves[answer.member].append(_tables(answer)["metrics"])
+        if self.relays:
+            session.relay(round, answers)
+        if session.plan.rule.needs_server:
+            self._serve_baseline(round, resting)
+        evaluating = max((answer.reply.evaluation_seconds for answer in answers), default=0.0)
+        seconds = time.perf_counter() - self.started
+        self.timings.append(Timing(round - self.round, seconds, evaluating))
+        self.round = round
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Count training that is no round of its own, such as fine-tuning, with the rounds."""
+        started = time.perf_counter()
+        yield
+        self.timings.append(Timing(0, time.perf_counter() - started, 0.0))
+
+    def count_examples(self, answers: Iterable[Answer]) -> None:
+        for answer in answers:
+            if answer.reply.examples:
+                self.examples[answer.member.agents] = answer.reply.examples
+
+    def collect(
+        self,
+        answers: list[Answer],
+        models: dict[str, Tensor],
+        model_agents: list[int],
+        scores: Mapping[str, Columns] | None = None,
+    ) -> Run:
+        """Make the run of the nodes' tables. `scores` are tables that the server has made."""
+        session, finished = self.session, {answer.member for answer in answers}
+        lost = [member for member in session.members if member not in finished]
+        tables = {
+            name: [torch.empty(0, len(columns), dtype=torch.float64)]
+            for name, columns in COLUMNS.items()
+        }
+        for answer in answers:
+            for name, rows in _tables(answer).items():
+                tables[name].append(rows)
+        tables["metrics"] += [rows for member in lost for rows in self._curves[member]]
+        joined = {name: torch.cat(parts) for name, parts in tables.items()}
+        plan, facts = session.plan.changed(num_rounds=self.round), self.workload.facts
+        seconds, notes = self._seconds_per_round(), session.notes
+        run = make_run(
+            plan, facts, {**joined, **(scores or {})}, models, seconds, notes, model_agents
+        )
+        run.summary |= session.traffic
+        run.summary["lost-agents"] = [plan.names[a] for member in lost for a in member.agents]
+        return run
+
+    def _serve_baseline(self, round: int, resting: list[Member]) -> None:
+        """A server's model reaches the nodes that were not drawn too."""
+        session = self.session
+        drawn = (agent for member in session.asked for agent in member.agents.tolist())
+        mail = session.mailbox.sent_by(drawn)
+        model = baselines.aggregate(session.plan, round, mail, self.examples)
+        if resting:
+            session.ask(resting, begin=round, rests=True)
+        session.broadcast(round, model)
+
+    def _seconds_per_round(self) -> float | None:
+        """Nodes may evaluate in turn or at once, so relayed rounds that evaluate are left out."""
+        timings = self.timings
+        if self.relays:
+            timings = [timing for timing in timings if not timing.evaluating] or timings
+        rounds = sum(timing.rounds for timing in timings)
+        seconds = sum(timing.seconds - timing.evaluating for timing in timings)
+        return seconds / rounds if rounds else None
+
+
+def _tables(answer: Answer) -> dict[str, Tensor]:
+    return to_tensors(answer.content.array_records[TABLES]) if TABLES in answer.content else {}

@@ -1,0 +1,184 @@
+"""The built-in task on Flower, whose nodes host blocks of agents and score them themselves."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from flwr.serverapp import Grid
+from torch import Tensor
+
+from flwr_fjdgd.clients.parts import options, sends_count
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.capabilities import OF_TASK
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.theory import Smoothness
+from flwr_fjdgd.errors import InputError, RunError, listing
+from flwr_fjdgd.flower.coordinator import Coordinator, Workload
+from flwr_fjdgd.flower.protocol.federation import Federation
+from flwr_fjdgd.flower.protocol.host import is_simulated
+from flwr_fjdgd.flower.protocol.records import MODELS, TABLES, Setup, to_tensors
+from flwr_fjdgd.flower.protocol.session import Answer, Member, Session
+from flwr_fjdgd.flower.protocol.transport import GridTransport
+from flwr_fjdgd.names import find_agents, in_order
+from flwr_fjdgd.results.folder import RunFolder
+from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.runs.planning import make_plan, with_steps
+from flwr_fjdgd.runs.rounds import Interrupted, run_rounds
+from flwr_fjdgd.runs.summary import Facts
+from flwr_fjdgd.tables.options import TableOptions
+
+SETUP_SECONDS = 3600.0
+STRETCH_SECONDS = 5.0  # How long a node that needs no mail trains between reports.
+SCORING_SECONDS = 60.0  # By so much one node's final scores may lag another's.
+
+# Is told the rounds done and in all, and says whether to go on.
+ShowProgress = Callable[[int, int], bool]
+
+
+def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowProgress) -> Run:
+    """Train the built-in task on the grid's nodes."""
+    coordinator = TaskWorkload(settings, folder, grid).coordinator
+    coordinator.open()
+    folder.remember(settings)
+    session, last = coordinator.session, settings.num_rounds
+    stretch = 1  # Rounds in an exchange, where nodes need no mail.
+
+    def exchange(done: int) -> int:
+        nonlocal stretch
+        round = min(done + stretch, last)
+        coordinator.accept(round, session.answers(session.exchange(coordinator.instruct(round))))
+        if not coordinator.relays:
+            growth = min(20, STRETCH_SECONDS / coordinator.timings[-1].seconds)
+            stretch = max(1, int(stretch * growth))
+        return round
+
+    # A simulated exchange is cheap, so there the nodes report progress and can be stopped.
+    if session.edges_cross_nodes and not coordinator.relays and not is_simulated():
+        # One message lasts the whole run, and brings back the results.
+        session.federation.timeout = math.inf
+        session.federation.patience += SCORING_SECONDS
+        requests = coordinator.instruct(last, save=True, collect=True, finish=True)
+        coordinator.accept(last, answers := session.answers(session.exchange(requests)))
+    else:
+        done = run_rounds(coordinator.round, last, exchange, lambda done: progress(done, last))
+        session.federation.patience += SCORING_SECONDS
+        answers = session.ask(save=True, collect=done == last, finish=True)
+        if done < last:
+            raise Interrupted(done)
+        session.require_quorum(answers)
+    progress(last, last)
+    finished = [answer for answer in answers if TABLES in answer.content]
+    return coordinator.collect(finished, *_stacked_models(answers))
+
+
+class TaskWorkload(Workload):
+    """The task that the settings describe. Its nodes agree on an encoding, a step and a round."""
+
+    cure = "Install flwr-fjdgd where it runs."
+
+    def __init__(self, settings: Settings, folder: RunFolder, grid: Grid) -> None:
+        self.settings, self.least_nodes = settings, max(1, settings.min_nodes)
+        setup = Setup(key=folder.key, folder=str(folder.checkpoints), settings=settings.flat())
+        federation = Federation(GridTransport(grid), SETUP_SECONDS, SETUP_SECONDS)
+        self._session = Session(federation, setup)
+        self.coordinator = Coordinator(self._session, self)
+
+    @property
+    def facts(self) -> Facts:
+        return self._facts
+
+    def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
+        settings = self.settings
+        names = [str(agent) for agent in range(settings.num_agents)]
+        if settings.is_table:
+            names = self._agree_on_tables(members)
+        members = members[: len(names)]
+        settings = self._session.usable_transport(settings, members)
+        blocks: list[Indices] = np.array_split(np.arange(len(names)), len(members))
+        if settings.dataset == "private":
+            blocks = [
+                np.array(find_agents(member.greeting.agents, names, "A node")) for member in members
+            ]
+        plan = make_plan(settings, names, can_rename=not settings.is_table, nodes=len(members))
+        return plan, blocks
+
+    def _agree_on_tables(self, members: list[Member]) -> list[str]:
+        from flwr_fjdgd.tables.encoding import agree  # Only tables need pandas.
+        from flwr_fjdgd.tables.profiles import Profile
+
+        owners = members if self.settings.dataset == "private" else members[:1]
+        profiles = {
+            member.name: Profile.model_validate(member.greeting.profile) for member in owners
+        }
+        self._session.setup.encoding = agree(
+            profiles, options(TableOptions, self.settings)
+        ).model_dump()
+        hosts: dict[str, str] = {}
+        for member in owners:
+            for name in member.greeting.agents:
+                if hosts.setdefault(name, member.name) != member.name:
+                    raise InputError(
+                        f"The nodes {hosts[name]!r} and {member.name!r} both hold agent {name!r}. "
+                        "Rename one."
+                    )
+        return in_order(hosts)
+
+    def prepare(self) -> int:
+        """Settle the step size with the nodes, and return the round from which to go on."""
+        session, answers = self._session, self._ask_everyone()
+        settings = self.settings
+        self._facts = Facts.model_validate(answers[0].reply.facts)
+        dtype, has_count = getattr(torch, settings.dtype), sends_count(settings, OF_TASK)
+        session.expect_messages(self._facts.width, dtype, has_count)
+        self.coordinator.count_examples(answers)
+        bounds = [answer.reply.smoothness for answer in answers if answer.reply.smoothness]
+        smoothness = Smoothness(*np.max(bounds, axis=0).tolist()) if bounds else None
+        session.plan = with_steps(session.plan, smoothness, self.coordinator.examples)
+        start = 0
+        if settings.resume:  # Nodes can tell their checkpoints only once the step is settled.
+            was_auto = settings.step_size == "auto"
+            start = self._common_checkpoint(self._ask_everyone() if was_auto else answers)
+        session.federation.patience = self.settings.neighbor_timeout
+        return start
+
+    def _ask_everyone(self) -> list[Answer]:
+        session = self._session
+        answers = session.ask(survey=True)
+        if len(answers) < len(session.members):
+            cause = next(iter(session.errors), "it went silent")
+            raise RunError(f"A node failed while setting up: {cause}. See its log.")
+        return answers
+
+    def _common_checkpoint(self, answers: list[Answer]) -> int:
+        # A node keeps two checkpoints. With fewer, it has dropped none, so it can also start over.
+        saved = [{*a.reply.checkpoints, *[0] * (len(a.reply.checkpoints) < 2)} for a in answers]
+        common, newest = set.intersection(*saved), max(set.union(*saved))
+        is_saved_by_all = all(a.reply.checkpoints for a in answers)
+        start = max(common - {0} if is_saved_by_all else common, default=newest)
+        if newest and not start:
+            warnings.warn("Not every node has a checkpoint, so all start over.", stacklevel=1)
+        if behind := [
+            a.member.name for a, rounds in zip(answers, saved, strict=True) if start not in rounds
+        ]:
+            warnings.warn(
+                f"The nodes {listing(behind)} have no checkpoint of round {start}, "
+                "so they skip there from the last they have.",
+                stacklevel=1,
+            )
+        for answer in answers:
+            answer.member.restore = start
+        return start
+
+
+def _stacked_models(answers: list[Answer]) -> tuple[dict[str, Tensor], list[int]]:
+    """Return the models that the nodes have shared, in the order of their agents, and those."""
+    sharing = [answer for answer in answers if MODELS in answer.content]
+    agents = np.concatenate([np.empty(0, int), *(answer.member.agents for answer in sharing)])
+    stacks = [to_tensors(answer.content.array_records[MODELS]) for answer in sharing]
+    models = {
+        key: torch.cat([s[key] for s in stacks])[agents.argsort()] for key in next(iter(stacks), {})
+    }
+    return models, sorted(agents.tolist())

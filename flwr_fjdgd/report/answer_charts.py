@@ -1,0 +1,54 @@
+"""The charts of an app's comparison."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from flwr_fjdgd.report.charts import COLORS, MARKERS, Chart, legend_below, new_axes
+from flwr_fjdgd.report.gain_chart import gain_chart
+from flwr_fjdgd.report.wording import label_of, method_name
+
+LABEL_GAP = 0.07  # Of the axes. A point that is nearer to the last labelled one has no label.
+
+
+def answer_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:
+    metric, gains = comparison["metric"], comparison["gains"]
+    measure = label_of(metric["measure"])
+    if points := [p for p in comparison["points"] if None not in (p["local"], p["global"])]:
+        yield _own_against_everyones(points, measure, metric["is-loss"])
+    if gains:
+        rival, ours = (
+            method_name(key, comparison["app"]["strategy"]) for key in list(gains[0])[2:4]
+        )
+        label = f"{'fall' if metric['is-loss'] else 'gain'} in {measure} on own data"
+        caption = f"How much better a node does with {ours} than with {rival}"
+        yield gain_chart(gains, "node", label, caption)
+
+
+def _own_against_everyones(points: list[dict[str, Any]], measure: str, is_loss: bool) -> Chart:
+    figure, axes = new_axes(f"{measure} on everyone's data", f"{measure} on own data", height=4.2)
+    rivals = [point for point in points if not point["is-ours"]]
+    for at, point in enumerate(rivals):
+        look = {"color": COLORS[1 + at % 6], "marker": MARKERS[1 + at % 6], "label": point["name"]}
+        axes.plot(point["global"], point["local"], linestyle="", markersize=8, zorder=3, **look)
+    for ours in (point for point in points if point["is-ours"]):
+        curve = [p for p in ours["curve"] if None not in (p["local"], p["global"])]
+        places = [(point["global"], point["local"]) for point in curve]
+        if curve:
+            name = f"{ours['name']}, as λ varies"
+            axes.plot(*zip(*places, strict=True), "o-", color=COLORS[0], markersize=3.5, label=name)
+        name = f"{ours['name']} at λ = {ours['stubbornness']:g}" if curve else ours["name"]
+        axes.plot(ours["global"], ours["local"], "*", color=COLORS[0], markersize=14, label=name)
+        axes.margins(0.12)
+        axes.autoscale_view()
+        last = None
+        for point, place in zip(curve, places, strict=True):
+            here = axes.transLimits.transform(place)
+            if last is None or abs(here - last).max() > LABEL_GAP:
+                text, last = f"λ = {point['stubbornness']:g}", here
+                axes.annotate(
+                    text, place, xytext=(5, 6), textcoords="offset points", size=8, color=COLORS[0]
+                )
+    legend_below(figure)
+    best = "Down and to the left" if is_loss else "Up and to the right"
+    caption = f"The mean over nodes and seeds. {best} is better. One run gives the whole λ curve."
+    return Chart("own-against-everyones", "Own data against everyone's", caption, figure)

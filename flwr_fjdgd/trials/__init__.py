@@ -1,0 +1,1 @@
+"""Running and comparing a Flower app in which no line was changed."""

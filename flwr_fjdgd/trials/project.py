@@ -1,0 +1,205 @@
+"""A Flower app's folder: its two components and its run config. This module does not load torch."""
+
+import hashlib
+import importlib
+import json
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, Self
+
+from flwr_fjdgd.config import Scalar, Settings, field_name
+from flwr_fjdgd.config_files import read_toml
+from flwr_fjdgd.errors import InputError, RunError, suggestion, users_traceback
+
+FILE = "pyproject.toml"
+USUAL_NODES = 10
+PAIR = re.compile(r"""([^\s=]+)=('[^']*'|"[^"]*"|\S+)""")
+TEXT_FILES = (".py", ".toml", ".yaml", ".yml")
+
+
+@dataclass(frozen=True)
+class Project:
+    folder: Path
+    pyproject: dict[str, Any]
+    run_config: dict[str, Scalar]
+
+    @classmethod
+    def read(cls, folder: Path, overrides: Sequence[str] = ()) -> Self:
+        """`overrides` are the values of --run-config, as `flwr run` takes them."""
+        if not (folder / FILE).is_file():
+            inside = sorted(path.parent for path in folder.glob(f"*/{FILE}"))
+            hint = f" Did you mean {inside[0]}?" if inside else ""
+            raise InputError(
+                f"{folder} has no {FILE}, so it is no Flower app. Give the folder that you give "
+                f"to `flwr run`.{hint}"
+            )
+        pyproject = read_toml(folder / FILE)
+        components = _table(pyproject, "tool", "flwr", "app", "components")
+        if not all(":" in str(components.get(name)) for name in ("serverapp", "clientapp")):
+            raise InputError(
+                f"{folder / FILE} names no serverapp and clientapp, so this is no Flower app. Add "
+                'them under [tool.flwr.app.components], as in serverapp = "my_app.server:app".'
+            )
+        config = _flattened(_table(pyproject, "tool", "flwr", "app", "config"))
+        for key, value in _read_overrides(overrides).items():
+            if key not in config:
+                hint = suggestion(key, config) if config else "It has none."
+                raise InputError(f"--run-config: {key!r} is not in the app's config. {hint}")
+            config[key] = _anchored(value, folder)
+        return cls(folder.resolve(), pyproject, config)
+
+    @property
+    def name(self) -> str:
+        return str(_table(self.pyproject, "project").get("name", self.folder.name))
+
+    @property
+    def components(self) -> dict[str, str]:
+        return _table(self.pyproject, "tool", "flwr", "app", "components")
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it is our own app, whose run config is our settings."""
+        return self.components["serverapp"].startswith("flwr_fjdgd.flower.server_app")
+
+    @property
+    def nodes(self) -> int:
+        """The size of the app's default federation, where an older pyproject.toml gives one."""
+        federations = _table(self.pyproject, "tool", "flwr", "federations")
+        options = _table(federations, str(federations.get("default")), "options")
+        count = options.get("num-supernodes")
+        return count if isinstance(count, int) and count > 0 else USUAL_NODES
+
+    def named_paths(self) -> list[Path]:
+        """Return the full paths among the run config's values."""
+        values = (value for value in self.run_config.values() if isinstance(value, str))
+        return [Path(value) for value in values if os.path.isabs(value) and len(value) > 1]
+
+    def digest(self, without: Path) -> str:
+        """Fingerprint the code by its text, and the data beside it or named by it by its dates."""
+        digest = hashlib.sha256(json.dumps(self.run_config, sort_keys=True).encode())
+        for path, stamp in sorted(stamps([self.folder, *self.named_paths()], without).items()):
+            is_text = path.suffix in TEXT_FILES and path.is_relative_to(self.folder)
+            digest.update(
+                os.fsencode(path) + (path.read_bytes() if is_text else repr(stamp).encode())
+            )
+        return digest.hexdigest()
+
+
+def is_users_app(pyproject: Path) -> bool:
+    """Tell a Flower app's pyproject.toml from one whose run config is our settings."""
+    components = _table(read_toml(pyproject), "tool", "flwr", "app", "components")
+    config = _table(read_toml(pyproject), "tool", "flwr", "app", "config")
+    is_settings = all(field_name(key) in Settings.model_fields for key in config)
+    return bool(components) and not is_settings
+
+
+def is_clutter(folder: Path) -> bool:
+    """Tell whether a folder is a tool's or holds our results, and so is no part of an app."""
+    marks = ("pyvenv.cfg", "conda-meta", "comparison.json", "checkpoints/run.json", "summary.json")
+    is_hidden = folder.name.startswith(".") or folder.name in ("__pycache__", "node_modules")
+    return is_hidden or any(os.path.exists(folder / mark) for mark in marks)
+
+
+def files_in(path: Path, without: Path | None = None) -> Iterator[Path]:
+    if os.path.isfile(path):
+        yield path
+    for parent, folders, names in os.walk(path):
+        inside = (Path(parent, name) for name in folders)
+        folders[:] = [each.name for each in inside if each != without and not is_clutter(each)]
+        yield from filter(os.path.isfile, (Path(parent, name) for name in names))
+
+
+def stamps(paths: Sequence[Path], without: Path | None = None) -> dict[Path, tuple[int, int]]:
+    """Return the size and the date of each file under the paths, up to a limit for each."""
+    found = {}
+    for path in paths:
+        for file, _ in zip(files_in(path, without), range(20_000), strict=False):
+            status = file.stat()
+            found[file] = status.st_size, status.st_mtime_ns
+    return found
+
+
+def load_component(reference: str) -> Any:
+    """Import `module:attribute` from an app, and tell a missing package from a fault in its code."""
+    module, _, attribute = reference.partition(":")
+    try:
+        loaded = importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        if f"{module}.".startswith(f"{error.name}."):
+            raise InputError(
+                f"{FILE} names {reference}, but the app has no module {error.name!r}. Correct "
+                "[tool.flwr.app.components]."
+            ) from None
+        raise app_failure(users_traceback(error)) from None
+    except Exception as error:  # Importing runs the user's code, which can raise anything.
+        raise app_failure(users_traceback(error)) from None
+    try:
+        return attrgetter(attribute)(loaded)
+    except AttributeError:
+        raise InputError(
+            f"{FILE} names {reference}, but {module} has no {attribute!r}. Correct "
+            "[tool.flwr.app.components]."
+        ) from None
+
+
+def app_failure(trace: str, cause: str = "The app failed.") -> InputError | RunError:
+    """Return the error to show for a failure in an app's own code."""
+    missing = re.search(r"ModuleNotFoundError: No module named '([^'.]+)'", trace)
+    if missing:
+        return InputError(
+            f"The app imports {missing[1]!r}, which is not installed. Install the dependencies "
+            f"that its {FILE} lists into this environment: unlike `flwr run`, fjdgd installs none."
+        )
+    return RunError(f"{cause}\n{trace}")
+
+
+def _table(tables: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    for key in keys:
+        tables = found if isinstance(found := tables.get(key), dict) else {}
+    return dict(tables)
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Scalar]:
+    flat = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= _flattened(value, f"{prefix}{key}.")
+        elif isinstance(value, Scalar):
+            flat[prefix + key] = value
+        else:
+            raise InputError(
+                f"The run config's {prefix + key!r} is a {type(value).__name__}, and Flower takes "
+                "only numbers, text and true or false. Write it as text."
+            )
+    return flat
+
+
+def _read_overrides(overrides: Sequence[str]) -> dict[str, Scalar]:
+    values = {}
+    for text in overrides:
+        if text.endswith(".toml") and (Path(text).is_file() or "=" not in text):
+            values |= _flattened(read_toml(Path(text).expanduser()))
+            continue
+        try:
+            pairs = tomllib.loads("\n".join(f"{k} = {v}" for k, v in PAIR.findall(text)))
+        except tomllib.TOMLDecodeError:
+            pairs = None
+        if pairs is None or PAIR.sub("", text).strip():
+            raise InputError(
+                f"--run-config {text!r} cannot be read. Write KEY=VALUE pairs with text in quotes, "
+                "as in --run-config 'num-rounds=3 model=\"cnn\"'."
+            )
+        values |= _flattened(pairs)
+    return values
+
+
+def _anchored(value: Scalar, folder: Path) -> Scalar:
+    """An app runs in a copy of its folder, so a path that starts from here is given in full."""
+    is_path = isinstance(value, str) and os.sep in value and os.path.exists(value)
+    is_apps = Path.cwd() == folder.resolve() and not str(value).startswith("..")
+    return os.path.abspath(str(value)) if is_path and not is_apps else value

@@ -1,0 +1,207 @@
+"""One run of an unchanged app under one method, in the process of its ServerApp."""
+
+import hashlib
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from flwr.app import ArrayRecord, Context
+from flwr.serverapp import Grid
+from pydantic import BaseModel
+
+from flwr_fjdgd.config import Scalar, Settings
+from flwr_fjdgd.core.capabilities import OF_UNCHANGED_APP
+from flwr_fjdgd.errors import InputError, RunError, users_traceback
+from flwr_fjdgd.flower.apps import guards, oversight
+from flwr_fjdgd.flower.apps.calls import App, seed_everything, seeded
+from flwr_fjdgd.flower.apps.dialects import is_legacy
+from flwr_fjdgd.flower.apps.loop import Loop
+from flwr_fjdgd.flower.apps.progress import Progress
+from flwr_fjdgd.flower.apps.settings import app_settings
+from flwr_fjdgd.flower.apps.workload import AppWorkload, Start
+from flwr_fjdgd.flower.protocol.host import own_warnings
+from flwr_fjdgd.flower.protocol.session import Session
+from flwr_fjdgd.flower.protocol.transport import GridTransport
+from flwr_fjdgd.results.run import Run, write_run
+from flwr_fjdgd.trials.methods import Ask, AsWritten, Method, Peers
+from flwr_fjdgd.trials.project import app_failure, load_component
+from flwr_fjdgd.trials.stand_in import StandIn
+
+# What the app's own FJDGD says of its situation, rather than of its method, holds for all methods.
+SITUATION = (
+    *("private_keys", "metric", "drop_rate", "neighbor_timeout", "min_live_fraction"),
+    *("attack", "num_attackers", "attackers", "attack_from_round"),
+    *("attack_eta", "attack_kappa", "attack_strength", "defense", "trim", "max_norm"),
+)
+
+Tell = Callable[..., None]  # Takes an event for the command that waits: see `Job.hear`.
+
+
+class Order(BaseModel):
+    """What to run. It travels as JSON to the process that runs it."""
+
+    name: str
+    components: dict[str, str]
+    nodes: int
+    given: dict[str, Scalar]  # The settings that the user gave.
+    folder: str  # The run folder.
+
+
+def loaded_on_first_call(order: Order, is_simulated: bool = True) -> App:
+    """Return the app's ClientApp. The ServerApp loads first, so that its draws are its own."""
+
+    @cache
+    def load() -> App:
+        with seeded(int(order.given.get("seed", 0)), "import") if is_simulated else nullcontext():
+            return load_component(order.components["clientapp"])
+
+    return lambda message, context: load()(message, context)
+
+
+def trial_settings(given: dict[str, Any]) -> Settings:
+    """Return the settings for an app whose strategy is not ours. Its messages pace the rounds."""
+    if given.get("transport") == "direct":
+        raise InputError(
+            "On direct links the nodes do many rounds without the server, but an unchanged app's "
+            "strategy starts each round. Remove transport, or put FJDGD into the app."
+        )
+    return app_settings({"stubbornness": "auto", "tie": 0.2} | given, OF_UNCHANGED_APP)
+
+
+class Trial:
+    """Runs the ServerApp on a stand-in for its nodes, or oversees its strategy if that is ours."""
+
+    def __init__(
+        self,
+        order: Order,
+        grid: Grid,
+        tell: Tell,
+        is_simulated: bool = True,
+        adapt: Callable[[Session], Session] = lambda session: session,
+    ) -> None:
+        """`adapt` lets an engine give a run a session of its own kind."""
+        self.order, self.grid, self.tell, self.adapt = order, grid, tell, adapt
+        self.seed = Settings.parse(order.given).seed
+        self.stand_in = StandIn(
+            grid, self.seed if is_simulated else None, self._method_for, self.fail
+        )
+        self._is_simulated = is_simulated
+        self._workload: AppWorkload | None = None
+        self._facts: dict[str, Any] = {"name": order.name}
+
+    def run(self, context: Context) -> Run | None:
+        """Write the run folder but for its report, or tell why that has failed."""
+        oversight.overseer = self
+        try:
+            seed_everything(self.seed, "server")
+            app = load_component(self.order.components["serverapp"])
+            with own_warnings() as notes:
+                run = self._result_of(app, context)
+            run.summary["notes"] = list(dict.fromkeys([*notes, *run.summary["notes"]]))
+            write_run(run, Path(self.order.folder), report=False)
+            return run
+        except (InputError, RunError) as error:
+            self.fail(error)
+            return None
+        finally:
+            oversight.overseer = None
+
+    def fail(self, error: Exception) -> None:
+        self.tell(error=str(error), is_bad_input=isinstance(error, InputError))
+
+    def settings_for(self, own: Settings) -> Settings:
+        given: dict[str, Any] = dict(self.order.given) | {"seed": own.seed + self.seed}
+        apps = {name: getattr(own, name) for name in own.model_fields_set}
+        if apps.pop("out_dir", None):  # Each run has its own, and begins at the start.
+            apps.pop("resume", None)
+        self._facts["is-ours"] = True
+        if given.get("algorithm", "app") == "app":
+            given.pop("algorithm", None)
+            return app_settings(apps | given)
+        if not isinstance(own.topology, str):
+            given.setdefault("topology", own.topology)
+        return trial_settings({name: apps[name] for name in SITUATION if name in apps} | given)
+
+    def adopt(self, workload: AppWorkload) -> None:
+        workload.session = self.adapt(workload.session)
+        workload.session.setup.seeds_calls = self._is_simulated
+        workload.tries_evaluation = self._is_simulated
+        workload.on_round = lambda round: self.tell(done=round, total=self.stand_in.loop.rounds)
+        workload.on_server = self._evaluate_on_server
+        start = workload.start.initial
+        if isinstance(start, ArrayRecord):
+            digest = hashlib.sha256(b"".join(array.data for array in start.values()))
+            self._facts.setdefault("start", digest.hexdigest()[:16])
+        self._workload = workload
+
+    def _result_of(self, app: Callable[[Grid, Context], None], context: Context) -> Run:
+        try:
+            app(self.stand_in, context)
+        except SystemExit as exit:
+            if exit.code:
+                raise app_failure(users_traceback(exit)) from None
+        except Exception as error:  # The user's code can raise anything.
+            cause = self.stand_in.failure or error
+            if isinstance(cause, InputError | RunError):
+                raise cause from None
+            raise app_failure(users_traceback(cause)) from None
+        self.stand_in.finish()
+        if not (workload := self._workload):
+            raise InputError(
+                "The app ended without sending a model to be trained, so there is nothing to run. "
+                "Its strategy must send train messages that hold an ArrayRecord."
+            )
+        if not (workload.run and workload.collected_round == workload.progress.round):
+            workload.collect(is_final=True, is_scored=True)
+        assert workload.run
+        if workload.session.trace:
+            workload.run.summary["notes"].append(
+                f"The first failure was:\n{workload.session.trace}"
+            )
+        strategy = self.stand_in.loop.strategy
+        facts = {"strategy": type(strategy).__name__ if strategy else "the strategy"}
+        facts |= (
+            {"proximal-mu": mu}
+            if (mu := getattr(strategy, "proximal_mu", None)) is not None
+            else {}
+        )
+        is_older = hasattr(strategy, "configure_fit")
+        workload.run.summary["app"] = {"is-legacy": is_older} | facts | self._facts
+        return workload.run
+
+    def _evaluate_on_server(self, arrays: ArrayRecord) -> dict[str, float]:
+        evaluate, workload = self.stand_in.loop.evaluate, self._workload
+        try:
+            return evaluate(workload.progress.round, arrays) if evaluate and workload else {}
+        except Exception as error:  # The user's code can raise anything.
+            warnings.warn(
+                f"The server could not evaluate an agent's model: {error!r}", stacklevel=1
+            )
+            return {}
+
+    def _method_for(self, first: Ask, loop: Loop) -> Method:
+        settings = trial_settings(dict(self.order.given))
+        is_as_written, strategy = settings.algorithm == "app", loop.strategy
+        if isinstance(strategy, guards.PRIVATE_WRAPPERS):
+            warnings.warn(
+                f"Only the app as written has the noise of {type(strategy).__name__}. The other "
+                "methods have none, so they gain from that, and give no privacy.",
+                stacklevel=1,
+            )
+        elif not is_as_written:
+            guards.refuse_central_wrappers()
+        names = {
+            "arrays_key": first.key,
+            "config_key": getattr(strategy, "configrecord_key", "config"),
+            "weight_key": getattr(strategy, "weighted_by_key", "num-examples"),
+        }
+        start = Start(ArrayRecord(dict(first.model)), self.order.nodes, lambda nodes: nodes)
+        workload = AppWorkload(settings, start, GridTransport(self.grid), Progress(), None, names)
+        workload.is_open_ended = False
+        self._facts["is-legacy"] = is_legacy(first.message.content)
+        self.adopt(workload)
+        workload.open()
+        return (AsWritten if is_as_written else Peers)(workload, self.grid)
