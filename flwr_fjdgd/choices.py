@@ -24,6 +24,6 @@ IMAGES = ("mnist", "fashion-mnist", "cifar10")
 MODELS = ("logistic", "mlp", "cnn")
 TOPOLOGIES = (
     *("ring", "circulant", "geometric", "complete"),
-    *("star", "grid", "erdos-renyi", "small-world"),
+    *("star", "grid", "erdos-renyi", "small-world", "expander"),
 )
 MAX_AGENTS = 100_000

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from flwr_fjdgd.config import Settings, field_name
+from flwr_fjdgd.config import Settings, field_name, without_defaults
 from flwr_fjdgd.config_files import anchored, read_assignments, read_settings
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.launch.painter import painter
@@ -109,7 +109,8 @@ def _read_subject(
     project = Project.read(subject, run_config or ())
     if not project.is_built_in:
         return project, {}
-    return None, anchored({field_name(k): v for k, v in project.run_config.items()}, subject)
+    stored = without_defaults(project.run_config, project.overridden)
+    return None, anchored({field_name(key): value for key, value in stored.items()}, subject)
 
 
 @contextmanager
@@ -119,7 +120,7 @@ def _trials(
     """Results go under runs/, but never into the app's own folder unasked."""
     is_inside = Path.cwd().is_relative_to(project.folder)
     base = project.folder.parent if is_inside else Path()
-    with folder_for(kind, out, base) as folder, painter() as paint, Progress() as progress:
+    with folder_for(kind, out, base) as folder, painter() as paint, Progress("step") as progress:
         from flwr_fjdgd.trials.commands import Trials, engine_for
 
         trials = Trials(project, nodes or project.nodes, engine_for(*engine), progress.update)

@@ -1,7 +1,7 @@
 """One typed, validated model of the settings. Importing it does not load torch."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
@@ -26,6 +26,7 @@ from flwr_fjdgd.choices import (
 )
 from flwr_fjdgd.errors import InputError, suggestion
 from flwr_fjdgd.names import split_list
+from flwr_fjdgd.presets import recommended
 
 Scalar = bool | int | float | str
 Auto = Literal["auto"]
@@ -87,11 +88,17 @@ class Settings(BaseModel):
     )
 
     # The algorithm
+    preset: Literal["none", "recommended"] = _setting(
+        "none", "recommended fills in the graph, λ and the other settings that you leave out."
+    )
     algorithm: Any = _setting("fj-dgd-2", f"{', '.join(ALGORITHMS)} or module:Class.")
-    stubbornness: Auto | Fractions = _setting(
-        (0.25,), "λ: a number in [0, 1], one for each agent as 0.1,0.5,…, or auto."
+    stubbornness: Literal["auto", "by-peers"] | Fractions = _setting(
+        (0.25,), "λ: a number in [0, 1], one for each agent as 0.1,0.5,…, auto or by-peers."
     )
     tie: Fraction = _setting(0.0, "ρ: how far the local model moves to the shared one each round.")
+    correction: Fraction = _setting(
+        0.0, "β: how fast an agent learns the drag of its own data, to take it off its messages."
+    )
     gossip_steps: Size = _setting(1, "Exchanges with the neighbors in a round.")
     weighting: Literal["equal", "examples"] = _setting(
         "equal", "How much each agent counts in the consensus."
@@ -126,7 +133,9 @@ class Settings(BaseModel):
     topology: Any = _setting(
         "ring", f"{', '.join(TOPOLOGIES)} or a file. Several, with commas, take turns by round."
     )
-    topology_degree: Size = _setting(4, "Degree of circulant, erdos-renyi and small-world.")
+    topology_degree: Auto | Size = _setting(
+        4, "Degree of circulant, erdos-renyi, small-world and expander, or auto."
+    )
     topology_radius: Positive = _setting(0.25, "Radius of geometric, in the unit square.")
 
     # The data
@@ -265,6 +274,8 @@ class Settings(BaseModel):
                 hint = suggestion(key_name(name), map(key_name, cls.model_fields))
                 raise InputError(f"Unknown setting {key!r}. {hint}")
             fields[name] = value
+        if str(fields.get("preset")).strip() == "recommended":
+            fields = recommended(fields) | fields
         try:
             return cls(**fields)
         except ValidationError as error:
@@ -294,13 +305,23 @@ class Settings(BaseModel):
             "standardize": self.dataset not in SYNTHETIC,
             "bias": self.is_table,
             "init": "zeros" if is_linear else "shared",
-            "order": "mix-first" if is_linear and not self.local_epochs else "train-first",
+            "order": "train-first"
+            if not is_linear or self.local_epochs or self.correction
+            else "mix-first",
         }
         return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) == "auto"})
 
 
 def field_name(key: str) -> str:
     return key.strip().lower().replace("-", "_")
+
+
+def without_defaults(config: Mapping[str, Any], chosen: Collection[str] = ()) -> dict[str, Any]:
+    """A Flower app lists every setting. For a preset, those at their defaults count as left out."""
+    if config.get("preset") != "recommended":
+        return dict(config)
+    defaults = Settings().flat()
+    return {k: v for k, v in config.items() if k in chosen or v != defaults.get(key_name(k))}
 
 
 def key_name(field: str) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from flwr_fjdgd.choices import IMAGES, SYNTHETIC, TOPOLOGIES
-from flwr_fjdgd.config import field_name
+from flwr_fjdgd.config import field_name, without_defaults
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import split_list
 from flwr_fjdgd.tables.text import read_text
@@ -36,7 +36,7 @@ def read_settings(path: Path) -> dict[str, Any]:
     values = read_toml(path)
     if "tool" in values:
         try:
-            values = dict(values["tool"]["flwr"]["app"]["config"])
+            values = without_defaults(dict(values["tool"]["flwr"]["app"]["config"]))
         except (KeyError, TypeError, ValueError):
             raise InputError(
                 f"{path} has no [tool.flwr.app.config]. Put the settings there."

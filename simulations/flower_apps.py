@@ -1,5 +1,6 @@
 """Real Flower on loopback, simulated or deployed, for experiments and tests."""
 
+import gzip
 import json
 import subprocess
 import tempfile
@@ -17,9 +18,20 @@ from flwr_fjdgd.links.addresses import free_port
 ROOT = Path(__file__).parents[1]
 
 
+def unpack_mnist(data_dir: Path, copy: Path) -> Path:
+    """torchvision reads only unpacked files, and the data folder may be read-only."""
+    (copy / "MNIST/raw").mkdir(parents=True, exist_ok=True)
+    for packed in data_dir.glob("MNIST/raw/*.gz"):
+        if not (file := copy / "MNIST/raw" / packed.stem).exists():
+            file.write_bytes(gzip.decompress(packed.read_bytes()))
+    return copy
+
+
 class Simulation(SuperLink):
-    def __init__(self) -> None:
+    def __init__(self, folder: Path | None = None) -> None:
+        """Apps write their run folders under `folder`, and by default leave none behind."""
         super().__init__(simulation=True, environment={"PYTHONPATH": str(ROOT)})
+        self.folder = folder or self.home
 
     def output(
         self, app: Path, config: Mapping[str, Scalar] | None = None, nodes: int = 2, **sizes: int

@@ -43,7 +43,7 @@ class Study:
         parser.add_argument(
             "--quick", action="store_true", help="tiny sizes, to check that it runs"
         )
-        parser.add_argument("--data-dir", type=Path, default=Path("data"), help="where MNIST is")
+        parser.add_argument("--data-dir", type=Path, default=Path("data"), help="where the data is")
         parser.add_argument("--out", type=Path, default=Path("runs", "simulations"))
         options = parser.parse_args()
         if unknown := set(options.parts) - set(parts):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from flwr_fjdgd.core.channels import Channels, Rows
 from flwr_fjdgd.core.compression import Encoder
+from flwr_fjdgd.core.correction import Correction
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.mixer import Mixer
@@ -25,6 +26,7 @@ class Pipeline(NamedTuple):
     start: Tensor
     rule: Rule
     channels: Channels
+    correction: Correction
     encoder: Encoder
     mixer: Mixer
     stubbornness: Tensor
@@ -75,9 +77,7 @@ class FJDGDClient:
     def send(self, round: int, absence: Absence | None = None) -> Tensor:
         """Train, and return what each agent tells its neighbors."""
         rule, learner, self.round = self.pipeline.rule, self.learner, round
-        resting = self.stopped_agents()
-        if absence:
-            resting = absence.now[self.agents] | (False if resting is None else resting)
+        resting = self._resting(absence)
         learner.active = None if resting is None else ~resting
         message, self._pending = rule.send(self.state, learner, round)
         learner.active = None
@@ -86,7 +86,10 @@ class FJDGDClient:
                 f"{type(rule).__name__}.send must return a state of the type that start gave."
             )
         self._show_models()
-        self._post(self.pipeline.channels.join(message, self.stubbornness, learner), absence)
+        untrained = first_field(self.state)[:, : self.pipeline.channels.model_width]
+        rows = self.pipeline.channels.join(message, self.stubbornness, learner)
+        corrected = self.pipeline.correction.subtract(rows.public, untrained, resting)
+        self._post(rows if corrected is rows.public else rows._replace(public=corrected), absence)
         return self.message()
 
     def message(self) -> Tensor:
@@ -101,7 +104,7 @@ class FJDGDClient:
         if not self.pipeline.channels.width:
             return own
         mixed = self.pipeline.mixer.mix(own, mail, self.round, exchange, absence)
-        return mixed if own is self.message() else mixed + (self.message() - own)
+        return self.pipeline.encoder.restored(mixed, own, self.message())
 
     def pass_on(self, mixed: Tensor, absence: Absence | None) -> None:
         """Make one exchange's mix the next one's message."""
@@ -114,6 +117,7 @@ class FJDGDClient:
         pipeline, before, pending = self.pipeline, self.state, self._pending
         rule, message = pipeline.rule, pipeline.channels.split(mixed, self._message.private)
         self._pending, self._message = None, self._message if absence else None
+        pipeline.correction.learn(mixed, self._resting(absence))
         if (stopped := self.stopped_agents()) is not None and stopped.all():
             return
 
@@ -134,6 +138,7 @@ class FJDGDClient:
         return {
             "rule": self.state,
             "stubbornness": self.stubbornness,
+            "correction": self.pipeline.correction.state,
             "encoder": self.pipeline.encoder.state,
             "mixer": self.pipeline.mixer.state,
             "reviews": {review.name: review.state for review in self.pipeline.reviews},
@@ -151,9 +156,17 @@ class FJDGDClient:
         self.round, self.state, self.stubbornness = round, state["rule"], state["stubbornness"]
         self._pending, self._message = state["pending"], state["message"]
         self.pipeline.encoder.state, self.pipeline.mixer.state = state["encoder"], state["mixer"]
+        self.pipeline.correction.state = state["correction"]
         self._show_models()
         for review in self.pipeline.reviews:
             review.state = state["reviews"][review.name]
+
+    def _resting(self, absence: Absence | None) -> Mask | None:
+        """Return who takes no step in this round, or None if all do."""
+        stopped = self.stopped_agents()
+        if not absence:
+            return stopped
+        return absence.now[self.agents] | (False if stopped is None else stopped)
 
     def _show_models(self) -> None:
         """A screen that tests on the learner's data needs them."""

@@ -83,6 +83,13 @@ class Node:
         self.close_round()
         return []
 
+    def set_stubbornness(self, values: Sequence[float]) -> None:
+        """Give this node's agents their λ, from a list that has one for each agent of the graph."""
+        for client in self.clients:
+            client.stubbornness = client.stubbornness.new_tensor(np.take(values, client.agents))[
+                :, None
+            ]
+
     def close_round(self) -> None:
         """Subclasses score the models here."""
 

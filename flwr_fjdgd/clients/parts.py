@@ -18,6 +18,7 @@ from flwr_fjdgd.core.aggregators import Aggregator, Median, TrimmedMean
 from flwr_fjdgd.core.capabilities import OF_TASK, Capabilities, Capability
 from flwr_fjdgd.core.channels import Channels
 from flwr_fjdgd.core.compression import Codec, Compressor, Encoder, Int8, Sign
+from flwr_fjdgd.core.correction import Correction, DragCorrection
 from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.mixed_effects import MixedEffects
@@ -27,6 +28,7 @@ from flwr_fjdgd.core.participation import Participation
 from flwr_fjdgd.core.reviews import EarlyStopping, Judge, Review, UndoOverflow, UpdateNoise
 from flwr_fjdgd.core.rules import Rule
 from flwr_fjdgd.core.screens import CutOff, RandomLoss, Screen, Sound
+from flwr_fjdgd.core.statistics import columns_of
 from flwr_fjdgd.core.stubbornness import (
     UNTIL_CHOSEN,
     ChosenAfterwards,
@@ -134,6 +136,8 @@ def defense_of(
         for k in (kinds if isinstance(kinds, tuple) else [kinds])
     ]
     screens = [part for part in parts if isinstance(part, Screen)]
+    if settings.correction and settings.defense == "auto":
+        screens.append(auto_defense.PersistentPull())
     aggregator = next((part for part in parts if isinstance(part, Aggregator)), Aggregator())
     return Defense(screens, aggregator) if parts else None
 
@@ -172,10 +176,20 @@ def one_run_gives_every_stubbornness(settings: Settings) -> bool:
     return rule_of(settings).blends_afterwards and is_fixed and not settings.early_stopping
 
 
+def chooses_by_peers(settings: Settings, capabilities: Capabilities) -> bool:
+    """Whether λ is chosen at the end from other agents' scores. An app has no other `auto`."""
+    is_apps_auto = settings.stubbornness == "auto" and Capability.HELD_OUT not in capabilities
+    is_asked = settings.stubbornness == "by-peers" or is_apps_auto
+    return (
+        is_asked and rule_of(settings).blends_afterwards and settings.stubbornness_after == "same"
+    )
+
+
 def first_stubbornness(settings: Settings, agents: int) -> Floats:
     """Each agent's λ, or what stands in for it until it is chosen."""
     rule = rule_of(settings)
-    if rule.blends_afterwards and settings.stubbornness == "auto" and not settings.early_stopping:
+    is_stopped_by_it = settings.early_stopping and settings.stubbornness == "auto"
+    if rule.blends_afterwards and isinstance(settings.stubbornness, str) and not is_stopped_by_it:
         return np.full(agents, UNTIL_CHOSEN)
     if rule.needs_stubbornness and settings.stubbornness != "auto":
         return np.full(agents, settings.stubbornness)
@@ -296,6 +310,17 @@ def check_needs(settings: Settings, capabilities: Capabilities = OF_TASK) -> Non
         "needs the exact mean over all agents. Remove compression.": (
             rule.needs_consensus and settings.compression != "none"
         ),
+        "sends no trained model that could be corrected. Remove correction, or use fj-dgd-2 or dgd "
+        "with order=train-first.": (
+            settings.correction
+            and uses_graph(rule)
+            and (not isinstance(rule, rules.DGD) or settings.order == "mix-first")
+        ),
+        "has no λ that can be chosen afterwards. Give stubbornness a number, or use fj-dgd-2.": (
+            settings.stubbornness == "by-peers"
+            and rule.needs_stubbornness
+            and not rule.blends_afterwards
+        ),
         "ties whole models. Remove private-keys.": rule.needs_consensus and settings.private_keys,
         "needs a round's step to be one gradient. Remove local-epochs.": (
             rule.needs_gradients and not is_one_step
@@ -390,17 +415,29 @@ def _pipeline(
     counting = WeightedMixer if _weighs_examples(settings) else CountingMixer
     mixer, defense = counting if has_count else Mixer, defense_of(settings, learner, hostile_weight)
     codec = codec_of(settings, channels.width, start.dtype, has_count)
+    variances = columns_of(learner.statistics.variances, learner.layout, channels.width)
     return Pipeline(
         start,
         rule,
         channels,
-        Compressor(codec, channels.as_row(start)) if codec else Encoder(),
+        _correction(settings, learner, channels, start),
+        Compressor(codec, channels.as_row(start), variances, edges.counts) if codec else Encoder(),
         mixer(edges, center, _screens(settings, names), defense, exchanges_of(settings)),
         start.new_tensor(first_stubbornness(settings, len(names))[learner.agents, None]),
         _chooser(settings, rule, learner),
         _reviews(settings, rule, learner),
         settings,
     )
+
+
+def _correction(
+    settings: Settings, learner: Learner, channels: Channels, start: torch.Tensor
+) -> Correction:
+    if not (settings.correction and uses_graph(rule_of(settings))):
+        return Correction()
+    trained = learner.layout.shapes.keys() - learner.statistics.keys
+    columns = columns_of(trained, learner.layout, channels.width).to(start)
+    return DragCorrection(settings.correction, columns, len(start))
 
 
 def _screens(settings: Settings, names: Sequence[str]) -> list[Screen]:

@@ -14,6 +14,7 @@ from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core import edge_counts
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.reviews import Personalized, UndoOverflow
+from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES
 from flwr_fjdgd.core.theory import Smoothness
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.tasks import site_scores
@@ -31,7 +32,13 @@ SCORES = tuple(
 TABLES = {
     "metrics": ("round", "agent", *SCORES),
     "agents": ("agent", "stubbornness", "stopped"),
-    "trade-off": ("stubbornness", "agent", "local-test-accuracy", "global-test-accuracy"),
+    "trade-off": (
+        "stubbornness",
+        "agent",
+        "local-test-accuracy",
+        "global-test-accuracy",
+        "backdoor-success",
+    ),
     "edges": edge_counts.COLUMNS,
     "backdoor": ("agent", "success"),
     "sites": site_scores.SITE_COLUMNS,
@@ -149,6 +156,16 @@ class TaskNode(Node):
         tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
         return tables
 
+    def own_curve(self) -> Tensor:
+        """Return rows of the trade-off with only own test scores, for the agents to choose λ by."""
+        rows = [self.history.new_empty(0, len(TABLES["trade-off"]))]
+        for value in PEER_CANDIDATES if (client := self.honest) else ():
+            assert client
+            models = client.personalized(torch.full_like(client.stubbornness, value))
+            own = self.tasks[0].evaluate(models, "test")[:, 0]
+            rows.append(_table(value, client.agents, own, torch.nan, torch.nan))
+        return torch.cat(rows)
+
     def models(self) -> dict[str, Tensor]:
         """Return each tensor of the state dict, stacked over this node's agents."""
         finals = [self._final(client) for client in self.clients]
@@ -185,7 +202,9 @@ class TaskNode(Node):
         models = client.personalized(torch.full_like(client.stubbornness, stubbornness))
         local = self.tasks[0].evaluate(models, "test")
         overall = self._global_scores(models, "test", is_final=True)
-        return _table(stubbornness, client.agents, local[:, 0], overall[:, 0])
+        tries = self.scoring.tries_backdoor and self.scoring.is_global
+        success = self.tasks[0].backdoor_success(models) if tries else torch.nan
+        return _table(stubbornness, client.agents, local[:, 0], overall[:, 0], success)
 
     def _global_scores(self, models: Personalized, split: str, is_final: bool) -> Tensor:
         if self.scoring.is_global:

@@ -1,6 +1,6 @@
 """The screens of `defense=auto`, which need no knowledge of how many attack.
 
-`BoundedPull` limits what any neighbor can do in one round. The other two gather evidence over many,
+`BoundedPull` limits what any neighbor can do in one round. The others gather evidence over many,
 since an honest neighbor with other data looks odd at first, and cutting it off would keep it odd.
 """
 
@@ -27,6 +27,10 @@ VANISHING = 0.1  # A model this much shorter than the agent's has learned nothin
 USELESS, USELESS_AT_FIRST = 0.5, 2.0  # 0 is as good as the agent's own model, and 1 as none.
 TESTS_A_ROUND = 3  # By an agent, on average,
 EAGER_ROUNDS, LATER_INTERVAL = 50, 4  # and after so many rounds, so many times fewer.
+SKETCH = 251  # A prime, so that the rows of no usual layer line up.
+PULL_RATE = 0.4  # Of the moving average of a neighbor's pull.
+TRUSTED_PULL, REFUSED_PULL = 1.5, 2.5  # Trust fades between these, in the neighbors' median.
+LEAST_FOR_PULLS = 4  # Among fewer neighbors the median may be an attacker's.
 
 
 class BoundedPull(Screen):
@@ -106,6 +110,33 @@ class FailsOnOwnData(Screen):
             excess = (losses - own[at]) / way[at] - USELESS - USELESS_AT_FIRST / round
             state = _gathered(state, weight * np.minimum(excess, 1), inbox)
         return _trust(state), state
+
+
+class PersistentPull(Screen):
+    """Doubt a neighbor that keeps pulling the agent one way, much harder than the others do.
+
+    It goes with corrected mixing, under which an honest neighbor's pulls average out. A pull is
+    remembered as a sketch, its columns summed at a stride, to spare a model for each edge.
+    """
+
+    name = "persistent-pull"
+
+    def start(self, edges: Neighborhood) -> Floats:
+        return np.zeros((len(edges.senders), SKETCH))
+
+    def trust(self, inbox: Inbox, state: Floats, round: int) -> tuple[Floats, Floats]:
+        edges, table = inbox.edges, inbox.table
+        has_come, whole = inbox.has_come & edges.is_neighbor, table.shape[1] // SKETCH * SKETCH
+        folded = table[:, :whole].unflatten(1, (-1 if whole else 0, SKETCH)).sum(dim=1)
+        folded[:, : table.shape[1] - whole] += table[:, whole:]
+        sketches = np.nan_to_num(folded.double().numpy(force=True), posinf=0, neginf=0)
+        pulls = np.where(has_come[:, None], sketches[inbox.rows] - sketches[inbox.receivers], state)
+        state = state + PULL_RATE * (pulls - state)
+        lengths = np.linalg.norm(state, axis=1)
+        ratios = lengths / (edges.median(lengths, has_come)[inbox.receivers] + 1e-30)
+        trust = np.clip((REFUSED_PULL - ratios) / (REFUSED_PULL - TRUSTED_PULL), 0, 1)
+        has_enough = edges.total(has_come) >= LEAST_FOR_PULLS
+        return np.where(has_enough[inbox.receivers], trust, 1.0), state
 
 
 def _test_weight(inbox: Inbox, round: int) -> int:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from flwr_fjdgd.core.inbox import Bytes, Mail, is_sound, norms
-from flwr_fjdgd.core.network import Mask
+from flwr_fjdgd.core.network import Indices, Mask
 from flwr_fjdgd.core.state import select
 
 BLOCK = 64  # So many numbers share a scale, which takes two bytes.
@@ -114,6 +114,10 @@ class Encoder:
     def encode(self, mail: Mail, absent: Mask | None) -> None:
         """Take in an exchange's messages."""
 
+    def restored(self, mixed: Tensor, sent: Tensor, true: Tensor) -> Tensor:
+        """Return an agent's mix, with what encoding took from its own message given back."""
+        return mixed if sent is true else mixed + (true - sent)
+
     def sent(self, mail: Mail) -> Mail:
         """Return those messages as the neighbors decode them."""
         return mail
@@ -127,8 +131,10 @@ class Compressor(Encoder):
     codec: Codec
     state: State
 
-    def __init__(self, codec: Codec, start: Tensor) -> None:
-        self.codec = codec
+    def __init__(self, codec: Codec, start: Tensor, variances: Tensor, counts: Indices) -> None:
+        """`variances` marks the columns that stay positive. An agent mixes `counts` messages."""
+        self.codec, self._variances = codec, variances.nonzero()[:, 0].to(start.device)
+        self._own_share = start.new_tensor(1 / counts)[:, None]
         self.state = self.State(start, np.zeros((len(start), codec.size), np.uint8))
 
     def encode(self, mail: Mail, absent: Mask | None) -> None:
@@ -136,6 +142,14 @@ class Compressor(Encoder):
             changes = self.codec.changes(self.state.copies, mail.values)
             after = self.State(self.codec.apply(self.state.copies, changes), changes)
             self.state = select(absent, self.state, after)
+
+    def restored(self, mixed: Tensor, sent: Tensor, true: Tensor) -> Tensor:
+        """An exact mix keeps at least the agent's own share of a variance, and so must this."""
+        mixed = super().restored(mixed, sent, true)
+        if len(at := self._variances):
+            least = torch.where(true[:, at] > 0, self._own_share * true[:, at], -torch.inf)
+            mixed[:, at] = mixed[:, at].maximum(least)
+        return mixed
 
     def sent(self, mail: Mail) -> Mail:
         copies, changes = self.state

@@ -10,6 +10,7 @@ from torch import Tensor
 from flwr_fjdgd.core.capabilities import Capabilities
 from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.network import Floats, Indices, Mask
+from flwr_fjdgd.core.statistics import Statistics
 
 
 class SummedLosses(Protocol):
@@ -51,6 +52,7 @@ class Learner:
     """
 
     capabilities: Capabilities = frozenset()
+    statistics = Statistics()
     layout: Layout
     agents: Indices
     examples: Indices  # Each agent's number of training samples.

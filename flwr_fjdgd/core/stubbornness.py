@@ -10,6 +10,8 @@ from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.core.reviews import Judge, Personalized
 
 CANDIDATES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+PEER_CANDIDATES = (0.0, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 1.0)  # Each costs an app an evaluation.
+NEGLIGIBLE = 0.005  # A difference in accuracy.
 TIE_BREAK = 1e-4
 UNTIL_CHOSEN = 0.5  # The λ of a rule that trains blind to it, before it is chosen.
 
@@ -61,20 +63,22 @@ class Replaced(Stubbornness):
         return current
 
 
-def chosen_by_peers(merits: Floats) -> Floats:
+def chosen_by_peers(merits: Floats, is_accuracy: bool = False) -> Floats:
     """Choose each agent's λ from the other agents' scores, so that its own score stays unbiased.
 
-    `merits` is [agents, CANDIDATES], with NaN for a missing score. The choice is the least λ whose
-    mean is within one standard error of the best, since a lower λ does better on others' data.
+    `merits` is [agents, PEER_CANDIDATES], with NaN for a missing score. A lower λ does better on
+    others' data, so the choice is the least λ whose mean is within one standard error of the best.
     """
     chosen, is_scored = np.full(len(merits), UNTIL_CHOSEN), np.isfinite(merits).any(axis=1)
+    least_error = NEGLIGIBLE * is_accuracy * (100 if np.any(merits > 1) else 1)
     for agent in range(len(merits)):
         peers = merits[is_scored & (np.arange(len(merits)) != agent)]
         if len(peers) and (usable := np.flatnonzero(np.isfinite(peers).all(axis=0))).size:
             peers = peers[:, usable]
             shortfall = peers[:, [peers.mean(axis=0).argmax()]] - peers
             error = shortfall.std(axis=0) / np.sqrt(max(len(peers) - 1, 1))
-            chosen[agent] = CANDIDATES[usable[np.argmax(shortfall.mean(axis=0) <= error)]]
+            is_as_good = shortfall.mean(axis=0) <= np.maximum(error, least_error)
+            chosen[agent] = PEER_CANDIDATES[usable[is_as_good.argmax()]]
     return chosen
 
 

@@ -31,6 +31,20 @@ def _circulant(size: int, degree: int) -> nx.Graph:
     return nx.circulant_graph(size, [*range(1, degree // 2 + 1), *opposite])
 
 
+def _expander(size: int, degree: int, draw: int) -> nx.Graph:
+    """A random regular graph. If size and degree are both odd, one agent has a neighbor less."""
+    if degree >= size - 1:
+        return nx.complete_graph(size)
+    if not size * degree % 2:
+        return nx.random_regular_graph(degree, size, draw)
+    graph = nx.random_regular_graph(degree, size - 1, draw)
+    for a, b in sorted(nx.maximal_matching(graph))[: degree // 2]:  # The last agent splits these.
+        graph.remove_edge(a, b)
+        graph.add_edges_from([(a, size - 1), (b, size - 1)])
+    graph.add_node(size - 1)
+    return graph
+
+
 def named_graph(
     name: str, size: int, *, degree: int, radius: float, seed: int, stage: int = 0
 ) -> nx.Graph:
@@ -50,6 +64,7 @@ def named_graph(
     random: dict[str, Callable[[int], nx.Graph]] = {
         "geometric": lambda draw: nx.random_geometric_graph(size, radius, seed=draw),
         "erdos-renyi": lambda draw: nx.fast_gnp_random_graph(size, degree / max(size - 1, 1), draw),
+        "expander": lambda draw: _expander(size, degree, draw),
         "small-world": lambda draw: nx.watts_strogatz_graph(
             size, min(degree, size), REWIRING, draw
         ),

@@ -109,6 +109,8 @@ class TaskHost(Host):
             settings = self.plan.settings
             if self.checkpoints and settings.resume and settings.step_size != "auto":
                 self.reply.checkpoints = self.checkpoints.rounds()
+        elif self.instruction.score is not None:
+            self.content[TABLES] = self._told({"trade-off": node.own_curve()}, node)
         elif self.instruction.collect:
             self._finish(node)
         elif node.evaluation_seconds:  # Should this node die, the server has its curve so far.
@@ -117,6 +119,8 @@ class TaskHost(Host):
 
     def _finish(self, node: TaskNode) -> None:
         settings = self.plan.settings
+        if self.instruction.stubbornness:
+            node.set_stubbornness(self.instruction.stubbornness)
         tables, models = node.results(), node.models()
         self.content[TABLES] = self._told(tables, node)
         is_private = self._private is not None

@@ -105,8 +105,8 @@ class Coordinator:
         session.require_quorum(answers)
         self.count_examples(answers)
         for answer in answers:
-            if TABLES in answer.content:
-                self._curves[answer.member].append(_tables(answer)["metrics"])
+            if (rows := tables_in(answer).get("metrics")) is not None:
+                self._curves[answer.member].append(rows)
         if self.relays:
             session.relay(round, answers)
         if session.plan.rule.needs_server:
@@ -143,7 +143,7 @@ class Coordinator:
             for name, columns in COLUMNS.items()
         }
         for answer in answers:
-            for name, rows in _tables(answer).items():
+            for name, rows in tables_in(answer).items():
                 tables[name].append(rows)
         tables["metrics"] += [rows for member in lost for rows in self._curves[member]]
         joined = {name: torch.cat(parts) for name, parts in tables.items()}
@@ -176,5 +176,5 @@ class Coordinator:
         return seconds / rounds if rounds else None
 
 
-def _tables(answer: Answer) -> dict[str, Tensor]:
+def tables_in(answer: Answer) -> dict[str, Tensor]:
     return to_tensors(answer.content.array_records[TABLES]) if TABLES in answer.content else {}

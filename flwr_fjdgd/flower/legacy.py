@@ -50,7 +50,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         As in `FJDGD`. Read them from a callback, such as `evaluate_fn` in the last round.
     """
 
-    def __init__(self, topology: Any = "ring", stubbornness: Any = 0.1, **arguments: Any) -> None:
+    def __init__(self, topology: Any = None, stubbornness: Any = None, **arguments: Any) -> None:
         fedavgs = {key: arguments.pop(key) for key in FEDAVG_ARGUMENTS & arguments.keys()}
         if newer := arguments.keys() & {"fraction_train", "min_train_nodes", "min_available_nodes"}:
             raise InputError(

@@ -8,7 +8,7 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from flwr_fjdgd.config import Settings, field_name
+from flwr_fjdgd.config import Settings, field_name, without_defaults
 from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.flower.task_workload import ShowProgress, run_task
@@ -55,7 +55,8 @@ def main(grid: Grid, context: Context) -> None:
 def _train(
     grid: Grid, context: Context, notes: list[str], progress: ShowProgress, quietly: bool
 ) -> None:
-    given = {field_name(key): value for key, value in context.run_config.items()}
+    config = without_defaults(context.run_config, grid.run.override_config)
+    given = {field_name(key): value for key, value in config.items()}
     # A deployed node looks for data where it stands. Only the server's own paths are anchored.
     given |= anchored(
         {key: given[key] for key in ("topology", "out_dir") if key in given}, Path.cwd()

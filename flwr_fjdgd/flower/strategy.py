@@ -36,9 +36,11 @@ class FJDGD(PeerStrategy, FedAvg):
     ----------
     topology : networkx.Graph or str
         A graph, a graph file, or a name such as "ring", which is sized to the nodes that connect.
+        Without a preset the default is a ring.
     stubbornness : float or sequence of float
         λ in [0, 1]: how much of its own model an agent keeps. One number, one for each agent, or
-        "auto", which chooses each agent's at the end, from the other agents' scores.
+        "auto", which chooses each agent's at the end, from the other agents' scores. Without a
+        preset the default is 0.1.
     fraction_train, fraction_evaluate, min_train_nodes, min_evaluate_nodes, min_available_nodes
         As in FedAvg, with draws from `seed`. An absent neighbor counts with its last message.
     weighted_by_key, arrayrecord_key, configrecord_key : str
@@ -48,7 +50,8 @@ class FJDGD(PeerStrategy, FedAvg):
     proximal_mu : float, optional
         As in FedProx: it is sent to the train function as `proximal-mu`.
     **settings
-        Other settings, such as `algorithm`, `defense`, `private_keys`, `transport` or `resume`.
+        `preset="recommended"` fills in all that is left out. Others are `algorithm`, `defense`,
+        `private_keys`, `transport` and `resume`, for instance.
 
     Attributes
     ----------
@@ -65,8 +68,8 @@ class FJDGD(PeerStrategy, FedAvg):
 
     def __init__(
         self,
-        topology: Any = "ring",
-        stubbornness: Any = 0.1,
+        topology: Any = None,
+        stubbornness: Any = None,
         *,
         fraction_train: float = 1.0,
         fraction_evaluate: float = 1.0,

@@ -9,13 +9,13 @@ import torch
 from flwr.serverapp import Grid
 from torch import Tensor
 
-from flwr_fjdgd.clients.parts import options, sends_count
+from flwr_fjdgd.clients.parts import chooses_by_peers, options, sends_count
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.capabilities import OF_TASK
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.theory import Smoothness
 from flwr_fjdgd.errors import InputError, RunError, listing
-from flwr_fjdgd.flower.coordinator import Coordinator, Workload
+from flwr_fjdgd.flower.coordinator import Coordinator, Workload, tables_in
 from flwr_fjdgd.flower.protocol.federation import Federation
 from flwr_fjdgd.flower.protocol.host import is_simulated
 from flwr_fjdgd.flower.protocol.records import MODELS, TABLES, Setup, to_tensors
@@ -27,7 +27,7 @@ from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, with_steps
 from flwr_fjdgd.runs.rounds import Interrupted, run_rounds
-from flwr_fjdgd.runs.summary import Facts
+from flwr_fjdgd.runs.summary import Facts, choose_stubbornness
 from flwr_fjdgd.tables.options import TableOptions
 
 SETUP_SECONDS = 3600.0
@@ -55,19 +55,27 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
             stretch = max(1, int(stretch * growth))
         return round
 
+    def chosen_stubbornness() -> list[float]:
+        curves = [tables_in(answer)["trade-off"] for answer in session.ask(score=[])]
+        return choose_stubbornness(session.plan, coordinator.workload.facts, curves)
+
+    chooses = chooses_by_peers(settings, OF_TASK)
     # A simulated exchange is cheap, so there the nodes report progress and can be stopped.
-    if session.edges_cross_nodes and not coordinator.relays and not is_simulated():
-        # One message lasts the whole run, and brings back the results.
+    is_one_message = session.edges_cross_nodes and not coordinator.relays and not is_simulated()
+    if is_one_message:
         session.federation.timeout = math.inf
-        session.federation.patience += SCORING_SECONDS
-        requests = coordinator.instruct(last, save=True, collect=True, finish=True)
-        coordinator.accept(last, answers := session.answers(session.exchange(requests)))
     else:
-        done = run_rounds(coordinator.round, last, exchange, lambda done: progress(done, last))
-        session.federation.patience += SCORING_SECONDS
-        answers = session.ask(save=True, collect=done == last, finish=True)
-        if done < last:
-            raise Interrupted(done)
+        run_rounds(coordinator.round, last, exchange, lambda done: progress(done, last))
+    session.federation.patience += SCORING_SECONDS
+    if is_one_message:  # It lasts the whole run, and brings back the results unless λ is open.
+        requests = coordinator.instruct(last, save=True, collect=not chooses, finish=not chooses)
+        coordinator.accept(last, answers := session.answers(session.exchange(requests)))
+    elif coordinator.round < last:
+        session.ask(save=True, finish=True)
+        raise Interrupted(coordinator.round)
+    if chooses or not is_one_message:
+        chosen = chosen_stubbornness() if chooses else []
+        answers = session.ask(save=True, collect=True, finish=True, stubbornness=chosen)
         session.require_quorum(answers)
     progress(last, last)
     finished = [answer for answer in answers if TABLES in answer.content]

@@ -47,7 +47,9 @@ def write_app(folder: Path, settings: Settings) -> None:
     name = "-".join(words if words and words[0][0].isalpha() else ["app", *words])[:32].strip("-")
     entries = [
         f"# {Settings.model_fields[field_name(key)].description}\n{tomli_w.dumps({key: value})}"
-        for key, value in settings.flat().items()
+        for key, value in settings.replace(preset="none")
+        .flat()
+        .items()  # Its values are filled in.
     ]
     write_atomically(folder / "pyproject.toml", PROJECT.format(name=name) + "\n".join(entries))
     write_atomically(folder / "README.md", README.format(name=name))

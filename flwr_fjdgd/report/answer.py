@@ -158,7 +158,9 @@ class Case:
         """Say what to do. A rival is the better choice unless ours clearly beats it on some score."""
         ours = self.ours
         if not any(m.mean(scope) is not None for m in self.methods for scope in SCOPES):
-            return "There is no verdict, since the app evaluates neither on its nodes nor on its server."
+            return (
+                "There is no verdict, since the app gives no score, on its nodes or on its server."
+            )
         if not (ours and self.rivals):
             return "There is no verdict, since it takes a peer-to-peer method and a rival."
         found = [
@@ -248,7 +250,7 @@ class Case:
             return ""
         given = self.ours.entries[0][2]
         chosen = {k: v for k, v in given.items() if not k.startswith(NOT_FOR_THE_APP)}
-        arguments = {"stubbornness": "auto", "tie": 0.2} | chosen
+        arguments = {"preset": "recommended"} | chosen
         arguments |= {} if self.ours.algorithm == "fj-dgd-2" else {"algorithm": self.ours.algorithm}
         arguments |= {"proximal_mu": self.app["proximal-mu"]} if "proximal-mu" in self.app else {}
         kind = "LegacyFJDGD" if self.app["is-legacy"] else "FJDGD"

@@ -33,9 +33,11 @@ def stacked(models: Sequence[Arrays]) -> tuple[dict[str, Tensor], list[str]]:
     for key in keys:
         having = {row: model[key] for row, model in enumerate(models) if key in model}
         if len(having) == len(models) and len({(a.shape, a.dtype) for a in having.values()}) == 1:
-            tensors[key] = torch.from_numpy(np.stack(list(having.values())))
+            tensors[key] = torch.from_numpy(np.stack(list(having.values()))).contiguous()
         else:
-            tensors |= {f"{key}@{row}": torch.tensor(array) for row, array in having.items()}
+            tensors |= {
+                f"{key}@{row}": torch.tensor(array).contiguous() for row, array in having.items()
+            }
     return tensors, keys
 
 

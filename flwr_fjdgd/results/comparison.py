@@ -27,7 +27,7 @@ def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[st
         f"worst-local-test-{measure}": local.get("max" if is_loss(summary) else "min"),
         **(
             {"backdoor-success": success["mean"]}
-            if (success := summary.get("backdoor-success"))
+            if (success := scores.get("backdoor-success"))
             else {}
         ),
         "bytes-per-round": summary["bytes-per-round"],

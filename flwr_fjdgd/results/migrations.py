@@ -11,7 +11,7 @@ from flwr_fjdgd.config import Settings
 LATER_SETTINGS = {  # Than format 1.
     *("fraction-train", "tie", "gossip-steps", "weighting", "ditto-strength"),
     *("slope-tie", "intercept-tie", "split-column", "missing-values", "attack-from-round"),
-    *("compression", "stragglers", "metric"),
+    *("compression", "stragglers", "metric", "preset", "correction"),
 }
 
 # Format 1 keyed a checkpoint by attribute paths. A key with no new name is no longer needed.

@@ -141,6 +141,7 @@ def unused_settings(settings: Settings) -> list[str]:
         ("stopping_window", "stopping_patience"): settings.early_stopping,
         ("topology", "topology_degree", "topology_radius"): sets_step or uses_graph,
         ("drop_rate", "defense", "known_attackers", "gossip_steps", "weighting"): uses_graph,
+        ("correction", "compression", "preset"): uses_graph,
         ("attack", "num_attackers", "attackers", "attack_from_round"): has_attackers,
         ("attack_eta", "attack_kappa"): has_attackers and (attack == "noise" or is_own_attack),
         ("attack_strength",): has_attackers

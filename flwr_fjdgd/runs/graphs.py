@@ -14,6 +14,7 @@ from flwr_fjdgd.core.network import Network
 from flwr_fjdgd.core.topologies import named_graph
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.names import in_order, is_number, split_list
+from flwr_fjdgd.presets import MOST_NEIGHBORS
 from flwr_fjdgd.tables.graphs.reader import read_graph, undirected
 from flwr_fjdgd.tables.spelling import respell
 
@@ -45,8 +46,15 @@ def build_network(
     for number, stage in enumerate(stages(settings)):
         if isinstance(stage, str) and stage in TOPOLOGIES:
             degree, radius = settings.topology_degree, settings.topology_radius
+            if degree == "auto":
+                degree = MOST_NEIGHBORS if stage == "expander" else Settings().topology_degree
             graph = named_graph(
-                stage, len(names), degree=degree, radius=radius, seed=settings.seed, stage=number
+                stage,
+                len(names),
+                degree=int(degree),
+                radius=radius,
+                seed=settings.seed,
+                stage=number,
             )
         else:
             is_file = isinstance(stage, str | os.PathLike)

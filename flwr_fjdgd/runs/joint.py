@@ -43,7 +43,7 @@ def kind_of(settings: Settings) -> tuple[Any, ...] | None:
     is_plain = (
         changed <= {*MAY_DIFFER, *MUST_AGREE}
         and 0 < settings.num_rounds <= MOST_ROUNDS
-        and settings.stubbornness != "auto"
+        and not isinstance(settings.stubbornness, str)
         and settings.algorithm != "mixed-effects"
         and not users_classes(settings)
     )

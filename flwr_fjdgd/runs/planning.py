@@ -44,7 +44,7 @@ def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int
     network, names = build_network(settings, names, can_rename)
     count = len(settings.stubbornness)
     if (
-        settings.stubbornness != "auto"
+        not isinstance(settings.stubbornness, str)
         and count not in (1, len(names))
         and rule_of(settings).needs_stubbornness
     ):

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flwr_fjdgd.clients.parts import chooses_by_peers
 from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.config import Settings, field_name
+from flwr_fjdgd.core.capabilities import OF_TASK
 from flwr_fjdgd.core.server_rules import FedAvg
 from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.results.folder import RunFolder, resumed_settings
@@ -19,7 +21,7 @@ from flwr_fjdgd.runs.devices import check_device, keep_to_quota, threads_for
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
 from flwr_fjdgd.runs.rounds import Carrier, InProcess, InProcessServer, play_round, train
-from flwr_fjdgd.runs.summary import Facts, make_run
+from flwr_fjdgd.runs.summary import Facts, choose_stubbornness, make_run
 from flwr_fjdgd.tasks.dataset import Dataset
 
 Progress = Callable[[int, int], object]  # Rounds done, and rounds in all.
@@ -116,6 +118,8 @@ def run_in_process(
         train(node, carrier, settings.num_rounds, checkpoints, on_round)
         if checkpoints:
             checkpoints.save(node)
+        if chooses_by_peers(plan.settings, OF_TASK):
+            node.set_stubbornness(choose_stubbornness(plan, facts, [node.own_curve()]))
         seconds = node.training_seconds / node.round if node.round else None
         messages = [str(note.message) for note in notes if note.category is UserWarning]
         run = make_run(plan, facts, node.results(), node.models(), seconds, messages)

@@ -14,6 +14,7 @@ from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.core.compression import Codec
 from flwr_fjdgd.core.copies import HEAD, MOST_CHANGES
 from flwr_fjdgd.core.network import Floats
+from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN, chosen_by_peers
 from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.results.folder import FORMAT
 from flwr_fjdgd.results.run import Run
@@ -80,7 +81,7 @@ def make_run(
     )
     last = metrics["round"] == settings.num_rounds
     stubbornness = plan.stubbornness.copy()
-    if settings.stubbornness == "auto" or settings.stubbornness_after != "same":
+    if isinstance(settings.stubbornness, str) or settings.stubbornness_after != "same":
         stubbornness[agents["agent"].astype(int)] = agents["stubbornness"].round(6)
     scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
     sites, ranks = (cast(Tensor, tables[name]) for name in ("sites", "ranks"))
@@ -116,6 +117,18 @@ def make_run(
         for round, agent, *values in np.stack(list(metrics.values()), axis=1).tolist()
     ]
     return Run(summary, rows, models)
+
+
+def choose_stubbornness(plan: Plan, facts: Facts, curves: Sequence[Tensor]) -> list[float]:
+    """Return each agent's λ, chosen from the other agents' rows of the nodes' `own_curve`."""
+    merits = np.full((len(plan.names), len(PEER_CANDIDATES)), np.nan)
+    for value, agent, merit, *_ in (row for curve in curves for row in curve.tolist()):
+        merits[int(agent), PEER_CANDIDATES.index(value)] = merit
+    if np.isfinite(merits).any(axis=1).sum() < 2:
+        warnings.warn(
+            f"Choosing λ needs two agents with test rows, so it stays {UNTIL_CHOSEN}.", stacklevel=1
+        )
+    return list(chosen_by_peers(merits, is_accuracy=bool(facts.classes)).tolist())
 
 
 def repeat_warnings(summary: Mapping[str, Any]) -> None:

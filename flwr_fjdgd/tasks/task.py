@@ -13,6 +13,7 @@ from flwr_fjdgd.core.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import generator, normal_like
 from flwr_fjdgd.core.reviews import Personalized
+from flwr_fjdgd.core.statistics import Statistics
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks import evaluation, partitions, probe
 from flwr_fjdgd.tasks.dataset import Dataset, Group, pack
@@ -48,6 +49,10 @@ class Task(Learner):
         self.mean_examples = 0.0  # If set, an agent's steps are scaled by its examples over it.
         self.model = model
         self.layout = model.layout
+        buffers = [key for key in self.layout.shapes if key not in model.trainable]
+        self.statistics = Statistics(
+            tuple(buffers), tuple(k for k in buffers if k.endswith("_var"))
+        )
         self.dataset = dataset
         self.agents = agents
         self.members = members

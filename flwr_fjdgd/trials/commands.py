@@ -115,12 +115,13 @@ class Trials:
         """Return the settings that a cell's run depends on, and the λ to read from its curve."""
         unused = set(unused_settings(settings.replace(step_size=1.0))) - {"trade_off"}
         if not parts.uses_graph(parts.rule_of(settings)):
-            unused |= {"compression", "trade_off"}
+            unused |= {"trade_off"}
         kept = {
             name: value for name, value in settings if name in settings.model_fields_set - unused
         }
         given, curve = self._given(Settings.parse(kept)), sorted({*settings.trade_off, *varied})
-        if not (varied and parts.one_run_gives_every_stubbornness(settings)):
+        is_one_value = isinstance(given.get("stubbornness"), float)
+        if not (varied and is_one_value and parts.one_run_gives_every_stubbornness(settings)):
             return given, None
         value = float(given.pop("stubbornness"))
         return given | {"trade_off": ",".join(map(str, curve))}, value
@@ -140,9 +141,13 @@ class Trials:
         """Run the jobs, and return what must be said of the files that the app has written."""
 
         def show() -> None:
-            if rounds := max((job.total or job.done * job.is_finished) for job in jobs):
-                done = (rounds if job.is_finished else min(job.done, rounds - 1) for job in jobs)
-                self.progress(sum(done), rounds * len(jobs))
+            usual = min((job.total for job in jobs if job.total), default=1)
+            totals = [job.total or max(usual, job.done + 1) for job in jobs]
+            done = (
+                n if job.is_finished else min(job.done, n - 1)
+                for job, n in zip(jobs, totals, strict=True)
+            )
+            self.progress(sum(done), sum(totals))
 
         for job in jobs:
             job.on_progress = show

@@ -1,6 +1,7 @@
 """Running trials, each in a process of its own: in process, or through `flwr run`."""
 
 import json
+import logging
 import multiprocessing
 import os
 import re
@@ -126,6 +127,11 @@ def _work(project: Project, order: Order, copy: Path, threads: int, events: Conn
     for stream in (1, 2):
         os.dup2(log.fileno(), stream)
     sys.stdout = sys.stderr = log
+    for handler in logging.getLogger("flwr").handlers:
+        if type(handler).__module__.startswith("flwr") and isinstance(
+            handler, logging.StreamHandler
+        ):
+            handler.setStream(log)
     warnings.showwarning = lambda *warning: print(warnings.formatwarning(*warning[:4]), end="")  # type: ignore[misc]
     torch.set_num_threads(threads)
     os.environ.setdefault("OMP_NUM_THREADS", str(threads))  # For libraries that are still to load.

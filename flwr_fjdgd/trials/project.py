@@ -27,6 +27,7 @@ class Project:
     folder: Path
     pyproject: dict[str, Any]
     run_config: dict[str, Scalar]
+    overridden: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, folder: Path, overrides: Sequence[str] = ()) -> Self:
@@ -46,12 +47,12 @@ class Project:
                 'them under [tool.flwr.app.components], as in serverapp = "my_app.server:app".'
             )
         config = _flattened(_table(pyproject, "tool", "flwr", "app", "config"))
-        for key, value in _read_overrides(overrides).items():
+        for key, value in (chosen := _read_overrides(overrides)).items():
             if key not in config:
                 hint = suggestion(key, config) if config else "It has none."
                 raise InputError(f"--run-config: {key!r} is not in the app's config. {hint}")
             config[key] = _anchored(value, folder)
-        return cls(folder.resolve(), pyproject, config)
+        return cls(folder.resolve(), pyproject, config, tuple(chosen))
 
     @property
     def name(self) -> str:

@@ -24,6 +24,7 @@ class Team(Learner):
         """A team that `is_ahead` trains and leaves its steps in `ahead`, for another to take."""
         self.members, self.ahead, self.is_ahead = members, ahead, is_ahead
         self.agents = np.concatenate([member.agents for member in members])
+        self.statistics = members[0].statistics
         self.layout = max((member.layout for member in members), key=lambda layout: layout.size)
 
     @property

@@ -12,6 +12,7 @@ from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid
 from pydantic import BaseModel
 
+from flwr_fjdgd.choices import TOPOLOGIES
 from flwr_fjdgd.config import Scalar, Settings
 from flwr_fjdgd.core.capabilities import OF_UNCHANGED_APP
 from flwr_fjdgd.errors import InputError, RunError, users_traceback
@@ -68,7 +69,7 @@ def trial_settings(given: dict[str, Any]) -> Settings:
             "On direct links the nodes do many rounds without the server, but an unchanged app's "
             "strategy starts each round. Remove transport, or put FJDGD into the app."
         )
-    return app_settings({"stubbornness": "auto", "tie": 0.2} | given, OF_UNCHANGED_APP)
+    return app_settings({"preset": "recommended"} | given, OF_UNCHANGED_APP)
 
 
 class Trial:
@@ -120,8 +121,10 @@ class Trial:
         self._facts["is-ours"] = True
         if given.get("algorithm", "app") == "app":
             given.pop("algorithm", None)
+            if given.get("preset") == "recommended":
+                apps = {name: apps[name] for name in SITUATION if name in apps}
             return app_settings(apps | given)
-        if not isinstance(own.topology, str):
+        if own.topology not in TOPOLOGIES:  # It says which nodes can reach each other.
             given.setdefault("topology", own.topology)
         return trial_settings({name: apps[name] for name in SITUATION if name in apps} | given)
 
@@ -129,13 +132,18 @@ class Trial:
         workload.session = self.adapt(workload.session)
         workload.session.setup.seeds_calls = self._is_simulated
         workload.tries_evaluation = self._is_simulated
-        workload.on_round = lambda round: self.tell(done=round, total=self.stand_in.loop.rounds)
+        workload.on_step = self._show_progress
         workload.on_server = self._evaluate_on_server
         start = workload.start.initial
         if isinstance(start, ArrayRecord):
             digest = hashlib.sha256(b"".join(array.data for array in start.values()))
             self._facts.setdefault("start", digest.hexdigest()[:16])
         self._workload = workload
+
+    def _show_progress(self, done: int) -> None:
+        """Scoring the models at one λ counts as much as a round."""
+        rounds, workload = self.stand_in.loop.rounds, self._workload
+        self.tell(done=done, total=rounds and workload and rounds + 1 + len(workload.curve))
 
     def _result_of(self, app: Callable[[Grid, Context], None], context: Context) -> Run:
         try:

@@ -128,7 +128,8 @@ def test_configs_metrics_records_and_other_mods_pass_through(grid_for):
         evaluate_config=ConfigRecord({"k": 5}),
         evaluate_fn=lambda round, arrays: central.append(round) or MetricRecord({"round": round}),
     )
-    assert seen == [["arrays", "config"]] * 2 * 3 * 3
+    # Each node has three calls a round, and at the end is scored at its λ and at six others.
+    assert seen == [["arrays", "config"]] * 3 * (2 * 3 + 7)
     assert central == list(result.evaluate_metrics_serverapp) == [0, 1, 2]
     assert result.train_metrics_clientapp[2]["extras"] == 3
     assert strategy.train_metrics[2]["1"] == {
@@ -214,7 +215,12 @@ def test_an_app_names_its_suspects(grid_for):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"step_size": 1}, {"stubbornness": "auto"}, {"attack": "label-flip"}, {"algorithm": "fedavg"}],
+    [
+        {"step_size": 1},
+        {"stubbornness": "auto", "algorithm": "fj-dgd-1"},
+        {"attack": "label-flip"},
+        {"algorithm": "ditto"},
+    ],
 )
 def test_what_needs_the_built_in_task_is_refused(settings):
     with pytest.raises(InputError, match="built-in app"):

@@ -125,13 +125,14 @@ def test_attackers_can_be_named_on_resuming(tmp_path):
 def test_a_later_format_is_refused(tmp_path):
     simulate(num_rounds=1, out_dir=tmp_path)
     summary = tmp_path / "summary.json"
-    summary.write_text(summary.read_text().replace('"format": 2', '"format": 3'))
+    summary.write_text(summary.read_text().replace('"format": 3', '"format": 4'))
     with pytest.raises(InputError, match="Upgrade"):
         load_model(tmp_path, 0)
 
 
-def test_a_folder_in_format_1_opens_and_resumes(tmp_path):
-    shutil.copytree(Path(__file__).with_name("format-1"), tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("name", ["format-1", "format-2/task"])
+def test_a_folder_in_an_earlier_format_opens_and_resumes(tmp_path, name):
+    shutil.copytree(Path(__file__).parent / name, tmp_path, dirs_exist_ok=True)
     stored = Run.load(tmp_path)
     assert load_model(tmp_path, 2).weight.equal(stored.models["weight"][2])
     resumed = simulate(out_dir=tmp_path, resume=True, num_rounds=9)
@@ -156,7 +157,7 @@ def test_each_part_resumes_from_format_1(tmp_path, name, monkeypatch):
         assert resumed.summary[key] == fresh.summary[key]
 
 
-def test_the_keys_of_format_2(tmp_path):
+def test_the_keys_of_a_checkpoint(tmp_path):
     """A change here needs a new format and a migration."""
     simulate(**EVERYTHING | {"num_rounds": 1, "fraction_train": 0.5}, out_dir=tmp_path)
     counts = ("expected", "rejected", "invalid", "missed", "first_missed", "last_missed")

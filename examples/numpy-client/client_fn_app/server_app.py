@@ -15,6 +15,7 @@ def mean_accuracy(results: list[tuple[int, Metrics]]) -> Metrics:
 
 def server_fn(context: Context) -> ServerAppComponents:
     strategy = LegacyFJDGD(
+        preset="recommended",
         fraction_fit=0.5,
         on_fit_config_fn=lambda round: {"learning-rate": 1 / round**0.5},
         evaluate_metrics_aggregation_fn=mean_accuracy,

@@ -1,4 +1,4 @@
-"""Four agents in a line, each half stubborn."""
+"""Four agents in a line, with the recommended setting."""
 
 import networkx as nx
 import numpy as np
@@ -13,7 +13,7 @@ app = ServerApp()
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     rounds = int(context.run_config["num-rounds"])
-    strategy = FJDGD(topology=nx.path_graph(4), stubbornness=0.5)
+    strategy = FJDGD(topology=nx.path_graph(4), preset="recommended")
     strategy.start(grid, ArrayRecord([np.zeros(3), np.zeros(())]), num_rounds=rounds)
 
     for agent, arrays in strategy.models.items():

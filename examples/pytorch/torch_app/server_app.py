@@ -10,9 +10,7 @@ from safetensors.torch import save_file
 from flwr_fjdgd import FJDGD
 from torch_app.task import build_network
 
-PEER_SETTINGS = (
-    *("stubbornness", "defense", "attack", "attackers", "attack-from-round", "known-attackers"),
-)
+ATTACK_SETTINGS = ("defense", "attack", "attackers", "attack-from-round", "known-attackers")
 
 app = ServerApp()
 
@@ -21,9 +19,14 @@ app = ServerApp()
 def main(grid: Grid, context: Context) -> None:
     config = context.run_config
     if config["strategy"] == "fedavg":
-        strategy = FedAvg()
+        strategy = FedAvg(fraction_train=config["fraction-train"])
     else:
-        strategy = FJDGD(topology="ring", **{key: config[key] for key in PEER_SETTINGS})
+        strategy = FJDGD(
+            preset="recommended",
+            stubbornness=config["stubbornness"],
+            fraction_train=config["fraction-train"],
+            **{key: config[key] for key in ATTACK_SETTINGS},
+        )
 
     result = strategy.start(
         grid=grid,

@@ -111,9 +111,7 @@ class AppHost(Host):
         if instruction.begin or instruction.until:
             self.context.state.pop(FINE_TUNED, None)
         if node and instruction.stubbornness:
-            client, row = self.place_in(node)
-            client.stubbornness = client.stubbornness.clone()
-            client.stubbornness[row] = instruction.stubbornness[self.agents[0]]
+            node.set_stubbornness(instruction.stubbornness)
         if node and instruction.fine_tune:
             self._fine_tune(node)
         if instruction.score is not None:

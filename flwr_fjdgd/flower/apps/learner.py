@@ -1,5 +1,6 @@
 """An app's functions as a learner: a step is what training changed."""
 
+import json
 import traceback
 import warnings
 import zlib
@@ -17,6 +18,7 @@ from flwr_fjdgd.core.inbox import is_sound, norms
 from flwr_fjdgd.core.layout import check_private_keys
 from flwr_fjdgd.core.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.statistics import Statistics, statistics_in
 from flwr_fjdgd.errors import InputError, users_traceback
 from flwr_fjdgd.flower.apps import state as app_state
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
@@ -62,6 +64,8 @@ class AppLearner(Learner):
         """Take up a model that an earlier message began. Its saved state replaces the start."""
         self.flattener, self.layout = flattener, flattener.layout
         self._start = flattener.row(flattener.completed({}, {}), {})
+        stored = self.context.state.config_records[SPEC].get("statistics", "[]")  # Since format 3.
+        self.statistics = Statistics(*map(tuple, json.loads(str(stored))))
 
     def try_out(self, initial: ArrayRecord, variable: int, round: int) -> None:
         """Make the round's first call now, since only its reply tells what the model is."""
@@ -92,7 +96,10 @@ class AppLearner(Learner):
         self.flattener, self.layout, self._initial = flattener, flattener.layout, initial
         start = flattener.completed(given, trained)
         self._start = flattener.first_row(given, flattener.completed(trained, {}))
-        self.context.state[SPEC] = ConfigRecord({"json": _SPEC.dump_json(flattener.spec).decode()})
+        named = self.layout.unflatten(self._start[0])
+        self.statistics = statistics_in({key: named[key] for key in flattener.spec if key in named})
+        spec, statistics = _SPEC.dump_json(flattener.spec).decode(), json.dumps(self.statistics)
+        self.context.state[SPEC] = ConfigRecord({"json": spec, "statistics": statistics})
         self.context.state[KEPT] = write_arrays(flattener.kept(start, start))
 
     def join(

@@ -8,7 +8,7 @@ import numpy as np
 from flwr.app import ArrayRecord
 
 from flwr_fjdgd.clients.task_node import SCORES
-from flwr_fjdgd.core.stubbornness import CANDIDATES, UNTIL_CHOSEN, chosen_by_peers
+from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN, chosen_by_peers
 from flwr_fjdgd.flower.apps.judge import ACCURACY, EXAMPLES, LOSS, Metric, choose_metric, first_key
 from flwr_fjdgd.flower.apps.progress import History
 from flwr_fjdgd.flower.apps.scoring import Models, Scorer, Scores, count_others, weighted_mean
@@ -18,8 +18,9 @@ from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.runs.summary import Columns
 
 NO_NODE_SCORES = (
-    "The nodes do not evaluate, so there is no score on own data. For one, give the ClientApp an "
-    "evaluate function that tests on the node's data, and set fraction_evaluate above 0."
+    "No node's evaluation gave a number, so there is no score on own data. For one, have the "
+    "ClientApp's evaluate function return a loss or an accuracy on the node's data, and set "
+    "fraction_evaluate above 0."
 )
 BY_SERVER = "Everyone's score is that of the app's server-side evaluation."
 ONE_TEST_SET = (
@@ -58,7 +59,7 @@ class Scoreboard:
     ) -> list[float]:
         """Score the agents on their own data. Return each one's λ, if it is to be chosen."""
         curve = sorted(set(curve))
-        values = sorted({*curve, *(CANDIDATES if chooses else ())})
+        values = sorted({*curve, *(PEER_CANDIDATES if chooses else ())})
         final, *rest = scorer.own([None, *values]) if scorer else [{} for _ in (None, *values)]
         found = dict(zip(values, rest, strict=True))
         if all(not value for s in final.values() for key, value in s.items() if key != EXAMPLES):
@@ -69,20 +70,27 @@ class Scoreboard:
             return []
         if not (final and (metric := self.metric)):
             self.session.note(
-                f"stubbornness=auto needs the nodes' scores on own data, so λ stays {UNTIL_CHOSEN}."
+                f"Choosing λ needs the nodes' scores on own data, so it stays {UNTIL_CHOSEN}."
             )
             return []
         agents, sign = range(len(self.session.plan.names)), -1 if metric.is_loss else 1
         merits = [
-            [sign * found[value].get(agent, {}).get(metric.key, np.nan) for value in CANDIDATES]
+            [
+                sign * found[value].get(agent, {}).get(metric.key, np.nan)
+                for value in PEER_CANDIDATES
+            ]
             for agent in agents
         ]
-        chosen = chosen_by_peers(np.array(merits)).tolist()
+        chosen = chosen_by_peers(np.array(merits), metric.measure == "accuracy").tolist()
         self.final = Point({a: found[chosen[a]][a] for a in agents if a in found[chosen[a]]})
         return chosen
 
     def score_everyones(
-        self, scorer: Scorer, models: Models, on_server: ServerEvaluation | None
+        self,
+        scorer: Scorer,
+        models: Models,
+        on_server: ServerEvaluation | None,
+        on_point: Callable[[int], object],
     ) -> None:
         """Score each model on the other nodes' data, or else on the server's. It takes a simulation."""
         session, nodes = self.session, len(self.final.own)
@@ -91,7 +99,8 @@ class Scoreboard:
         if not (session.is_simulated and models and (nodes or on_server)):
             return
         honest = {agent: model for agent, model in models.items() if agent in scorer.members}
-        for value, point in {None: self.final, **self.curve}.items():
+        for done, (value, point) in enumerate({None: self.final, **self.curve}.items()):
+            on_point(done)
             shown = honest if value is None else scorer.models_at(value)
             if point.own:
                 point.everyones = scorer.on_everyones(shown, point.own)

@@ -1,5 +1,6 @@
 """The settings that the strategies take, when an app brings its own data, model and training."""
 
+import logging
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,9 @@ from flwr_fjdgd.clients import parts
 from flwr_fjdgd.config import Settings, field_name
 from flwr_fjdgd.core.capabilities import OF_APP, Capabilities, Capability
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.presets import recommended
 
+STRATEGY_DEFAULTS = {"topology": "ring", "stubbornness": 0.1}
 APP_DEFAULTS = {"order": "train-first", "neighbor_timeout": 600, "checkpoint_every": 10}
 LEGACY_ARGUMENTS = {
     *("fraction_fit", "min_fit_clients", "min_evaluate_clients", "min_available_clients"),
@@ -51,7 +54,16 @@ def strategy_settings(topology: Any, stubbornness: Any, given: Mapping[str, Any]
     for names, (owner, cure) in OTHERS_ARGUMENTS.items():
         if found := given.keys() & names:
             raise InputError(f"{min(found)} is an argument of {owner}. {cure}")
-    return app_settings(given | {"topology": topology, "stubbornness": stubbornness})
+    named = {"topology": topology, "stubbornness": stubbornness}
+    given |= {key: value for key, value in named.items() if value is not None}
+    if not given:
+        logging.getLogger("flwr").info(
+            'This is a ring with λ = 0.1. For better models at less traffic, give preset="recommended".'
+        )
+    defaults = dict(STRATEGY_DEFAULTS)
+    if given.get("preset") == "recommended":
+        defaults = {key: value for key, value in defaults.items() if key not in recommended(given)}
+    return app_settings(defaults | given)
 
 
 def app_settings(given: Mapping[str, Any], capabilities: Capabilities = OF_APP) -> Settings:

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord
 
-from flwr_fjdgd.clients.parts import channels_of
+from flwr_fjdgd.clients.parts import channels_of, codec_of
+from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.capabilities import OF_APP
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
 from flwr_fjdgd.flower.apps.progress import Progress
 from flwr_fjdgd.flower.protocol.records import EXTREMES, MAIL, Spec
 from flwr_fjdgd.flower.protocol.session import Answer, Session
+from flwr_fjdgd.presets import MOST_NEIGHBORS
 from flwr_fjdgd.runs.summary import message_bytes
 
 
@@ -86,6 +88,23 @@ class SharedModel:
 
     def _mean(self, flattener: Flattener, rows: Iterable[tuple[Any, float]]) -> ArrayRecord:
         return write_arrays(flattener.mean(rows, read_arrays(self.progress.unshared)))
+
+
+def affordable_degree(settings: Settings, initial: ArrayRecord) -> int:
+    """Return the most neighbors whose messages are no more than FedAvg's two copies of a model.
+
+    There are fewer for a model that is tiny, in half precision or sent without compression.
+    """
+    arrays = read_arrays(initial)
+    flattener = Flattener.of(arrays, arrays, settings.private_keys)
+    if not flattener.layout.public_size:  # The model is not known yet.
+        return MOST_NEIGHBORS
+    channels = channels_of(settings, flattener.layout, 1, OF_APP)
+    dtype = getattr(torch, flattener.dtype.name)
+    codec = codec_of(settings, channels.width, dtype, channels.has_count)
+    size = message_bytes(codec, channels.width, dtype.itemsize)
+    budget = 2 * sum(array.nbytes for array in arrays.values())
+    return int(np.clip(budget // max(size, 1), 2, MOST_NEIGHBORS))
 
 
 def _unshared(flattener: Flattener, initial: ArrayRecord, answer: Answer) -> ArrayRecord:

@@ -12,12 +12,14 @@ from flwr.app import ArrayRecord, ConfigRecord, MessageType, RecordDict
 from torch import Tensor
 
 from flwr_fjdgd.clients.parts import (
+    chooses_by_peers,
     one_run_gives_every_stubbornness,
     tests_on_data,
     uses_graph,
     without_unused_local_model,
 )
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.capabilities import OF_APP
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.participation import draw_order
 from flwr_fjdgd.core.server_rules import FineTunedFedAvg
@@ -28,7 +30,7 @@ from flwr_fjdgd.flower.apps.progress import Progress
 from flwr_fjdgd.flower.apps.scoreboard import Scoreboard, ServerEvaluation
 from flwr_fjdgd.flower.apps.scoring import Scorer
 from flwr_fjdgd.flower.apps.settings import check_participation
-from flwr_fjdgd.flower.apps.shared_model import SharedModel
+from flwr_fjdgd.flower.apps.shared_model import SharedModel, affordable_degree
 from flwr_fjdgd.flower.coordinator import Coordinator, Workload
 from flwr_fjdgd.flower.protocol.federation import Federation
 from flwr_fjdgd.flower.protocol.records import MODELS, START, TABLES, Setup, to_tensors
@@ -89,7 +91,8 @@ class AppWorkload(Workload):
         # Only an overseer may call functions of the app that the app would not call itself.
         self.tries_evaluation = False
         self.on_server: ServerEvaluation | None = None
-        self.on_round: Callable[[int], object] = lambda round: None
+        # It is told the rounds, and then also the points of the λ curve, that are done.
+        self.on_step: Callable[[int], object] = lambda done: None
         greeting = {"transport": settings.transport}
         setup = Setup(key=progress.key, folder=str(folder or ""), settings=greeting, **record_names)
         self.session = Session(
@@ -111,6 +114,12 @@ class AppWorkload(Workload):
     @property
     def relays(self) -> bool:
         return self.coordinator.relays
+
+    @property
+    def curve(self) -> tuple[float, ...]:
+        """The other λ at which the finished run is scored."""
+        settings = self.plan.settings.replace(stubbornness=(0.5,))
+        return settings.trade_off if one_run_gives_every_stubbornness(settings) else ()
 
     @property
     def facts(self) -> Facts:
@@ -138,6 +147,10 @@ class AppWorkload(Workload):
         settings = session.usable_transport(self.settings, members).replace(
             num_rounds=ENDLESS, step_size=1.0, init="shared"
         )
+        if settings.topology_degree == "auto" and settings.topology == "expander":
+            initial = self.start.initial
+            start = initial if isinstance(initial, ArrayRecord) else next(iter(initial.values()))
+            settings = settings.replace(topology_degree=affordable_degree(settings, start))
         is_numbered = all(member.greeting.is_numbered for member in members)
         processes = session.count_processes(members)
         plan = make_plan(settings.with_defaults(), _names(members), is_numbered, processes)
@@ -203,7 +216,7 @@ class AppWorkload(Workload):
     def count_round(self, round: int, asked: int) -> None:
         self.coordinator.round = self.progress.round = round
         self._shares.append(asked / len(self.session.members))
-        self.on_round(round)
+        self.on_step(round)
 
     def evaluation(self, requests: Iterable[Request], is_last: bool = False) -> list[Request]:
         """Evaluation brings a node its mail. Without it, the mail rides with the next training."""
@@ -266,7 +279,12 @@ class AppWorkload(Workload):
             edges = by_column("edges", torch.cat([to_tensors(each)["edges"] for each in tables]))
             self.neighbors = edge_summary(edges, names) | session.traffic
         if is_scored:
-            self.board.score_everyones(Scorer(session, self._request_for), models, self.on_server)
+            self.board.score_everyones(
+                Scorer(session, self._request_for),
+                models,
+                self.on_server,
+                lambda done: self.on_step(self.progress.round + done),
+            )
             tensors, keys = self._saved(list(models.values()))
             scores, agents = self.board.tables(self.progress.round), list(models) if keys else []
             self.run = self.coordinator.collect(answers, tensors, agents, scores)
@@ -286,16 +304,15 @@ class AppWorkload(Workload):
 
     @property
     def _chooses(self) -> bool:
-        return self.settings.stubbornness == "auto" and self.plan.rule.needs_stubbornness
+        return chooses_by_peers(self.plan.settings, OF_APP)
 
     def _score_own(self) -> None:
         if self._scored_round == self.progress.round:
             return
-        settings, self._scored_round = self.plan.settings, self.progress.round
-        has_curve = one_run_gives_every_stubbornness(settings.replace(stubbornness=(0.5,)))
+        self._scored_round = self.progress.round
         can_ask = MessageType.EVALUATE in self._requests or self.tries_evaluation
         scorer = Scorer(self.session, self._request_for) if can_ask and self._requests else None
-        self._chosen = self.board.score_own(scorer, settings.trade_off * has_curve, self._chooses)
+        self._chosen = self.board.score_own(scorer, self.curve, self._chooses)
 
     def _request_for(self, member: Member, kind: str = MessageType.EVALUATE) -> Request:
         """Return the strategy's last request of a kind to this node, or else the nearest to it."""

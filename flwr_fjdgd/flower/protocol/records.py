@@ -74,14 +74,12 @@ class Instruction(Payload):
     begin: int = 0  # Reply with the mail of this round
     exchange: int = 1  # and this exchange,
     holds: dict[int, int] = {}  # for a server that holds these copies, if it is compressed.
-    # For an app.
     rests: bool = False  # Take part in that round without training.
     echo: bool = False  # Reply with the trained arrays too, if models may leave the node.
     stubbornness: list[float] = []  # Each agent's λ from now on.
     fine_tune: bool = False  # Do the training that the rule ends with.
     score: list[float | None] | None = None  # Score the model at these λ, then the guests enclosed.
     show: float | None = None  # Reply with the model at this λ, in a simulation.
-    # For any run.
     save: bool = False  # Write a checkpoint and the models to disk.
     collect: bool = False  # Reply with the results.
     finish: bool = False  # The run ends: late nodes are asked too, and link keys are destroyed.

@@ -1,0 +1,59 @@
+"""Corrected mixing: exact diffusion around whole rounds of training, damped.
+
+On a sparse graph each agent's training drags its shared model toward its own data, and one exchange
+does not undo that. So each agent learns its drag c and takes it off. With T for a round of training:
+
+    s = T(z) − c,   z⁺ = Ws,   c⁺ = (1 − ℓ)c + β(s − z⁺),   from c = 0
+
+Before it is used, c is shortened to the agent's own step. Only s is sent. With symmetric weights
+the c otherwise sum to zero, so the mean moves as under FedAvg.
+Its relatives are LED (Alghunaim), Scaffnew (Mishchenko et al.) and SCAFFOLD (Karimireddy et al.).
+"""
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from flwr_fjdgd.core.network import Mask
+from flwr_fjdgd.core.state import select
+
+LEAK = 0.02  # ℓ. A lost message unbalances the c, and is forgotten at this rate.
+# A true drag is no longer than the agent's own step. More than this share of that step is noise
+# or an attacker's push, which c would otherwise add up.
+LONGEST = 0.8
+
+
+class Correction:
+    """The stage between a rule's message and the encoder. This one leaves the message as it is."""
+
+    state: Tensor | None = None
+
+    def subtract(self, messages: Tensor, untrained: Tensor, absent: Mask | None) -> Tensor:
+        """Return what to send in place of a round's messages, which were `untrained` before it."""
+        return messages
+
+    def learn(self, mixed: Tensor, absent: Mask | None) -> None:
+        """Take in the round's last mix."""
+
+
+class DragCorrection(Correction):
+    state: Tensor  # c. Between `subtract` and `learn` it lacks only its last term, −βz⁺.
+
+    def __init__(self, rate: float, is_trained: Tensor, agents: int) -> None:
+        """`is_trained` is 1 for each column of a message that gradients train, and else 0."""
+        self.rate, self.is_trained = rate, is_trained
+        self.state = is_trained.new_zeros(agents, len(is_trained))
+
+    def subtract(self, messages: Tensor, untrained: Tensor, absent: Mask | None) -> Tensor:
+        steps = messages - pad(untrained, (0, messages.shape[1] - untrained.shape[1]))
+        longest = LONGEST * steps.mul_(self.is_trained).norm(dim=1, keepdim=True)
+        drag = self.state * (longest / self.state.norm(dim=1, keepdim=True)).nan_to_num(0).clamp(
+            max=1
+        )
+        sent = messages - drag
+        drag.mul_(1 - LEAK).addcmul_(self.is_trained, sent, value=self.rate)
+        self.state = select(absent, self.state, drag)
+        return sent
+
+    def learn(self, mixed: Tensor, absent: Mask | None) -> None:
+        drag = self.state.addcmul(self.is_trained, mixed, value=-self.rate).nan_to_num_(0, 0, 0)
+        self.state = select(absent, self.state, drag)

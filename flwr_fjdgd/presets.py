@@ -1,0 +1,21 @@
+"""`preset=recommended`: the values that it gives to the settings that the user left out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+MOST_NEIGHBORS = 7  # With int8, seven messages an agent are 0.9 of FedAvg's upload and download.
+
+GRAPH = {"topology": "expander", "topology_degree": "auto"}
+MIXING = {"order": "train-first", "correction": 0.5, "compression": "int8", "weighting": "examples"}
+PERSONAL = {"tie": 0.2, "stubbornness": "by-peers"}
+
+
+def recommended(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the preset's values that go with the given settings. Other rules get its graph."""
+    algorithm = str(given.get("algorithm", "fj-dgd-2")).strip()
+    values = dict(GRAPH)
+    if algorithm in ("fj-dgd-2", "dgd", "atc"):
+        values |= MIXING | ({"correction": 0.0} if given.get("order") == "mix-first" else {})
+    if algorithm == "fj-dgd-2":
+        values |= PERSONAL
+    return values

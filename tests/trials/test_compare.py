@@ -1,0 +1,176 @@
+"""`fjdgd compare APP`."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from flwr_fjdgd import Run, load_arrays
+from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES, chosen_by_peers
+from flwr_fjdgd.report.answer import answer_of
+from flwr_fjdgd.trials import commands
+from flwr_fjdgd.trials.identity import can_make_messages
+
+METHODS = ["app", "local", "fedavg-finetune", "fj-dgd-2"]
+
+
+def table(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.draws
+@pytest.mark.slow
+def test_the_default_comparison_answers_and_leaves_the_apps_folder_alone(apps, fjdgd, monkeypatch):
+    (apps.folder / "digits/final.json").write_text("the user's own")
+    before = files(apps.folder / "digits")
+    monkeypatch.chdir(apps.folder / "digits")
+    status, said, err = fjdgd("compare", ".", "--supernodes", 4, "--seeds", 2)
+    assert status == 0, err
+    assert files(apps.folder / "digits") == before
+    (out,) = apps.folder.glob("runs/*")
+    rows = table(out / "comparison.csv")
+    assert [row["algorithm"] for row in rows[::2]] == METHODS
+    assert len({(out / row["run"] / "files/final.json").read_text() for row in rows[::2]}) > 2
+    gains, ours, theirs = (
+        table(out / "gains.csv"),
+        *(Run.load(out / rows[at]["run"]) for at in (-1, 0)),
+    )
+    assert {"agent", "gain", "low", "high", "verdict"} <= gains[0].keys()
+    mean_gain = np.mean([float(r["local-test-accuracy"]) for r in rows[-2:]]) - float(
+        rows[0]["local-test-accuracy"]
+    )
+    assert np.mean([float(node["gain"]) for node in gains]) == pytest.approx(mean_gain)
+    assert ours.summary["app"]["start"] == theirs.summary["app"]["start"]
+    page = (out / "report.html").read_text()
+    assert "On own data" in said and "On everyone's data" in said
+    assert page.index("On own data") < page.index("<svg") < page.index("strategy = FJDGD(")
+    for folder in (out, out / rows[0]["run"], out / rows[-1]["run"]):
+        assert fjdgd("report", folder).status == 0
+
+
+def test_all_methods_have_the_same_start_and_draws_and_seeds_differ(apps):
+    options = "--vary", "algorithm=app,fedavg", "--seeds", 2
+    rows = apps.compare("digits", *options, config={"quirk": "draws", "fraction": 0.5})["results"]
+    models = [load_arrays(apps.out / row["run"], 0)["weights"].numpy() for row in rows]
+    assert_allclose(models[:2], models[2:], atol=1e-12)
+    assert not np.allclose(models[0], models[1], atol=0.01)
+
+
+def test_equal_runs_are_done_once_and_an_edited_app_again(apps):
+    options = "--vary", "stubbornness=0,0.3,1", "--vary", "topology=ring,complete"
+    rows = apps.compare("digits", *options, out="grid", tie=0)["results"]
+    assert (len(rows), len(list(apps.out.glob("runs/*")))) == (24, 3 + 2)
+    alone = next(row for row in rows if row["algorithm"] == "local")
+    assert rows[-1]["global-test-accuracy"] == pytest.approx(alone["global-test-accuracy"])
+    before = files(apps.out / "runs")
+    assert apps.compare("digits", *options, out="grid", tie=0)["results"] == rows
+    assert files(apps.out / "runs") == before
+    with (apps.folder / "digits/digits_app.py").open("a") as file:
+        file.write("# An edit.\n")
+    apps.compare("digits", "--vary", "algorithm=local", out="grid")
+    assert len(list(apps.out.glob("runs/*"))) == 6
+
+
+def test_a_file_that_all_runs_overwrite_is_announced(apps, tmp_path):
+    apps.compare("digits", config={"result": str(tmp_path / "shared.json")})
+    assert f"The app wrote {tmp_path / 'shared.json'}" in apps.finished.out
+
+
+def test_an_app_finds_its_files_by_relative_paths(apps):
+    (apps.folder / "above.txt").write_text("a")
+    (apps.folder / "digits/data").mkdir()
+    (apps.folder / "digits/data/beside.txt").write_text("b")
+    Path("here.txt").write_text("c")
+    with (apps.folder / "digits/digits_app.py").open("a") as file:
+        file.write(
+            'print(*(Path(p).read_text() for p in ("../above.txt", "data/beside.txt", "here.txt")))'
+        )
+    apps.run("digits")
+    assert "a b c" in (apps.out / "log.txt").read_text()
+
+
+def test_without_the_private_class_flowers_engine_takes_over(monkeypatch):
+    assert can_make_messages()
+    monkeypatch.setattr(commands, "can_make_messages", lambda: False)
+    with pytest.warns(UserWarning, match="its own engine"):
+        assert isinstance(commands.engine_for("in-process", "", ""), commands.FlowerEngine)
+
+
+def answer(scores, measure="accuracy", examples=10**6):
+    """`scores` has each method's own and everyone's, as [seeds, agents]."""
+    rows, entries = [], []
+    for algorithm, both in scores.items():
+        for own, everyones in zip(*np.broadcast_arrays(*map(np.atleast_2d, both)), strict=True):
+            names = list(map(str, range(len(own))))
+            columns = {"local": own.tolist(), "global": everyones.tolist()}
+            summary = {
+                "metric": {"key": measure, "measure": measure, "is-loss": measure == "loss"},
+                "app": {"name": "mine", "strategy": "FedAvg", "is-legacy": False},
+                "by-agent": {k: dict(zip(names, v, strict=True)) for k, v in columns.items()},
+                "test-examples": dict.fromkeys(names, examples),
+                **{"agents": names, "rounds": 1, "trade-off": [], "stubbornness": [0.5]},
+            }
+            rows.append({"algorithm": algorithm, "bytes-per-round": 1, "seconds": 1})
+            entries.append((summary, summary, {}))
+    return answer_of({"varied": ["algorithm"], "config": {}, "results": rows}, entries)
+
+
+@pytest.mark.parametrize(
+    ("ours", "measure", "opening"),
+    [
+        ((0.95, 0.9), "accuracy", "FJ-DGD-2 is a good choice"),
+        (
+            (0.95, 0.7),
+            "accuracy",
+            "FJ-DGD-2 is a good choice: it clearly beats each rival on one score at least. If only everyone's data counts, the app's FedAvg is",
+        ),
+        ((0.7, 0.7), "accuracy", "Keep the app as it is: it is better"),
+        ((0.8, 0.8), "accuracy", "Keep the app as it is, or compare with more"),
+        ((0.85, 0.4), "accuracy", "Choose training alone: it is better"),
+        ((0.7, 0.4), "loss", "FJ-DGD-2 is a good choice"),
+        ((0.95, 0.9), "loss", "Keep the app as it is: it is better"),
+    ],
+)
+def test_the_verdict_names_the_better_choice(ours, measure, opening):
+    means = {"app": (0.8, 0.8), "local": (0.9, 0.5), "fj-dgd-2": ours}
+    scores = {name: np.outer(pair, np.ones(5)) for name, pair in means.items()}
+    assert answer(scores, measure)["answer"][0].startswith(opening)
+
+
+def test_the_margins_are_those_of_paired_t_tests():
+    theirs, ours = np.random.default_rng(0).normal(1, 0.1, (2, 4, 6))
+    found = answer({"app": (theirs, theirs), "fj-dgd-2": (ours, ours)}, "loss")
+    interval = stats.ttest_rel(theirs, ours).confidence_interval()
+    assert_allclose(
+        [[node["low"], node["high"]] for node in found["gains"]], np.transpose(interval)
+    )
+    found = answer({"app": (theirs[0], theirs[0]), "fj-dgd-2": (ours[0], ours[0])}, "loss")
+    low, high = stats.ttest_rel(theirs[0], ours[0]).confidence_interval()
+    assert f"± {(high - low) / 2:.3f}" in found["answer"][1]
+    assert {node["verdict"] for node in found["gains"]} == {"cannot tell"}
+    json.dumps(found, allow_nan=False)
+
+
+def test_a_nodes_interval_covers_the_true_gain_in_accuracy():
+    theirs, ours = np.random.default_rng(0).binomial(80, [[0.8], [0.9]], (2, 2000)) / 80
+    gains = answer({"app": (theirs, theirs), "fj-dgd-2": (ours, ours)}, examples=80)["gains"]
+    assert 0.93 < np.mean([node["low"] < 0.1 < node["high"] for node in gains]) < 0.98
+
+
+def test_an_agents_own_scores_have_no_say_in_its_stubbornness():
+    merits = -np.square(np.array(PEER_CANDIDATES) - 0.6) + np.zeros((5, 1))
+    assert chosen_by_peers(merits).tolist() == [0.6] * 5
+    merits[0, 0] = 100
+    assert chosen_by_peers(merits)[0] == 0.6
+    noisy = np.random.default_rng(0).normal(0, 1, (50, 10, len(PEER_CANDIDATES)))
+    chosen = np.searchsorted(PEER_CANDIDATES, list(map(chosen_by_peers, noisy)))
+    assert abs(np.take_along_axis(noisy, chosen[..., None], 2).mean()) < 0.2  # The best is 1.4.
