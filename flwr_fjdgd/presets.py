@@ -13,7 +13,7 @@ PERSONAL = {"tie": 0.2, "stubbornness": "by-peers"}
 def recommended(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the preset's values that go with the given settings. Other rules get its graph."""
     algorithm = str(given.get("algorithm", "fj-dgd-2")).strip()
-    values = dict(GRAPH)
+    values: dict[str, Any] = dict(GRAPH)
     if algorithm in ("fj-dgd-2", "dgd", "atc"):
         values |= MIXING | ({"correction": 0.0} if given.get("order") == "mix-first" else {})
     if algorithm == "fj-dgd-2":

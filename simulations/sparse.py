@@ -8,8 +8,7 @@ import numpy as np
 
 from flwr_fjdgd.choices import ATTACKS
 from flwr_fjdgd.report.heat_maps import heat_map
-from simulations.networks import DENSE
-from simulations.study import GLOBAL, LOCAL, Outcome, Study, decimal, main
+from simulations.study import GLOBAL, HET_5, LOCAL, Outcome, Study, decimal, main
 from simulations.tables import TABLES
 
 Case = Mapping[str, Any]
@@ -20,6 +19,11 @@ GRAPHS = {
     "ring": {"topology": "ring"},
     "degree 4": {"topology": "circulant"},
     "small world": {"topology": "small-world"},
+}
+DENSE = HET_5 | {
+    **{"model": "mlp", "init": "shared", "standardize": False, "regularization": 0},
+    **{"batch_size": 32, "local_epochs": 1, "momentum": 0.9, "step_size": 0.05},
+    **{"num_agents": 10, "topology": "ring", "samples_per_agent": 1600, "num_rounds": 40},
 }
 NETWORK = DENSE | {"attackers": "2,7"}
 BLUNT = ("noise", "sign-flip", "zeros", "scaling", "permute-classes", "turning later")

@@ -16,7 +16,9 @@ from flwr_fjdgd import __all__
 from flwr_fjdgd.config import Settings, field_name
 
 ROOT = Path(__file__).parents[1]
-QUICK_COMMAND = re.compile("^fjdgd (?!.*(?:--engine flower|simulations/))(.*)", re.MULTILINE)
+QUICK_COMMAND = re.compile(
+    "^fjdgd (?!.*(?:--engine flower|simulations/|path/to/app|examples/))(.*)", re.MULTILINE
+)
 PAGES_WITH_SNIPPETS = [
     str(page.relative_to(ROOT))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,7 +1,7 @@
 """Corrected mixing: exact diffusion around whole rounds of training, damped.
 
 On a sparse graph each agent's training drags its shared model toward its own data, and one exchange
-does not undo that. So each agent learns its drag c and takes it off. With T for a round of training:
+does not undo that. So each agent learns its drag c and takes it off. With T for training:
 
     s = T(z) − c,   z⁺ = Ws,   c⁺ = (1 − ℓ)c + β(s − z⁺),   from c = 0
 

@@ -1,4 +1,4 @@
-"""A model's running statistics, such as BatchNorm's. They are measured, not trained by gradients."""
+"""A model's running statistics, such as BatchNorm's. No gradient trains them."""
 
 import re
 from collections.abc import Collection, Mapping

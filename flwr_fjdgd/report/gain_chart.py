@@ -18,7 +18,7 @@ LOOKS = {
 
 
 def gain_chart(gains: Sequence[Mapping[str, Any]], unit: str, label: str, caption: str) -> Chart:
-    """A line for each site or node (the `unit`) if they are few, and otherwise gain against size."""
+    """A line for each `unit`, a site or a node, if they are few. Otherwise gain against size."""
     sites = sorted(gains, key=lambda site: -site["rows"])
     is_named = len(sites) <= NAMED_SITES
     figure, axes = (

@@ -57,6 +57,7 @@ def write_comparison_report(
 
 def _write_answer(comparison: Mapping[str, Any], seeds: int, folder: Path, figures: bool) -> None:
     app, gains = comparison["app"], comparison["gains"]
+    size = f"{app['nodes']:,} nodes, {app['rounds']:,} rounds"
     needs_more = comparison["varied"] != ["algorithm"] or None in comparison["points"][0].values()
     _write(
         folder,
@@ -64,7 +65,7 @@ def _write_answer(comparison: Mapping[str, Any], seeds: int, folder: Path, figur
         figures,
         _of_app(comparison["config"]),
         title=f"Would {app['name']} do better peer to peer?",
-        subtitle=f"{app['nodes']:,} nodes, {app['rounds']:,} rounds, {seeds} seed{'s' * (seeds > 1)}.",
+        subtitle=f"{size}, {seeds} seed{'s' * (seeds > 1)}.",
         answer=comparison["answer"],
         results=comparison_table(comparison),
         code=comparison["lines-to-paste"],

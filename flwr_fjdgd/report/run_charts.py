@@ -74,7 +74,9 @@ def curves(columns: Mapping[str, Floats], quantity: str) -> Chart:
             at, mean, spread = (each[np.isfinite(mean)] for each in (rounds, mean, spread))
             axes.plot(at, mean, label=name, markevery=1 + len(at) // 25, **style)
             most = 1 if "accuracy" in quantity and values.max() <= 1 else np.inf
-            low, high = np.clip([mean - spread, mean + spread], min(0, values.min()), most)
+            low, high = np.array([mean - spread, mean + spread]).clip(
+                min(0, float(values.min())), most
+            )
             axes.fill_between(at, low, high, color=style["color"], alpha=0.18, lw=0)
     axes.set_xlim(left=0)
     axes.locator_params(axis="x", integer=True)

@@ -34,7 +34,7 @@ def method_name(algorithm: str, strategy: str) -> str:
 
 def margins_note(seeds: int) -> str:
     if seeds > 1:
-        return "A ± in a sentence is a 95% interval over nodes and seeds, and in the table the seeds' deviation."
+        return "A ± is a 95% interval over nodes and seeds. In the table it is the seeds' spread."
     return (
         "A ± is a 95% interval over the nodes. It leaves out the luck of one seed: add --seeds 3."
     )

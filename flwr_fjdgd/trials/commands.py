@@ -11,6 +11,7 @@ from flwr_fjdgd.clients import parts
 from flwr_fjdgd.config import Scalar, Settings, key_name
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.report.answer import answer_of
+from flwr_fjdgd.report.cases import Entry
 from flwr_fjdgd.results.comparison import result_of, scores_at, write_comparison
 from flwr_fjdgd.results.folder import RunFolder, read_versioned
 from flwr_fjdgd.runs.compare import claim, run_name, tabulated, unused_settings
@@ -92,7 +93,7 @@ class Trials:
             )
             scores = summary if value is None else scores_at(summary, value)
             entries.append(
-                (summary, scores, given | ({} if value is None else {"stubbornness": value}))
+                Entry(summary, scores, given | ({} if value is None else {"stubbornness": value}))
             )
         comparison = tabulated(cells, rows)
         comparison |= answer_of(comparison, entries)
@@ -182,9 +183,10 @@ def _notes(summaries: dict[str, Any], jobs: dict[str, Job]) -> list[str]:
         notes.append(f"Everyone's score is estimated: each model was scored on {min(sizes)} nodes.")
     if names := {a for summary in summaries.values() for a in summary.get("unscored-agents", ())}:
         notes.append(f"In some runs the nodes {listing(sorted(names))} have no finite score.")
-    has_files = any((job.folder / FILES).exists() for job in jobs.values())
+    if any((job.folder / FILES).exists() for job in jobs.values()):
+        notes.append(f"What the app wrote in each run is in runs/*/{FILES}.")
     notes.append(
-        f"Each run worked in a copy of the app's folder{f', and what it wrote is in runs/*/{FILES}' * has_files}. "
-        "Only a file that the app names by its full path is overwritten by each run."
+        "Each run worked in a copy of the app's folder. Only a file that the app names by its "
+        "full path is overwritten by each run."
     )
     return list(dict.fromkeys(notes))

@@ -132,7 +132,7 @@ def _work(project: Project, order: Order, copy: Path, threads: int, events: Conn
             handler, logging.StreamHandler
         ):
             handler.setStream(log)
-    warnings.showwarning = lambda *warning: print(warnings.formatwarning(*warning[:4]), end="")  # type: ignore[misc]
+    warnings.showwarning = lambda *warning: print(warnings.formatwarning(*warning[:4]), end="")
     torch.set_num_threads(threads)
     os.environ.setdefault("OMP_NUM_THREADS", str(threads))  # For libraries that are still to load.
     os.chdir(copy)

@@ -26,13 +26,11 @@ class LocalGrid(PromptGrid):
         super().__init__(SimpleNamespace(run_id=RUN_ID, override_config={}))
         self.app = app
         self.block: Block | None = None
-        self.contexts = {
-            node_id(agent): Context(
-                *(RUN_ID, node_id(agent), {"partition-id": agent, "num-partitions": nodes}),
-                *(RecordDict(), dict(run_config)),
-            )
-            for agent in range(nodes)
-        }
+        self.contexts = {}
+        for agent in range(nodes):
+            config: dict[str, Scalar] = {"partition-id": agent, "num-partitions": nodes}
+            node = node_id(agent)
+            self.contexts[node] = Context(RUN_ID, node, config, RecordDict(), dict(run_config))
         self._one_at_a_time = threading.Lock()
 
     def get_node_ids(self) -> list[int]:

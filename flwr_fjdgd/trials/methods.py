@@ -53,7 +53,7 @@ class Ask(NamedTuple):
 
 
 class Method(ABC):
-    """The older API sends a round's messages a few at a time, so `train` may be called for parts."""
+    """The older API sends a round's messages a few at a time, so `train` may get them in parts."""
 
     def __init__(self, workload: AppWorkload, grid: Grid) -> None:
         self.workload, self.grid, self.session = workload, grid, workload.session
@@ -68,7 +68,7 @@ class Method(ABC):
     def evaluate(self, round: int, asks: Sequence[Ask]) -> list[Message]: ...
 
     def end_phase(self, kind: str, round: int) -> None:
-        """A function that fails on some nodes is told of. One that has never worked ends the run."""
+        """Warn of a function that fails on some nodes. One that has never worked ends the run."""
         errors, self._errors = self._errors, {}
         for agent, trace in sorted(errors.items()):
             if NO_FUNCTION in trace:

@@ -126,7 +126,7 @@ def stamps(paths: Sequence[Path], without: Path | None = None) -> dict[Path, tup
 
 
 def load_component(reference: str) -> Any:
-    """Import `module:attribute` from an app, and tell a missing package from a fault in its code."""
+    """Import `module:attribute` from an app. A missing package is told apart from a fault."""
     module, _, attribute = reference.partition(":")
     try:
         loaded = importlib.import_module(module)
@@ -166,7 +166,7 @@ def _table(tables: Mapping[str, Any], *keys: str) -> dict[str, Any]:
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Scalar]:
-    flat = {}
+    flat: dict[str, Scalar] = {}
     for key, value in table.items():
         if isinstance(value, dict):
             flat |= _flattened(value, f"{prefix}{key}.")
@@ -181,7 +181,7 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Scalar]:
 
 
 def _read_overrides(overrides: Sequence[str]) -> dict[str, Scalar]:
-    values = {}
+    values: dict[str, Scalar] = {}
     for text in overrides:
         if text.endswith(".toml") and (Path(text).is_file() or "=" not in text):
             values |= _flattened(read_toml(Path(text).expanduser()))

@@ -37,7 +37,7 @@ class StandIn(PromptGrid):
         method_for: Callable[[Ask, Loop], Method],
         give_up: Callable[[Exception], None],
     ) -> None:
-        """`seed` is for simulated nodes. `give_up` ends a run whose own thread cannot be reached."""
+        """`seed` is for simulated nodes. `give_up` ends a run whose own thread is blocked."""
         super().__init__(grid.run)
         self.grid, self.seed, self.method_for, self.give_up = grid, seed, method_for, give_up
         self.method: Method | None = None
@@ -73,7 +73,7 @@ class StandIn(PromptGrid):
         """The older API calls from several threads. Whichever has its turn serves all that wait."""
         if threading.get_ident() == self._thread:
             self._look_at_loop()
-        self._queue.append((messages, replies := Future()))
+        self._queue.append((messages, replies := Future[list[Message]]()))
         with self._lock:
             waiting = [self._queue.pop(0) for _ in range(len(self._queue))]
             try:

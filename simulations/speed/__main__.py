@@ -1,6 +1,6 @@
 """Rounds against the machine's limit and against other tools, and growth with the agents."""
 
-from simulations.speed import commands, flower, load, rival, rounds, sweep
+from simulations.speed import apps, commands, flower, load, rival, rounds, sweep
 from simulations.study import main
 
 if __name__ == "__main__":
@@ -14,5 +14,6 @@ if __name__ == "__main__":
         "compare": sweep.example,
         "scale": commands.scale,
         "flower": flower.simulation,
+        "apps": apps.apps,
     }
     main("speed", __doc__, parts)

@@ -31,6 +31,15 @@ ON_BOTH = {
         "fraction_train": 0.7,
     },
     "auto": {"defense": "auto", "attack": "permute-classes", "attackers": "2", "tie": 0.5},
+    "preset": {
+        "preset": "recommended",
+        "topology": "expander",
+        "stubbornness": "by-peers",
+        "order": "train-first",
+        "defense": "auto",
+        "drop_rate": 0.1,
+        "test_fraction": 0.3,
+    },
     "partial": {"fraction_train": 0.4, "attack": "noise", "attackers": "2"},
     "compressed": {"compression": "sign", "defense": "auto", "attack": "noise", "attackers": "2"},
 }

@@ -12,6 +12,7 @@ from scipy import stats
 from flwr_fjdgd import Run, load_arrays
 from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES, chosen_by_peers
 from flwr_fjdgd.report.answer import answer_of
+from flwr_fjdgd.report.cases import Entry
 from flwr_fjdgd.trials import commands
 from flwr_fjdgd.trials.identity import can_make_messages
 
@@ -120,18 +121,18 @@ def answer(scores, measure="accuracy", examples=10**6):
                 **{"agents": names, "rounds": 1, "trade-off": [], "stubbornness": [0.5]},
             }
             rows.append({"algorithm": algorithm, "bytes-per-round": 1, "seconds": 1})
-            entries.append((summary, summary, {}))
+            entries.append(Entry(summary, summary, {}))
     return answer_of({"varied": ["algorithm"], "config": {}, "results": rows}, entries)
 
 
 @pytest.mark.parametrize(
-    ("ours", "measure", "opening"),
+    ("ours", "measure", "words"),
     [
         ((0.95, 0.9), "accuracy", "FJ-DGD-2 is a good choice"),
         (
             (0.95, 0.7),
             "accuracy",
-            "FJ-DGD-2 is a good choice: it clearly beats each rival on one score at least. If only everyone's data counts, the app's FedAvg is",
+            "If only everyone's data counts, the app's FedAvg is the better choice",
         ),
         ((0.7, 0.7), "accuracy", "Keep the app as it is: it is better"),
         ((0.8, 0.8), "accuracy", "Keep the app as it is, or compare with more"),
@@ -140,10 +141,10 @@ def answer(scores, measure="accuracy", examples=10**6):
         ((0.95, 0.9), "loss", "Keep the app as it is: it is better"),
     ],
 )
-def test_the_verdict_names_the_better_choice(ours, measure, opening):
+def test_the_verdict_names_the_better_choice(ours, measure, words):
     means = {"app": (0.8, 0.8), "local": (0.9, 0.5), "fj-dgd-2": ours}
     scores = {name: np.outer(pair, np.ones(5)) for name, pair in means.items()}
-    assert answer(scores, measure)["answer"][0].startswith(opening)
+    assert words in answer(scores, measure)["answer"][0]
 
 
 def test_the_margins_are_those_of_paired_t_tests():

@@ -191,7 +191,7 @@ class Rounds:
         if oversight.overseer or not (run := workload.run):
             return
         try:
-            with folder_for("run", self._results and str(self._results)) as folder:
+            with folder_for("run", str(self._results or "")) as folder:
                 write_run(run, folder)
         except (RunError, OSError) as error:
             warnings.warn(

@@ -62,7 +62,7 @@ def _of_start(strategy: Strategy, names: dict[str, Any]) -> Loop:
         strategy,
         rounds if isinstance(rounds, int) else None,
         evaluate if function else None,
-        lambda: result and result.arrays,
+        lambda: result.arrays if result else None,
     )
 
 

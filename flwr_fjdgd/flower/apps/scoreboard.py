@@ -92,14 +92,14 @@ class Scoreboard:
         on_server: ServerEvaluation | None,
         on_point: Callable[[int], object],
     ) -> None:
-        """Score each model on the other nodes' data, or else on the server's. It takes a simulation."""
+        """In a simulation, score each model on the other nodes' data, or else on the server's."""
         session, nodes = self.session, len(self.final.own)
         if not nodes:  # It is no fault of a run that does not evaluate, so it draws no warning.
             session.notes.append(NO_NODE_SCORES)
         if not (session.is_simulated and models and (nodes or on_server)):
             return
         honest = {agent: model for agent, model in models.items() if agent in scorer.members}
-        for done, (value, point) in enumerate({None: self.final, **self.curve}.items()):
+        for done, (value, point) in enumerate([(None, self.final), *self.curve.items()]):
             on_point(done)
             shown = honest if value is None else scorer.models_at(value)
             if point.own:

@@ -81,7 +81,7 @@ class Scorer:
         self, wanted: Mapping[tuple[int, int], ArrayRecord]
     ) -> dict[tuple[int, int], Metrics]:
         """Score models on nodes. A key is a model's digest and a node's agent."""
-        found, queue = {}, sorted(wanted)
+        found, queue = dict[tuple[int, int], Metrics](), sorted(wanted)
         size = max((model.count_bytes() for model in wanted.values()), default=1)
         at_once = max(1, BYTES_AT_ONCE // max(size, 1))
         for first in range(0, len(queue), at_once):

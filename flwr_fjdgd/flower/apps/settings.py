@@ -58,7 +58,7 @@ def strategy_settings(topology: Any, stubbornness: Any, given: Mapping[str, Any]
     given |= {key: value for key, value in named.items() if value is not None}
     if not given:
         logging.getLogger("flwr").info(
-            'This is a ring with λ = 0.1. For better models at less traffic, give preset="recommended".'
+            'This is a ring at λ = 0.1. For better models at less traffic: preset="recommended".'
         )
     defaults = dict(STRATEGY_DEFAULTS)
     if given.get("preset") == "recommended":

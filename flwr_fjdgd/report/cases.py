@@ -1,0 +1,169 @@
+"""The methods of an app's comparison, paired by node and seed, with 95% intervals."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from flwr_fjdgd.choices import SERVER_ALGORITHMS
+from flwr_fjdgd.core.network import Floats
+from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, method_name
+
+SCOPES = {"local": "own data", "global": "everyone's data"}
+
+
+class Entry(NamedTuple):
+    """What is known of one result of a comparison."""
+
+    summary: Mapping[str, Any]
+    scores: Mapping[str, Any]  # The summary itself, or a point of its λ curve.
+    given: Mapping[str, Any]  # The settings that the user gave.
+
+
+class Difference(NamedTuple):
+    """How much better one method is than another, with the margin of a 95% interval."""
+
+    gain: float
+    margin: float
+
+    @property
+    def is_better(self) -> bool:
+        return self.gain > self.margin
+
+    @property
+    def is_worse(self) -> bool:
+        return self.gain < -self.margin
+
+
+@dataclass
+class Method:
+    """One method's results in one case. `scores` are [seeds, agents], with NaN for none."""
+
+    algorithm: str
+    name: str
+    scores: dict[str, Floats]
+    bytes: float  # In all rounds.
+    seconds: float
+    entries: Sequence[Entry]
+
+    def mean(self, scope: str) -> float | None:
+        known = self.scores[scope][np.isfinite(self.scores[scope])]
+        return float(known.mean()) if known.size else None
+
+
+class Case:
+    """The methods that ran under one combination of the other varied settings."""
+
+    def __init__(self, rows: Sequence[tuple[Mapping[str, Any], Entry]], algorithm: str) -> None:
+        summary = next((e[0] for _, e in rows if e[0]["metric"]["key"]), rows[0][1][0])
+        self.metric, self.app = summary["metric"], summary["app"]
+        self.sign = -1 if self.metric["is-loss"] else 1
+        self.agents = summary["agents"]
+        self.examples = np.array([summary["test-examples"].get(a, np.nan) for a in self.agents])
+        groups = defaultdict(list)
+        for row, entry in rows:
+            groups[str(row.get("algorithm", algorithm))].append((row, entry))
+        self.methods = [self._method(name, group) for name, group in groups.items()]
+        is_peer = [m for m in self.methods if m.algorithm not in (*SERVER_ALGORITHMS, "local")]
+        self.ours = next(iter(is_peer), None)
+        self.rivals = [method for method in self.methods if method is not self.ours]
+
+    def _method(self, algorithm: str, group: Sequence[tuple[Mapping[str, Any], Entry]]) -> Method:
+        entries = [entry for _, entry in group]
+        by_agent = [scores.get("by-agent", {}) for _, scores, _ in entries]
+        scores = {
+            scope: np.array(
+                [[each.get(scope, {}).get(a, np.nan) for a in self.agents] for each in by_agent]
+            )
+            for scope in SCOPES
+        }
+        sent = np.mean([row["bytes-per-round"] * entry[0]["rounds"] for row, entry in group])
+        seconds = np.mean([row["seconds"] for row, _ in group])
+        name = method_name(algorithm, self.app["strategy"])
+        return Method(algorithm, name, scores, float(sent), float(seconds), entries)
+
+    def difference(self, one: Method, other: Method, scope: str) -> Difference | None:
+        """Pair the methods by node and seed. The margin counts the spread over both, and for an
+        accuracy on everyone's data, which all nodes share, the draw of the test rows too."""
+        gains = np.ma.masked_invalid(self.sign * (one.scores[scope] - other.scores[scope]))
+        if not gains.count():
+            return None
+        terms = [_variance_of_mean(gains.mean(axis=axis).compressed()) for axis in (0, 1)]
+        if scope == "global" and (rows := np.nansum(self.examples)):
+            terms.append((self._sampling(one.mean(scope), other.mean(scope), rows), np.inf))
+        return Difference(float(gains.mean()), _margin(terms))
+
+    def gains(self) -> list[dict[str, Any]]:
+        """Return each node's gain on its own data over the first rival, usually the app."""
+        if not (self.ours and self.rivals):
+            return []
+        rows, rival = [], self.rivals[0]
+        for at, agent in enumerate(self.agents):
+            ours, theirs = self.ours.scores["local"][:, at], rival.scores["local"][:, at]
+            if not (known := np.isfinite(ours - theirs)).any():
+                continue
+            ours, theirs = ours[known], theirs[known]
+            sampling = self._sampling(ours.mean(), theirs.mean(), self.examples[at])
+            gain = self.sign * (ours - theirs)
+            found = Difference(
+                float(gain.mean()), _margin([_variance_of_mean(gain), (sampling, np.inf)])
+            )
+            row = {"agent": agent, "rows": int(np.nan_to_num(self.examples[at]))}
+            row |= {rival.algorithm: float(theirs.mean()), self.ours.algorithm: float(ours.mean())}
+            row |= {"gain": found.gain, "low": None, "high": None, "verdict": CANNOT_TELL}
+            if sampling or len(gain) > 1:
+                verdict = GAINS if found.is_better else LOSES if found.is_worse else CANNOT_TELL
+                row |= {"low": found.gain - found.margin, "high": found.gain + found.margin}
+                row |= {"verdict": verdict}
+            rows.append(row)
+        return rows
+
+    def _sampling(self, one: float | None, other: float | None, rows: float) -> float:
+        """Return the variance of the difference of two accuracies, each on so many rows."""
+        if self.metric["measure"] != "accuracy" or one is None or other is None or not rows > 0:
+            return 0.0
+        scale = 100 if max(one, other) > 1 else 1
+        shares = (np.clip([one / scale, other / scale], 0, 1) * rows + 1) / (
+            rows + 2
+        )  # Agresti, Caffo.
+        return float(scale**2 * (shares * (1 - shares)).sum() / (rows + 2))
+
+    def points(self) -> list[dict[str, Any]]:
+        """Return what the plot shows: each method's two means, and the λ curve of ours."""
+        points = []
+        for method in self.methods:
+            point = {"name": method.name, "is-ours": method is self.ours, "curve": []}
+            if method is self.ours:
+                point["curve"] = _curve([entry.summary for entry in method.entries])
+                values = [entry.scores.get("stubbornness", 0) for entry in method.entries]
+                point["stubbornness"] = float(np.median(np.hstack(values)))
+            points.append(point | {scope: method.mean(scope) for scope in SCOPES})
+        return points
+
+
+def _curve(summaries: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    scores: defaultdict[tuple[float, str], list[float]] = defaultdict(list)
+    for row in (row for summary in summaries for row in summary["trade-off"]):
+        for scope in SCOPES:
+            scores[row["stubbornness"], scope] += row["by-agent"][scope].values()
+    return [
+        {"stubbornness": value}
+        | {s: float(np.mean(scores[value, s])) if scores[value, s] else None for s in SCOPES}
+        for value in sorted({value for value, _ in scores})
+    ]
+
+
+def _variance_of_mean(values: Floats) -> tuple[float, float]:
+    """Return it with its degrees of freedom. One value tells nothing of it."""
+    count = len(values)
+    return (float(values.var(ddof=1)) / count, count - 1) if count > 1 else (0.0, np.inf)
+
+
+def _margin(terms: Sequence[tuple[float, float]]) -> float:
+    """Return the half-width of a 95% interval for a sum of variances (Welch and Satterthwaite)."""
+    total = sum(variance for variance, _ in terms)
+    spread = sum(variance**2 / freedom for variance, freedom in terms)
+    return float(stdtrit(min(total**2 / spread, 1e6) if spread else 1e6, 0.975) * np.sqrt(total))
