@@ -10,7 +10,7 @@ import numpy as np
 from flwr_fjdgd import Run, RunError
 from simulations.clocked import SLOW_AGENT, clock_of
 from simulations.hosts import DELAY_MS, MEGABITS, Hosts
-from simulations.networks import DENSE
+from simulations.sparse import DENSE
 from simulations.speed.timing import duration
 from simulations.study import GLOBAL, HET_2, LOCAL, NOISE, ZERO_START, Study, decimal, main
 
