@@ -15,11 +15,11 @@ class Layout:
 
     def __init__(self, shapes: Mapping[str, Sequence[int]], private: Sequence[str] = ()) -> None:
         self.shapes = {
-            key: tuple(shapes[key]) for key in sorted(shapes, key=lambda k: _matches(k, private))
+            key: tuple(shapes[key]) for key in sorted(shapes, key=lambda k: matches(k, private))
         }
         self.sizes = {key: math.prod(shape) for key, shape in self.shapes.items()}
         self.size = sum(self.sizes.values())
-        self.public_keys = [key for key in self.shapes if not _matches(key, private)]
+        self.public_keys = [key for key in self.shapes if not matches(key, private)]
         self.public_size = sum(self.sizes[key] for key in self.public_keys)
 
     def flatten(self, tensors: Mapping[str, Tensor]) -> Tensor:
@@ -38,12 +38,12 @@ class Layout:
 def check_private_keys(patterns: Sequence[str], keys: Sequence[str]) -> None:
     """Refuse a pattern that matches nothing: a typo would share what was meant to be private."""
     for pattern in patterns:
-        if not any(_matches(key, [pattern]) for key in keys):
+        if not any(matches(key, [pattern]) for key in keys):
             raise InputError(
                 f"private-keys: {pattern!r} matches no tensor. {suggestion(pattern, keys)}"
             )
 
 
-def _matches(key: str, patterns: Sequence[str]) -> bool:
+def matches(key: str, patterns: Sequence[str]) -> bool:
     """A pattern names a tensor or a submodule, with * for anything."""
     return any(fnmatchcase(key, p) or fnmatchcase(key, f"{p}.*") for p in patterns)

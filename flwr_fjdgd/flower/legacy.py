@@ -169,6 +169,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
                 result.parameters = to_parameters(run.shared.mean({answer.member.agent: 1}))
         self._shown = [_what_counts(result) for _, result in shown]
         weights = {a.member.agent: a.response.original[1].num_examples for a in answers}
+        failures = [*failures, *(RuntimeError(each.error) for each in rounds.failures)]
         outcome = aggregate(server_round, shown, failures)
         self._shown = []
         rounds.accept(to_arrays(outcome[0]) if outcome and outcome[0] else None, weights)

@@ -1,6 +1,7 @@
 """The FJDGD strategy, for Flower's Message API."""
 
 import logging
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NoReturn
@@ -161,7 +162,7 @@ class FJDGD(PeerStrategy, FedAvg):
         grid: Grid,
         initial_arrays: Initial,
         num_rounds: int = 3,
-        timeout: float = 3600,
+        timeout: float | None = 3600,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Evaluator | None = None,
@@ -177,6 +178,7 @@ class FJDGD(PeerStrategy, FedAvg):
         rounds, every = self._rounds, self._rounds.settings.eval_every or num_rounds
         goes_on = initial_arrays is self._last_result and rounds.is_ours(initial_arrays)
         is_direct = rounds.settings.transport == "direct"  # One message then lasts many rounds.
+        timeout = math.inf if timeout is None else timeout
         self._open(grid, initial_arrays, timeout * max(1, every * is_direct), goes_on)
         run, first = rounds.current, rounds.first_round
         run.is_open_ended = False
@@ -301,7 +303,9 @@ class FJDGD(PeerStrategy, FedAvg):
         **named: Any,
     ) -> Any:
         rounds, key = self._rounds, self.weighted_by_key
-        answers, run = rounds.file_training(map(Response.of, replies)), rounds.current
+        responses = list(map(Response.of, replies))
+        answers, run = rounds.file_training(responses), rounds.current
+        responses = [r for r in responses if r.error] + rounds.failures
         contents = {answer.member.agent: answer.content for answer in answers}
         for round, earlier in earlier_rounds(contents).items():
             rounds.record("train", round, earlier)
@@ -317,7 +321,7 @@ class FJDGD(PeerStrategy, FedAvg):
                     reply.content[self.arrayrecord_key] = model
         self._shown = [self._what_counts(reply.content) for reply in shown]
         weights = {answer.member.agent: weight_of(answer.content, key) for answer in answers}
-        outcome = aggregate(server_round, shown, *more, **named)
+        outcome = aggregate(server_round, [*shown, *_failures(responses)], *more, **named)
         self._shown = []
         rounds.accept(outcome[0] if isinstance(outcome, tuple) else None, weights)
         return outcome
@@ -351,7 +355,7 @@ class FJDGD(PeerStrategy, FedAvg):
         **named: Any,
     ) -> Any:
         rounds, run = self._rounds, self._rounds.current
-        answers = run.file_evaluation(map(Response.of, replies))
+        answers = run.file_evaluation(responses := list(map(Response.of, replies)))
         for error in run.session.errors:
             if "No evaluate function" in error:
                 self._can_evaluate = False
@@ -360,9 +364,15 @@ class FJDGD(PeerStrategy, FedAvg):
         rounds.record(
             "test", run.progress.round, {a.member.agent: apps_records(a.content) for a in answers}
         )
-        outcome = aggregate(server_round, self._as_replies(answers), *more, **named)
+        failures = _failures(responses) if self._can_evaluate else []
+        outcome = aggregate(server_round, self._as_replies(answers) + failures, *more, **named)
         rounds.end_round()
         return outcome
+
+
+def _failures(responses: Iterable[Response]) -> list[Message]:
+    """Return a reply with an error for each node that failed, as FedAvg would have got it."""
+    return [response.as_failure() for response in responses if response.error]
 
 
 def _count(nodes: int, fraction: float, least: int) -> int:

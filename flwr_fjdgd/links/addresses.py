@@ -3,12 +3,16 @@
 import ipaddress
 import secrets
 import socket
+import tempfile
+import time
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple, Self
 from urllib.parse import urlsplit
 
 # Below those that systems give to outgoing connections, which could take one before it is used.
 SPARE_PORTS = range(15_000, 32_000)
+LEASE_SECONDS = 6 * 3600
 
 
 class Address(NamedTuple):
@@ -42,9 +46,30 @@ class Address(NamedTuple):
 
 
 def free_port(host: str = "127.0.0.1") -> int:
-    for _ in range(100):
-        with suppress(OSError):
-            Address(host, port := secrets.choice(SPARE_PORTS)).check_free()
-            return port
+    """Return a port that is free, and that no other caller on this machine gets for some hours.
+
+    A node tells its port long before it listens, perhaps from another process, so no socket can
+    hold it meanwhile. A lease in the temporary folder does.
+    """
+    for _ in range(200):
+        if _lease(port := secrets.choice(SPARE_PORTS)):
+            with suppress(OSError):
+                Address(host, port).check_free()
+                return port
     Address(host, port).check_free()  # Says what is wrong with the host.
     return port
+
+
+def _lease(port: int) -> bool:
+    folder = Path(tempfile.gettempdir(), "fjdgd-ports")
+    with suppress(OSError):
+        folder.mkdir()
+        folder.chmod(0o1777)  # The users of a machine share its ports.
+    with suppress(OSError):
+        if time.time() - (folder / str(port)).stat().st_mtime > LEASE_SECONDS:
+            (folder / str(port)).unlink()
+    try:
+        (folder / str(port)).touch(exist_ok=False)
+    except OSError as error:  # Where nothing can be written, chance has to do.
+        return not isinstance(error, FileExistsError)
+    return True

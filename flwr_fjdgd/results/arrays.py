@@ -1,5 +1,6 @@
 """An app's models in a run folder, and on its nodes."""
 
+import io
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -20,8 +21,36 @@ from flwr_fjdgd.names import find_agents, in_order
 from flwr_fjdgd.results.folder import FORMAT, check_format, read_versioned
 from flwr_fjdgd.writing import write_atomically
 
+PLAIN_DTYPES = ("float16", "float32", "float64", "int8", "int16", "int32", "int64", "uint8", "bool")
 STATE_PREFIX = "context.state/"  # Followed by a record's name, a slash and the array's key.
+ENCODED = (
+    "npy:"  # Before the key of an array that safetensors cannot hold, as the bytes of its .npy.
+)
 Arrays = dict[str, NDArray[Any]]
+
+
+def _storable(arrays: Mapping[str, NDArray[Any]]) -> Arrays:
+    """Return the arrays with text, complex and other rare kinds encoded as bytes."""
+    stored = {}
+    for key, array in arrays.items():
+        if array.dtype.name in PLAIN_DTYPES and array.dtype.isnative:
+            stored[key] = np.asarray(array, order="C")
+        else:
+            stored[ENCODED + key] = np.frombuffer(Array(array).data, np.uint8).copy()
+    return stored
+
+
+def _restored(arrays: Arrays) -> ArrayRecord:
+    return ArrayRecord(
+        {
+            key.removeprefix(ENCODED): Array(
+                np.load(io.BytesIO(value.tobytes()), allow_pickle=False)
+                if key.startswith(ENCODED)
+                else np.asarray(value)
+            )
+            for key, value in arrays.items()
+        }
+    )
 
 
 def stacked(models: Sequence[Arrays]) -> tuple[dict[str, Tensor], list[str]]:
@@ -29,23 +58,22 @@ def stacked(models: Sequence[Arrays]) -> tuple[dict[str, Tensor], list[str]]:
 
     An array is stacked over the agents. If they differ in it, each has it as `key@row` instead.
     """
+    models = list(map(_storable, models))
     keys, tensors = list(dict.fromkeys(key for model in models for key in model)), {}
     for key in keys:
         having = {row: model[key] for row, model in enumerate(models) if key in model}
         if len(having) == len(models) and len({(a.shape, a.dtype) for a in having.values()}) == 1:
-            tensors[key] = torch.from_numpy(np.stack(list(having.values()))).contiguous()
+            tensors[key] = torch.from_numpy(np.stack(list(having.values())))
         else:
-            tensors |= {
-                f"{key}@{row}": torch.tensor(array).contiguous() for row, array in having.items()
-            }
+            tensors |= {f"{key}@{row}": torch.tensor(array) for row, array in having.items()}
     return tensors, keys
 
 
 def save_model(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
     """Write one agent's model. The format sorts the keys, so their order is stored beside them."""
-    metadata = {"format": str(FORMAT), "keys": json.dumps(list(arrays))}
-    contiguous = {key: np.asarray(array, order="C") for key, array in arrays.items()}
-    write_atomically(path, safetensors.numpy.save(contiguous, metadata))
+    stored = _storable(arrays)
+    metadata = {"format": str(FORMAT), "keys": json.dumps(list(stored))}
+    write_atomically(path, safetensors.numpy.save(stored, metadata))
 
 
 def load_arrays(folder: str | os.PathLike[str], agent: str | int) -> ArrayRecord:
@@ -72,9 +100,11 @@ def load_arrays(folder: str | os.PathLike[str], agent: str | int) -> ArrayRecord
             arrays = _from_run(folder, agent)
         else:
             arrays = _from_node(folder, agent)
-    except (OSError, SafetensorError, KeyError, json.JSONDecodeError) as error:
+        return _restored(arrays)
+    except InputError:
+        raise
+    except (OSError, SafetensorError, KeyError, ValueError, EOFError) as error:
         raise InputError(f"{folder} is damaged ({error}). Restore it, or run again.") from None
-    return ArrayRecord({key: Array(np.asarray(value)) for key, value in arrays.items()})
 
 
 def row_of(summary: Mapping[str, Any], agent: str) -> int:

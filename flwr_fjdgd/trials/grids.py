@@ -9,8 +9,7 @@ from flwr.app import Error, Message, Metadata, RecordDict
 from flwr.serverapp import Grid
 
 from flwr_fjdgd.core.randomness import generator
-
-APP_FAILED = 2  # Flower's code for an exception in a ClientApp.
+from flwr_fjdgd.flower.protocol.transport import APP_FAILED
 
 
 def node_id(agent: int) -> int:

@@ -13,6 +13,7 @@ import pytest
 import torch
 
 from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.links import addresses
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import Peer
 from flwr_fjdgd.links.links import Links
@@ -139,3 +140,9 @@ def test_a_stalled_node_is_left_out_by_its_neighbor_only_and_catches_up():
     assert 20 not in stalled
     assert stalled[60] == {1}
     assert all(far[round] == {1} for round in range(1, 30))
+
+
+def test_no_port_is_drawn_twice_before_anyone_listens(monkeypatch, tmp_path):
+    monkeypatch.setattr(addresses.tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(addresses, "SPARE_PORTS", range(14_000, 14_030))
+    assert len({addresses.free_port() for _ in range(20)}) == 20

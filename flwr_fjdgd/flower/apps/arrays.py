@@ -17,6 +17,7 @@ from flwr_fjdgd.flower.protocol.records import Spec
 from flwr_fjdgd.results.arrays import Arrays
 
 EXTREME = 1e8  # No weight is this large, but an attention mask or an observer's bound is.
+UNMIXABLE = 1e11  # A message with a few such numbers would be taken for one that has blown up.
 
 
 def read_arrays(record: ArrayRecord) -> Arrays:
@@ -38,7 +39,7 @@ class Flattener:
     counters, and extreme entries that training leaves alone, such as a mask's −∞."""
 
     def __init__(self, spec: Spec, private: Sequence[str]) -> None:
-        self.spec = spec
+        self.spec, self.private = spec, private
         floats = {key: shape for key, (shape, dtype) in spec.items() if np.dtype(dtype).kind == "f"}
         self.layout = Layout(floats, private)
         # Half precision would lose small steps, so it is mixed in single.
@@ -47,6 +48,8 @@ class Flattener:
     @classmethod
     def of(cls, trained: Arrays, initial: Arrays, private: Sequence[str]) -> Self:
         """As under FedAvg, the model is what training returns, whatever it started from."""
+        if trained.keys() == initial.keys():  # Nodes may return them in different orders.
+            trained = {key: trained[key] for key in initial}
         has_floats = any(value.dtype.kind == "f" for value in trained.values())
         spec = {}
         for key, value in trained.items():
@@ -67,7 +70,10 @@ class Flattener:
         shapes = {key: value.shape for key, value in arrays.items()}
         wanted = {key: shape for key, (shape, _) in self.spec.items()}
         if odd := [key for key in wanted | shapes if shapes.get(key) != wanted.get(key)]:
-            raise ValueError(f"its arrays differ from the run's in {listing(odd, 3)}")
+            raise ValueError(
+                f"its arrays differ from the run's in {listing(odd, 3)}. Return the same arrays in "
+                "every round and on every node, frozen ones too"
+            )
 
     def completed(self, arrays: Arrays, fallback: Arrays) -> Arrays:
         """Return the model's arrays, each from the first source where it fits, or else zeros."""
@@ -79,14 +85,24 @@ class Flattener:
             for key, (shape, dtype) in self.spec.items()
         }
 
-    def kept(self, trained: Arrays, given: Arrays) -> Arrays:
+    def kept(self, trained: Arrays, given: Arrays, earlier: Arrays | None = None) -> Arrays:
+        """A large number that could be mixed is kept only if it has been there from the start,
+        which `earlier` tells, and training has never moved it."""
         kept = {}
         for key, value in trained.items():
             before = given[key] if key in given and given[key].shape == value.shape else None
             if key not in self.layout.shapes:
                 kept[key] = value.astype(self.spec[key][1])
             elif (marks := _is_extreme(value)).any():
-                marks &= ~np.isnan(value) if before is None else _is_unchanged(value, before)
+                is_unmixable = ~(np.abs(value) < np.float64(UNMIXABLE))
+                if before is None:
+                    marks = is_unmixable & ~np.isnan(value)
+                else:
+                    was_kept = _is_extreme(
+                        before if earlier is None else earlier.get(key, np.zeros(()))
+                    )
+                    is_same = was_kept & (value == before.astype(value.dtype))
+                    marks &= np.where(is_unmixable, _is_unchanged(value, before), is_same)
                 kept[key] = np.where(marks, value, 0)
         return kept
 

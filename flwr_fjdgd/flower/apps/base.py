@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -43,6 +43,7 @@ class Rounds:
         self.is_stopped = self.is_closed = False
         self.mean: ArrayRecord | None = None
         self._ours: list[ArrayRecord] = []  # Models that the owner may hand back.
+        self.failures: list[Response] = []  # Of the nodes whose training has just failed.
         self._last_evaluated_round = 0
         self._results: Path | None = None  # The run folder.
         self._is_last = False  # Whether the evaluation under way ends someone else's loop.
@@ -107,9 +108,13 @@ class Rounds:
 
     def file_training(self, responses: Iterable[Response]) -> list[Answer]:
         round, self._awaited = self._awaited, None
+        self.failures = []
         if round is None:
             return []
-        answers = self.current.file_training(round, self.current.session.answers(responses))
+        everyone = self.current.session.answers(responses)
+        answers = self.current.file_training(round, everyone)
+        failed = (answer for answer in everyone if answer.reply.problem)
+        self.failures = [each.response._replace(error=each.reply.problem) for each in failed]
         self.mean = self.current.shared.mean()
         return answers
 
@@ -168,14 +173,14 @@ class Rounds:
 
     @contextmanager
     def closing(self, on_success: bool = True) -> Iterator[None]:
-        """An exception from the app's own code is its way to stop, and loses no model."""
+        """However the run ends, its models are kept. An exception may be the app's way to stop."""
         try:
             yield
-        except (InputError, RunError):
+        except (Exception, KeyboardInterrupt):
+            if self.run and self.run.progress.round:
+                with suppress(InputError, RunError):  # The first error is the one to show.
+                    self._close()
             self.is_closed = True
-            raise
-        except Exception:
-            self._close()
             raise
         if on_success:
             self._close()

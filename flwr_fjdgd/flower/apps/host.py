@@ -200,6 +200,8 @@ class AppHost(Host):
         client, row = self.place_in(node)
         state, own = rows_of((client.state, client.stubbornness), row, len(client.agents))
         weight = own if stubbornness is None else torch.full_like(own, stubbornness)
+        if self.learner.has_no_data:  # Its local model is still the untrained start.
+            weight = torch.zeros_like(own)
         return client.pipeline.rule.model(state, weight)[:, : self.learner.layout.size]
 
     def _model(

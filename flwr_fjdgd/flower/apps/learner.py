@@ -15,11 +15,11 @@ from torch import Tensor
 
 from flwr_fjdgd.core.capabilities import OF_APP
 from flwr_fjdgd.core.inbox import is_sound, norms
-from flwr_fjdgd.core.layout import check_private_keys
+from flwr_fjdgd.core.layout import check_private_keys, matches
 from flwr_fjdgd.core.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.statistics import Statistics, statistics_in
-from flwr_fjdgd.errors import InputError, users_traceback
+from flwr_fjdgd.errors import InputError, listing, users_traceback
 from flwr_fjdgd.flower.apps import state as app_state
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
 from flwr_fjdgd.flower.apps.calls import Calls
@@ -43,6 +43,7 @@ class AppLearner(Learner):
     def __init__(self, context: Context, agents: Indices, calls: Calls | None = None) -> None:
         self.context, self.agents, self.examples = context, agents, np.zeros(1, np.int64)
         self._is_rate, self._chance = True, 0.0
+        self._moved: set[str] = set()  # The numbers in the state that the local call changed.
         self._initial: ArrayRecord | None = None
         self._first: dict[int, Trained | Exception] = {}  # By variable: a call made in advance.
         self.use(calls)
@@ -100,7 +101,7 @@ class AppLearner(Learner):
         self.statistics = statistics_in({key: named[key] for key in flattener.spec if key in named})
         spec, statistics = _SPEC.dump_json(flattener.spec).decode(), json.dumps(self.statistics)
         self.context.state[SPEC] = ConfigRecord({"json": spec, "statistics": statistics})
-        self.context.state[KEPT] = write_arrays(flattener.kept(start, start))
+        self.context.state[KEPT] = write_arrays(flattener.kept(start, given))
 
     def join(
         self, initial: ArrayRecord, private: Sequence[str], agreed: Spec, calls: Calls
@@ -221,6 +222,7 @@ class AppLearner(Learner):
         if variable == 0:
             self.replies[round], self.last_trained = reply.rest, reply.arrays
             self.examples = np.array([1 if reply.examples is None else reply.examples])
+            self._note_examples(reply.examples)
         if reply.examples == 0 or not (
             reply.examples or reply.arrays
         ):  # It has nothing to learn from.
@@ -231,19 +233,64 @@ class AppLearner(Learner):
             )
         self.flattener.check(arrays := read_arrays(reply.arrays))
         trained = self.flattener.row(
-            arrays, kept := self.flattener.kept(arrays, read_arrays(given))
+            arrays, kept := self.flattener.kept(arrays, read_arrays(given), self.kept)
         )
         if not is_sound(norms(trained)).all():
-            raise ValueError("its trained model is not finite")
+            raise ValueError("its trained model is not finite, or has a norm above 1e12")
         if variable == 0:
             self.context.state[KEPT] = write_arrays(kept)
+            self._warn_of_unmixed(kept, given)
         return trained
+
+    def _note_examples(self, count: float | None) -> None:
+        assert self._calls
+        if count is None:
+            warnings.warn(
+                f"A train reply has no {self._calls.setup.weight_key!r} in its MetricRecord, which "
+                "FedAvg would refuse. That node counts as having one example, and its metrics are "
+                "left out. Return the count under that key, or name yours in weighted_by_key.",
+                stacklevel=1,
+            )
+        if (count == 0) != self.has_no_data:
+            self.context.state.config_records[SPEC]["has-no-data"] = count == 0
+
+    @property
+    def has_no_data(self) -> bool:
+        return bool(self.context.state.config_records.get(SPEC, {}).get("has-no-data"))
+
+    def _warn_of_unmixed(self, kept: Arrays, given: ArrayRecord) -> None:
+        """One integer is a counter. Several, or complex numbers, may be what the model learns."""
+        for key in kept.keys() & given.keys() - self.layout.shapes.keys() - self._private_keys():
+            is_counter = kept[key].size == 1 and kept[key].dtype.kind != "c"
+            if not is_counter and not np.array_equal(kept[key], given[key].numpy()):
+                warnings.warn(
+                    f"Training changes {key!r}, whose {kept[key].dtype} values are not mixed but "
+                    "stay with each agent. To mix them, send them as real floats. To keep them, "
+                    "list them in private_keys.",
+                    stacklevel=1,
+                )
+
+    def _private_keys(self) -> set[str]:
+        return {key for key in self.flattener.spec if matches(key, self.flattener.private)}
 
     def _call(self, arrays: ArrayRecord, variable: int, round: int) -> Trained:
         assert self._calls
         agent = int(self.agents[0])
+        before = app_state.numbers_in(self.context.state)
         if variable == 0:
             with app_state.noting_what_is_learned(self.context.state):
-                return self._calls.train(arrays, round, self.context, agent)
-        with app_state.with_own_arrays(self.context, variable) as context:
-            return self._calls.train(arrays, round, context, agent)
+                trained = self._calls.train(arrays, round, self.context, agent)
+        else:
+            with app_state.with_own_arrays(self.context, variable) as context:
+                trained = self._calls.train(arrays, round, context, agent)
+        after = app_state.numbers_in(self.context.state)
+        moved = {key for key in before.keys() & after.keys() if before[key] != after[key]}
+        if variable == 0 and (twice := moved & self._moved):
+            warnings.warn(
+                f"Both of a round's calls of the train function change {listing(sorted(twice), 3)} "
+                "in context.state. A schedule or a counter there moves twice as fast as under "
+                "FedAvg. Go by the config's server-round, keep it in an ArrayRecord, or set tie=1.",
+                stacklevel=1,
+            )
+        self._moved = moved if variable else set()
+        return trained

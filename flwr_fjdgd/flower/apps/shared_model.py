@@ -78,7 +78,8 @@ class SharedModel:
         if not ((pairs := list(models)) and (flattener := self._flattener)):
             return None
         each = (flattener.completed(read_arrays(model), {}) for model, _ in pairs)
-        rows = (flattener.row(arrays, flattener.kept(arrays, arrays))[0].numpy() for arrays in each)
+        masks = read_arrays(self.progress.unshared)
+        rows = (flattener.row(a, flattener.kept(a, a, masks))[0].numpy() for a in each)
         return self._mean(flattener, zip(rows, (weight for _, weight in pairs), strict=True))
 
     def is_close(self, one: ArrayRecord, other: ArrayRecord) -> bool:

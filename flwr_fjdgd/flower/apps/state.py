@@ -40,6 +40,16 @@ def _arrays_in(state: RecordDict) -> Records:
     return {key: ArrayRecord(dict(r)) for key, r in records if isinstance(r, ArrayRecord)}
 
 
+def numbers_in(state: RecordDict) -> dict[str, float]:
+    """Return the single numbers in the app's records, each under "record.key"."""
+    return {
+        f"{name}.{key}": value
+        for name, record in apps_records(state).items()
+        for key, value in record.items()
+        if isinstance(value, int | float)
+    }
+
+
 @contextmanager
 def noting_what_is_learned(state: RecordDict) -> Iterator[None]:
     """Remember which ArrayRecords a call of the train function writes."""

@@ -84,7 +84,9 @@ def _nodes_at_once() -> int:
     """Return how many nodes a simulation has the resources to run side by side."""
     ray = sys.modules["ray"]
     total, each = ray.cluster_resources(), ray.get_runtime_context().get_assigned_resources()
-    return min((int(total[kind] / each[kind]) for kind in each.keys() & total.keys()), default=0)
+    fitting = [int(total[kind] / each[kind]) for kind in each.keys() & total.keys()]
+    # Flower serves each node from a thread of a pool that has Python's default size.
+    return min([*fitting, 32, (os.cpu_count() or 1) + 4])
 
 
 class Host(ABC):

@@ -30,6 +30,8 @@ from flwr_fjdgd.links.stopping import Stopper
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.runs.plan import Plan
 
+MOST_FAILURES = 3
+
 
 @dataclass(eq=False)
 class Member:
@@ -43,6 +45,7 @@ class Member:
     has_setup: bool = False
     restore: int | None = None
     reached: int = 0
+    failures: int = 0  # Of its training, in a row.
     holds: dict[int, int] = field(default_factory=dict)  # Its copies of compressed messages.
     delivery: "Delivery | None" = None  # What it waits for.
 
@@ -93,6 +96,7 @@ class Session:
         self.errors: list[str] = []  # Of the latest exchange.
         self._failing: set[Member] = set()
         self._has_trained = False
+        self._first_names: set[str] = set()  # Of the nodes that were there at the start.
         self.notes: list[str] = []
         self.trace = ""  # Of the first failure in an app's code, in a simulation.
         self._instruction = Instruction()
@@ -128,6 +132,7 @@ class Session:
                 f"{count} nodes are called {name!r}. Give each its own name or partition-id."
             )
         by_name = {member.name: member for member in members}
+        self._first_names = set(by_name)
         return [by_name[name] for name in in_order(by_name)]
 
     def usable_transport(self, settings: Settings, members: Sequence[Member]) -> Settings:
@@ -139,7 +144,7 @@ class Session:
             f"This simulation runs {at_once} of its {len(members)} nodes at a time, so they cannot "
             "use direct links. The relay carries their messages instead, with the same result. "
             f'For links, add --federation-config "client-resources-num-cpus=1 '
-            f'init-args-num-cpus={len(members)}".'
+            f'init-args-num-cpus={len(members)}". Flower allows at most 4 more nodes than cores.'
         )
         return settings.replace(transport="relay")
 
@@ -206,9 +211,12 @@ class Session:
         return sorted(answers, key=lambda answer: answer.member.agents[0])
 
     def require_quorum(self, answers: list[Answer]) -> None:
-        """A node counts as live until it fails to train when it is asked to."""
+        """A node counts as live until it is silent, or fails to train several times in a row."""
         trained = {answer.member for answer in answers if not answer.reply.problem}
-        self._failing = (self._failing | self.asked.keys()) - trained
+        for answer in answers:
+            answer.member.failures = 0 if answer.member in trained else answer.member.failures + 1
+        tolerated = {a.member for a in answers if a.member.failures < MOST_FAILURES}
+        self._failing = (self._failing | self.asked.keys()) - tolerated
         self._has_trained |= bool(trained)
         live = len(self.members) - len(self._failing) if self._has_trained else 0
         least = self.plan.settings.min_live_fraction
@@ -218,7 +226,7 @@ class Session:
             if self._failing - {answer.member for answer in answers}:
                 self._stop_nodes()
             cure = f"Bring them back, or lower min-live-fraction from {least:g}."
-            if problems and not self._has_trained:
+            if len(problems) == len(self._failing) or (problems and not self._has_trained):
                 cure = f"Mend that in the train function.\n{self.trace}".strip()
             raise RunError(
                 f"Only {live} of {len(self.members)} nodes are still training ({cause}). {cure}"
@@ -340,6 +348,12 @@ class Session:
             return None
         name = greeting.name or str(node)
         member = next((member for member in self.members if member.name == name), None)
+        if not member and name not in self._first_names:
+            self.note(
+                f"Node {name!r} has connected after the start, so it has no place in the graph and "
+                "does not train. To wait for it, raise min_available_nodes, or min-nodes in the "
+                "built-in app."
+            )
         # On direct links only the node that holds the member's key can have its contact.
         if not member or (member.node != node and greeting.contact != member.greeting.contact):
             return None

@@ -2,11 +2,12 @@
 
 import threading
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, cast
 
-from flwr.app import Message, MessageType, RecordDict
+from flwr.app import Error, Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 
+APP_FAILED = 2  # Flower's code for an exception in a ClientApp.
 LIFETIME_SECONDS = 1e9  # Flower's default is 12 hours, and on direct links a message lasts the run.
 
 
@@ -36,6 +37,13 @@ class Response(NamedTuple):
                 reply.metadata.src_node_id, RecordDict(), last_line(reply.error.reason), reply
             )
         return cls(reply.metadata.src_node_id, reply.content, None, reply)
+
+    def as_failure(self) -> Message:
+        """Return the reply as an error, also where it was we who caught the app's exception."""
+        if self.original.has_error():
+            return cast(Message, self.original)
+        request = Message(RecordDict(), self.node, self.original.metadata.message_type)
+        return Message(Error(APP_FAILED, self.error), reply_to=request)
 
 
 class Transport(Protocol):
