@@ -84,12 +84,18 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", show_default=False)]
 def _given(
     config: Path | None, assignments: list[str] | None, out: Path | None = None
 ) -> dict[str, Any]:
-    values = (read_settings(config) if config else {}) | read_assignments(assignments or ())
+    values = (
+        read_settings(config, _names_preset(assignments)) if config else {}
+    ) | read_assignments(assignments or ())
     return anchored(values | ({"out_dir": str(out)} if out else {}), Path.cwd())
 
 
+def _names_preset(*options: list[str] | None) -> bool:
+    return any("recommended" in read_assignments(each or ()).get("preset", "") for each in options)
+
+
 def _read_subject(
-    subject: Path | None, run_config: list[str] | None, *only_for_apps: str
+    subject: Path | None, run_config: list[str] | None, has_preset: bool, *only_for_apps: str
 ) -> tuple[Project | None, dict[str, Any]]:
     """Return the user's app if that is the subject, and otherwise a built-in task's settings."""
     if subject and subject.name == FILE and subject.is_file() and is_users_app(subject):
@@ -105,11 +111,11 @@ def _read_subject(
             raise InputError(
                 f"{subject} does not exist. Give a Flower app's folder, or a settings file."
             )
-        return None, read_settings(subject) if subject else {}
+        return None, read_settings(subject, has_preset) if subject else {}
     project = Project.read(subject, run_config or ())
     if not project.is_built_in:
         return project, {}
-    stored = without_defaults(project.run_config, project.overridden)
+    stored = without_defaults(project.run_config, project.overridden, has_preset)
     return None, anchored({field_name(key): value for key, value in stored.items()}, subject)
 
 
@@ -140,7 +146,9 @@ def run(
     out: Out = None,
 ) -> None:
     """Train a Flower app or a built-in task, and write a run folder."""
-    project, stored = _read_subject(config, run_config, superlink, ray_address)
+    project, stored = _read_subject(
+        config, run_config, _names_preset(assignments), superlink, ray_address
+    )
     given = stored | _given(None, assignments, out) | ({"resume": True} if resume else {})
     if project:
         settings, engines = Settings.parse(given), (engine, superlink, ray_address)
@@ -216,7 +224,9 @@ def compare(
     """
     from flwr_fjdgd.runs.grid import Grid
 
-    project, stored = _read_subject(config, run_config, superlink, ray_address)
+    project, stored = _read_subject(
+        config, run_config, _names_preset(assignments, vary), superlink, ray_address
+    )
     given = stored | _given(None, assignments, out)
     if project:
         grid, engines = Grid.with_rivals(given, vary or (), seeds), (engine, superlink, ray_address)

@@ -316,9 +316,11 @@ def field_name(key: str) -> str:
     return key.strip().lower().replace("-", "_")
 
 
-def without_defaults(config: Mapping[str, Any], chosen: Collection[str] = ()) -> dict[str, Any]:
+def without_defaults(
+    config: Mapping[str, Any], chosen: Collection[str] = (), has_preset: bool = False
+) -> dict[str, Any]:
     """A Flower app lists every setting. For a preset, those at their defaults count as left out."""
-    if config.get("preset") != "recommended":
+    if not has_preset and config.get("preset") != "recommended":
         return dict(config)
     defaults = Settings().flat()
     return {k: v for k, v in config.items() if k in chosen or v != defaults.get(key_name(k))}

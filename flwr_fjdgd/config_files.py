@@ -31,12 +31,12 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def read_settings(path: Path) -> dict[str, Any]:
+def read_settings(path: Path, has_preset: bool = False) -> dict[str, Any]:
     """Read flat keys, or a Flower app's [tool.flwr.app.config]. Paths are relative to the file."""
     values = read_toml(path)
     if "tool" in values:
         try:
-            values = without_defaults(dict(values["tool"]["flwr"]["app"]["config"]))
+            values = without_defaults(dict(values["tool"]["flwr"]["app"]["config"]), (), has_preset)
         except (KeyError, TypeError, ValueError):
             raise InputError(
                 f"{path} has no [tool.flwr.app.config]. Put the settings there."

@@ -16,6 +16,7 @@ ONLY_FOR_TRIALS = (
     "update_noise",
     "algorithm",
     "seed",
+    "neighbor_timeout",
     "trade_off",
 )
 MOST_CASES = 12
@@ -117,7 +118,10 @@ def _size(case: Case, lead: Difference) -> str:
 def _lines_to_paste(case: Case) -> str:
     if not case.ours:
         return ""
-    app, given = case.app, case.ours.entries[0].given
+    app, (summary, _, chosen) = case.app, case.ours.entries[0]
+    given = (
+        summary["app"].get("kept", {}) | chosen
+    )  # An app that has our strategy says some itself.
     arguments = {"preset": "recommended"}
     arguments |= {key: value for key, value in given.items() if not key.startswith(ONLY_FOR_TRIALS)}
     if case.ours.algorithm != "fj-dgd-2":
@@ -126,6 +130,7 @@ def _lines_to_paste(case: Case) -> str:
         arguments["proximal_mu"] = app["proximal-mu"]
     kind = "LegacyFJDGD" if app["is-legacy"] else "FJDGD"
     written = (f"{k}={json.dumps(v) if isinstance(v, str) else v}" for k, v in arguments.items())
+    written = (each.replace('"<graph>"', "your_graph") for each in written)
     return (
         "# In the ClientApp's module, first among its mods:\n"
         "from flwr_fjdgd import fjdgd_mod\n"

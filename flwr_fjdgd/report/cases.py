@@ -86,13 +86,19 @@ class Case:
         return Method(algorithm, name, scores, float(sent), float(seconds), entries)
 
     def difference(self, one: Method, other: Method, scope: str) -> Difference | None:
-        """Pair the methods by node and seed. The margin counts the spread over both, and for an
-        accuracy on everyone's data, which all nodes share, the draw of the test rows too."""
+        """Pair the methods by node and seed. The margin counts the spread over both.
+
+        All nodes share everyone's data, so there it counts the draw of the test rows too: by the
+        binomial for an accuracy, and otherwise by the spread over the nodes' own test sets.
+        """
         gains = np.ma.masked_invalid(self.sign * (one.scores[scope] - other.scores[scope]))
         if not gains.count():
             return None
         terms = [_variance_of_mean(gains.mean(axis=axis).compressed()) for axis in (0, 1)]
-        if scope == "global" and (rows := np.nansum(self.examples)):
+        if scope == "global" and self.metric["measure"] != "accuracy":
+            own = np.ma.masked_invalid(one.scores["local"] - other.scores["local"])
+            terms.append(_variance_of_mean(own.mean(axis=0).compressed()))
+        elif scope == "global" and (rows := np.nansum(self.examples)):
             terms.append((self._sampling(one.mean(scope), other.mean(scope), rows), np.inf))
         return Difference(float(gains.mean()), _margin(terms))
 

@@ -56,6 +56,15 @@ def read_versioned(path: Path) -> dict[str, Any]:
     return content
 
 
+def holds_others_files(folder: Path) -> bool:
+    """Tell whether writing a run's results here would replace files that no run wrote."""
+    with suppress(InputError):
+        if "model-agents" in read_versioned(folder / "summary.json"):
+            return False
+    names = ("summary.json", "metrics.csv", "models.safetensors", "report.html")
+    return any((folder / name).exists() for name in names)
+
+
 def check_format(version: int, path: Path) -> None:
     if version > FORMAT:
         raise InputError(

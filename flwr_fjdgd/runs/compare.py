@@ -12,6 +12,7 @@ from typing import Any
 from flwr_fjdgd.choices import ATTACKS
 from flwr_fjdgd.clients import parts
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.capabilities import OF_TASK
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.results.comparison import COMPARISON, result_of, write_comparison
 from flwr_fjdgd.results.folder import FORMAT, read_versioned
@@ -73,8 +74,10 @@ def results(
     """Yield each one's outcome, running only what `folder` does not hold yet."""
     jobs = [_job(settings) for settings in wanted]
     stubbornness: defaultdict[str, set[float]] = defaultdict(set)
-    for name, _, value in jobs:
+    for given, (name, _, value) in zip(wanted, jobs, strict=True):
         stubbornness[name] |= set() if value is None else {value}
+        if parts.chooses_by_peers(given, OF_TASK):  # The curve shows what the choice gave up.
+            stubbornness[name] |= set(given.trade_off)
     due = {}
     for name, settings, _ in {job[0]: job for job in jobs}.values():
         path = folder / name / "summary.json"

@@ -81,6 +81,11 @@ class Trials:
         # The longest go first, so that the cores finish together.
         due.sort(key=lambda job: -trial_settings(job.order.given).algorithm.startswith("fj"))
         notes = self._carry_out(due, folder)
+        if reused := len(jobs) - len(due):
+            notes.append(
+                f"{reused} of the {len(jobs)} runs were in the folder already. If the app has "
+                "new data in a place that its config does not name, use a new folder."
+            )
         summaries = {
             name: read_versioned(job.folder / "summary.json") for name, job in jobs.items()
         }
@@ -186,7 +191,7 @@ def _notes(summaries: dict[str, Any], jobs: dict[str, Job]) -> list[str]:
     if any((job.folder / FILES).exists() for job in jobs.values()):
         notes.append(f"What the app wrote in each run is in runs/*/{FILES}.")
     notes.append(
-        "Each run worked in a copy of the app's folder. Only a file that the app names by its "
-        "full path is overwritten by each run."
+        "Each run worked in a copy of the app's folder. What the app writes elsewhere, or into a "
+        "folder too large to copy, is overwritten by each run."
     )
     return list(dict.fromkeys(notes))

@@ -58,6 +58,6 @@ class LocalGrid(PromptGrid):
             return reply if reply.has_error() else copy_of(reply.content)
         except InputError:
             raise
-        except Exception as error:  # The user's code can raise anything.
+        except (Exception, SystemExit) as error:  # The user's code can raise anything.
             context.state = before
             return users_traceback(error)

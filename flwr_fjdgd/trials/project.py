@@ -6,6 +6,7 @@ import json
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
@@ -17,6 +18,7 @@ from flwr_fjdgd.config_files import read_toml
 from flwr_fjdgd.errors import InputError, RunError, suggestion, users_traceback
 
 FILE = "pyproject.toml"
+OUR_SERVER = "flwr_fjdgd.flower.server_app"
 USUAL_NODES = 10
 PAIR = re.compile(r"""([^\s=]+)=('[^']*'|"[^"]*"|\S+)""")
 TEXT_FILES = (".py", ".toml", ".yaml", ".yml")
@@ -65,7 +67,7 @@ class Project:
     @property
     def is_built_in(self) -> bool:
         """Whether it is our own app, whose run config is our settings."""
-        return self.components["serverapp"].startswith("flwr_fjdgd.flower.server_app")
+        return self.components["serverapp"].startswith(OUR_SERVER)
 
     @property
     def nodes(self) -> int:
@@ -76,9 +78,12 @@ class Project:
         return count if isinstance(count, int) and count > 0 else USUAL_NODES
 
     def named_paths(self) -> list[Path]:
-        """Return the full paths among the run config's values."""
-        values = (value for value in self.run_config.values() if isinstance(value, str))
-        return [Path(value) for value in values if os.path.isabs(value) and len(value) > 1]
+        """Return the run config's values that are paths, from the app's folder or from this one."""
+        texts = {v for v in self.run_config.values() if isinstance(v, str) and v.strip("./\\")}
+        paths = {
+            os.path.abspath(base / text) for text in texts for base in (self.folder, Path.cwd())
+        }
+        return [Path(path) for path in sorted(paths) if "\0" not in path]
 
     def digest(self, without: Path) -> str:
         """Fingerprint the code by its text, and the data beside it or named by it by its dates."""
@@ -96,6 +101,12 @@ def is_users_app(pyproject: Path) -> bool:
     components = _table(read_toml(pyproject), "tool", "flwr", "app", "components")
     config = _table(read_toml(pyproject), "tool", "flwr", "app", "config")
     is_settings = all(field_name(key) in Settings.model_fields for key in config)
+    if components and is_settings and not str(components.get("serverapp")).startswith(OUR_SERVER):
+        warnings.warn(
+            f"{pyproject} is read as settings for a built-in task. To run the app itself, give its "
+            "folder.",
+            stacklevel=1,
+        )
     return bool(components) and not is_settings
 
 
@@ -109,7 +120,7 @@ def is_clutter(folder: Path) -> bool:
 def files_in(path: Path, without: Path | None = None) -> Iterator[Path]:
     if os.path.isfile(path):
         yield path
-    for parent, folders, names in os.walk(path):
+    for parent, folders, names in os.walk(path, followlinks=True):
         inside = (Path(parent, name) for name in folders)
         folders[:] = [each.name for each in inside if each != without and not is_clutter(each)]
         yield from filter(os.path.isfile, (Path(parent, name) for name in names))

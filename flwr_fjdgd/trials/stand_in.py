@@ -42,7 +42,7 @@ class StandIn(PromptGrid):
         self.grid, self.seed, self.method_for, self.give_up = grid, seed, method_for, give_up
         self.method: Method | None = None
         self.loop = Loop()
-        self.failure: Exception | None = None  # The older API swallows what its threads raise.
+        self.failure: BaseException | None = None  # The older API swallows its threads' errors.
         self._thread = threading.get_ident()
         self._lock = threading.Lock()
         self._queue: list[tuple[Sequence[Message], Future[list[Message]]]] = []
@@ -82,7 +82,7 @@ class StandIn(PromptGrid):
                 served = iter(self._serve([message for each, _ in waiting for message in each]))
                 for each, future in waiting:
                     future.set_result([next(served) for _ in each])
-            except Exception as error:
+            except BaseException as error:  # No thread may be left waiting.
                 self.failure = error
                 for _, future in waiting:
                     future.set_exception(error)

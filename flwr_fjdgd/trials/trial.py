@@ -13,7 +13,7 @@ from flwr.serverapp import Grid
 from pydantic import BaseModel
 
 from flwr_fjdgd.choices import TOPOLOGIES
-from flwr_fjdgd.config import Scalar, Settings
+from flwr_fjdgd.config import Scalar, Settings, field_name, key_name
 from flwr_fjdgd.core.capabilities import OF_UNCHANGED_APP
 from flwr_fjdgd.errors import InputError, RunError, users_traceback
 from flwr_fjdgd.flower.apps import guards, oversight
@@ -126,7 +126,11 @@ class Trial:
             return app_settings(apps | given)
         if own.topology not in TOPOLOGIES:  # It says which nodes can reach each other.
             given.setdefault("topology", own.topology)
-        return trial_settings({name: apps[name] for name in SITUATION if name in apps} | given)
+        kept = {name: apps[name] for name in SITUATION if name in apps}
+        flat, defaults = own.flat(), Settings().flat()
+        keys = map(key_name, [*kept, *given.keys() & {"topology"}])
+        self._facts["kept"] = {field_name(k): flat[k] for k in keys if flat[k] != defaults[k]}
+        return trial_settings(kept | given)
 
     def adopt(self, workload: AppWorkload) -> None:
         workload.session = self.adapt(workload.session)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from flwr_fjdgd.trials.project import FILE, files_in, is_clutter, stamps
+from flwr_fjdgd.trials.project import FILE, files_in, is_clutter
 
 MOST_FILES, MOST_BYTES = 2_000, 2**28  # A larger folder or file is linked to, not copied.
 ANCESTORS = 3  # So many folders above the app are mirrored, for paths such as ../data.
@@ -23,19 +23,30 @@ def workspace(app: Path, keep_in: Path) -> Iterator[Path]:
             (copy := copy / child.name).mkdir()
         _copy(app, copy)
         # `flwr run APP` would find what is in this folder too. Files there it could overwrite.
+        room = MOST_BYTES
         for entry in _entries(Path.cwd()) if not Path.cwd().is_relative_to(app) else ():
             if not os.path.lexists(copy / entry.name) and not is_clutter(entry):
-                _copy_or_link(entry, copy / entry.name, is_apps=False)
-        before = stamps([copy])
+                if entry.is_file() and entry.stat().st_size <= room:
+                    room -= entry.stat().st_size
+                    _copy_or_link(entry, copy / entry.name)
+                else:
+                    _link([entry], copy)
+        before = _own_files(copy)
         try:
             yield copy
         finally:
-            for path, stamp in stamps([copy]).items():
-                if before.get(path) != stamp and path != copy / FILE and not path.is_symlink():
-                    (target := keep_in / path.relative_to(copy)).parent.mkdir(
-                        exist_ok=True, parents=True
-                    )
+            for path, stamp in _own_files(copy).items():
+                if before.get(path) != stamp and path != copy / FILE:
+                    target = keep_in / path.relative_to(copy)
+                    target.parent.mkdir(exist_ok=True, parents=True)
                     shutil.move(path, target)
+
+
+def _own_files(copy: Path) -> dict[Path, tuple[int, int]]:
+    """Return the size and the date of each file that is in the copy itself, not behind a link."""
+    paths = (Path(parent, name) for parent, _, names in os.walk(copy) for name in names)
+    kept = (path for path in paths if not path.is_symlink() and path.parent.name != "__pycache__")
+    return {path: (path.stat().st_size, path.stat().st_mtime_ns) for path in kept}
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -54,16 +65,15 @@ def _link(entries: Iterable[Path], folder: Path, without: str = "") -> None:
 def _copy(source: Path, target: Path) -> None:
     for entry in source.iterdir():
         if entry.name != "__pycache__" and entry.exists():
-            _copy_or_link(entry, target / entry.name, is_apps=True)
+            _copy_or_link(entry, target / entry.name)
 
 
-def _copy_or_link(entry: Path, target: Path, is_apps: bool) -> None:
+def _copy_or_link(entry: Path, target: Path) -> None:
     if entry.is_file() and _is_small(entry):
         with suppress(PermissionError):
             shutil.copyfile(entry, target)
     elif (
-        is_apps
-        and entry.is_dir()
+        entry.is_dir()
         and not (entry.is_symlink() or is_clutter(entry))
         and (any(entry.glob("*.py")) or _is_small(entry))
     ):

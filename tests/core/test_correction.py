@@ -185,10 +185,16 @@ def test_what_the_user_gives_wins_and_the_folder_has_the_rest(fjdgd, tmp_path):
     assert again.summary["stubbornness"] == summary["stubbornness"]
 
 
-def test_in_a_flower_apps_config_a_default_counts_as_left_out(fjdgd, tmp_path):
+@pytest.mark.parametrize(
+    "options",
+    [
+        ("mine", "--run-config", 'preset="recommended" tie=0.0'),
+        ("mine/pyproject.toml", "--set=preset=recommended", "--set=tie=0"),
+    ],
+)
+def test_in_a_flower_apps_config_a_default_counts_as_left_out(fjdgd, tmp_path, options):
     fjdgd("new", "mine")
-    options = "--run-config", 'preset="recommended" tie=0.0 num-rounds=1', "--out=out"
-    assert fjdgd("run", "mine", *options).status == 0
+    assert fjdgd("run", *options, "--out=out", num_rounds=1).status == 0
     config = json.loads((tmp_path / "out/summary.json").read_text())["config"]
     assert (config["topology"], config["tie"]) == ("expander", 0)
 

@@ -217,3 +217,12 @@ def test_the_apps_warning_filters_hold(action, shown, caplog):
         strategy.start(grid_of(app_with(train)), record(ZERO), 2)
     assert sum("a batch" in str(warning.message) for warning in caught) == shown
     assert "a batch" not in caplog.text
+
+
+def test_the_apps_own_files_in_out_dir_are_not_replaced():
+    def log(round, arrays):
+        Path("out/metrics.csv").write_text("mine")
+
+    FJDGD(out_dir="out").start(grid_of(TOWARD_ITS_NUMBER), record(ZERO), 1, evaluate_fn=log)
+    assert Path("out/metrics.csv").read_text() == "mine"
+    assert Run.load("out/fjdgd").summary["rounds"] == 1

@@ -175,3 +175,19 @@ def test_an_agents_own_scores_have_no_say_in_its_stubbornness():
     noisy = np.random.default_rng(0).normal(0, 1, (50, 10, len(PEER_CANDIDATES)))
     chosen = np.searchsorted(PEER_CANDIDATES, list(map(chosen_by_peers, noisy)))
     assert abs(np.take_along_axis(noisy, chosen[..., None], 2).mean()) < 0.2  # The best is 1.4.
+
+
+def test_a_run_is_repeated_when_a_file_that_the_config_names_has_changed(apps):
+    for count, text in enumerate(("old", "newer"), start=1):
+        (apps.folder / "data.txt").write_text(text)
+        apps.compare(
+            "digits", "--vary=algorithm=local", config={"quirk": "../data.txt"}, out="grid"
+        )
+        assert len(list(apps.out.glob("runs/*"))) == count
+
+
+def test_the_lines_to_paste_keep_the_apps_private_keys(apps):
+    config = {"strategy": "FJDGD", "quirk": "private"}
+    found = apps.compare("digits", "--vary=algorithm=fj-dgd-2", config=config, defense="auto")
+    lines = found["lines-to-paste"]
+    assert lines.endswith('FJDGD(preset="recommended", private_keys="bias", defense="auto")')

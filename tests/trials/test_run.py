@@ -247,3 +247,19 @@ def test_a_folder_with_our_own_app_is_a_built_in_task(fjdgd, tmp_path):
     assert fjdgd("new", "mine").status == 0
     assert fjdgd("run", "mine", "--run-config", "num-rounds=2", "--out", "out").status == 0
     assert json.loads((tmp_path / "out/summary.json").read_text())["rounds"] == 2
+
+
+def test_what_an_evaluate_function_saves_last_is_its_own_model(apps):
+    run = apps.run("digits", config={"quirk": "saves"})
+    for node, (weights, _) in enumerate(run.arrays):
+        assert_allclose(np.load(apps.out / f"files/results/{node}.npy"), weights)
+
+
+def test_a_placeholder_for_the_loss_is_not_judged_by(apps):
+    assert apps.run("older", config={"quirk": "no loss"}).summary["metric"]["key"] == "f1"
+
+
+def test_a_client_that_exits_ends_the_run_with_its_words(apps):
+    finished = apps.command("run", "older", config={"quirk": "exits"})
+    assert finished.status == 1
+    assert "no data here" in finished.err

@@ -20,7 +20,7 @@ from flwr_fjdgd.flower.apps.progress import Progress
 from flwr_fjdgd.flower.apps.workload import AppWorkload, Start
 from flwr_fjdgd.flower.protocol.session import Answer
 from flwr_fjdgd.flower.protocol.transport import Request, Response, Transport
-from flwr_fjdgd.results.folder import RunFolder, folder_for
+from flwr_fjdgd.results.folder import RunFolder, folder_for, holds_others_files
 from flwr_fjdgd.results.run import Run, write_run
 
 log = logging.getLogger("flwr")
@@ -179,22 +179,24 @@ class Rounds:
         except (Exception, KeyboardInterrupt):
             if self.run and self.run.progress.round:
                 with suppress(InputError, RunError):  # The first error is the one to show.
-                    self._close()
+                    self._close(is_brief=True)
             self.is_closed = True
             raise
         if on_success:
             self._close()
 
-    def _close(self) -> None:
+    def _close(self, is_brief: bool = False) -> None:
         if self.run and not self.is_closed:
             self.is_closed, self._awaited = True, None
-            self._collect(self.run, is_final=True)
+            self._collect(self.run, is_final=True, is_brief=is_brief)
 
-    def _collect(self, workload: AppWorkload, is_final: bool) -> None:
+    def _collect(self, workload: AppWorkload, is_final: bool, is_brief: bool = False) -> None:
         """Score the models, write the run folder, and say where the models are."""
-        workload.collect(is_final, is_scored=True)
+        workload.collect(is_final, is_scored=True, is_brief=is_brief)
         if oversight.overseer or not (run := workload.run):
             return
+        if self._results and holds_others_files(self._results):
+            self._results /= "fjdgd"  # The app keeps results of its own in its out_dir.
         try:
             with folder_for("run", str(self._results or "")) as folder:
                 write_run(run, folder)

@@ -165,16 +165,18 @@ class AppHost(Host):
 
     def _score(self, node: Node | None, values: list[float | None]) -> None:
         learner, state = self.learner, self.context.state
-        scores = [learner.score(*self._model(node, value)) for value in values]
-        if values and (learned := app_state.Learned.of(state)).written:
+        scores = [learner.score(*self._model(node, value)) for value in values[1:]]
+        if values:  # The first comes last, in case the evaluate function saves what it is given.
             arrays, records = self._model(node, values[0])
-            learned.needed = frozenset(
-                name
+            without = {
+                name: learner.score(arrays, {k: r for k, r in records.items() if k != name})
                 for name in records
-                if judged(learner.score(arrays, {k: r for k, r in records.items() if k != name}))
-                != judged(scores[0])
-            )
-            state[app_state.LEARNED] = learned.record()
+            }
+            scores.insert(0, learner.score(arrays, records))
+            if without:
+                learned, whole = app_state.Learned.of(state), judged(scores[0])
+                learned.needed = frozenset(k for k in without if judged(without[k]) != whole)
+                state[app_state.LEARNED] = learned.record()
         enclosed = self.received.array_records
         guests = (enclosed[f"{GUEST}{at}"] for at in range(sum(GUEST in key for key in enclosed)))
         self.reply.scores = scores + [learner.score(*app_state.parted(each)) for each in guests]

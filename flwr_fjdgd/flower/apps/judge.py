@@ -67,7 +67,10 @@ def choose_metric(metrics: Metrics, setting: str) -> Metric | None:
             f"metric={setting} is not a number that the app's evaluation returns. "
             f"{suggestion(key, keys)}"
         )
-    key = key or first_key(metrics, ACCURACY) or first_key(metrics, LOSS) or next(iter(keys), "")
+    # The older API demands a loss, for which an app with another metric may return 0.
+    telling = {name: metrics[name] for name in keys if metrics[name] or not LOSS.search(name)}
+    found = (first_key(telling, pattern) for pattern in (ACCURACY, LOSS, OTHER_MERITS))
+    key = key or next(filter(None, [*found, *telling, *keys]), "")
     if not key:
         return None
     is_accuracy = bool(ACCURACY.search(key))

@@ -256,7 +256,7 @@ class AppLearner(Learner):
 
     @property
     def has_no_data(self) -> bool:
-        return bool(self.context.state.config_records.get(SPEC, {}).get("has-no-data"))
+        return SPEC in self.context.state and self.context.state[SPEC].get("has-no-data") is True
 
     def _warn_of_unmixed(self, kept: Arrays, given: ArrayRecord) -> None:
         """One integer is a counter. Several, or complex numbers, may be what the model learns."""

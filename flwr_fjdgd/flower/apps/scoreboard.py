@@ -173,7 +173,9 @@ class Scoreboard:
         return plan.honest_among(np.arange(len(plan.names))).tolist() if self.final.own else []
 
     def _settle_metric(self, scores: Iterable[Metrics]) -> None:
-        keys = {key: value for each in scores for key, value in each.items()}
+        keys: Metrics = {}
+        for each in scores:
+            keys |= {key: value or keys.get(key, 0) for key, value in each.items()}
         if not self.metric and keys.keys() - {EXAMPLES}:
             self.metric = choose_metric(keys, self.session.plan.settings.metric)
 

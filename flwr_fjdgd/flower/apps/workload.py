@@ -222,7 +222,7 @@ class AppWorkload(Workload):
         """Evaluation brings a node its mail. Without it, the mail rides with the next training."""
         session, asked = self.session, self.noted(MessageType.EVALUATE, requests)
         if asked and is_last and self._chooses:
-            self._score_own()
+            self._score_own(self.curve)
         others = [m for m in session.members if m not in asked and (m.delivery or not self.relays)]
         if asked and others and self.relays and tests_on_data(self.settings):
             tests = {member: self._request_for(member) for member in others}
@@ -256,15 +256,18 @@ class AppWorkload(Workload):
     def agent(self, answer: Answer) -> str:
         return self.plan.names[answer.member.agent]
 
-    def collect(self, is_final: bool, is_scored: bool) -> None:
-        """Finish the round on every node, have it saved, and fetch the models that may leave."""
+    def collect(self, is_final: bool, is_scored: bool, is_brief: bool = False) -> None:
+        """Finish the round on every node, have it saved, and fetch the models that may leave.
+
+        If it `is_scored`, that makes a `run`: a brief one has only the scores on own data.
+        """
         session, names = self.session, self.plan.names
         if isinstance(self.plan.rule, FineTunedFedAvg) and self._requests.get(MessageType.TRAIN):
             requests = {m: self._request_for(m, MessageType.TRAIN) for m in session.members}
             with self.coordinator.timed():
                 session.send(requests, fine_tune=True)
         if is_scored or self._chooses or self._has_learned_state:
-            self._score_own()
+            self._score_own(() if is_brief else self.curve)
         answers = session.ask(save=True, collect=True, finish=is_final, stubbornness=self._chosen)
         self.collected_round, self.run = self.progress.round, None
         self._save_progress()
@@ -279,12 +282,13 @@ class AppWorkload(Workload):
             edges = by_column("edges", torch.cat([to_tensors(each)["edges"] for each in tables]))
             self.neighbors = edge_summary(edges, names) | session.traffic
         if is_scored:
-            self.board.score_everyones(
-                Scorer(session, self._request_for),
-                models,
-                self.on_server,
-                lambda done: self.on_step(self.progress.round + done),
-            )
+            scorer, round = Scorer(session, self._request_for), self.progress.round
+            if not is_brief:
+                self.board.score_everyones(
+                    scorer, models, self.on_server, lambda done: self.on_step(round + done)
+                )
+            if self.board.final.own and (self._chosen or self.board.final.everyones):
+                scorer.own([None])  # The last model that an evaluate function sees is its own.
             tensors, keys = self._saved(list(models.values()))
             scores, agents = self.board.tables(self.progress.round), list(models) if keys else []
             self.run = self.coordinator.collect(answers, tensors, agents, scores)
@@ -306,13 +310,13 @@ class AppWorkload(Workload):
     def _chooses(self) -> bool:
         return chooses_by_peers(self.plan.settings, OF_APP)
 
-    def _score_own(self) -> None:
+    def _score_own(self, curve: tuple[float, ...]) -> None:
         if self._scored_round == self.progress.round:
             return
         self._scored_round = self.progress.round
         can_ask = MessageType.EVALUATE in self._requests or self.tries_evaluation
         scorer = Scorer(self.session, self._request_for) if can_ask and self._requests else None
-        self._chosen = self.board.score_own(scorer, self.curve, self._chooses)
+        self._chosen = self.board.score_own(scorer, curve, self._chooses)
 
     def _request_for(self, member: Member, kind: str = MessageType.EVALUATE) -> Request:
         """Return the strategy's last request of a kind to this node, or else the nearest to it."""

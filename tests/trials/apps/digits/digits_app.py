@@ -72,6 +72,10 @@ def evaluate(message, context):
         raise ValueError("No evaluate function registered with name 'default'")
     features, labels = rows(context.node_config["partition-id"], "test")
     found = scores(*model_in(message, context), features, labels)
+    if context.run_config["quirk"] == "saves":
+        Path("results").mkdir(exist_ok=True)
+        Path("results/summary.json").touch()
+        np.save(f"results/{context.node_config['partition-id']}", model_in(message, context)[0])
     if context.run_config["quirk"] == "loss only":
         del found["accuracy"]
     metrics = MetricRecord(found | {"num-examples": len(labels)})
@@ -102,7 +106,8 @@ def main(grid, context):
     if config["strategy"] == "FJDGD":
         from flwr_fjdgd import FJDGD
 
-        strategy = FJDGD("ring", 0.25, tie=0.5, gossip_steps=2, **arguments)
+        private = {"private_keys": "bias"} if config["quirk"] == "private" else {}
+        strategy = FJDGD("ring", 0.25, tie=0.5, gossip_steps=2, **arguments, **private)
     elif config["quirk"] == "updates":
         strategy = AddsUpdates(**arguments)
     else:

@@ -16,6 +16,8 @@ class Client(NumPyClient):
         self.node, self.config = context.node_config["partition-id"], context.run_config
 
     def fit(self, parameters, config):
+        if self.config["quirk"] == "exits":
+            raise SystemExit("no data here")
         arrays = trained(*parameters, self.node, config.get("proximal_mu", 0))
         return list(arrays), len(rows(self.node, "train")[1]), {}
 
@@ -24,6 +26,8 @@ class Client(NumPyClient):
             return 0.0, 1, {"accuracy": 0.0}
         features, labels = rows(self.node, "test")
         found = scores(*parameters, features, labels)
+        if self.config["quirk"] == "no loss":
+            return 0.0, len(labels), {"f1": found["accuracy"]}
         return found.pop("loss"), len(labels), found
 
 
