@@ -48,10 +48,18 @@ class Job:
     done: int = 0
     total: int | None = None
     is_finished: bool = False
+    paths: tuple[str, str] = ("", "")  # Of the app's working copy, and of the app.
 
     @property
     def folder(self) -> Path:
         return Path(self.order.folder)
+
+    @contextmanager
+    def workspace(self, project: Project) -> Iterator[Path]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with workspace(project.folder, self.folder / FILES) as copy:
+            self.paths = str(copy), str(project.folder)
+            yield copy
 
     def hear(self, event: dict[str, Any]) -> None:
         if "error" in event:
@@ -59,7 +67,7 @@ class Job:
             where = f"\nThat was under algorithm={algorithm}. Its log is {self.folder / LOG}"
             is_bad_input = event["is_bad_input"]
             raise (InputError if is_bad_input else RunError)(
-                event["error"] + where * bool(algorithm and not is_bad_input)
+                event["error"].replace(*self.paths) + where * bool(algorithm and not is_bad_input)
             )
         if "done" in event:
             self.done, self.total = event["done"], event["total"]
@@ -102,8 +110,7 @@ def run_in_process(project: Project, jobs: Sequence[Job]) -> None:
 def _worker(project: Project, job: Job, threads: int) -> Iterator[Connection]:
     # A fork has nothing to import. Elsewhere than on Linux it is not safe.
     processes: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    job.folder.mkdir(parents=True, exist_ok=True)
-    with workspace(project.folder, job.folder / FILES) as copy:
+    with job.workspace(project) as copy:
         events, sender = processes.Pipe(duplex=False)
         process = processes.Process(target=_work, args=(project, job.order, copy, threads, sender))
         sys.stdout.flush()
@@ -170,8 +177,7 @@ class FlowerEngine:
     def __call__(self, project: Project, jobs: Sequence[Job]) -> None:
         check_flower()
         for job in jobs:
-            job.folder.mkdir(parents=True, exist_ok=True)
-            with workspace(project.folder, job.folder / FILES) as copy, ExitStack() as stack:
+            with job.workspace(project) as copy, ExitStack() as stack:
                 _stand_in_front(project, job.order, copy)
                 scripts = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
                 environment = os.environ | {"PATH": scripts, "PYTHONUNBUFFERED": "1"}

@@ -221,7 +221,10 @@ def test_bad_input_gets_the_cause_and_the_cure(apps, app, config, settings, stat
 def test_an_error_in_the_users_code_shows_their_traceback(apps, algorithm):
     status, _, err = apps.command("run", "digits", config={"quirk": "raises"}, algorithm=algorithm)
     assert status == 1
-    assert 'digits_app.py", line' in err and "ZeroDivisionError: in my own code" in err
+    assert (
+        f'{apps.folder}/digits/digits_app.py", line' in err
+        and "ZeroDivisionError: in my own code" in err
+    )
     assert "flwr_fjdgd" not in err
     notes = apps.run("digits", config={"quirk": "one raises"}, algorithm=algorithm).summary["notes"]
     assert "Node '1' could not train: ZeroDivisionError: in my own code" in notes
