@@ -103,7 +103,8 @@ class FJDGDClient:
         """Screen and mix the block's `own` messages, as decoded, with those from outside it."""
         if not self.pipeline.channels.width:
             return own
-        mixed = self.pipeline.mixer.mix(own, mail, self.round, exchange, absence)
+        on_stale = self.pipeline.correction.discount
+        mixed = self.pipeline.mixer.mix(own, mail, self.round, exchange, absence, on_stale)
         return self.pipeline.encoder.restored(mixed, own, self.message())
 
     def pass_on(self, mixed: Tensor, absence: Absence | None) -> None:

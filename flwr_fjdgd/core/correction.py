@@ -10,9 +10,11 @@ the c otherwise sum to zero, so the mean moves as under FedAvg.
 Its relatives are LED (Alghunaim), Scaffnew (Mishchenko et al.) and SCAFFOLD (Karimireddy et al.).
 """
 
+import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
+from flwr_fjdgd.core.inbox import Inbox
 from flwr_fjdgd.core.network import Mask
 from flwr_fjdgd.core.state import select
 
@@ -20,6 +22,7 @@ LEAK = 0.02  # ℓ. A lost message unbalances the c, and is forgotten at this ra
 # A true drag is no longer than the agent's own step. More than this share of that step is noise
 # or an attacker's push, which c would otherwise add up.
 LONGEST = 0.8
+MOST_STANDING_IN = 2.0  # A present neighbor's pull counts for absent ones, up to so many times.
 
 
 class Correction:
@@ -30,6 +33,9 @@ class Correction:
     def subtract(self, messages: Tensor, untrained: Tensor, absent: Mask | None) -> Tensor:
         """Return what to send in place of a round's messages, which were `untrained` before it."""
         return messages
+
+    def discount(self, inbox: Inbox, is_stale: Mask) -> None:
+        """Take in an exchange in which these edges carry an absent neighbor's last message."""
 
     def learn(self, mixed: Tensor, absent: Mask | None) -> None:
         """Take in the round's last mix."""
@@ -53,6 +59,22 @@ class DragCorrection(Correction):
         drag.mul_(1 - LEAK).addcmul_(self.is_trained, sent, value=self.rate)
         self.state = select(absent, self.state, drag)
         return sent
+
+    def discount(self, inbox: Inbox, is_stale: Mask) -> None:
+        """An old message lags by everyone's progress, which is no drag. So c learns from the
+        present neighbors alone, and the rest of this mix is taken out of it in advance."""
+        edges = inbox.edges
+        weights = inbox.weights * (inbox.heard & edges.is_neighbor)
+        weights = weights if inbox.trust is None else weights * inbox.trust
+        if not (weights * is_stale).any():
+            return
+        whole, present = edges.total(weights), edges.total(weights * ~is_stale)
+        scale = np.minimum(whole / np.maximum(present, 1e-300), MOST_STANDING_IN)
+        excess = (
+            inbox.mix_by(weights * np.where(is_stale, 1, 1 - scale[inbox.receivers])) - inbox.own
+        )
+        excess = pad(excess, (0, self.state.shape[1] - excess.shape[1]))
+        self.state = self.state.addcmul(self.is_trained, excess, value=self.rate)
 
     def learn(self, mixed: Tensor, absent: Mask | None) -> None:
         drag = self.state.addcmul(self.is_trained, mixed, value=-self.rate).nan_to_num_(0, 0, 0)

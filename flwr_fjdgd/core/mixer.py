@@ -12,7 +12,7 @@ from torch import Tensor
 from flwr_fjdgd.core.aggregators import Aggregator
 from flwr_fjdgd.core.edge_counts import EdgeCounts, Fate
 from flwr_fjdgd.core.inbox import Inbox, Mail, weighted_sums
-from flwr_fjdgd.core.network import Floats, Indices, Neighborhood
+from flwr_fjdgd.core.network import Floats, Indices, Mask, Neighborhood
 from flwr_fjdgd.core.participation import Absence
 from flwr_fjdgd.core.screens import Screen, Sound
 from flwr_fjdgd.core.state import select
@@ -59,8 +59,15 @@ class Mixer:
         self._full_mix = _full_mix(edges, center) if is_plain else None
 
     def mix(
-        self, own: Tensor, mail: Sequence[Mail], round: int, exchange: int, absence: Absence | None
+        self,
+        own: Tensor,
+        mail: Sequence[Mail],
+        round: int,
+        exchange: int,
+        absence: Absence | None,
+        on_stale: Callable[[Inbox, Mask], None] = lambda *_: None,
     ) -> Tensor:
+        """`on_stale` is shown the screened inbox, and the edges whose senders are absent."""
         counts, center, _, states = self.state
         if self._full_mix and not absence:  # With nothing to screen, it is several times faster.
             np.add(counts.expected, 1, out=counts.expected)
@@ -80,6 +87,7 @@ class Mixer:
             )
         after: Any = (None, None, states) if center is None else (mixed, inbox.longest_step, states)
         if absence:  # A state has an entry for each agent, or for each edge.
+            on_stale(inbox, absence.now[inbox.senders])
             for rows in (~takes_part, ~takes_part[inbox.receivers]):
                 after = select(rows, self.state[1:], after)
         self.state = MixerState(counts, *after)

@@ -15,6 +15,7 @@ from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.auto_defense import PersistentPull
 from flwr_fjdgd.core.inbox import Inbox
 from flwr_fjdgd.core.network import Neighborhood, Network
+from flwr_fjdgd.core.participation import Participation
 from flwr_fjdgd.core.statistics import statistics_in
 from flwr_fjdgd.core.topologies import named_graph
 from flwr_fjdgd.runs.simulation import set_up
@@ -52,6 +53,23 @@ def test_it_is_the_formula(problem, steps):
         c = 0.98 * c + 0.25 * (sent - z)
     found = problem.models(**CORRECTED, algorithm="dgd", gossip_steps=steps, num_rounds=12)
     assert_allclose(found, z, atol=1e-12)
+
+
+def test_with_absent_neighbors_the_drag_is_learned_from_the_present_ones(problem):
+    z, c, last, seen = *np.zeros((3, 6, 3)), np.zeros(6, bool)
+    between, draws = problem.W - np.diag(problem.W.diagonal()), Participation(6, 3, seed=0)
+    for round in range(1, 13):
+        present = ~draws.absence(round).now
+        step, seen = -STEP * problem.gradient(z), seen | present
+        lengths = [np.linalg.norm(each, axis=1) for each in (step, c)]
+        short = c * np.minimum(1, 0.8 * lengths[0] / np.maximum(lengths[1], 1e-300))[:, None]
+        last[present] = (z + step - short)[present]
+        for i in np.flatnonzero(present):
+            heard, fresh = between[i] * seen, between[i] * present
+            scale = min(2, heard.sum() / max(fresh.sum(), 1e-300))
+            z[i] = last[i] + heard @ (last - last[i])
+            c[i] = 0.98 * short[i] - 0.25 * scale * fresh @ (last - last[i])
+    assert_allclose(problem.models(**CORRECTED, algorithm="dgd", fraction_train=0.5), z, atol=1e-12)
 
 
 def test_it_brings_agents_much_nearer_to_fedavgs_model():

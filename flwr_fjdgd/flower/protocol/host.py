@@ -288,9 +288,10 @@ class Host(ABC):
         instruction, absence = self.instruction, None
         if instruction.mail_for != (node.round, node.exchange):
             return [], None
-        if instruction.absent:
-            always = np.isin(np.arange(len(self.plan.names)), instruction.absent)
-            absence = Absence(now=always, always=always)
+        if instruction.absent or instruction.stale:
+            everyone = np.arange(len(self.plan.names))
+            always = np.isin(everyone, instruction.absent)
+            absence = Absence(now=always | np.isin(everyone, instruction.stale), always=always)
         return post.read(self.received.array_records[MAIL], instruction.senders), absence
 
     def _train_on_links(self, node: Node, post: Post) -> None:

@@ -69,7 +69,8 @@ class Instruction(Payload):
     reached: int = 0  # The round that the node last told of. Its state must be no older.
     mail_for: tuple[int, int] = (0, 0)  # Finish this round's exchange with the mail enclosed,
     senders: list[int] = []  # which has a row for each of these.
-    absent: list[int] = []  # Nothing is due from these.
+    absent: list[int] = []  # Nothing is due from these,
+    stale: list[int] = []  # and the rows of these are from an earlier round.
     until: int = 0  # Do whole rounds up to this one, without the server.
     begin: int = 0  # Reply with the mail of this round
     exchange: int = 1  # and this exchange,

@@ -67,7 +67,8 @@ class Delivery(NamedTuple):
     round: int
     exchange: int
     mail: Mailbox
-    absent: Sequence[int] = ()  # Neighbors that have not taken part yet.
+    absent: Sequence[int] = ()  # Neighbors that have not taken part yet,
+    stale: Sequence[int] = ()  # and those that have not in this round, if that matters.
 
 
 class Answer(NamedTuple):
@@ -298,10 +299,12 @@ class Session:
                     self.mailbox.put_updates(answer.member.agents, mail, self.codec, before)
                 else:
                     self.mailbox.put(answer.member.agents, mail, self.width)
+        present = {agent for member in asked for agent in member.agents.tolist()}
         for member in asked:
             hears = member.hears.tolist()
+            stale = sorted(set(hears) - present) if self.plan.settings.correction else []
             absent = [agent for agent in hears if agent not in self.have_trained]
-            member.delivery = Delivery(round, exchange, self.mailbox.sent_by(hears), absent)
+            member.delivery = Delivery(round, exchange, self.mailbox.sent_by(hears), absent, stale)
 
     def _request(self, member: Member, plan: str) -> Request:
         request = self.asked[member]
@@ -314,6 +317,7 @@ class Session:
             content[MAIL] = mail
             self.traffic["carried-bytes"] += sum(len(array.data) for array in mail.values())
             details |= {"mail_for": delivery[:2], "senders": senders, "absent": delivery.absent}
+            details["stale"] = list(delivery.stale)
         if not member.has_setup:
             own = {"plan": plan, "agents": member.agents.tolist(), "peers": self._peers(member)}
             details["setup"] = self.setup.model_copy(update=own | {"settings": {}})
