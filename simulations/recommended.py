@@ -136,7 +136,7 @@ def _compare(
 
 
 def _app(
-    study: Study, app: str, nodes: int, rounds: int, data: str, head: str
+    study: Study, app: str, nodes: int, rounds: int, data: str, head: str, disturbs: bool
 ) -> dict[str, Outcome]:
     def outcomes(rounds: int, *options: str, fraction: float = 1.0) -> list[Outcome]:
         config = f"{data} num-rounds={study.sized(rounds, 1)} fraction-train={fraction}"
@@ -147,15 +147,12 @@ def _app(
         ]
         return [Outcome(numbers[at : at + seeds]) for at in range(0, len(rows), seeds)]
 
-    only_ours = ("--vary", "algorithm=fj-dgd-2", "--set", "trade-off=")
-    lost, half = list(OURS)[2:]
-    found = {
-        "FedPer": outcomes(rounds, "--vary", "algorithm=fedper", "--set", f"private-keys={head}")[
-            0
-        ],
-        lost: outcomes(rounds, *only_ours, "--set", "drop-rate=0.1")[0],
-        half: outcomes(2 * rounds, *only_ours, fraction=0.5)[0],
-    }
+    (fedper,) = outcomes(rounds, "--vary", "algorithm=fedper", "--set", f"private-keys={head}")
+    found, (lost, half) = {"FedPer": fedper}, list(OURS)[2:]
+    if disturbs:
+        only_ours = ("--vary", "algorithm=fj-dgd-2", "--set", "trade-off=")
+        found[lost] = outcomes(rounds, *only_ours, "--set", "drop-rate=0.1")[0]
+        found[half] = outcomes(2 * rounds, *only_ours, fraction=0.5)[0]
     names = ("FedAvg", "training alone", "fine-tuned FedAvg", "the preset")
     found |= zip(names, outcomes(rounds), strict=True)  # Last, so that its report stays.
     curves = [
@@ -167,12 +164,20 @@ def _app(
 
 def pytorch(study: Study) -> None:
     data = f"mnist-dir='{unpack_mnist(study.data_dir, study.out / 'mnist')}'"
-    _table(study, "The PyTorch example", {"MNIST": _app(study, "pytorch", 10, 10, data, "8")})
+    _table(
+        study,
+        "The PyTorch example",
+        {"MNIST": _app(study, "pytorch", 10, 10, data, "8", disturbs=True)},
+    )
 
 
 def lora(study: Study) -> None:
     data = f"data='{study.data_dir / 'sentences/sentences.csv'}'"
-    _table(study, "The LoRA example", {"reviews": _app(study, "lora", 6, 4, data, "*.classifier")})
+    _table(
+        study,
+        "The LoRA example",
+        {"reviews": _app(study, "lora", 6, 4, data, "*.classifier", disturbs=False)},
+    )
 
 
 def attacks(study: Study) -> None:
