@@ -19,6 +19,7 @@ ATTACKS = (
     *("searched-alie", "searched-ipm", "searched-dissensus", "spectral"),
     *("stealth", "stealth-rotation", "stealth-one-class"),
 )
+LABEL_ATTACKS = ("label-flip", "adaptive", "backdoor", "stealth", "stealth-one-class")
 SYNTHETIC = ("synthetic", "synthetic-2d")
 IMAGES = ("mnist", "fashion-mnist", "cifar10")
 MODELS = ("logistic", "mlp", "cnn")

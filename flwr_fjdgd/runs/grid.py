@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from flwr_fjdgd.choices import ATTACKS, DEFENSES
+from flwr_fjdgd.choices import ATTACKS, DEFENSES, LABEL_ATTACKS
 from flwr_fjdgd.config import Scalar, Settings, field_name, key_name
 from flwr_fjdgd.config_files import anchored, read_assignments
 from flwr_fjdgd.errors import InputError
@@ -50,6 +50,8 @@ class Grid:
         if "algorithm" not in read_assignments(vary := list(vary)):
             ours = base.get("algorithm", Settings().algorithm)
             vary.insert(0, f"algorithm={','.join([*RIVALS, ours])}")
+        if read_assignments(vary).get("attack") == "all":  # An app's labels are out of reach.
+            vary.append(f"attack={','.join(name for name in ATTACKS if name not in LABEL_ATTACKS)}")
         return cls.parse(base, vary, seeds)
 
     def cells(self) -> Iterator[Cell]:

@@ -138,12 +138,12 @@ def test_plain_flwr_run(superlink, fjdgd, tmp_path, is_new):
     assert (out / "report.html").exists()
 
 
-@pytest.mark.parametrize("strategy", ["fjdgd", "fedavg"])
-def test_the_pytorch_example(superlink, tmp_path, strategy):
-    config = {"strategy": strategy, "num-rounds": 2, "out-dir": str(tmp_path / "out")}
+def test_the_pytorch_example(superlink, tmp_path):
+    """With FedAvg it runs in the tests of `fjdgd compare`."""
+    config = {"strategy": "fjdgd", "num-rounds": 2, "out-dir": str(tmp_path / "out")}
     said = superlink.output(ROOT / "examples/pytorch", config, nodes=3)
     assert float(said.partition("Final: {'local-accuracy': ")[2][:4]) > 0.6, said
-    assert len(list(tmp_path.glob("out/*.safetensors"))) == (4 if strategy == "fjdgd" else 1)
+    assert len(list(tmp_path.glob("out/*.safetensors"))) == 4
 
 
 def test_the_numpy_example(superlink):

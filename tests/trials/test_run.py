@@ -9,8 +9,9 @@ from flwr.clientapp import ClientApp
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import FJDGD, fjdgd_mod, load_arrays
-from flwr_fjdgd.choices import ATTACKS
+from flwr_fjdgd.choices import ATTACKS, LABEL_ATTACKS
 from flwr_fjdgd.flower.apps import scoring
+from flwr_fjdgd.runs.grid import Grid
 from tests.flower.local_grid import LocalGrid
 from tests.trials.apps.digits import digits_app
 from tests.trials.apps.digits.digits_app import rows, scores, trained
@@ -189,7 +190,8 @@ def test_every_attack_that_needs_only_models_runs(apps):
         else:
             model = np.concatenate(load_arrays(apps.out, 0).to_numpy_ndarrays(), axis=None)
             assert not np.allclose(model, honest), attack
-    assert refused == ["label-flip", "adaptive", "backdoor", "stealth", "stealth-one-class"]
+    assert refused == list(LABEL_ATTACKS)
+    assert set(Grid.with_rivals({}, ["attack=all"], 1).varied["attack"]) == {*ATTACKS} - {*refused}
 
 
 @pytest.mark.parametrize(
