@@ -131,10 +131,17 @@ class Compressor(Encoder):
     codec: Codec
     state: State
 
-    def __init__(self, codec: Codec, start: Tensor, variances: Tensor, counts: Indices) -> None:
+    def __init__(
+        self,
+        codec: Codec,
+        start: Tensor,
+        variances: Tensor | None = None,
+        counts: Indices | int = 1,
+    ) -> None:
         """`variances` marks the columns that stay positive. An agent mixes `counts` messages."""
-        self.codec, self._variances = codec, variances.nonzero()[:, 0].to(start.device)
-        self._own_share = start.new_tensor(1 / counts)[:, None]
+        self.codec = codec
+        self._variances = [] if variances is None else variances.nonzero()[:, 0].tolist()
+        self._own_share = start.new_tensor(1 / counts).reshape(-1, 1)
         self.state = self.State(start, np.zeros((len(start), codec.size), np.uint8))
 
     def encode(self, mail: Mail, absent: Mask | None) -> None:
@@ -146,7 +153,7 @@ class Compressor(Encoder):
     def restored(self, mixed: Tensor, sent: Tensor, true: Tensor) -> Tensor:
         """An exact mix keeps at least the agent's own share of a variance, and so must this."""
         mixed = super().restored(mixed, sent, true)
-        if len(at := self._variances):
+        if at := self._variances:
             least = torch.where(true[:, at] > 0, self._own_share * true[:, at], -torch.inf)
             mixed[:, at] = mixed[:, at].maximum(least)
         return mixed

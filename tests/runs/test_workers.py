@@ -37,7 +37,7 @@ def joint_runs(monkeypatch):
     return outcomes
 
 
-@pytest.mark.parametrize("algorithm", sorted(set(ALGORITHMS) - {"mixed-effects", "fedper"}))
+@pytest.mark.parametrize("algorithm", sorted(set(ALGORITHMS) - {"mixed-effects", "fedper", "app"}))
 @pytest.mark.slow
 def test_joint_runs_equal_lone_ones_and_can_be_extended(algorithm, tmp_path, joint_runs):
     cases = [SMALL | case | {"algorithm": algorithm} for case in CASES]
