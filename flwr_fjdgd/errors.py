@@ -25,6 +25,10 @@ class RunError(RuntimeError):
     exit_status = 1
 
 
+class WriteError(RunError):
+    """A file could not be written."""
+
+
 def users_traceback(error: BaseException) -> str:
     """Format an error's traceback from the first frame that is neither ours nor Flower's."""
     ours = tuple(f"{os.sep}{name}{os.sep}" for name in ("flwr_fjdgd", "flwr", "importlib"))

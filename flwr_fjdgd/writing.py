@@ -2,33 +2,65 @@
 
 import csv
 import io
+import json
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from flwr_fjdgd.errors import RunError
+from flwr_fjdgd.errors import WriteError
 from flwr_fjdgd.names import is_number
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
-def write_atomically(path: Path, content: bytes | str, mode: int = 0o666) -> None:
+def write_atomically(
+    path: Path, content: bytes | str | Iterable[bytes | memoryview], mode: int = 0o666
+) -> None:
     """A crash or a full disk leaves the earlier file as it was."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(partial, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            content = content.encode() if isinstance(content, str) else content
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        if partial.exists():
+        with suppress(OSError):
             partial.unlink()
-        raise RunError(
+        raise WriteError(
             f"Cannot write {path}: {error.strerror}. Free some space, or choose another folder."
         ) from None
+
+
+def bytes_of(array: "NDArray[Any]") -> memoryview:
+    """Return an array's bytes, without a copy if it is contiguous."""
+    return array.ravel().view("u1").data
+
+
+def write_tensors(
+    path: Path, arrays: Mapping[str, "NDArray[Any]"], metadata: dict[str, str]
+) -> None:
+    """Write a safetensors file array by array. Its library would hold all of them twice more."""
+    header: dict[str, Any] = {"__metadata__": metadata}
+    keys, end = sorted(arrays, key=lambda key: -arrays[key].itemsize), 0  # Keeps each aligned.
+    for key in keys:
+        array, start, end = arrays[key], end, end + arrays[key].nbytes
+        kind = array.dtype.kind.upper()
+        dtype = "BOOL" if kind == "B" else f"{kind}{8 * array.itemsize}"
+        header[key] = {"dtype": dtype, "shape": array.shape, "data_offsets": [start, end]}
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 8)
+    body = (bytes_of(arrays[key]) for key in keys)
+    write_atomically(path, chain([len(text).to_bytes(8, "little"), text], body))
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:

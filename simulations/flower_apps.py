@@ -27,6 +27,19 @@ def unpack_mnist(data_dir: Path, copy: Path) -> Path:
     return copy
 
 
+def write_project(parent: Path, server: str, client: str, config: Mapping[str, Scalar]) -> Path:
+    """Write an app of two components into a new folder. Its config names a file `result` there."""
+    folder = Path(tempfile.mkdtemp(dir=parent))
+    app = {
+        "publisher": "local",
+        "components": {"serverapp": server, "clientapp": client},
+        "config": {**config, "result": str(folder / "result")},
+    }
+    project = {"project": {"name": "trial", "version": "1.0.0"}, "tool": {"flwr": {"app": app}}}
+    (folder / "pyproject.toml").write_text(tomli_w.dumps(project), encoding="utf-8")
+    return folder
+
+
 class Simulation(SuperLink):
     def __init__(self, folder: Path | None = None) -> None:
         """Apps write their run folders under `folder`, and by default leave none behind."""
@@ -45,14 +58,7 @@ class Simulation(SuperLink):
         self, server: str, client: str, config: Mapping[str, Scalar], nodes: int, **sizes: int
     ) -> str:
         """Run two components, and return what the server wrote to the file `result`."""
-        folder = Path(tempfile.mkdtemp(dir=self.home))
-        app = {
-            "publisher": "local",
-            "components": {"serverapp": server, "clientapp": client},
-            "config": {**config, "result": str(folder / "result")},
-        }
-        project = {"project": {"name": "trial", "version": "1.0.0"}, "tool": {"flwr": {"app": app}}}
-        (folder / "pyproject.toml").write_text(tomli_w.dumps(project), encoding="utf-8")
+        folder = write_project(self.home, server, client, config)
         said = self.output(folder, None, nodes, **sizes)
         if not (folder / "result").exists():
             raise RunError(f"The app failed. It said:\n{said}")

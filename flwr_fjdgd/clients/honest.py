@@ -3,8 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from flwr_fjdgd.core.aggregators import LEAST_FOR_RANKING
 from flwr_fjdgd.core.channels import Channels, Rows
 from flwr_fjdgd.core.compression import Encoder
 from flwr_fjdgd.core.correction import Correction
@@ -16,6 +19,7 @@ from flwr_fjdgd.core.participation import Absence
 from flwr_fjdgd.core.reviews import Personalized, Review
 from flwr_fjdgd.core.rules import Rule, first_field
 from flwr_fjdgd.core.state import select
+from flwr_fjdgd.core.statistics import columns_of
 from flwr_fjdgd.core.stubbornness import Stubbornness
 from flwr_fjdgd.errors import InputError
 
@@ -73,6 +77,27 @@ class FJDGDClient:
 
     def stopped_agents(self) -> Mask | None:
         return self.pipeline.reviews[-1].stopped
+
+    def start_from(self, messages: Tensor) -> None:
+        """Start from the mean of other agents' sound messages, or under a defense their median."""
+        pipeline, layout = self.pipeline, self.learner.layout
+        mixer, width = pipeline.mixer, pipeline.channels.model_width
+        models, is_defended = messages[:, :width], mixer.state.center is not None
+        if not is_defended:
+            model = models.mean(dim=0)
+        elif len(models) >= LEAST_FOR_RANKING:
+            model = models.median(dim=0).values
+        else:
+            model = models[models.norm(dim=1).argmin()]
+        start, model = pipeline.start.clone(), model.to(pipeline.start)
+        is_variance = columns_of(self.learner.statistics.variances, layout, width).to(model.device)
+        start[:, :width] = torch.where(is_variance & (model <= 0), start[:, :width], model)
+        self.state = pipeline.rule.start(start, self.learner)
+        pipeline.encoder.restart(pipeline.channels.as_row(start))
+        if is_defended:
+            mixer.state = mixer.state._replace(center=pipeline.channels.as_message(start))
+        for review in pipeline.reviews:
+            review.start(self.state)
 
     def send(self, round: int, absence: Absence | None = None) -> Tensor:
         """Train, and return what each agent tells its neighbors."""
@@ -136,12 +161,14 @@ class FJDGDClient:
 
     def get_state(self) -> dict[str, Any]:
         """Return what goes into checkpoints and Flower's context. The keys are the format."""
+        edges = self.pipeline.mixer.edges
         return {
             "rule": self.state,
             "stubbornness": self.stubbornness,
             "correction": self.pipeline.correction.state,
             "encoder": self.pipeline.encoder.state,
             "mixer": self.pipeline.mixer.state,
+            "edges": edges.pairs if edges.has_changed else None,
             "reviews": {review.name: review.state for review in self.pipeline.reviews},
             "pending": self._pending,
             "message": self._message,
@@ -156,7 +183,9 @@ class FJDGDClient:
     def set_state(self, state: Mapping[str, Any], round: int) -> None:
         self.round, self.state, self.stubbornness = round, state["rule"], state["stubbornness"]
         self._pending, self._message = state["pending"], state["message"]
-        self.pipeline.encoder.state, self.pipeline.mixer.state = state["encoder"], state["mixer"]
+        self.pipeline.encoder.state = state["encoder"]
+        pairs = None if state["edges"] is None else np.asarray(state["edges"].tolist())
+        self.pipeline.mixer.restore(state["mixer"], pairs)
         self.pipeline.correction.state = state["correction"]
         self._show_models()
         for review in self.pipeline.reviews:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.adversarial import AdversarialClient, lies, targets_of
 from flwr_fjdgd.clients.honest import FJDGDClient
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.inbox import Mail, is_sound, norms
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.participation import Absence, Participation
 from flwr_fjdgd.core.state import flatten, restore, select
@@ -51,6 +51,13 @@ class Node:
         """An agent's public copy before its first compressed message."""
         pipeline = self.clients[0].pipeline
         return pipeline.channels.as_row(pipeline.start[:1])
+
+    def start_from(self, mail: Sequence[Mail]) -> None:
+        """Join a run that is under way, with the model that these neighbors have reached."""
+        rows = torch.cat([each.values for each in mail]) if mail else torch.empty(0, 0)
+        if len(sound := rows[torch.from_numpy(is_sound(norms(rows)))]):
+            for client in self.clients:
+                client.start_from(sound)
 
     def send(self, round: int | None = None) -> list[Mail]:
         """Begin the next round, or a later one if this node has fallen behind."""

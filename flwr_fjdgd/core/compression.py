@@ -114,9 +114,12 @@ class Encoder:
     def encode(self, mail: Mail, absent: Mask | None) -> None:
         """Take in an exchange's messages."""
 
+    def restart(self, rows: Tensor) -> None:
+        """Take these messages for the ones that the agents start from."""
+
     def restored(self, mixed: Tensor, sent: Tensor, true: Tensor) -> Tensor:
         """Return an agent's mix, with what encoding took from its own message given back."""
-        return mixed if sent is true else mixed + (true - sent)
+        return mixed if sent is true else (true - sent).add_(mixed)
 
     def sent(self, mail: Mail) -> Mail:
         """Return those messages as the neighbors decode them."""
@@ -143,6 +146,9 @@ class Compressor(Encoder):
         self._variances = [] if variances is None else variances.nonzero()[:, 0].tolist()
         self._own_share = start.new_tensor(1 / counts).reshape(-1, 1)
         self.state = self.State(start, np.zeros((len(start), codec.size), np.uint8))
+
+    def restart(self, rows: Tensor) -> None:
+        self.state = self.state._replace(copies=rows)
 
     def encode(self, mail: Mail, absent: Mask | None) -> None:
         if mail.targets is None:  # An attack that aims at each agent is not bound by the codec.

@@ -5,7 +5,7 @@ one rides with the next. To a receiver that is too far behind, it sends the whol
 """
 
 import struct
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -40,7 +40,9 @@ class Copy(NamedTuple):
             if tag == base_of(self.recent[-count]):
                 return b"".join([HEAD.pack(self.tag, False, count), *self.recent[-count:]])
         last = self.recent[-1:]  # A relay can pass it on to those who hold the copy before.
-        return b"".join([HEAD.pack(self.tag, True, len(last)), self.row.numpy().tobytes(), *last])
+        return b"".join(
+            [HEAD.pack(self.tag, True, len(last)), self.row.contiguous().numpy().data, *last]
+        )
 
 
 def base_of(change: bytes) -> int:
@@ -68,10 +70,16 @@ def write_updates(copies: Mapping[int, Copy], held: Mapping[int, int]) -> bytes:
 
 
 def read_updates(
-    data: bytes, agents: Sequence[int], held: Mapping[int, Copy], codec: Codec
+    data: bytes | memoryview, agents: Sequence[int], held: Mapping[int, Copy], codec: Codec
 ) -> dict[int, Copy]:
-    """Return the agents' new copies, but for those whose update is malformed or does not fit."""
-    copies, rest = {}, memoryview(data)
+    return dict(updated_copies(data, agents, held, codec))
+
+
+def updated_copies(
+    data: bytes | memoryview, agents: Sequence[int], held: Mapping[int, Copy], codec: Codec
+) -> Iterator[tuple[int, Copy]]:
+    """Yield each agent with its new copy, unless its update is malformed or does not fit."""
+    rest = memoryview(data)
     for agent in agents:
         if len(rest) < HEAD.size:
             break
@@ -90,13 +98,13 @@ def read_updates(
                 row = codec.apply(row, change)
             copy = Copy.of(row, (*copy.recent, *recent))
         if copy and copy.tag == tag:
-            copies[agent] = copy
+            yield agent, copy
         rest = rest[end:]
-    return copies
 
 
 def as_mail(copies: Mapping[int, Copy]) -> Mail:
-    return Mail(np.array(list(copies)), torch.cat([copy.row for copy in copies.values()]))
+    rows = [copy.row for copy in copies.values()]
+    return Mail(np.array(list(copies)), torch.cat(rows) if len(rows) > 1 else rows[0])
 
 
 def tags_of(copies: Mapping[int, Copy]) -> dict[int, int]:

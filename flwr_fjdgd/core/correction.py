@@ -11,6 +11,7 @@ Its relatives are LED (Alghunaim), Scaffnew (Mishchenko et al.) and SCAFFOLD (Ka
 """
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -46,17 +47,17 @@ class DragCorrection(Correction):
 
     def __init__(self, rate: float, is_trained: Tensor, agents: int) -> None:
         """`is_trained` is 1 for each column of a message that gradients train, and else 0."""
-        self.rate, self.is_trained = rate, is_trained
-        self.state = is_trained.new_zeros(agents, len(is_trained))
+        self.rate, self._untrained = rate, (is_trained == 0).nonzero()[:, 0]
+        self.state = is_trained.new_zeros(1).expand(agents, len(is_trained))
 
     def subtract(self, messages: Tensor, untrained: Tensor, absent: Mask | None) -> Tensor:
-        steps = messages - pad(untrained, (0, messages.shape[1] - untrained.shape[1]))
-        longest = LONGEST * steps.mul_(self.is_trained).norm(dim=1, keepdim=True)
-        drag = self.state * (longest / self.state.norm(dim=1, keepdim=True)).nan_to_num(0).clamp(
-            max=1
-        )
+        steps = messages.clone()
+        steps[:, : untrained.shape[1]] -= untrained
+        longest = LONGEST * self._where_trained(steps).norm(dim=1, keepdim=True)
+        share = (longest / self.state.norm(dim=1, keepdim=True)).nan_to_num(0).clamp(max=1)
+        drag = torch.mul(self.state, share, out=steps)
         sent = messages - drag
-        drag.mul_(1 - LEAK).addcmul_(self.is_trained, sent, value=self.rate)
+        self._where_trained(drag.mul_(1 - LEAK).add_(sent, alpha=self.rate))
         self.state = select(absent, self.state, drag)
         return sent
 
@@ -74,8 +75,12 @@ class DragCorrection(Correction):
             inbox.mix_by(weights * np.where(is_stale, 1, 1 - scale[inbox.receivers])) - inbox.own
         )
         excess = pad(excess, (0, self.state.shape[1] - excess.shape[1]))
-        self.state = self.state.addcmul(self.is_trained, excess, value=self.rate)
+        self.state = self._where_trained(self.state.add(excess, alpha=self.rate))
 
     def learn(self, mixed: Tensor, absent: Mask | None) -> None:
-        drag = self.state.addcmul(self.is_trained, mixed, value=-self.rate).nan_to_num_(0, 0, 0)
+        drag = self._where_trained(self.state.add(mixed, alpha=-self.rate)).nan_to_num_(0, 0, 0)
         self.state = select(absent, self.state, drag)
+
+    def _where_trained(self, rows: Tensor) -> Tensor:
+        """Zero the other columns, in place."""
+        return rows.index_fill_(1, self._untrained, 0)

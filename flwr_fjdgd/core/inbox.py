@@ -19,6 +19,7 @@ HUGE_NORM = 1e12
 ROUNDING = 1e-5  # Distances below this share of a model's norm say nothing.
 COMPILED_EDGES = 200  # From here on a compiled loop repays its loading.
 GATHERED_NUMBERS = 2**22
+COPIED_COLUMNS = 2**17
 
 Bytes = NDArray[np.uint8]
 
@@ -28,12 +29,14 @@ class Mail(NamedTuple):
 
     With `targets`, there is a row for each target instead, which all the senders give it.
     Compressed mail has the `changes` that a carrier sends, and its values are what they decode to.
+    Its values may be the last rows of a `table`, whose first rows the receiver may fill.
     """
 
     senders: Indices
     values: Tensor
     targets: Indices | None = None
     changes: Bytes | None = None
+    table: Tensor | None = None
 
     def take(self, rows: Indices) -> "Mail":
         changes = None if self.changes is None else self.changes[rows]
@@ -47,6 +50,10 @@ def well_formed(values: object, rows: int, like: Tensor) -> Tensor:
     return like.new_full((rows, like.shape[1]), torch.nan)
 
 
+def _has_room(table: Tensor, own: Tensor, rows: int) -> bool:
+    return (table.shape, table.dtype, table.device) == ((rows, own.shape[1]), own.dtype, own.device)
+
+
 def norms(rows: Tensor) -> Floats:
     return torch.linalg.vector_norm(rows, dim=1).numpy(force=True)
 
@@ -58,6 +65,11 @@ def is_sound(norms: Floats, max_norm: float = 0) -> Mask:
 
 def weighted_sums(table: Tensor, rows: Indices, weights: Floats, offsets: Indices) -> Tensor:
     """Multiply by a sparse matrix, given by its rows' entries. Unnamed rows may hold anything."""
+    if table.shape[1] > COPIED_COLUMNS and not table.is_contiguous():  # torch would copy it whole.
+        sums = table.new_empty(len(offsets), table.shape[1])
+        for part, columns in zip(*(t.split(COPIED_COLUMNS, 1) for t in (sums, table)), strict=True):
+            part.copy_(weighted_sums(columns, rows, weights, offsets))
+        return sums
     return embedding_bag(
         torch.as_tensor(rows, device=table.device),
         table,
@@ -91,7 +103,7 @@ class Inbox:
         row_of = np.full(edges.network_size, -1)
         row_of[edges.agents] = np.arange(len(own))
         rows, parts, start = row_of[edges.senders], [own], len(own)
-        for senders, values, targets, _ in mail:
+        for senders, values, targets, *_ in mail:
             keys = senders if targets is None else targets
             row_of.fill(-1)
             row_of[keys] = np.arange(start, start + len(keys))
@@ -103,7 +115,11 @@ class Inbox:
             rows = np.where((found >= 0) & edges.is_neighbor, found, rows)
             parts.append(well_formed(values, len(keys), own))
             start += len(keys)
-        table = torch.cat(parts) if mail else own
+        table = mail[0].table if len(mail) == 1 else None
+        if table is not None and _has_room(table, own, start):
+            table[: len(own)] = own
+        else:
+            table = torch.cat(parts) if mail else own
         weights = edges.weights_in(round)
         fates = np.where(weights > 0, np.where(rows >= 0, Fate.USED, Fate.MISSED), Fate.UNEXPECTED)
         return cls(edges, table, rows, weights, fates)
@@ -206,8 +222,10 @@ class Inbox:
 
             table, near = (tensor.contiguous().numpy() for tensor in (self.table, centers))
             found = row_distances(table, rows, near, receivers)
+        elif (chunk := GATHERED_NUMBERS // centers.shape[1]) < 4:
+            pairs_of = zip(rows.tolist(), receivers.tolist(), strict=True)
+            found = np.concatenate([norms(self.table[j] - centers[i, None]) for j, i in pairs_of])
         else:
-            chunk = max(1, GATHERED_NUMBERS // centers.shape[1])
             pairs = torch.from_numpy(np.stack([rows, receivers])).split(chunk, dim=1)
             found = np.concatenate([norms(self.table[j] - centers[i]) for j, i in pairs])
         return np.where(self.heard if among is None else among, found.astype(float), np.inf)

@@ -15,7 +15,7 @@ from flwr_fjdgd.core.inbox import Inbox, Mail, weighted_sums
 from flwr_fjdgd.core.network import Floats, Indices, Mask, Neighborhood
 from flwr_fjdgd.core.participation import Absence
 from flwr_fjdgd.core.screens import Screen, Sound
-from flwr_fjdgd.core.state import select
+from flwr_fjdgd.core.state import map_leaves, select
 from flwr_fjdgd.errors import InputError
 
 DENSE_AGENTS = 32  # Up to here a dense product is the faster one.
@@ -48,15 +48,40 @@ class Mixer:
         self.edges, self.exchanges = edges, exchanges
         self.screens = [*(screens or [Sound()]), *(defense.screens if defense else ())]
         self.aggregator = defense.aggregator if defense else Aggregator()
-        self.state = MixerState(
-            EdgeCounts.zeros(edges),
-            center if defense else None,
-            np.zeros(len(center)) if defense else None,
-            {screen.name: screen.start(edges) for screen in self.screens},
-        )
+        self.state = self._first_state(center if defense else None)
         is_whole = len(edges.agents) == edges.network_size and len(edges.weights) == 1
         is_plain = is_whole and self.has_fixed_weights and not (screens or defense)
         self._full_mix = _full_mix(edges, center) if is_plain else None
+
+    def _first_state(self, center: Tensor | None) -> MixerState:
+        return MixerState(
+            EdgeCounts.zeros(self.edges),
+            center,
+            None if center is None else np.zeros(len(center)),
+            {screen.name: screen.start(self.edges) for screen in self.screens},
+        )
+
+    def restore(self, state: MixerState, pairs: Indices | None) -> None:
+        """Take up a state that was saved with these edges, or with the run's first. An edge that
+        the graph still has keeps its counts and evidence, and a new one starts afresh."""
+        pairs = self.edges.first_pairs if pairs is None else pairs
+        if np.array_equal(pairs, self.edges.pairs):
+            self.state = state
+            return
+        now, before = (self.edges.pairs[:, None] == pairs).all(axis=2).nonzero()
+
+        def carried(_: str, fresh: Any, saved: Any) -> Any:
+            lengths = (*np.shape(saved)[:1], *np.shape(fresh)[:1])
+            if lengths != (len(pairs), len(self.edges.pairs)):
+                return saved
+            fresh[now] = saved[before]
+            return fresh
+
+        fresh = self._first_state(None)
+        self.state = state._replace(
+            counts=map_leaves(carried, fresh.counts, state.counts),
+            screens=map_leaves(carried, fresh.screens, state.screens),
+        )
 
     def mix(
         self,

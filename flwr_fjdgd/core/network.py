@@ -26,8 +26,11 @@ def metropolis(size: int, edges: Indices) -> sparse.csr_array:
 class Network:
     """A graph on agents 0 … size − 1, or several `stages` that take turns by round."""
 
-    def __init__(self, size: int, stages: Sequence[Indices]) -> None:
-        self.size = size
+    def __init__(
+        self, size: int, stages: Sequence[Indices], first: "Network | None" = None
+    ) -> None:
+        """`first` is the graph that a run began with, if agents have joined or left since."""
+        self.size, self.first = size, first
         self.stages = [_simple(edges) for edges in stages]
         self.edges = _simple(np.concatenate(self.stages))
         self.matrices = [metropolis(size, edges) for edges in self.stages]
@@ -94,6 +97,22 @@ class Neighborhood:
         paths = between[self.agents] + roots[self.agents] @ roots / 2
         return np.where(
             self.is_neighbor, sparse.csr_array(paths)[self.receivers, self.senders], 1.0
+        )
+
+    @cached_property
+    def pairs(self) -> Indices:
+        """Each edge's receiver and sender, as agents of the network: [edges, 2]."""
+        return np.stack([self.agents[self.receivers], self.senders], axis=1)
+
+    @property
+    def has_changed(self) -> bool:
+        return self._network.first is not None
+
+    @property
+    def first_pairs(self) -> Indices:
+        """The same in the graph that the run began with."""
+        return (
+            Neighborhood(first, self.agents).pairs if (first := self._network.first) else self.pairs
         )
 
     def weights_in(self, round: int) -> Floats:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 S = TypeVar("S")
+ALIGNMENT = 64
 
 
 def map_leaves(function: Callable[..., Any], state: S, *others: S, key: str = "") -> S:
@@ -51,8 +52,9 @@ def restore(like: S, tensors: Mapping[str, Tensor]) -> S:
         if key not in tensors:
             return None
         if leaf is None or isinstance(leaf, Tensor):
-            # A copy is aligned like any new tensor, so the same kernels give the same bits.
-            return tensors[key].to(device if leaf is None else leaf.device, copy=True)
+            # Only if it is aligned like any new tensor do the same kernels give the same bits.
+            is_odd = bool(tensors[key].data_ptr() % ALIGNMENT)
+            return tensors[key].to(device if leaf is None else leaf.device, copy=is_odd)
         return tensors[key].numpy().copy() if isinstance(leaf, np.ndarray) else tensors[key].item()
 
     return map_leaves(load, like)

@@ -11,6 +11,7 @@ from torch import Tensor
 from flwr_fjdgd.core.layout import Layout
 
 NAMED = re.compile(r"(running_|moving_|[./])(mean|var|variance)(:0)?$")
+MOST_CHANNELS = 2**14  # A longer vector is no layer's statistic.
 
 
 class Statistics(NamedTuple):
@@ -31,7 +32,8 @@ def statistics_in(start: Mapping[str, Tensor]) -> Statistics:
     pairs = [
         (first, second)
         for (first, mean), (second, variance) in pairwise(start.items())
-        if variance.dim() == 1 and mean.shape == variance.shape and bool((variance > 0).all())
+        if variance.shape == mean.shape == (min(variance.numel(), MOST_CHANNELS),)
+        and bool((variance > 0).all())
     ]
     return Statistics(tuple(key for pair in pairs for key in pair), tuple(v for _, v in pairs))
 

@@ -18,7 +18,6 @@ from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
 from flwr_fjdgd.flower.private_table import PrivateTable, refuse_as_shared
 from flwr_fjdgd.flower.protocol.host import Host, is_simulated
-from flwr_fjdgd.flower.protocol.post import Post
 from flwr_fjdgd.flower.protocol.records import MODELS, STATE, TABLES, to_record
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.data import load_dataset, load_table
@@ -68,15 +67,18 @@ class TaskHost(Host):
         flat = settings.flat()
         return json.dumps({key: flat[key] for key in DATA_SETTINGS}), self._private
 
+    @property
+    def _key(self) -> tuple[object, ...]:
+        return self.setup.key, self.plan.changes, *self.setup.agents
+
     def build(self, state: Mapping[str, Tensor] | None) -> Node:
         setup, settings = self.setup, self.plan.settings
-        key = (setup.key, tuple(setup.agents))
-        node = _NODES.get(key)
+        node = _NODES.get(self._key)
         if node is None or (node.round and not state):
             check_device(settings.device, is_simulated())
             with self._confidential():
                 dataset = _dataset(*self._source(settings), json.dumps(setup.encoding))
-            node = _NODES[key] = self.plan.task_node(self.agents, dataset)
+            node = _NODES[self._key] = self.plan.task_node(self.agents, dataset)
             node.warm_up()
         if settings.step_size != "auto":
             node.set_steps(settings.step_size, self.plan.mean_examples)
@@ -86,15 +88,15 @@ class TaskHost(Host):
         node.evaluation_seconds = 0.0
         return node
 
-    def advance(self, node: Node, post: Post) -> None:
+    def advance(self, node: Node) -> None:
         assert isinstance(node, TaskNode)
         with threads_for(node.products):
-            super().advance(node, post)
+            super().advance(node)
             if self.instruction.collect and node.round < (last := self.plan.settings.num_rounds):
                 play_round(node, LeftOut(), last)
 
     def data_digest(self) -> str:
-        node = _NODES.get((self.setup.key, tuple(self.setup.agents))) or self.build(None)
+        node = _NODES.get(self._key) or self.build(None)
         assert isinstance(node, TaskNode)
         return node.data_digest
 
@@ -135,14 +137,17 @@ class TaskHost(Host):
             facts = Facts.of(node, self.setup.encoding)
             with self._confidential():
                 run = make_run(self.plan, facts, tables, models, None, [], node.agents.tolist())
-            write_run(run, self.folder, report=False)
-            self.reply.notes.append(f"Node {self.name!r} has saved its models in {self.folder}.")
+            with self.trying_to_write():
+                write_run(run, self.folder, report=False)
+                self.reply.notes.append(
+                    f"Node {self.name!r} has saved its models in {self.folder}."
+                )
 
     def _told(self, tables: dict[str, Tensor], node: TaskNode) -> ArrayRecord:
         return to_record(self._private.fit_to_tell(tables, node) if self._private else tables)
 
 
-_NODES: dict[tuple[str, tuple[int, ...]], TaskNode] = {}
+_NODES: dict[tuple[object, ...], TaskNode] = {}
 
 
 @lru_cache(1)

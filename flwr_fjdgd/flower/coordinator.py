@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,10 @@ from flwr_fjdgd.clients.task_node import TABLES as COLUMNS
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.flower import baselines
+from flwr_fjdgd.flower.membership import Membership, Roster
+from flwr_fjdgd.flower.protocol.members import Answer, Member
 from flwr_fjdgd.flower.protocol.records import TABLES, to_tensors
-from flwr_fjdgd.flower.protocol.session import Answer, Member, Session
+from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.flower.protocol.transport import Request
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.plan import Plan
@@ -37,6 +40,25 @@ class Workload(ABC):
     least_nodes: int
     cure: str  # For a node that does not understand the greeting.
     has_message_each_round = False  # Even for nodes that need no mail.
+    roster: Roster
+    folder: Path | None  # Where the server keeps what a resumed run needs.
+    why_fixed = ""  # Why no node can join or leave, whatever the graph.
+
+    def expected_nodes(self, greeted: list[Member]) -> list[str]:
+        """Return the names of the nodes that have a place, if that is fixed beforehand."""
+        return []
+
+    def refusal(self, newcomer: Member) -> str:
+        """Return why a node cannot join, if it cannot."""
+        return ""
+
+    @abstractmethod
+    def agents_on(self, newcomer: Member, taken: list[str]) -> list[str]:
+        """Return the names of the agents that a node brings."""
+
+    @abstractmethod
+    def welcome(self, arrivals: list[Member]) -> None:
+        """Get nodes ready that have just got their place."""
 
     @abstractmethod
     def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
@@ -62,6 +84,8 @@ class Coordinator:
 
     def __init__(self, session: Session, workload: Workload) -> None:
         self.session, self.workload = session, workload
+        self.membership = Membership(session, workload)
+        self.examples = np.zeros(0)  # Each agent's, as its node last told.
         self.round = 0  # The last one accepted.
         self.timings: list[Timing] = []
         self.asked: dict[Member, Request] = {}  # In the round under way,
@@ -78,18 +102,22 @@ class Coordinator:
 
     def open(self) -> None:
         session, workload = self.session, self.workload
-        members = session.greet_nodes(workload.least_nodes, workload.cure)
+        members = self.membership.founders(session.greet_nodes(workload.least_nodes, workload.cure))
         plan, blocks = workload.place(members)
         session.assign(plan, members[: len(blocks)], blocks)
-        self.examples = np.zeros(len(plan.names))  # Each agent's, as its node last told.
         self.round = workload.prepare()
+        self.membership.begin(self.round)
+
+    def update_members(self) -> None:
+        """Call before each round's nodes are drawn."""
+        self.membership.update(self.round)
 
     def instruct(
         self, round: int, requests: Mapping[Member, Request] | None = None, **order: object
     ) -> list[Request]:
         """Ask all nodes, or those with a request, to train. A round may be asked for in parts."""
         if requests is None:
-            requests = {m: Request(m.node, RecordDict()) for m in self.session.members}
+            requests = {m: Request(m.node, RecordDict()) for m in self.session.present}
         if not self.asked:
             self.started = time.perf_counter()
         self.asked |= requests
@@ -100,7 +128,7 @@ class Coordinator:
         """End a round: check that enough nodes have trained, and pass their mail on."""
         session = self.session
         session.asked, self.asked = self.asked, {}
-        resting = [member for member in session.members if member not in session.asked]
+        resting = [m for m in session.present if m not in session.asked and not m.is_new]
         self.workload.inspect(answers)
         session.require_quorum(answers)
         self.count_examples(answers)
@@ -124,6 +152,9 @@ class Coordinator:
         self.timings.append(Timing(0, time.perf_counter() - started, 0.0))
 
     def count_examples(self, answers: Iterable[Answer]) -> None:
+        self.examples = np.pad(
+            self.examples, (0, len(self.session.plan.names) - len(self.examples))
+        )
         for answer in answers:
             if answer.reply.examples:
                 self.examples[answer.member.agents] = answer.reply.examples
@@ -137,6 +168,7 @@ class Coordinator:
     ) -> Run:
         """Make the run of the nodes' tables. `scores` are tables that the server has made."""
         session, finished = self.session, {answer.member for answer in answers}
+        self.membership.name_the_late()
         lost = [member for member in session.members if member not in finished]
         tables = {
             name: [torch.empty(0, len(columns), dtype=torch.float64)]

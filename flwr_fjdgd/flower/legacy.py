@@ -16,14 +16,14 @@ from flwr_fjdgd.flower.apps import guards
 from flwr_fjdgd.flower.apps.base import PeerStrategy, Rounds
 from flwr_fjdgd.flower.apps.proxies import (
     ProxyTransport,
-    config_for,
+    instruction_for,
     response_from,
     to_arrays,
     to_parameters,
 )
 from flwr_fjdgd.flower.apps.settings import strategy_settings
 from flwr_fjdgd.flower.apps.workload import Start
-from flwr_fjdgd.flower.protocol.session import Answer
+from flwr_fjdgd.flower.protocol.members import Answer
 from flwr_fjdgd.flower.protocol.transport import Request, Response, last_line
 
 FEDAVG_ARGUMENTS = set(inspect.signature(FedAvg).parameters)
@@ -82,7 +82,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
     ) -> list[tuple[ClientProxy, FitIns]]:
         """Draw the nodes that train. `parameters` will not be sent: agents hold their own."""
         run = self._rounds.current
-        round, count = run.progress.round + 1, self._fit_count(len(run.session.members))
+        round, count = run.progress.round + 1, self._fit_count(len(run.session.present))
         instruction = FitIns(
             parameters, self.on_fit_config_fn(round) if self.on_fit_config_fn else {}
         )
@@ -111,7 +111,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         run, configure = self._rounds.current, self.on_evaluate_config_fn
         round, (count, _) = (
             run.progress.round,
-            self.num_evaluation_clients(len(run.session.members)),
+            self.num_evaluation_clients(len(run.session.present)),
         )
         instruction = EvaluateIns(parameters, configure(round) if configure else {})
         return [
@@ -127,18 +127,18 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         return self.num_fit_clients(nodes)[0]
 
     def _ensure_open(self, parameters: Parameters, manager: ClientManager) -> None:
-        if self._rounds.run:
-            return self._rounds.run.session.welcome_back()
-        least = max(self.min_fit_clients, self.min_available_clients)
-        self._transport = ProxyTransport(manager)
-        start = Start(to_arrays(parameters), least, self._fit_count)
-        return self._rounds.open(manager, self._transport, start)
+        if not self._rounds.run:
+            least = max(self.min_fit_clients, self.min_available_clients)
+            self._transport = ProxyTransport(manager)
+            start = Start(to_arrays(parameters), least, self._fit_count)
+            self._rounds.open(manager, self._transport, start)
+        self._rounds.current.coordinator.update_members()
 
     def _instructions(
         self, kind: Any, requests: Sequence[Request]
     ) -> list[tuple[ClientProxy, Any]]:
         proxies = self._transport.proxies
-        return [(proxies[r.node], kind(to_parameters(None), config_for(r))) for r in requests]
+        return [(proxies[r.node], kind(*instruction_for(r))) for r in requests]
 
     def _around_configure_fit(
         self,

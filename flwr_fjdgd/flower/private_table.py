@@ -133,8 +133,14 @@ def refuse_as_shared(path: str, config: Mapping[str, Any]) -> None:
     """A run that named the node's table by its path would get around the owner's config."""
     if "data" in config:
         asked, own = (Path(str(each)).expanduser().resolve() for each in (path, config["data"]))
-        if asked.is_relative_to(own) or own.is_relative_to(asked):
+        if _is_within(asked, own) or _is_within(own, asked):
             raise InputError("That dataset is a node's own table. Set dataset=private.")
+
+
+def _is_within(path: Path, other: Path) -> bool:
+    """A file may have several names: by hard links, or on macOS and Windows by letter case."""
+    places = (place for place in (path, *path.parents) if place.exists() and other.exists())
+    return path.is_relative_to(other) or any(place.samefile(other) for place in places)
 
 
 def _blank(

@@ -17,8 +17,8 @@ from flwr_fjdgd.flower.apps.base import PeerStrategy, Rounds
 from flwr_fjdgd.flower.apps.metrics import MetricAggregator, aggregated, earlier_rounds, weight_of
 from flwr_fjdgd.flower.apps.settings import USE_LEGACY, strategy_settings
 from flwr_fjdgd.flower.apps.workload import Initial, Start
+from flwr_fjdgd.flower.protocol.members import Answer
 from flwr_fjdgd.flower.protocol.records import apps_records
-from flwr_fjdgd.flower.protocol.session import Answer
 from flwr_fjdgd.flower.protocol.transport import GridTransport, Request, Response
 from flwr_fjdgd.runs.rounds import run_rounds
 
@@ -122,7 +122,7 @@ class FJDGD(PeerStrategy, FedAvg):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Draw the nodes that train. `arrays` will not be sent: agents hold their own."""
-        count = self._train_count(len(self._rounds.current.session.members))
+        count = self._train_count(len(self._rounds.current.session.present))
         nodes = self._rounds.current.draw(count, "train", self._run_round(server_round))
         return self._messages(nodes, MessageType.TRAIN, server_round, arrays, config)
 
@@ -146,7 +146,7 @@ class FJDGD(PeerStrategy, FedAvg):
     ) -> Iterable[Message]:
         """Draw the nodes that evaluate their personalized models."""
         run = self._rounds.current
-        count = _count(len(run.session.members), self.fraction_evaluate, self.min_evaluate_nodes)
+        count = _count(len(run.session.present), self.fraction_evaluate, self.min_evaluate_nodes)
         nodes = run.draw(count, "evaluate", run.progress.round)
         return self._messages(nodes, MessageType.EVALUATE, server_round, arrays, config)
 
@@ -195,9 +195,13 @@ class FJDGD(PeerStrategy, FedAvg):
 
         def advance(done: int) -> int:
             # On direct links nodes go on by themselves until the next evaluation.
-            round = done + 1 if run.relays else min(done + every, num_rounds)
-            self._is_last = round == num_rounds
+            is_alone = len(run.session.present) == 1  # Then no link could bring it a pause.
+            round = (
+                done + 1 if run.relays or is_alone else min(done - done % every + every, num_rounds)
+            )
             replies = exchange(self.configure_train(first + round, result.arrays, configs[0], grid))
+            round = (run.session.paused_at or first + round) - first
+            self._is_last = round == num_rounds
             mean, shown = self.aggregate_train(first + round, replies)
             result.arrays = mean or result.arrays
             _keep(result.train_metrics_clientapp, round, shown)
@@ -284,8 +288,7 @@ class FJDGD(PeerStrategy, FedAvg):
         )
         if not rounds.run or is_new_loop:
             self._open(grid, arrays, 3600, goes_on=rounds.is_ours(arrays))
-        elif rounds.run.is_open_ended:
-            rounds.run.session.welcome_back()
+        rounds.current.coordinator.update_members()
         self._last_round = server_round
         if self._proximal_mu is not None:
             config["proximal-mu"] = self._proximal_mu

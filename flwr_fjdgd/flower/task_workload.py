@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,10 +17,12 @@ from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.theory import Smoothness
 from flwr_fjdgd.errors import InputError, RunError, listing
 from flwr_fjdgd.flower.coordinator import Coordinator, Workload, tables_in
+from flwr_fjdgd.flower.membership import WAIT_FOR_IT, Roster
 from flwr_fjdgd.flower.protocol.federation import Federation
 from flwr_fjdgd.flower.protocol.host import is_simulated
+from flwr_fjdgd.flower.protocol.members import Answer, Member
 from flwr_fjdgd.flower.protocol.records import MODELS, TABLES, Setup, to_tensors
-from flwr_fjdgd.flower.protocol.session import Answer, Member, Session
+from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.flower.protocol.transport import GridTransport
 from flwr_fjdgd.names import find_agents, in_order
 from flwr_fjdgd.results.folder import RunFolder
@@ -46,14 +49,19 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
     session, last = coordinator.session, settings.num_rounds
     stretch = 1  # Rounds in an exchange, where nodes need no mail.
 
+    def play(round: int, **order: bool) -> list[Answer]:
+        answers = session.answers(session.exchange(coordinator.instruct(round, None, **order)))
+        coordinator.accept(session.paused_at or round, answers)
+        return answers
+
     def exchange(done: int) -> int:
         nonlocal stretch
-        round = min(done + stretch, last)
-        coordinator.accept(round, session.answers(session.exchange(coordinator.instruct(round))))
+        coordinator.update_members()
+        play(done + 1 if coordinator.relays else min(done + stretch, last))
         if not coordinator.relays:
             growth = min(20, STRETCH_SECONDS / coordinator.timings[-1].seconds)
             stretch = max(1, int(stretch * growth))
-        return round
+        return coordinator.round
 
     def chosen_stubbornness() -> list[float]:
         curves = [tables_in(answer)["trade-off"] for answer in session.ask(score=[])]
@@ -68,8 +76,12 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
         run_rounds(coordinator.round, last, exchange, lambda done: progress(done, last))
     session.federation.patience += SCORING_SECONDS
     if is_one_message:  # It lasts the whole run, and brings back the results unless λ is open.
-        requests = coordinator.instruct(last, save=True, collect=not chooses, finish=not chooses)
-        coordinator.accept(last, answers := session.answers(session.exchange(requests)))
+        coordinator.update_members()
+        while True:
+            answers = play(last, save=True, collect=not chooses, finish=not chooses)
+            if not session.paused_at:
+                break
+            coordinator.update_members()
     elif coordinator.round < last:
         session.ask(save=True, finish=True)
         raise Interrupted(coordinator.round)
@@ -92,6 +104,9 @@ class TaskWorkload(Workload):
         setup = Setup(key=folder.key, folder=str(folder.checkpoints), settings=settings.flat())
         federation = Federation(GridTransport(grid), SETUP_SECONDS, SETUP_SECONDS)
         self._session = Session(federation, setup)
+        self.folder, self.roster = folder.checkpoints, Roster.load(folder.checkpoints)
+        if settings.dataset != "private":
+            self.why_fixed = f"the other nodes host all agents. {WAIT_FOR_IT[:-1]}"
         self.coordinator = Coordinator(self._session, self)
 
     @property
@@ -100,6 +115,11 @@ class TaskWorkload(Workload):
 
     def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
         settings = self.settings
+        if missing := [member.name for member in members if member.is_away]:
+            raise InputError(
+                f"Cannot resume without the nodes {listing(missing)}, whose tables the run began "
+                "with. Start them, and raise min-nodes to wait for them."
+            )
         names = [str(agent) for agent in range(settings.num_agents)]
         if settings.is_table:
             names = self._agree_on_tables(members)
@@ -113,17 +133,35 @@ class TaskWorkload(Workload):
         plan = make_plan(settings, names, can_rename=not settings.is_table, nodes=len(members))
         return plan, blocks
 
-    def _agree_on_tables(self, members: list[Member]) -> list[str]:
+    def refusal(self, newcomer: Member) -> str:
+        if taken := set(newcomer.greeting.agents) & set(self._session.plan.names):
+            return f"another node holds its agent {min(taken)!r}. Rename one"
+        try:
+            self._encoding([self._session.members[0], newcomer])
+        except InputError as error:
+            return str(error).removesuffix(".")
+        return ""
+
+    def agents_on(self, newcomer: Member, taken: list[str]) -> list[str]:
+        return newcomer.greeting.agents
+
+    def welcome(self, arrivals: list[Member]) -> None:
+        """A newcomer takes the encoding and the step that the founders agreed on."""
+        answers = self._session.ask([m for m in arrivals if not m.is_away], survey=True)
+        self.coordinator.count_examples(answers)
+        for bound in (answer.reply.smoothness for answer in answers if answer.reply.smoothness):
+            with_steps(self._session.plan, Smoothness(*bound), self.coordinator.examples)  # Warns.
+
+    def _encoding(self, owners: list[Member]) -> dict[str, Any]:
         from flwr_fjdgd.tables.encoding import agree  # Only tables need pandas.
         from flwr_fjdgd.tables.profiles import Profile
 
+        profiles = {m.name: Profile.model_validate(m.greeting.profile) for m in owners}
+        return agree(profiles, options(TableOptions, self.settings)).model_dump()
+
+    def _agree_on_tables(self, members: list[Member]) -> list[str]:
         owners = members if self.settings.dataset == "private" else members[:1]
-        profiles = {
-            member.name: Profile.model_validate(member.greeting.profile) for member in owners
-        }
-        self._session.setup.encoding = agree(
-            profiles, options(TableOptions, self.settings)
-        ).model_dump()
+        self._session.setup.encoding = self._encoding(owners)
         hosts: dict[str, str] = {}
         for member in owners:
             for name in member.greeting.agents:
@@ -155,7 +193,7 @@ class TaskWorkload(Workload):
     def _ask_everyone(self) -> list[Answer]:
         session = self._session
         answers = session.ask(survey=True)
-        if len(answers) < len(session.members):
+        if len(answers) < len(session.present):
             cause = next(iter(session.errors), "it went silent")
             raise RunError(f"A node failed while setting up: {cause}. See its log.")
         return answers

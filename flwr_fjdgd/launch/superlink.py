@@ -56,10 +56,12 @@ class SuperLink(ExitStack):
         (self.home / "ray_bootstrap_config.yaml").write_text("{}")
         return {
             "HOME": str(self.home),
+            "USERPROFILE": str(self.home),  # The same, on Windows.
             "PYTHONUSERBASE": site.getuserbase(),
             "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
             "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")]),
             "PYTHONUNBUFFERED": "1",
+            "PYTHONIOENCODING": "utf-8",  # Of the log.
             "FLWR_HOME": str(self.home),
             "FLWR_TELEMETRY_ENABLED": "0",
             "FLWR_DISABLE_UPDATE_CHECK": "1",
@@ -105,6 +107,7 @@ class SuperLink(ExitStack):
                 env=self.environment,
                 cwd=self.folder,
                 start_new_session=True,  # Ctrl-C is for the parent to handle.
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # On Windows.
             ) as process,
         ):
             yield process
@@ -123,4 +126,4 @@ class SuperLink(ExitStack):
         return self.spawn(*command)
 
     def last_words(self, lines: int = 15) -> str:
-        return "\n".join(self.log.read_text(errors="replace").splitlines()[-lines:])
+        return "\n".join(self.log.read_text("utf-8", "replace").splitlines()[-lines:])

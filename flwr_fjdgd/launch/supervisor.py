@@ -3,9 +3,10 @@
 Flower and Ray detach their helpers. The input closes however the parent ends, kill -9 included.
 """
 
-import select
+import os
 import subprocess
 import sys
+import threading
 from contextlib import suppress
 
 import psutil
@@ -14,9 +15,13 @@ import psutil
 def supervise(command: list[str]) -> None:
     child = subprocess.Popen(command, stdin=subprocess.DEVNULL)
     family, me = set[psutil.Process](), psutil.Process()
+    # A thread waits for the input to close, since Windows cannot select on a pipe.
+    reader = threading.Thread(target=os.read, args=(sys.stdin.fileno(), 1), daemon=True)
+    reader.start()
     # Descendants are noted while their parents live, since orphans cannot be traced.
-    while child.poll() is None and not select.select([sys.stdin], [], [], 1)[0]:
+    while child.poll() is None and reader.is_alive():
         family = {p for p in family if p.is_running()} | set(me.children(recursive=True))
+        reader.join(1)
     family |= set(me.children(recursive=True))
     for process in family:
         with suppress(psutil.Error):

@@ -1,10 +1,12 @@
 """The connection to one neighboring node."""
 
+import logging
 import math
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 import grpc
 import numpy as np
@@ -14,11 +16,23 @@ from flwr_fjdgd.core.compression import TAG
 from flwr_fjdgd.core.copies import Copy, base_of, copies_after, tags_of
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.links.identity import Contact, Identity
-from flwr_fjdgd.links.wire import DELIVER, SERVICE, STATUS, Format, Parcel, Receipt
+from flwr_fjdgd.links.wire import (
+    CHUNK_BYTES,
+    DELIVER,
+    SERVICE,
+    STATUS,
+    STREAM,
+    Format,
+    Parcel,
+    Receipt,
+)
 
 WINDOW = 4  # Rounds of mail that are held, in each direction.
 PING_SECONDS = 0.25
-SLOWEST_BYTES_A_SECOND = 1e6  # A large frame is given time for this rate, on top of the time-out.
+SLOWEST_BYTES_A_SECOND = 5e4  # A frame that is arriving is given time for this rate.
+BUFFERED_BYTES = 2**22  # What gRPC and the system may still hold when the last chunk has left.
+
+log = logging.getLogger("flwr")
 
 
 class Peer(BaseModel):
@@ -52,6 +66,7 @@ class Link:
         self.copies = {agent: copies[agent] for agent in peer.sends if agent in copies}
         self.latest_mail = 0  # Nothing more will come for the rounds up to this one.
         self.last_heard = -math.inf
+        self.last_chunk = -math.inf  # When a part of a frame last came.
         self.is_up = True
         # What its receipts have said.
         self.round = 0
@@ -62,6 +77,8 @@ class Link:
         # What goes to it.
         self.outbox: deque[Parcel] = deque(maxlen=WINDOW)
         self.sent_bytes = 0
+        self.metadata: tuple[tuple[str, str], ...] = ()  # Goes with every call.
+        self.error = ""  # Of the last call, if it failed.
         self._posted = Parcel(round)
         self._identity, self._format = identity, format
         self._closed = threading.Event()
@@ -121,27 +138,68 @@ class Link:
     def _send(self, parcel: Parcel) -> bool:
         # Until it says otherwise, the peer is taken to hold the copies of the round before.
         assumed = {agent: base_of(copy.recent[-1]) for agent, copy in parcel.copies.items()}
-        frame, started = self._format.encode(parcel, assumed | self._held), time.monotonic()
+        frame, started = self._format.parts(parcel, assumed | self._held), time.monotonic()
+        size = sum(map(len, frame))
         try:
-            call = self._channel.unary_unary(f"/{SERVICE}/{DELIVER}")
-            answer = call(frame, timeout=self.timeout + len(frame) / SLOWEST_BYTES_A_SECOND)
-        except grpc.RpcError as error:
-            if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
-                self._dial_again()
+            answer = self._stream(frame) if size > CHUNK_BYTES else self._call(b"".join(frame))
+        except (grpc.RpcError, TimeoutError) as error:
+            self._report(error)
             return False
-        except ValueError:  # The channel was closed meanwhile.
+        except (ValueError, grpc.FutureCancelledError):  # The channel was closed meanwhile.
             return False
         if not (receipt := Receipt.decode(answer)):
             return False
         with self.changed:
-            self.round, self.was_reached = receipt.round, True
+            self.round, self.was_reached, self.error = receipt.round, True, ""
             self._held = dict(zip(self.peer.needs, receipt.tags, strict=False))
             if receipt.is_waiting:
                 self.last_held_up = time.monotonic()
             if parcel.mail:
-                self.sent_bytes += len(frame)
+                self.sent_bytes += size
                 self.delivery_seconds = time.monotonic() - started
         return True
+
+    def _call(self, frame: bytes) -> bytes:
+        call, timeout = (
+            self._channel.unary_unary(f"/{SERVICE}/{DELIVER}"),
+            self._patience(len(frame)),
+        )
+        return bytes(call(frame, timeout=timeout, metadata=self.metadata))
+
+    def _stream(self, frame: list[memoryview]) -> bytes:
+        """Send a frame in chunks, for as long as they keep leaving."""
+        moved, patience = time.monotonic(), self._patience(min(len(frame[-1]), BUFFERED_BYTES))
+
+        def chunks() -> Iterator[bytes]:
+            nonlocal moved
+            for part in frame:
+                for start in range(0, len(part), CHUNK_BYTES):
+                    yield bytes(part[start : start + CHUNK_BYTES])
+                    moved = time.monotonic()
+
+        call = self._channel.stream_unary(f"/{SERVICE}/{STREAM}")
+        future = call.future(chunks(), metadata=self.metadata)
+        while (left := moved + patience - time.monotonic()) > 0:
+            with suppress(grpc.FutureTimeoutError):
+                return bytes(future.result(left))
+        future.cancel()
+        raise TimeoutError
+
+    def _patience(self, size: int) -> float:
+        return self.timeout + size / SLOWEST_BYTES_A_SECOND
+
+    def _report(self, error: Exception) -> None:
+        """Log why a call failed, once for each run of like failures."""
+        is_call = isinstance(error, grpc.Call)
+        code = error.code() if isinstance(error, grpc.Call) else grpc.StatusCode.DEADLINE_EXCEEDED
+        if self._closed.is_set():
+            return
+        if not self.error.startswith(code.name):
+            details = error.details() if is_call else "a frame has stopped moving"  # type: ignore[attr-defined]
+            self.error = f"{code.name}: {details}"
+            log.info("No link to %s for now. %s", self.peer.contact.address, self.error)
+        if code == grpc.StatusCode.DEADLINE_EXCEEDED:
+            self._dial_again()
 
     def _dial_again(self) -> None:
         """After a partition, TCP may wait for minutes before it tries the old connection."""

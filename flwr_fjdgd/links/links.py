@@ -6,7 +6,7 @@ import statistics
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
@@ -16,12 +16,23 @@ from flwr_fjdgd.core.copies import Copy
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.links.identity import Identity
-from flwr_fjdgd.links.link import PING_SECONDS, WINDOW, Link, Peer
+from flwr_fjdgd.links.link import PING_SECONDS, SLOWEST_BYTES_A_SECOND, WINDOW, Link, Peer
+from flwr_fjdgd.links.pausing import HEADER, Pause, PauseOrder
 from flwr_fjdgd.links.stopping import StopOrder, tell
-from flwr_fjdgd.links.wire import DELIVER, SERVICE, STOP, Format, Receipt
+from flwr_fjdgd.links.wire import (
+    CHUNK_BYTES,
+    DELIVER,
+    PAUSE,
+    SERVICE,
+    STOP,
+    STREAM,
+    Format,
+    Receipt,
+)
 
 STARTUP_SECONDS = 60.0  # Nodes start their apps at different times.
 CALLS_PER_PEER = 4
+ORDER_BYTES = 2**14  # The most that the server sends.
 # Once told to stop, a node waits so long for a neighbor, and begins no round after so long.
 LINGER_SECONDS, STOP_SECONDS = 2.0, 6.0
 
@@ -38,6 +49,7 @@ class Links:
         timeout: float,
         stop: StopOrder | None = None,
         copies: Mapping[int, Copy] | None = None,
+        pause: PauseOrder | None = None,
     ) -> None:
         """`round` is the last one that this node has done."""
         self.format = format
@@ -45,6 +57,10 @@ class Links:
         self.round = round + 1  # The round whose mail is wanted next.
         self.refused = self.reused = 0
         self._identity, self._stop = identity, stop
+        self._pause_order = pause
+        self._pause_heard: Pause | None = None
+        self._longest_frame = format.size(max(len(peer.sends) for peer in peers))
+        self.given_up: dict[str, str] = {}  # By address: why a neighbor's mail was done without.
         self._is_waiting = False
         self._waits = deque([0.0], maxlen=15)  # How long the last rounds' mail took.
         self._stopped_at = math.inf
@@ -79,10 +95,14 @@ class Links:
     def was_stopped(self) -> bool:
         return self._telling is not None
 
+    @property
+    def is_paused(self) -> bool:
+        return bool(self._pause_heard and self.round > self._pause_heard.after)
+
     def goes_on(self) -> bool:
         """After a stop, only a round that a neighbor has begun is done, so that all end alike."""
         if not self.was_stopped:
-            return True
+            return not self.is_paused
         with self._changed:
             return time.monotonic() < self._stopped_at + STOP_SECONDS and self._changed.wait_for(
                 self._has_mail, LINGER_SECONDS
@@ -96,6 +116,13 @@ class Links:
             if rounds and min(rounds) > self.round:
                 self.round += (min(*rounds, last) - self.round) // stride * stride
             return self.round
+
+    def peek(self, agents: Sequence[int]) -> list[Mail]:
+        """Wait for these agents' next mail, and leave it for the exchange."""
+        links = [link for link in self.links if set(link.peer.sends) & set(agents)]
+        with self._changed:
+            self._wait_for(links)
+            return [link.inbox[min(link.inbox)] for link in links if link.inbox]
 
     def exchange(self, mail: Mail) -> list[Mail]:
         """Send this round's mail, whose senders are in order, and wait for the neighbors'."""
@@ -118,16 +145,22 @@ class Links:
 
     def _wait(self) -> None:
         started, self._is_waiting = time.monotonic(), True
-        while awaited := [link for link in self.links if self._awaits(link, started)]:
-            self._changed.wait(self._pause(started))
-            for link in awaited:
-                if link.latest_mail < self.round and time.monotonic() > self._end(link, started):
-                    link.is_up = False  # Not waited for again until it sends something new.
+        self._wait_for(self.links)
         self._is_waiting, waited = False, time.monotonic() - started
         if self._has_mail():
             self._waits.append(waited)
         else:  # Cut off from all, it would race to the end before the network is back.
             self._changed.wait_for(self._has_mail, statistics.median_low(self._waits) - waited)
+
+    def _wait_for(self, links: Sequence[Link]) -> None:
+        started = time.monotonic()
+        while awaited := [link for link in links if self._awaits(link, started)]:
+            self._changed.wait(self._pause(started))
+            for link in awaited:
+                if link.latest_mail < self.round and time.monotonic() > self._end(link, started):
+                    link.is_up = False  # Not waited for again until it sends something new.
+                    cause = link.error or "it was reached, but sent nothing in time"
+                    self.given_up[link.peer.contact.address] = cause
 
     def _pause(self, started: float) -> float:
         return min(PING_SECONDS, self.timeout)
@@ -141,17 +174,23 @@ class Links:
         # On rejoining a run that is well under way, a silent neighbor is not just slow to start.
         is_under_way = any(other.round > self.round + WINDOW for other in self.links)
         end = started + max(self.timeout, STARTUP_SECONDS)
+        longest = end + self._longest_frame / SLOWEST_BYTES_A_SECOND
         if link.was_reached or is_under_way:
             # One that is itself waiting out a dead node will be back just after its time-out.
-            end = min(max(started, link.last_held_up + PING_SECONDS), end) + self.timeout
+            end = min(max(started, link.last_held_up + PING_SECONDS), longest) + self.timeout
+        next_chunk = link.last_chunk + self.timeout + CHUNK_BYTES / SLOWEST_BYTES_A_SECOND
+        end = max(end, min(next_chunk, longest))
         return min(end, max(started, self._stopped_at) + LINGER_SECONDS)
 
     def _listen(self, peers: Sequence[Peer]) -> grpc.Server:
-        methods = {DELIVER: self._deliver, STOP: self._hear_stop}
+        methods = {DELIVER: self._deliver, STOP: self._hear_stop, PAUSE: self._hear_pause}
         handlers = {name: grpc.unary_unary_rpc_method_handler(m) for name, m in methods.items()}
+        handlers[STREAM] = grpc.stream_unary_rpc_method_handler(self._gather)
         options = {
             # gRPC refuses a longer frame by its length prefix, before reading it.
-            "grpc.max_receive_message_length": self.format.size(max(len(p.sends) for p in peers)),
+            "grpc.max_receive_message_length": min(
+                max(self._longest_frame, ORDER_BYTES), CHUNK_BYTES
+            ),
             "grpc.compression_enabled_algorithms_bitset": 1,  # None, so nothing can inflate.
             "grpc.max_concurrent_streams": CALLS_PER_PEER,
             "grpc.so_reuseport": 0,
@@ -177,10 +216,26 @@ class Links:
             ) from None
         return server
 
-    def _deliver(self, frame: bytes, context: grpc.ServicerContext) -> bytes:
+    def _link_of(self, context: grpc.ServicerContext) -> Link:
         (certificate,) = context.auth_context()["x509_pem_cert"]
         # The handshake admits only pinned certificates, and any but a peer's fails the call here.
-        link = self._by_certificate[ssl.PEM_cert_to_DER_cert(certificate.decode())]
+        return self._by_certificate[ssl.PEM_cert_to_DER_cert(certificate.decode())]
+
+    def _gather(self, chunks: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
+        link, frame = self._link_of(context), bytearray()
+        for chunk in chunks:
+            frame += chunk
+            link.last_chunk = time.monotonic()
+            if len(frame) > self._longest_frame:
+                break
+        return self._deliver(frame, context)
+
+    def _deliver(self, frame: bytes | bytearray, context: grpc.ServicerContext) -> bytes:
+        link = self._link_of(context)
+        if len(frame) > self._longest_frame:
+            context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "The frame is too long.")
+        if order := dict(context.invocation_metadata()).get(HEADER):
+            self._hear_pause(order, context)
         parcel = self.format.decode(frame, link.peer.sends, link.copies)
         with self._changed:
             if parcel:
@@ -190,6 +245,17 @@ class Links:
                 self.refused += not self.format.codec
             tags = [copy.tag for copy in link.copies.values()]
             return Receipt(self.round, self._is_waiting, tags).encode()
+
+    def _hear_pause(self, text: bytes | str, context: grpc.ServicerContext) -> bytes:
+        with self._changed:
+            order, known = self._pause_order, self._pause_heard
+            if order and (pause := order.merged(known, text, self.round)) and pause != known:
+                self._pause_heard = pause
+                for link in self.links:
+                    link.metadata = ((HEADER, pause.model_dump_json()),)
+                    link.is_up &= not pause.gone.issuperset(link.peer.sends)
+                self._changed.notify_all()
+        return b""
 
     def _hear_stop(self, secret: bytes, context: grpc.ServicerContext) -> bytes:
         with self._changed:

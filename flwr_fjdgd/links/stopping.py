@@ -19,6 +19,10 @@ TELLING_SECONDS = 2.5  # Flower ends a stopped ServerApp after 5.
 MOST_DIALED = 32
 
 
+def digest_of(secret: bytes | str) -> str:
+    return hashlib.sha256(secret.encode() if isinstance(secret, str) else secret).hexdigest()
+
+
 class StopOrder(BaseModel):
     """How a node knows the order when it comes."""
 
@@ -26,7 +30,7 @@ class StopOrder(BaseModel):
     digest: str
 
     def is_given_by(self, secret: bytes) -> bool:
-        return hashlib.sha256(secret).hexdigest() == self.digest
+        return digest_of(secret) == self.digest
 
 
 class Stopper:
@@ -34,20 +38,25 @@ class Stopper:
 
     def __init__(self) -> None:
         self._identity, self._secret = Identity.new(), secrets.token_bytes(16)
-        digest = hashlib.sha256(self._secret).hexdigest()
+        digest = digest_of(self._secret)
         self.order = StopOrder(certificate=self._identity.contact.certificate, digest=digest)
 
     def stop(self, nodes: Sequence[Contact]) -> None:
-        tell(self._secret, self._identity, nodes[:: math.ceil(len(nodes) / MOST_DIALED) or 1])
+        self.call(STOP, self._secret, nodes)
+
+    def call(self, method: str, order: bytes, nodes: Sequence[Contact]) -> bool:
+        return tell(
+            order, self._identity, nodes[:: math.ceil(len(nodes) / MOST_DIALED) or 1], method
+        )
 
 
-def tell(secret: bytes, identity: Identity, nodes: Sequence[Contact]) -> None:
+def tell(order: bytes, identity: Identity, nodes: Sequence[Contact], method: str = STOP) -> bool:
+    """Return whether any node was reached. One that was not may hear the order from another."""
     with ExitStack() as channels:
         calls = [
             channels.enter_context(identity.dial(node))
-            .unary_unary(f"/{SERVICE}/{STOP}")
-            .future(secret, timeout=TELLING_SECONDS, wait_for_ready=True)
+            .unary_unary(f"/{SERVICE}/{method}")
+            .future(order, timeout=TELLING_SECONDS, wait_for_ready=True)
             for node in nodes
         ]
-        for call in calls:
-            call.exception()  # One that cannot be reached may hear it from another.
+        return None in [call.exception() for call in calls]

@@ -14,7 +14,11 @@ from flwr_fjdgd.core.compression import TAG, Codec
 from flwr_fjdgd.core.copies import Copy, as_mail, longest_update, read_updates, write_updates
 from flwr_fjdgd.core.inbox import Mail
 
-SERVICE, DELIVER, STOP = "fjdgd.v2.Link", "Deliver", "Stop"
+SERVICE = "fjdgd.v2.Link"
+DELIVER, STREAM, STOP, PAUSE = "Deliver", "Stream", "Stop", "Pause"
+# A longer frame is streamed in chunks of this size. gRPC takes no message of over 2 GiB, and the
+# receiver can tell from the chunks that a frame is on its way.
+CHUNK_BYTES = 2**18
 HEADER = struct.Struct("<QQ")  # The run and the round.
 STATUS = struct.Struct("<Q?")
 SENDER = np.dtype("<i8")
@@ -58,18 +62,22 @@ class Format(NamedTuple):
         return HEADER.size + senders * (SENDER.itemsize + each)
 
     def encode(self, parcel: Parcel, held: Mapping[int, int]) -> bytes:
+        return b"".join(self.parts(parcel, held))
+
+    def parts(self, parcel: Parcel, held: Mapping[int, int]) -> list[memoryview]:
+        """Return a frame's head and body. Rows are not copied."""
         header = HEADER.pack(self.run, parcel.round)
         if not (mail := parcel.mail):
-            return header
+            return [memoryview(header)]
         if self.codec:
-            body = write_updates(parcel.copies, held)
+            body = memoryview(write_updates(parcel.copies, held))
         else:
-            values = mail.values.numpy(force=True)
-            body = values.astype(self.dtype.newbyteorder("<"), copy=False).tobytes()
-        return b"".join([header, mail.senders.astype(SENDER).tobytes(), body])
+            rows = np.ascontiguousarray(mail.values.numpy(force=True), self.dtype.newbyteorder("<"))
+            body = rows.reshape(-1).view(np.uint8).data
+        return [memoryview(header + mail.senders.astype(SENDER).tobytes()), body]
 
     def decode(
-        self, frame: bytes, senders: Sequence[int], held: Mapping[int, Copy]
+        self, frame: bytes | bytearray, senders: Sequence[int], held: Mapping[int, Copy]
     ) -> Parcel | None:
         """Return None unless the frame is of this run, and whole, and from just these senders."""
         named = np.array(senders, SENDER).tobytes()
@@ -82,10 +90,12 @@ class Format(NamedTuple):
         if len(frame) == HEADER.size:
             return Parcel(round)
         if self.codec:
-            copies = read_updates(frame[start:], senders, held, self.codec)
+            copies = read_updates(memoryview(frame)[start:], senders, held, self.codec)
             return Parcel(round, as_mail(copies), copies) if len(copies) == len(senders) else None
         if len(frame) != self.size(len(senders)):
             return None
         values = np.frombuffer(frame, self.dtype.newbyteorder("<"), offset=start)
-        rows = torch.from_numpy(values.astype(self.dtype)).view(len(senders), self.width)
+        rows = torch.from_numpy(values.astype(self.dtype, copy=not values.flags.writeable)).view(
+            len(senders), self.width
+        )
         return Parcel(round, Mail(np.array(senders), rows))

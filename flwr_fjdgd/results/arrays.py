@@ -9,7 +9,6 @@ from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
-import safetensors.numpy
 import torch
 from flwr.app import Array, ArrayRecord
 from numpy.typing import NDArray
@@ -19,7 +18,7 @@ from torch import Tensor
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import find_agents, in_order
 from flwr_fjdgd.results.folder import FORMAT, check_format, read_versioned
-from flwr_fjdgd.writing import write_atomically
+from flwr_fjdgd.writing import write_tensors
 
 PLAIN_DTYPES = ("float16", "float32", "float64", "int8", "int16", "int32", "int64", "uint8", "bool")
 STATE_PREFIX = "context.state/"  # Followed by a record's name, a slash and the array's key.
@@ -73,7 +72,7 @@ def save_model(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
     """Write one agent's model. The format sorts the keys, so their order is stored beside them."""
     stored = _storable(arrays)
     metadata = {"format": str(FORMAT), "keys": json.dumps(list(stored))}
-    write_atomically(path, safetensors.numpy.save(stored, metadata))
+    write_tensors(path, stored, metadata)
 
 
 def load_arrays(folder: str | os.PathLike[str], agent: str | int) -> ArrayRecord:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
-import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
@@ -18,7 +17,7 @@ from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.results.migrations import migrate_checkpoint, with_later_settings
-from flwr_fjdgd.writing import write_atomically
+from flwr_fjdgd.writing import bytes_of, write_tensors
 
 # Settings that may change when a run resumes. Paths may too: what they hold is compared instead.
 FREE_SETTINGS = {
@@ -58,19 +57,21 @@ class Checkpoints:
 
     def save(self, node: Node) -> None:
         self.last_saved = node.round
-        tensors = {
-            key: value.to("cpu", copy=True, memory_format=torch.contiguous_format)
-            for key, value in (node.state_dict() | self.extras()).items()
-        }
+        tensors = {key: value.cpu() for key, value in (node.state_dict() | self.extras()).items()}
         metadata = {
             "format": str(FORMAT),
             "checksum": _checksum(tensors),
             "identity": json.dumps(self._identity(node.round)),
         }
-        write_atomically(self._path(node.round), safetensors.torch.save(tensors, metadata))
+        write_tensors(self._path(node.round), {k: v.numpy() for k, v in tensors.items()}, metadata)
         rounds = self._rounds_on_disk()
         earlier = [round for round in rounds if round < node.round]
         for round in set(rounds) - {node.round, *earlier[-1:]}:
+            self._path(round).unlink()
+
+    def keep_only_the_last(self) -> None:
+        """The one before is for a run that is cut off, and of no use once the run has ended."""
+        for round in self._rounds_on_disk()[:-1]:
             self._path(round).unlink()
 
     def rounds(self) -> list[int]:
@@ -82,7 +83,7 @@ class Checkpoints:
         for round in reversed(self._rounds_on_disk()):
             if (latest is None or round <= latest) and (tensors := self._read(round)):
                 self.last_saved = round
-                return tensors
+                return {key: value.clone() for key, value in tensors.items()}  # Frees the file.
         return None
 
     def _identity(self, round: int) -> dict[str, Any]:
@@ -146,5 +147,5 @@ def check_same_run(stored: Mapping[str, Any], now: Mapping[str, Any], cure: str 
 def _checksum(tensors: Mapping[str, Tensor]) -> str:
     checksum = 0
     for key in sorted(tensors):
-        checksum = zlib.crc32(tensors[key].numpy().tobytes(), checksum)
+        checksum = zlib.crc32(bytes_of(tensors[key].numpy()), checksum)
     return str(checksum)

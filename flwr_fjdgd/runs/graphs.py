@@ -10,7 +10,7 @@ import networkx as nx
 
 from flwr_fjdgd.choices import TOPOLOGIES
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.network import Network
+from flwr_fjdgd.core.network import Indices, Network
 from flwr_fjdgd.core.topologies import named_graph
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.names import in_order, is_number, split_list
@@ -27,12 +27,43 @@ def stages(settings: Settings) -> list[Any]:
     return list(topology) if isinstance(topology, list | tuple) else [topology]
 
 
+def given_names(settings: Settings) -> list[str] | None:
+    """Return the agents of the graph that the user gave. A named topology fits any agents."""
+    graph = stages(settings)[0]
+    if isinstance(graph, str | os.PathLike):
+        if graph in TOPOLOGIES:
+            return None
+        graph = read_graph(Path(graph).expanduser(), (), settings.text_encoding)
+    return in_order(map(str, graph if isinstance(graph, nx.Graph) else range(len(graph))))
+
+
 def graph_size(settings: Settings) -> int | None:
-    """Return the number of agents in the given graph. A named topology fits any number."""
-    stage = stages(settings)[0]
-    if not isinstance(stage, str | os.PathLike):
-        return len(stage)
-    return None if stage in TOPOLOGIES else len(read_graph(Path(stage), (), settings.text_encoding))
+    return None if (names := given_names(settings)) is None else len(names)
+
+
+def is_named(stage: object) -> bool:
+    return isinstance(stage, str) and stage in TOPOLOGIES
+
+
+def edges_among(settings: Settings, present: Indices) -> list[Indices]:
+    """Return each stage of the named topology on these agents."""
+    graphs = []
+    for number, stage in enumerate(stages(settings)):
+        try:
+            graphs.append(_named(settings, stage, len(present), number))
+        except InputError as error:
+            warnings.warn(f"A ring stands in for the {stage} graph. {error}", stacklevel=1)
+            graphs.append(nx.cycle_graph(len(present)))
+    return [present[edges] for edges in Network.from_graphs(*graphs).stages]
+
+
+def _named(settings: Settings, name: str, size: int, stage: int) -> nx.Graph:
+    degree, radius = settings.topology_degree, settings.topology_radius
+    if degree == "auto":
+        degree = MOST_NEIGHBORS if name == "expander" else Settings().topology_degree
+    return named_graph(
+        name, size, degree=int(degree), radius=radius, seed=settings.seed, stage=stage
+    )
 
 
 def build_network(
@@ -44,18 +75,8 @@ def build_network(
     """
     graphs = []
     for number, stage in enumerate(stages(settings)):
-        if isinstance(stage, str) and stage in TOPOLOGIES:
-            degree, radius = settings.topology_degree, settings.topology_radius
-            if degree == "auto":
-                degree = MOST_NEIGHBORS if stage == "expander" else Settings().topology_degree
-            graph = named_graph(
-                stage,
-                len(names),
-                degree=int(degree),
-                radius=radius,
-                seed=settings.seed,
-                stage=number,
-            )
+        if is_named(stage):
+            graph = _named(settings, stage, len(names), number)
         else:
             is_file = isinstance(stage, str | os.PathLike)
             known = () if can_rename else names

@@ -28,6 +28,7 @@ class Plan:
     network: Network
     attackers: list[int]
     mean_examples: float = 0.0  # Once the nodes have told theirs, if gradients are scaled by it.
+    changes: int = 0  # How often agents have joined or left.
 
     @cached_property
     def rule(self) -> Rule:
@@ -39,8 +40,15 @@ class Plan:
 
     @cached_property
     def graph_digest(self) -> str:
-        stages = [edges.tolist() for edges in self.network.stages]
-        return hashlib.sha256(json.dumps([self.names, stages]).encode()).hexdigest()
+        """Names the graph that the run began with."""
+        first = self.network.first or self.network
+        stages = [edges.tolist() for edges in first.stages]
+        return hashlib.sha256(json.dumps([self.names[: first.size], stages]).encode()).hexdigest()
+
+    def with_graph(self, names: list[str], stages: list[Indices]) -> Self:
+        """Return the plan for another graph, on the same agents and any that follow them."""
+        network = Network(len(names), stages, self.network.first or self.network)
+        return replace(self, names=names, network=network, changes=self.changes + 1)
 
     def honest_among(self, agents: Indices) -> Indices:
         return agents[~np.isin(agents, self.attackers)]
@@ -85,13 +93,20 @@ class Plan:
         )
 
     def to_json(self) -> str:
-        stages = [edges.ravel().tolist() for edges in self.network.stages]
-        return json.dumps(
-            [self.settings.flat(), self.names, stages, self.attackers, self.mean_examples]
-        )
+        rest = self.attackers, self.mean_examples, self.changes
+        return json.dumps([self.settings.flat(), self.names, _plain(self.network), *rest])
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        settings, names, stages, attackers, mean_examples = json.loads(text)
-        network = Network(len(names), [np.array(edges, np.int64) for edges in stages])
-        return cls(Settings.from_elsewhere(settings), names, network, attackers, mean_examples)
+        settings, names, network, *rest = json.loads(text)
+        return cls(Settings.from_elsewhere(settings), names, _network(*network), *rest)
+
+
+def _plain(network: Network) -> list[Any]:
+    stages = [edges.ravel().tolist() for edges in network.stages]
+    return [network.size, stages, network.first and _plain(network.first)]
+
+
+def _network(size: int, stages: list[list[int]], first: list[Any] | None) -> Network:
+    edges = [np.array(each, np.int64) for each in stages]
+    return Network(size, edges, _network(*first) if first else None)

@@ -51,7 +51,7 @@ class Group(NamedTuple):
 
 def take(pool: Tensor, rows: Tensor) -> Tensor:
     """pool[rows], several times faster."""
-    return pool.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    return pool.index_select(0, rows.flatten().to(pool.device)).unflatten(0, rows.shape)
 
 
 def as_slice(rows: Tensor) -> slice | Tensor:

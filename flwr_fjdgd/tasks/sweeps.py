@@ -4,6 +4,8 @@ A few samples go forward and back while they are in cache, and an agent finishes
 its weights are.
 """
 
+import logging
+import sys
 from typing import NamedTuple
 
 import numba
@@ -14,6 +16,8 @@ from flwr_fjdgd.tasks.tiles import WIDTH, add_product, dots
 
 CHUNK = 32  # Samples of a full batch that are taken at once.
 LEAST_EXPONENT = -40.0  # Smaller shares count for nothing, and could become slow subnormals.
+
+log = logging.getLogger("flwr")
 
 
 class Layer(NamedTuple):
@@ -41,8 +45,15 @@ class Descent(NamedTuple):
 
 
 def prepare() -> bool:
-    """Compile or load `sweep`. Tell whether numba's threads can be called from any thread."""
+    """Compile or load `sweep`, and return True, unless numba has no threads that are safe here.
+
+    Its own queue cannot be called from two threads. On macOS its OpenMP would be a second one
+    beside torch's, which ends the process, so there it takes TBB or nothing.
+    """
+    if sys.platform == "darwin":
+        numba.config.THREADING_LAYER_PRIORITY = ["tbb", "workqueue", "omp"]  # type: ignore[attr-defined]
     if numba.get_num_threads() and numba.threading_layer() == "workqueue":
+        log.info("numba has no thread-safe layer, so torch does the work of the fast kernels.")
         return False
     rows, targets, layer = (
         np.zeros((0, 0, 0), np.float32),

@@ -22,8 +22,9 @@ from flwr_fjdgd.flower.apps.dialects import MessageApi
 from flwr_fjdgd.flower.apps.host import AppHost
 from flwr_fjdgd.flower.apps.learner import AppLearner
 from flwr_fjdgd.flower.protocol.mailbox import SERVER, Mailbox
+from flwr_fjdgd.flower.protocol.members import Answer, Member
 from flwr_fjdgd.flower.protocol.records import START, Setup, Spec
-from flwr_fjdgd.flower.protocol.session import Answer, Member, Session
+from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.trials.team import Steps, Team
 
@@ -123,6 +124,7 @@ class BlockHost(AppHost):
         block.finish_round(self.calls if self.kind == MessageType.EVALUATE else None)
         self.learner = block.learners[agent]
         self.learner.use(self.calls)
+        self.learner.echoes = instruction.echo
         if instruction.begin:
             block.train_ahead(self, instruction.begin)
         self.conclude(block.node)

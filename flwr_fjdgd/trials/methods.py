@@ -16,8 +16,8 @@ from flwr_fjdgd.flower.apps.loop import Loop
 from flwr_fjdgd.flower.apps.settings import check_participation
 from flwr_fjdgd.flower.apps.workload import AppWorkload
 from flwr_fjdgd.flower.coordinator import Timing
+from flwr_fjdgd.flower.protocol.members import Answer
 from flwr_fjdgd.flower.protocol.records import TRAINED, apps_records
-from flwr_fjdgd.flower.protocol.session import Answer
 from flwr_fjdgd.flower.protocol.transport import Request, Response, last_line
 from flwr_fjdgd.trials.corruption import Corruption
 from flwr_fjdgd.trials.grids import answer, readdressed

@@ -1,7 +1,9 @@
-"""The memory of an ordinary Flower app under `FJDGD`, through `flwr run`."""
+"""Ordinary Flower apps under `FJDGD`: their memory, and nodes that come and go."""
 
 import json
 
+from simulations.apps.joining import joining
+from simulations.apps.node_memory import node_memory
 from simulations.flower_apps import Simulation
 from simulations.study import Study, main
 
@@ -24,4 +26,4 @@ def memory(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    main("apps", __doc__, {"memory": memory})
+    main("apps", __doc__, {"memory": memory, "node": node_memory, "joining": joining})

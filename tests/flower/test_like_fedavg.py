@@ -1,13 +1,12 @@
 """Odd apps give FedAvg's result, or a warning with the true cause."""
 
 import logging
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 from flwr.server import LegacyContext, ServerConfig
@@ -19,7 +18,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import FJDGD, LegacyFJDGD, RunError, fjdgd_mod, load_arrays
-from flwr_fjdgd.flower.protocol import federation
 from tests.flower.test_existing_apps import ZERO, plain, weights
 from tests.flower.test_mod import record
 from tests.flower.test_run_folders import app_with, grid_of, number
@@ -183,16 +181,3 @@ def test_arrays_that_safetensors_cannot_hold_are_saved_too(extra):
             ("extra", extra.tolist()),
             ("w", [0]),
         ]
-
-
-def test_a_late_node_is_named(monkeypatch):
-    monkeypatch.setattr(federation, "WATCH_SECONDS", 0)
-    grid = grid_of(app_with(lambda arrays, *_: arrays), nodes=2)
-
-    def after(round, arrays):
-        if round == 1:
-            grid.connect({"partition-id": 2})
-            time.sleep(0.01)
-
-    with pytest.warns(UserWarning, match="'2' has connected after the start.*min_available_nodes"):
-        FJDGD().start(grid, ArrayRecord([np.zeros(1)]), 4, evaluate_fn=after)

@@ -14,8 +14,9 @@ from flwr_fjdgd import FJDGD, RunError, simulate
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.flower.client_app import app
 from flwr_fjdgd.flower.protocol import federation, storage
+from flwr_fjdgd.flower.protocol.members import Member
 from flwr_fjdgd.flower.protocol.records import COPIES, PREFIX, STATE, Instruction, Reply, Setup
-from flwr_fjdgd.flower.protocol.session import Member, Session
+from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.flower.protocol.transport import Response
 from flwr_fjdgd.flower.task_workload import run_task
 from flwr_fjdgd.links.stopping import Stopper

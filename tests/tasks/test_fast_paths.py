@@ -64,6 +64,8 @@ def check_against_torch(shape, classes, variables, training, active=None, **sett
 
 @pytest.fixture
 def always_compiled(monkeypatch):
+    if not (sweeper.compiles() or os.environ.get("CI")):
+        pytest.skip("numba has no thread-safe layer here")
     monkeypatch.setattr(sweeper, "LEAST_NUMBERS", 0)
 
 

@@ -13,7 +13,7 @@ from flwr_fjdgd.core.inbox import is_sound, norms
 from flwr_fjdgd.core.layout import Layout
 from flwr_fjdgd.core.network import Floats, Mask
 from flwr_fjdgd.errors import InputError, listing
-from flwr_fjdgd.flower.protocol.records import Spec
+from flwr_fjdgd.flower.protocol.records import Spec, view_of
 from flwr_fjdgd.results.arrays import Arrays
 
 EXTREME = 1e8  # No weight is this large, but an attention mask or an observer's bound is.
@@ -21,8 +21,9 @@ UNMIXABLE = 1e11  # A message with a few such numbers would be taken for one tha
 
 
 def read_arrays(record: ArrayRecord) -> Arrays:
+    """Return views of a record's arrays, which must not be changed."""
     try:
-        return {key: array.numpy() for key, array in record.items() if array.data}
+        return {key: view_of(array) for key, array in record.items() if array.data}
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The model is not made of NumPy arrays of numbers ({error}), so it cannot be mixed. "
@@ -108,10 +109,13 @@ class Flattener:
 
     def row(self, arrays: Arrays, kept: Arrays) -> Tensor:
         """Return [1, parameters], with zeros for the entries that are kept."""
-        floats = {key: arrays[key].astype(self.dtype, copy=False) for key in self.layout.shapes}
-        for key in floats.keys() & kept.keys():
-            floats[key] = np.where(_is_extreme(kept[key]), 0, floats[key])
-        return self.layout.flatten({k: torch.from_numpy(v) for k, v in floats.items()})[None]
+        row = torch.empty(1, self.layout.size, dtype=getattr(torch, self.dtype.name))
+        for key, part in self.layout.unflatten(row[0]).items():
+            values = arrays[key]
+            part.numpy()[...] = (
+                np.where(_is_extreme(kept[key]), 0, values) if key in kept else values
+            )
+        return row
 
     def first_row(self, initial: Arrays, trained: Arrays) -> Tensor:
         """Return x₀. Where `initial` has no usable value, training's first stands in."""
@@ -129,7 +133,9 @@ class Flattener:
                 arrays[key] = kept[key]
                 continue
             limits = np.finfo(dtype)
-            values = named[key].numpy().clip(limits.min, limits.max)
+            values = named[key].numpy()
+            if values.size and not limits.min <= values.min() <= values.max() <= limits.max:
+                values = values.clip(limits.min, limits.max)
             if key in kept:
                 values = np.where(_is_extreme(kept[key]), kept[key], values)
             arrays[key] = np.asarray(values, dtype)
@@ -158,7 +164,7 @@ class Flattener:
 
 
 def _is_extreme(values: NDArray[Any]) -> Mask:
-    return ~(np.abs(values) < np.float64(EXTREME))
+    return ~((values < np.float64(EXTREME)) & (values > np.float64(-EXTREME)))
 
 
 def _is_unchanged(one: NDArray[Any], other: NDArray[Any]) -> Mask:

@@ -18,7 +18,7 @@ from flwr_fjdgd.flower.apps.loop import calling_loop
 from flwr_fjdgd.flower.apps.metrics import MetricLog
 from flwr_fjdgd.flower.apps.progress import Progress
 from flwr_fjdgd.flower.apps.workload import AppWorkload, Start
-from flwr_fjdgd.flower.protocol.session import Answer
+from flwr_fjdgd.flower.protocol.members import Answer
 from flwr_fjdgd.flower.protocol.transport import Request, Response, Transport
 from flwr_fjdgd.results.folder import RunFolder, folder_for, holds_others_files
 from flwr_fjdgd.results.run import Run, write_run
@@ -111,6 +111,7 @@ class Rounds:
         self.failures = []
         if round is None:
             return []
+        round = self.current.session.paused_at or round
         everyone = self.current.session.answers(responses)
         answers = self.current.file_training(round, everyone)
         failed = (answer for answer in everyone if answer.reply.problem)

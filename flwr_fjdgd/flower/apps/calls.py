@@ -1,8 +1,9 @@
 """Calling an app's own functions, with the messages that FedAvg would have sent."""
 
 import random
+import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
@@ -12,9 +13,13 @@ from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
 
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.flower.apps.dialects import MessageApi, Trained
-from flwr_fjdgd.flower.protocol.records import Setup, own_records_hidden
+from flwr_fjdgd.flower.protocol.records import Setup, copy_of, own_records_hidden
 
 App = Callable[[Message, Context], Message]
+CALL = "fjdgd-call"
+FROM_THE_KEY = re.compile(
+    rf"{CALL}|'(local|shared|str)'"
+)  # In the text of an error that it causes.
 
 
 def seed_everything(seed: int, purpose: str, agent: int = 0, round: int = 0) -> None:
@@ -50,16 +55,34 @@ class Calls:
     app: App
     seed: int
     counts_rounds: bool = False  # On direct links one message lasts several.
+    is_alone: bool = False  # Nothing that is trained leaves the node.
 
     @property
     def kind(self) -> str:
         return self.message.metadata.message_type.partition(".")[0]
 
-    def train(self, arrays: ArrayRecord, round: int, context: Context, agent: int) -> Trained:
-        with seeded(self.seed, "train", agent, round) if self.setup.seeds_calls else nullcontext():
-            counted = round if self.counts_rounds else None
-            reply = self._call(MessageType.TRAIN, arrays, counted, context)
-        return self.api.trained(self.setup, reply)
+    def train(
+        self, arrays: ArrayRecord, round: int, context: Context, agent: int, is_shared: bool
+    ) -> Trained:
+        """The config tells which call it is, unless the app fails on a key that it does not know,
+        as one does that hands its whole config to another function."""
+
+        def attempt(extras: Mapping[str, str]) -> Trained:
+            is_seeded, counted = self.setup.seeds_calls, round if self.counts_rounds else None
+            with seeded(self.seed, "train", agent, round) if is_seeded else nullcontext():
+                given = ArrayRecord(dict(arrays))
+                reply = self._call(MessageType.TRAIN, given, counted, context, extras)
+            return self.api.trained(self.setup, reply)
+
+        before = copy_of(context.state)
+        try:
+            return attempt({CALL: "shared" if is_shared and not self.is_alone else "local"})
+        except (TypeError, ValueError, KeyError, AssertionError) as error:
+            if not FROM_THE_KEY.search(str(error)):
+                raise
+        context.state.clear()
+        context.state.update(before)
+        return attempt({})
 
     def evaluate(
         self, arrays: ArrayRecord, context: Context, agent: int, is_repeatable: bool = False
@@ -67,13 +90,18 @@ class Calls:
         """A repeatable evaluation draws the same samples for every model that it is given."""
         is_seeded = is_repeatable or self.setup.seeds_calls
         with seeded(self.seed, "evaluate", agent) if is_seeded else nullcontext():
-            return self._call(MessageType.EVALUATE, arrays, None, context)
+            return self._call(MessageType.EVALUATE, arrays, None, context, {})
 
     def _call(
-        self, kind: str, arrays: ArrayRecord, round: int | None, context: Context
+        self,
+        kind: str,
+        arrays: ArrayRecord,
+        round: int | None,
+        context: Context,
+        extras: Mapping[str, str],
     ) -> RecordDict:
         received = self.message.content
-        self.message.content = self.api.request(self.setup, kind, arrays, round)
+        self.message.content = self.api.request(self.setup, kind, arrays, round, extras)
         try:
             with own_records_hidden(context.state):
                 reply = self.app(self.message, context)

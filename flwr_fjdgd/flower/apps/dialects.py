@@ -1,8 +1,9 @@
 """Where each of Flower's two APIs keeps a model, a config and the metrics in a message."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, cast
 
-from flwr.app import ArrayRecord, ConfigRecord, MessageType, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, MessageType, MetricRecord, RecordDict
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
@@ -22,11 +23,17 @@ class MessageApi:
         self.ours, self.theirs = own_records(content), apps_records(content)
 
     def request(
-        self, setup: Setup, kind: str, arrays: ArrayRecord, round: int | None = None
+        self,
+        setup: Setup,
+        kind: str,
+        arrays: ArrayRecord,
+        round: int | None,
+        extras: Mapping[str, str],
     ) -> RecordDict:
-        """Return what FedAvg would have sent. An app may change it."""
+        """Return what FedAvg would have sent, with `extras` in its config. An app may change it."""
         content = copy_of(self.theirs)
         config = content.config_records.setdefault(setup.config_key, ConfigRecord())
+        config.update(extras)
         if round is not None:
             config["server-round"] = round
         return RecordDict({setup.arrays_key: arrays, **content})
@@ -53,17 +60,31 @@ class MessageApi:
 
 
 class LegacyApi(MessageApi):
-    """`FitIns` and `FitRes` have no room for records, so ours are one value in their dicts."""
+    """`FitIns` and `FitRes` have no room for records, so ours are one value in their dicts.
+
+    Flower sends only arrays in chunks, so a large value goes among the parameters instead.
+    """
 
     def __init__(self, content: RecordDict) -> None:
         self.config = dict(_legacy_config(content))
-        self.ours = from_bytes(cast(bytes, self.config.pop(PREFIX)))
+        packed = cast(bytes, self.config.pop(PREFIX))
+        if not packed:
+            name = next(name for name in INSTRUCTIONS if f"{name}parameters" in content)
+            packed = b"".join(
+                a.data for a in content.array_records.pop(f"{name}parameters").values()
+            )
+        self.ours = from_bytes(packed)
 
     def request(
-        self, setup: Setup, kind: str, arrays: ArrayRecord, round: int | None = None
+        self,
+        setup: Setup,
+        kind: str,
+        arrays: ArrayRecord,
+        round: int | None,
+        extras: Mapping[str, str],
     ) -> RecordDict:
         name = "fitins" if kind == MessageType.TRAIN else "evaluateins"
-        config = ConfigRecord(self.config)
+        config = ConfigRecord({**self.config, **extras})
         return RecordDict({f"{name}.parameters": arrays, f"{name}.config": config})
 
     def trained(self, setup: Setup, reply: RecordDict) -> Trained:
@@ -85,7 +106,11 @@ class LegacyApi(MessageApi):
                 **theirs,
             }
         )
-        content.config_records[f"{name}.metrics"][PREFIX] = to_bytes(ours)
+        packed = to_bytes(ours)
+        if len(packed) > LONGEST_VALUE and kind == MessageType.TRAIN:
+            array = Array(dtype="", shape=(), stype=PREFIX, data=packed)
+            content["fitres.parameters"], packed = ArrayRecord({"0": array}), b""
+        content.config_records[f"{name}.metrics"][PREFIX] = packed
         return content
 
     def check_failure(self, setup: Setup, error: Exception) -> None:
@@ -106,6 +131,7 @@ class LegacyBeside(LegacyApi):
     reply = MessageApi.reply
 
 
+LONGEST_VALUE = 2**20
 INSTRUCTIONS = ("fitins.", "evaluateins.")
 
 

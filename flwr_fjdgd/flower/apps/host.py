@@ -20,6 +20,7 @@ from flwr_fjdgd.flower.apps.dialects import MessageApi
 from flwr_fjdgd.flower.apps.judge import judged
 from flwr_fjdgd.flower.apps.learner import AppLearner
 from flwr_fjdgd.flower.protocol.host import Host, log
+from flwr_fjdgd.flower.protocol.housekeeping import mark_as_spent
 from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
 from flwr_fjdgd.flower.protocol.records import (
     COPIES,
@@ -27,6 +28,7 @@ from flwr_fjdgd.flower.protocol.records import (
     EXTREMES,
     GUEST,
     IDENTITY,
+    MAIL,
     MODELS,
     PREFIX,
     SETUP,
@@ -38,6 +40,7 @@ from flwr_fjdgd.flower.protocol.records import (
     to_record,
 )
 from flwr_fjdgd.results.arrays import save_model
+from flwr_fjdgd.results.checkpoints import Checkpoints
 
 CONTEXT = "context"  # A checkpoint's key for the app's own state.
 FINE_TUNED = f"{PREFIX}.app.fine-tuned"  # The model that a rule ends with, until training goes on.
@@ -54,11 +57,13 @@ class AppHost(Host):
         self.kind = message.metadata.message_type.partition(".")[0]
         self.initial = api.ours.array_records.get(START, ArrayRecord())
         self.apps_reply = RecordDict()
+        message.content.pop(MAIL, None)  # So that it is freed once it is read.
 
     @property
     def calls(self) -> Calls:
         seed, is_on_links = self.plan.settings.seed, bool(self.instruction.until)
-        return Calls(self.message, self.api, self.setup, self.app, seed, is_on_links)
+        is_alone = not self.plan.rule.channels or self.instruction.fine_tune
+        return Calls(self.message, self.api, self.setup, self.app, seed, is_on_links, is_alone)
 
     def answer(self) -> Message:
         ours = self.serve()
@@ -69,11 +74,17 @@ class AppHost(Host):
         records = RecordDict({key: record for key, record in state.items() if key not in others})
         return {CONTEXT: torch.from_numpy(np.frombuffer(to_bytes(records), np.uint8).copy())}
 
+    def tidy(self, checkpoints: Checkpoints) -> None:
+        checkpoints.keep_only_the_last()
+        if not self.setup.can_resume:
+            mark_as_spent(checkpoints.folder, self.context.run_id)
+
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
         """A node that has never trained has nothing but the initial arrays."""
         tensors, private = dict(state or {}), self.plan.settings.private_keys
         calls = None if self.instruction.rests else self.calls
         self.learner = AppLearner(self.context, self.agents, calls)
+        self.learner.echoes = self.instruction.echo
         if CONTEXT in tensors:  # What other handlers have stored since stays.
             saved = from_bytes(tensors.pop(CONTEXT).numpy().tobytes())
             self.context.state.update({**saved, **self.context.state})
@@ -90,6 +101,10 @@ class AppHost(Host):
     def begin(self) -> Node | None:
         """Learn from a first call what the model is, and return a node that has it."""
         plan, learner, round = self.plan, self.learner, self.instruction.begin or 1
+        if self.instruction.joins_after is not None and (agreed := self.setup.spec):
+            learner.join(self.initial, plan.settings.private_keys, agreed, self.calls)
+            learner.use(self.calls)
+            return plan.node(self.agents, lambda _: learner)
         participation = participation_of(plan.settings, len(plan.names))
         is_absent = participation and participation.absence(round).now[self.agents].any()
         if not (is_absent or self.instruction.rests):
@@ -127,9 +142,10 @@ class AppHost(Host):
         if instruction.save and self.folder:
             own = f"-{self.agents[0]}" if self.is_simulated else ""  # There they share a folder.
             path = self.folder / f"model{own}.safetensors"
-            save_model(path, read_arrays(self._whole_model(node)))
-            log.info("The personalized model is saved in %s", path)
-            self.reply.model_path = str(path)
+            with self.trying_to_write():
+                save_model(path, read_arrays(self._whole_model(node)))
+                log.info("The personalized model is saved in %s", path)
+                self.reply.model_path = str(path)
         self.reply.has_learned_state = bool(app_state.Learned.of(learner.context.state).written)
 
     def _tell_of_training(self, node: Node | None) -> None:

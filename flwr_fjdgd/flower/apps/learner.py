@@ -39,6 +39,7 @@ class AppLearner(Learner):
 
     capabilities = OF_APP
     flattener: Flattener
+    echoes = False  # Whether the server wants the trained arrays.
 
     def __init__(self, context: Context, agents: Indices, calls: Calls | None = None) -> None:
         self.context, self.agents, self.examples = context, agents, np.zeros(1, np.int64)
@@ -64,7 +65,7 @@ class AppLearner(Learner):
     def carry_on(self, flattener: Flattener) -> None:
         """Take up a model that an earlier message began. Its saved state replaces the start."""
         self.flattener, self.layout = flattener, flattener.layout
-        self._start = flattener.row(flattener.completed({}, {}), {})
+        self._start = torch.from_numpy(np.zeros(1, flattener.dtype)).expand(1, self.layout.size)
         stored = self.context.state.config_records[SPEC].get("statistics", "[]")  # Since format 3.
         self.statistics = Statistics(*map(tuple, json.loads(str(stored))))
 
@@ -220,7 +221,8 @@ class AppLearner(Learner):
         if isinstance(reply, Exception):
             raise reply
         if variable == 0:
-            self.replies[round], self.last_trained = reply.rest, reply.arrays
+            self.replies[round] = reply.rest
+            self.last_trained = reply.arrays if self.echoes else None
             self.examples = np.array([1 if reply.examples is None else reply.examples])
             self._note_examples(reply.examples)
         if reply.examples == 0 or not (
@@ -279,17 +281,17 @@ class AppLearner(Learner):
         before = app_state.numbers_in(self.context.state)
         if variable == 0:
             with app_state.noting_what_is_learned(self.context.state):
-                trained = self._calls.train(arrays, round, self.context, agent)
+                trained = self._calls.train(arrays, round, self.context, agent, is_shared=True)
         else:
             with app_state.with_own_arrays(self.context, variable) as context:
-                trained = self._calls.train(arrays, round, context, agent)
+                trained = self._calls.train(arrays, round, context, agent, is_shared=False)
         after = app_state.numbers_in(self.context.state)
         moved = {key for key in before.keys() & after.keys() if before[key] != after[key]}
         if variable == 0 and (twice := moved & self._moved):
             warnings.warn(
                 f"Both of a round's calls of the train function change {listing(sorted(twice), 3)} "
                 "in context.state. A schedule or a counter there moves twice as fast as under "
-                "FedAvg. Go by the config's server-round, keep it in an ArrayRecord, or set tie=1.",
+                "FedAvg. Move it only where the config's fjdgd-call is 'shared', or set tie=1.",
                 stacklevel=1,
             )
         self._moved = moved if variable else set()

@@ -11,6 +11,7 @@ from pydantic import TypeAdapter
 from safetensors import SafetensorError
 
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.membership import Roster
 from flwr_fjdgd.flower.protocol.mailbox import Mailbox
 from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
 from flwr_fjdgd.flower.protocol.records import Metrics, Spec
@@ -31,6 +32,7 @@ class Progress:
     mailbox: Mailbox = field(default_factory=Mailbox)  # An absent agent counts with its last.
     unshared: ArrayRecord = field(default_factory=ArrayRecord)  # What the mean is completed with.
     history: History = field(default_factory=dict)
+    roster: Roster = field(default_factory=Roster)  # It has a file of its own.
 
     def save(self, folder: Path) -> None:
         senders, mail = self.mailbox.packed()
@@ -61,4 +63,5 @@ class Progress:
             Mailbox(zip(facts["senders"], rows, strict=True)),
             records.array_records["unshared"],
             TypeAdapter(History).validate_python(facts.get("history", {})),  # Since format 3.
+            Roster.load(folder),
         )

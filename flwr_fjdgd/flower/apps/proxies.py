@@ -10,6 +10,7 @@ from flwr.common import EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters, Sc
 from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 
+from flwr_fjdgd.flower.apps import dialects
 from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
 from flwr_fjdgd.flower.protocol.records import PREFIX, own_records
 from flwr_fjdgd.flower.protocol.transport import Request, Response, last_line
@@ -27,15 +28,19 @@ def to_parameters(arrays: ArrayRecord | None) -> Parameters:
     return Parameters([array.data for array in (arrays or {}).values()], NUMPY)
 
 
-def config_for(request: Request) -> dict[str, Scalar]:
-    """Return the app's config for a node, with our records as one more value."""
+def instruction_for(request: Request) -> tuple[Parameters, dict[str, Scalar]]:
+    """Return a node's parameters and config. One of them has our records, by their size."""
     config = cast(dict[str, Scalar], dict(request.content.config_records.get("config", {})))
-    return config | {PREFIX: to_bytes(own_records(request.content))}
+    if len(packed := to_bytes(own_records(request.content))) > dialects.LONGEST_VALUE:
+        return Parameters([packed], PREFIX), config | {PREFIX: b""}
+    return to_parameters(None), config | {PREFIX: packed}
 
 
 def response_from(proxy: ClientProxy, result: FitRes | EvaluateRes) -> Response:
     """Take our records out of a result's metrics."""
     packed = result.metrics.get(PREFIX)
+    if packed == b"" and isinstance(result, FitRes):
+        packed, result.parameters = b"".join(result.parameters.tensors), to_parameters(None)
     result.metrics = {key: value for key, value in result.metrics.items() if key != PREFIX}
     content = from_bytes(packed) if isinstance(packed, bytes) else RecordDict()
     return Response(int(proxy.cid), content, None, (proxy, result))
@@ -68,7 +73,7 @@ class ProxyTransport:
         return True
 
     def _call(self, key: str, request: Request) -> None:
-        proxy, parts = self.proxies[request.node], (to_parameters(None), config_for(request))
+        proxy, parts = self.proxies[request.node], instruction_for(request)
         result: FitRes | EvaluateRes
         try:
             if request.kind == MessageType.EVALUATE:

@@ -8,8 +8,9 @@ from flwr.app import ArrayRecord, RecordDict
 
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.flower.apps.judge import EXAMPLES
+from flwr_fjdgd.flower.protocol.members import Member
 from flwr_fjdgd.flower.protocol.records import GUEST, MODELS, Metrics
-from flwr_fjdgd.flower.protocol.session import Member, Session
+from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.flower.protocol.transport import Request
 
 # Every model on every node is quadratic work. Past so many pairs, the other nodes are a sample.
@@ -32,7 +33,7 @@ class Scorer:
         """`request_for` gives an evaluate request as the app's strategy would send it."""
         self.session, self.request_for = session, request_for
         attackers = session.plan.attackers
-        self.members = {m.agent: m for m in session.members if m.agent not in attackers}
+        self.members = {m.agent: m for m in session.present if m.agent not in attackers}
         self.has_sampled = self.has_failed = False
         self.has_seen_difference = False  # Between two nodes' scores of one model.
 

@@ -13,8 +13,9 @@ from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.capabilities import OF_APP
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
 from flwr_fjdgd.flower.apps.progress import Progress
+from flwr_fjdgd.flower.protocol.members import Answer
 from flwr_fjdgd.flower.protocol.records import EXTREMES, MAIL, Spec
-from flwr_fjdgd.flower.protocol.session import Answer, Session
+from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.presets import MOST_NEIGHBORS
 from flwr_fjdgd.runs.summary import message_bytes
 

@@ -33,13 +33,14 @@ from flwr_fjdgd.flower.apps.settings import check_participation
 from flwr_fjdgd.flower.apps.shared_model import SharedModel, affordable_degree
 from flwr_fjdgd.flower.coordinator import Coordinator, Workload
 from flwr_fjdgd.flower.protocol.federation import Federation
+from flwr_fjdgd.flower.protocol.members import Answer, Member
 from flwr_fjdgd.flower.protocol.records import MODELS, START, TABLES, Setup, to_tensors
-from flwr_fjdgd.flower.protocol.session import Answer, Member, Session
+from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.flower.protocol.transport import Request, Response, Transport
 from flwr_fjdgd.results.arrays import stacked
 from flwr_fjdgd.results.checkpoints import check_same_run, identity_of
 from flwr_fjdgd.results.run import Run
-from flwr_fjdgd.runs.graphs import graph_size
+from flwr_fjdgd.runs.graphs import given_names, graph_size
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan
 from flwr_fjdgd.runs.summary import NOTHING_CROSSED, Facts, by_column, edge_summary
@@ -82,6 +83,7 @@ class AppWorkload(Workload):
     ) -> None:
         """`folder` is for the server's progress, and for simulated nodes' checkpoints."""
         self.settings, self.start, self.progress, self.folder = settings, start, progress, folder
+        self.roster = progress.roster
         self.is_open_ended = True  # Whether any round may be the last.
         self.models: dict[str, ArrayRecord] = {}
         self.model_paths: dict[str, str] = {}  # Of the nodes that keep their models.
@@ -95,6 +97,7 @@ class AppWorkload(Workload):
         self.on_step: Callable[[int], object] = lambda done: None
         greeting = {"transport": settings.transport}
         setup = Setup(key=progress.key, folder=str(folder or ""), settings=greeting, **record_names)
+        setup.can_resume = folder is not None
         self.session = Session(
             Federation(transport, start.timeout, settings.neighbor_timeout), setup
         )
@@ -134,6 +137,28 @@ class AppWorkload(Workload):
         self.coordinator, self.shared = Coordinator(session, self), SharedModel(session, progress)
         self.board = Scoreboard(session, progress.history)
         self.coordinator.open()
+
+    def expected_nodes(self, greeted: list[Member]) -> list[str]:
+        """A given graph has places for the nodes of its agents' names, or else of their numbers."""
+        places, names = given_names(self.settings) or [], {member.name for member in greeted}
+        if len(places) == len(names) or greeted[0].greeting.partitions not in (0, len(places)):
+            return []
+        least = min(len(places), len(names))
+        options = places, [str(number) for number in range(len(places))]
+        return next((each for each in options if len(names.intersection(each)) == least), [])
+
+    def agents_on(self, newcomer: Member, taken: list[str]) -> list[str]:
+        numbers = (str(number) for number in range(len(taken), 2 * len(taken) + 1))
+        return [next(n for n in (newcomer.greeting.name, *numbers) if n and n not in taken)]
+
+    def welcome(self, arrivals: list[Member]) -> None:
+        initial = self.start.initial
+        for member in arrivals:
+            if not member.start:
+                name = self.plan.names[member.agent]
+                own = initial if isinstance(initial, ArrayRecord) else initial.get(name)
+                first = self.session.members[0].start
+                member.start = RecordDict({START: own}) if isinstance(own, ArrayRecord) else first
 
     def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
         session, progress, count = self.session, self.progress, len(members)
@@ -185,12 +210,12 @@ class AppWorkload(Workload):
 
     def draw(self, count: int, purpose: str, round: int) -> list[int]:
         """Return the ids of some nodes, drawn from the seed."""
-        members, session = self.session.members, self.session
+        members, session = self.session.present, self.session
         order = draw_order(len(members), self.settings.seed, purpose, round).tolist()
         if purpose == "evaluate":  # An agent that has not trained yet has no model of its own.
-            order.sort(key=lambda agent: agent not in session.have_trained)
+            order.sort(key=lambda at: members[at].agent not in session.have_trained)
         everyone = purpose == "train" and not self.relays and count
-        return [members[agent].node for agent in sorted(order if everyone else order[:count])]
+        return [members[at].node for at in sorted(order if everyone else order[:count])]
 
     def training(self, round: int, requests: Iterable[Request], **order: Any) -> list[Request]:
         """Add our instructions to the requests of a round, or of a part of it."""
@@ -215,7 +240,7 @@ class AppWorkload(Workload):
 
     def count_round(self, round: int, asked: int) -> None:
         self.coordinator.round = self.progress.round = round
-        self._shares.append(asked / len(self.session.members))
+        self._shares.append(asked / len(self.session.present))
         self.on_step(round)
 
     def evaluation(self, requests: Iterable[Request], is_last: bool = False) -> list[Request]:
@@ -223,7 +248,7 @@ class AppWorkload(Workload):
         session, asked = self.session, self.noted(MessageType.EVALUATE, requests)
         if asked and is_last and self._chooses:
             self._score_own(self.curve)
-        others = [m for m in session.members if m not in asked and (m.delivery or not self.relays)]
+        others = [m for m in session.present if m not in asked and (m.delivery or not self.relays)]
         if asked and others and self.relays and tests_on_data(self.settings):
             tests = {member: self._request_for(member) for member in others}
             session.send(tests, score=[], save=self.is_open_ended)
@@ -246,8 +271,8 @@ class AppWorkload(Workload):
         self.board.record(split, round, scores)
 
     def noted(self, kind: str, requests: Iterable[Request]) -> dict[Member, Request]:
-        """Remember the strategy's requests. A node that came after the start is left alone."""
-        members = {member.node: member for member in self.session.members}
+        """Remember the strategy's requests. A node that has no place is left alone."""
+        members = {member.node: member for member in self.session.present}
         asked = {members[r.node]: r for r in requests if r.node in members}
         if asked:
             self._requests.setdefault(kind, {}).update(asked)
@@ -263,7 +288,7 @@ class AppWorkload(Workload):
         """
         session, names = self.session, self.plan.names
         if isinstance(self.plan.rule, FineTunedFedAvg) and self._requests.get(MessageType.TRAIN):
-            requests = {m: self._request_for(m, MessageType.TRAIN) for m in session.members}
+            requests = {m: self._request_for(m, MessageType.TRAIN) for m in session.present}
             with self.coordinator.timed():
                 session.send(requests, fine_tune=True)
         if is_scored or self._chooses or self._has_learned_state:

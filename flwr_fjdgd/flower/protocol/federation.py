@@ -36,6 +36,7 @@ class Federation:
         self._known: set[int] = set()
         self._watched = -WATCH_SECONDS
         self._last_seen = self._last_return = -math.inf  # Of any node.
+        self._last_outage = -math.inf  # When all that were known were last offline.
 
     def health(self, node: int) -> Health:
         return self._health.setdefault(node, Health())
@@ -45,6 +46,14 @@ class Federation:
 
     def is_gone(self, node: int) -> bool:
         return node not in self.online or self.health(node).is_silent
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether a node that is offline now is so by itself, and not from a general outage."""
+        return bool(self.online) and time.monotonic() > self._last_outage + RETURN_SECONDS
+
+    def is_asked(self, node: int) -> bool:
+        return node in self._pending.values()
 
     def arrivals(self) -> list[int]:
         """Return the nodes that have connected, or connected again, since the last look."""
@@ -57,6 +66,8 @@ class Federation:
                 f"No node is connected. Waiting {OUTAGE_SECONDS / 60:g} minutes for them.",
                 stacklevel=1,
             )
+        if self._known and not before:
+            self._last_outage = self._watched
         if (self.online - before) & self._known:
             self._last_return = self._watched
         self._known |= self.online
@@ -81,6 +92,7 @@ class Federation:
             node = self._pending.pop(key)
             if responses[key].node != node:  # Flower answers for a node that it cannot reach.
                 self.online.discard(node)  # It may still be at work, so greet it on its return.
+            self.health(node).is_silent &= responses[key].error is not None
             pulled.append((key, responses[key]._replace(node=node)))
         return pulled
 
@@ -91,12 +103,14 @@ class Federation:
         on_stray: Callable[[Response], tuple[int, Request] | None],
         on_reply: Callable[[Response], object] = lambda response: None,
         lag: float = 0.0,
+        on_watch: Callable[[], set[int]] = set,
     ) -> list[Response]:
         """Send requests and gather the responses.
 
         A node that connects meanwhile is sent `on_arrival`. Other responses go to `on_stray`,
         which may name a node to wait for no longer, and a request to wait for in its place.
         Nodes on direct links finish far apart. One may `lag` by so many times what the others took.
+        `on_watch` is called every second, and returns nodes to wait for no longer.
         """
         asked = self.push(requests)
         del requests  # They can hold many models.
@@ -109,7 +123,6 @@ class Federation:
             time.sleep(pause and min(0.5, pause + (time.monotonic() - started) / 50))
             for key, response in self.pull():
                 node, health = response.node, self.health(response.node)
-                health.is_silent &= response.error is not None
                 if key in asked:
                     on_reply(response)
                     replies[node] = response
@@ -124,6 +137,7 @@ class Federation:
             pause = 0.003 + 0.002 * len(awaited)
             if time.monotonic() - self._watched > WATCH_SECONDS:
                 self.push(map(on_arrival, self.arrivals()))
+                awaited -= on_watch()
         for node in set(asked.values()) - set(replies):
             health = self.health(node)
             health.is_silent, health.strikes = True, health.strikes + 1

@@ -22,7 +22,11 @@ from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.copies import tags_of
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.core.participation import Absence
-from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.errors import InputError, RunError, WriteError
+from flwr_fjdgd.flower.protocol.housekeeping import (
+    check_writable,
+    remove_spent_checkpoints,
+)
 from flwr_fjdgd.flower.protocol.post import Post, post_of
 from flwr_fjdgd.flower.protocol.records import (
     COPIES,
@@ -35,10 +39,8 @@ from flwr_fjdgd.flower.protocol.records import (
     Reply,
     Setup,
     apps_records,
-    pack,
-    unpack,
 )
-from flwr_fjdgd.flower.protocol.storage import is_large, large_state_on_disk
+from flwr_fjdgd.flower.protocol.storage import Shelf, is_large, large_state_on_disk
 from flwr_fjdgd.links.carrier import LINKS, DirectCarrier, format_of
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.results.checkpoints import Checkpoints
@@ -125,6 +127,9 @@ class Host(ABC):
         """Return what a checkpoint needs besides the node's state."""
         return {}
 
+    def tidy(self, checkpoints: Checkpoints) -> None:  # noqa: B027
+        """Remove what is of no use once the run has ended."""
+
     def serve(self) -> RecordDict:
         with own_warnings() as notes:
             try:
@@ -150,6 +155,10 @@ class Host(ABC):
         return is_simulated()
 
     @property
+    def label(self) -> str:
+        return self.name or str(self.context.node_id)
+
+    @property
     def plan(self) -> Plan:
         return _plan_from(self.setup.plan)
 
@@ -157,15 +166,30 @@ class Host(ABC):
     def agents(self) -> np.ndarray:
         return np.array(self.setup.agents)
 
-    @property
+    @cached_property
     def folder(self) -> Path | None:
-        """Where this node keeps its checkpoints, its key and its models."""
+        """Where this node keeps its checkpoints, its key and its models, if it can write there."""
         if self.is_simulated:
             return Path(self.setup.folder) if self.setup.folder else None
+        folder = self._state_dir / self.setup.key / f"node-{quote(self.label, safe='')}"
+        if not self.instruction.greet and os.path.isdir(folder):
+            return folder
+        try:
+            check_writable(folder)
+        except OSError as error:
+            warnings.warn(
+                f"Node {self.label!r} cannot write to its state-dir, {self._state_dir} "
+                f"({error.strerror}). It trains, but cannot keep its model or rejoin after a "
+                "restart. Give it another state-dir.",
+                stacklevel=1,
+            )
+            return None
+        return folder
+
+    @property
+    def _state_dir(self) -> Path:
         home = Path(os.environ.get("FLWR_HOME", "~/.flwr"), "fjdgd")
-        base = Path(str(self.context.node_config.get("state-dir", home))).expanduser()
-        own = f"node-{quote(self.name or str(self.context.node_id), safe='')}"
-        return base / self.setup.key / own
+        return Path(str(self.context.node_config.get("state-dir", home))).expanduser()
 
     @cached_property
     def checkpoints(self) -> Checkpoints | None:
@@ -193,8 +217,13 @@ class Host(ABC):
         self.reply.name, self.reply.is_numbered = self.name, "name" not in config
         self.reply.partitions = int(config.get("num-partitions", 0))
         if settings.transport == "direct":
-            self.reply.contact = self._identity().contact
             self.reply.nodes_at_once = _nodes_at_once() if is_simulated() else 0
+            try:
+                self.reply.contact = self._identity().contact
+            except (InputError, WriteError) as error:
+                self.reply.problem = str(error)
+        if not self.is_simulated:
+            remove_spent_checkpoints(self._state_dir, self.context.run_id)
         self.introduce(settings)
 
     def _identity(self) -> Identity:
@@ -229,60 +258,92 @@ class Host(ABC):
             self._identity_path.unlink(missing_ok=True)
 
     def carry_out(self) -> None:
-        instruction, state = self.instruction, self.context.state
-        node = self.build(None if instruction.survey else self._saved_state())
-        if node and not instruction.survey:
+        state = self.context.state
+        node = self.build(None if self.instruction.survey else self._saved_state())
+        if not node or self.instruction.survey:
+            self.conclude(node)
+        else:
             self._tell_of_lost_rounds(node)
-            post = post_of(node, self.plan.network, state)
-            self.advance(node, post)
-            post.save(state)
-            self.reply.holds = tags_of(post.copies)
+            self.advance(node)
             self.reply.round, self.reply.has_state = node.round, True
-        self.conclude(node)
-        if instruction.finish:
-            self._destroy_key()
-        if node and not instruction.survey:
-            if instruction.save and self.checkpoints:
-                self.checkpoints.save(node)
-            state[SETUP], state[STATE] = self.setup.record(), pack(node.state_dict())
-            if instruction.finish and self.checkpoints and is_large(state):
-                del state[STATE]  # The checkpoint has it.
+            self.conclude(node)
+            is_saved = self._save(node)
+            state[SETUP] = self.setup.record()
+            if self.instruction.finish and is_saved and is_large(state):
+                state.pop(STATE, None)  # The checkpoint has it.
                 state.pop(COPIES, None)
+            else:
+                state[STATE] = self.shelf.pack(node.state_dict())
+        if self.instruction.finish:
+            self._destroy_key()
+
+    def _save(self, node: Node) -> bool:
+        """Write a checkpoint if the instruction asks for one, and return whether that was done."""
+        instruction = self.instruction
+        if instruction.save and (checkpoints := self.checkpoints):
+            with self.trying_to_write():
+                checkpoints.save(node)
+                if instruction.finish:
+                    self.tidy(checkpoints)
+                return True
+        return False
+
+    @contextmanager
+    def trying_to_write(self) -> Iterator[None]:
+        """A node whose disk fails says so and goes on, since its neighbors still gain from it."""
+        try:
+            yield
+        except WriteError as error:
+            warnings.warn(f"Node {self.label!r} has not saved its state. {error}", stacklevel=1)
+
+    @cached_property
+    def shelf(self) -> Shelf:
+        return Shelf(None if self.is_simulated else self.folder)
 
     def _tell_of_lost_rounds(self, node: Node) -> None:
         if node.round < (reached := self.instruction.reached):
-            name = self.name or str(self.context.node_id)
             start = f"round {node.round}" if node.round else "the start"
             warnings.warn(
-                f"Node {name!r} has lost its state of round {reached}, and goes on from {start}.",
+                f"Node {self.label!r} has lost its state of round {reached}, and goes on from "
+                f"{start}.",
                 stacklevel=1,
             )
 
     def _saved_state(self) -> Mapping[str, Tensor] | None:
         if STATE in self.context.state:
-            return unpack(self.context.state, STATE)
+            return self.shelf.unpack(self.context.state.config_records[STATE])
         latest = self.instruction.restore
         if latest is None and self.instruction.reached:  # The server thinks that it has its state.
             latest = self.instruction.reached
         return self.checkpoints.load(latest) if self.checkpoints and latest is not None else None
 
-    def advance(self, node: Node, post: Post) -> None:
-        instruction, checkpoints = self.instruction, self.checkpoints
+    def advance(self, node: Node) -> None:
+        instruction, checkpoints, state = self.instruction, self.checkpoints, self.context.state
+        post = post_of(node, self.plan.network, state, self.shelf)
         if checkpoints:
             checkpoints.last_saved = node.round - node.is_waiting
+        is_new = instruction.joins_after is not None and not node.round
+        if is_new:
+            node.round = instruction.joins_after or 0
+            node.start_from(self._take_mail(post))
         wanted = instruction.begin, instruction.exchange
         while node.is_waiting and (node.round, node.exchange) != wanted:
             node.receive(*self._relayed(node, post))
         if checkpoints and not node.is_waiting:
             checkpoints.save_if_due(node)
         if instruction.until > node.round and self.setup.peers:
-            self._train_on_links(node, post)
+            self._train_on_links(node, post, instruction.guides if is_new else [])
         elif instruction.until > node.round:  # All neighbors are on this node.
             train(node, InProcess(), instruction.until, checkpoints)
+        self.reply.holds = tags_of(post.copies)
+        post.save(state, self.shelf)
         if instruction.begin > node.round and instruction.exchange == 1:
             node.send(instruction.begin)
         if node.is_waiting:
             self.content[MAIL] = post.write(node.mail(), instruction.holds)
+
+    def _take_mail(self, post: Post) -> list[Mail]:
+        return post.read(self.received.array_records.pop(MAIL), self.instruction.senders)
 
     def _relayed(self, node: Node, post: Post) -> tuple[list[Mail], Absence | None]:
         instruction, absence = self.instruction, None
@@ -292,23 +353,39 @@ class Host(ABC):
             everyone = np.arange(len(self.plan.names))
             always = np.isin(everyone, instruction.absent)
             absence = Absence(now=always | np.isin(everyone, instruction.stale), always=always)
-        return post.read(self.received.array_records[MAIL], instruction.senders), absence
+        return self._take_mail(post), absence
 
-    def _train_on_links(self, node: Node, post: Post) -> None:
+    def _cut_short(self, round: int) -> None:
+        """After a pause, what the instruction ends with waits for a later one."""
+        rest = {"until": round, "save": False, "collect": False, "finish": False}
+        self.instruction, self.reply.is_paused = self.instruction.model_copy(update=rest), True
+
+    def _train_on_links(self, node: Node, post: Post, guides: list[int]) -> None:
+        """A newcomer starts from the next mail of its `guides`."""
         setup, settings = self.setup, self.plan.settings
         identity, format = self._identity(), format_of(node, self.context.run_id)
         done, timeout = node.round * node.exchanges, settings.neighbor_timeout
         kind = LINKS[settings.stragglers]
-        with kind(identity, setup.peers, format, done, timeout, setup.stop, post.copies) as links:
+        terms = timeout, setup.stop, post.copies, self.instruction.pause
+        with kind(identity, setup.peers, format, done, *terms) as links:
             try:
+                node.start_from(links.peek(guides))
                 train(node, DirectCarrier(links), self.instruction.until, self.checkpoints)
             except Interrupted:
-                if not links.was_stopped:  # It is only going down, and needs its key to rejoin.
+                if links.was_stopped:
+                    self._destroy_key()
+                    raise RunError(
+                        f"Stopped after round {node.round} and saved. Continue with resume=true."
+                    ) from None
+                if not links.is_paused:  # It is only going down, and needs its key to rejoin.
                     raise
-                self._destroy_key()
-                raise RunError(
-                    f"Stopped after round {node.round} and saved. Continue with resume=true."
-                ) from None
+                self._cut_short(node.round)
+        for address, cause in links.given_up.items():
+            warnings.warn(
+                f"Node {self.label!r} went on without its neighbor at {address} ({cause}). "
+                "If that one was only slow, raise neighbor-timeout.",
+                stacklevel=1,
+            )
         for link in links.links:
             post.copies |= link.copies
             self.reply.sent_bytes += link.sent_bytes

@@ -8,16 +8,19 @@ from flwr.app import Array, ArrayRecord, RecordDict
 
 from flwr_fjdgd.clients.node import Node, in_agent_order
 from flwr_fjdgd.core.compression import Codec
-from flwr_fjdgd.core.copies import Copy, as_mail, copies_after, read_updates, write_updates
+from flwr_fjdgd.core.copies import Copy, copies_after, updated_copies, write_updates
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.core.network import Network
-from flwr_fjdgd.flower.protocol.records import COPIES, pack, to_record, to_tensors, unpack
+from flwr_fjdgd.flower.protocol.records import COPIES, to_record, view_of
+from flwr_fjdgd.flower.protocol.storage import Shelf
 
 
 class Post:
-    """For messages that travel as they are."""
+    """For messages that travel as they are. Mail is read into the table that mixing needs."""
 
-    def __init__(self) -> None:
+    def __init__(self, agents: int) -> None:
+        """The table has room for the messages of so many agents of the node's own."""
+        self.agents = agents
         self.copies: dict[int, Copy] = {}  # Of the compressed messages of agents on other nodes.
 
     def write(self, mail: Sequence[Mail], held: Mapping[int, int]) -> ArrayRecord:
@@ -25,25 +28,35 @@ class Post:
         return to_record({"0": in_agent_order(mail).values})
 
     def read(self, record: ArrayRecord, senders: Sequence[int]) -> list[Mail]:
-        arrays = list(map(to_tensors(record).__getitem__, map(str, range(len(record)))))
-        return [Mail(np.array(senders), torch.cat(arrays))] if arrays else []
+        if not (arrays := [view_of(record[str(at)]) for at in range(len(record))]):
+            return []
+        room = np.empty((self.agents, arrays[0].shape[1]), arrays[0].dtype)
+        table = torch.from_numpy(np.concatenate([room, *arrays]))
+        return [Mail(np.array(senders), table[self.agents :], table=table)]
 
-    def save(self, state: RecordDict) -> None:
+    def save(self, state: RecordDict, shelf: Shelf) -> None:
+        """Put the copies away, and let go of the table that they are rows of."""
         if self.copies:
-            state[COPIES] = pack({str(agent): copy.row for agent, copy in self.copies.items()})
+            rows = {f"{agent}:{copy.tag}": copy.row for agent, copy in self.copies.items()}
+            state[COPIES], self.copies = shelf.pack(rows), {}
 
 
 class CompressedPost(Post):
-    def __init__(self, codec: Codec, copies: dict[int, Copy]) -> None:
-        self.codec, self.copies = codec, copies
+    def __init__(self, agents: int, codec: Codec, copies: dict[int, Copy]) -> None:
+        self.agents, self.codec, self.copies = agents, codec, copies
 
     def write(self, mail: Sequence[Mail], held: Mapping[int, int]) -> ArrayRecord:
         return updates_record(copies_after(in_agent_order(mail), {}), held)
 
     def read(self, record: ArrayRecord, senders: Sequence[int]) -> list[Mail]:
-        copies = read_updates(record["0"].data, senders, self.copies, self.codec)
-        self.copies |= copies
-        return [as_mail(copies)] if copies else []
+        codec, heard = self.codec, list[int]()
+        table = torch.empty(self.agents + len(senders), codec.width, dtype=codec.dtype)
+        for agent, copy in updated_copies(record["0"].data, senders, self.copies, codec):
+            row = table[self.agents + len(heard), None].copy_(copy.row)
+            self.copies[agent] = Copy(row, copy.tag)
+            heard.append(agent)
+        table = table[: self.agents + len(heard)]
+        return [Mail(np.array(heard), table[self.agents :], table=table)] if heard else []
 
 
 def updates_record(copies: Mapping[int, Copy], held: Mapping[int, int]) -> ArrayRecord:
@@ -51,11 +64,17 @@ def updates_record(copies: Mapping[int, Copy], held: Mapping[int, int]) -> Array
     return ArrayRecord({"0": Array(dtype="uint8", shape=(len(data),), stype="raw", data=data)})
 
 
-def post_of(node: Node, network: Network, state: RecordDict) -> Post:
+def post_of(node: Node, network: Network, state: RecordDict, shelf: Shelf) -> Post:
     """Until a node hears otherwise, it takes its neighbors to start where it does."""
     if not node.codec:
-        return Post()
-    copies = dict.fromkeys(network.around(node.agents).tolist(), Copy.of(node.first_copy))
-    stored = unpack(state, COPIES) if COPIES in state else {}
-    fitting = (pair for pair in stored.items() if pair[1].shape == node.first_copy.shape)
-    return CompressedPost(node.codec, copies | {int(k): Copy.of(row) for k, row in fitting})
+        return Post(len(node.agents))
+    neighbors, shape = network.around(node.agents).tolist(), (1, node.width)
+    stored = shelf.unpack(state.config_records[COPIES]) if COPIES in state else {}
+    copies = {}
+    for key, row in stored.items():
+        agent, tag = map(int, key.split(":"))
+        if agent in neighbors and row.shape == shape:
+            copies[agent] = Copy(row, tag)
+    if unheard := set(neighbors) - copies.keys():
+        copies |= dict.fromkeys(unheard, Copy.of(node.first_copy))
+    return CompressedPost(len(node.agents), node.codec, copies)

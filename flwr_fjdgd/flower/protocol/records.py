@@ -1,19 +1,22 @@
 """What the server and the nodes say to each other, and how it is packed into Flower's records."""
 
-import json
+import io
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Annotated, Any, Self, cast
+from typing import Annotated, Any, Self
 
 import numpy as np
-import safetensors.numpy
 import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
+from numpy.lib import format as npy
+from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 from torch import Tensor
 
 from flwr_fjdgd.links.identity import Contact
 from flwr_fjdgd.links.link import Peer
+from flwr_fjdgd.links.pausing import PauseOrder
 from flwr_fjdgd.links.stopping import StopOrder
 
 PREFIX = "fjdgd"
@@ -56,6 +59,7 @@ class Setup(Payload):
     config_key: str = "config"
     weight_key: str = "num-examples"
     spec: Spec | None = None
+    can_resume: bool = True  # In a later `flwr run`. Otherwise its checkpoints need not last.
     seeds_calls: bool = False  # In a simulation, the run's seed fixes the app's own draws.
 
 
@@ -67,11 +71,14 @@ class Instruction(Payload):
     survey: bool = False  # Describe the task, and list the checkpoints.
     restore: int | None = None  # With no state in its context: load a checkpoint up to this round.
     reached: int = 0  # The round that the node last told of. Its state must be no older.
+    joins_after: int | None = None  # With no state at all: skip so many rounds, and start from
+    guides: list[int] = []  # the mail enclosed, or on direct links from these agents' next.
     mail_for: tuple[int, int] = (0, 0)  # Finish this round's exchange with the mail enclosed,
     senders: list[int] = []  # which has a row for each of these.
     absent: list[int] = []  # Nothing is due from these,
     stale: list[int] = []  # and the rows of these are from an earlier round.
     until: int = 0  # Do whole rounds up to this one, without the server.
+    pause: PauseOrder | None = None  # How to know the server's order to reply sooner.
     begin: int = 0  # Reply with the mail of this round
     exchange: int = 1  # and this exchange,
     holds: dict[int, int] = {}  # for a server that holds these copies, if it is compressed.
@@ -110,6 +117,7 @@ class Reply(Payload):
     has_learned_state: bool = False  # Training has left arrays in the app's `context.state`.
     model_path: str = ""  # Where the node has saved an app's model.
     round: int = 0
+    is_paused: bool = False  # That round is short of `until`, since the server has asked.
     has_state: bool = False
     evaluation_seconds: float = 0.0
     holds: dict[int, int] = {}  # The tags of its copies of compressed messages.
@@ -126,25 +134,18 @@ def to_record(tensors: Mapping[str, Tensor]) -> ArrayRecord:
     return ArrayRecord({key: Array(value.numpy(force=True)) for key, value in tensors.items()})
 
 
+def view_of(array: Array) -> NDArray[Any]:
+    """Return an array's numbers without a copy. They must not be changed."""
+    stream = io.BytesIO(array.data)
+    if array.stype != "numpy.ndarray" or npy.read_magic(stream) != (1, 0):
+        return array.numpy()
+    shape, is_fortran, dtype = npy.read_array_header_1_0(stream)
+    values = np.frombuffer(array.data, dtype, math.prod(shape), stream.tell())
+    return values.reshape(shape, order="F" if is_fortran else "C")
+
+
 def to_tensors(record: ArrayRecord) -> dict[str, Tensor]:
     return {key: torch.from_numpy(array.numpy()) for key, array in record.items()}
-
-
-def pack(tensors: Mapping[str, Tensor]) -> ConfigRecord:
-    """Return many tensors as one value, since each array costs Flower time in every message."""
-    first_keys: dict[int, str] = {}  # A model is often in a state twice, and is stored once.
-    same_as = {key: first_keys.setdefault(id(value), key) for key, value in tensors.items()}
-    arrays = {k: np.asarray(tensors[k].numpy(force=True), order="C") for k in first_keys.values()}
-    return ConfigRecord(
-        {"keys": json.dumps(same_as), "safetensors": safetensors.numpy.save(arrays)}
-    )
-
-
-def unpack(content: RecordDict, key: str) -> dict[str, Tensor]:
-    record = content.config_records[key]
-    arrays = safetensors.numpy.load(cast(bytes, record["safetensors"]))
-    same_as = json.loads(str(record["keys"]))
-    return {name: torch.from_numpy(arrays[first]) for name, first in same_as.items()}
 
 
 def apps_records(content: RecordDict) -> RecordDict:

@@ -4,24 +4,26 @@ import math
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
+import networkx as nx
 import numpy as np
 import torch
 from flwr.app import ArrayRecord, RecordDict
-from pydantic import ValidationError
 
 from flwr_fjdgd.clients.parts import codec_of, exchanges_of, uses_graph
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.compression import Codec
 from flwr_fjdgd.core.copies import tags_of
-from flwr_fjdgd.core.network import Indices, Network
+from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.flower.protocol import greeting
 from flwr_fjdgd.flower.protocol.federation import Federation
+from flwr_fjdgd.flower.protocol.greeting import fault_in, first_greetings, reply_in
 from flwr_fjdgd.flower.protocol.mailbox import Mailbox
+from flwr_fjdgd.flower.protocol.members import NO_NODE, Answer, Delivery, Member
+from flwr_fjdgd.flower.protocol.pauses import Pauses
 from flwr_fjdgd.flower.protocol.post import updates_record
 from flwr_fjdgd.flower.protocol.records import MAIL, PREFIX, Instruction, Reply, Setup
 from flwr_fjdgd.flower.protocol.transport import Request, Response
@@ -33,55 +35,9 @@ from flwr_fjdgd.runs.plan import Plan
 MOST_FAILURES = 3
 
 
-@dataclass(eq=False)
-class Member:
-    """A node's place in the run. One that restarts under a new id takes its place again."""
-
-    node: int
-    greeting: Reply
-    agents: Indices = field(default_factory=lambda: np.empty(0, np.int64))
-    hears: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # Agents on other nodes.
-    start: RecordDict = field(default_factory=RecordDict)  # What it needs along with the setup.
-    has_setup: bool = False
-    restore: int | None = None
-    reached: int = 0
-    failures: int = 0  # Of its training, in a row.
-    holds: dict[int, int] = field(default_factory=dict)  # Its copies of compressed messages.
-    delivery: "Delivery | None" = None  # What it waits for.
-
-    @property
-    def name(self) -> str:
-        return self.greeting.name or str(self.node)
-
-    @property
-    def agent(self) -> int:
-        """The first of its agents. An app's node has no other."""
-        return int(self.agents[0])
-
-    def reset(self, last_round: int) -> None:
-        """The node may have lost its context, so it gets the setup again, and may restore."""
-        self.has_setup, self.restore = False, last_round
-
-
-class Delivery(NamedTuple):
-    round: int
-    exchange: int
-    mail: Mailbox
-    absent: Sequence[int] = ()  # Neighbors that have not taken part yet,
-    stale: Sequence[int] = ()  # and those that have not in this round, if that matters.
-
-
-class Answer(NamedTuple):
-    member: Member
-    reply: Reply
-    response: Response
-
-    @property
-    def content(self) -> RecordDict:
-        return self.response.content
-
-
 class Session:
+    """Sends instructions and mail to a run's nodes, and reads their replies."""
+
     plan: Plan
     carries_mail = True
 
@@ -97,11 +53,20 @@ class Session:
         self.errors: list[str] = []  # Of the latest exchange.
         self._failing: set[Member] = set()
         self._has_trained = False
-        self._first_names: set[str] = set()  # Of the nodes that were there at the start.
+        self._most_present = 0  # The most members that have taken part at once.
+        self._faulty: set[int] = set()  # Nodes whose greeting failed. They are greeted again.
+        self._cure = ""
+        self._senders: set[int] = set()  # The agents that took part in the latest exchange.
+        self._server_model = Mailbox()
+        self.newcomers: dict[str, Member] = {}  # By name. They get a place when a round begins,
+        self.can_join: Callable[[Member], bool] = lambda member: False  # if this allows it.
+        self.heals = False  # Whether the graph closes around a node that has left.
+        self.paused_at: int | None = None  # The round, if the latest exchange was cut short.
         self.notes: list[str] = []
         self.trace = ""  # Of the first failure in an app's code, in a simulation.
         self._instruction = Instruction()
         self._stopper: Stopper | None = None
+        self._pauses: Pauses | None = None
         self.asked: Mapping[Member, Request] = {}
 
     def greet_nodes(self, wanted: int, cure: str) -> list[Member]:
@@ -109,31 +74,23 @@ class Session:
 
         `cure` says what to do about a node that does not understand the greeting.
         """
-        federation, greetings = self.federation, dict[int, Reply]()
-        deadline = time.monotonic() + federation.timeout
-        while len(greetings) < max(wanted, len(federation.online)):
-            if time.monotonic() > deadline:
-                raise RunError(
-                    f"Only {len(greetings)} of {wanted} nodes answered. Start the others."
-                )
-            federation.push(map(self._greet, federation.arrivals()))
-            time.sleep(0.02)
-            for _, response in federation.pull():
-                if response.error is not None and response.node not in federation.online:
-                    continue
-                if (reply := _read(response)) is None:
-                    cause = response.error or "no error"
-                    raise InputError(f"A node did not answer as an FJ-DGD node ({cause}). {cure}")
-                self._pass_on_notes(reply, reply.name or str(response.node))
-                greetings[response.node], wanted = reply, reply.partitions or wanted
-        members = [Member(node, greeting) for node, greeting in greetings.items()]
+        self._cure = cure
+        greetings, faults = first_greetings(self.federation, self._greet, wanted, cure)
+        for node, reply in greetings.items():
+            self._pass_on_notes(reply, reply.name or str(node))
+        for node, fault in faults.items():
+            self._set_aside(node, fault)
+        for node in self.federation.online - greetings.keys() - faults.keys():
+            self.note(
+                f"Node {node} is connected but has not answered, so the run starts without it."
+            )
+        members = [Member(node, reply) for node, reply in greetings.items()]
         name, count = Counter(member.name for member in members).most_common(1)[0]
         if count > 1:
             raise InputError(
                 f"{count} nodes are called {name!r}. Give each its own name or partition-id."
             )
         by_name = {member.name: member for member in members}
-        self._first_names = set(by_name)
         return [by_name[name] for name in in_order(by_name)]
 
     def usable_transport(self, settings: Settings, members: Sequence[Member]) -> Settings:
@@ -153,15 +110,23 @@ class Session:
         return len(members)
 
     def assign(self, plan: Plan, members: list[Member], blocks: Iterable[Indices]) -> None:
+        """Give the members their agents and neighbors: at the start, or when they have changed."""
         self.plan, self.members = plan, members
         self._member_of = np.empty(len(plan.names), np.int64)
         for number, (member, agents) in enumerate(zip(members, blocks, strict=True)):
             self._member_of[agents] = number
-            member.agents = agents
+            member.agents, member.has_graph = agents, False
             member.hears = plan.network.around(agents) if uses_graph(plan.rule) else agents[:0]
-        if plan.settings.transport == "direct":
+            if (due := member.delivery) and not plan.rule.needs_server:
+                member.delivery = self._delivery(member, due.round, due.exchange)
+        self._most_present = max(self._most_present, len(self.present))
+        if plan.settings.transport == "direct" and not self._stopper:
             self._stopper = Stopper()
             self.setup.stop = self._stopper.order
+
+    @property
+    def present(self) -> list[Member]:
+        return [member for member in self.members if not member.is_away]
 
     def expect_messages(self, width: int, dtype: torch.dtype, has_count: bool) -> None:
         self.width, self.codec = width, codec_of(self.plan.settings, width, dtype, has_count)
@@ -173,22 +138,30 @@ class Session:
     def instruct(self, requests: Mapping[Member, Request], **order: Any) -> list[Request]:
         """Add an instruction and its mail to each request, for the nodes that can be asked."""
         self._instruction, self.asked = Instruction(**order), requests
-        plan = self.plan.to_json() if not all(member.has_setup for member in requests) else ""
-        return [self._request(member, plan) for member in requests if self._is_due(member.node)]
+        self.paused_at, self._pauses = None, None
+        if self._stopper and self._instruction.until and not self.is_simulated:
+            self._pauses = Pauses(self._stopper, self.federation, self._nodes_graph())
+            self._instruction.pause = self._pauses.order
+        are_told = all(member.has_setup and member.has_graph for member in requests)
+        plan = "" if are_told else self.plan.to_json()
+        return [self._request(member, plan) for member in requests if self._is_due(member)]
 
     def exchange(self, requests: Iterable[Request]) -> list[Response]:
         if not (self._stopper and self._instruction.until):
             return self.federation.exchange(requests, self._greet, self._readmit)
         try:  # The nodes are on links, and may be for hours.
-            return self.federation.exchange(
-                requests, self._greet, self._readmit, self._end_on_failure, self._lag
+            responses = self.federation.exchange(
+                requests, self._greet, self._readmit, self._end_on_failure, self._lag, self._watch
             )
         except BaseException:  # Flower ends a stopped run with SystemExit.
             self._stop_nodes()
             raise
+        replies = filter(None, map(reply_in, responses))
+        self.paused_at = min((reply.round for reply in replies if reply.is_paused), default=None)
+        return responses
 
     def ask(self, members: Iterable[Member] | None = None, **order: Any) -> list[Answer]:
-        asked = self.members if members is None else members
+        asked = self.present if members is None else members
         return self.send({member: Request(member.node, RecordDict()) for member in asked}, **order)
 
     def send(self, requests: Mapping[Member, Request], **order: Any) -> list[Answer]:
@@ -200,10 +173,10 @@ class Session:
         self.errors = [r.error for r in by_node.values() if r.error is not None]
         answers = []
         for member in self.asked:
-            if member.node in by_node and (reply := _read(by_node[member.node])):
-                self._pass_on_notes(reply, member.name)
+            if member.node in by_node and (reply := self._reply_of(member, by_node[member.node])):
                 answers.append(Answer(member, reply, by_node[member.node]))
-                member.has_setup, member.delivery = reply.has_state, None
+                member.has_setup, member.has_graph, member.delivery = reply.has_state, True, None
+                member.is_new &= not reply.has_state
                 member.reached, member.holds = reply.round or member.reached, reply.holds
                 self.traffic["carried-bytes"] += reply.sent_bytes
                 self.traffic["reused-messages"] += reply.reused
@@ -216,21 +189,24 @@ class Session:
         trained = {answer.member for answer in answers if not answer.reply.problem}
         for answer in answers:
             answer.member.failures = 0 if answer.member in trained else answer.member.failures + 1
-        tolerated = {a.member for a in answers if a.member.failures < MOST_FAILURES}
+        answered = {answer.member for answer in answers}
+        for member in self.asked:
+            member.silences = 0 if member in answered else member.silences + 1
+        tolerated = {member for member in answered if member.failures < MOST_FAILURES}
         self._failing = (self._failing | self.asked.keys()) - tolerated
         self._has_trained |= bool(trained)
-        live = len(self.members) - len(self._failing) if self._has_trained else 0
+        live = len(set(self.present) - self._failing) if self._has_trained else 0
         least = self.plan.settings.min_live_fraction
-        if not live or live < least * len(self.members):
+        if not live or live < least * self._most_present:
             problems = [answer.reply.problem for answer in answers if answer.reply.problem]
             cause = next(iter(problems + self.errors), "the others are silent or offline")
-            if self._failing - {answer.member for answer in answers}:
+            if self._failing - answered:
                 self._stop_nodes()
             cure = f"Bring them back, or lower min-live-fraction from {least:g}."
             if len(problems) == len(self._failing) or (problems and not self._has_trained):
                 cure = f"Mend that in the train function.\n{self.trace}".strip()
             raise RunError(
-                f"Only {live} of {len(self.members)} nodes are still training ({cause}). {cure}"
+                f"Only {live} of {self._most_present} nodes are still training ({cause}). {cure}"
             )
 
     def relay(self, round: int, answers: list[Answer]) -> None:
@@ -243,15 +219,26 @@ class Session:
 
     def broadcast(self, round: int, model: Mailbox) -> None:
         """Have a server baseline's model delivered to every node, in place of its mail."""
-        for member in self.members:
-            member.delivery = Delivery(round, 1, model)
+        self._server_model = model
+        for member in self.present:
+            member.delivery = None if member.is_new else Delivery(round, 1, model)
 
-    def welcome_back(self) -> None:
-        """Readmit restarted nodes, where someone else's loop does the exchanges."""
-        greetings = map(self._greet, self.federation.arrivals())
-        self.asked = {}
-        for response in self.federation.exchange(greetings, self._greet, self._readmit):
-            self._readmit(response)
+    def look_for_nodes(self) -> None:
+        """Between two rounds, greet the nodes that have connected, and those that are set aside."""
+        federation, self.asked = self.federation, {}
+        awaited = federation.push(map(self._greet, federation.arrivals()))
+        again = self._faulty | {member.node for member in self.members if member.is_away}
+        federation.push(
+            self._greet(n) for n in again & federation.online if not federation.is_asked(n)
+        )
+        deadline = time.monotonic() + min(greeting.GREETING_SECONDS, federation.patience)
+        while True:
+            for key, response in federation.pull():
+                awaited.pop(key, None)
+                self._readmit(response)
+            if not awaited or time.monotonic() > deadline:
+                return
+            time.sleep(0.02)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -262,22 +249,47 @@ class Session:
     def is_simulated(self) -> bool:
         return all(member.greeting.is_simulated for member in self.members)
 
-    @cached_property
+    def _nodes_graph(self) -> nx.Graph:
+        """Return the graph of the present members, with an edge where two exchange mail."""
+        graph = nx.empty_graph(self.present)
+        for member in self.present:
+            others = (self.members[at] for at in np.unique(self._member_of[member.hears]))
+            graph.add_edges_from((member, other) for other in others if not other.is_away)
+        return graph
+
+    @property
     def _lag(self) -> float:
         """Nodes keep in step only if they wait for each other, along a path of links."""
-        nodes = Network(len(self.members), [self._member_of[self.plan.network.edges]])
-        keep_in_step = self.plan.settings.stragglers == "wait" and nodes.count_components() == 1
-        return 1 if keep_in_step else math.inf
+        waits = self.plan.settings.stragglers == "wait"
+        return 1 if waits and nx.is_connected(self._nodes_graph()) else math.inf
 
-    def _is_due(self, node: int) -> bool:
+    def _watch(self) -> set[int]:
+        """Have the nodes on links reply early if the graph must change. Return those that left."""
+        has_arrivals = bool(self.newcomers) or any(member.is_back for member in self.members)
+        return self._pauses.watch(has_arrivals, self.heals) if self._pauses else set()
+
+    def _is_due(self, member: Member) -> bool:
         """A node that was late sits out some rounds, but not the gathering of its results."""
-        is_last_call = self._instruction.finish and not self.federation.is_gone(node)
-        return is_last_call or self.federation.is_due(node)
+        is_last_call = self._instruction.finish and not self.federation.is_gone(member.node)
+        return not member.is_away and (is_last_call or self.federation.is_due(member.node))
+
+    def _reply_of(self, member: Member, response: Response) -> Reply | None:
+        """Read a reply. A newcomer's failure is its own, and does not end the run."""
+        if (reply := reply_in(response)) and reply.failure and member.is_new:
+            self.note(f"Node {member.name!r} cannot join: {reply.failure}")
+            return None
+        if reply:
+            self._pass_on_notes(reply, member.name)
+        return reply
 
     def _end_on_failure(self, response: Response) -> None:
         for member in self.asked:
-            if member.node == response.node and (reply := _read(response)) and reply.failure:
-                self._pass_on_notes(reply, member.name)
+            if member.node == response.node and (reply := reply_in(response)) and reply.failure:
+                self._reply_of(member, response)
+
+    def _set_aside(self, node: int, fault: str) -> None:
+        self._faulty.add(node)
+        self.note(f"{fault} The run goes on without it.")
 
     def _stop_nodes(self) -> None:
         if self._stopper and self.federation.is_in_touch():
@@ -299,12 +311,31 @@ class Session:
                     self.mailbox.put_updates(answer.member.agents, mail, self.codec, before)
                 else:
                     self.mailbox.put(answer.member.agents, mail, self.width)
-        present = {agent for member in asked for agent in member.agents.tolist()}
+        self._senders = {agent for member in asked for agent in member.agents.tolist()}
         for member in asked:
-            hears = member.hears.tolist()
-            stale = sorted(set(hears) - present) if self.plan.settings.correction else []
-            absent = [agent for agent in hears if agent not in self.have_trained]
-            member.delivery = Delivery(round, exchange, self.mailbox.sent_by(hears), absent, stale)
+            member.delivery = self._delivery(member, round, exchange)
+
+    def _delivery(self, member: Member, round: int, exchange: int) -> Delivery:
+        hears = member.hears.tolist()
+        stale = sorted(set(hears) - self._senders) if self.plan.settings.correction else []
+        absent = [agent for agent in hears if agent not in self.have_trained]
+        return Delivery(round, exchange, self.mailbox.sent_by(hears), absent, stale)
+
+    def _first_mail(self, member: Member) -> Mailbox:
+        """Return what a newcomer on the relay starts from: its neighbors' last messages."""
+        if self.plan.rule.needs_server:
+            return self._server_model
+        others = sorted(self.mailbox.keys() - set(self.plan.attackers))
+        return self.mailbox.sent_by(member.hears.tolist()) or self.mailbox.sent_by(others[:1])
+
+    def _guides(self, member: Member) -> list[int]:
+        """Return whom a newcomer on links starts from: neighbors nearer to a trained node."""
+        graph = self._nodes_graph()
+        distances = nx.multi_source_dijkstra_path_length(
+            graph, {each for each in graph if not each.is_new} or {member}
+        )
+        nearer = (m for m in graph[member] if distances.get(m, 0) < distances.get(member, 0))
+        return [agent for other in nearer for agent in other.agents.tolist()]
 
     def _request(self, member: Member, plan: str) -> Request:
         request = self.asked[member]
@@ -312,15 +343,21 @@ class Session:
         details |= {"restore": member.restore, "reached": member.reached}
         if self.codec and self.carries_mail:
             details["holds"] = tags_of(self.mailbox.sent_by(member.agents.tolist()).copies())
-        if delivery := member.delivery:
+        delivery, order = member.delivery, self._instruction
+        if member.is_new and (order.begin or order.until):
+            details["joins_after"] = max(each.reached for each in self.members)
+            details["guides"] = self._guides(member) if order.until else []
+            delivery = Delivery(0, 0, self._first_mail(member))
+        if delivery:
             senders, mail = self._packed(delivery.mail, member)
             content[MAIL] = mail
             self.traffic["carried-bytes"] += sum(len(array.data) for array in mail.values())
             details |= {"mail_for": delivery[:2], "senders": senders, "absent": delivery.absent}
             details["stale"] = list(delivery.stale)
-        if not member.has_setup:
+        if not (member.has_setup and member.has_graph):
             own = {"plan": plan, "agents": member.agents.tolist(), "peers": self._peers(member)}
             details["setup"] = self.setup.model_copy(update=own | {"settings": {}})
+        if not member.has_setup:
             content.update(member.start)
         content[PREFIX] = self._instruction.model_copy(update=details).record()
         return Request(member.node, content, request.kind)
@@ -346,30 +383,42 @@ class Session:
         ]
 
     def _readmit(self, response: Response) -> tuple[int, Request] | None:
-        """Give a restarted node its place again, and the instruction that it missed."""
-        greeting, node = _read(response), response.node
-        if not greeting or not greeting.is_greeting or greeting.failure:
+        """Take in a greeting after the start. A node that has restarted gets its place again, and
+        the instruction that it missed. Another waits among the newcomers."""
+        reply, node = reply_in(response), response.node
+        is_known = any(member.node == node for member in self.members)
+        if (reply and not reply.is_greeting) or (not reply and is_known):
             return None
-        name = greeting.name or str(node)
-        member = next((member for member in self.members if member.name == name), None)
-        if not member and name not in self._first_names:
+        if not reply or reply.problem or reply.failure:
+            failure = reply and reply.failure and f"Node {reply.name or node!r}: {reply.failure}"
+            if node in self.federation.online:
+                self._set_aside(node, failure or fault_in(response, self._cure))
+            return None
+        self._faulty.discard(node)
+        arrival = Member(node, reply)
+        self._pass_on_notes(reply, arrival.name)
+        if not (member := next((m for m in self.members if m.name == arrival.name), None)):
+            if self.can_join(arrival):
+                self.newcomers[arrival.name] = arrival
+            return None
+        if member.node == NO_NODE:
+            member.greeting = reply
+        elif member.node != node and reply.contact != member.greeting.contact:
             self.note(
-                f"Node {name!r} has connected after the start, so it has no place in the graph and "
-                "does not train. To wait for it, raise min_available_nodes, or min-nodes in the "
-                "built-in app."
+                f"Node {node} calls itself {member.name!r}, but lacks the key of that node's "
+                "links, so it does not train. Give it that node's state-dir, or another name."
             )
-        # On direct links only the node that holds the member's key can have its contact.
-        if not member or (member.node != node and greeting.contact != member.greeting.contact):
             return None
-        if member.node != node and not (greeting.contact or self.federation.is_gone(member.node)):
+        elif member.node != node and not (reply.contact or self.federation.is_gone(member.node)):
             self.federation.online.discard(node)  # Greet it again, until the place is free.
             return None
-        before, member.node = member.node, node
+        if member.node != NO_NODE:
+            self.note(f"Node {member.name!r} has rejoined.")
+        before, member.node, member.is_back = member.node, node, member.is_away
         member.reset(self.plan.settings.num_rounds)
-        self.note(f"Node {member.name!r} has rejoined.")
-        return (
-            (before, self._request(member, self.plan.to_json())) if member in self.asked else None
-        )
+        if member.is_away or member not in self.asked:
+            return None
+        return before, self._request(member, self.plan.to_json())
 
     def _pass_on_notes(self, reply: Reply, name: str) -> None:
         """A node's failure ends the run."""
@@ -382,10 +431,3 @@ class Session:
             is_own = self.setup.settings.get("dataset") == "private"
             text = f"Node {name!r}: {reply.failure}" if is_own else reply.failure
             raise InputError(text) if reply.is_bad_input else RunError(text)
-
-
-def _read(response: Response) -> Reply | None:
-    try:
-        return Reply.read(response.content)
-    except (KeyError, ValidationError):
-        return None

@@ -1,0 +1,162 @@
+"""Nodes that come and go. Between two rounds, a named graph is drawn anew on those present.
+
+An agent keeps its number for the whole run. A newcomer's follows the last, and one that has left
+stays in the plan without an edge.
+"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from pydantic import BaseModel
+
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.protocol.members import Member
+from flwr_fjdgd.flower.protocol.session import MOST_FAILURES, Session
+from flwr_fjdgd.names import in_order
+from flwr_fjdgd.results.folder import FORMAT, read_versioned
+from flwr_fjdgd.runs.graphs import edges_among, is_named, stages
+from flwr_fjdgd.writing import write_atomically
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.flower.coordinator import Workload
+
+FILE = "roster.json"
+WAIT_FOR_IT = "To wait for it, raise min_available_nodes, or min-nodes in the built-in app."
+
+
+class Roster(BaseModel):
+    """The nodes of a run by name, so that each agent has the same number when it resumes."""
+
+    format: int = FORMAT
+    founders: list[str] = []
+    newcomers: dict[str, list[str]] = {}  # With their agents, in the order in which they joined.
+
+    @classmethod
+    def load(cls, folder: Path | None) -> Self:
+        if not folder or not (folder / FILE).exists():
+            return cls()
+        try:
+            return cls.model_validate(read_versioned(folder / FILE))
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{folder / FILE} is damaged. Restore it, or start anew.") from None
+
+
+class Membership:
+    """Decides which nodes take part in a run, and keeps its graph on them."""
+
+    def __init__(self, session: Session, workload: "Workload") -> None:
+        self.session, self.workload, self.roster = session, workload, workload.roster
+        self._others: dict[str, Member] = {}  # Greeted at the start, but no founders.
+
+    def founders(self, greeted: list[Member]) -> list[Member]:
+        """Return the members that the first plan is made for."""
+        by_name = {member.name: member for member in greeted}
+        names = self.roster.founders or self.workload.expected_nodes(greeted)
+        is_simulated = greeted[0].greeting.is_simulated
+        if is_simulated or not by_name.keys() & set(names):
+            return greeted
+        self._others = {name: member for name, member in by_name.items() if name not in names}
+        return [by_name.get(name) or Member.awaited(name, greeted[0]) for name in names]
+
+    def begin(self, round: int) -> None:
+        """Once the founders are ready to go on from this round, bring in the other nodes."""
+        session, roster = self.session, self.roster
+        if session.is_simulated:
+            return
+        session.can_join, session.heals = self._can_join, not self._why_fixed()
+        for member in session.members:
+            member.reached = round * member.is_away  # Should it come, it says what it has lost.
+            if member.is_away:
+                session.note(f"Node {member.name!r} is missing. It can take its place later.")
+        like = session.members[0]
+        for name, agents in roster.newcomers.items():
+            member = self._others.pop(name) if name in self._others else Member.awaited(name, like)
+            member.restore, member.is_new = round, True  # That counts if it has no checkpoint.
+            self._add(member, agents)
+        session.newcomers |= {n: m for n, m in self._others.items() if self._can_join(m)}
+        if session.heals:
+            roster.founders = roster.founders or [member.name for member in session.members]
+        if roster.newcomers or (session.heals and len(session.present) < len(session.members)):
+            self._redraw()
+            self.workload.welcome([m for m in session.members if m.name in roster.newcomers])
+        self._save()
+
+    def update(self, round: int) -> None:
+        """After this round, let in the nodes that have come, and do without those that left."""
+        session = self.session
+        if session.is_simulated:
+            return
+        session.look_for_nodes()
+        arrivals = [session.newcomers[name] for name in in_order(session.newcomers)]
+        arrivals += [member for member in session.members if member.is_back]
+        departures, session.newcomers = self._departures(), {}
+        for member in departures:
+            member.is_away, member.delivery = True, None
+            for agent in member.agents.tolist():
+                session.mailbox.pop(agent, None)
+                session.have_trained.discard(agent)
+            session.note(f"Node {member.name!r} has left, and the graph has closed around it.")
+        for member in arrivals:
+            if not member.is_back:
+                self._add(member, self.workload.agents_on(member, session.plan.names))
+            if not member.reached:
+                member.is_new = bool(round)
+                session.note(f"Node {member.name!r} joins in round {round + 1}.")
+            member.is_away, member.is_back, member.silences = False, False, 0
+        if arrivals or departures:
+            self._redraw()
+            self._save()
+            self.workload.welcome(arrivals)
+
+    def name_the_late(self) -> None:
+        for name in self.session.newcomers:
+            self.session.note(f"Node {name!r} has connected too late to train. {WAIT_FOR_IT}")
+
+    def _departures(self) -> list[Member]:
+        """If too few would be left, none counts as gone: the run waits for them, or ends."""
+        session, present = self.session, self.session.present
+        if not (session.heals and session.federation.is_settled):
+            return []
+        online = session.federation.online
+        gone = [m for m in present if m.node not in online or m.silences >= MOST_FAILURES]
+        return gone if len(gone) < len(present) else []
+
+    def _add(self, member: Member, agents: list[str]) -> None:
+        session, plan = self.session, self.session.plan
+        member.agents = len(plan.names) + np.arange(len(agents))
+        session.members = [*session.members, member]
+        session.plan = plan.with_graph([*plan.names, *agents], plan.network.stages)
+        self.roster.newcomers[member.name] = agents
+
+    def _redraw(self) -> None:
+        session, plan = self.session, self.session.plan
+        if session.heals:
+            present = np.sort(np.concatenate([member.agents for member in session.present]))
+            plan = plan.with_graph(plan.names, edges_among(plan.settings, present))
+        session.assign(plan, session.members, [member.agents for member in session.members])
+
+    def _save(self) -> None:
+        if self.workload.folder and self.roster.founders:
+            write_atomically(self.workload.folder / FILE, self.roster.model_dump_json())
+
+    def _can_join(self, member: Member) -> bool:
+        plan = self.session.plan
+        reason = self._why_fixed() or self.workload.refusal(member)
+        if not reason and isinstance(given := plan.settings.stubbornness, tuple) and len(given) > 1:
+            reason = "stubbornness has no value for it"
+        if reason:
+            self.session.note(f"Node {member.name!r} has no place and does not train: {reason}.")
+        return not reason
+
+    def _why_fixed(self) -> str:
+        """Return why the run's graph cannot change, if it cannot."""
+        plan = self.session.plan
+        if not all(map(is_named, stages(plan.settings))):
+            return "the graph was given, and stays as it is. Add the node to it, or give a name"
+        if plan.rule.needs_symmetric_weights or plan.rule.needs_consensus:
+            algorithm = plan.settings.flat()["algorithm"]
+            return f"{algorithm} needs the same agents throughout. {WAIT_FOR_IT[:-1]}"
+        return self.workload.why_fixed

@@ -1,0 +1,79 @@
+"""Gathering the nodes that a run starts with. One that is broken or busy holds up nobody."""
+
+import re
+import time
+from collections.abc import Callable
+
+from pydantic import ValidationError
+
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.flower.protocol.federation import Federation
+from flwr_fjdgd.flower.protocol.records import Reply
+from flwr_fjdgd.flower.protocol.transport import Request, Response
+
+GREETING_SECONDS = 20.0  # How long a deployed node's answer is waited for, once others have come.
+SHORT_HANDED = 6  # So many times longer while too few have answered.
+# What a train function without our mod makes of a greeting, which holds none of its records.
+WITHOUT_MOD = re.compile(r"KeyError|IndexError|StopIteration|ValueError|^'[\w.-]+'$")
+
+
+def reply_in(response: Response) -> Reply | None:
+    try:
+        return Reply.read(response.content)
+    except (KeyError, ValidationError):
+        return None
+
+
+def fault_in(response: Response, cure: str) -> str:
+    """Say why a node that gave this answer to a greeting cannot take part, or return ""."""
+    if reply := reply_in(response):
+        return reply.problem and f"Node {reply.name or str(response.node)!r}: {reply.problem}"
+    error, node = response.error, response.node
+    if error is None or WITHOUT_MOD.search(error):
+        return f"Node {node} did not answer as an FJ-DGD node ({error or 'no error'}). {cure}"
+    return f"Node {node} is broken ({error}). Its log has more."
+
+
+def first_greetings(
+    federation: Federation, greet: Callable[[int], Request], wanted: int, cure: str
+) -> tuple[dict[int, Reply], dict[int, str]]:
+    """Return the greetings of the nodes that can take part, and the faults of those that cannot.
+
+    As under FedAvg, each connected node counts toward the `wanted` number.
+    """
+    greetings, faults, partitions = dict[int, Reply](), dict[int, str](), 0
+    started = latest = time.monotonic()
+    while True:
+        if federation.push(map(greet, federation.arrivals())):
+            latest = time.monotonic()
+        time.sleep(0.02)
+        for _, response in federation.pull():
+            node, latest = response.node, time.monotonic()
+            if response.error is not None and node not in federation.online:
+                continue
+            if fault := fault_in(response, cure):
+                faults[node] = fault
+            elif reply := reply_in(response):
+                greetings[node], partitions = reply, reply.partitions or partitions
+                faults.pop(node, None)
+                if reply.failure:
+                    return greetings, faults
+        least, connected = min(wanted, partitions or wanted), len(federation.online)
+        heard, now = len(greetings) + len(faults), time.monotonic()
+        patience = min(
+            GREETING_SECONDS + min(latest - started, GREETING_SECONDS), federation.patience
+        )
+        is_over = now > started + federation.timeout
+        has_waited = is_over or now > latest + patience * (1 if heard >= least else SHORT_HANDED)
+        is_deployed = not any(reply.is_simulated for reply in greetings.values())
+        if faults and not greetings and (heard >= max(least, connected) or has_waited):
+            raise InputError(next(iter(faults.values())))
+        if heard >= max(least, connected, partitions):
+            return greetings, faults
+        if greetings and is_deployed and connected >= least and has_waited:
+            return greetings, faults
+        if is_over:
+            cure = "Start the others." if connected < least else "The others are busy or stuck."
+            raise RunError(
+                f"Only {len(greetings)} of {max(least, connected)} nodes answered. {cure}"
+            )
