@@ -31,6 +31,7 @@ class MixerState(NamedTuple):
     center: Tensor | None  # Under a defense: the last mix,
     longest_step: Floats | None  # and the farthest that an agent has stepped from one.
     screens: dict[str, Any]
+    former: Tensor | None = None  # The counts of edges that the graph no longer has.
 
 
 class Mixer:
@@ -77,10 +78,12 @@ class Mixer:
             fresh[now] = saved[before]
             return fresh
 
+        gone = torch.from_numpy(np.delete(np.column_stack([pairs, *state.counts]), before, axis=0))
         fresh = self._first_state(None)
         self.state = state._replace(
             counts=map_leaves(carried, fresh.counts, state.counts),
             screens=map_leaves(carried, fresh.screens, state.screens),
+            former=gone if state.former is None else torch.cat([state.former.cpu(), gone]),
         )
 
     def mix(
@@ -93,7 +96,7 @@ class Mixer:
         on_stale: Callable[[Inbox, Mask], None] = lambda *_: None,
     ) -> Tensor:
         """`on_stale` is shown the screened inbox, and the edges whose senders are absent."""
-        counts, center, _, states = self.state
+        counts, center, _, states, former = self.state
         if self._full_mix and not absence:  # With nothing to screen, it is several times faster.
             np.add(counts.expected, 1, out=counts.expected)
             return self._full_mix(own)
@@ -114,8 +117,8 @@ class Mixer:
         if absence:  # A state has an entry for each agent, or for each edge.
             on_stale(inbox, absence.now[inbox.senders])
             for rows in (~takes_part, ~takes_part[inbox.receivers]):
-                after = select(rows, self.state[1:], after)
-        self.state = MixerState(counts, *after)
+                after = select(rows, self.state[1:4], after)
+        self.state = MixerState(counts, after[0], after[1], after[2], former)
         return mixed
 
     def trial(
@@ -143,7 +146,8 @@ class Mixer:
 
     def table(self) -> Indices:
         """Return what became of each edge's messages, in rows of `edge_counts.COLUMNS`."""
-        return self.state.counts.table(self.edges)
+        table, former = self.state.counts.table(self.edges), self.state.former
+        return table if former is None else np.concatenate([table, former.numpy(force=True)])
 
 
 class CountingMixer(Mixer):

@@ -38,7 +38,7 @@ def flatten(state: Any) -> dict[str, Tensor]:
 
     def keep(key: str, leaf: Any) -> None:
         if leaf is not None:
-            tensors[key] = leaf if isinstance(leaf, Tensor) else torch.tensor(np.array(leaf))
+            tensors[key] = leaf if isinstance(leaf, Tensor) else torch.from_numpy(np.array(leaf))
 
     map_leaves(keep, state)
     return tensors

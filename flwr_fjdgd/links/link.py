@@ -78,6 +78,7 @@ class Link:
         self.outbox: deque[Parcel] = deque(maxlen=WINDOW)
         self.sent_bytes = 0
         self.metadata: tuple[tuple[str, str], ...] = ()  # Goes with every call.
+        self.is_streaming = False  # A frame is on its way, which the peer may be waiting for.
         self.error = ""  # Of the last call, if it failed.
         self._posted = Parcel(round)
         self._identity, self._format = identity, format
@@ -178,12 +179,16 @@ class Link:
                     moved = time.monotonic()
 
         call = self._channel.stream_unary(f"/{SERVICE}/{STREAM}")
-        future = call.future(chunks(), metadata=self.metadata)
-        while (left := moved + patience - time.monotonic()) > 0:
-            with suppress(grpc.FutureTimeoutError):
-                return bytes(future.result(left))
-        future.cancel()
-        raise TimeoutError
+        future, self.is_streaming = call.future(chunks(), metadata=self.metadata), not self.error
+        try:
+            while (left := moved + patience - time.monotonic()) > 0:
+                with suppress(grpc.FutureTimeoutError):
+                    answer, self.last_held_up = future.result(left), time.monotonic()
+                    return bytes(answer)
+            future.cancel()
+            raise TimeoutError
+        finally:
+            self.is_streaming = False
 
     def _patience(self, size: int) -> float:
         return self.timeout + size / SLOWEST_BYTES_A_SECOND

@@ -83,8 +83,15 @@ class Links:
         def is_needed(link: Link) -> bool:  # A neighbor may still lack the last round's mail.
             return link.is_up and bool(link.outbox) and link.round < self.round
 
+        def is_done() -> bool:
+            return not any(map(is_needed, self.links))
+
+        longest = time.monotonic() + WINDOW * self._longest_frame / SLOWEST_BYTES_A_SECOND
         with self._changed:
-            self._changed.wait_for(lambda: not any(map(is_needed, self.links)), self._linger())
+            while not self._changed.wait_for(is_done, self._linger()):
+                is_moving = any(link.is_streaming and is_needed(link) for link in self.links)
+                if self.was_stopped or not is_moving or time.monotonic() > longest:
+                    break
         for link in self.links:
             link.close()
         self._server.stop(grace=1).wait()
@@ -179,7 +186,7 @@ class Links:
             # One that is itself waiting out a dead node will be back just after its time-out.
             end = min(max(started, link.last_held_up + PING_SECONDS), longest) + self.timeout
         next_chunk = link.last_chunk + self.timeout + CHUNK_BYTES / SLOWEST_BYTES_A_SECOND
-        end = max(end, min(next_chunk, longest))
+        end = max(end, longest if link.is_streaming else min(next_chunk, longest))
         return min(end, max(started, self._stopped_at) + LINGER_SECONDS)
 
     def _listen(self, peers: Sequence[Peer]) -> grpc.Server:

@@ -27,8 +27,11 @@ def calls_of(folder: Path, node: int) -> list[tuple[int, float]]:
 def come_and_go(
     folder: Path, settings: dict[str, Any], rounds: tuple[int, int, int], seconds_a_call: float
 ) -> Run:
-    """Three nodes begin. A fourth is started in the first of these rounds, node 1 is killed in the
-    second or once the fourth trains, and the third is the last. `folder` has data.npz."""
+    """Three nodes begin, and a fourth is started in the first of these rounds. Node 1 is killed
+    once the fourth has reached the second, and the third is the last.
+
+    Until that kill each call of the train function is drawn out. `folder` has data.npz.
+    """
     config = {"folder": str(folder), "settings": json.dumps(settings), "num-rounds": rounds[2]}
     config |= {"seconds-a-call": seconds_a_call}
     with Deployment() as flower:
@@ -47,6 +50,7 @@ def come_and_go(
             if node == 0:
                 flower.add_node(partition_id=3)
         nodes[1].stdin.close()
+        (folder / "hurry").touch()
         wait_for(lambda: process.poll() is not None)
         if not (folder / "run/summary.json").exists():
             raise RunError(flower.last_words(100))

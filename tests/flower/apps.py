@@ -1,6 +1,8 @@
 """Flower apps for the tests. Flower is slow to start, so each tries several things in one run."""
 
 import json
+import traceback
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -44,15 +46,24 @@ class Spy:
         return replies
 
 
+@contextmanager
+def recorded(results, name):
+    """A case that fails gives its traceback, and the others still run."""
+    try:
+        yield
+    except Exception:
+        results[name] = {"error": traceback.format_exc()}
+
+
 @spy_server.main()
 def run_each_case(grid, context):
     folder, results = Path(context.run_config["result"]).parent, {}
     for name, case in json.loads(context.run_config["cases"]).items():
         spy = Spy(grid)
-        run = run_task(
-            prepare(Settings.parse(case)), RunFolder(folder / name, False), spy, lambda *_: True
-        )
-        results[name] = {"models": run.models["weight"][:, 0].tolist(), "seen": spy.seen}
+        with recorded(results, name):
+            settings = prepare(Settings.parse(case))
+            run = run_task(settings, RunFolder(folder / name, False), spy, lambda *_: True)
+            results[name] = {"models": run.models["weight"][:, 0].tolist(), "seen": spy.seen}
     (folder / "result").write_text(json.dumps(results))
 
 

@@ -4,10 +4,12 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import psutil
 import pytest
 
 from flwr_fjdgd import Run
+from simulations.apps.joining import calls_of, come_and_go
 from simulations.flower_apps import ROOT, Deployment
 from tests.flower.deployed import checkpoints, finished, kill, wait_for
 
@@ -22,21 +24,45 @@ def deployment():
         yield deployment
 
 
-def test_on_the_relay_a_killed_node_is_left_out_and_a_restarted_one_rejoins(tmp_path):
+def test_on_the_relay_a_killed_node_is_left_out_and_a_restarted_one_catches_up(tmp_path):
     settings = {"num_agents": 3, "min_nodes": 3, "min_live_fraction": 0.3, "num_rounds": 5}
+    settings |= {"attack": "tests.flower.slow:Gated", "attackers": "0", "eval_every": 1}
     with Deployment() as deployment:
         nodes = [deployment.add_node(partition_id=number) for number in range(3)]
-        process = deployment.train(tmp_path, **settings, neighbor_timeout=45, checkpoint_every=1)
+        process = deployment.train(tmp_path, **settings, neighbor_timeout=30, checkpoint_every=1)
         wait_for(lambda: checkpoints(deployment, node=1), deployment, process)
         kill(nodes[1:])
+        wait_for(lambda: "-3." in str(checkpoints(deployment, node=0)), deployment, process)
         deployment.add_node(partition_id=1)
-        summary = finished(deployment, process, tmp_path).summary
+        wait_for(lambda: "has rejoined" in deployment.log.read_text(), deployment, process)
+        (deployment.home / "gate").touch()
+        run = finished(deployment, process, tmp_path)
 
-    assert summary["lost-agents"] == ["2"]
-    missed = {(edge["agent"], edge["neighbor"]): edge["last-round"] for edge in summary["missed"]}
-    assert missed.get(("0", "1"), 0) < missed["0", "2"] == 5  # It may be back within the round.
-    assert summary["model-agents"] == ["0", "1"]
-    assert "Node '1' has rejoined." in summary["notes"]
+    assert run.summary["lost-agents"] == ["2"]
+    rounds = [row["round"] for row in run.metrics if row["agent"] == "1"]
+    assert 3 not in rounds and (rounds[0], rounds[-1]) == (1, 5)
+    assert [(edge["agent"], edge["neighbor"]) for edge in run.summary["missed"]] == [("1", "2")]
+    assert run.summary["model-agents"] == ["0", "1"]
+
+
+def test_on_links_an_apps_nodes_take_one_in_and_go_on_without_another(tmp_path):
+    random = np.random.default_rng(0)
+    labels = random.integers(10, size=1200)
+    images = random.uniform(0, 150, (10, 784))[labels] + random.uniform(0, 100, (1200, 784))
+    np.savez(tmp_path / "data.npz", x=images, y=labels)
+    settings = {
+        "preset": "recommended",
+        "stubbornness": 0.2,
+        "trade_off": "",
+        "transport": "direct",
+    }
+    run = come_and_go(tmp_path, settings, (2, 0, 150), seconds_a_call=1)
+    assert run.summary["lost-agents"] == ["1"]
+    assert run.summary["edges"] == [["0", "2"], ["0", "3"], ["2", "3"]]
+    (round, norm), *_, last = calls_of(tmp_path, 3)
+    assert (round > 2, last[0]) == (True, 150)
+    assert norm == pytest.approx(dict(calls_of(tmp_path, 0))[round], rel=0.1)
+    assert run.summary["by-agent"]["local"] == dict.fromkeys("023", 1)
 
 
 def test_the_deployment_example():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 from flwr.server import LegacyContext, ServerConfig
@@ -51,11 +51,24 @@ ARRAYS = st.dictionaries(
 
 
 @settings(max_examples=25)
-@given(ARRAYS, st.lists(st.integers(1, 500), min_size=2, max_size=4), st.integers(0, 99))
-def test_on_a_complete_graph_random_apps_end_as_under_fedavg(spec, counts, seed):
-    """Training is linear here, so the weighted mean of the agents is FedAvg's model."""
+@given(
+    ARRAYS,
+    st.lists(st.integers(1, 500), min_size=2, max_size=4),
+    st.integers(0, 99),
+    st.sampled_from([None, "fails", "arrives"]),
+    st.integers(2, 3),
+)
+def test_on_a_complete_graph_random_apps_end_as_under_fedavg(spec, counts, seed, event, when):
+    """Training is linear here, so the weighted mean of the agents is FedAvg's model.
+
+    In round `when` one more node may fail, or arrive. The run must name it. FedAvg then averages
+    over other nodes than we do, so from there only the metrics and who trains must agree.
+    """
+    odd, counts = len(counts), [*counts, 7]
 
     def train(arrays, round, node):
+        if (event, round, node) == ("fails", when, odd):
+            raise OSError("no disk")
         random = np.random.default_rng([seed, round, node])
         moved = {
             key: (arrays[key] / 2 + size * random.uniform(1, 1.004, shape)).astype(dtype)
@@ -64,16 +77,27 @@ def test_on_a_complete_graph_random_apps_end_as_under_fedavg(spec, counts, seed)
         keys = np.random.default_rng([seed, node]).permutation(list(spec)).tolist()
         return {key: moved[key] for key in keys}, {"num-examples": counts[node], "loss": node / 2}
 
-    start = {key: np.zeros(shape, dtype) for key, (shape, dtype, _) in spec.items()}
-    ours = FJDGD("complete", 0, weighting="examples", fraction_evaluate=0)
-    theirs, found = (
-        strategy.start(grid_of(app_of(train), nodes=len(counts)), record(start), 3)
-        for strategy in (FedAvg(fraction_evaluate=0), ours)
-    )
-    for key, array in theirs.arrays.items():
-        assert_allclose(found.arrays[key].numpy(), array.numpy(), rtol=1e-5)
+    def run(strategy):
+        def after(round, arrays):
+            means.append({key: array.numpy() for key, array in arrays.items()})
+            if event == "arrives" and round == when - 1:
+                grid.connect({"partition-id": odd})
+
+        means, grid = [], grid_of(app_of(train), nodes=odd + (event != "arrives"))
+        start = {key: np.zeros(shape, dtype) for key, (shape, dtype, _) in spec.items()}
+        return strategy.start(grid, record(start), 4, evaluate_fn=after), means
+
+    theirs, their_means = run(FedAvg(fraction_evaluate=0))
+    with warnings.catch_warnings(record=True, action="always") as said:
+        ours, our_means = run(FJDGD("complete", 0, weighting="examples", fraction_evaluate=0))
+    words = {"fails": "could not train: OSError: no disk", "arrives": f"joins in round {when}."}
+    notes = [str(each.message) for each in said if each.category is UserWarning]
+    assert notes == ([f"Node '{odd}' {words[event]}"] if event else [])
+    for found, mean in list(zip(our_means, their_means, strict=True))[: when if event else None]:
+        for key in spec:
+            assert_allclose(found[key], mean[key], rtol=1e-5)
     for round, metrics in theirs.train_metrics_clientapp.items():
-        assert dict(found.train_metrics_clientapp[round]) == pytest.approx(dict(metrics))
+        assert dict(ours.train_metrics_clientapp[round]) == pytest.approx(dict(metrics))
 
 
 def test_a_large_value_that_barely_moves_is_still_mixed():
@@ -162,6 +186,52 @@ def test_a_schedule_that_moves_twice_is_named_unless_there_is_one_call():
         FJDGD().start(grid_of(app_with(train)), record(ZERO), 2)
     with warnings.catch_warnings(action="error", category=UserWarning):
         FJDGD(tie=1).start(grid_of(app_with(train)), record(ZERO), 2)
+
+
+@pytest.mark.parametrize(
+    ("settings", "calls"),
+    [({}, ["local", "shared"]), ({"tie": 1}, ["shared"]), ({"algorithm": "local"}, ["local"])],
+)
+def test_the_train_function_is_told_which_call_it_is(settings, calls):
+    def train(arrays, config, context):
+        seen.setdefault(number(context), []).append(config["fjdgd-call"])
+        return arrays
+
+    seen = {}
+    FJDGD(**settings).start(grid_of(app_with(train)), record(ZERO), 2)
+    assert seen == dict.fromkeys(range(3), 2 * calls)
+
+
+@pytest.mark.parametrize("use", [MetricRecord, lambda c: [float(value) for value in c.values()]])
+def test_an_app_that_takes_only_numbers_in_its_config_still_runs(use):
+    def train(arrays, config, context):
+        calls = context.state.setdefault("calls", ArrayRecord())
+        calls[str(len(calls))] = arrays["w"]
+        use(dict(config))
+        return record({"w": [float(len(context.state["calls"]))]})
+
+    strategy = FJDGD("complete", 0)
+    strategy.start(grid_of(app_with(train)), record(ZERO), 3)
+    assert_allclose(weights(strategy), 3)
+
+
+def test_on_the_older_api_a_large_model_travels_as_arrays_which_flower_sends_in_chunks():
+    class Site(NumPyClient):
+        def get_parameters(self, config):
+            return [np.zeros(400_000)]
+
+        def fit(self, parameters, config):
+            return [parameters[0] + 1], 1, {}
+
+    grid = grid_of(ClientApp(client_fn=lambda context: Site().to_client(), mods=[fjdgd_mod]))
+    strategy = LegacyFJDGD(fraction_evaluate=0)
+    DefaultWorkflow()(
+        grid, LegacyContext(Context(1, 0, {}, RecordDict(), {}), ServerConfig(2), strategy)
+    )
+    assert_allclose(weights(strategy), 2)
+    contents = (message.content for pair in grid.traffic for message in pair)
+    values = (v for c in contents for r in c.config_records.values() for v in r.values())
+    assert max(len(value) for value in values if isinstance(value, bytes)) < 10_000
 
 
 def test_a_node_with_no_data_uses_the_shared_model():

@@ -7,7 +7,7 @@ import threading
 from contextlib import closing, suppress
 
 import pytest
-import torch
+from numpy.testing import assert_allclose
 
 from flwr_fjdgd import simulate
 from flwr_fjdgd.links.addresses import free_port
@@ -56,6 +56,10 @@ def deployment():
         yield deployment
 
 
+def assert_as_in_process(run, settings, atol=1e-12):
+    assert_allclose(run.models["weight"], simulate(**settings).models["weight"], rtol=0, atol=atol)
+
+
 def under_way(deployment, out, **settings):
     earlier = checkpoints(deployment, node=1)
     process = deployment.train(out, **settings, checkpoint_every=20)
@@ -73,7 +77,7 @@ def last_rounds(folder):
 def test_the_relay_gives_the_in_process_models(deployment, tmp_path):
     settings = {"num_agents": 8, "min_nodes": 2, "dtype": "float64", "num_rounds": 2}
     run = finished(deployment, deployment.train(tmp_path, **settings), tmp_path)
-    assert torch.allclose(run.models["weight"], simulate(**settings).models["weight"], atol=1e-12)
+    assert_as_in_process(run, settings)
     assert run.summary["missed"] == []
 
 
@@ -91,7 +95,7 @@ def test_flwr_stop_saves_the_same_round_on_each_node_and_the_run_resumes(deploym
 
     settings |= {"num_rounds": stopped + 10}
     run = finished(deployment, deployment.train(tmp_path, **settings, resume=True), tmp_path)
-    assert torch.allclose(run.models["weight"], simulate(**settings).models["weight"], atol=1e-9)
+    assert_as_in_process(run, settings, atol=1e-9)
     assert run.summary["missed"] == []
 
 
@@ -105,7 +109,7 @@ def test_nodes_carry_on_without_the_superlink_and_their_results_are_gathered(dep
     finally:
         deployment.cable.is_plugged = True
     run = finished(deployment, process, tmp_path)
-    assert torch.allclose(run.models["weight"], simulate(**settings).models["weight"], atol=1e-12)
+    assert_as_in_process(run, settings)
     assert run.summary["missed"] == run.summary["lost-agents"] == []
 
 

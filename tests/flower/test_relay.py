@@ -13,7 +13,7 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, RecordDic
 from flwr_fjdgd import FJDGD, RunError, simulate
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.flower.client_app import app
-from flwr_fjdgd.flower.protocol import federation, storage
+from flwr_fjdgd.flower.protocol import federation, housekeeping, storage
 from flwr_fjdgd.flower.protocol.members import Member
 from flwr_fjdgd.flower.protocol.records import COPIES, PREFIX, STATE, Instruction, Reply, Setup
 from flwr_fjdgd.flower.protocol.session import Session
@@ -260,3 +260,29 @@ def linked_session(replies, **given):
     members = [Member(node, Reply()) for node in replies]
     session.assign(make_plan(settings, list("0123"), True), members, np.arange(4).reshape(2, 2))
     return session
+
+
+def test_a_large_tensor_is_written_only_when_it_has_changed(tmp_path):
+    shelf, rows = storage.Shelf(tmp_path), torch.rand(2, 1, storage.LARGE_BYTES // 4)
+    state = shelf.unpack(
+        shelf.pack({"kept": rows[0], "changed": rows[1], "round": torch.tensor(3)})
+    )
+    state["changed"] += 1
+    again = shelf.unpack(shelf.pack(state))
+    assert len(list(tmp_path.iterdir())) == 3
+    assert torch.equal(again["kept"], rows[0]) and torch.equal(again["changed"], rows[1] + 1)
+    assert again["round"].shape == () and again["round"] == 3
+
+
+def test_a_run_that_cannot_resume_leaves_only_its_model_once_a_later_run_begins(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(housekeeping, "GRACE_SECONDS", -1)
+    grid = app_grid(tmp_path)
+    for given in ({}, {"out_dir": "out"}):
+        FJDGD(checkpoint_every=1, **given).start(grid, record(START), 3)
+    for context in grid.contexts.values():
+        context.run_id += 1
+    FJDGD().start(grid, record(START), 0)
+    left = sorted(sorted(p.stem for p in folder.iterdir()) for folder in tmp_path.glob("*/node-0"))
+    assert ["model"] in left and ["agent-0-round-3", "model"] in left

@@ -75,17 +75,22 @@ def one_agent_a_node(superlink, problem):
     }
     whole = {name: problem.settings | case for name, case in cases.items()}
     results = run_cases(superlink, "spy_server", "flwr_fjdgd.flower.client_app:app", whole)
-    return {name: (cases[name], result) for name, result in results.items()}
+
+    def outcome(name):
+        assert "error" not in results[name], results[name]["error"]
+        return cases[name], results[name]
+
+    return outcome
 
 
 @pytest.mark.parametrize("case", ["relay", "direct", "defended", "sampled", *BASELINES, *CARRIED])
 def test_one_agent_a_node_gives_the_in_process_models(one_agent_a_node, problem, case):
-    settings, result = one_agent_a_node[case]
-    assert_allclose(result["models"], problem.models(**settings), atol=1e-12)
+    settings, result = one_agent_a_node(case)
+    assert_allclose(result["models"], problem.models(**settings), rtol=0, atol=1e-12)
 
 
 def test_no_message_holds_a_local_or_a_non_neighbors_model(one_agent_a_node, problem):
-    settings, result = one_agent_a_node["relay"]
+    settings, result = one_agent_a_node("relay")
     shared = [problem.models(**settings | {"algorithm": "dgd", "num_rounds": k}) for k in range(4)]
     owners = {"to": {}, "from": {}}
     for node, direction, record, rows in result["seen"]:
@@ -99,7 +104,7 @@ def test_no_message_holds_a_local_or_a_non_neighbors_model(one_agent_a_node, pro
 
 
 def test_on_direct_links_the_server_sees_only_results(one_agent_a_node):
-    seen = one_agent_a_node["direct"][1]["seen"]
+    seen = one_agent_a_node("direct")[1]["seen"]
     assert {(direction, record) for _, direction, record, _ in seen} == {
         ("from", "fjdgd.models"),
         ("from", "fjdgd.tables"),

@@ -19,8 +19,10 @@ from flwr_fjdgd.links import links as module
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import WINDOW, Peer
 from flwr_fjdgd.links.links import Links
-from flwr_fjdgd.links.stopping import Stopper, tell
+from flwr_fjdgd.links.pausing import Pause, PauseOrder
+from flwr_fjdgd.links.stopping import Stopper, digest_of, tell
 from flwr_fjdgd.links.stragglers import ImpatientLinks
+from flwr_fjdgd.links.wire import PAUSE
 from tests.links.victim import FORMAT
 
 LONG = 90  # No test reaches this time-out, unless something waits that should not.
@@ -153,6 +155,22 @@ def test_a_stop_spreads_from_one_node_and_all_end_at_the_same_round(monkeypatch)
     first = nodes.identities[0].contact
     (ended,) = set(nodes.each(work))
     assert ended >= 18
+
+
+def test_a_pause_that_reaches_one_node_ends_all_at_the_same_round():
+    nodes, stopper = Nodes(nx.path_graph(5)), Stopper()
+    order, first = PauseOrder(digest=digest_of("word"), hops=4), nodes.identities[0].contact
+
+    def work(me):
+        with nodes.open(me, stop=stopper.order, pause=order) as links:
+            while links.goes_on():
+                if me == 0 and links.round in (5, 20):
+                    pause = Pause(secret="a guess" if links.round == 5 else "word")
+                    assert stopper.call(PAUSE, pause.model_dump_json().encode(), [first])
+                assert len(swap(links, me)) == nodes.graph.degree[me]
+            return links.round - 1, links.was_stopped
+
+    assert nodes.each(work) == [(24, False)] * 5
 
 
 @pytest.mark.parametrize("is_asked", [False, True])

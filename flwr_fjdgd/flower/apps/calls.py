@@ -1,7 +1,6 @@
 """Calling an app's own functions, with the messages that FedAvg would have sent."""
 
 import random
-import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -13,13 +12,11 @@ from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
 
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.flower.apps.dialects import MessageApi, Trained
-from flwr_fjdgd.flower.protocol.records import Setup, copy_of, own_records_hidden
+from flwr_fjdgd.flower.protocol.memory import release_memory
+from flwr_fjdgd.flower.protocol.records import Setup, own_records_hidden
 
 App = Callable[[Message, Context], Message]
 CALL = "fjdgd-call"
-FROM_THE_KEY = re.compile(
-    rf"{CALL}|'(local|shared|str)'"
-)  # In the text of an error that it causes.
 
 
 def seed_everything(seed: int, purpose: str, agent: int = 0, round: int = 0) -> None:
@@ -62,27 +59,15 @@ class Calls:
         return self.message.metadata.message_type.partition(".")[0]
 
     def train(
-        self, arrays: ArrayRecord, round: int, context: Context, agent: int, is_shared: bool
+        self, arrays: ArrayRecord, round: int, context: Context, agent: int, call: str | None
     ) -> Trained:
-        """The config tells which call it is, unless the app fails on a key that it does not know,
-        as one does that hands its whole config to another function."""
-
-        def attempt(extras: Mapping[str, str]) -> Trained:
-            is_seeded, counted = self.setup.seeds_calls, round if self.counts_rounds else None
-            with seeded(self.seed, "train", agent, round) if is_seeded else nullcontext():
-                given = ArrayRecord(dict(arrays))
-                reply = self._call(MessageType.TRAIN, given, counted, context, extras)
-            return self.api.trained(self.setup, reply)
-
-        before = copy_of(context.state)
-        try:
-            return attempt({CALL: "shared" if is_shared and not self.is_alone else "local"})
-        except (TypeError, ValueError, KeyError, AssertionError) as error:
-            if not FROM_THE_KEY.search(str(error)):
-                raise
-        context.state.clear()
-        context.state.update(before)
-        return attempt({})
+        """`call` is told to the app in its config."""
+        with seeded(self.seed, "train", agent, round) if self.setup.seeds_calls else nullcontext():
+            counted, extras = round if self.counts_rounds else None, {CALL: call} if call else {}
+            reply = self._call(
+                MessageType.TRAIN, ArrayRecord(dict(arrays)), counted, context, extras
+            )
+        return self.api.trained(self.setup, reply)
 
     def evaluate(
         self, arrays: ArrayRecord, context: Context, agent: int, is_repeatable: bool = False
@@ -100,7 +85,8 @@ class Calls:
         context: Context,
         extras: Mapping[str, str],
     ) -> RecordDict:
-        received = self.message.content
+        received, size = self.message.content, sum(len(array.data) for array in arrays.values())
+        release_memory(size)
         self.message.content = self.api.request(self.setup, kind, arrays, round, extras)
         try:
             with own_records_hidden(context.state):
@@ -110,6 +96,7 @@ class Calls:
             raise
         finally:
             self.message.content = received
+            release_memory(size)
         if reply.has_error():
             raise RuntimeError(reply.error.reason)
         return reply.content

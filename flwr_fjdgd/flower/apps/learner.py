@@ -1,11 +1,13 @@
 """An app's functions as a learner: a step is what training changed."""
 
 import json
+import re
 import traceback
 import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -22,14 +24,16 @@ from flwr_fjdgd.core.statistics import Statistics, statistics_in
 from flwr_fjdgd.errors import InputError, listing, users_traceback
 from flwr_fjdgd.flower.apps import state as app_state
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
-from flwr_fjdgd.flower.apps.calls import Calls
+from flwr_fjdgd.flower.apps.calls import CALL, Calls
 from flwr_fjdgd.flower.apps.dialects import Trained
 from flwr_fjdgd.flower.apps.judge import BY_DISTANCE, chance, error_in, metrics_in
 from flwr_fjdgd.flower.protocol.host import log
+from flwr_fjdgd.flower.protocol.memory import release_memory
 from flwr_fjdgd.flower.protocol.records import PREFIX, Metrics, Spec, apps_records, copy_of
 from flwr_fjdgd.results.arrays import Arrays
 
-SPEC, KEPT = (f"{PREFIX}.app.{name}" for name in ("spec", "kept"))
+SPEC, KEPT, UNTOLD = (f"{PREFIX}.app.{name}" for name in ("spec", "kept", "untold"))
+FROM_THE_KEY = re.compile(rf"{CALL}|'(local|shared|str)'")  # An error that this key has caused.
 _SPEC = TypeAdapter(Spec)
 
 
@@ -133,9 +137,9 @@ class AppLearner(Learner):
             if self._calls and (self.active is None or self.active.all()):
                 # The shared variable comes last, so that its metrics cover the whole round.
                 order = reversed(range(len(variables)))
-                return [variables[at] - self._trained(variables[at], at, round) for at in order][
-                    ::-1
-                ]
+                steps = [variables[at] - self._trained(variables[at], at, round) for at in order]
+                release_memory(steps[0].nbytes)
+                return steps[::-1]
         except InputError:
             raise
         except Exception as error:  # The user's code can raise anything.
@@ -277,14 +281,15 @@ class AppLearner(Learner):
 
     def _call(self, arrays: ArrayRecord, variable: int, round: int) -> Trained:
         assert self._calls
-        agent = int(self.agents[0])
         before = app_state.numbers_in(self.context.state)
         if variable == 0:
             with app_state.noting_what_is_learned(self.context.state):
-                trained = self._calls.train(arrays, round, self.context, agent, is_shared=True)
+                trained = self._train(
+                    arrays, round, self.context, is_shared=not self._calls.is_alone
+                )
         else:
             with app_state.with_own_arrays(self.context, variable) as context:
-                trained = self._calls.train(arrays, round, context, agent, is_shared=False)
+                trained = self._train(arrays, round, context, is_shared=False)
         after = app_state.numbers_in(self.context.state)
         moved = {key for key in before.keys() & after.keys() if before[key] != after[key]}
         if variable == 0 and (twice := moved & self._moved):
@@ -295,4 +300,22 @@ class AppLearner(Learner):
                 stacklevel=1,
             )
         self._moved = moved if variable else set()
+        return trained
+
+    def _train(self, arrays: ArrayRecord, round: int, context: Context, is_shared: bool) -> Trained:
+        """Tell the app which call it is, unless it fails on a key in its config that it does not
+        know, as one does that hands the whole config to another function."""
+        assert self._calls
+        train = partial(self._calls.train, arrays, round, context, int(self.agents[0]))
+        if UNTOLD not in self.context.state:
+            before = copy_of(context.state)
+            try:
+                return train("shared" if is_shared else "local")
+            except (TypeError, ValueError, KeyError, AssertionError) as error:
+                if not FROM_THE_KEY.search(str(error)):
+                    raise
+            context.state.clear()
+            context.state.update(before)
+        trained = train(None)
+        self.context.state[UNTOLD] = ConfigRecord()
         return trained

@@ -27,6 +27,7 @@ from flwr_fjdgd.flower.protocol.housekeeping import (
     check_writable,
     remove_spent_checkpoints,
 )
+from flwr_fjdgd.flower.protocol.memory import release_memory
 from flwr_fjdgd.flower.protocol.post import Post, post_of
 from flwr_fjdgd.flower.protocol.records import (
     COPIES,
@@ -264,6 +265,7 @@ class Host(ABC):
             self.conclude(node)
         else:
             self._tell_of_lost_rounds(node)
+            was_waiting = node.is_waiting
             self.advance(node)
             self.reply.round, self.reply.has_state = node.round, True
             self.conclude(node)
@@ -272,7 +274,8 @@ class Host(ABC):
             if self.instruction.finish and is_saved and is_large(state):
                 state.pop(STATE, None)  # The checkpoint has it.
                 state.pop(COPIES, None)
-            else:
+                self.reply.holds = {}
+            elif was_waiting or self.instruction.changes_state:
                 state[STATE] = self.shelf.pack(node.state_dict())
         if self.instruction.finish:
             self._destroy_key()
@@ -336,14 +339,18 @@ class Host(ABC):
         elif instruction.until > node.round:  # All neighbors are on this node.
             train(node, InProcess(), instruction.until, checkpoints)
         self.reply.holds = tags_of(post.copies)
-        post.save(state, self.shelf)
+        if instruction.changes_state:
+            post.save(state, self.shelf)
+        release_memory(4 * node.width)
         if instruction.begin > node.round and instruction.exchange == 1:
             node.send(instruction.begin)
         if node.is_waiting:
             self.content[MAIL] = post.write(node.mail(), instruction.holds)
 
     def _take_mail(self, post: Post) -> list[Mail]:
-        return post.read(self.received.array_records.pop(MAIL), self.instruction.senders)
+        mail = post.read(self.received.array_records.pop(MAIL), self.instruction.senders)
+        release_memory(mail[0].values.nbytes if mail else 0)
+        return mail
 
     def _relayed(self, node: Node, post: Post) -> tuple[list[Mail], Absence | None]:
         instruction, absence = self.instruction, None

@@ -92,6 +92,11 @@ class Instruction(Payload):
     collect: bool = False  # Reply with the results.
     finish: bool = False  # The run ends: late nodes are asked too, and link keys are destroyed.
 
+    @property
+    def changes_state(self) -> bool:
+        """False if the node only looks at its state, and so need not store it again."""
+        return any([*self.mail_for, self.begin, self.until, self.stubbornness, self.collect])
+
 
 class Reply(Payload):
     # To a greeting.

@@ -352,8 +352,11 @@ class Session:
             senders, mail = self._packed(delivery.mail, member)
             content[MAIL] = mail
             self.traffic["carried-bytes"] += sum(len(array.data) for array in mail.values())
-            details |= {"mail_for": delivery[:2], "senders": senders, "absent": delivery.absent}
-            details["stale"] = list(delivery.stale)
+            details |= {
+                "mail_for": delivery[:2],
+                "senders": senders,
+            }
+            details |= {"absent": list(delivery.absent), "stale": list(delivery.stale)}
         if not (member.has_setup and member.has_graph):
             own = {"plan": plan, "agents": member.agents.tolist(), "peers": self._peers(member)}
             details["setup"] = self.setup.model_copy(update=own | {"settings": {}})
