@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -146,3 +147,31 @@ def test_no_port_is_drawn_twice_before_anyone_listens(monkeypatch, tmp_path):
     monkeypatch.setattr(addresses.tempfile, "tempdir", str(tmp_path))
     monkeypatch.setattr(addresses, "SPARE_PORTS", range(14_000, 14_030))
     assert len({addresses.free_port() for _ in range(20)}) == 20
+
+
+@pytest.mark.slow
+def test_a_data_loader_may_fork_while_the_links_are_open():
+    code = """if True:
+        import flwr, networkx as nx
+        from torch.utils.data import DataLoader
+        from tests.links.test_faults import Nodes, swap
+
+        def work(me):
+            with nodes.open(me) as links:
+                for round in range(1, 16):
+                    assert me or len(list(DataLoader(range(8), num_workers=2))) == 8
+                    assert swap(links, me) == {1 - me: round}
+
+        (nodes := Nodes(nx.path_graph(2))).each(work)
+    """
+    own = {key: value for key, value in os.environ.items() if not key.startswith("GRPC_")}
+    done = subprocess.run(
+        [sys.executable, "-W", "ignore", "-c", code],
+        cwd=Path(__file__).parents[2],
+        env=own,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    assert not [line for line in done.stderr.splitlines() if "No link to" not in line]
