@@ -36,7 +36,7 @@ DATA_SETTINGS = (
     *("dataset", "data-dir", "num-agents", "samples-per-agent", "test-fraction", "standardize"),
     *("drop-classes", "dirichlet-alpha", "heterogeneity", "label-column", "agent-column", "target"),
     *("ignore-columns", "category-columns", "text-encoding", "decimal", "dtype", "seed"),
-    *("split-column", "missing-values"),
+    *("split-column", "missing-values", "bounds", "epsilon"),
 )
 # The settings of the built-in task. An app has its own data, model, training and rounds.
 TASK_SETTINGS = {
@@ -44,7 +44,7 @@ TASK_SETTINGS = {
     *("model", "bias", "hidden-units", "init", "batch-size", "local-epochs", "momentum", "device"),
     *("step-size", "regularization", "num-rounds", "fraction-train", "min-nodes", "blend"),
     *("early-stopping", "stopping-window", "stopping-patience"),
-    *("ditto-strength", "slope-tie", "intercept-tie"),
+    *("ditto-strength", "slope-tie", "intercept-tie", "delta", "clip-norm"),
 } - {"seed"}
 CLASS_SETTINGS = {"algorithm": ALGORITHMS, "defense": DEFENSES, "attack": ATTACKS, "model": MODELS}
 
@@ -200,6 +200,18 @@ class Settings(BaseModel):
         "same", "λ from that round on: a number in [0, 1], or same."
     )
     update_noise: Amount = _setting(0.0, "Variance of noise added to each update.")
+
+    # Differential privacy
+    epsilon: Annotated[float, Field(ge=0, le=100)] = _setting(
+        0.0, "ε, the privacy budget of each row for the whole run. 0: no privacy."
+    )
+    delta: Annotated[float, Field(ge=1e-12, le=0.1)] = _setting(
+        1e-5, "δ, the chance that the guarantee of ε fails."
+    )
+    clip_norm: Positive = _setting(1.0, "The bound on a sample's gradient, under epsilon.")
+    bounds: Names = _setting(
+        (), "A table's columns with their ranges or categories, as in age=18:90,label=ill/well."
+    )
 
     # Transport and faults
     transport: Literal["relay", "direct"] = _setting("relay", "How messages travel under Flower.")

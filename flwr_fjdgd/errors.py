@@ -12,6 +12,10 @@ class InputError(ValueError):
     exit_status = 2
 
 
+class Refusal(InputError):
+    """A node's error whose text holds nothing private, so that the server may hear it."""
+
+
 class MissingColumn(InputError):
     def __init__(self, cause: str, hint: str = "") -> None:
         """The hint names the table's columns, which are cells if it has no header."""

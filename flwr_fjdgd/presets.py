@@ -18,4 +18,7 @@ def recommended(given: Mapping[str, Any]) -> dict[str, Any]:
         values |= MIXING | ({"correction": 0.0} if given.get("order") == "mix-first" else {})
     if algorithm == "fj-dgd-2":
         values |= PERSONAL
+    if str(given.get("epsilon", 0)).strip("0. "):
+        # Choosing λ would tell of the rows, and the other two would carry the noise further.
+        return {k: v for k, v in values.items() if k not in ("correction", *PERSONAL)}
     return values

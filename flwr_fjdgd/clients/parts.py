@@ -114,7 +114,7 @@ def options(kind: type[T], settings: Settings, **others: Any) -> T:
 
 def model_options(settings: Settings) -> ModelOptions:
     blend = settings.blend if rule_of(settings).blends_afterwards else "weights"
-    return options(ModelOptions, settings, blend=blend)
+    return options(ModelOptions, settings, blend=blend, is_private=bool(settings.epsilon))
 
 
 def training_options(settings: Settings) -> TrainingOptions:
@@ -273,6 +273,11 @@ def needed_capabilities(settings: Settings) -> Iterator[tuple[str, Capability]]:
 
 def check_needs(settings: Settings, capabilities: Capabilities = OF_TASK) -> None:
     """Refuse settings under which the rule would fail, or be silently wrong."""
+    if settings.epsilon and Capability.GRADIENTS not in capabilities:
+        raise InputError(
+            "epsilon needs each sample's gradient, which only an app's own code has. Train with "
+            "Opacus where the config's fjdgd-call is 'shared', as examples/opacus does."
+        )
     for setting, capability in needed_capabilities(settings):
         if capability not in capabilities:
             cure = ", which only the built-in app has. Remove it."

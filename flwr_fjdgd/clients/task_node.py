@@ -14,11 +14,13 @@ from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core import edge_counts
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.reviews import Personalized, UndoOverflow
+from flwr_fjdgd.core.rules import State, first_field
 from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES
 from flwr_fjdgd.core.theory import Smoothness
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.tasks import site_scores
 from flwr_fjdgd.tasks.models import Linear
+from flwr_fjdgd.tasks.private_task import SPENDING_COLUMNS, PrivateTask
 from flwr_fjdgd.tasks.task import Task
 
 SPLITS = ("train", "test")
@@ -43,6 +45,7 @@ TABLES = {
     "backdoor": ("agent", "success"),
     "sites": site_scores.SITE_COLUMNS,
     "ranks": site_scores.RANK_COLUMNS,
+    "privacy": SPENDING_COLUMNS,
 }
 
 
@@ -89,18 +92,16 @@ class TaskNode(Node):
         return "test" if self.scoring.has_test_rows else "train"
 
     def smoothness(self) -> Smoothness | None:
-        """Return None for a model that is not convex."""
-        if not isinstance(self.model, Linear):
-            return None
-        return Smoothness(
-            *np.max([task.trainer.smoothness() for task in self.tasks], axis=0).tolist()
-        )
+        """Return None for a model that is not convex, or where privacy hides it."""
+        is_convex = isinstance(self.model, Linear)
+        bounds = [bound for task in self.tasks if is_convex and (bound := task.smoothness())]
+        return Smoothness(*np.max(bounds, axis=0).tolist()) if bounds else None
 
     def warm_up(self) -> None:
         """Lay out the data and load the kernels now, so that the first round is like any other."""
         for client, task in zip(self.clients, self.tasks, strict=True):
             if self.model.is_by_formula and not task.options.batch_size:
-                task.steps([client.models], round=0)
+                task.warm_up(client.models)
 
     def set_steps(self, step_size: float, mean_examples: float) -> None:
         for client, task in zip(self.clients, self.tasks, strict=True):
@@ -134,6 +135,10 @@ class TaskNode(Node):
     def results(self) -> dict[str, Tensor]:
         """Return this node's rows of `TABLES`."""
         tables = {name: self.history.new_empty(0, len(columns)) for name, columns in TABLES.items()}
+        for task in self.tasks:
+            if isinstance(task, PrivateTask):
+                spent = torch.from_numpy(task.spending(self._rounds_sent(task.agents)))
+                tables["privacy"] = torch.cat([tables["privacy"], spent])
         if not (client := self.honest):
             return tables
         models = self._final(client)
@@ -156,6 +161,13 @@ class TaskNode(Node):
         tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
         return tables
 
+    def _rounds_sent(self, agents: Indices) -> Indices:
+        counts = np.full(len(agents), self.round if self.rule.channels else 0)
+        for round in range(1, counts[0] + 1) if (draws := self.participation) else ():
+            assert draws
+            counts -= draws.absence(round).now[agents]
+        return counts
+
     def own_curve(self) -> Tensor:
         """Return rows of the trade-off with only own test scores, for the agents to choose λ by."""
         rows = [self.history.new_empty(0, len(TABLES["trade-off"]))]
@@ -166,9 +178,9 @@ class TaskNode(Node):
             rows.append(_table(value, client.agents, own, torch.nan, torch.nan))
         return torch.cat(rows)
 
-    def models(self) -> dict[str, Tensor]:
+    def models(self, only_shared: bool = False) -> dict[str, Tensor]:
         """Return each tensor of the state dict, stacked over this node's agents."""
-        finals = [self._final(client) for client in self.clients]
+        finals = list(map(_shared if only_shared else self._final, self.clients))
         blocks = {"": [final.weights for final in finals]}
         if self.model.options.blend != "weights":
             blocks["shared."] = [final.state.shared for final in finals]
@@ -210,6 +222,11 @@ class TaskNode(Node):
         if self.scoring.is_global:
             return self.tasks[0].global_scores(models, split, is_final)
         return torch.full((len(models.weights), 2), torch.nan, dtype=torch.float64)
+
+
+def _shared(client: FJDGDClient) -> Personalized:
+    rows = first_field(client.state)
+    return Personalized(rows, State(rows), client.stubbornness)
 
 
 def _table(*columns: Any) -> Tensor:

@@ -73,6 +73,10 @@ class Learner:
         (step,) = self.steps([models], round)
         return models - step
 
+    def train_alone(self, models: Tensor, round: int) -> Tensor:
+        """The same for models that are never sent."""
+        return self.train(models, round)
+
     def evaluate(self, models: Any, split: str) -> Tensor:
         """Score `Personalized` models on a split of their agents' data: [agents, (merit, loss)]."""
         raise NotImplementedError

@@ -105,7 +105,7 @@ class Local(Rule):
         return self.State(x0)
 
     def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
-        return {}, self.State(learner.train(state.local, round))
+        return {}, self.State(learner.train_alone(state.local, round))
 
     def update(self, state: State, mixed: Message, stubbornness: Tensor) -> State:
         return state

@@ -36,7 +36,7 @@ class FineTunedFedAvg(FedAvg):
 
     def finish(self, models: Tensor, learner: Learner, round: int) -> Tensor:
         for extra in range(self.finetune_rounds):
-            models = learner.train(models, round + 1 + extra)
+            models = learner.train_alone(models, round + 1 + extra)
         return models
 
 

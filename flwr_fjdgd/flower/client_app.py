@@ -2,11 +2,15 @@
 
 import atexit
 import gc
+import hashlib
 import json
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import quote
 
 import numpy as np
 from flwr.app import ArrayRecord, Context, Message
@@ -14,17 +18,27 @@ from flwr.clientapp import ClientApp
 from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.privacy import check_privacy
 from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
-from flwr_fjdgd.flower.private_table import PrivateTable, refuse_as_shared
-from flwr_fjdgd.flower.protocol.host import Host, is_simulated
-from flwr_fjdgd.flower.protocol.records import MODELS, STATE, TABLES, to_record
+from flwr_fjdgd.flower.discretion import discreetly, for_the_owner_alone, without_paths
+from flwr_fjdgd.flower.ledger import Ledger, Limits
+from flwr_fjdgd.flower.private_table import (
+    PrivateTable,
+    owners_config,
+    refuse_other_files,
+    respelled,
+    spending_only,
+)
+from flwr_fjdgd.flower.protocol.host import Host, is_simulated, log
+from flwr_fjdgd.flower.protocol.records import MODELS, STATE, TABLES, Reply, to_record
 from flwr_fjdgd.results.run import write_run
-from flwr_fjdgd.runs.data import load_dataset, load_table
+from flwr_fjdgd.runs.data import encoding_of, load_dataset, load_table
 from flwr_fjdgd.runs.devices import check_device, threads_for
 from flwr_fjdgd.runs.rounds import LeftOut, play_round
 from flwr_fjdgd.runs.summary import Facts, make_run
 from flwr_fjdgd.tasks.dataset import Dataset
+from flwr_fjdgd.tasks.private_task import PrivateTask
 
 if TYPE_CHECKING:
     from flwr_fjdgd.tasks.tabular import TableData
@@ -45,43 +59,103 @@ class TaskHost(Host):
 
     _rows_told = 0  # Of the history, in earlier replies.
 
+    @cached_property
+    def settings(self) -> Settings:
+        is_greeting = self.instruction.greet
+        return Settings.from_elsewhere(self.setup.settings) if is_greeting else self.plan.settings
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Every message is checked, since a server need not greet, nor keep to its greeting."""
+        with ExitStack() as stack:
+            if "data" in self.context.node_config:
+                stack.enter_context(discreetly())
+                stack.enter_context(for_the_owner_alone())
+                refuse_other_files(self.settings)
+                if self.instruction.greet and self.folder:  # An earlier release may have made it.
+                    self.folder.chmod(0o700)
+            if not self.is_simulated:
+                self._ledger.check()
+                check_privacy(self.settings)
+            yield
+
+    def censor(self, reply: Reply) -> None:
+        if (data := self.context.node_config.get("data")) is not None:
+            paths = [str(path) for path in (self.state_dir, data) if os.sep in str(path)]
+            reply.failure, reply.problem, *notes = (
+                without_paths(text, paths) for text in (reply.failure, reply.problem, *reply.notes)
+            )
+            reply.notes = notes
+
     def introduce(self, settings: Settings) -> None:
         if settings.is_table:
             with self._confidential():
-                table = _table(*self._source(settings))
-            self.reply.agents, self.reply.profile = table.names, table.profile.model_dump()
+                table = _table(*self._source())
+            if self._private and settings.epsilon:
+                self._private.check_grouping(table, settings)
+            self.reply.agents = table.names
+            self.reply.profile = table.profile.model_dump() if table.profile else None
 
     @cached_property
     def _private(self) -> PrivateTable | None:
-        dataset = self.setup.settings.get("dataset") or self.plan.settings.dataset
         config = self.context.node_config
-        return PrivateTable.of(config, self.name) if dataset == "private" else None
+        return PrivateTable.of(config, self.name) if self.settings.dataset == "private" else None
+
+    @property
+    def _withholds_scores(self) -> bool:
+        return bool(self._private and self.settings.epsilon)
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        """There is one for each table, whatever the node is called."""
+        config = self.context.node_config
+        limits = Limits.of(owners_config(config) if "data" in config else respelled(config))
+        if self._private:
+            table = str(Path(self._private.path).expanduser().resolve())
+            name = f"ledger-{hashlib.sha256(table.encode()).hexdigest()[:16]}.json"
+        else:
+            name = f"ledger-node-{quote(self.label, safe='')}.json"
+        return Ledger(self.state_dir / name, limits, self.setup.key, self.settings)
 
     def _confidential(self) -> AbstractContextManager[None]:
-        return self._private.confidential() if self._private else nullcontext()
+        private = self._private
+        return private.confidential(self._withholds_scores) if private else nullcontext()
 
-    def _source(self, settings: Settings) -> tuple[str, PrivateTable | None]:
+    def _source(self) -> tuple[str, PrivateTable | None]:
         """Return the settings that shape the data, and the node's table if that is the data."""
-        if settings.is_table and not self._private:
-            refuse_as_shared(settings.dataset, self.context.node_config)
-        flat = settings.flat()
+        flat = self.settings.flat()
         return json.dumps({key: flat[key] for key in DATA_SETTINGS}), self._private
 
     @property
     def _key(self) -> tuple[object, ...]:
-        return self.setup.key, self.plan.changes, *self.setup.agents
+        return (
+            self.setup.key,
+            self.plan.changes,
+            self.label,
+            _terms(self.settings),
+            *self.setup.agents,
+        )
 
     def build(self, state: Mapping[str, Tensor] | None) -> Node:
         setup, settings = self.setup, self.plan.settings
         node = _NODES.get(self._key)
         if node is None or (node.round and not state):
             check_device(settings.device, is_simulated())
+            encoding = setup.encoding
+            if settings.bounds:  # The guarantee must not rest on what the server sends.
+                encoding = encoding_of(settings, {}).model_dump()
+                self.introduce(settings)
             with self._confidential():
-                dataset = _dataset(*self._source(settings), json.dumps(setup.encoding))
+                dataset = _dataset(*self._source(), json.dumps(encoding))
             node = _NODES[self._key] = self.plan.task_node(self.agents, dataset)
             node.warm_up()
         if settings.step_size != "auto":
             node.set_steps(settings.step_size, self.plan.mean_examples)
+        if self._private:
+            self._private.check_gradients(node, settings)
+        for task in node.tasks:
+            if isinstance(task, PrivateTask) and not self.is_simulated:
+                task.deploy(self._ledger)
         if state:
             node.load_state_dict(state)
         self._rows_told = len(node.history) if STATE in self.context.state else 0
@@ -115,9 +189,10 @@ class TaskHost(Host):
             self.content[TABLES] = self._told({"trade-off": node.own_curve()}, node)
         elif self.instruction.collect:
             self._finish(node)
-        elif node.evaluation_seconds:  # Should this node die, the server has its curve so far.
+        elif node.evaluation_seconds and not self._withholds_scores:
+            # Should this node die, the server has its curve so far.
             self.content[TABLES] = self._told({"metrics": node.history[self._rows_told :]}, node)
-        self.reply.evaluation_seconds = node.evaluation_seconds
+        self.reply.evaluation_seconds = 0.0 if self._withholds_scores else node.evaluation_seconds
 
     def _finish(self, node: TaskNode) -> None:
         settings = self.plan.settings
@@ -127,24 +202,37 @@ class TaskHost(Host):
         self.content[TABLES] = self._told(tables, node)
         is_private = self._private is not None
         if settings.collect_models and self.shares_models(by_default=not is_private):
-            self.content[MODELS] = to_record(models)
+            if not self._withholds_scores:
+                self.content[MODELS] = to_record(models)
+            elif node.rule.channels:
+                self.content[MODELS] = to_record(node.models(only_shared=True))
+                self.reply.notes.append("Under epsilon the collected models are the shared ones.")
+        if self._withholds_scores:
+            self.reply.notes.append("Under epsilon each node keeps its scores in its own folder.")
         if is_private or MODELS not in self.content:
             self._keep(node, tables, models)
 
     def _keep(self, node: TaskNode, tables: dict[str, Tensor], models: dict[str, Tensor]) -> None:
         """Write a run folder of this node's own agents."""
-        if self.folder and not is_simulated():
+        if self.folder and not self.is_simulated:
             facts = Facts.of(node, self.setup.encoding)
             with self._confidential():
                 run = make_run(self.plan, facts, tables, models, None, [], node.agents.tolist())
             with self.trying_to_write():
                 write_run(run, self.folder, report=False)
-                self.reply.notes.append(
-                    f"Node {self.name!r} has saved its models in {self.folder}."
-                )
+                log.info("The run folder of this node is %s", self.folder)
+                place = "its state-dir" if "data" in self.context.node_config else self.folder
+                self.reply.notes.append(f"Node {self.name!r} has saved its models in {place}.")
 
     def _told(self, tables: dict[str, Tensor], node: TaskNode) -> ArrayRecord:
+        if self._withholds_scores:
+            return to_record(spending_only(tables))
         return to_record(self._private.fit_to_tell(tables, node) if self._private else tables)
+
+
+def _terms(settings: Settings) -> str:
+    """Return the settings that a node is built from. Its step is set afterwards."""
+    return json.dumps(settings.replace(step_size="auto").flat())
 
 
 _NODES: dict[tuple[object, ...], TaskNode] = {}

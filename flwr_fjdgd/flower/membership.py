@@ -4,50 +4,21 @@ An agent keeps its number for the whole run. A newcomer's follows the last, and 
 stays in the plan without an edge.
 """
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Self
-
 import numpy as np
-from pydantic import BaseModel
 
-from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.protocol.members import Member
 from flwr_fjdgd.flower.protocol.session import MOST_FAILURES, Session
+from flwr_fjdgd.flower.workload import Workload
 from flwr_fjdgd.names import in_order
-from flwr_fjdgd.results.folder import FORMAT, read_versioned
 from flwr_fjdgd.runs.graphs import edges_among, is_named, stages
-from flwr_fjdgd.writing import write_atomically
 
-if TYPE_CHECKING:
-    from flwr_fjdgd.flower.coordinator import Workload
-
-FILE = "roster.json"
 WAIT_FOR_IT = "To wait for it, raise min_available_nodes, or min-nodes in the built-in app."
-
-
-class Roster(BaseModel):
-    """The nodes of a run by name, so that each agent has the same number when it resumes."""
-
-    format: int = FORMAT
-    founders: list[str] = []
-    newcomers: dict[str, list[str]] = {}  # With their agents, in the order in which they joined.
-
-    @classmethod
-    def load(cls, folder: Path | None) -> Self:
-        if not folder or not (folder / FILE).exists():
-            return cls()
-        try:
-            return cls.model_validate(read_versioned(folder / FILE))
-        except ValueError as error:
-            if isinstance(error, InputError):
-                raise
-            raise InputError(f"{folder / FILE} is damaged. Restore it, or start anew.") from None
 
 
 class Membership:
     """Decides which nodes take part in a run, and keeps its graph on them."""
 
-    def __init__(self, session: Session, workload: "Workload") -> None:
+    def __init__(self, session: Session, workload: Workload) -> None:
         self.session, self.workload, self.roster = session, workload, workload.roster
         self._others: dict[str, Member] = {}  # Greeted at the start, but no founders.
 
@@ -82,7 +53,7 @@ class Membership:
         if roster.newcomers or (session.heals and len(session.present) < len(session.members)):
             self._redraw()
             self.workload.welcome([m for m in session.members if m.name in roster.newcomers])
-        self._save()
+        self.roster.save(self.workload.folder)
 
     def update(self, round: int) -> None:
         """After this round, let in the nodes that have come, and do without those that left."""
@@ -108,7 +79,7 @@ class Membership:
             member.is_away, member.is_back, member.silences = False, False, 0
         if arrivals or departures:
             self._redraw()
-            self._save()
+            self.roster.save(self.workload.folder)
             self.workload.welcome(arrivals)
 
     def name_the_late(self) -> None:
@@ -137,10 +108,6 @@ class Membership:
             present = np.sort(np.concatenate([member.agents for member in session.present]))
             plan = plan.with_graph(plan.names, edges_among(plan.settings, present))
         session.assign(plan, session.members, [member.agents for member in session.members])
-
-    def _save(self) -> None:
-        if self.workload.folder and self.roster.founders:
-            write_atomically(self.workload.folder / FILE, self.roster.model_dump_json())
 
     def _can_join(self, member: Member) -> bool:
         plan = self.session.plan

@@ -7,20 +7,25 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from difflib import get_close_matches
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.choices import SYNTHETIC
 from flwr_fjdgd.clients.parts import options
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.config import Settings, field_name, key_name
-from flwr_fjdgd.errors import InputError, MissingColumn, RunError
+from flwr_fjdgd.errors import InputError, MissingColumn, Refusal, RunError
+from flwr_fjdgd.flower.discretion import SEE_THE_LOG
 from flwr_fjdgd.flower.protocol.host import log
 from flwr_fjdgd.names import split_list
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import fold
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.tasks.tabular import TableData
 
 MIN_COUNT = 3
 # The settings that a node's config may give for its own table.
@@ -28,8 +33,21 @@ OWNERS_SETTINGS = (
     *("agent-column", "split-column", "ignore-columns", "category-columns"),
     *("missing-values", "text-encoding", "decimal"),
 )
-GUARDS = ("columns", "ignore-columns", "min-count")  # A slip in these would let more out.
-SEE_THE_LOG = "see the node's log."
+# A slip in these would let more out.
+GUARDS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")
+
+
+def respelled(config: Mapping[str, Any]) -> dict[str, Any]:
+    return {key_name(field_name(key)): value for key, value in config.items()}
+
+
+def owners_config(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a node's config with its keys spelled as settings are, unless a guard is misspelt."""
+    config = respelled(config)
+    for key in config.keys() - {*GUARDS, *OWNERS_SETTINGS}:
+        for meant in get_close_matches(key, GUARDS, n=1, cutoff=0.85):
+            raise InputError(f"The node's config has {key!r}. Did you mean {meant!r}?")
+    return dict(config)
 
 
 class PrivateTable(NamedTuple):
@@ -46,10 +64,7 @@ class PrivateTable(NamedTuple):
                 "dataset=private needs each SuperNode started with "
                 "--node-config \"name='NAME' data='PATH'\"."
             )
-        config = {key_name(field_name(key)): value for key, value in config.items()}
-        for key in config.keys() - {*GUARDS, *OWNERS_SETTINGS}:
-            for meant in get_close_matches(key, GUARDS, n=1, cutoff=0.85):
-                raise InputError(f"The node's config has {key!r}. Did you mean {meant!r}?")
+        config = owners_config(config)
         least = config.get("min-count", MIN_COUNT)
         if type(least) is not int or least < 1:
             raise InputError("min-count in the node's config must be a whole number from 1 up.")
@@ -72,8 +87,11 @@ class PrivateTable(NamedTuple):
         )
 
     @contextmanager
-    def confidential(self) -> Iterator[None]:
-        """Whatever is raised or warned of in here may quote a cell, so only the log gets it."""
+    def confidential(self, is_strict: bool) -> Iterator[None]:
+        """Whatever is raised or warned of in here may quote a cell, so only the log gets it.
+
+        Under differential privacy it `is_strict`, and tells of no line and of no warning.
+        """
         caught: list[warnings.WarningMessage] = []
         try:
             with warnings.catch_warnings(record=True) as caught:
@@ -81,21 +99,55 @@ class PrivateTable(NamedTuple):
                 yield
         except MissingColumn as error:
             log.error("%s", error)
-            raise InputError(f"{error.without_cells} For those it offers, {SEE_THE_LOG}") from None
+            cause = error.without_cells.rpartition(" has no column ")[2]
+            raise Refusal(
+                f"Its table has no column {cause} For those it offers, {SEE_THE_LOG}"
+            ) from None
         except Exception as error:
             is_ours = isinstance(error, InputError | RunError)
             log.error("%s", error if is_ours else traceback.format_exc())
-            line = re.match(rf"{re.escape(self.path)}[^\s,]*(, line \d+):", str(error))
-            kind = InputError if isinstance(error, InputError) else RunError
-            where = line[1] if line else " cannot be used"
-            raise kind(f"{self.path}{where}: {SEE_THE_LOG}") from None
+            line = re.match(r".*?(, line \d+):", str(error)) if is_ours and not is_strict else None
+            if not isinstance(error, InputError):
+                raise RunError(f"Its table cannot be used: {SEE_THE_LOG}") from None
+            raise Refusal(
+                f"Its table{line[1] if line else ' cannot be used'}: {SEE_THE_LOG}"
+            ) from None
         finally:
             for warning in caught:
                 log.warning("%s", warning.message)
-        if any(warning.category is UserWarning for warning in caught):
+        if not is_strict and any(warning.category is UserWarning for warning in caught):
             warnings.warn(
                 f"Node {self.name!r} has warnings about its table: {SEE_THE_LOG}", stacklevel=1
             )
+
+    def check_grouping(self, table: "TableData", run: Settings) -> None:
+        """Under privacy the agents and their numbers of rows are public, so only the owner may say
+        that a column decides them."""
+        uses = {"agent-column": table.has_agent_column, "split-column": bool(run.split_column)}
+        for key, is_used in uses.items():
+            if is_used and key not in dict(self.settings):
+                raise Refusal(
+                    f"epsilon cannot cover the run's {key}, whose values and counts the server "
+                    f"learns. If they may be public, set {key} in the node's config too."
+                )
+
+    def check_gradients(self, node: TaskNode, run: Settings) -> None:
+        """Refuse a run in which a message could be the gradient of fewer than `min_count` rows."""
+        least, size, rows = self.min_count, run.batch_size, node.examples
+        # Such a step undoes most of the one before, so an epoch's last batch is all that shows.
+        forgets = run.step_size != "auto" and run.step_size * run.regularization > 0.25
+        is_last_alone = size and run.local_epochs and forgets and (rows - 1) % size + 1 < least
+        causes = {
+            f"batch-size={size}": 0 < size < least,
+            "An agent's number of training rows": rows.min() < least,
+            "Under this step-size and regularization, an epoch's last batch": np.any(is_last_alone),
+        }
+        for cause, applies in causes.items():
+            if applies and node.rule.channels and not run.epsilon:
+                raise Refusal(
+                    f"{cause} would make a message the gradient of fewer than min-count={least} "
+                    "rows. Train on more rows at once, or set epsilon."
+                )
 
     def fit_to_tell(self, tables: Mapping[str, Tensor], node: TaskNode) -> dict[str, Tensor]:
         """Return a node's results, without any score that stands on too few rows."""
@@ -129,18 +181,18 @@ class PrivateTable(NamedTuple):
 SITE_COUNTS = {"rows": ("right", "loss", "sum", "squares"), "trained": ("trained-sum",)}
 
 
-def refuse_as_shared(path: str, config: Mapping[str, Any]) -> None:
-    """A run that named the node's table by its path would get around the owner's config."""
-    if "data" in config:
-        asked, own = (Path(str(each)).expanduser().resolve() for each in (path, config["data"]))
-        if _is_within(asked, own) or _is_within(own, asked):
-            raise InputError("That dataset is a node's own table. Set dataset=private.")
+def refuse_other_files(settings: Settings) -> None:
+    """For a node with a table of its own. Any other file on it may be as private."""
+    if settings.dataset not in (*SYNTHETIC, "private"):
+        raise Refusal(
+            "A node whose config names its own data reads no other file. Set dataset=private."
+        )
 
 
-def _is_within(path: Path, other: Path) -> bool:
-    """A file may have several names: by hard links, or on macOS and Windows by letter case."""
-    places = (place for place in (path, *path.parents) if place.exists() and other.exists())
-    return path.is_relative_to(other) or any(place.samefile(other) for place in places)
+def spending_only(tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return what of a node's results differential privacy covers: no score."""
+    public = ("agents", "edges", "privacy")
+    return {name: rows if name in public else rows[:0] for name, rows in tables.items()}
 
 
 def _blank(

@@ -10,28 +10,29 @@ import torch
 from flwr.serverapp import Grid
 from torch import Tensor
 
-from flwr_fjdgd.clients.parts import chooses_by_peers, options, sends_count
+from flwr_fjdgd.clients.parts import chooses_by_peers, sends_count
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.capabilities import OF_TASK
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.theory import Smoothness
 from flwr_fjdgd.errors import InputError, RunError, listing
-from flwr_fjdgd.flower.coordinator import Coordinator, Workload, tables_in
-from flwr_fjdgd.flower.membership import WAIT_FOR_IT, Roster
+from flwr_fjdgd.flower.coordinator import Coordinator, tables_in
+from flwr_fjdgd.flower.membership import WAIT_FOR_IT
 from flwr_fjdgd.flower.protocol.federation import Federation
-from flwr_fjdgd.flower.protocol.host import is_simulated
 from flwr_fjdgd.flower.protocol.members import Answer, Member
 from flwr_fjdgd.flower.protocol.records import MODELS, TABLES, Setup, to_tensors
 from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.flower.protocol.transport import GridTransport
+from flwr_fjdgd.flower.roster import Roster
+from flwr_fjdgd.flower.workload import Workload
 from flwr_fjdgd.names import find_agents, in_order
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.runs.data import encoding_of
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, with_steps
 from flwr_fjdgd.runs.rounds import Interrupted, run_rounds
 from flwr_fjdgd.runs.summary import Facts, choose_stubbornness
-from flwr_fjdgd.tables.options import TableOptions
 
 SETUP_SECONDS = 3600.0
 STRETCH_SECONDS = 5.0  # How long a node that needs no mail trains between reports.
@@ -69,7 +70,7 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
 
     chooses = chooses_by_peers(settings, OF_TASK)
     # A simulated exchange is cheap, so there the nodes report progress and can be stopped.
-    is_one_message = session.edges_cross_nodes and not coordinator.relays and not is_simulated()
+    is_one_message = session.edges_cross_nodes and not (coordinator.relays or session.is_simulated)
     if is_one_message:
         session.federation.timeout = math.inf
     else:
@@ -153,11 +154,8 @@ class TaskWorkload(Workload):
             with_steps(self._session.plan, Smoothness(*bound), self.coordinator.examples)  # Warns.
 
     def _encoding(self, owners: list[Member]) -> dict[str, Any]:
-        from flwr_fjdgd.tables.encoding import agree  # Only tables need pandas.
-        from flwr_fjdgd.tables.profiles import Profile
-
-        profiles = {m.name: Profile.model_validate(m.greeting.profile) for m in owners}
-        return agree(profiles, options(TableOptions, self.settings)).model_dump()
+        profiles = {member.name: member.greeting.profile for member in owners}
+        return encoding_of(self.settings, profiles).model_dump()
 
     def _agree_on_tables(self, members: list[Member]) -> list[str]:
         owners = members if self.settings.dataset == "private" else members[:1]

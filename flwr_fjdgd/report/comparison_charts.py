@@ -27,7 +27,11 @@ def comparison_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:
         numeric = [
             at for at in range(len(varied)) if all(type(key[at]) in (int, float) for key in means)
         ]
-        along = max(numeric, key=lambda at: len({key[at] for key in means}), default=None)
+        along = max(
+            numeric,
+            key=lambda at: (varied[at] == "epsilon", len({key[at] for key in means})),
+            default=None,
+        )
         if (
             along is not None
             and len({key[:along] + key[along + 1 :] for key in means}) <= MOST_LINES
@@ -56,11 +60,19 @@ def _worst_cases(means: Means, varied: list[str], is_loss: bool) -> dict[tuple[s
 
 
 def _lines(measure: str, means: Means, varied: list[str], along: int) -> Chart:
-    series = defaultdict(list)
+    series, values = defaultdict(list), sorted({key[along] for key in means})
+    places = dict(zip(values, values, strict=True))
+    if is_budget := varied[along] == "epsilon":  # An ε of 0 means no limit, so it comes last.
+        places = {value: at for at, value in enumerate(sorted(values, key=lambda each: not each))}
     for key, (mean, spread) in means.items():
         name = _name(varied[:along] + varied[along + 1 :], key[:along] + key[along + 1 :])
-        series[name].append((key[along], mean, spread))
-    figure, axes = new_axes(varied[along], label_of(measure), height=3 + 0.15 * len(series))
+        series[name].append((places[key[along]], mean, spread))
+    title = "ε, the privacy budget" if is_budget else varied[along]
+    figure, axes = new_axes(title, label_of(measure), height=3 + 0.15 * len(series))
+    if is_budget:
+        axes.set_xticks(
+            range(len(places)), [f"{each:g}" if each else "no privacy" for each in places]
+        )
     for (name, points), style in zip(series.items(), line_styles(), strict=False):
         x, y, spreads = zip(*sorted(points), strict=True)
         axes.errorbar(x, y, yerr=spreads, label=name, capsize=2, **style)

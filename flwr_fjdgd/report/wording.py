@@ -86,7 +86,7 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         )
     if missed := sum(edge["messages"] for edge in summary["missed"]):
         lines.append(f"{missed:,} messages did not arrive; summary.json says whose.")
-    return [*_on_scores(summary.get("scores")), *lines, *_estimates(summary)]
+    return [*_on_privacy(summary), *_on_scores(summary.get("scores")), *lines, *_estimates(summary)]
 
 
 def score_table(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]] | None:
@@ -148,6 +148,15 @@ def verdict(gains: Sequence[Mapping[str, Any]]) -> str:
     )
     sites = f"{len(gains):,} site{'s' * (len(gains) > 1)}"
     return f"Of {sites}, {gain} from joining, {lose}, and {unknown}{few}."
+
+
+def _on_privacy(summary: Mapping[str, Any]) -> Iterator[str]:
+    if spent := summary.get("privacy"):
+        yield (
+            f"The messages have spent ε = {spent['epsilon']:.3g} at δ = {spent['delta']:g} of each "
+            f"row's privacy, in {spent['steps']:,} steps with a noise multiplier of "
+            f"{spent['noise-multiplier']:.3g}. Scores and personal models are not covered."
+        )
 
 
 def _on_scores(scores: Mapping[str, Any] | None) -> Iterator[str]:

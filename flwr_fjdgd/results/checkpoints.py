@@ -125,6 +125,8 @@ class Checkpoints:
 def identity_of(settings: Settings, round: int) -> dict[str, Any]:
     """The settings that the state after a round depends on."""
     identity = {key: value for key, value in settings.flat().items() if key not in FREE_SETTINGS}
+    if settings.epsilon:  # The noise spreads the budget over just so many.
+        identity["num-rounds"] = settings.num_rounds
     cuts_off = settings.known_attackers or settings.stubbornness_after != "same"
     if not cuts_off or round < settings.known_from_round:  # So a resumed run can name attackers.
         identity |= dict.fromkeys(CUT_OFF_SETTINGS, "unset")
@@ -138,6 +140,8 @@ def check_same_run(stored: Mapping[str, Any], now: Mapping[str, Any], cure: str 
         if key in now and now[key] != value
     ]
     if differences:
+        if now.get("epsilon") and stored.get("num-rounds") != now["num-rounds"]:
+            cure += " A private run cannot be extended, since its rounds use up its budget."
         raise InputError(
             f"Cannot resume, since this differs from the saved run: {'; '.join(differences)}. "
             f"Restore that, or start in a new folder.{cure}"

@@ -30,6 +30,7 @@ def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[st
             if (success := scores.get("backdoor-success"))
             else {}
         ),
+        **({"epsilon-spent": spent["epsilon"]} if (spent := summary.get("privacy")) else {}),
         "bytes-per-round": summary["bytes-per-round"],
         "busiest-node-bytes": summary["busiest-node-bytes"],
         **({"global-estimated-from": samples["final"]} if is_estimate else {}),

@@ -92,7 +92,8 @@ def _settings(run: Run, changes: Mapping[str, Any]) -> Settings:
 def _model(run: Run, settings: Settings) -> Model:
     """The tensors tell whether there are two models, so a user's rule need not be at hand."""
     has_two = any(f"shared.{key}" in run.models for key in run.models)
-    shape = options(ModelOptions, settings, blend=settings.blend if has_two else "weights")
+    blend, is_private = settings.blend if has_two else "weights", bool(settings.epsilon)
+    shape = options(ModelOptions, settings, blend=blend, is_private=is_private)
     return build_model(shape, run.summary["sample-shape"], len(run.summary["classes"]))
 
 

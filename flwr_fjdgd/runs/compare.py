@@ -11,6 +11,7 @@ from typing import Any
 
 from flwr_fjdgd.choices import ATTACKS
 from flwr_fjdgd.clients import parts
+from flwr_fjdgd.clients.privacy import check_privacy
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.capabilities import OF_TASK
 from flwr_fjdgd.errors import InputError
@@ -40,6 +41,7 @@ def run_comparison(
     cells = list(grid.cells())
     for _, settings in cells:  # Find a bad combination before the first run.
         parts.check_needs(settings)
+        check_privacy(settings)
     claim(folder)
     outcomes = results([settings for _, settings in cells], folder / "runs", engine)
     rows = []
@@ -149,6 +151,7 @@ def unused_settings(settings: Settings) -> list[str]:
         ("attack_eta", "attack_kappa"): has_attackers and (attack == "noise" or is_own_attack),
         ("attack_strength",): has_attackers
         and (attack in ("alie", "ipm", "dissensus", "constant") or is_own_attack),
+        ("delta", "clip_norm"): bool(settings.epsilon),
         ("hidden_units",): settings.model in ("mlp", "cnn"),
         ("out_dir", "resume", "trade_off"): False,
     }

@@ -1,5 +1,7 @@
 """The data set that the settings name."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +14,7 @@ from flwr_fjdgd.tasks.dataset import Dataset
 from flwr_fjdgd.tasks.options import DataOptions
 
 if TYPE_CHECKING:
+    from flwr_fjdgd.tables.encoding import Encoding
     from flwr_fjdgd.tasks.tabular import TableData
 
 
@@ -24,11 +27,20 @@ def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
             "dataset=private has deployed SuperNodes read their own tables. "
             "Start it with `flwr run`, or set dataset to a table's path."
         )
-    from flwr_fjdgd.tables.encoding import agree  # Only tables need pandas, which loads slowly.
-
     table = load_table(settings, settings.dataset)
-    encoding = agree({"": table.profile}, options(TableOptions, settings))
+    encoding = encoding_of(settings, {"": table.profile and table.profile.model_dump()})
     return table.dataset(encoding), encoding.model_dump()
+
+
+def encoding_of(settings: Settings, profiles: Mapping[str, Any]) -> "Encoding":
+    """Return the encoding that the settings declare, or else the one for these nodes' tables."""
+    from flwr_fjdgd.tables.bounds import declared_encoding  # Only tables need pandas.
+    from flwr_fjdgd.tables.encoding import agree
+    from flwr_fjdgd.tables.profiles import Profile
+
+    if (reading := options(TableOptions, settings)).bounds:
+        return declared_encoding(reading)
+    return agree({node: Profile.model_validate(each) for node, each in profiles.items()}, reading)
 
 
 def load_table(
@@ -37,4 +49,8 @@ def load_table(
     from flwr_fjdgd.tasks.tabular import TableData
 
     reading, data = reading or options(TableOptions, settings), options(DataOptions, settings)
+    if settings.epsilon:  # A guess from the cells would let one row change how the others are read.
+        decimal = "point" if reading.decimal == "auto" else reading.decimal
+        encoding = "utf-8" if reading.text_encoding == "auto" else reading.text_encoding
+        reading = replace(reading, decimal=decimal, text_encoding=encoding)
     return TableData(Path(path).expanduser(), reading, data, owner)

@@ -18,6 +18,8 @@ from flwr_fjdgd.core.network import Floats, Indices, Network
 from flwr_fjdgd.core.rules import Rule
 from flwr_fjdgd.tasks.dataset import Dataset
 from flwr_fjdgd.tasks.modules import build_model
+from flwr_fjdgd.tasks.options import PrivacyOptions
+from flwr_fjdgd.tasks.private_task import PrivateTask
 from flwr_fjdgd.tasks.task import Task
 
 
@@ -67,7 +69,10 @@ class Plan:
         members = agents if len(dataset.names) == len(self.names) else np.arange(len(agents))
 
         def task_for(block: Indices) -> Task:
-            return Task(model, dataset, block, members[np.searchsorted(agents, block)], training)
+            task = model, dataset, block, members[np.searchsorted(agents, block)], training
+            if settings.epsilon:
+                return PrivateTask(parts.options(PrivacyOptions, settings), *task)
+            return Task(*task)
 
         scoring = Scoring(
             every=settings.eval_every,

@@ -12,9 +12,11 @@ from flwr_fjdgd.clients.parts import (
     defense_of,
     rule_of,
     scales_gradients,
+    tests_on_data,
     uses_graph,
     with_rules_choices,
 )
+from flwr_fjdgd.clients.privacy import check_privacy
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.aggregators import LEAST_FOR_RANKING, Median
 from flwr_fjdgd.core.network import Floats, Indices, Network
@@ -26,7 +28,8 @@ from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.runs.graphs import build_network, stages
 from flwr_fjdgd.runs.plan import Plan
 
-NETWORK_STEP = 0.05  # What step-size=auto takes where no theory applies.
+NETWORK_STEP = 0.05  # What step-size=auto takes where no theory applies,
+PRIVATE_STEP = 0.02  # and for a linear model whose curvature may not be measured.
 
 
 def prepare(settings: Settings) -> Settings:
@@ -35,6 +38,13 @@ def prepare(settings: Settings) -> Settings:
     if "num_agents" not in settings.model_fields_set and not isinstance(graph, str | os.PathLike):
         settings = settings.replace(num_agents=max(1, len(graph)))
     check_needs(settings)
+    check_privacy(settings)
+    if settings.epsilon and tests_on_data(settings):
+        warnings.warn(
+            "Under epsilon, defense=auto may not test models on an agent's rows, so it goes by "
+            "distances alone.",
+            stacklevel=1,
+        )
     if settings.model != "logistic" and settings.init == "zeros":
         warnings.warn("A network that starts at zero may not learn. Try init=shared.", stacklevel=1)
     return with_rules_choices(settings).with_defaults()
@@ -135,12 +145,13 @@ def _step_size(plan: Plan, smoothness: float | None) -> float:
     """
     settings = plan.settings
     if smoothness is None:
-        return NETWORK_STEP if settings.step_size == "auto" else settings.step_size
+        usual = PRIVATE_STEP if settings.model == "logistic" else NETWORK_STEP
+        return usual if settings.step_size == "auto" else settings.step_size
     theory = theory_of(plan, smoothness)
     if settings.step_size == "auto":
         limit = min(theory.step_limit, DGD().step_limit(smallest_eigenvalue(plan.network)))
         return replace(theory, step_limit=limit).safe_step
-    if settings.step_size >= theory.step_bound:
+    if settings.step_size >= theory.step_bound and not settings.epsilon:  # Its bound is loose.
         warnings.warn(
             f"step-size={settings.step_size:g} is above {theory.step_bound:.3g}, the bound under "
             "which convergence is proven. The run may oscillate or diverge.",

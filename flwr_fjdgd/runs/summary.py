@@ -54,7 +54,7 @@ class Facts(BaseModel):
             sample_shape=list(dataset.features.shape[1:]),
             encoding=encoding,
             scored_split=node.scored_split,
-            samples={"train": sum(map(len, dataset.train)), "test": sum(map(len, dataset.test))},
+            samples={split: sum(dataset.sizes(split)) for split in ("train", "test")},
             width=node.width,
             effort=node.model.cost.effort,
             message_bytes=message_bytes(node.codec, node.width, dataset.features.element_size()),
@@ -111,12 +111,23 @@ def make_run(
         "model-agents": names if model_agents is None else [names[a] for a in model_agents],
         "notes": list(dict.fromkeys([*notes, *warn_of_losses(plan, edges)])),
     }
+    if settings.epsilon:
+        summary["privacy"] = _privacy(by_column("privacy", tables["privacy"]), settings.delta)
     _warn_of_constant(summary)
     rows = [
         dict(zip(metrics, (int(round), names[int(agent)], *values), strict=True))
         for round, agent, *values in np.stack(list(metrics.values()), axis=1).tolist()
     ]
     return Run(summary, rows, models)
+
+
+def _privacy(spending: Columns, delta: float) -> dict[str, float] | None:
+    """Return what the agent that spent most has spent."""
+    if not len(spending["agent"]):
+        return None
+    most = {key: float(values[spending["epsilon"].argmax()]) for key, values in spending.items()}
+    del most["agent"]
+    return {"epsilon": most["epsilon"], "delta": delta, **most, "steps": int(most["steps"])}
 
 
 def choose_stubbornness(plan: Plan, facts: Facts, curves: Sequence[Tensor]) -> list[float]:

@@ -23,6 +23,8 @@ from flwr_fjdgd.tables.profiles import (
 from flwr_fjdgd.tables.spelling import fold, respell
 from flwr_fjdgd.tables.table import Table, spell
 
+REACH = 2.0  # A range of ±2 has about the spread of a standardized column.
+
 
 class Code(BaseModel):
     """One-hot over `categories`, or else (x − shift) / scale, with `fill` for an empty cell."""
@@ -32,6 +34,7 @@ class Code(BaseModel):
     fill: float = 0.0
     shift: float = 0.0
     scale: float = 1.0
+    is_clipped: bool = False  # To ±REACH, since its range was declared. A word is an empty cell.
 
     @property
     def width(self) -> int:
@@ -45,8 +48,11 @@ class Code(BaseModel):
         return places.astype(np.int64)[codes]
 
     def scaled(self, table: Table) -> Floats:
-        require_numbers(table, fold(self.name))
+        if not self.is_clipped:
+            require_numbers(table, fold(self.name))
         values = table.numbers[fold(self.name)].fillna(self.fill).to_numpy(float)
+        if self.is_clipped:
+            values = values.clip(self.shift - REACH * self.scale, self.shift + REACH * self.scale)
         return (values - self.shift) / self.scale
 
 
@@ -57,6 +63,11 @@ class Encoding(BaseModel):
     @property
     def width(self) -> int:
         return sum(code.width for code in self.features)
+
+    @property
+    def squared_radius(self) -> float:
+        """The most that a row's squared norm can be, if all ranges were declared."""
+        return sum(REACH**2 if code.categories is None else 1.0 for code in self.features)
 
     def inputs(self, table: Table, dtype: str) -> Floats:
         check_shape(len(table), self.width, table.path)
@@ -76,8 +87,8 @@ class Encoding(BaseModel):
             start += code.width
         if counts := ", ".join(f"{count:,} in {name!r}" for name, count in empty.items() if count):
             warnings.warn(
-                f"Empty cells: {counts}. A number takes its column's training mean, "
-                "and empty text is a category of its own.",
+                f"Empty cells: {counts}. A number takes its column's training mean or the middle "
+                "of its bounds, and empty text is a category of its own.",
                 stacklevel=1,
             )
         return inputs

@@ -16,6 +16,7 @@ class TableOptions:
     standardize: bool
     text_encoding: str
     decimal: str
+    bounds: tuple[str, ...] = ()
     offered_columns: tuple[str, ...] | None = None
     withheld_columns: tuple[str, ...] = ()  # Those of ignore_columns that the owner named.
     min_count: int = 1  # A category or a statistic of fewer rows is not told.

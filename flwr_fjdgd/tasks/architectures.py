@@ -4,6 +4,7 @@ import inspect
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from torch import nn
 
@@ -29,7 +30,7 @@ def build_module(options: ModelOptions, shape: Sequence[int], classes: int) -> n
                 hidden=nn.Linear(features, hidden), relu=nn.ReLU(), head=nn.Linear(hidden, outputs)
             )
         case "cnn":
-            return _cnn(shape, hidden, outputs)
+            return _cnn(shape, hidden, outputs, options.is_private)
         case str(reference):
             return _call_factory(import_object(reference, "model"), features, outputs)
         case factory:
@@ -40,16 +41,18 @@ def _sequence(**layers: nn.Module) -> nn.Sequential:
     return nn.Sequential(OrderedDict(layers))
 
 
-def _cnn(shape: Sequence[int], hidden: int, outputs: int) -> nn.Module:
+def _cnn(shape: Sequence[int], hidden: int, outputs: int, is_private: bool) -> nn.Module:
+    """BatchNorm would mix the samples of a batch, so under privacy GroupNorm stands in."""
+    norm = partial(nn.GroupNorm, 4) if is_private else nn.BatchNorm2d
     if len(shape) != 3:
         raise InputError("model=cnn needs images. For a table or synthetic data, set model=mlp.")
     channels, height, width = shape
     return _sequence(
         conv1=nn.Conv2d(channels, 8, 5, stride=2, padding=2),
-        norm1=nn.BatchNorm2d(8),
+        norm1=norm(8),
         relu1=nn.ReLU(),
         conv2=nn.Conv2d(8, 16, 5, stride=2, padding=2),
-        norm2=nn.BatchNorm2d(16),
+        norm2=norm(16),
         relu2=nn.ReLU(),
         flatten=nn.Flatten(),
         hidden=nn.Linear(16 * math.ceil(height / 4) * math.ceil(width / 4), hidden),

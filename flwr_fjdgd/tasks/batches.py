@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -29,6 +29,11 @@ class Batch:
     @property
     def counts(self) -> Tensor:
         return self.weights.flatten(1).count_nonzero(dim=1)
+
+    @cached_property
+    def squared_norms(self) -> Tensor:
+        """Of each sample's features: [agents, 1, 1, samples]."""
+        return torch.linalg.vector_norm(self.features, dim=2).square_()[:, None, None]
 
     def of(self, agents: Tensor) -> "Batch":
         """Return a batch in which only the marked agents have samples."""

@@ -15,6 +15,14 @@ GROUP_BYTES = 2**28  # Of samples. It bounds the memory that a gradient takes.
 MOST_PADDING = 1.15
 
 
+class Declared(NamedTuple):
+    """What is public of a table whose columns are declared. No cell changes it."""
+
+    train: list[int]  # Each agent's rows, with those that lack a label and are left out,
+    test: list[int]
+    squared_radius: float  # and the most that a row's features can have as their squared norm.
+
+
 @dataclass(frozen=True)
 class Dataset:
     """One pool of samples, and the rows of it that each agent trains and tests on."""
@@ -25,6 +33,13 @@ class Dataset:
     names: list[str]
     train: list[Indices]
     test: list[Indices]
+    declared: Declared | None = None
+
+    def sizes(self, split: str) -> list[int]:
+        """Return each agent's number of rows, as it may be told."""
+        return list(
+            getattr(self.declared, split) if self.declared else map(len, getattr(self, split))
+        )
 
     def digest(self, agents: Sequence[int] | Indices) -> str:
         """Fingerprint some agents' samples, so that a resumed run notices other data."""

@@ -4,8 +4,10 @@ A gradient is taken at rows [agents, variables, parameters], so that one pass ov
 samples serves both its local and its shared model.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -103,6 +105,10 @@ class Model:
         """∇(mean loss + γ‖x‖²). Running statistics in the rows are updated too."""
         raise NotImplementedError
 
+    def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
+        """The same, but for the first variable each sample's gradient is shortened to `bound`."""
+        raise NotImplementedError
+
     def drawing(self, seeds: Iterable[int]) -> AbstractContextManager[None]:
         """Give each agent of the gradients that follow a random stream, for dropout."""
         return nullcontext()
@@ -142,6 +148,14 @@ class Linear(Model):
         outputs = (named["weight"].flatten(1, 2) @ features.mT).unflatten(1, (rows.shape[1], -1))
         return outputs + named["bias"].unsqueeze(-1) if "bias" in named else outputs
 
+    def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
+        named = self.layout.unflatten(rows)
+        bias = named.get("bias", rows.new_zeros(1))
+        residual = self.residual(_first_layer(named["weight"], bias, batch), batch)
+        _clip([(residual, batch.squared_norms + bool(self.options.bias))], batch, bound)
+        slopes = {"weight": batch.backward(residual.flatten(1, 2)), "bias": residual.sum(dim=-1)}
+        return self.with_penalty(rows, slopes)
+
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
         if self.options.bias:
             named = self.layout.unflatten(rows)
@@ -168,10 +182,16 @@ class MLP(Model):
         return _affine(named["head.weight"], named["head.bias"], hidden)
 
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
+        return self.clipped_gradient(rows, batch, math.inf)
+
+    def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
         named = self.layout.unflatten(rows)
         hidden = _first_layer(named["hidden.weight"], named["hidden.bias"], batch).relu_()
         residual = self.residual(_affine(named["head.weight"], named["head.bias"], hidden), batch)
         upstream = (named["head.weight"].mT @ residual).mul_(hidden.sign())
+        if bound < math.inf:
+            lengths = hidden[:, :1].square().sum(dim=2, keepdim=True)
+            _clip([(upstream, batch.squared_norms + 1), (residual, lengths + 1)], batch, bound)
         slopes = {
             "hidden.weight": batch.backward(upstream.flatten(1, 2)),
             "hidden.bias": upstream.sum(dim=-1),
@@ -179,6 +199,20 @@ class MLP(Model):
             "head.bias": residual.sum(dim=-1),
         }
         return self.with_penalty(rows, slopes)
+
+
+def _clip(layers: Sequence[tuple[Tensor, Tensor]], batch: Batch, bound: float) -> None:
+    """Scale the first variable's slopes in place, so that no sample's gradient exceeds the bound.
+
+    Each layer has the loss's slopes in its outputs, and the squared norms of its inputs. A sample's
+    gradient there is their outer product, so its norm is known without building it.
+    """
+    squares = (
+        slopes[:, :1].square().sum(dim=2, keepdim=True) * inputs for slopes, inputs in layers
+    )
+    shares = (bound * batch.weights / reduce(torch.add, squares).sqrt_()).clamp_(max=1)
+    for slopes, _ in layers:
+        slopes[:, :1].mul_(shares).nan_to_num_(0, 0, 0)  # An overflow must not tell of a row.
 
 
 def _affine(weight: Tensor, bias: Tensor | None, inputs: Tensor) -> Tensor:

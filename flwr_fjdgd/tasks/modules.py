@@ -16,6 +16,7 @@ from flwr_fjdgd.tasks.batches import Batch
 from flwr_fjdgd.tasks.dataset import as_slice
 from flwr_fjdgd.tasks.models import MLP, Linear, Model
 from flwr_fjdgd.tasks.options import ModelOptions
+from flwr_fjdgd.tasks.per_sample import clipped_sums
 from flwr_fjdgd.tasks.together import call_together, drawing_from
 
 ACTIVATIONS_AT_ONCE = 6_000_000  # So many stay in the last cache.
@@ -86,6 +87,25 @@ class AnyModule(Model):
                     self.with_penalty(models, self._slopes(models, *data, own), out)
                     if isinstance(at, Tensor):  # Then those were copies.
                         rows[at, variable], gradient[at, variable] = models, out
+        return gradient
+
+    def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
+        """For one variable."""
+        gradient, streams = (
+            torch.empty_like(rows),
+            self._streams or [torch.default_generator] * len(rows),
+        )
+        for agent, stream in enumerate(streams):
+            weights = batch.weights[agent].flatten()
+            features, targets = (
+                batch.features[agent][weights > 0],
+                batch.targets[agent, 0][weights > 0],
+            )
+            named = self.layout.unflatten(rows[agent, 0])
+            with drawing_from(stream):
+                sums = clipped_sums(self, named, features, targets, bound)
+            slopes = {key: value * weights.max() for key, value in sums.items()}
+            self.with_penalty(rows[agent, 0], slopes, gradient[agent, 0])
         return gradient
 
     def _parts(self, agents: Tensor, samples: int) -> Sequence[Tensor]:

@@ -29,6 +29,7 @@ class ModelOptions:
     blend: str  # "weights" under a rule that has no two models to blend.
     dtype: str
     device: str
+    is_private: bool = False  # Whether it is trained under epsilon.
 
 
 @dataclass(frozen=True)
@@ -39,3 +40,11 @@ class TrainingOptions:
     momentum: float
     seed: int
     holds_out: bool  # Whether agents set samples aside to choose λ on.
+
+
+@dataclass(frozen=True)
+class PrivacyOptions:
+    epsilon: float
+    delta: float
+    clip_norm: float
+    num_rounds: int

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.layout import Layout
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.network import Floats, Indices
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.batches import Batch
 from flwr_fjdgd.tasks.dataset import Group, padded
@@ -25,10 +25,13 @@ class Sweeper:
         self.layers = _place(model.layout, first), _place(model.layout, head)
         self.classes, self.decay, self.size = model.classes, model.decay, model.layout.size
 
-    def gradient(self, rows: Tensor, batch: Batch, scale: float = 1.0) -> Tensor:
+    def gradient(
+        self, rows: Tensor, batch: Batch, scale: float = 1.0, bound: float = 0.0
+    ) -> Tensor:
+        """A `bound` clips each sample's gradient in the first variable."""
         agents, samples = batch.features.shape[:2]
         in_order = np.tile(np.arange(samples), (agents, 1, 1))
-        return self._sweep(rows, batch, in_order, batch.counts, scale, 0)
+        return self._sweep(rows, batch, in_order, batch.counts, scale, 0, bound)
 
     def epochs(
         self, rows: Tensor, batch: Batch, orders: Sequence[list[Indices]], size: int, step: float
@@ -36,6 +39,43 @@ class Sweeper:
         """Return how far plain SGD moves the rows. `orders` has each epoch's, for each agent."""
         by_agent = np.stack(list(map(padded, orders)), axis=1)
         return self._sweep(rows, batch, by_agent, batch.counts, step, size)
+
+    def private_epochs(
+        self,
+        rows: Tensor,
+        whole: Batch,
+        drawn: Sequence[list[Indices]],
+        terms: tuple[Floats, Floats, list[int]],
+        step_size: float,
+        bound: float,
+        momentum: float,
+    ) -> Tensor:
+        """Return how far DP-SGD moves the rows, on each agent's `drawn` batches of the samples.
+
+        `terms` has each agent's expected batch size, its noise's deviation and its seed.
+        """
+        from flwr_fjdgd.tasks import private_sweeps, sweeps
+
+        ends = np.full((len(drawn), max(map(len, drawn))), -1)
+        for row, batches in zip(ends, drawn, strict=True):
+            row[: len(batches)] = np.cumsum(list(map(len, batches)))
+        chosen = padded([np.concatenate([*batches, [0]]) for batches in drawn])
+        data = whole.features, whole.targets.flatten(1).float(), whole.squared_norms.flatten(1)
+        steps = np.empty(rows.shape, np.float32)
+        sweeps.use_threads(torch.get_num_threads())
+        private_sweeps.sweep(
+            rows.contiguous().numpy(),
+            *(each.contiguous().numpy() for each in data),
+            chosen,
+            ends,
+            *terms[:2],
+            np.array(terms[2], np.uint64),
+            *(sweeps.Layer(*place) for place in self.layers),
+            sweeps.Descent(self.classes, float(step_size), self.decay, 0, bound),
+            float(momentum),
+            steps,
+        )
+        return torch.from_numpy(steps)
 
     def _sweep(
         self,
@@ -45,6 +85,7 @@ class Sweeper:
         counts: Tensor,
         step_size: float,
         size: int,
+        bound: float = 0.0,
     ) -> Tensor:
         from flwr_fjdgd.tasks import sweeps  # Loads a compiler.
 
@@ -54,8 +95,9 @@ class Sweeper:
                 f"agent, and gave {(len(rows), rows.shape[2])}."
             )
         first, head = (sweeps.Layer(*place) for place in self.layers)
-        descent = sweeps.Descent(self.classes, float(step_size), self.decay, size)
-        tensors = rows, data.features, data.targets.flatten(1).float()
+        descent = sweeps.Descent(self.classes, float(step_size), self.decay, size, bound)
+        targets = data.targets.flatten(1).float()
+        tensors = rows, data.features, targets, data.squared_norms.flatten(1) if bound else targets
         steps = np.empty(rows.shape, np.float32)
         sweeps.use_threads(torch.get_num_threads())
         sweeps.sweep(

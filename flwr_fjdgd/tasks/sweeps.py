@@ -42,6 +42,7 @@ class Descent(NamedTuple):
     step_size: float
     decay: float
     batch_size: int  # 0: one step on all samples.
+    bound: float  # On a sample's gradient in the first variable, in that one step. 0: none.
 
 
 def prepare() -> bool:
@@ -61,7 +62,8 @@ def prepare() -> bool:
         Layer(0, 0, 0, 0),
     )
     orders, counts = np.zeros((0, 0, 0), np.int64), np.zeros(0, np.int64)
-    sweep(rows, rows, targets, orders, counts, layer, layer, Descent(0, 0.0, 0.0, 0), rows)
+    descent = Descent(0, 0.0, 0.0, 0, 0.0)
+    sweep(rows, rows, targets, targets, orders, counts, layer, layer, descent, rows)
     return True
 
 
@@ -74,6 +76,7 @@ def sweep(
     rows: np.ndarray,
     features: np.ndarray,
     targets: np.ndarray,
+    lengths: np.ndarray,
     orders: np.ndarray,
     counts: np.ndarray,
     first: Layer,
@@ -81,10 +84,13 @@ def sweep(
     descent: Descent,
     steps: np.ndarray,
 ) -> None:
-    """Fill `steps`, for rows [agents, variables, parameters] and orders [agents, epochs, rows]."""
+    """Fill `steps`, for rows [agents, variables, parameters] and orders [agents, epochs, rows].
+
+    `lengths` are the samples' squared norms. Only clipping reads them.
+    """
     for a in numba.prange(len(rows)):
         own = orders[a, :, : counts[a]]
-        _descend(rows[a], features[a], targets[a], own, first, head, descent, steps[a])
+        _descend(rows[a], features[a], targets[a], lengths[a], own, first, head, descent, steps[a])
 
 
 @numba.njit
@@ -92,21 +98,22 @@ def _descend(
     rows: np.ndarray,
     features: np.ndarray,
     targets: np.ndarray,
+    lengths: np.ndarray,
     orders: np.ndarray,
     first: Layer,
     head: Layer,
     descent: Descent,
     steps: np.ndarray,
 ) -> None:
-    classes, step_size, decay, batch_size = descent
-    firsts, heads = _read(first, rows), _read(head, rows)
+    classes, step_size, decay, batch_size, bound = descent
+    firsts, heads = read_layer(first, rows), read_layer(head, rows)
     # Minibatches move the weights themselves. A full batch's chunks add up to one move.
-    moved = firsts if batch_size else _blank(first, len(rows))
-    moved_heads = heads if batch_size else _blank(head, len(rows))
+    moved = firsts if batch_size else blank(first, len(rows))
+    moved_heads = heads if batch_size else blank(head, len(rows))
     keep = 1 - step_size * decay if batch_size else 1.0
     size = max(1, min(batch_size or CHUNK, orders.shape[1]))
-    gathered, outputs = _zeros(size, first.inputs), _zeros(len(firsts.bias), size)
-    scratch = _zeros(head.inputs, size), _zeros(head.outputs, size), _zeros(size, head.inputs)
+    gathered, outputs = zeros(size, first.inputs), zeros(len(firsts.bias), size)
+    scratch = zeros(head.inputs, size), zeros(head.outputs, size), zeros(size, head.inputs)
     span = 0 if batch_size else size * features.strides[0] // 2
     for order in orders:
         for start in range(0, len(order), size):
@@ -115,49 +122,81 @@ def _descend(
             if batch_size or start + size >= len(order):
                 samples = gathered[: len(chosen)]
                 for at, sample in enumerate(chosen):
-                    _copy(features[sample], samples[at])
+                    copy(features[sample], samples[at])
             ahead = int(np.int64(features.ctypes.data)) + (start + size) * features.strides[0]
             dots(firsts.matrix, samples, outputs, ahead, span)
-            _add_bias(firsts.bias, outputs)
+            add_bias(firsts.bias, outputs)
             loss = targets[chosen], classes, -step_size / len(chosen if batch_size else order)
             for variable in range(len(rows)):
                 own = outputs[variable * first.outputs : (variable + 1) * first.outputs]
-                if head.outputs:
-                    part = slice(variable * head.outputs, (variable + 1) * head.outputs)
-                    _through_head(
-                        own, _of(heads, part), _of(moved_heads, part), keep, loss, scratch
+                part = slice(variable * head.outputs, (variable + 1) * head.outputs)
+                to_slopes(own, _of(heads, part), loss, scratch)
+                if bound and not variable:
+                    clip(
+                        own, lengths[chosen] + np.float32(firsts.has_bias), scratch, bound * loss[2]
                     )
-                else:
-                    _residual(own, *loss)
-            _move(moved, keep, outputs, samples, ahead + span, span)
+                move_head(_of(moved_heads, part), keep, scratch)
+            move(moved, keep, outputs, samples, ahead + span, span)
     share = 1.0 if batch_size else step_size * decay
-    _write(first, rows, share, moved, steps)
-    _write(head, rows, share, moved_heads, steps)
+    write_layer(first, rows, share, moved, steps)
+    write_layer(head, rows, share, moved_heads, steps)
 
 
 @numba.njit
-def _through_head(
-    hidden: np.ndarray, head: Weights, moved: Weights, keep: float, loss: tuple, scratch: tuple
-) -> None:
-    """Move the head, and turn the first layer's outputs into the loss's slopes in them."""
-    active, outputs, by_sample = scratch
+def to_slopes(hidden: np.ndarray, head: Weights, loss: tuple, scratch: tuple) -> None:
+    """Turn the first layer's outputs into the loss's slopes in them. A head's go to `scratch`."""
+    active, outputs, _ = scratch
+    if not len(outputs):
+        _residual(hidden, *loss)
+        return
     for unit in range(len(hidden)):
         for at in range(hidden.shape[1]):
             active[unit, at] = max(hidden[unit, at], np.float32(0))
     add_product(head.matrix, active, outputs, 0.0, 0, 0)
-    _add_bias(head.bias, outputs)
+    add_bias(head.bias, outputs)
     _residual(outputs, *loss)
     add_product(head.matrix.T.copy(), outputs, hidden, 0.0, 0, 0)
     for unit in range(len(hidden)):
         for at in range(hidden.shape[1]):
             hidden[unit, at] *= np.float32(active[unit, at] > 0)
-    for at in range(len(by_sample)):
-        _copy(active[:, at], by_sample[at])
-    _move(moved, keep, outputs, by_sample, 0, 0)
+
+
+@numba.njit
+def move_head(moved: Weights, keep: float, scratch: tuple) -> None:
+    active, outputs, by_sample = scratch
+    if len(outputs):
+        for at in range(len(by_sample)):
+            copy(active[:, at], by_sample[at])
+        move(moved, keep, outputs, by_sample, 0, 0)
+
+
+@numba.njit(error_model="numpy")
+def clip(slopes: np.ndarray, lengths: np.ndarray, scratch: tuple, limit: float) -> None:
+    """Scale both layers' slopes so that no sample's gradient is longer than the limit."""
+    active, outputs, _ = scratch
+    shares, count = _squares(slopes), len(lengths)
+    inputs, heads = _squares(active), _squares(outputs)
+    for at in range(count):
+        square = shares[at] * lengths[at] + heads[at] * (inputs[at] + 1)
+        shares[at] = min(1.0, abs(limit) / np.sqrt(square + 1e-30))
+    for layer in (slopes, outputs):
+        for output in range(len(layer)):
+            for at in range(count):
+                layer[output, at] *= shares[at]
+
+
+@numba.njit
+def _squares(matrix: np.ndarray) -> np.ndarray:
+    """Return each column's squared norm."""
+    squares = np.zeros(matrix.shape[1], np.float32)
+    for row in range(len(matrix)):
+        for at in range(len(squares)):
+            squares[at] += matrix[row, at] ** 2
+    return squares
 
 
 @numba.njit(fastmath={"reassoc"})
-def _move(
+def move(
     layer: Weights, keep: float, slopes: np.ndarray, inputs: np.ndarray, ahead: int, span: int
 ) -> None:
     add_product(slopes, inputs, layer.matrix, keep, ahead, span)
@@ -169,7 +208,7 @@ def _move(
 
 
 @numba.njit
-def _add_bias(bias: np.ndarray, outputs: np.ndarray) -> None:
+def add_bias(bias: np.ndarray, outputs: np.ndarray) -> None:
     for output, value in enumerate(bias):
         for at in range(outputs.shape[1]):
             outputs[output, at] += value
@@ -221,7 +260,7 @@ def _exponentiate(values: np.ndarray) -> None:
 
 
 @numba.njit
-def _zeros(rows: int, columns: int) -> np.ndarray:
+def zeros(rows: int, columns: int) -> np.ndarray:
     """A matrix for the tiles: at least so wide, and aligned to a register."""
     columns += -columns % WIDTH
     memory = np.zeros(rows * columns + WIDTH, np.float32)
@@ -230,15 +269,15 @@ def _zeros(rows: int, columns: int) -> np.ndarray:
 
 
 @numba.njit
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
+def copy(source: np.ndarray, target: np.ndarray) -> None:
     for at in range(len(source)):  # Several times faster than numba's assignment to a slice.
         target[at] = source[at]
 
 
 @numba.njit
-def _blank(layer: Layer, variables: int) -> Weights:
+def blank(layer: Layer, variables: int) -> Weights:
     outputs = variables * layer.outputs
-    return Weights(_zeros(outputs, layer.inputs), np.zeros(outputs, np.float32), layer.bias >= 0)
+    return Weights(zeros(outputs, layer.inputs), np.zeros(outputs, np.float32), layer.bias >= 0)
 
 
 @numba.njit
@@ -247,17 +286,19 @@ def _of(weights: Weights, outputs: slice) -> Weights:
 
 
 @numba.njit
-def _read(layer: Layer, rows: np.ndarray) -> Weights:
-    weights = _blank(layer, len(rows))
+def read_layer(layer: Layer, rows: np.ndarray) -> Weights:
+    weights = blank(layer, len(rows))
     for at, line in enumerate(weights.matrix):
         row, output = rows[at // layer.outputs], at % layer.outputs
-        _copy(row[layer.weight + output * layer.inputs :][: layer.inputs], line)
+        copy(row[layer.weight + output * layer.inputs :][: layer.inputs], line)
         weights.bias[at] = row[layer.bias + output] if weights.has_bias else 0
     return weights
 
 
 @numba.njit
-def _write(layer: Layer, rows: np.ndarray, share: float, moved: Weights, steps: np.ndarray) -> None:
+def write_layer(
+    layer: Layer, rows: np.ndarray, share: float, moved: Weights, steps: np.ndarray
+) -> None:
     """steps = share·rows − moved, in a layer's places."""
     inputs, outputs, weight, bias = layer
     factor = np.float32(share)

@@ -18,7 +18,7 @@ from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import fold
 from flwr_fjdgd.tables.table import NO_VALUE, Table, read_table
 from flwr_fjdgd.tasks import partitions
-from flwr_fjdgd.tasks.dataset import Dataset
+from flwr_fjdgd.tasks.dataset import Dataset, Declared
 from flwr_fjdgd.tasks.options import DataOptions
 
 NO_AGENT = (*NO_VALUE, "total", "totals", "grand total", "sum", "mean", "average")
@@ -36,7 +36,8 @@ class TableData:
         self.dtype = data.dtype
         table = read_table(path, options)
         label = table.find(options.label_column, "label-column")
-        if owner is not None:
+        self.is_declared = bool(options.bounds)
+        if owner is not None and not self.is_declared:  # Otherwise no name in it is told.
             check_header(table, options)
         agent = fold(options.agent_column)
         if agent == label:
@@ -45,12 +46,15 @@ class TableData:
             if fold(name) not in table.ignored:  # No error, since another node may have it.
                 hint = suggestion(name, table.titles.values())
                 warnings.warn(f"{path} has no column {name!r} to ignore. {hint}", stacklevel=1)
-        self.label_is_text = profiles.label_is_text(table, label, options.target)
-        has_label = (
-            ~table.text(label).str.lower().isin(NO_VALUE)
-            if self.label_is_text
-            else table.numbers[label].notna()
+        self.label_is_text = self.is_declared or profiles.label_is_text(
+            table, label, options.target
         )
+        if self.is_declared:  # Rows are counted and split blind to their labels.
+            has_label = pd.Series(True, table.numbers.index)
+        elif self.label_is_text:
+            has_label = ~table.text(label).str.lower().isin(NO_VALUE)
+        else:
+            has_label = table.numbers[label].notna()
         if owner is not None and agent not in table.titles:
             agents = pd.Series(owner, table.numbers.index)
         elif agent or path.is_dir():
@@ -97,16 +101,26 @@ class TableData:
                 shards, self.names, data.test_fraction, data.seed, "test"
             )
         train = np.sort(np.concatenate(self.train))
-        self.profile = profiles.profile(table, label, (label, agent, split), train, options)
+        self.has_agent_column = agent in table.titles
+        self.profile = None
+        if not self.is_declared:
+            self.profile = profiles.profile(table, label, (label, agent, split), train, options)
 
     def dataset(self, encoding: Encoding) -> Dataset:
         targets = encoding.targets(self.table, self.label_is_text, self.dtype)
         train, test = self.train, self.test
-        if encoding.label.categories and (is_untold := targets < 0).any():
-            warnings.warn(
-                f"{is_untold.sum():,} rows are left out, since no node has told of their class.",
-                stacklevel=1,
+        declared, is_untold = None, targets < 0
+        if not encoding.label.categories:
+            is_untold = self.table.numbers[fold(encoding.label.name)].isna().to_numpy()
+        if self.is_declared:
+            declared = Declared(
+                list(map(len, train)), list(map(len, test)), encoding.squared_radius
             )
+        if is_untold.any():
+            cause = (
+                "their label is not in bounds" if declared else "no node has told of their class"
+            )
+            warnings.warn(f"{is_untold.sum():,} rows are left out, since {cause}.", stacklevel=1)
             train, test = ([rows[~is_untold[rows]] for rows in split] for split in (train, test))
             targets = np.where(is_untold, 0, targets)
             partitions.require_data(train, self.names)
@@ -117,6 +131,7 @@ class TableData:
             names=self.names,
             train=train,
             test=test,
+            declared=declared,
         )
 
 

@@ -14,6 +14,7 @@ from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import generator, normal_like
 from flwr_fjdgd.core.reviews import Personalized
 from flwr_fjdgd.core.statistics import Statistics
+from flwr_fjdgd.core.theory import Smoothness
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks import evaluation, partitions, probe
 from flwr_fjdgd.tasks.dataset import Dataset, Group, pack
@@ -105,7 +106,16 @@ class Task(Learner):
         return like + torch.stack(rows).to(like)
 
     def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
-        steps = self.trainer.steps(variables, self.step_size, round, self.active)
+        return self._scaled(self.trainer.steps(variables, self.step_size, round, self.active))
+
+    def warm_up(self, models: Tensor) -> None:
+        self.steps([models], round=0)
+
+    def smoothness(self) -> Smoothness | None:
+        """For a linear model."""
+        return self.trainer.smoothness()
+
+    def _scaled(self, steps: Sequence[Tensor]) -> Sequence[Tensor]:
         if not self.mean_examples:
             return steps
         scales = steps[0].new_tensor(self.examples / self.mean_examples)[:, None]
@@ -206,7 +216,7 @@ class Task(Learner):
             owners,
             outputs,
             targets,
-            agents.repeat_interleave(torch.from_numpy(self.examples)),
+            agents.repeat_interleave(torch.tensor(list(map(len, self.shards["train"])))),
             self.targets[trained],
             self.model.classes,
         )

@@ -1,13 +1,17 @@
 """A node's table has marked cells. The server's logs, its replies and its report must have none."""
 
+import os
 import re
+import sys
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+from flwr.app import ArrayRecord
 
-from flwr_fjdgd import InputError, Run, RunError
+from flwr_fjdgd import FJDGD, InputError, Run, RunError
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.flower.client_app import app
 from flwr_fjdgd.flower.protocol.packing import to_bytes
@@ -17,6 +21,7 @@ from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.planning import prepare
 from flwr_fjdgd.tables.encoding import Encoding
 from tests.flower.local_grid import LocalGrid
+from tests.flower.test_run_folders import app_with
 from tests.tables.sites import sites
 
 CLEAN = sites(60).drop(columns="agent").astype(object)
@@ -73,6 +78,7 @@ def attempt(tmp_path, table, config=None, **given):
             outcome = error
     assert not any(reply.has_error() for _, reply in grid.traffic)
     said = [reply.content["fjdgd"]["json"] for _, reply in grid.traffic]
+    assert not [text for text in said if str(tmp_path) in text or "east.csv" in text]
     said += [str(outcome), *(str(note.message) for note in notes)]
     said += [path.read_text() for path in tmp_path.glob("run/summary.json")]
     words = [to_bytes(reply.content).decode("latin-1") for _, reply in grid.traffic]
@@ -94,7 +100,7 @@ def test_no_cell_leaves_the_node(tmp_path, name):
 
 def test_the_nodes_own_log_has_the_cell_and_the_server_the_line(tmp_path, caplog):
     error, _, _ = attempt(tmp_path, cells("age", 1, "zqx"))
-    assert str(error).endswith("east.csv, line 3: see the node's log.")
+    assert str(error).endswith("Its table, line 3: see the node's log.")
     assert "'zqx'" in caplog.text
 
 
@@ -176,3 +182,59 @@ def test_the_owners_agent_column_is_always_read(tmp_path, config, given):
     table = CLEAN.assign(site=np.resize(["a", "b"], 60))
     run, _, _ = attempt(tmp_path, table, config | {"agent-column": "site"}, **given)
     assert run.summary["agents"] == ["a", "b", "west"]
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"batch_size": 1, "order": "train-first"},
+        {"test_fraction": 0.9},
+        {"batch_size": 53, "local_epochs": 1, "step_size": 0.5, "regularization": 1},
+    ],
+)
+def test_no_message_is_the_gradient_of_a_few_rows(tmp_path, given):
+    error, _, replies = attempt(tmp_path, CLEAN, {"min-count": 10}, **given)
+    assert "fewer than min-count=10 rows" in str(error)
+    assert replies.count("fjdgd.mail") <= 1  # The other node's.
+
+
+@pytest.mark.parametrize("dataset", ["other.csv", "mnist"])
+def test_a_node_with_a_table_reads_no_other_file(tmp_path, monkeypatch, dataset):
+    monkeypatch.chdir(tmp_path)
+    SECRET.assign(agent="zqx").to_csv("other.csv", index=False)
+    error, said, _ = attempt(tmp_path, CLEAN, dataset=dataset)
+    assert "reads no other file" in str(error)
+    assert not quotes(said)
+
+
+def failing_factory():
+    raise ValueError("zqx")
+
+
+def test_the_text_of_a_factorys_exception_stays_in_the_log(tmp_path, caplog):
+    error, said, _ = attempt(tmp_path, CLEAN, model=f"{__name__}:failing_factory")
+    assert "see the node's log" in str(error)
+    assert not quotes(said) and "zqx" in caplog.text
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX has these modes")
+def test_a_nodes_files_are_its_owners_alone(tmp_path):
+    attempt(tmp_path, CLEAN, transport="relay", checkpoint_every=1)
+    files = list(tmp_path.glob("nodes/**/*"))
+    assert len(files) > 10
+    assert not [file for file in files if file.stat().st_mode & 0o077]
+
+
+def test_an_app_that_has_started_ray_is_still_deployed(monkeypatch):
+    driver = SimpleNamespace(worker=SimpleNamespace(mode=0), get_actor_id=lambda: None)
+    ray = SimpleNamespace(
+        is_initialized=lambda: True, get_runtime_context=lambda: driver, WORKER_MODE=1
+    )
+    monkeypatch.setitem(sys.modules, "ray", ray)
+    strategy = FJDGD(fraction_evaluate=0)
+    strategy.start(
+        LocalGrid(app_with(lambda arrays, *_: arrays), "nodes", [{"name": "a"}, {"name": "b"}]),
+        ArrayRecord([np.ones(1)]),
+        1,
+    )
+    assert strategy.models == {}

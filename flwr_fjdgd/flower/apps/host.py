@@ -1,6 +1,7 @@
 """A node of an existing app, which hosts one agent."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -68,6 +69,15 @@ class AppHost(Host):
     def answer(self) -> Message:
         ours = self.serve()
         return Message(self.api.reply(self.kind, ours, self.apps_reply), reply_to=self.message)
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        if {"max-epsilon", "max_epsilon"} & self.context.node_config.keys():
+            raise InputError(
+                f"Node {self.label!r} has max-epsilon, but cannot know what an app's own training "
+                "spends. Use the built-in app with epsilon, or remove max-epsilon."
+            )
+        yield
 
     def extras(self) -> dict[str, Tensor]:
         state, others = self.context.state, (SETUP, STATE, IDENTITY, COPIES)

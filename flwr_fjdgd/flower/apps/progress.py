@@ -11,10 +11,10 @@ from pydantic import TypeAdapter
 from safetensors import SafetensorError
 
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.membership import Roster
 from flwr_fjdgd.flower.protocol.mailbox import Mailbox
 from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
 from flwr_fjdgd.flower.protocol.records import Metrics, Spec
+from flwr_fjdgd.flower.roster import Roster
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.writing import write_atomically
 

@@ -31,12 +31,13 @@ from flwr_fjdgd.flower.apps.scoreboard import Scoreboard, ServerEvaluation
 from flwr_fjdgd.flower.apps.scoring import Scorer
 from flwr_fjdgd.flower.apps.settings import check_participation
 from flwr_fjdgd.flower.apps.shared_model import SharedModel, affordable_degree
-from flwr_fjdgd.flower.coordinator import Coordinator, Workload
+from flwr_fjdgd.flower.coordinator import Coordinator
 from flwr_fjdgd.flower.protocol.federation import Federation
 from flwr_fjdgd.flower.protocol.members import Answer, Member
 from flwr_fjdgd.flower.protocol.records import MODELS, START, TABLES, Setup, to_tensors
 from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.flower.protocol.transport import Request, Response, Transport
+from flwr_fjdgd.flower.workload import Workload
 from flwr_fjdgd.results.arrays import stacked
 from flwr_fjdgd.results.checkpoints import check_same_run, identity_of
 from flwr_fjdgd.results.run import Run

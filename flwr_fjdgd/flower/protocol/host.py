@@ -7,7 +7,7 @@ import sys
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -54,8 +54,17 @@ _plan_from = lru_cache(1)(Plan.from_json)  # In a simulation one process serves 
 
 
 def is_simulated() -> bool:
-    """Flower's simulation runs its nodes inside Ray."""
-    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+    """Flower's simulation runs its nodes as Ray's actors. An app that starts Ray itself is none."""
+    ray: Any = sys.modules.get("ray")
+    try:
+        return bool(ray.is_initialized()) and isinstance(_actor(ray), str)
+    except AttributeError:
+        return False
+
+
+def _actor(ray: Any) -> object:
+    context = ray.get_runtime_context()
+    return context.worker.mode == ray.WORKER_MODE and context.get_actor_id()
 
 
 @contextmanager
@@ -131,10 +140,22 @@ class Host(ABC):
     def tidy(self, checkpoints: Checkpoints) -> None:  # noqa: B027
         """Remove what is of no use once the run has ended."""
 
+    @abstractmethod
+    def guarding(self) -> AbstractContextManager[None]:
+        """Hold a message to what the node's owner allows."""
+
+    def censor(self, reply: Reply) -> None:  # noqa: B027
+        """Take out of a reply what the node keeps to itself."""
+
     def serve(self) -> RecordDict:
+        if self.instruction.greet:  # A refusal, too, says who it is from.
+            self.reply.is_greeting, self.reply.name = True, self.name
         with own_warnings() as notes:
             try:
-                with large_state_on_disk(self.context.state, self._own_file("state.safetensors")):
+                with (
+                    self.guarding(),
+                    large_state_on_disk(self.context.state, self._own_file("state.safetensors")),
+                ):
                     if self.instruction.greet:
                         self._greet()
                     else:
@@ -148,12 +169,13 @@ class Host(ABC):
         for note in notes:
             log.warning("%s", note)
         self.reply.notes += notes
+        self.censor(self.reply)
         self.content[PREFIX] = self.reply.record()
         return self.content
 
     @property
     def is_simulated(self) -> bool:
-        return is_simulated()
+        return is_simulated() and "data" not in self.context.node_config
 
     @property
     def label(self) -> str:
@@ -172,14 +194,14 @@ class Host(ABC):
         """Where this node keeps its checkpoints, its key and its models, if it can write there."""
         if self.is_simulated:
             return Path(self.setup.folder) if self.setup.folder else None
-        folder = self._state_dir / self.setup.key / f"node-{quote(self.label, safe='')}"
+        folder = self.state_dir / self.setup.key / f"node-{quote(self.label, safe='')}"
         if not self.instruction.greet and os.path.isdir(folder):
             return folder
         try:
             check_writable(folder)
         except OSError as error:
             warnings.warn(
-                f"Node {self.label!r} cannot write to its state-dir, {self._state_dir} "
+                f"Node {self.label!r} cannot write to its state-dir, {self.state_dir} "
                 f"({error.strerror}). It trains, but cannot keep its model or rejoin after a "
                 "restart. Give it another state-dir.",
                 stacklevel=1,
@@ -188,7 +210,7 @@ class Host(ABC):
         return folder
 
     @property
-    def _state_dir(self) -> Path:
+    def state_dir(self) -> Path:
         home = Path(os.environ.get("FLWR_HOME", "~/.flwr"), "fjdgd")
         return Path(str(self.context.node_config.get("state-dir", home))).expanduser()
 
@@ -214,8 +236,7 @@ class Host(ABC):
         state = self.context.state
         if SETUP in state and Setup.read(state, SETUP).key != self.setup.key:
             self.forget()  # An earlier `start` left its state.
-        self.reply.is_greeting, self.reply.is_simulated = True, self.is_simulated
-        self.reply.name, self.reply.is_numbered = self.name, "name" not in config
+        self.reply.is_simulated, self.reply.is_numbered = self.is_simulated, "name" not in config
         self.reply.partitions = int(config.get("num-partitions", 0))
         if settings.transport == "direct":
             self.reply.nodes_at_once = _nodes_at_once() if is_simulated() else 0
@@ -224,7 +245,7 @@ class Host(ABC):
             except (InputError, WriteError) as error:
                 self.reply.problem = str(error)
         if not self.is_simulated:
-            remove_spent_checkpoints(self._state_dir, self.context.run_id)
+            remove_spent_checkpoints(self.state_dir, self.context.run_id)
         self.introduce(settings)
 
     def _identity(self) -> Identity:

@@ -1,0 +1,1 @@
+"""An app in which Opacus wraps only the shared call."""

@@ -1,0 +1,54 @@
+"""What the server needs to know of whatever a run trains."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.flower.protocol.members import Answer, Member
+from flwr_fjdgd.flower.roster import Roster
+from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.runs.summary import Facts
+
+
+class Workload(ABC):
+    """What a run trains. It answers the coordinator's questions about the data and the model."""
+
+    settings: Settings
+    least_nodes: int
+    cure: str  # For a node that does not understand the greeting.
+    has_message_each_round = False  # Even for nodes that need no mail.
+    roster: Roster
+    folder: Path | None  # Where the server keeps what a resumed run needs.
+    why_fixed = ""  # Why no node can join or leave, whatever the graph.
+
+    def expected_nodes(self, greeted: list[Member]) -> list[str]:
+        """Return the names of the nodes that have a place, if that is fixed beforehand."""
+        return []
+
+    def refusal(self, newcomer: Member) -> str:
+        """Return why a node cannot join, if it cannot."""
+        return ""
+
+    @abstractmethod
+    def agents_on(self, newcomer: Member, taken: list[str]) -> list[str]:
+        """Return the names of the agents that a node brings."""
+
+    @abstractmethod
+    def welcome(self, arrivals: list[Member]) -> None:
+        """Get nodes ready that have just got their place."""
+
+    @abstractmethod
+    def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
+        """Return the plan, and the agents of each node that takes part."""
+
+    @abstractmethod
+    def prepare(self) -> int:
+        """Get the nodes ready, and return the round from which to go on."""
+
+    def inspect(self, answers: list[Answer]) -> None:  # noqa: B027
+        """Look at a round's answers before their mail is passed on."""
+
+    @property
+    @abstractmethod
+    def facts(self) -> Facts: ...

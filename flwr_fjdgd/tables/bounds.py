@@ -1,0 +1,44 @@
+"""A table's columns as its user declares them, so that no cell has a say in how they are read."""
+
+import math
+
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.names import in_order, is_number
+from flwr_fjdgd.tables.encoding import REACH, Code, Encoding
+from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.spelling import fold
+
+FORM = "Write each column as NAME=LOW:HIGH or NAME=ONE/ANOTHER, as in age=18:90,label=ill/well."
+
+
+def declared_encoding(options: TableOptions) -> Encoding:
+    """Only the declared columns are used. A range is scaled to ±2, and clips what lies outside."""
+    codes: dict[str, Code] = {}
+    for code in map(_code, options.bounds):
+        if codes.setdefault(fold(code.name), code) is not code:
+            raise InputError(f"bounds names {code.name!r} twice. Remove one.")
+    label = codes.pop(fold(options.label_column), None)
+    for name in (options.agent_column, options.split_column, *options.ignore_columns):
+        codes.pop(fold(name), None)
+    if not label or not codes:
+        lacking = "a feature" if label else f"the label-column, {options.label_column!r}"
+        raise InputError(f"bounds lacks {lacking}. {FORM}")
+    return Encoding(features=list(codes.values()), label=label)
+
+
+def _code(text: str) -> Code:
+    name, _, values = (part.strip() for part in text.partition("="))
+    ends = [end.strip() for end in values.split(":")]
+    if name and len(ends) == 2 and all(map(is_number, ends)):
+        low, high = map(float, ends)
+        if not (low < high and math.isfinite(high - low)):
+            raise InputError(
+                f"bounds gives {name!r} the range {values}. Write the lower end first."
+            )
+        middle, scale = (low + high) / 2, (high - low) / (2 * REACH)
+        return Code(name=name, fill=middle, shift=middle, scale=scale, is_clipped=True)
+    # A slash within a category is written twice.
+    parts = (part.replace("\0", "/").strip() for part in values.replace("//", "\0").split("/"))
+    if not name or len(categories := in_order(filter(None, parts))) < 2:
+        raise InputError(f"bounds cannot read {text[:60]!r}. {FORM}")
+    return Code(name=name, categories=categories)
