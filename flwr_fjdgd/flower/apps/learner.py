@@ -166,7 +166,7 @@ class AppLearner(Learner):
         """Return the error of a model of zeros, or None if the app's evaluation tells none."""
         if not self._calls or self._calls.kind != MessageType.EVALUATE:
             return None
-        if np.isnan(blank := self._test(self._start * 0)):
+        if np.isnan(blank := self._test(self._start.new_zeros(1).expand_as(self._start))):
             warnings.warn(
                 f"{BY_DISTANCE} Evaluation must report an accuracy or a loss.", stacklevel=1
             )

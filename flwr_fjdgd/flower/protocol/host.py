@@ -27,7 +27,7 @@ from flwr_fjdgd.flower.protocol.housekeeping import (
     check_writable,
     remove_spent_checkpoints,
 )
-from flwr_fjdgd.flower.protocol.memory import release_memory
+from flwr_fjdgd.flower.protocol.memory import freeing_at_once, release_memory
 from flwr_fjdgd.flower.protocol.post import Post, post_of
 from flwr_fjdgd.flower.protocol.records import (
     COPIES,
@@ -351,27 +351,32 @@ class Host(ABC):
             node.round = instruction.joins_after or 0
             node.start_from(self._take_mail(post))
         wanted = instruction.begin, instruction.exchange
-        while node.is_waiting and (node.round, node.exchange) != wanted:
-            node.receive(*self._relayed(node, post))
+        with freeing_at_once(4 * node.width * node.is_waiting):
+            while node.is_waiting and (node.round, node.exchange) != wanted:
+                node.receive(*self._relayed(node, post))
+        if not instruction.until:  # Direct links still need the copies.
+            self._put_away(post)
         if checkpoints and not node.is_waiting:
             checkpoints.save_if_due(node)
         if instruction.until > node.round and self.setup.peers:
             self._train_on_links(node, post, instruction.guides if is_new else [])
         elif instruction.until > node.round:  # All neighbors are on this node.
             train(node, InProcess(), instruction.until, checkpoints)
-        self.reply.holds = tags_of(post.copies)
-        if instruction.changes_state:
-            post.save(state, self.shelf)
+        if instruction.until:
+            self._put_away(post)
         release_memory(4 * node.width)
         if instruction.begin > node.round and instruction.exchange == 1:
             node.send(instruction.begin)
         if node.is_waiting:
             self.content[MAIL] = post.write(node.mail(), instruction.holds)
 
+    def _put_away(self, post: Post) -> None:
+        self.reply.holds = tags_of(post.copies)
+        if self.instruction.changes_state:
+            post.save(self.context.state, self.shelf)
+
     def _take_mail(self, post: Post) -> list[Mail]:
-        mail = post.read(self.received.array_records.pop(MAIL), self.instruction.senders)
-        release_memory(mail[0].values.nbytes if mail else 0)
-        return mail
+        return post.read(self.received.array_records.pop(MAIL), self.instruction.senders)
 
     def _relayed(self, node: Node, post: Post) -> tuple[list[Mail], Absence | None]:
         instruction, absence = self.instruction, None

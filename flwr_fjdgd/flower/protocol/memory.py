@@ -1,16 +1,38 @@
-"""Handing freed memory back to the system."""
+"""Handing freed copies of a model back to the system.
+
+glibc keeps freed blocks of up to 32 MB, and torch's aligned tensors rarely fit them again. Left
+alone, a node would hold half as much again as it uses.
+"""
 
 import ctypes
-import sys
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 LARGE_BYTES = 2**22
-_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+MMAP_THRESHOLD, TRIM_THRESHOLD = -3, -1  # The numbers of mallopt's settings.
+USUAL_BYTES = 2**25  # Where glibc's own threshold ends up once large blocks have been freed.
+
+_libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 def release_memory(model_bytes: int) -> None:
-    """Call after a step that has made and freed copies of a model of this size.
+    """Call after a step that has made and freed copies of a model of this size."""
+    if _libc and model_bytes >= LARGE_BYTES:
+        _libc.malloc_trim(0)
 
-    glibc keeps freed blocks of up to 32 MB, and torch's aligned tensors rarely fit them again.
-    """
-    if _trim and model_bytes >= LARGE_BYTES:
-        _trim(0)
+
+@contextmanager
+def freeing_at_once(model_bytes: int) -> Iterator[None]:
+    """Have each large block returned as soon as it is freed. That is too slow for training."""
+    if not (_libc and model_bytes >= LARGE_BYTES):
+        yield
+        return
+    _libc.mallopt(MMAP_THRESHOLD, LARGE_BYTES // 4)
+    _libc.malloc_trim(0)
+    try:
+        yield
+    finally:
+        _libc.mallopt(MMAP_THRESHOLD, USUAL_BYTES)
+        _libc.mallopt(TRIM_THRESHOLD, 2 * USUAL_BYTES)
+        _libc.malloc_trim(0)

@@ -11,7 +11,6 @@ from flwr_fjdgd.core.compression import Codec
 from flwr_fjdgd.core.copies import Copy, copies_after, updated_copies, write_updates
 from flwr_fjdgd.core.inbox import Mail
 from flwr_fjdgd.core.network import Network
-from flwr_fjdgd.flower.protocol.memory import release_memory
 from flwr_fjdgd.flower.protocol.records import COPIES, to_record, view_of
 from flwr_fjdgd.flower.protocol.storage import Shelf
 
@@ -56,7 +55,6 @@ class CompressedPost(Post):
             row = table[self.agents + len(heard), None].copy_(copy.row)
             self.copies[agent] = Copy(row, copy.tag)
             heard.append(agent)
-            release_memory(row.nbytes)
         table = table[: self.agents + len(heard)]
         return [Mail(np.array(heard), table[self.agents :], table=table)] if heard else []
 
