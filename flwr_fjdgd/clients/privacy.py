@@ -1,7 +1,7 @@
 """The settings that differential privacy cannot cover, each with its reason and its cure."""
 
 from flwr_fjdgd.choices import SYNTHETIC
-from flwr_fjdgd.clients.parts import rule_of, users_classes
+from flwr_fjdgd.clients.parts import plants_backdoor, rule_of, users_classes
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.accounting import check_library
 from flwr_fjdgd.core.rules import FJDGD1, FJDGD2
@@ -27,6 +27,9 @@ def check_privacy(settings: Settings) -> None:
         f"stubbornness={flat['stubbornness']}, which goes by the agents' clean scores. Give a "
         "number. Each site can read its own λ curve in its folder.": is_chosen,
         f"{own}, since a class of your own may send anything. Use a built-in one.": own,
+        "attack=backdoor, which marks rows by their place. Choose another.": plants_backdoor(
+            settings
+        ),
         "standardize=true on synthetic data, which takes the samples' means. Remove it.": (
             settings.dataset in SYNTHETIC and settings.standardize is True
         ),

@@ -30,7 +30,7 @@ from flwr_fjdgd.flower.private_table import (
     respelled,
     spending_only,
 )
-from flwr_fjdgd.flower.protocol.host import Host, is_simulated, log
+from flwr_fjdgd.flower.protocol.host import Host, log
 from flwr_fjdgd.flower.protocol.records import MODELS, STATE, TABLES, Reply, to_record
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.data import encoding_of, load_dataset, load_table
@@ -140,7 +140,7 @@ class TaskHost(Host):
         setup, settings = self.setup, self.plan.settings
         node = _NODES.get(self._key)
         if node is None or (node.round and not state):
-            check_device(settings.device, is_simulated())
+            check_device(settings.device, self.is_simulated)
             encoding = setup.encoding
             if settings.bounds:  # The guarantee must not rest on what the server sends.
                 encoding = encoding_of(settings, {}).model_dump()

@@ -74,6 +74,11 @@ class Ledger:
             raise Refusal(
                 f"Its max-epsilon={limits.epsilon:g} allows only private runs. Set epsilon."
             )
+        if limits.epsilon < math.inf and settings.is_table and settings.dataset != "private":
+            raise Refusal(
+                "It has max-epsilon, so it reads no table by its path. Name the table as `data` in "
+                "its config, and set dataset=private."
+            )
         if settings.epsilon and settings.delta > limits.delta:
             raise Refusal(f"It allows a delta of at most {limits.delta:g}. Lower delta.")
         if settings.epsilon:

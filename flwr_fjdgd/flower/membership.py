@@ -86,6 +86,15 @@ class Membership:
         for name in self.session.newcomers:
             self.session.note(f"Node {name!r} has connected too late to train. {WAIT_FOR_IT}")
 
+    def leave_out_untrained(self) -> None:
+        """At the end. A newcomer that was never drawn has only the initial model."""
+        for member in self.session.present:
+            if member.is_new and member.restore is None:
+                member.is_away = True
+                self.session.note(
+                    f"Node {member.name!r} was never drawn to train, and has no model."
+                )
+
     def _departures(self) -> list[Member]:
         """If too few would be left, none counts as gone: the run waits for them, or ends."""
         session, present = self.session, self.session.present

@@ -52,5 +52,5 @@ def load_table(
     if settings.epsilon:  # A guess from the cells would let one row change how the others are read.
         decimal = "point" if reading.decimal == "auto" else reading.decimal
         encoding = "utf-8" if reading.text_encoding == "auto" else reading.text_encoding
-        reading = replace(reading, decimal=decimal, text_encoding=encoding)
+        reading = replace(reading, decimal=decimal, text_encoding=encoding, is_strict=True)
     return TableData(Path(path).expanduser(), reading, data, owner)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import pandas as pd
@@ -23,7 +23,7 @@ def read_frame(
     path: Path, options: TableOptions, known: set[str]
 ) -> tuple[pd.DataFrame, str | None]:
     """Return the cells, indexed by line, and the decimal mark that the format implies."""
-    kind = ending(path)
+    kind, known = ending(path), set() if options.is_strict else known
     if kind in READERS:
         frame = READERS[kind](path)
         check_shape(len(frame), len(frame.columns), path)
@@ -33,8 +33,9 @@ def read_frame(
     if path.suffix.lower() in WORKBOOKS:
         return _from_rows(sheet_rows(path, known), known, path, options, is_sheet=True), None
     text = read_text(path, options.text_encoding)
-    delimiter = find_delimiter(text, path, known)
-    if is_spaced(text, delimiter, path, known):
+    sample = text.lstrip().partition("\n")[0] if options.is_strict else text
+    delimiter = find_delimiter(sample, path, known)
+    if is_spaced(sample, delimiter, path, known):
         text, delimiter = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " ")), " "
     frame = _from_rows(delimited_rows(text, delimiter, path), known, path, options, is_sheet=False)
     return frame, "point" if delimiter == "," else None
@@ -43,7 +44,9 @@ def read_frame(
 def _from_rows(
     rows: Iterator[Row], known: set[str], path: Path, options: TableOptions, is_sheet: bool
 ) -> pd.DataFrame:
-    (_, header), body = split_header(rows, known, path, options.label_column)
+    top = islice(rows, 1) if options.is_strict else rows
+    (_, header), body = split_header(top, known, path, options.label_column)
+    body = chain(body, rows)
     width = 1 + max(at for at, cell in enumerate(header) if cell.strip())
     body = (row for row in body if row[1] != header)  # Joined exports repeat it.
     chunks, count = [], 0

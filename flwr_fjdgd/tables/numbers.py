@@ -19,12 +19,17 @@ def _pattern(decimal: str) -> str:
 
 
 def read_numbers(
-    cells: pd.DataFrame, decimal: str, likely: str | None, where: Callable[[int], str]
+    cells: pd.DataFrame,
+    decimal: str,
+    likely: str | None,
+    where: Callable[[int], str],
+    is_strict: bool = False,
 ) -> pd.DataFrame:
     """Return each text cell's number, or NaN.
 
     With `decimal` at auto, a column's own cells settle its mark. If they cannot (1,234), the rest
-    of the table does, then the `likely` mark, and failing all that it is an error.
+    of the table does, then the `likely` mark, and failing all that it is an error. If it
+    `is_strict`, each cell is read by itself.
     """
     if cells.empty:
         return cells.astype(float)
@@ -51,7 +56,7 @@ def read_numbers(
     numbers = values.reshape(shape)
     is_percent = written.str.contains(r"%[-)]?$").to_numpy(bool).reshape(shape) & ~np.isnan(numbers)
     unmarked = is_percent.any(axis=1, keepdims=True) & ~is_percent & (np.abs(numbers) > 1)
-    for column, row in np.argwhere(unmarked)[:1]:
+    for column, row in np.argwhere(unmarked)[: int(not is_strict)]:
         raise InputError(
             f"{where(row)}: {cells.iloc[row, column]!r} in column {cells.columns[column]!r} has no "
             "percent sign, but other cells do. Write them alike."

@@ -1,5 +1,4 @@
-"""What a table's owner says about it. The fields are settings of the same names,
-but for the last three, which only a node's config gives."""
+"""What a table's owner says about it. The first fields are settings of the same names."""
 
 from dataclasses import dataclass
 
@@ -17,6 +16,8 @@ class TableOptions:
     text_encoding: str
     decimal: str
     bounds: tuple[str, ...] = ()
+    is_strict: bool = False  # Under epsilon no row may decide how the others are read.
+    # Only a node's config gives these.
     offered_columns: tuple[str, ...] | None = None
     withheld_columns: tuple[str, ...] = ()  # Those of ignore_columns that the owner named.
     min_count: int = 1  # A category or a statistic of fewer rows is not told.

@@ -163,7 +163,11 @@ def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
     stored = _stored_numbers(frame, path)
     written = texts.assign(**{name: texts[name].where(stored[name].isna(), "") for name in stored})
     numbers = read_numbers(
-        written, options.decimal, likely_decimal, lambda r: f"{path}, line {lines[r]}"
+        written,
+        options.decimal,
+        likely_decimal,
+        lambda r: f"{path}, line {lines[r]}",
+        options.is_strict,
     )
     numbers = numbers.assign(**{name: stored[name].fillna(numbers[name]) for name in stored})
     numbers = pd.concat([numbers, frame.loc[:, is_typed].astype(float)], axis=1)

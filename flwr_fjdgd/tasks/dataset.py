@@ -21,6 +21,8 @@ class Declared(NamedTuple):
     train: list[int]  # Each agent's rows, with those that lack a label and are left out,
     test: list[int]
     squared_radius: float  # and the most that a row's features can have as their squared norm.
+    # This is not public. An agent whose rows all lack a label keeps one, which counts for nothing.
+    is_blank: list[bool]
 
 
 @dataclass(frozen=True)

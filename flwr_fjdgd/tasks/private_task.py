@@ -49,7 +49,9 @@ class PrivateTask(Task):
 
     @cached_property
     def private_trainer(self) -> PrivateTrainer:
-        return PrivateTrainer(self.trainer, self.privacy, self.examples)
+        declared = self.dataset.declared
+        is_blank = np.array(declared.is_blank)[self.members] if declared else self.members < 0
+        return PrivateTrainer(self.trainer, self.privacy, self.examples, is_blank)
 
     def deploy(self, meter: Meter) -> None:
         """Draw in secret from now on. A round that is played again then spends anew."""

@@ -23,10 +23,13 @@ class PrivateTrainer(Trainer):
     """A step draws each row by chance, clips each drawn row's gradient, adds noise to their sum,
     and divides by the number of rows that it expected."""
 
-    def __init__(self, plain: Trainer, privacy: PrivacyOptions, sizes: Indices) -> None:
-        """`sizes` are the agents' public numbers of rows."""
+    def __init__(
+        self, plain: Trainer, privacy: PrivacyOptions, sizes: Indices, is_blank: Mask
+    ) -> None:
+        """`sizes` are the agents' public numbers of rows. One that `is_blank` adds noise alone."""
         super().__init__(plain.model, plain.groups, plain.agents, plain.options)
         self.plain, self.privacy, self.sizes = plain, privacy, sizes
+        self.is_blank = is_blank
         size, epochs = self.options.batch_size, self.options.local_epochs
         self.schedules = [schedule_for(rows, size, epochs) for rows in sizes.tolist()]
         self.draws = Draws
@@ -55,7 +58,8 @@ class PrivateTrainer(Trainer):
 
     @cached_property
     def _has_no_blanks(self) -> bool:
-        return bool(sum(int(group.counts.sum()) for group in self.groups) == self.sizes.sum())
+        rows = sum(int(group.counts.sum()) for group in self.groups)
+        return bool(rows - self.is_blank.sum() == self.sizes.sum())
 
     @cached_property
     def _sweeper(self) -> Sweeper | None:
@@ -78,6 +82,7 @@ class PrivateTrainer(Trainer):
         schedules = [self.schedules[row] for row in at]
         expected = self.sizes[at] * np.array([schedule.sample_rate for schedule in schedules])
         deviations = self.noise_multipliers[at] * bound / expected
+        expected[self.is_blank[at]] = np.inf
         drawn = (
             list(map(_draw_rows, draws, schedules, group.counts.tolist()))
             if self.options.batch_size

@@ -12,6 +12,7 @@ from flwr_fjdgd.core.network import Indices, Mask
 from flwr_fjdgd.errors import InputError, suggestion
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tables import profiles
+from flwr_fjdgd.tables.bounds import declared_encoding
 from flwr_fjdgd.tables.disclosure import check_header
 from flwr_fjdgd.tables.encoding import Encoding
 from flwr_fjdgd.tables.options import TableOptions
@@ -36,7 +37,9 @@ class TableData:
         self.dtype = data.dtype
         table = read_table(path, options)
         label = table.find(options.label_column, "label-column")
-        self.is_declared = bool(options.bounds)
+        self.is_declared, self.is_strict = bool(options.bounds), options.is_strict
+        for code in declared_encoding(options).features if self.is_declared else ():
+            table.find(code.name, "bounds")
         if owner is not None and not self.is_declared:  # Otherwise no name in it is told.
             check_header(table, options)
         agent = fold(options.agent_column)
@@ -112,10 +115,10 @@ class TableData:
         declared, is_untold = None, targets < 0
         if not encoding.label.categories:
             is_untold = self.table.numbers[fold(encoding.label.name)].isna().to_numpy()
+        is_blank = [self.is_strict and bool(is_untold[rows].all()) for rows in train]
         if self.is_declared:
-            declared = Declared(
-                list(map(len, train)), list(map(len, test)), encoding.squared_radius
-            )
+            sizes = [list(map(len, split)) for split in (train, test)]
+            declared = Declared(sizes[0], sizes[1], encoding.squared_radius, is_blank)
         if is_untold.any():
             cause = (
                 "their label is not in bounds" if declared else "no node has told of their class"
@@ -123,6 +126,11 @@ class TableData:
             warnings.warn(f"{is_untold.sum():,} rows are left out, since {cause}.", stacklevel=1)
             train, test = ([rows[~is_untold[rows]] for rows in split] for split in (train, test))
             targets = np.where(is_untold, 0, targets)
+            for agent in np.flatnonzero(is_blank):  # A refusal would tell that it has no such row.
+                train[agent] = self.train[agent][:1]
+                warnings.warn(
+                    f"Agent {self.names[agent]!r} has no label to learn from.", stacklevel=1
+                )
             partitions.require_data(train, self.names)
         return Dataset(
             features=torch.from_numpy(encoding.inputs(self.table, self.dtype)),

@@ -13,9 +13,9 @@ from flwr_fjdgd.errors import InputError, RunError, users_traceback
 from flwr_fjdgd.flower.apps.calls import App
 from flwr_fjdgd.flower.apps.progress import Progress
 from flwr_fjdgd.flower.protocol.federation import Federation
-from flwr_fjdgd.flower.protocol.host import is_simulated
 from flwr_fjdgd.flower.protocol.records import Setup
 from flwr_fjdgd.flower.protocol.session import Session
+from flwr_fjdgd.flower.protocol.surroundings import is_simulated
 from flwr_fjdgd.flower.protocol.transport import GridTransport
 from flwr_fjdgd.trials.grids import Renumbered, answer, node_id
 from flwr_fjdgd.trials.nodes import serve

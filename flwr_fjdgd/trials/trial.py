@@ -23,8 +23,8 @@ from flwr_fjdgd.flower.apps.loop import Loop
 from flwr_fjdgd.flower.apps.progress import Progress
 from flwr_fjdgd.flower.apps.settings import app_settings
 from flwr_fjdgd.flower.apps.workload import AppWorkload, Start
-from flwr_fjdgd.flower.protocol.host import own_warnings
 from flwr_fjdgd.flower.protocol.session import Session
+from flwr_fjdgd.flower.protocol.surroundings import own_warnings
 from flwr_fjdgd.flower.protocol.transport import GridTransport
 from flwr_fjdgd.results.run import Run, write_run
 from flwr_fjdgd.trials.methods import Ask, AsWritten, Method, Peers

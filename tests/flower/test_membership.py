@@ -259,3 +259,27 @@ def test_a_site_with_a_table_of_its_own_joins_and_one_that_does_not_fit_is_named
     assert late == pytest.approx(east, rel=0.1)
     resumed = run(lambda *_: True, num_rounds=8, resume=True)
     assert resumed.summary["model-agents"] == ["east", "north", "a"]
+
+
+@pytest.mark.parametrize("settings", [{}, {"algorithm": "fedavg"}, {"compression": "int8"}])
+@pytest.mark.parametrize("events", [{7: [-3], 8: [3]}, {8: [-3, 3]}])
+def test_a_node_that_returns_without_its_state_does_not_bring_the_start_back(settings, events):
+    grid, strategy = grid_of(halfway(), nodes=4), FJDGD("ring", 0, **settings, fraction_evaluate=0)
+    with pytest.warns(UserWarning, match="goes on from its neighbors' models"):
+        strategy.start(grid, record({"w": [100.0]}), 10, evaluate_fn=staged(grid, events))
+    assert_allclose(weights(strategy), 1.5, atol=0.8)
+
+
+def test_newcomers_are_drawn_first_and_one_that_never_is_has_no_model():
+    grid = grid_of(halfway(), nodes=4)
+    strategy = FJDGD("ring", 0, fraction_train=0.3, fraction_evaluate=0)
+    with pytest.warns(UserWarning, match="was never drawn"):
+        strategy.start(grid, record(ZERO), 6, evaluate_fn=staged(grid, {5: [4, 5, 6]}))
+    assert len(strategy.models.keys() & set("456")) == 2
+
+
+def test_visitors_that_leave_again_do_not_end_the_run():
+    grid, strategy = grid_of(halfway()), FJDGD("ring", 0, fraction_evaluate=0)
+    events = {1: [3, 4, 5, 6], 3: [-3, -4, -5, -6]}
+    strategy.start(grid, record(ZERO), 5, evaluate_fn=staged(grid, events))
+    assert list(strategy.models) == list("012")

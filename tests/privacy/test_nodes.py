@@ -74,6 +74,7 @@ ODD_ROWS = [
     ",,1,",
     "50,5,2,zqx",
     "50,5,é,",
+    "5%,label,ward,age",
 ]
 
 
@@ -101,6 +102,34 @@ def test_one_row_moves_a_message_by_no_more_than_its_clipped_gradient(tmp_path, 
         sites.run(step_size=1, order="train-first", clip_norm=0.1, test_fraction=0)
         firsts.append(sites.said()[0][0])
     assert np.linalg.norm(firsts[0] - firsts[1]) <= 0.1 / 60 * 1.001
+
+
+@pytest.mark.parametrize("given", [{}, {"batch_size": 20}])
+def test_a_site_with_no_row_of_the_declared_classes_does_not_give_that_away(
+    tmp_path, monkeypatch, given
+):
+    monkeypatch.setattr(secrecy.SecretDraws, "normal", lambda _, count: torch.zeros(count))
+    said, given = [], given | {"bounds": "age=20:90,label=rare/rarer", "order": "train-first"}
+    for rows in (ROWS, ["50,5,2,rare", *ROWS[1:]]):
+        (sites := Sites(tmp_path / str(len(said)), rows)).run(**given)
+        said.append(sites.said())
+    assert said[0][1] == said[1][1]
+    assert not said[0][0][0].any()
+
+
+def test_a_run_cannot_ask_for_a_cell_as_if_it_were_a_column(tmp_path):
+    rows = ["age,dose,ward,zqx", *ROWS]
+    sites = Sites(tmp_path, rows)
+    (tmp_path / "west.csv").write_text("age,zqx\n1,a\n2,b\n")
+    with pytest.raises(InputError, match="Node 'east': Its table has no column 'zqx'"):
+        sites.run(label_column="zqx", bounds="age=0:9,zqx=a/b")
+
+
+def test_a_node_with_a_budget_reads_no_table_by_its_path(tmp_path):
+    grid = LocalGrid(client_app.app, tmp_path, [{"max-epsilon": 9}] * 2)
+    settings = prepare(Settings.parse(PRIVATE | {"dataset": "some.csv"}))
+    with pytest.raises(InputError, match="reads no table by its path"):
+        run_task(settings, RunFolder(tmp_path / "run", False), grid, lambda *_: True)
 
 
 def test_real_messages_have_secret_noise_of_the_stated_size(tmp_path):

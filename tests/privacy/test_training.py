@@ -231,6 +231,7 @@ class Own(Rule):
         ({"algorithm": "fj-dgd-naive"}, "algorithm=fj-dgd-naive"),
         ({"algorithm": "mixed-effects"}, "algorithm=mixed-effects"),
         ({"algorithm": Own}, "Own, since a class of your own"),
+        ({"attack": "backdoor"}, "attack=backdoor"),
         ({"tie": 1}, "tie=1"),
         ({"early_stopping": True}, "early-stopping"),
         ({"stubbornness": "auto"}, "stubbornness=auto"),

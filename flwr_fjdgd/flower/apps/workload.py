@@ -215,6 +215,8 @@ class AppWorkload(Workload):
         order = draw_order(len(members), self.settings.seed, purpose, round).tolist()
         if purpose == "evaluate":  # An agent that has not trained yet has no model of its own.
             order.sort(key=lambda at: members[at].agent not in session.have_trained)
+        elif self.relays:  # A newcomer gets its neighbors' model with its first training.
+            order.sort(key=lambda at: not members[at].is_new)
         everyone = purpose == "train" and not self.relays and count
         return [members[at].node for at in sorted(order if everyone else order[:count])]
 
@@ -288,6 +290,8 @@ class AppWorkload(Workload):
         If it `is_scored`, that makes a `run`: a brief one has only the scores on own data.
         """
         session, names = self.session, self.plan.names
+        if is_final:
+            self.coordinator.membership.leave_out_untrained()
         if isinstance(self.plan.rule, FineTunedFedAvg) and self._requests.get(MessageType.TRAIN):
             requests = {m: self._request_for(m, MessageType.TRAIN) for m in session.present}
             with self.coordinator.timed():

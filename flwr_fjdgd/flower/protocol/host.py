@@ -2,15 +2,12 @@
 
 import logging
 import os
-import re
-import sys
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -42,6 +39,7 @@ from flwr_fjdgd.flower.protocol.records import (
     apps_records,
 )
 from flwr_fjdgd.flower.protocol.storage import Shelf, is_large, large_state_on_disk
+from flwr_fjdgd.flower.protocol.surroundings import is_simulated, nodes_at_once, own_warnings
 from flwr_fjdgd.links.carrier import LINKS, DirectCarrier, format_of
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.results.checkpoints import Checkpoints
@@ -51,54 +49,6 @@ from flwr_fjdgd.writing import write_atomically
 
 log = logging.getLogger("flwr")
 _plan_from = lru_cache(1)(Plan.from_json)  # In a simulation one process serves many messages.
-
-
-def is_simulated() -> bool:
-    """Flower's simulation runs its nodes as Ray's actors. An app that starts Ray itself is none."""
-    ray: Any = sys.modules.get("ray")
-    try:
-        return bool(ray.is_initialized()) and isinstance(_actor(ray), str)
-    except AttributeError:
-        return False
-
-
-def _actor(ray: Any) -> object:
-    context = ray.get_runtime_context()
-    return context.worker.mode == ray.WORKER_MODE and context.get_actor_id()
-
-
-@contextmanager
-def own_warnings() -> Iterator[list[str]]:
-    """Collect this package's warnings, whatever the filters say. Others take their usual course."""
-    caught: list[str] = []
-    always = ("always", None, UserWarning, re.compile(r"flwr_fjdgd\."), 0)
-    filters: Any = warnings.filters
-    show = warnings.showwarning
-
-    def catch(message: Warning | str, category: type[Warning], file: str, *rest: Any) -> None:
-        if f"{os.sep}flwr_fjdgd{os.sep}" in file:
-            caught.append(str(message))
-        else:
-            show(message, category, file, *rest)
-
-    # `catch_warnings` would make Python forget which of an app's warnings it has shown already.
-    filters.insert(0, always)
-    warnings.showwarning = catch  # type: ignore[assignment]
-    try:
-        yield caught
-    finally:
-        warnings.showwarning = show
-        if always in filters:
-            filters.remove(always)
-
-
-def _nodes_at_once() -> int:
-    """Return how many nodes a simulation has the resources to run side by side."""
-    ray = sys.modules["ray"]
-    total, each = ray.cluster_resources(), ray.get_runtime_context().get_assigned_resources()
-    fitting = [int(total[kind] / each[kind]) for kind in each.keys() & total.keys()]
-    # Flower serves each node from a thread of a pool that has Python's default size.
-    return min([*fitting, 32, (os.cpu_count() or 1) + 4])
 
 
 class Host(ABC):
@@ -239,7 +189,7 @@ class Host(ABC):
         self.reply.is_simulated, self.reply.is_numbered = self.is_simulated, "name" not in config
         self.reply.partitions = int(config.get("num-partitions", 0))
         if settings.transport == "direct":
-            self.reply.nodes_at_once = _nodes_at_once() if is_simulated() else 0
+            self.reply.nodes_at_once = nodes_at_once() if is_simulated() else 0
             try:
                 self.reply.contact = self._identity().contact
             except (InputError, WriteError) as error:
@@ -326,7 +276,8 @@ class Host(ABC):
 
     def _tell_of_lost_rounds(self, node: Node) -> None:
         if node.round < (reached := self.instruction.reached):
-            start = f"round {node.round}" if node.round else "the start"
+            start = "the start" if self.instruction.joins_after is None else "its neighbors' models"
+            start = f"round {node.round}" if node.round else start
             warnings.warn(
                 f"Node {self.label!r} has lost its state of round {reached}, and goes on from "
                 f"{start}.",

@@ -63,7 +63,7 @@ class Member:
 
     def reset(self, last_round: int) -> None:
         """The node may have lost its context, so it gets the setup again, and may restore."""
-        self.has_setup, self.restore = False, last_round
+        self.has_setup, self.restore, self.holds = False, last_round, {}
 
 
 class Answer(NamedTuple):

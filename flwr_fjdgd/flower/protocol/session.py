@@ -53,7 +53,7 @@ class Session:
         self.errors: list[str] = []  # Of the latest exchange.
         self._failing: set[Member] = set()
         self._has_trained = False
-        self._most_present = 0  # The most members that have taken part at once.
+        self._founders = 0  # How many members the run began with.
         self._faulty: set[int] = set()  # Nodes whose greeting failed. They are greeted again.
         self._cure = ""
         self._senders: set[int] = set()  # The agents that took part in the latest exchange.
@@ -119,7 +119,7 @@ class Session:
             member.hears = plan.network.around(agents) if uses_graph(plan.rule) else agents[:0]
             if (due := member.delivery) and not plan.rule.needs_server:
                 member.delivery = self._delivery(member, due.round, due.exchange)
-        self._most_present = max(self._most_present, len(self.present))
+        self._founders = self._founders or len(self.present)
         if plan.settings.transport == "direct" and not self._stopper:
             self._stopper = Stopper()
             self.setup.stop = self._stopper.order
@@ -197,16 +197,16 @@ class Session:
         self._has_trained |= bool(trained)
         live = len(set(self.present) - self._failing) if self._has_trained else 0
         least = self.plan.settings.min_live_fraction
-        if not live or live < least * self._most_present:
+        if not live or live < least * self._founders:
             problems = [answer.reply.problem for answer in answers if answer.reply.problem]
             cause = next(iter(problems + self.errors), "the others are silent or offline")
             if self._failing - answered:
                 self._stop_nodes()
             cure = f"Bring them back, or lower min-live-fraction from {least:g}."
-            if len(problems) == len(self._failing) or (problems and not self._has_trained):
+            if problems and (len(problems) == len(self._failing) or not self._has_trained):
                 cure = f"Mend that in the train function.\n{self.trace}".strip()
             raise RunError(
-                f"Only {live} of {self._most_present} nodes are still training ({cause}). {cure}"
+                f"Only {live} of {self._founders} nodes are still training ({cause}). {cure}"
             )
 
     def relay(self, round: int, answers: list[Answer]) -> None:
@@ -332,7 +332,7 @@ class Session:
         """Return whom a newcomer on links starts from: neighbors nearer to a trained node."""
         graph = self._nodes_graph()
         distances = nx.multi_source_dijkstra_path_length(
-            graph, {each for each in graph if not each.is_new} or {member}
+            graph, {each for each in graph if not each.is_new} - {member} or {member}
         )
         nearer = (m for m in graph[member] if distances.get(m, 0) < distances.get(member, 0))
         return [agent for other in nearer for agent in other.agents.tolist()]
@@ -344,10 +344,11 @@ class Session:
         if self.codec and self.carries_mail:
             details["holds"] = tags_of(self.mailbox.sent_by(member.agents.tolist()).copies())
         delivery, order = member.delivery, self._instruction
-        if member.is_new and (order.begin or order.until):
+        may_lack_state = self.heals and member.reached and not member.has_setup
+        if (member.is_new or may_lack_state) and (order.begin or order.until):
             details["joins_after"] = max(each.reached for each in self.members)
             details["guides"] = self._guides(member) if order.until else []
-            delivery = Delivery(0, 0, self._first_mail(member))
+            delivery = delivery or Delivery(0, 0, self._first_mail(member))
         if delivery:
             senders, mail = self._packed(delivery.mail, member)
             content[MAIL] = mail
