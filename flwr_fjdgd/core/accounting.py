@@ -9,8 +9,6 @@ from functools import cache
 from importlib.util import find_spec
 from typing import NamedTuple
 
-from scipy.optimize import brentq
-
 from flwr_fjdgd.errors import InputError
 
 SLACK = 1e-3  # The noise may be this share more than is needed.
@@ -64,6 +62,7 @@ def epsilon_of(noise_multiplier: float, sample_rate: float, steps: int, delta: f
 def noise_for(epsilon: float, delta: float, sample_rate: float, steps: int) -> float:
     """Return the least noise multiplier with which so many steps stay within the budget."""
     import dp_accounting as accounting
+    from scipy.optimize import brentq
 
     enough = float(accounting.get_sigma_gaussian(epsilon, delta)) * math.sqrt(max(steps, 1))
     if sample_rate == 1 or not steps:

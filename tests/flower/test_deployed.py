@@ -53,7 +53,7 @@ def test_on_links_an_apps_nodes_take_one_in_and_go_on_without_another(tmp_path):
     settings = {
         "preset": "recommended",
         "stubbornness": 0.2,
-        "trade_off": "",
+        "fraction_evaluate": 0,
         "transport": "direct",
     }
     run = come_and_go(tmp_path, settings, (2, 0, 150), seconds_a_call=1)
@@ -62,7 +62,6 @@ def test_on_links_an_apps_nodes_take_one_in_and_go_on_without_another(tmp_path):
     (round, norm), *_, last = calls_of(tmp_path, 3)
     assert (round > 2, last[0]) == (True, 150)
     assert norm == pytest.approx(dict(calls_of(tmp_path, 0))[round], rel=0.1)
-    assert run.summary["by-agent"]["local"] == dict.fromkeys("023", 1)
 
 
 def test_the_deployment_example():

@@ -16,7 +16,7 @@ from tests.flower.deployed import SLOW, checkpoints, finished, wait_for
 
 pytestmark = pytest.mark.flower
 SETTINGS = {"num_agents": 4, "min_nodes": 2, "transport": "direct", "dtype": "float64"} | SLOW
-MODEL_BYTES = int(os.environ.get("FJDGD_TEST_MEGABYTES", 45)) * 10**6
+MODEL_BYTES = int(os.environ.get("FJDGD_TEST_MEGABYTES", 20)) * 10**6
 BYTES_PER_UNIT = 4 * 17  # 15 weights in, a bias and a weight out.
 
 

@@ -50,7 +50,7 @@ def test_nodes_that_share_no_rows_get_the_pooled_tables_models(tmp_path):
         (lambda rows: rows.replace("ill", "Ill"), "class 'ill' where node 'Zürich' has 'Ill'"),
         (
             lambda rows: rows.assign(age=["secret", *rows.age[1:]]),
-            "Zürich.csv, line 2: see the node's log.$",
+            "Its table, line 2: see the node's log.$",
         ),
     ],
 )

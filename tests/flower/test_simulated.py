@@ -16,7 +16,6 @@ import torch
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import Run, simulate
-from flwr_fjdgd.core.accounting import epsilon_of
 from simulations.flower_apps import ROOT, Simulation
 
 pytestmark = pytest.mark.flower
@@ -159,13 +158,6 @@ def test_the_numpy_example(superlink):
     ]
     assert len(errors) == 4, said
     assert max(errors) < 0.6
-
-
-def test_the_opacus_example_counts_only_the_shared_calls(superlink):
-    said = superlink.output(ROOT / "examples/opacus", {"num-rounds": 2}, nodes=2)
-    epsilon = float(re.search(r"epsilon = ([\d.]+)", said)[1])
-    assert epsilon == pytest.approx(epsilon_of(2.0, 0.1, 20, 1e-5), abs=0.02), said
-    assert "twice as fast" not in said
 
 
 def test_the_numpy_client_example(superlink):

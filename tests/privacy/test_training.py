@@ -2,6 +2,8 @@
 
 import json
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from torch import nn
 from flwr_fjdgd import FJDGD, InputError, Rule, load_model, simulate
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core import secrecy
+from flwr_fjdgd.core.accounting import epsilon_of
 from flwr_fjdgd.runs.simulation import set_up
 from flwr_fjdgd.tasks import private_training, sweeper
 from flwr_fjdgd.tasks.dataset import Dataset
@@ -280,3 +283,14 @@ def test_compare_states_what_each_run_spent(fjdgd, tmp_path):
         [r["epsilon"] for r in rows]
     )
     assert "no privacy" in (tmp_path / "out/report.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_opacus_example_counts_only_the_shared_calls(fjdgd, tmp_path):
+    example = Path(__file__).parents[2] / "examples/opacus"
+    options = "--supernodes", "2", "--run-config", "num-rounds=2", "--out", "out"
+    status, out, err = fjdgd("run", str(example), *options)
+    said = out + err + "".join(path.read_text() for path in tmp_path.glob("out/**/*.txt"))
+    assert status == 0 and "twice as fast" not in said
+    epsilon = float(re.search(r"epsilon = ([\d.]+)", said)[1])
+    assert epsilon == pytest.approx(epsilon_of(2.0, 0.1, 20, 1e-5), abs=0.02)

@@ -242,12 +242,13 @@ class Host(ABC):
             self.conclude(node)
             is_saved = self._save(node)
             state[SETUP] = self.setup.record()
-            if self.instruction.finish and is_saved and is_large(state):
+            tensors = node.state_dict()
+            if self.instruction.finish and is_saved and is_large(state, tensors.values()):
                 state.pop(STATE, None)  # The checkpoint has it.
                 state.pop(COPIES, None)
                 self.reply.holds = {}
             elif was_waiting or self.instruction.changes_state:
-                state[STATE] = self.shelf.pack(node.state_dict())
+                state[STATE] = self.shelf.pack(tensors)
         if self.instruction.finish:
             self._destroy_key()
 

@@ -8,7 +8,7 @@ import json
 import secrets
 import warnings
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, cast
@@ -92,8 +92,9 @@ def _files_of(state: RecordDict) -> set[str]:
     return {each["at"] for r in records for each in _index(r) if isinstance(each["at"], str)}
 
 
-def is_large(state: RecordDict) -> bool:
+def is_large(state: RecordDict, more: Iterable[Tensor] = ()) -> bool:
     total = sum(_size(value) for record in state.values() for value in record.values())
+    total += sum(tensor.nbytes for tensor in more)
     return total > LARGE_BYTES or bool(_files_of(state))
 
 
