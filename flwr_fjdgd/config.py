@@ -36,7 +36,7 @@ DATA_SETTINGS = (
     *("dataset", "data-dir", "num-agents", "samples-per-agent", "test-fraction", "standardize"),
     *("drop-classes", "dirichlet-alpha", "heterogeneity", "label-column", "agent-column", "target"),
     *("ignore-columns", "category-columns", "text-encoding", "decimal", "dtype", "seed"),
-    *("split-column", "missing-values", "bounds", "epsilon"),
+    *("split-column", "missing-values", "bounds"),
 )
 # The settings of the built-in task. An app has its own data, model, training and rounds.
 TASK_SETTINGS = {
@@ -44,7 +44,7 @@ TASK_SETTINGS = {
     *("model", "bias", "hidden-units", "init", "batch-size", "local-epochs", "momentum", "device"),
     *("step-size", "regularization", "num-rounds", "fraction-train", "min-nodes", "blend"),
     *("early-stopping", "stopping-window", "stopping-patience"),
-    *("ditto-strength", "slope-tie", "intercept-tie", "delta", "clip-norm"),
+    *("ditto-strength", "slope-tie", "intercept-tie", "epsilon", "delta", "clip-norm"),
 } - {"seed"}
 CLASS_SETTINGS = {"algorithm": ALGORITHMS, "defense": DEFENSES, "attack": ATTACKS, "model": MODELS}
 

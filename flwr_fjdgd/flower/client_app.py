@@ -123,8 +123,8 @@ class TaskHost(Host):
 
     def _source(self) -> tuple[str, PrivateTable | None]:
         """Return the settings that shape the data, and the node's table if that is the data."""
-        flat = self.settings.flat()
-        return json.dumps({key: flat[key] for key in DATA_SETTINGS}), self._private
+        flat, keys = self.settings.flat(), (*DATA_SETTINGS, "epsilon")  # It makes reading strict.
+        return json.dumps({key: flat[key] for key in keys}), self._private
 
     @property
     def _key(self) -> tuple[object, ...]:

@@ -26,7 +26,12 @@ def check(settings: Settings, disturbance: float) -> dict[str, str]:
         "step size α": f"{step_size:g}",
     }
     if (smoothness := node.smoothness()) is None:
-        return lines | {"theory": "none: it needs a convex loss, as with model=logistic"}
+        needs = (
+            "a curvature that epsilon hides"
+            if settings.epsilon
+            else "a convex loss, as with model=logistic"
+        )
+        return lines | {"theory": f"none: it needs {needs}"}
     theory = theory_of(plan, smoothness_in(plan, smoothness))
     rate = theory.rate(step_size)
     radius = theory.radius(step_size, plan.stubbornness.min(), disturbance)

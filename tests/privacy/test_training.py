@@ -12,7 +12,7 @@ from opacus.accountants import PRVAccountant
 from scipy import stats
 from torch import nn
 
-from flwr_fjdgd import FJDGD, InputError, Rule, load_model, simulate
+from flwr_fjdgd import FJDGD, InputError, Rule, Run, load_model, simulate
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core import secrecy
 from flwr_fjdgd.core.accounting import epsilon_of
@@ -282,6 +282,9 @@ def test_compare_states_what_each_run_spent(fjdgd, tmp_path):
     assert [row.get("epsilon-spent", 0) for row in rows] == pytest.approx(
         [r["epsilon"] for r in rows]
     )
+    for row in rows:  # Small runs may be trained as one, which must not drop their noise.
+        alone = simulate(epsilon=row["epsilon"], algorithm=row["algorithm"], num_rounds=10)
+        torch.testing.assert_close(Run.load(tmp_path / "out" / row["run"]).models, alone.models)
     assert "no privacy" in (tmp_path / "out/report.html").read_text()
 
 
