@@ -344,7 +344,8 @@ class Session:
         if self.codec and self.carries_mail:
             details["holds"] = tags_of(self.mailbox.sent_by(member.agents.tolist()).copies())
         delivery, order = member.delivery, self._instruction
-        may_lack_state = self.heals and member.reached and not member.has_setup
+        was_reset = member.restore is not None and not member.has_setup
+        may_lack_state = self.heals and member.reached and was_reset
         if (member.is_new or may_lack_state) and (order.begin or order.until):
             details["joins_after"] = max(each.reached for each in self.members)
             details["guides"] = self._guides(member) if order.until else []
