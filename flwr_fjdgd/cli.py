@@ -317,8 +317,11 @@ def new(folder: Folder, assignments: Assignments = None) -> None:
 def main() -> None:
     told: set[str] = set()
 
-    def tell_once(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in told:
+    def tell_once(
+        message: Warning | str, category: type[Warning], *_: object, **__: object
+    ) -> None:
+        # A deprecation is for developers. Python 3.12 gives one for each fork beside a thread.
+        if str(message) not in told and not issubclass(category, DeprecationWarning):
             told.add(str(message))
             print(f"Warning: {message}", file=sys.stderr)
 
