@@ -30,9 +30,9 @@ def stages(settings: Settings) -> list[Any]:
 def given_names(settings: Settings) -> list[str] | None:
     """Return the agents of the graph that the user gave. A named topology fits any agents."""
     graph = stages(settings)[0]
+    if is_named(graph):
+        return None
     if isinstance(graph, str | os.PathLike):
-        if graph in TOPOLOGIES:
-            return None
         graph = read_graph(Path(graph).expanduser(), (), settings.text_encoding)
     return in_order(map(str, graph if isinstance(graph, nx.Graph) else range(len(graph))))
 

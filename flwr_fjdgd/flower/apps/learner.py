@@ -76,7 +76,7 @@ class AppLearner(Learner):
     def try_out(self, initial: ArrayRecord, variable: int, round: int) -> None:
         """Make the round's first call now, since only its reply tells what the model is."""
         try:
-            self._first[variable] = self._call(ArrayRecord(dict(initial)), variable, round)
+            self._first[variable] = self._call(initial, variable, round)
         except InputError:
             raise
         except Exception as error:  # The user's code can raise anything.
@@ -221,7 +221,7 @@ class AppLearner(Learner):
         is_start = self._initial is not None and torch.equal(rows, self._start)
         given = self._initial if self._initial is not None and is_start else self.arrays(rows)
         reply = self._first.pop(variable, None) if is_start else None
-        reply = reply or self._call(ArrayRecord(dict(given)), variable, round)
+        reply = reply or self._call(given, variable, round)
         if isinstance(reply, Exception):
             raise reply
         if variable == 0:
