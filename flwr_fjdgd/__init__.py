@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from flwr_fjdgd.flower.mod import fjdgd_mod
     from flwr_fjdgd.flower.strategy import FJDGD
     from flwr_fjdgd.results.arrays import load_arrays
-    from flwr_fjdgd.results.predictions import load_model
+    from flwr_fjdgd.results.models import load_model
     from flwr_fjdgd.results.run import Run
     from flwr_fjdgd.runs.opinions import opinions
     from flwr_fjdgd.runs.simulation import simulate
@@ -57,7 +57,7 @@ _HOMES = {
     "Screen": "core.screens",
     "fjdgd_mod": "flower.mod",
     "load_arrays": "results.arrays",
-    "load_model": "results.predictions",
+    "load_model": "results.models",
     "opinions": "runs.opinions",
     "simulate": "runs.simulation",
 }

@@ -18,8 +18,7 @@ from flwr_fjdgd.config import Settings, field_name, without_defaults
 from flwr_fjdgd.config_files import anchored, read_assignments, read_settings
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.launch.painter import painter
-from flwr_fjdgd.report.console import Progress, Steps, print_answer, print_outcome, print_table
-from flwr_fjdgd.report.wording import verdict
+from flwr_fjdgd.report.console import Progress, print_answer, print_outcome, print_table
 from flwr_fjdgd.results.folder import folder_for, resumed_settings
 from flwr_fjdgd.results.reports import write_report
 from flwr_fjdgd.trials.project import FILE, Project, is_users_app
@@ -165,7 +164,7 @@ def run(
     with folder_for("run", settings.out_dir) as folder, painter() as paint:
         from flwr_fjdgd.launch.engines import run_on
 
-        with Progress() as progress:
+        with Progress("step" if settings.tune else "round") as progress:
             settings = settings.replace(out_dir=str(folder))
             result = run_on(engine, supernodes or 1, settings, progress.update)
         paint(folder.expanduser())
@@ -174,8 +173,8 @@ def run(
 
 @app.command()
 def fit(
-    table: Annotated[Path, typer.Argument(show_default=False)],
-    label: Annotated[str, typer.Option(metavar="COLUMN", help="The column to predict.")],
+    table: Annotated[Path | None, typer.Argument(show_default=False)] = None,
+    label: Annotated[str, typer.Option(metavar="COLUMN", help="The column to predict.")] = "",
     agent: Annotated[
         str, typer.Option(metavar="COLUMN", help="The column that names the site.")
     ] = "agent",
@@ -184,14 +183,22 @@ def fit(
     out: Out = None,
 ) -> None:
     """Tune and train a personal model for each site of a table, and judge what each gains."""
+    if not table:
+        raise InputError(
+            "Give a table with all sites' rows. If the sites cannot pool their rows, they can do "
+            "the same over Flower. Write the app for that with:\n  fjdgd new app --set tune=true "
+            f"--set dataset=private --set label-column={shlex.quote(label or 'COLUMN')}"
+        )
+    if not label:
+        raise InputError("Name the column to predict with --label.")
     given = {"dataset": str(table.absolute()), "agent_column": agent, "label_column": label}
     given |= {"ignore_columns": ignore} | _given(None, assignments, out)
     Settings.parse(given)
 
     from flwr_fjdgd.fitting import fit as fitting
 
-    with folder_for("fit", given.get("out_dir")) as folder:
-        summary = fitting.fit(given | {"out_dir": str(folder)}, Steps(fitting.STEPS).update).summary
+    with folder_for("fit", given.get("out_dir")) as folder, Progress("step") as progress:
+        summary = fitting.fit(given | {"out_dir": str(folder)}, progress.update).summary
     settings = fitting.reproducing_settings(summary["config"])
     print("\nThese settings train the same models peer to peer:")
     print(
@@ -200,7 +207,6 @@ def fit(
     )
     print(f"Run them with: fjdgd run {shlex.quote(str(folder / fitting.SETTINGS_FILE))}")
     print_outcome(summary, folder)
-    print(verdict(summary["gains"]))
 
 
 @app.command()
@@ -287,7 +293,7 @@ def predict(
     assignments: Annotated[
         list[str] | None,
         typer.Option(
-            "--set", metavar="KEY=VALUE", help="text-encoding or decimal, for this table."
+            "--set", metavar="KEY=VALUE", help="text-encoding, decimal or dates, for this table."
         ),
     ] = None,
     out: Annotated[
@@ -298,11 +304,21 @@ def predict(
     if out and out.exists():
         raise InputError(f"{out} exists. Choose another file.")
 
-    from flwr_fjdgd.results.predictions import predict
-    from flwr_fjdgd.writing import write_atomically
+    reading: dict[str, Any] = read_assignments(assignments or ())
+    if not reading.keys() <= {"text_encoding", "decimal", "dates"}:
+        raise InputError(
+            "Only text-encoding, decimal and dates can be set here. The rest is as in training."
+        )
 
-    text = predict(folder, table, agent, read_assignments(assignments or ()))
-    write_atomically(out, text) if out else sys.stdout.write(text)
+    from flwr_fjdgd.results.predictions import predict
+    from flwr_fjdgd.writing import to_csv, write_atomically
+
+    found = predict(folder, table, agent=agent, **reading).reset_index().astype(object)
+    text = to_csv(list(found), found.where(found.notna(), "").itertuples(index=False))
+    if out:
+        write_atomically(out, text)
+    else:
+        sys.stdout.write(text)
 
 
 @app.command()
@@ -310,7 +326,11 @@ def new(folder: Folder, assignments: Assignments = None) -> None:
     """Write a small Flower app with commented settings."""
     from flwr_fjdgd.launch.scaffold import write_app
 
-    write_app(folder, Settings.parse(_given(None, assignments)))
+    given = _given(None, assignments)
+    if Settings.parse(given).tune:  # Its many sums are fastest where each takes one exchange.
+        is_private = given.get("dataset") == "private"
+        given = {"topology": "complete", "transport": "direct" if is_private else "relay"} | given
+    write_app(folder, Settings.parse(given))
     print(f"Wrote {folder / 'pyproject.toml'}. Run it with: flwr run {folder} --stream")
 
 

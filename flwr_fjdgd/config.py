@@ -36,7 +36,7 @@ DATA_SETTINGS = (
     *("dataset", "data-dir", "num-agents", "samples-per-agent", "test-fraction", "standardize"),
     *("drop-classes", "dirichlet-alpha", "heterogeneity", "label-column", "agent-column", "target"),
     *("ignore-columns", "category-columns", "text-encoding", "decimal", "dtype", "seed"),
-    *("split-column", "missing-values", "bounds"),
+    *("split-column", "missing-values", "bounds", "dates"),
 )
 # The settings of the built-in task. An app has its own data, model, training and rounds.
 TASK_SETTINGS = {
@@ -44,7 +44,7 @@ TASK_SETTINGS = {
     *("model", "bias", "hidden-units", "init", "batch-size", "local-epochs", "momentum", "device"),
     *("step-size", "regularization", "num-rounds", "fraction-train", "min-nodes", "blend"),
     *("early-stopping", "stopping-window", "stopping-patience"),
-    *("ditto-strength", "slope-tie", "intercept-tie", "epsilon", "delta", "clip-norm"),
+    *("ditto-strength", "slope-tie", "intercept-tie", "tune", "epsilon", "delta", "clip-norm"),
 } - {"seed"}
 CLASS_SETTINGS = {"algorithm": ALGORITHMS, "defense": DEFENSES, "attack": ATTACKS, "model": MODELS}
 
@@ -70,6 +70,24 @@ ProperFraction = Annotated[float, Field(ge=0, lt=1)]
 Fractions = Annotated[tuple[Fraction, ...], BeforeValidator(_as_list)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Text = Annotated[str, BeforeValidator(_as_text)]
+
+
+class InMemory:
+    """A DataFrame or samples from Python, as the `dataset`. Stored settings have only its kind."""
+
+    TABLE, SAMPLES = "<DataFrame>", "<samples>"
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    @classmethod
+    def of(cls, value: Any) -> "InMemory":
+        if value is None or isinstance(value, Scalar):
+            raise ValueError("give a name, a table's path, a DataFrame or samples")
+        return value if isinstance(value, cls) else cls(value)
+
+    def __str__(self) -> str:
+        return self.TABLE if hasattr(self.content, "iloc") else self.SAMPLES
 
 
 def _setting(default: Any, description: str) -> Any:
@@ -124,6 +142,9 @@ class Settings(BaseModel):
     )
     slope_tie: Positive = _setting(100.0, "How firmly mixed-effects holds a site's slopes to z.")
     intercept_tie: Positive = _setting(4.0, "The same for its intercept.")
+    tune: bool = _setting(
+        False, "The sites choose the ties, γ and λ of mixed-effects together, and are judged."
+    )
     seed: Annotated[int, Field(ge=0, lt=2**63)] = _setting(0, "Fixes every random draw.")
 
     # The graph
@@ -139,7 +160,7 @@ class Settings(BaseModel):
     topology_radius: Positive = _setting(0.25, "Radius of geometric, in the unit square.")
 
     # The data
-    dataset: Text = _setting("synthetic", f"{', '.join(SYNTHETIC + IMAGES)}, private or a table.")
+    dataset: Any = _setting("synthetic", f"{', '.join(SYNTHETIC + IMAGES)}, private or a table.")
     data_dir: Text = _setting("data", "Where image data sets are, or are downloaded to.")
     samples_per_agent: Count = _setting(
         0, "Training plus test samples. 0: 500 if synthetic, else an even share."
@@ -157,11 +178,14 @@ class Settings(BaseModel):
     missing_values: Names = _setting((), "Further marks for an empty cell, such as -999.")
     ignore_columns: Names = _setting((), "Columns that are not features.")
     category_columns: Names = _setting((), "Columns to one-hot encode though they hold numbers.")
-    target: Literal["auto", "classes", "number"] = _setting(
-        "auto", "Whether labels are classes, or a number to regress on."
+    target: Literal["auto", "classes", "number", "count"] = _setting(
+        "auto", "Whether labels are classes, a number to regress on, or a count."
     )
     text_encoding: Text = _setting("auto", "Encoding of tables and graphs, such as cp1250.")
     decimal: Literal["auto", "point", "comma"] = _setting("auto", "The table's decimal mark.")
+    dates: Literal["auto", "day-first", "month-first", "text"] = _setting(
+        "auto", "How to read 03/04/2020. text makes categories of dates and times."
+    )
 
     # The model
     model: Any = _setting("logistic", f"{', '.join(MODELS)} or module:factory.")
@@ -254,7 +278,10 @@ class Settings(BaseModel):
 
     @field_validator("dataset")
     @classmethod
-    def _check_dataset(cls, value: str) -> str:
+    def _check_dataset(cls, value: Any) -> Any:
+        if not isinstance(value, str | os.PathLike):
+            return InMemory.of(value)
+        value = os.fspath(value).strip()
         _check_name_or_path(value, (*SYNTHETIC, *IMAGES, "private"))
         return value
 
@@ -275,6 +302,8 @@ class Settings(BaseModel):
             raise ValueError("stubbornness is empty. Give a number in [0, 1].")
         if self.drop_classes and self.dirichlet_alpha:
             raise ValueError("drop-classes and dirichlet-alpha are two partitions. Set only one.")
+        if self.target == "count" and (self.bounds or not self.is_table):
+            raise ValueError("target=count is for a table without bounds. Set target=number.")
         return self
 
     @classmethod
@@ -289,15 +318,20 @@ class Settings(BaseModel):
         if str(fields.get("preset")).strip() == "recommended":
             fields = recommended(fields) | fields
         try:
-            return cls(**fields)
+            settings = cls(**fields)
         except ValidationError as error:
             raise InputError(_explain(error, fields)) from None
+        if settings.tune and "algorithm" not in fields:
+            return settings.replace(algorithm="mixed-effects")
+        return settings
 
     @classmethod
     def from_elsewhere(cls, flat: Mapping[str, Any]) -> Self:
         """Read a run's settings where its graph and its table need not exist."""
         sources = {key: flat[key] for key in ("dataset", "topology") if key in flat}
-        return cls.parse({k: v for k, v in flat.items() if k not in sources}).replace(**sources)
+        stand_ins = {"dataset": "private"} if "dataset" in flat else {}
+        others = {key: value for key, value in flat.items() if key not in sources}
+        return cls.parse(others | stand_ins).replace(**sources)
 
     def replace(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
@@ -308,14 +342,14 @@ class Settings(BaseModel):
 
     @property
     def is_table(self) -> bool:
-        return self.dataset not in SYNTHETIC + IMAGES
+        return str(self.dataset) not in (*SYNTHETIC, *IMAGES, InMemory.SAMPLES)
 
     def with_defaults(self) -> Self:
         """Settle each `auto` that depends only on other settings."""
         is_linear = self.model == "logistic"
         defaults = {
-            "standardize": self.dataset not in SYNTHETIC,
-            "bias": self.is_table,
+            "standardize": str(self.dataset) not in (*SYNTHETIC, InMemory.SAMPLES),
+            "bias": self.is_table or str(self.dataset) == InMemory.SAMPLES,
             "init": "zeros" if is_linear else "shared",
             "order": "train-first"
             if not is_linear or self.local_epochs or self.correction

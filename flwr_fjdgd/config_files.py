@@ -1,6 +1,7 @@
 """Settings from a TOML file and from the command line."""
 
 import tomllib
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,8 @@ def read_settings(path: Path, has_preset: bool = False) -> dict[str, Any]:
             raise InputError(
                 f"{path} has no [tool.flwr.app.config]. Put the settings there."
             ) from None
+    if not values:
+        warnings.warn(f"{path} holds no settings, so all are at their defaults.", stacklevel=1)
     return anchored({field_name(key): value for key, value in values.items()}, path.parent)
 
 

@@ -1,22 +1,15 @@
 """How often `fit`'s intervals cover the true gain, on sites whose laws are known."""
 
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.special import expit
 
-from flwr_fjdgd.clients.parts import model_options
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.fitting.fit import ITS_OWN, fit, training_rows
-from flwr_fjdgd.fitting.solver import solve
-from flwr_fjdgd.fitting.tuning import Folds, Tuner
-from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.tasks.modules import build_model
-from flwr_fjdgd.tasks.site_losses import SiteLosses
+from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.runs.summary import by_column
+from flwr_fjdgd.runs.tuning import group_verdicts, site_verdicts
 from simulations.study import Study, decimal, main
 
 SIZES = [12, 20, 35, 60, 100, 200, 400] * 3
@@ -39,45 +32,65 @@ def simulated_sites(
     return pd.DataFrame(features).add_prefix("x").assign(agent=sites, label=labels), laws
 
 
-def true_gains(table: pd.DataFrame, laws: Any, is_binary: bool) -> pd.DataFrame:
-    """Return `fit`'s gains, and beside them those of its final models on fresh rows."""
-    with tempfile.TemporaryDirectory() as folder:
-        table.to_csv(path := Path(folder, "sites.csv"), index=False)
-        given = {"dataset": str(path), "standardize": False, "test_fraction": 0}
-        run, settings = fit(given), Settings.parse(given | ITS_OWN).with_defaults()
-        data, _ = load_dataset(settings)
-    model, rows = build_model(model_options(settings), (5,), 2 * is_binary), training_rows(data)
-    choice = Tuner(Folds(model, rows, data.names, 0), False, lambda: None).choice
-    losses = SiteLosses(model, rows, len(laws))
-    alone = solve(losses, choice.prior(len(table)), False, None, 1e-9).models()[..., 0]
-    together = torch.cat([run.models["weight"][:, 0], run.models["bias"]], dim=1)
-    fresh = np.c_[np.random.default_rng(0).normal(size=(20_000, 5)), np.ones(20_000)]
+def tuning_node(table: pd.DataFrame) -> Any:
+    given = {"dataset": table, "tune": True, "standardize": False, "test_fraction": 0}
+    return set_up(Settings.parse(given)).node
 
-    def loss(models: torch.Tensor) -> Any:
-        outputs, means = fresh @ models.numpy().T, fresh @ laws.T
-        each = (
-            np.logaddexp(0, outputs) - expit(means) * outputs
-            if is_binary
-            else (outputs - means) ** 2
-        )
-        return each.mean(axis=0)
 
-    return pd.DataFrame(run.summary["gains"]).assign(true=loss(alone) - loss(together))
+def true_gains(
+    table: pd.DataFrame, laws: Any, is_binary: bool
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the sites' gains and the groups', each beside the final models' on fresh rows."""
+    node = tuning_node(table)
+    outcome, fresh = (
+        node.tune_here(lambda share: None),
+        np.random.default_rng(0).normal(size=(20_000, 6)),
+    )
+    fresh[:, -1] = 1
+
+    def loss(tuned: Any) -> Any:
+        models = tuned.solution.models(tuned.choice.stubbornness)[..., 0].numpy()
+        outputs, means = fresh @ models.T, fresh @ laws.T
+        if is_binary:
+            return (np.logaddexp(0, outputs) - expit(means) * outputs).mean(axis=0)
+        return ((outputs - means) ** 2).mean(axis=0) + 1
+
+    tables, unit = node.results(), 1 if is_binary else 2
+    sites = pd.DataFrame(site_verdicts(by_column("gains", tables["gains"]), node.names, unit))
+    groups = pd.DataFrame(group_verdicts(by_column("overall", tables["overall"]), unit))
+    alone, together, rows = loss(outcome.alone), loss(outcome.together), sites.rows.to_numpy()
+    weights = {
+        "all": rows,
+        "small": rows * (rows < rows.mean()),
+        "large": rows * (rows >= rows.mean()),
+    }
+    percent = [100 * (1 - weights[g] @ together / (weights[g] @ alone)) for g in groups.group]
+    return sites.assign(true=alone - together), groups.assign(true=percent)
 
 
 def coverage(study: Study) -> None:
-    rows = []
+    """A case has no gain if its final models lose less than 0.1% less together than alone."""
+    rows, every = [], []
     for is_binary in (True, False):
         for spread in (0.0, 0.3, 1.0):
-            seeds = range(study.sized(10, 1))
-            sites = pd.concat(
-                true_gains(*simulated_sites(s, SIZES, spread, is_binary), is_binary) for s in seeds
-            )
-            covered = sites.true.between(sites.low, sites.high).mean()
-            rows.append(
-                ["two classes" if is_binary else "a number", spread, len(sites), decimal(covered)]
-            )
-    study.table("Coverage", ["label", "spread of the laws", "intervals", "cover"], rows)
+            found = [
+                true_gains(*simulated_sites(seed, SIZES, spread, is_binary), is_binary)
+                for seed in range(study.sized(40, 1))
+            ]
+            sites, groups = (pd.concat(each) for each in zip(*found, strict=True))
+            every.append((sites, groups))
+            label = "two classes" if is_binary else "a number"
+            rows.append([label, spread, *_shares(sites, groups)])
+    rows.append(["all", "", *_shares(*(pd.concat(each) for each in zip(*every, strict=True)))])
+    header = ["label", "spread of the laws", "each site", "all sites", "small", "large"]
+    study.table("Coverage", [*header, "gains claimed where there is none"], rows)
+
+
+def _shares(sites: pd.DataFrame, groups: pd.DataFrame) -> list[str]:
+    parts = [sites, *(groups[groups.group == name] for name in ("all", "small", "large"))]
+    claimed = parts[1].verdict[parts[1].true < 0.1] == "gains"
+    covered = [decimal(part.true.between(part.low, part.high).mean()) for part in parts]
+    return [*covered, f"{claimed.sum()} of {len(claimed)}"]
 
 
 def opposite(study: Study) -> None:
@@ -87,7 +100,7 @@ def opposite(study: Study) -> None:
             simulated_sites(s, [3000] + [60] * 30, 0.0, is_binary, True)
             for s in range(study.sized(10, 1))
         )
-        large = pd.DataFrame([true_gains(*each, is_binary).iloc[0] for each in tables])
+        large = pd.DataFrame([true_gains(*each, is_binary)[0].iloc[0] for each in tables])
         told = int((large.verdict == "gains").sum())
         rows.append(
             [

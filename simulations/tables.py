@@ -1,12 +1,14 @@
 """`fjdgd fit` on real tables with a site column, beside what a statistician would try."""
 
 import json
-import time
+import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import KFold
@@ -15,7 +17,10 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.fitting.fit import ITS_OWN, fit
+from flwr_fjdgd.flower.private_table import MIN_COUNT
 from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.runs.simulation import set_up
+from simulations.speed.commands import python
 from simulations.study import Study, decimal, main
 
 SPLITS = range(100, 105)
@@ -130,51 +135,69 @@ def mixed(split: Split) -> float:
     return split.loss(design[test] @ found.fe_params + [effects[s] for s in sites[test]], test)
 
 
-def ours(given: dict[str, Any], split: Split) -> float:
-    models = fit(given).models
+def tuned(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the models of tune=true, with the folds that private nodes deal by default."""
+    node = set_up(Settings.parse(given | {"tune": True})).node
+    node.least_rows = MIN_COUNT
+    node.tune_here(lambda share: None)
+    return node.models()
+
+
+def loss_of(models: dict[str, Any], split: Split) -> float:
     weights, biases = (
         models[key][split.sites[split.test], 0].numpy() for key in ("weight", "bias")
     )
     return split.loss((weights * split.features[split.test]).sum(axis=1) + biases, split.test)
 
 
-def losses(study: Study) -> None:
-    rows, ratios = [], []
+def _cases(study: Study) -> Iterator[tuple[str, list[dict[str, Any]]]]:
+    """Yield each table's name, and the settings of its splits."""
     for name, columns in list(TABLES.items())[: study.sized(len(TABLES), 1)]:
-        results, seconds = [], []
-        for seed in study.sized(SPLITS, SPLITS[:1]):
-            given = columns | {
-                "dataset": str(study.data_dir / "sites" / name),
-                "seed": seed,
-                "test_fraction": 0.25,
-            }
-            split, started = Split.of(given), time.perf_counter()
-            own = ours(given, split)
-            seconds.append(time.perf_counter() - started)
-            results.append(
-                [
-                    own,
-                    *(
-                        _remembered(study, f"{name}-{seed}", other, split)
-                        for other in (pooled, alone, mixed)
-                    ),
-                ]
-            )
-        means = np.mean(results, axis=0)
-        ratios.append(means[0] / means[1])
-        size = f"{split.sites.max() + 1:,} / {len(split.sites):,}"
-        rows.append([Path(name).stem, size, *map(decimal, means), f"{ratios[-1]:.3f}"])
-        print(rows[-1], f"{max(seconds):.0f} s", flush=True)
-    header = [
-        "table",
-        "sites / rows",
-        "fit",
-        "pooled ridge",
-        "alone",
-        "mixed model",
-        "fit / pooled",
-    ]
-    study.table("Test loss", header, [*rows, ["mean", *[""] * 5, f"{np.mean(ratios):.3f}"]])
+        given = columns | {"dataset": str(study.data_dir / "sites" / name), "test_fraction": 0.25}
+        yield name, [given | {"seed": seed} for seed in study.sized(SPLITS, SPLITS[:1])]
+
+
+def ours(study: Study) -> None:
+    rows = []
+    for name, cases in _cases(study):
+        splits = [(given, Split.of(given)) for given in cases]
+        each = [[loss_of(m, s) for m in (fit(g).models, tuned(g))] for g, s in splits]
+        fitted, private = np.mean(each, axis=0)
+        rows.append([Path(name).stem, decimal(fitted), decimal(private), f"{private / fitted:.3f}"])
+        print(rows[-1], flush=True)
+    study.table("Test loss", ["table", "fit", "tune=true", "tune / fit"], rows)
+
+
+def rivals(study: Study) -> None:
+    rows = []
+    for name, cases in _cases(study):
+        splits = [(f"{name}-{given['seed']}", Split.of(given)) for given in cases]
+        each = [[_remembered(study, n, m, s) for m in (pooled, alone, mixed)] for n, s in splits]
+        size = f"{splits[0][1].sites.max() + 1:,} / {len(splits[0][1].sites):,}"
+        rows.append([Path(name).stem, size, *map(decimal, np.mean(each, axis=0))])
+    header = ["table", "sites / rows", "pooled ridge", "alone", "mixed model"]
+    study.table("The rivals' test loss", header, rows)
+
+
+def wide(study: Study) -> None:
+    """Time the whole command on 2,000 rows of 40 sites, as they get more columns."""
+    random, rows = np.random.default_rng(0), []
+    numbers = pd.DataFrame(random.normal(size=(2000, 282))).add_prefix("x").round(2)
+    table = numbers[["x0"]].assign(agent=np.arange(2000) % 40, label=random.normal(numbers.x0))
+    tables = {
+        "one number": table,
+        "and a text column of 200 values": table.assign(
+            job=[f"j{n}" for n in random.integers(200, size=2000)]
+        ),
+        "282 numbers": table.assign(**numbers),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for at, (name, each) in enumerate(tables.items()):
+            each.to_csv(path := f"{folder}/{at}.csv", index=False)
+            command = "-m", "flwr_fjdgd", "fit", path, "--label=label"
+            laps = [python(*command, f"--out={path}-{lap}").seconds for lap in range(3)]
+            rows.append([name, f"{np.median(laps):.1f} s"])
+    study.table("Wide tables", ["columns", "whole command"], rows)
 
 
 def _remembered(study: Study, case: str, method: Any, split: Split) -> float:
@@ -194,4 +217,4 @@ def flamby(study: Study) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main("tables", __doc__, {"flamby": flamby, "losses": losses})
+    main("tables", __doc__, {"flamby": flamby, "ours": ours, "rivals": rivals, "wide": wide})

@@ -43,6 +43,15 @@ class Node:
         return self.exchange > 0
 
     @property
+    def is_done(self) -> bool:
+        """Whether the node has finished before the run's last round, as a tuning one does."""
+        return False
+
+    def progress(self, last: int) -> tuple[int, int]:
+        """Return the work that is done and the work in all, in a run of `last` rounds."""
+        return self.round, last
+
+    @property
     def absence(self) -> Absence | None:
         return self.participation.absence(self.round) if self.participation else None
 

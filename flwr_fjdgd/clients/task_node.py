@@ -12,6 +12,7 @@ from torch import Tensor
 from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core import edge_counts
+from flwr_fjdgd.core.mixed_effects import Prior
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.reviews import Personalized, UndoOverflow
 from flwr_fjdgd.core.rules import State, first_field
@@ -22,6 +23,7 @@ from flwr_fjdgd.tasks import site_scores
 from flwr_fjdgd.tasks.models import Linear
 from flwr_fjdgd.tasks.private_task import SPENDING_COLUMNS, PrivateTask
 from flwr_fjdgd.tasks.task import Task
+from flwr_fjdgd.tuning import gains
 
 SPLITS = ("train", "test")
 SCORES = tuple(
@@ -46,6 +48,10 @@ TABLES = {
     "sites": site_scores.SITE_COLUMNS,
     "ranks": site_scores.RANK_COLUMNS,
     "privacy": SPENDING_COLUMNS,
+    "gains": gains.SITE_COLUMNS,
+    "overall": gains.GROUP_COLUMNS,
+    "tuned": ("stubbornness", *Prior._fields),
+    "shared": ("parameter", "agents", "mean"),  # Of a linear model's shared variable.
 }
 
 
@@ -55,6 +61,7 @@ class Scoring(NamedTuple):
     is_global: bool
     has_test_rows: bool
     tries_backdoor: bool
+    keeps_shared_model: bool  # For predicting the rows of new sites.
     is_attacked: bool  # A model that blows up is then a result to report, not a mistake to fix.
 
 
@@ -146,20 +153,25 @@ class TaskNode(Node):
         earlier = self.history[self.history[:, 0] < self.round]
         tables["metrics"] = torch.cat([earlier, self._metrics(models, is_final=True)])
         stopped = client.stopped_agents()
-        tables["agents"] = _table(
+        tables["agents"] = table_of(
             client.agents, models.stubbornness[:, 0], 0 if stopped is None else stopped
         )
         tables["edges"] = torch.from_numpy(client.pipeline.mixer.table()).double()
-        tables["sites"], ranks = site_scores.tally(
-            self.tasks[0].predictions(models, self.scored_split)
-        )
+        tables["sites"], ranks = site_scores.tally(self.predictions(models))
+        if self.scoring.keeps_shared_model and self.rule.channels:
+            mean = first_field(client.state).mean(dim=0)
+            tables["shared"] = table_of(torch.arange(len(mean)), len(client.agents), mean)
         # They tell of single rows, so they do not leave a node that has a table of its own.
         tables["ranks"] = ranks if self.scoring.is_global else ranks[:0]
         if self.scoring.tries_backdoor and self.scoring.is_global:
-            tables["backdoor"] = _table(client.agents, self.tasks[0].backdoor_success(models))
+            tables["backdoor"] = table_of(client.agents, self.tasks[0].backdoor_success(models))
         rows = [self._trade_off(client, value) for value in self.scoring.trade_off]
         tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
         return tables
+
+    def predictions(self, models: Personalized) -> site_scores.Predictions:
+        """Return the outputs that the run's scores are made of."""
+        return self.tasks[0].predictions(models, self.scored_split)
 
     def _rounds_sent(self, agents: Indices) -> Indices:
         counts = np.full(len(agents), self.round if self.rule.channels else 0)
@@ -175,7 +187,7 @@ class TaskNode(Node):
             assert client
             models = client.personalized(torch.full_like(client.stubbornness, value))
             own = self.tasks[0].evaluate(models, "test")[:, 0]
-            rows.append(_table(value, client.agents, own, torch.nan, torch.nan))
+            rows.append(table_of(value, client.agents, own, torch.nan, torch.nan))
         return torch.cat(rows)
 
     def models(self, only_shared: bool = False) -> dict[str, Tensor]:
@@ -208,7 +220,7 @@ class TaskNode(Node):
         task = self.tasks[0]
         scores = [task.evaluate(models, split) for split in SPLITS]
         scores += [self._global_scores(models, split, is_final) for split in SPLITS]
-        return _table(self.round, task.agents, *torch.cat(scores, dim=1).T)
+        return table_of(self.round, task.agents, *torch.cat(scores, dim=1).T)
 
     def _trade_off(self, client: FJDGDClient, stubbornness: float) -> Tensor:
         models = client.personalized(torch.full_like(client.stubbornness, stubbornness))
@@ -216,7 +228,7 @@ class TaskNode(Node):
         overall = self._global_scores(models, "test", is_final=True)
         tries = self.scoring.tries_backdoor and self.scoring.is_global
         success = self.tasks[0].backdoor_success(models) if tries else torch.nan
-        return _table(stubbornness, client.agents, local[:, 0], overall[:, 0], success)
+        return table_of(stubbornness, client.agents, local[:, 0], overall[:, 0], success)
 
     def _global_scores(self, models: Personalized, split: str, is_final: bool) -> Tensor:
         if self.scoring.is_global:
@@ -229,6 +241,7 @@ def _shared(client: FJDGDClient) -> Personalized:
     return Personalized(rows, State(rows), client.stubbornness)
 
 
-def _table(*columns: Any) -> Tensor:
+def table_of(*columns: Any) -> Tensor:
+    """Stack columns, and single values that stand for a whole column, into a table."""
     tensors = (torch.as_tensor(column, dtype=torch.float64, device="cpu") for column in columns)
     return torch.stack(torch.broadcast_tensors(*tensors), dim=1)

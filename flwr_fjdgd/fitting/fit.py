@@ -1,36 +1,23 @@
 """Tuning, judging and training on one table, into a run folder."""
 
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tomli_w
 import torch
-from torch import Tensor
 
-from flwr_fjdgd.clients.parts import model_options
+from flwr_fjdgd.clients.tuning_node import TuningNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings, key_name
-from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.mixed_effects import MixedEffects, Prior
 from flwr_fjdgd.errors import InputError, listing
-from flwr_fjdgd.fitting.gains import gains
-from flwr_fjdgd.fitting.solver import solve
-from flwr_fjdgd.fitting.tuning import FINAL_TOLERANCE, Folds, Tuner
-from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import Run, write_run
-from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.runs.graphs import build_network
+from flwr_fjdgd.runs.devices import threads_for
 from flwr_fjdgd.runs.planning import steps_to_consensus
-from flwr_fjdgd.runs.simulation import set_up
-from flwr_fjdgd.runs.summary import make_run
-from flwr_fjdgd.tasks import site_scores
-from flwr_fjdgd.tasks.dataset import Dataset
-from flwr_fjdgd.tasks.modules import build_model
-from flwr_fjdgd.tasks.site_losses import Rows, SiteLosses
+from flwr_fjdgd.runs.simulation import noted_set_up
+from flwr_fjdgd.runs.summary import make_run, traffic_of
 from flwr_fjdgd.writing import write_atomically
 
 SETTINGS_FILE = "settings.toml"
@@ -38,10 +25,8 @@ ITS_OWN = {"algorithm": "mixed-effects", "dtype": "float64", "eval_every": 0}
 MAY_BE_SET = {*DATA_SETTINGS, "topology", "topology-degree", "topology-radius", "out-dir"} - {
     "dtype"
 }
-COMPLETE_AGENTS = 50  # Up to here every site is every other's neighbor.
 AGREEMENT = 1e-5  # Between the weights that the rounds reach and the solver's.
 MOST_ROUNDS = 20_000
-STEPS = ("reading", "tuning the sites together", "tuning each site alone", "training", "writing")
 
 Progress = Callable[[int, int], object]
 
@@ -53,74 +38,34 @@ def fit(given: Mapping[str, Any], show: Progress = lambda done, total: None) -> 
         raise InputError(
             f"fit chooses the model itself. Remove {listing(odd)}, or use `fjdgd run`."
         )
-    settings = Settings.parse({"test_fraction": 0, **given, **ITS_OWN}).with_defaults()
+    settings = Settings.parse({"test_fraction": 0, **given, **ITS_OWN, "tune": True})
     folder = RunFolder(Path(settings.out_dir), resume=False).path if settings.out_dir else None
-    show(0, len(STEPS))
-    with warnings.catch_warnings(record=True) as notes:
-        warnings.simplefilter("always", UserWarning)
-        dataset, encoding = load_dataset(settings)
-        settings = _with_graph(settings, dataset.names)
+    (plan, node, _, facts), notes = noted_set_up(settings)
+    assert isinstance(node, TuningNode)
     for note in notes:
         warnings.warn(note.message, stacklevel=2)
-    model = build_model(model_options(settings), dataset.features.shape[1:], len(dataset.classes))
-    rows = training_rows(dataset)
+    with threads_for(node.products):
+        outcome = node.tune_here(lambda share: show(int(90 * share), 100))
+        node.round = _rounds_to_reach(node, outcome.prior)
+    told = [str(note.message) for note in notes if note.category is UserWarning]
+    plan = plan.changed(num_rounds=node.round, gossip_steps=steps_to_consensus(plan.network))
+    run = make_run(plan, facts, node.results(), node.models(), None, told)
 
-    def on_fit(step: int) -> Callable[[], object]:
-        return lambda: show(step, len(STEPS))
-
-    folds = Folds(model, rows, dataset.names, settings.seed)
-    tuner = Tuner(folds, True, on_fit(1))
-    together, choice = tuner.judged_outputs(), tuner.choice
-    alone = Tuner(folds, False, on_fit(2)).judged_outputs()
-    del folds, tuner
-
-    show(3, len(STEPS))
-    losses, prior = SiteLosses(model, rows, len(dataset.names)), choice.prior(len(rows.sites))
-    solution = solve(losses, prior, True, None, FINAL_TOLERANCE)
-    local = losses.flat(solution.models())
-    shared = losses.flat(solution.shared).expand_as(local).contiguous()
-    rounds = _rounds_to_reach(local, losses, prior)
-    settings = settings.replace(
-        **prior._asdict(), stubbornness=(choice.stubbornness,), num_rounds=rounds
-    )
-
-    show(4, len(STEPS))
-    with warnings.catch_warnings():  # They have been given, or are about the training rows.
-        warnings.simplefilter("ignore", UserWarning)
-        plan, node, _, facts = set_up(settings, (dataset, encoding))
-        (client,) = node.clients
-        client.state, node.round = client.state._replace(shared=shared, local=local), rounds
-        told = [str(note.message) for note in notes if note.category is UserWarning]
-        run = make_run(
-            plan, facts, node.results() | {"edges": torch.empty(0, 8)}, node.models(), None, told
-        )
-
-    summary, scale = run.summary, encoding["label"]["scale"] if encoding else 1.0
-    if facts.scored_split == "train":  # Scores on the rows that trained would flatter it.
-        judged = site_scores.Predictions(
-            rows.sites, together.T, rows.targets, rows.sites, rows.targets, model.classes
-        )
-        summary["scores"] = site_scores.summarize(
-            *site_scores.tally(judged), dataset.classes, scale, "held-out"
-        )
-    if doubt := no_better_than_constant(summary["scores"]):
-        warnings.warn(doubt, stacklevel=2)
-    unit = 1 if dataset.classes else 2 * scale**2  # For numbers: squared error, in their own units.
-    held_out = (
-        unit * model.objective.loss(each, rows.targets).numpy() for each in (alone, together)
-    )
-    summary["gains"] = gains(dataset.names, rows.sites.numpy(), *held_out)
+    # The summary describes the untuned run that trains the same models over the graph.
+    size = node.clients[0].pipeline.channels.width * node.dataset.features.element_size()
+    run.summary |= traffic_of(plan, facts.model_copy(update={"message_bytes": size}))
+    run.summary["config"]["tune"] = False
     if folder:
         write_atomically(
-            folder / SETTINGS_FILE, tomli_w.dumps(reproducing_settings(summary["config"]))
+            folder / SETTINGS_FILE, tomli_w.dumps(reproducing_settings(run.summary["config"]))
         )
         write_run(run, folder)
-    show(len(STEPS), len(STEPS))
+    show(100, 100)
     return run
 
 
 def reproducing_settings(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Return those that `fjdgd run` needs for the same models."""
+    """Return the settings with which `fjdgd run` trains the same models."""
     defaults = Settings(dataset="private").with_defaults().flat()
     unused = ("out-dir", "data-dir", "step-size", "num-agents" if config["agent-column"] else "")
     chosen = (*map(key_name, Prior._fields), "stubbornness", "num-rounds")
@@ -131,34 +76,9 @@ def reproducing_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _with_graph(settings: Settings, names: list[str]) -> Settings:
-    """Unless a graph is given, take one that reaches the mean in few steps."""
-    if "topology" not in settings.model_fields_set:
-        graph: dict[str, Any] = {"topology": "complete"}
-        if len(names) > COMPLETE_AGENTS:
-            graph = {
-                "topology": "erdos-renyi",
-                "topology_degree": math.ceil(2 * math.log(len(names))),
-            }
-        settings = settings.replace(**graph)
-    network, _ = build_network(settings, names, can_rename=False)
-    return settings.replace(gossip_steps=steps_to_consensus(network))
-
-
-def training_rows(dataset: Dataset) -> Rows:
-    chosen = torch.from_numpy(np.concatenate(dataset.train))
-    sites = torch.from_numpy(np.repeat(np.arange(len(dataset.train)), [*map(len, dataset.train)]))
-    return Rows(dataset.features[chosen], dataset.targets[chosen], sites)
-
-
-def _rounds_to_reach(models: Tensor, losses: SiteLosses, prior: Prior) -> int:
-    """Run the peer-to-peer rule, with the mean in place of the gossip steps that give it."""
-
-    class Sites(Learner):
-        def summed_losses(self) -> SiteLosses:
-            return losses
-
-    rule, learner = MixedEffects(*prior), Sites()
+def _rounds_to_reach(node: TuningNode, prior: Prior) -> int:
+    """Count the rounds that the peer-to-peer rule needs for a tuned node's models."""
+    models, learner, rule = node.clients[0].state.local, node.tasks[0], MixedEffects(*prior)
     state = rule.start(torch.zeros_like(models), learner)
     for round in range(1, MOST_ROUNDS + 1):
         message, state = rule.send(state, learner, round)
@@ -167,7 +87,7 @@ def _rounds_to_reach(models: Tensor, losses: SiteLosses, prior: Prior) -> int:
         if (state.local - models).abs().max() < AGREEMENT:
             return round + round // 10 + 1  # Rounding may move a restart.
     warnings.warn(
-        f"Over a graph, {MOST_ROUNDS:,} rounds only come near these models. Allow more there.",
+        f"Over a graph, {MOST_ROUNDS:,} rounds only come near these models. Use tune=true there.",
         stacklevel=3,
     )
     return MOST_ROUNDS

@@ -20,6 +20,7 @@ from torch import Tensor
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.privacy import check_privacy
 from flwr_fjdgd.clients.task_node import TaskNode
+from flwr_fjdgd.clients.tuning_node import TuningNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
 from flwr_fjdgd.flower.discretion import discreetly, for_the_owner_alone, without_paths
 from flwr_fjdgd.flower.ledger import Ledger, Limits
@@ -153,6 +154,8 @@ class TaskHost(Host):
             node.set_steps(settings.step_size, self.plan.mean_examples)
         if self._private:
             self._private.check_gradients(node, settings)
+            if isinstance(node, TuningNode):
+                node.least_rows = self._private.min_count
         for task in node.tasks:
             if isinstance(task, PrivateTask) and not self.is_simulated:
                 task.deploy(self._ledger)
@@ -166,8 +169,11 @@ class TaskHost(Host):
         assert isinstance(node, TaskNode)
         with threads_for(node.products):
             super().advance(node)
-            if self.instruction.collect and node.round < (last := self.plan.settings.num_rounds):
+            last = self.plan.settings.num_rounds
+            if self.instruction.collect and node.round < last and not node.is_done:
                 play_round(node, LeftOut(), last)
+        if isinstance(node, TuningNode):
+            self.reply.progress = node.progress(last)
 
     def data_digest(self) -> str:
         node = _NODES.get(self._key) or self.build(None)
@@ -199,9 +205,11 @@ class TaskHost(Host):
         if self.instruction.stubbornness:
             node.set_stubbornness(self.instruction.stubbornness)
         tables, models = node.results(), node.models()
-        self.content[TABLES] = self._told(tables, node)
         is_private = self._private is not None
-        if settings.collect_models and self.shares_models(by_default=not is_private):
+        shares = settings.collect_models and self.shares_models(by_default=not is_private)
+        kept = ["gains"] * is_private + ["shared"] * (not shares)
+        self.content[TABLES] = self._told(tables | {name: tables[name][:0] for name in kept}, node)
+        if shares:
             if not self._withholds_scores:
                 self.content[MODELS] = to_record(models)
             elif node.rule.channels:
@@ -217,9 +225,10 @@ class TaskHost(Host):
         if self.folder and not self.is_simulated:
             facts = Facts.of(node, self.setup.encoding)
             with self._confidential():
-                run = make_run(self.plan, facts, tables, models, None, [], node.agents.tolist())
+                plan = self.plan.changed(num_rounds=node.round)
+                run = make_run(plan, facts, tables, models, None, [], node.agents.tolist())
             with self.trying_to_write():
-                write_run(run, self.folder, report=False)
+                write_run(run, self.folder, report=plan.settings.tune)
                 log.info("The run folder of this node is %s", self.folder)
                 place = "its state-dir" if "data" in self.context.node_config else self.folder
                 self.reply.notes.append(f"Node {self.name!r} has saved its models in {place}.")

@@ -40,6 +40,7 @@ class Coordinator:
         self.membership = Membership(session, workload)
         self.examples = np.zeros(0)  # Each agent's, as its node last told.
         self.round = 0  # The last one accepted.
+        self.is_done = False  # The nodes need no more rounds.
         self.timings: list[Timing] = []
         self.asked: dict[Member, Request] = {}  # In the round under way,
         self.started = 0.0  # which began at this time.
@@ -88,7 +89,9 @@ class Coordinator:
         for answer in answers:
             if (rows := tables_in(answer).get("metrics")) is not None:
                 self._curves[answer.member].append(rows)
-        if self.relays:
+        if done := [answer.reply.round for answer in answers if answer.reply.is_done]:
+            self.is_done, round = True, done[0]
+        elif self.relays:
             session.relay(round, answers)
         if session.plan.rule.needs_server:
             self._serve_baseline(round, resting)

@@ -31,7 +31,7 @@ MIN_COUNT = 3
 # The settings that a node's config may give for its own table.
 OWNERS_SETTINGS = (
     *("agent-column", "split-column", "ignore-columns", "category-columns"),
-    *("missing-values", "text-encoding", "decimal"),
+    *("missing-values", "text-encoding", "decimal", "dates"),
 )
 # A slip in these would let more out.
 GUARDS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")

@@ -34,7 +34,10 @@ def main(grid: Grid, context: Context) -> None:
             status.tell(note=str(message)) if status else log.warning("%s", message)
 
     try:
-        with warnings.catch_warnings(), Progress() as bar:
+        with (
+            warnings.catch_warnings(),
+            Progress("step" if context.run_config.get("tune") else "round") as bar,
+        ):
             warnings.showwarning = note
             _train(
                 grid,

@@ -44,14 +44,18 @@ ShowProgress = Callable[[int, int], bool]
 
 def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowProgress) -> Run:
     """Train the built-in task on the grid's nodes."""
+    settings = folder.as_begun(settings)
     coordinator = TaskWorkload(settings, folder, grid).coordinator
     coordinator.open()
     folder.remember(settings)
     session, last = coordinator.session, settings.num_rounds
     stretch = 1  # Rounds in an exchange, where nodes need no mail.
+    told: tuple[int, int] | None = None  # The progress, where the nodes tell it.
 
     def play(round: int, **order: bool) -> list[Answer]:
+        nonlocal told
         answers = session.answers(session.exchange(coordinator.instruct(round, None, **order)))
+        told = next((answer.reply.progress for answer in answers), None)
         coordinator.accept(session.paused_at or round, answers)
         return answers
 
@@ -64,6 +68,12 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
             stretch = max(1, int(stretch * growth))
         return coordinator.round
 
+    def goes_on(done: int) -> bool:
+        is_untold = settings.tune and not told
+        return not coordinator.is_done and progress(
+            *(0, 100) if is_untold else told or (done, last)
+        )
+
     def chosen_stubbornness() -> list[float]:
         curves = [tables_in(answer)["trade-off"] for answer in session.ask(score=[])]
         return choose_stubbornness(session.plan, coordinator.workload.facts, curves)
@@ -74,7 +84,7 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
     if is_one_message:
         session.federation.timeout = math.inf
     else:
-        run_rounds(coordinator.round, last, exchange, lambda done: progress(done, last))
+        run_rounds(coordinator.round, last, exchange, goes_on)
     session.federation.patience += SCORING_SECONDS
     if is_one_message:  # It lasts the whole run, and brings back the results unless λ is open.
         coordinator.update_members()
@@ -83,14 +93,14 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
             if not session.paused_at:
                 break
             coordinator.update_members()
-    elif coordinator.round < last:
+    elif coordinator.round < last and not coordinator.is_done:
         session.ask(save=True, finish=True)
         raise Interrupted(coordinator.round)
     if chooses or not is_one_message:
         chosen = chosen_stubbornness() if chooses else []
         answers = session.ask(save=True, collect=True, finish=True, stubbornness=chosen)
         session.require_quorum(answers)
-    progress(last, last)
+    progress(*told or (last, last))
     finished = [answer for answer in answers if TABLES in answer.content]
     return coordinator.collect(finished, *_stacked_models(answers))
 

@@ -27,7 +27,7 @@ class DirectCarrier:
     def next_round(self, node: Node, last: int) -> int:
         if time.monotonic() - self._logged > LOG_SECONDS:
             self._logged = time.monotonic()
-            log.info("FJ-DGD round %d of %d", node.round, last)
+            log.info("FJ-DGD has done %d of %d", *node.progress(last))
         each = node.exchanges
         return (self.links.next_round(last * each, stride=each) - 1) // each + 1
 

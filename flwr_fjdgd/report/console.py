@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from flwr_fjdgd.report.comparison import comparison_table
+from flwr_fjdgd.report.verdicts import verdicts
 from flwr_fjdgd.report.wording import findings, headline_measures, margins_note, score_table, shown
 
 LINE_SECONDS = 5.0
@@ -82,7 +83,7 @@ def print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
     if "metric" in summary and summary["model-agents"]:
         load = f"load_arrays({str(folder)!r}, {summary['model-agents'][0]!r})"
         print(f"Load a node's model with flwr_fjdgd.{load}")
-    print(*findings(summary), f"Results are in {folder}", sep="\n", flush=True)
+    print(*findings(summary), f"Results are in {folder}", *verdicts(summary), sep="\n", flush=True)
 
 
 def print_answer(comparison: Mapping[str, Any], folder: Path) -> None:
@@ -93,21 +94,3 @@ def print_answer(comparison: Mapping[str, Any], folder: Path) -> None:
     print(margins_note(seeds), *comparison["notes"], sep="\n")
     print(f"The plot and the lines to paste are in {folder / 'report.html'}")
     print(f"Results are in {folder}", flush=True)
-
-
-class Steps:
-    """Say which of a few long steps is under way, and now and then that it still is."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = names
-        self._started = self._shown = time.monotonic()
-        self._done = -1
-
-    def update(self, done: int, total: int) -> None:
-        now = time.monotonic()
-        if done < total and (done > self._done or now - self._shown > LINE_SECONDS):
-            self._done, self._shown = done, now
-            print(
-                f"step {done + 1}/{total}: {self.names[done]}, {now - self._started:.0f} s",
-                flush=True,
-            )

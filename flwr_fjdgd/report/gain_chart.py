@@ -1,6 +1,7 @@
 """The chart of what each site gains from joining."""
 
 from collections.abc import Mapping, Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from flwr_fjdgd.report.charts import COLORS, Chart, legend_below, new_axes
 from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, TOO_FEW
 
 NAMED_SITES = 45
+NAME_WIDTH = 26
 LOOKS = {
     GAINS: (COLORS[0], "o"),
     LOSES: (COLORS[1], "s"),
@@ -21,9 +23,10 @@ def gain_chart(gains: Sequence[Mapping[str, Any]], unit: str, label: str, captio
     """A line for each `unit`, a site or a node, if they are few. Otherwise gain against size."""
     sites = sorted(gains, key=lambda site: -site["rows"])
     is_named = len(sites) <= NAMED_SITES
-    figure, axes = (
-        new_axes(label, height=1.6 + 0.18 * len(sites)) if is_named else new_axes("rows", label)
-    )
+    names = ("".join(filter(str.isprintable, site["agent"])) for site in sites)
+    ticks = [fill(f"{n} ({s['rows']:,})", NAME_WIDTH) for n, s in zip(names, sites, strict=True)]
+    height = 1.6 + len(sites) * (0.05 + 0.13 * max(tick.count("\n") + 1 for tick in ticks))
+    figure, axes = new_axes(label, height=height) if is_named else new_axes("rows", label)
     for verdict, (color, marker) in LOOKS.items():
         if not (chosen := [(at, s) for at, s in enumerate(sites) if s["verdict"] == verdict]):
             continue
@@ -43,14 +46,12 @@ def gain_chart(gains: Sequence[Mapping[str, Any]], unit: str, label: str, captio
             look["zorder"] = 3 if verdict in (GAINS, LOSES) else 2
             axes.errorbar([site["rows"] for _, site in chosen], gain, yerr=margin, **look)
     if is_named:
-        names = ("".join(filter(str.isprintable, site["agent"]))[:16] for site in sites)
-        ticks = [f"{name} ({site['rows']:,})" for name, site in zip(names, sites, strict=True)]
         axes.set_yticks(range(len(sites)), ticks, size=8)
         axes.set_ylim(len(sites) - 0.5, -0.5)
         axes.locator_params(axis="x", nbins=4)
     else:
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.xaxis.set_minor_formatter("")
     (axes.axvline if is_named else axes.axhline)(0, color="black", linewidth=0.8)
     legend_below(figure)

@@ -1,8 +1,20 @@
 """The report's page. It is Python because Flower's bundle carries no HTML files."""
 
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
 from jinja2 import Environment, StrictUndefined
 
-PAGE = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string("""\
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.report.charts import Chart, chart_style
+from flwr_fjdgd.report.verdicts import Table
+
+LISTED_CELLS = 25_000  # A larger table is left to the CSV files.
+
+ENVIRONMENT = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+TEMPLATE = ENVIRONMENT.from_string("""\
 <!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -56,6 +68,9 @@ summary { cursor: pointer; margin-top: 1rem }
 across agents</small></div>
 {% endfor %}
 </div>
+{% for heading, cells in tables.items() %}
+<h2>{{ heading }}</h2><div class="wide">{{ table(*cells) }}</div>
+{% endfor %}
 {% if results %}<div class="wide">{{ table(*results) }}</div>{% endif %}
 {% if not answer %}{{ listed(notes) }}{% endif %}
 <div class="grid">
@@ -70,9 +85,44 @@ across agents</small></div>
 {% for heading, cells in details.items() %}
 <details><summary>{{ heading }}</summary><div class="wide">{{ table(*cells) }}</div></details>
 {% endfor %}
-<h2>Settings</h2>
-{{ table(["setting", "value"], changed) }}
-<details><summary>Left at their defaults</summary>
+<details><summary>Settings</summary>
+{{ table(["setting", "value"], changed) }}</details>
+<details><summary>Settings left at their defaults</summary>
 {{ table(["setting", "value"], unchanged) }}</details>
 </html>
 """)
+
+
+class Page(NamedTuple):
+    """The content of a report. `tables` are in view, and `details` are folded."""
+
+    title: str
+    subtitle: str
+    config: Mapping[str, Any]
+    charts: Iterable[Chart]  # They are drawn as they are taken.
+    answer: Sequence[str] = ()
+    figures: Mapping[str, Mapping[str, float]] = {}
+    tables: Mapping[str, Table] = {}
+    results: tuple[Sequence[str], Sequence[Sequence[str]]] | None = None
+    code: str = ""
+    notes: Sequence[str] = ()
+    details: Mapping[str, Table] = {}
+
+    def html(self, figures_folder: Path | None = None) -> str:
+        """Draw the charts and return the page. They are also saved in a folder that is given."""
+        defaults, settings = Settings().flat(), self.config.items()
+        content = self._asdict() | {
+            "changed": [(key, value) for key, value in settings if defaults.get(key) != value],
+            "unchanged": [(key, value) for key, value in settings if defaults.get(key) == value],
+            "details": {
+                k: v for k, v in self.details.items() if len(v[0]) * len(v[1]) <= LISTED_CELLS
+            },
+        }
+        with chart_style(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser has its own fonts.
+            drawn = list(self.charts)
+            page = TEMPLATE.render(content | {"charts": drawn})
+            if figures_folder:
+                for chart in drawn:
+                    chart.save(figures_folder)
+        return page

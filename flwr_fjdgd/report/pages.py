@@ -1,20 +1,20 @@
 """report.html: one file that needs no script and no network."""
 
 import math
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from flwr_fjdgd.config import TASK_SETTINGS, Settings
+from flwr_fjdgd.config import TASK_SETTINGS
 from flwr_fjdgd.report.answer_charts import answer_charts
-from flwr_fjdgd.report.charts import Chart, chart_style
+from flwr_fjdgd.report.charts import chart_style
 from flwr_fjdgd.report.coefficients import coefficients
 from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
 from flwr_fjdgd.report.comparison_charts import comparison_charts
-from flwr_fjdgd.report.page import PAGE
+from flwr_fjdgd.report.page import Page
 from flwr_fjdgd.report.run_charts import Results, graph_chart, run_charts
+from flwr_fjdgd.report.verdicts import Table, choices, site_table, verdicts
 from flwr_fjdgd.report.wording import (
     findings,
     headline_measures,
@@ -22,12 +22,12 @@ from flwr_fjdgd.report.wording import (
     margins_note,
     measure_of,
     no_better_than_constant,
+    plain,
     score_table,
-    verdict,
 )
 from flwr_fjdgd.writing import write_atomically
 
-LISTED_CELLS = 25_000
+SITES_IN_VIEW = 20
 
 
 def warm_up() -> None:
@@ -40,32 +40,32 @@ def warm_up() -> None:
 def write_comparison_report(
     comparison: Mapping[str, Any], folder: Path, figures: bool = False
 ) -> None:
+    _write(folder, comparison_page(comparison), figures)
+
+
+def comparison_page(comparison: Mapping[str, Any]) -> Page:
     seeds = len({row["seed"] for row in comparison["results"]})
     if "app" in comparison:
-        return _write_answer(comparison, seeds, folder, figures)
-    _write(
-        folder,
-        comparison_charts(comparison),
-        figures,
+        return _answer_page(comparison, seeds)
+    return Page(
+        f"Comparing {' and '.join(comparison['varied'])}",
+        f"Honest agents' test results, over {seeds} seed{'s' * (seeds > 1)}.",
         comparison["config"],
-        title=f"Comparing {' and '.join(comparison['varied'])}",
-        subtitle=f"Honest agents' test results, over {seeds} seed{'s' * (seeds > 1)}.",
+        comparison_charts(comparison),
         results=comparison_table(comparison),
         notes=comparison_notes(comparison),
     )
 
 
-def _write_answer(comparison: Mapping[str, Any], seeds: int, folder: Path, figures: bool) -> None:
+def _answer_page(comparison: Mapping[str, Any], seeds: int) -> Page:
     app, gains = comparison["app"], comparison["gains"]
     size = f"{app['nodes']:,} nodes, {app['rounds']:,} rounds"
     needs_more = comparison["varied"] != ["algorithm"] or None in comparison["points"][0].values()
-    _write(
-        folder,
-        chain(answer_charts(comparison), comparison_charts(comparison) if needs_more else ()),
-        figures,
+    return Page(
+        f"Would {app['name']} do better peer to peer?",
+        f"{size}, {seeds} seed{'s' * (seeds > 1)}.",
         _of_app(comparison["config"]),
-        title=f"Would {app['name']} do better peer to peer?",
-        subtitle=f"{size}, {seeds} seed{'s' * (seeds > 1)}.",
+        chain(answer_charts(comparison), comparison_charts(comparison) if needs_more else ()),
         answer=comparison["answer"],
         results=comparison_table(comparison),
         code=comparison["lines-to-paste"],
@@ -75,27 +75,61 @@ def _write_answer(comparison: Mapping[str, Any], seeds: int, folder: Path, figur
 
 
 def write_run_report(run: Results, folder: Path, figures: bool = False) -> None:
+    _write(folder, run_page(run), figures)
+
+
+def run_page(run: Results) -> Page:
     summary, config = run.summary, run.summary["config"]
-    size = f"{len(summary['agents']):,} agents, {len(summary['edges']):,} edges"
-    gains, doubt = summary.get("gains"), no_better_than_constant(summary.get("scores"))
-    details = {"Each agent": _gain_table(gains) if gains else _agent_table(run)}
+    doubt, subject = no_better_than_constant(summary.get("scores")), Path(config["dataset"]).name
+    notes = [*filter(None, [doubt]), *findings(summary), *summary["notes"]]
+    details = {}
     if found := coefficients(summary, run.models):
-        rows = [[*row[:2], *(f"{value:.4g}" for value in row[2:])] for row in found[1]]
-        details["Each site's coefficients, in the table's own units"] = found[0], rows
-    subject = Path(config["dataset"]).name
+        rows = [[*row[:2], *map(plain, row[2:])] for row in found[1]]
+        details["Each site's coefficients, in the table's own units"] = (
+            ["site", *found[0][1:]],
+            rows,
+        )
+    if "gains" in summary:
+        return _verdict_page(run, notes, details)
     if "metric" in summary:
         subject, config = summary.get("app", {}).get("name", "a Flower app"), _of_app(config)
-    _write(
-        folder,
-        run_charts(run),
-        figures,
+    size = f"{len(summary['agents']):,} agents, {len(summary['edges']):,} edges"
+    return Page(
+        f"{config['algorithm']} on {subject}",
+        f"{size}, {summary['rounds']:,} rounds.",
         config,
-        title=f"{config['algorithm']} on {subject}",
-        subtitle=verdict(gains) if gains else f"{size}, {summary['rounds']:,} rounds.",
+        run_charts(run),
         results=score_table(summary),
         figures=headline_measures(summary),
-        notes=[doubt] * bool(doubt) + findings(summary) + summary["notes"],
-        details={k: v for k, v in details.items() if len(v[0]) * len(v[1]) <= LISTED_CELLS},
+        notes=notes,
+        details={"Each agent": _agent_table(run)} | details,
+    )
+
+
+def _verdict_page(run: Results, notes: list[str], details: dict[str, Table]) -> Page:
+    """Return the page of a tuned run, for the owner of the table."""
+    summary, config = run.summary, run.summary["config"]
+    label = summary["encoding"]["label"]["name"] if summary["encoding"] else "the label"
+    source = "their own tables" if config["dataset"] == "private" else Path(config["dataset"]).name
+    header, sites = site_table(summary)
+    tables = {"Each site's verdict": (header, sites[:SITES_IN_VIEW])} if sites else {}
+    if len(sites) > SITES_IN_VIEW:
+        rest = f"The other {len(sites) - SITES_IN_VIEW:,} sites"
+        details = {rest: (header, sites[SITES_IN_VIEW:])} | details
+        notes = ["gains.csv and coefficients.csv have every site.", *notes]
+    if scores := score_table(summary):
+        tables[f"How well the models predict {label}"] = scores
+    if not summary["classes"]:
+        notes = [f"The RMSE is the typical error, in the units of {label}.", *notes]
+    return Page(
+        f"Personal models for {label}",
+        f"{len(summary['agents']):,} sites, from {source}. Gains are measured on held-out rows.",
+        config,
+        run_charts(run),
+        answer=verdicts(summary),
+        tables=tables,
+        notes=[*choices(config), *notes],
+        details=details,
     )
 
 
@@ -106,7 +140,7 @@ def _of_app(config: Mapping[str, Any]) -> dict[str, Any]:
 def _gain_table(gains: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
     return list(gains[0]), [
         [
-            f"{value:.3g}" if isinstance(value, float) else str(value or "")
+            plain(value, 3) if isinstance(value, float) else str(value or "")
             for value in site.values()
         ]
         for site in gains
@@ -126,18 +160,5 @@ def _agent_table(run: Results) -> tuple[list[str], list[list[str]]]:
     return ["agent", "λ", *map(label_of, keys)], rows
 
 
-def _write(
-    folder: Path, charts: Iterable[Chart], save: bool, config: Mapping[str, Any], /, **content: Any
-) -> None:
-    defaults = Settings().flat()
-    changed = [(key, value) for key, value in config.items() if defaults.get(key) != value]
-    unchanged = [item for item in config.items() if item not in changed]
-    blanks: dict[str, Any] = {"figures": {}, "results": None, "notes": [], "details": {}}
-    blanks |= {"answer": [], "code": ""}
-    with chart_style(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser brings its own fonts.
-        drawn = list(charts)
-        page = PAGE.render(blanks | content, charts=drawn, changed=changed, unchanged=unchanged)
-        write_atomically(folder / "report.html", page)
-        for chart in drawn if save else ():
-            chart.save(folder / "figures")
+def _write(folder: Path, page: Page, figures: bool) -> None:
+    write_atomically(folder / "report.html", page.html(folder / "figures" if figures else None))

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from flwr_fjdgd.core.network import Floats
 from flwr_fjdgd.report.charts import COLORS, Chart, legend_below, line_styles, new_axes
 from flwr_fjdgd.report.gain_chart import gain_chart
+from flwr_fjdgd.report.verdicts import in_percent, loss_name
 from flwr_fjdgd.report.wording import headline_split, label_of, measure_of
 
 SCOPES = {"local": "local: own data", "global": "global: everyone's"}
@@ -35,10 +36,11 @@ def run_charts(run: Results) -> Iterator[Chart]:
     summary, measure = run.summary, measure_of(run.summary)
     if not run.metrics:
         return
-    if summary.get("gains"):  # A fit has no rounds to draw.
-        label = f"fall in held-out {'log loss' if summary['classes'] else 'squared error'}"
-        caption = "How much lower a site's loss is together than alone"
-        yield gain_chart(summary["gains"], "site", label, caption)
+    if "gains" in summary:  # A tuned run has no rounds to draw.
+        label = f"less {loss_name(summary)} than alone, in %"
+        caption = "How much lower a site's held-out loss is together than alone"
+        if summary["gains"]:
+            yield gain_chart(in_percent(summary["gains"]), "site", label, caption)
         return
     split = headline_split(summary)
     columns = {key: np.array([row[key] for row in run.metrics]) for key in run.metrics[0]}

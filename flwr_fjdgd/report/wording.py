@@ -1,7 +1,7 @@
 """A summary in words, for the terminal and the report alike."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from flwr_fjdgd.errors import listing
@@ -55,7 +55,7 @@ def headline_split(summary: Mapping[str, Any]) -> str:
 
 
 def headline_measures(summary: Mapping[str, Any]) -> dict[str, dict[str, float]]:
-    if summary.get("gains") and headline_split(summary) == "train":
+    if "gains" in summary and headline_split(summary) == "train":
         return {}  # Its held-out scores say more.
     keys = (
         f"{scope}-{headline_split(summary)}-{measure_of(summary)}" for scope in ("local", "global")
@@ -94,23 +94,35 @@ def score_table(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]
     if not (scores := summary.get("scores")):
         return None
     keys = ("all-rows", "constant-all-rows", "site-mean", "constant-site-mean")
-    constant = "majority" if summary["classes"] else "the mean"
+    constant = "majority" if summary["classes"] else "a constant"
     rows = [
         [label_of(name), *("" if values[key] is None else shown(values[key], name) for key in keys)]
         for name, values in scores["measures"].items()
     ]
-    return [f"own {scores['split']} rows", "all rows", constant, "mean over agents", constant], rows
+    return [
+        f"own {scores['split']} rows",
+        "all rows",
+        f"{constant}, all rows",
+        "mean over agents",
+        f"{constant}, over agents",
+    ], rows
+
+
+def plain(value: float, digits: int = 4) -> str:
+    """Write a number as people do: with thousands marks, and no exponent unless it is minute."""
+    if not math.isfinite(value) or (value and not 1e-6 <= abs(value) < 1e15):
+        return f"{value:.{digits}g}"
+    places = max(0, digits - 1 - math.floor(math.log10(abs(value)))) if value else 0
+    text = f"{value + 0.0:,.{places}f}"
+    return text.rstrip("0").rstrip(".") if places else text
 
 
 def shown(value: float, measure: str) -> str:
+    """Write a score with the digits that suit its measure."""
+    if "rmse" in measure.lower():
+        return plain(value)
     is_far = abs(value) >= 100 or (0 < abs(value) < 0.01 and "accuracy" not in measure)
-    return (
-        f"{value:.4g}"
-        if "rmse" in measure.lower()
-        else f"{value:.3g}"
-        if is_far
-        else f"{value:.3f}"
-    )
+    return plain(value, 3) if is_far else f"{value:.3f}"
 
 
 def no_better_than_constant(scores: Mapping[str, Any] | None) -> str | None:
@@ -137,17 +149,6 @@ def no_better_than_constant(scores: Mapping[str, Any] | None) -> str | None:
             "The models' log loss is no better than a constant's. Do not trust their probabilities."
         )
     return None
-
-
-def verdict(gains: Sequence[Mapping[str, Any]]) -> str:
-    counts = Counter(site["verdict"] for site in gains)
-    unknown = f"{counts[CANNOT_TELL] + counts[TOO_FEW]:,} cannot tell"
-    few = f" ({counts[TOO_FEW]:,} with {TOO_FEW})" if counts[TOO_FEW] else ""
-    gain, lose = (
-        f"{counts[key]:,} {key if counts[key] == 1 else key[:-1]}" for key in (GAINS, LOSES)
-    )
-    sites = f"{len(gains):,} site{'s' * (len(gains) > 1)}"
-    return f"Of {sites}, {gain} from joining, {lose}, and {unknown}{few}."
 
 
 def _on_privacy(summary: Mapping[str, Any]) -> Iterator[str]:

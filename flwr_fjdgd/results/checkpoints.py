@@ -24,6 +24,7 @@ FREE_SETTINGS = {
     *("num-rounds", "eval-every", "checkpoint-every", "trade-off", "collect-models", "resume"),
     *("transport", "neighbor-timeout", "min-nodes", "min-live-fraction", "device", "stragglers"),
     *("out-dir", "data-dir", "dataset", "topology", "text-encoding", "decimal", "metric", "preset"),
+    "dates",
 }
 CUT_OFF_SETTINGS = ("known-attackers", "known-from-round", "stubbornness-after")
 UNWITHHELD = " That run withheld no rare values: set min-count=1 in each node's config."

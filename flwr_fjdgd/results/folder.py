@@ -129,6 +129,12 @@ class RunFolder:
                 raise InputError(f"Another run has just used {self.path}. Choose another folder.")
             yield
 
+    def as_begun(self, settings: Settings) -> Settings:
+        """Have a resumed run read dates as it did. Before the setting existed they were text."""
+        if settings.dates != "auto" or not (record := self.path / RECORD).exists():
+            return settings
+        return settings.replace(dates=read_versioned(record)["settings"].get("dates", "text"))
+
     def remember(self, settings: Settings) -> None:
         flat = anchored({field_name(k): v for k, v in settings.flat().items()}, Path.cwd())
         record = {"format": FORMAT, "key": self.key, "settings": flat}

@@ -12,7 +12,7 @@ LATER_SETTINGS = {  # Than format 1.
     *("fraction-train", "tie", "gossip-steps", "weighting", "ditto-strength"),
     *("slope-tie", "intercept-tie", "split-column", "missing-values", "attack-from-round"),
     *("compression", "stragglers", "metric", "preset", "correction"),
-    *("epsilon", "delta", "clip-norm", "bounds"),
+    *("epsilon", "delta", "clip-norm", "bounds", "tune", "dates"),
 }
 
 # Format 1 keyed a checkpoint by attribute paths. A key with no new name is no longer needed.

@@ -1,184 +1,165 @@
-"""Using a finished run's models."""
+"""Scoring new rows with a finished run's models."""
 
 import os
 import warnings
-from collections import OrderedDict
-from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from flwr_fjdgd.clients.parts import options
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.names import find_agents
-from flwr_fjdgd.results.arrays import load_arrays, row_of
+from flwr_fjdgd.errors import InputError, listing, suggestion
+from flwr_fjdgd.results.models import model_of, module_of, settings_of
 from flwr_fjdgd.results.run import Run
-from flwr_fjdgd.tables.encoding import Encoding
+from flwr_fjdgd.tables.encoding import Code, Encoding
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import fold, respell
-from flwr_fjdgd.tables.table import read_table
-from flwr_fjdgd.tasks.evaluation import blend_outputs
+from flwr_fjdgd.tables.table import Table, read_table
 from flwr_fjdgd.tasks.models import Model
-from flwr_fjdgd.tasks.modules import build_model
-from flwr_fjdgd.tasks.options import ModelOptions
-from flwr_fjdgd.tasks.tabular import rows_by_agent
-from flwr_fjdgd.writing import to_csv
-
-READING_SETTINGS = {"text_encoding": "auto", "decimal": "auto"}
+from flwr_fjdgd.tasks.tabular import EMPTY_AGENT
 
 
-class Blend(nn.Module):
-    """An agent's two models, for a run that blends their outputs."""
+def predict(
+    run: Run | str | os.PathLike[str],
+    table: pd.DataFrame | str | os.PathLike[str],
+    *,
+    agent: str | int | None = None,
+    text_encoding: str = "auto",
+    decimal: Literal["auto", "point", "comma"] = "auto",
+    dates: Literal["auto", "day-first", "month-first"] = "auto",
+) -> pd.DataFrame:
+    """Score new rows, each with the model of its own site.
 
-    def __init__(
-        self, model: Model, local: nn.Module, shared: nn.Module, stubbornness: float
-    ) -> None:
-        super().__init__()
-        self.local, self.shared = local, shared
-        self.stubbornness = stubbornness
-        self._model = model
+    A row from a site that the run has not seen gets the shared model, and a row with no site gets
+    no prediction. Both draw a warning.
 
-    def forward(self, features: Tensor) -> Tensor:
-        local, shared = (
-            part(features).reshape(len(features), -1).T for part in (self.local, self.shared)
-        )
-        return blend_outputs(self._model, local, shared, local.new_tensor(self.stubbornness)).T
+    Parameters
+    ----------
+    run : Run or path
+        A run that was trained on a table, or its folder.
+    table : pandas.DataFrame or path
+        The new rows. They need the run's feature columns, in any order.
+    agent : str or int, optional
+        Use this site's model for every row. The table then needs no site column.
+    text_encoding, decimal, dates : str
+        How to read this table, where its cells do not show it. See the settings of these names.
 
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each of the table's, with its `agent`, its `prediction`, and for classes each
+        one's `probability-CLASS`. The index is the DataFrame's own, or the line in the file.
 
-def load_model(
-    folder: str | os.PathLike[str], agent: str | int, model: Callable[..., nn.Module] | None = None
-) -> nn.Module:
-    """Load one agent's personalized model from a run folder, on the CPU and in evaluation mode.
+    Raises
+    ------
+    InputError
+        If the run is not of a table, or the table lacks a column or cannot be read.
 
-    It takes samples as they were trained on: scaled, encoded, and flat for `logistic` and `mlp`.
-    A run made with `model=module:factory` imports that factory, unless `model` gives one.
-    An app's run stores only arrays, so there `model` must build the app's module.
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from flwr_fjdgd import fit, predict
+    >>> rows = pd.DataFrame({"site": ["a", "b"] * 20, "dose": [x / 4 for x in range(40)]})
+    >>> run = fit(rows.assign(effect=2 * rows.dose), label="effect", agent="site")
+    >>> predict(run, pd.DataFrame({"site": ["b"], "dose": [5.0]})).round(1)
+      agent  prediction
+    0     b        10.0
     """
-    run = Run.load(folder)
-    if "metric" in run.summary:
-        return _apps_module(folder, agent, model)
-    return _module(run, _model(run, _settings(run, {"model": model} if model else {})), str(agent))
-
-
-def _apps_module(
-    folder: str | os.PathLike[str], agent: str | int, model: Callable[..., nn.Module] | None
-) -> nn.Module:
-    if not model:
-        raise InputError(
-            "This is an app's run, which stores arrays and no architecture. Call "
-            "load_arrays(folder, agent), or give model= a function that builds the app's module."
-        )
-    module, tensors = model(), load_arrays(folder, agent).to_torch_state_dict()
-    keys = list(module.state_dict())
-    if list(tensors) == list(map(str, range(len(keys)))):  # The app sends a list.
-        tensors = OrderedDict(zip(keys, tensors.values(), strict=True))
-    try:
-        module.load_state_dict(tensors)
-    except RuntimeError as error:
-        raise InputError(
-            f"The saved arrays do not fit the model ({error}). Use load_arrays."
-        ) from None
-    return module.eval()
-
-
-def _settings(run: Run, changes: Mapping[str, Any]) -> Settings:
-    return Settings.from_elsewhere({**run.summary["config"], "device": "cpu", **changes})
-
-
-def _model(run: Run, settings: Settings) -> Model:
-    """The tensors tell whether there are two models, so a user's rule need not be at hand."""
-    has_two = any(f"shared.{key}" in run.models for key in run.models)
-    blend, is_private = settings.blend if has_two else "weights", bool(settings.epsilon)
-    shape = options(ModelOptions, settings, blend=blend, is_private=is_private)
-    return build_model(shape, run.summary["sample-shape"], len(run.summary["classes"]))
-
-
-def _module(run: Run, model: Model, agent: str) -> nn.Module:
-    summary = run.summary
-    row = row_of(summary, agent)
-
-    def load(prefix: str) -> nn.Module:
-        module = model.new_module(seed=0)
-        try:
-            module.load_state_dict(
-                {key: run.models[prefix + key][row] for key in module.state_dict()}
-            )
-        except (KeyError, RuntimeError) as error:
-            raise InputError(
-                f"The saved tensors do not fit the model ({error}). Use the run's own."
-            ) from None
-        return module
-
-    if model.options.blend != "weights":
-        return Blend(
-            model,
-            load("local."),
-            load("shared."),
-            summary["stubbornness"][summary["agents"].index(agent)],
-        ).eval()
-    return load("").eval()
-
-
-def predict(folder: Path, path: Path, agent: str | None, reading: Mapping[str, str]) -> str:
-    """Return a CSV with a row for each of the table's: its line, its agent and the prediction."""
-    run = Run.load(folder)
+    run = run if isinstance(run, Run) else Run.load(run)
     if not run.summary["encoding"]:
-        raise InputError(
-            f"The run in {folder} was not trained on a table. Use load_model from Python."
-        )
-    if not reading.keys() <= READING_SETTINGS.keys():
-        raise InputError(
-            "Only text-encoding and decimal can be set here. The rest is as in training."
-        )
-    encoding, names = Encoding.model_validate(run.summary["encoding"]), run.summary["agents"]
-    settings = _settings(run, {**READING_SETTINGS, **reading})
-    model = _model(run, settings)
-    table = read_table(
-        path, options(TableOptions, settings), [code.name for code in encoding.features]
+        raise InputError("The run was not trained on a table. Use load_model from Python.")
+    encoding = Encoding.model_validate(run.summary["encoding"])
+    settings = settings_of(
+        run, {"text_encoding": text_encoding, "decimal": decimal, "dates": dates}
     )
-    if agent is None and len(held := run.summary["model-agents"]) == 1:
-        agent = None if fold(settings.agent_column) in table.titles else held[0]
-    if agent is None:
-        agents = table.text(table.find(settings.agent_column, "or give --agent"))
-        agents = agents.map(respell(agents.unique(), names))
-        is_known, is_empty = agents.isin(names), agents.isin(["", "?"])
-        for row in np.flatnonzero(~is_known & ~is_empty)[:1]:
-            find_agents([agents[row]], names, table.where(row))
-        if not is_known.any():
-            raise InputError(f"{table.where(0)} has no agent. Fill it in, or give --agent.")
-        if not is_known.all():
-            warnings.warn(
-                f"{(~is_known).sum():,} rows have no agent and get no prediction, the first at "
-                f"{table.where(int(is_known.argmin()))}. Fill it in, or give --agent.",
-                stacklevel=1,
-            )
-        known = np.flatnonzero(is_known)
-        shards = {
-            n: known[rows]
-            for n, rows in zip(names, rows_by_agent(agents[is_known], names), strict=True)
-        }
+    source = table if isinstance(table, pd.DataFrame) else Path(table).expanduser()
+    cells = read_table(source, options(TableOptions, settings), [c.name for c in encoding.features])
+    for code in encoding.features:
+        cells = code.with_numbers(cells, dates)
+    agents = _agents(run, cells, settings.agent_column, agent)
+    inputs, model = (
+        torch.from_numpy(encoding.inputs(cells, settings.dtype)),
+        model_of(run, settings),
+    )
+
+    outputs = inputs.new_full((len(inputs), model.width), torch.nan)
+    is_new = ~agents.isin([*run.summary["agents"], ""]).to_numpy(bool) & (agent is None)
+    with torch.no_grad():
+        for name, rows in agents.groupby(agents.mask(is_new, "")).indices.items():
+            if name:
+                outputs[rows] = module_of(run, model, str(name))(inputs[rows]).view(len(rows), -1)
+        if is_new.any():
+            outputs[is_new] = _shared_outputs(run, model, inputs[is_new], agents[is_new])
+    found = _readable(outputs, model, encoding.label).assign(agent=agents.to_numpy(object))
+    found = found.mask(agents == "", axis=0)[["agent", *found.columns[:-1]]]
+    if isinstance(table, pd.DataFrame):
+        return _with_own_classes(found, encoding.label).set_axis(table.index)
+    return found.set_axis(pd.Index(cells.lines, name="line"))
+
+
+def _agents(run: Run, table: Table, column: str, given: str | int | None) -> pd.Series:
+    """Return each row's agent, spelled as the run does, or "" if it has none."""
+    held = run.summary["model-agents"]
+    if given is None and len(held) == 1 and fold(column) not in table.titles:
+        given = held[0]
+    if given is not None:
+        return pd.Series(str(given), table.numbers.index)
+    agents = table.text(table.find(column, "or give --agent"))
+    agents = agents.map(respell(agents.unique(), run.summary["agents"]))
+    is_empty = agents.isin(set(EMPTY_AGENT) - set(run.summary["agents"]))
+    if is_empty.all():
+        raise InputError(f"{table.where(0)} has no agent. Fill it in, or give --agent.")
+    if is_empty.any():
+        warnings.warn(
+            f"{is_empty.sum():,} rows have no agent and get no prediction, the first at "
+            f"{table.where(int(is_empty.argmax()))}. Fill it in, or give --agent.",
+            stacklevel=1,
+        )
+    return agents.mask(is_empty, "")
+
+
+def _shared_outputs(run: Run, model: Model, inputs: Tensor, agents: pd.Series) -> Tensor:
+    """Score rows of unseen sites. A run that has no shared model takes the mean of its sites'."""
+    summary, names = run.summary, agents.unique()
+    if shared := summary.get("shared-model"):
+        source, outputs = (
+            "the shared model",
+            model.outputs(inputs.new_tensor([shared]), inputs)[0].T,
+        )
     else:
-        shards = {agent: np.arange(len(table))}
-    inputs = torch.from_numpy(encoding.inputs(table, settings.dtype))
-    chances = [f"probability-{label}" for label in encoding.label.categories or ()]
-    rows: list[list[object]] = [[line, *[""] * (2 + len(chances))] for line in table.lines.tolist()]
-    for name, shard in shards.items():
-        if len(shard):
-            with torch.no_grad():
-                outputs = _module(run, model, name)(inputs[shard]).reshape(len(shard), -1)
-            for row, cells in zip(shard, _readable(outputs, model, encoding), strict=True):
-                rows[row] = [int(table.lines[row]), name, *cells]
-    return to_csv(["line", "agent", "prediction", *chances], rows)
+        held = summary["model-agents"] or summary["agents"]
+        each = (module_of(run, model, name)(inputs).view(len(inputs), -1) for name in held)
+        source, outputs = "the mean of the sites' models", sum(each, torch.zeros(())) / len(held)
+    hint = suggestion(names[0], summary["agents"])
+    warnings.warn(
+        f"{len(agents):,} row(s) are from a site that the run has not seen ({listing(names, 5)}), "
+        f"and are scored with {source}. {hint if hint.endswith('?') else ''}".strip(),
+        stacklevel=1,
+    )
+    return outputs
 
 
-def _readable(outputs: Tensor, model: Model, encoding: Encoding) -> list[list[object]]:
-    label, predicted = encoding.label, model.objective.predict(outputs.T).tolist()
+def _readable(outputs: Tensor, model: Model, label: Code) -> pd.DataFrame:
+    """Return the predictions in the label's own terms, and each class's probability."""
+    predicted = model.objective.predict(outputs.T).tolist()
     if label.categories is None:
-        return [[float(f"{value * label.scale + label.shift:.7g}")] for value in predicted]
+        values = [float(f"{value * label.scale + label.shift:.7g}") for value in predicted]
+        return pd.DataFrame({"prediction": values})
     logits = outputs if outputs.shape[1] > 1 else nn.functional.pad(outputs, (1, 0))
-    chances = logits.double().softmax(dim=1).round(decimals=6).tolist()
-    return [[label.categories[at], *row] for at, row in zip(predicted, chances, strict=True)]
+    chances = logits.double().softmax(dim=1).round(decimals=6).numpy()
+    found = pd.DataFrame(chances, columns=[f"probability-{name}" for name in label.categories])
+    found.insert(0, "prediction", np.array(label.categories, object)[predicted])
+    return found
+
+
+def _with_own_classes(found: pd.DataFrame, label: Code) -> pd.DataFrame:
+    """Turn classes that are all whole numbers or booleans back into those, to compare with."""
+    names = label.categories or [""]
+    if set(names) <= {"False", "True"}:
+        return found.assign(prediction=found["prediction"].map({"False": False, "True": True}))
+    if all(name.lstrip("-").isdecimal() and str(int(name)) == name for name in names):
+        return found.assign(prediction=pd.to_numeric(found["prediction"]))
+    return found

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flwr_fjdgd.clients.parts import options
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.config import InMemory, Settings
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tasks.builtin import builtin_dataset
 from flwr_fjdgd.tasks.dataset import Dataset
 from flwr_fjdgd.tasks.options import DataOptions
+from flwr_fjdgd.tasks.own_samples import users_dataset
+from flwr_fjdgd.tasks.site_losses import check_size
 
 if TYPE_CHECKING:
     from flwr_fjdgd.tables.encoding import Encoding
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
 
 def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
     """Return all agents' data, and for a table the encoding of its columns."""
+    is_given = isinstance(settings.dataset, InMemory)
+    if is_given and not settings.is_table:
+        return users_dataset(settings.dataset.content, options(DataOptions, settings)), None
     if not settings.is_table:
         return builtin_dataset(options(DataOptions, settings)), None
     if settings.dataset == "private":
@@ -27,7 +32,7 @@ def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
             "dataset=private has deployed SuperNodes read their own tables. "
             "Start it with `flwr run`, or set dataset to a table's path."
         )
-    table = load_table(settings, settings.dataset)
+    table = load_table(settings, settings.dataset.content if is_given else settings.dataset)
     encoding = encoding_of(settings, {"": table.profile and table.profile.model_dump()})
     return table.dataset(encoding), encoding.model_dump()
 
@@ -44,13 +49,17 @@ def encoding_of(settings: Settings, profiles: Mapping[str, Any]) -> "Encoding":
 
 
 def load_table(
-    settings: Settings, path: str, owner: str | None = None, reading: TableOptions | None = None
+    settings: Settings, source: Any, owner: str | None = None, reading: TableOptions | None = None
 ) -> "TableData":
     from flwr_fjdgd.tasks.tabular import TableData
 
     reading, data = reading or options(TableOptions, settings), options(DataOptions, settings)
+    if settings.algorithm == "mixed-effects":
+        reading = replace(reading, check_size=check_size)
     if settings.epsilon:  # A guess from the cells would let one row change how the others are read.
         decimal = "point" if reading.decimal == "auto" else reading.decimal
         encoding = "utf-8" if reading.text_encoding == "auto" else reading.text_encoding
         reading = replace(reading, decimal=decimal, text_encoding=encoding, is_strict=True)
-    return TableData(Path(path).expanduser(), reading, data, owner)
+    return TableData(
+        Path(source).expanduser() if isinstance(source, str) else source, reading, data, owner
+    )

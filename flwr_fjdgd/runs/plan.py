@@ -12,6 +12,7 @@ import numpy as np
 from flwr_fjdgd.clients import parts
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.task_node import Scoring, TaskNode
+from flwr_fjdgd.clients.tuning_node import TuningNode
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.learner import Learner
 from flwr_fjdgd.core.network import Floats, Indices, Network
@@ -82,9 +83,13 @@ class Plan:
             if settings.dataset != "private"
             else bool(settings.test_fraction or settings.split_column),
             tries_backdoor=bool(self.attackers) and parts.plants_backdoor(settings),
+            keeps_shared_model=settings.is_table and settings.model == "logistic",
             is_attacked=bool(self.attackers),
         )
-        return TaskNode(scoring, members, *self._node_parts(agents, task_for))
+        arguments: Any = scoring, members, *self._node_parts(agents, task_for)
+        if settings.tune:
+            return TuningNode(self.network, self.names, *arguments)
+        return TaskNode(*arguments)
 
     def _node_parts(self, agents: Indices, learner_for: Callable[[Indices], Learner]) -> Any:
         settings, honest = self.settings, self.honest_among(agents)

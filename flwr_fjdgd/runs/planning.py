@@ -27,6 +27,8 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.runs.graphs import build_network, stages
 from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.runs.tuning import for_tuning, with_dense_graph
+from flwr_fjdgd.tuning.tree import SumTree
 
 NETWORK_STEP = 0.05  # What step-size=auto takes where no theory applies,
 PRIVATE_STEP = 0.02  # and for a linear model whose curvature may not be measured.
@@ -39,6 +41,8 @@ def prepare(settings: Settings) -> Settings:
         settings = settings.replace(num_agents=max(1, len(graph)))
     check_needs(settings)
     check_privacy(settings)
+    if settings.tune:
+        settings = for_tuning(settings)
     if settings.epsilon and tests_on_data(settings):
         warnings.warn(
             "Under epsilon, defense=auto may not test models on an agent's rows, so it goes by "
@@ -51,6 +55,8 @@ def prepare(settings: Settings) -> Settings:
 
 
 def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int = 1) -> Plan:
+    if settings.tune:
+        settings = with_dense_graph(settings, len(names))
     network, names = build_network(settings, names, can_rename)
     count = len(settings.stubbornness)
     if (
@@ -62,8 +68,11 @@ def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int
             f"stubbornness has {count} values for {len(names)} agents. Give one, or one for each."
         )
     find_agents(settings.known_attackers, names, "known-attackers")
-    needed = steps_to_consensus(network) if rule_of(settings).needs_consensus else 1
-    if settings.gossip_steps < needed:
+    if settings.tune:
+        settings = settings.replace(gossip_steps=SumTree(network).exchanges)
+    elif rule_of(settings).needs_consensus and settings.gossip_steps < (
+        needed := steps_to_consensus(network)
+    ):
         raise InputError(
             f"{settings.flat()['algorithm']} needs the mean over all agents in each round. On this "
             f"graph, set gossip-steps={needed}. With topology=complete one step does."

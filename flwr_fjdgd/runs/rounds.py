@@ -103,8 +103,13 @@ def train(
         return node.round
 
     with deferred_stop(is_on=checkpoints is not None) as stop:
-        run_rounds(node.round, until, advance, lambda _: not stop.is_set() and carrier.goes_on())
-    if stop.is_set() or node.round < until:
+        run_rounds(
+            node.round,
+            until,
+            advance,
+            lambda _: not (stop.is_set() or node.is_done) and carrier.goes_on(),
+        )
+    if stop.is_set() or (node.round < until and not node.is_done):
         if checkpoints:
             checkpoints.save(node)
         raise Interrupted(node.round)

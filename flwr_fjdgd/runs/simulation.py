@@ -89,6 +89,7 @@ def run_in_process(
     """`begun` is from `noted_set_up`, and may have done some rounds."""
     with ExitStack() as stack:
         folder = RunFolder(Path(settings.out_dir), settings.resume) if settings.out_dir else None
+        settings = folder.as_begun(settings) if folder else settings
         (plan, node, carrier, facts), notes = begun or noted_set_up(settings)
         for note in notes:
             warnings.warn(note.message, stacklevel=3)
@@ -108,20 +109,22 @@ def run_in_process(
 
         stack.enter_context(threads_for(node.products))
         node.warm_up()
+        last = plan.settings.num_rounds
 
         def on_round(seconds: float) -> None:
             node.training_seconds += seconds - node.evaluation_seconds
             node.evaluation_seconds = 0.0
             if progress:
-                progress(node.round, settings.num_rounds)
+                progress(*node.progress(last))
 
-        train(node, carrier, settings.num_rounds, checkpoints, on_round)
+        train(node, carrier, last, checkpoints, on_round)
         if checkpoints:
             checkpoints.save(node)
         if chooses_by_peers(plan.settings, OF_TASK):
             node.set_stubbornness(choose_stubbornness(plan, facts, [node.own_curve()]))
         seconds = node.training_seconds / node.round if node.round else None
         messages = [str(note.message) for note in notes if note.category is UserWarning]
+        plan = plan.changed(num_rounds=node.round)
         run = make_run(plan, facts, node.results(), node.models(), seconds, messages)
         if folder:
             write_run(run, folder.path, report)

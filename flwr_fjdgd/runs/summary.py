@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -19,6 +20,7 @@ from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.results.folder import FORMAT
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.runs.tuning import group_verdicts, site_verdicts, with_choices
 from flwr_fjdgd.tasks.evaluation import global_sample_size
 from flwr_fjdgd.tasks.site_scores import summarize
 
@@ -75,6 +77,10 @@ def make_run(
     model_agents: Sequence[int] | None = None,
 ) -> Run:
     """`model_agents` are those that `models` has rows for, if not all."""
+    if plan.settings.tune:
+        plan = replace(
+            plan, settings=with_choices(plan.settings, by_column("tuned", tables["tuned"]))
+        )
     names, settings = plan.names, plan.settings
     metrics, agents, trade_off, edges = (
         _columns(name, tables[name], facts) for name in list(TABLES)[:4]
@@ -104,7 +110,7 @@ def make_run(
         "stopped": [names[int(agent)] for agent in agents["agent"][agents["stopped"] > 0]],
         **edge_summary(edges, names),
         "lost-agents": [],
-        **_traffic(plan, facts),
+        **traffic_of(plan, facts),
         "classes": facts.classes,
         "sample-shape": facts.sample_shape,
         "encoding": facts.encoding,
@@ -113,12 +119,30 @@ def make_run(
     }
     if settings.epsilon:
         summary["privacy"] = _privacy(by_column("privacy", tables["privacy"]), settings.delta)
+    if settings.tune:
+        unit = _loss_unit(settings.target, facts.classes, scale)
+        summary["overall"] = group_verdicts(by_column("overall", tables["overall"]), unit)
+        summary["gains"] = site_verdicts(by_column("gains", tables["gains"]), names, unit)
+    if shared := _shared_model(by_column("shared", tables["shared"])):
+        summary["shared-model"] = shared
     _warn_of_constant(summary)
     rows = [
         dict(zip(metrics, (int(round), names[int(agent)], *values), strict=True))
         for round, agent, *values in np.stack(list(metrics.values()), axis=1).tolist()
     ]
     return Run(summary, rows, models)
+
+
+def _loss_unit(target: str, classes: Sequence[str], scale: float) -> float:
+    """Return the factor from a training loss to the log loss, deviance or squared error."""
+    return 1.0 if classes else 2 * scale ** (1 if target == "count" else 2)
+
+
+def _shared_model(shared: Columns) -> list[float]:
+    """Return the mean of all agents' shared variables, from each node's mean."""
+    places = shared["parameter"].astype(int)
+    sums, agents = (np.bincount(places, shared["agents"] * each) for each in (shared["mean"], 1))
+    return list((sums / agents).tolist()) if np.isfinite(sums).all() else []
 
 
 def _privacy(spending: Columns, delta: float) -> dict[str, float] | None:
@@ -172,10 +196,10 @@ def by_column(name: str, table: Tensor | Columns) -> Columns:
 
 def _columns(name: str, table: Tensor | Columns, facts: Facts) -> Columns:
     columns = by_column(name, table)
-    if facts.classes or not facts.encoding:
+    if facts.classes or not facts.samples:  # An app tells of no samples, and names its own scores.
         return columns
     # For a numeric target the merit is minus the mean squared error, on the scaled target.
-    scale = facts.encoding["label"]["scale"]
+    scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
     return {
         key.replace("accuracy", "rmse"): scale * np.sqrt(-values) if "accuracy" in key else values
         for key, values in columns.items()
@@ -246,7 +270,7 @@ def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:
     return notes
 
 
-def _traffic(plan: Plan, facts: Facts) -> dict[str, int]:
+def traffic_of(plan: Plan, facts: Facts) -> dict[str, int]:
     """Count each agent as a machine of its own, and a baseline's server as one more."""
     settings, stages = plan.settings, plan.network.stages
     if plan.rule.needs_server:

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from flwr_fjdgd.core.network import Floats, Indices
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.names import in_order
+from flwr_fjdgd.tables.dates import SWAPPABLE, Reading, ambiguity, dates_in, with_dates
 from flwr_fjdgd.tables.formats import check_shape
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.profiles import (
@@ -34,6 +35,7 @@ class Code(BaseModel):
     fill: float = 0.0
     shift: float = 0.0
     scale: float = 1.0
+    dates: Reading | None = None  # x is then days since 1970, or hours since midnight.
     is_clipped: bool = False  # To ±REACH, since its range was declared. A word is an empty cell.
 
     @property
@@ -46,6 +48,19 @@ class Code(BaseModel):
         spellings = respell(distinct.tolist(), self.categories or [])
         places = pd.Index(self.categories or []).get_indexer(pd.Index(list(spellings.values())))
         return places.astype(np.int64)[codes]
+
+    def with_numbers(self, table: Table, order: str) -> Table:
+        """Return a table of new rows with this column's dates as numbers, if it has dates."""
+        column = table.find(self.name, "a feature in training")
+        if not self.dates:
+            return table
+        dates = dates_in(table, column, order, least=0)
+        readings = dates.readings if dates else {}
+        if dates and len(readings) > 1 and self.dates not in readings:
+            raise InputError(ambiguity(table, column, dates))
+        fitting = [v for way, v in readings.items() if (way == "time") == (self.dates == "time")]
+        unread = np.full(len(table), np.nan)
+        return with_dates(table, column, readings.get(self.dates, next(iter(fitting), unread)))
 
     def scaled(self, table: Table) -> Floats:
         if not self.is_clipped:
@@ -133,7 +148,8 @@ def agree(profiles: Mapping[str, Profile], options: TableOptions) -> Encoding:
 def _feature(columns: Mapping[str, Column], standardize: bool) -> Code:
     name = next(iter(columns.values())).name
     if not _agree_on_text(columns):
-        return _scaling(name, list(columns.values()), standardize)
+        code = _scaling(name, list(columns.values()), standardize)
+        return code.model_copy(update={"dates": _agree_on_dates(columns)})
     # On a node where the column is all empty, it looks like numbers.
     categories = in_order(value for c in columns.values() for value in c.categories or [""])
     return Code(name=name, categories=categories)
@@ -145,6 +161,9 @@ def _label(columns: Mapping[str, Column], options: TableOptions) -> Code:
     is_quantity = any(column.categories is None for column in columns.values()) or (
         options.target == "auto" and not is_text and len(classes) > MAX_NUMBERED_CLASSES
     )
+    if options.target == "count":  # In units of their mean, a model of zeros predicts that mean.
+        mean = _scaling(name, list(columns.values()), standardize=False).fill
+        return Code(name=name, fill=mean, scale=mean if mean and options.standardize else 1.0)
     if is_quantity:
         return _scaling(name, list(columns.values()), bool(options.standardize))
     if not 2 <= len(classes) <= MAX_CATEGORIES:
@@ -175,9 +194,25 @@ def _agree_on_text(columns: Mapping[str, Column]) -> bool:
     if text and numbers:
         raise InputError(
             f"Column {columns[text[0]].name!r} holds text on node {text[0]!r} but numbers on node "
-            f"{numbers[0]!r}. Make them alike, or list it in category-columns or ignore-columns."
+            f"{numbers[0]!r}. Make them alike, or list it in category-columns or ignore-columns. "
+            "If it holds dates, set dates=day-first or dates=month-first."
         )
     return bool(text)
+
+
+def _agree_on_dates(columns: Mapping[str, Column]) -> Reading | None:
+    """Each node has read its dates in its own order. New rows get it only if all share it."""
+    readings = {node: column.dates for node, column in columns.items() if column.count}
+    kinds = {"date" if way in SWAPPABLE else way: node for node, way in readings.items()}
+    if len(kinds) > 1:
+        (one, node), (other, other_node), *_ = kinds.items()
+        raise InputError(
+            f"Column {columns[node].name!r} holds a {one or 'number'} on node {node!r} but a "
+            f"{other or 'number'} on node {other_node!r}. Make them alike, or list it in "
+            "ignore-columns."
+        )
+    ways = set(readings.values())
+    return ways.pop() if len(ways) == 1 else "date"
 
 
 def _scaling(name: str, columns: Sequence[Column], standardize: bool) -> Code:

@@ -2,14 +2,15 @@
 
 import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 from pydantic import BaseModel
 
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.network import Floats, Indices
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import in_order
+from flwr_fjdgd.tables.dates import Reading, ambiguity, dates_in, with_dates
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import canonical, fold
 from flwr_fjdgd.tables.table import NO_NUMBER, Table, spell
@@ -36,6 +37,7 @@ class Column(BaseModel):
     name: str
     is_text: bool
     categories: list[str] | None = None
+    dates: Reading | None = None  # Its numbers are then days or hours.
     count: int = 0  # These three are of the numbers in the training rows.
     mean: float = 0.0
     variance: float = 0.0
@@ -46,19 +48,42 @@ class Profile(BaseModel):
     label: Column
 
 
+def read_dates(
+    table: Table, skip: Collection[str], options: TableOptions
+) -> tuple[Table, dict[str, Reading]]:
+    """Return the table with its date and time features as numbers, and how each was read."""
+    as_text, readings = set(map(fold, options.category_columns)), {}
+    for name in () if options.dates == "text" else list(table.texts):
+        if name in skip or name in as_text or not (dates := dates_in(table, name, options.dates)):
+            continue
+        if len(dates.readings) > 1:
+            cure = ambiguity(table, name, dates)
+            check_not_ids(table, name, table.text(name).nunique(), MAX_CATEGORIES, cure)
+            warnings.warn(f"{cure} Until then they are categories, with no trend.", stacklevel=1)
+        else:
+            ((readings[name], values),) = dates.readings.items()
+            table = with_dates(table, name, values)
+    return table, readings
+
+
 def profile(
-    table: Table, label: str, skip: Collection[str], train: Indices, options: TableOptions
+    table: Table,
+    label: str,
+    skip: Collection[str],
+    train: Indices,
+    options: TableOptions,
+    dates: Mapping[str, Reading],
 ) -> Profile:
     as_text = {table.find(name, "category-columns") for name in options.category_columns}
     features = [
         _text_feature(table, name, name in as_text)
         if name in as_text or holds_text(table, name)
-        else _number_column(table, name, train)
+        else _number_column(table, name, train).model_copy(update={"dates": dates.get(name)})
         for name in table.titles
         if name not in skip
     ]
     for feature in features:
-        if not feature.is_text and _counts_rows(table, fold(feature.name)):
+        if not (feature.is_text or feature.dates) and _counts_rows(table, fold(feature.name)):
             warnings.warn(
                 f"Column {feature.name!r} looks like a row number. "
                 "If so, list it in ignore-columns.",
@@ -158,6 +183,7 @@ def _text_feature(table: Table, column: str, is_declared: bool) -> Column:
             "is used as a feature. Name it in split-column, or in ignore-columns.",
             stacklevel=1,
         )
+    is_declared = is_declared or bool(dates_in(table, column, "auto"))  # It has been told of.
     odd = [value for value in sample if QUANTITY.fullmatch(value) and not CODED.fullmatch(value)]
     if is_declared or _holds_bands(table, column) or 2 * len(odd) <= len(sample):
         return _text_column(table, column, "List it in ignore-columns.")
@@ -232,10 +258,31 @@ def _label(table: Table, column: str, train: Indices, target: str) -> Column:
     if target == "auto" and could_be_classes and len(values) > 2:
         warnings.warn(
             f"The {len(values)} whole numbers in {label.name!r} are taken for classes with no "
-            "order. For a score or a count, set target=number. Otherwise set target=classes.",
+            "order. For a score, set target=number, and for a count target=count. Otherwise set "
+            "target=classes.",
+            stacklevel=1,
+        )
+    elif target == "count":
+        for row in np.flatnonzero(table.numbers[column] < 0)[:1]:
+            raise InputError(
+                f"{table.where(row)}: the count {table.text(column)[row]} is negative. Correct the "
+                "cell, name it in missing-values, or set target=number."
+            )
+    elif label.categories is None and _looks_counted(table.numbers[column].to_numpy()):
+        warnings.warn(
+            f"Column {label.name!r} looks like a count, and a linear model may predict negative "
+            "ones. If it is, set target=count.",
             stacklevel=1,
         )
     return label
+
+
+def _looks_counted(values: Floats) -> bool:
+    """Tell whole numbers that crowd toward 0 and have a long tail."""
+    if values.min() < 0 or (values % 1).any() or len(np.unique(values)) < 3:
+        return False
+    skewness = ((values - values.mean()) ** 3).mean() / values.std() ** 3
+    return bool(values.mean() < 2.5 * values.std() and skewness > 0.3)
 
 
 def _counts_rows(table: Table, column: str) -> bool:

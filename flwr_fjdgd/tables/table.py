@@ -24,8 +24,9 @@ from flwr_fjdgd.tables.spelling import fold
 
 ENDINGS = (".csv", ".tsv", ".txt", *WORKBOOKS, ".parquet", ".npz")
 MORE_ENDINGS = (*READERS, ".dat", ".data")  # In a folder that has those, these are its notes.
-NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "?")
-NO_NUMBER = (*NO_VALUE, "none", "-", "\N{EN DASH}", "\N{EM DASH}", ".")
+DATAFRAME = Path("the DataFrame")  # In messages, where a file's path would stand.
+NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", ".")
+NO_NUMBER = (*NO_VALUE, "none", "-", "\N{EN DASH}", "\N{EM DASH}")
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,22 @@ def spell(numbers: Floats) -> pd.Series:
     return pd.Series(pd.array([*names, ""], dtype=TEXT)[codes])
 
 
-def read_table(path: Path, options: TableOptions, expected: Collection[str] = ()) -> Table:
-    """Read a file or a folder. `expected` columns help to find the header."""
+def read_table(
+    path: Path | pd.DataFrame, options: TableOptions, expected: Collection[str] = ()
+) -> Table:
+    """Read a file, a folder or a DataFrame. `expected` columns help to find the header."""
     known = {fold(name) for name in (options.label_column, options.agent_column, *expected)} - {""}
+    if isinstance(path, pd.DataFrame):
+        frame = path.reset_index(
+            level=[
+                name
+                for name in path.index.names
+                if name and fold(str(name)) in known and name not in path
+            ]
+        )
+        return _table_of(
+            frame.set_axis(range(1, len(frame) + 1)), "point", DATAFRAME, options, known
+        )
     if not path.is_dir():
         return _read_file(path, options, known)
     visible = sorted(file for file in path.iterdir() if not file.name.startswith((".", "~$")))
@@ -137,6 +151,17 @@ def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
     except Exception as error:  # Each format's library has its own errors for a damaged file.
         cause = " ".join(str(error).split())[:200]
         raise InputError(f"Cannot read {path}: {cause}. Save it again, or as CSV.") from None
+    return _table_of(frame, likely_decimal, path, options, known)
+
+
+def _table_of(
+    frame: pd.DataFrame,
+    likely_decimal: str | None,
+    path: Path,
+    options: TableOptions,
+    known: set[str],
+) -> Table:
+    """Make a table of cells that are indexed by their line."""
     if frame.empty:
         raise InputError(f"{path} has no rows under its header. Add some.")
     lines, frame = frame.index.to_numpy(np.int64), frame.reset_index(drop=True)
@@ -148,6 +173,8 @@ def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
     )
     titles = {fold(title): title for title in frame.columns}
     frame.columns = pd.Index(list(titles))
+    if options.check_size and (agent := fold(options.agent_column)) in titles:
+        options.check_size(frame[agent].astype(TEXT).nunique(), len(titles) - len(known))
     is_typed = [pd.api.types.is_any_real_numeric_dtype(dtype) for dtype in frame.dtypes]
     texts = pd.DataFrame(
         {

@@ -11,7 +11,7 @@ from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks import partitions, synthetic
-from flwr_fjdgd.tasks.dataset import Dataset
+from flwr_fjdgd.tasks.dataset import Dataset, standardized
 from flwr_fjdgd.tasks.images import IMAGE_SETS, read_images
 from flwr_fjdgd.tasks.options import DataOptions
 
@@ -23,15 +23,9 @@ def builtin_dataset(options: DataOptions) -> Dataset:
     is_synthetic = options.dataset in SYNTHETIC
     features, labels, shards = _generate(options) if is_synthetic else _images(options)
     names = [str(agent) for agent in range(options.num_agents)]
-    train, test = partitions.split(shards, names, options.test_fraction, options.seed, "test")
-    train, test = (
-        partitions.drop_classes(part, labels, options.drop_classes, options.seed)
-        for part in (train, test)
-    )
-    partitions.require_data(train, names)
+    train, test = partitions.train_and_test(shards, names, labels, options)
     if is_synthetic and options.standardize:
-        seen = features[np.concatenate(train)]
-        features = (features - seen.mean(dim=0)) / seen.std(dim=0, correction=0).clamp(min=1e-12)
+        features = standardized(features, train)
     classes = [str(label) for label in range(2 if is_synthetic else 10)]
     return Dataset(features, torch.from_numpy(labels), classes, names, train, test)
 

@@ -66,6 +66,12 @@ class Group(NamedTuple):
         return self.weights.count_nonzero(dim=1)
 
 
+def standardized(features: Tensor, train: Sequence[Indices]) -> Tensor:
+    """Scale each feature to mean 0 and deviation 1 over the training samples."""
+    seen = features[np.concatenate(train)]
+    return (features - seen.mean(dim=0)) / seen.std(dim=0, correction=0).clamp(min=1e-12)
+
+
 def take(pool: Tensor, rows: Tensor) -> Tensor:
     """pool[rows], several times faster."""
     return pool.index_select(0, rows.flatten().to(pool.device)).unflatten(0, rows.shape)

@@ -58,7 +58,7 @@ class Model:
                 if not isinstance(layer, torch.jit.ScriptModule):  # It takes no hooks.
                     hooks.enter_context(layer.register_forward_hook(self._count_cost))
             self.width = self._count_outputs()
-        self.objective = objective_for(classes, self.width)
+        self.objective = objective_for(classes, self.width, options.target)
 
     def new_module(self, seed: int) -> nn.Module:
         with torch.random.fork_rng(devices=[]):

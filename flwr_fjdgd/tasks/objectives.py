@@ -13,7 +13,17 @@ from flwr_fjdgd.core.rules import blend
 
 
 class Objective:
+    """A loss, with its slope and the prediction that goes with it."""
+
     curvature: float  # The most that the loss curves in the outputs.
+
+    def curvature_at(self, targets: Tensor) -> Tensor:
+        """Return how much the loss may curve where the model predicts these targets."""
+        return torch.full_like(targets, self.curvature, dtype=torch.float64)
+
+    def curvature_bound(self, greatest_targets: Tensor) -> Tensor:
+        """Return the most that the loss curves on the way to fitting targets up to these."""
+        return self.curvature_at(greatest_targets)
 
     def encode(self, targets: Tensor, dtype: torch.dtype) -> Tensor:
         """Return targets in the form that `residual` is fastest with."""
@@ -98,9 +108,34 @@ class Squared(Objective):
         return -2 * self.loss(outputs, targets)
 
 
-def objective_for(classes: int, outputs: int) -> Objective:
+class Poisson(Objective):
+    """Half the Poisson deviance. An output is the logarithm of the expected count."""
+
+    HEADROOM = 2.0  # The curvature is the prediction, which may exceed the greatest count.
+
+    def curvature_at(self, targets: Tensor) -> Tensor:
+        return targets.double()
+
+    def curvature_bound(self, greatest_targets: Tensor) -> Tensor:
+        return self.HEADROOM * greatest_targets.double().clamp(min=1)
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        logs = outputs.squeeze(-2)
+        return logs.exp() - targets * (1 + logs) + targets.xlogy(targets)
+
+    def residual(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return outputs.exp_().sub_(targets.unsqueeze(-2))
+
+    def predict(self, outputs: Tensor) -> Tensor:
+        return outputs.squeeze(-2).exp()
+
+    def merit(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return -(self.predict(outputs) - targets).square()
+
+
+def objective_for(classes: int, outputs: int, target: str) -> Objective:
     if not classes:
-        return Squared()
+        return Poisson() if target == "count" else Squared()
     return Logistic() if outputs == 1 else Softmax()
 
 

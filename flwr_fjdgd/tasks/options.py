@@ -17,6 +17,9 @@ class DataOptions:
     heterogeneity: float
     dtype: str
     seed: int
+    target: str
+    label_column: str
+    ignore_columns: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class ModelOptions:
     blend: str  # "weights" under a rule that has no two models to blend.
     dtype: str
     device: str
+    target: str = "auto"
     is_private: bool = False  # Whether it is trained under epsilon.
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from flwr_fjdgd.core.network import Indices
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.tasks.options import DataOptions
 
 
 def deal(labels: Indices, agents: int, each: int, alpha: float, seed: int) -> list[Indices]:
@@ -84,3 +85,13 @@ def split(
         kept.append(np.sort(order[count:]))
         aside.append(np.sort(order[:count]))
     return kept, aside
+
+
+def train_and_test(
+    shards: Sequence[Indices], names: Sequence[str], labels: Indices, options: DataOptions
+) -> tuple[list[Indices], list[Indices]]:
+    """Split each agent's samples for testing, and take its dropped classes out of both parts."""
+    parts = split(shards, names, options.test_fraction, options.seed, "test")
+    train, test = (drop_classes(part, labels, options.drop_classes, options.seed) for part in parts)
+    require_data(train, names)
+    return train, test

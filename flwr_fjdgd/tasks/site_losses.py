@@ -10,11 +10,15 @@ from torch import Tensor
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.models import Model
+from flwr_fjdgd.tasks.site_curvature import Roots, TiedCurvature, roots_of
 
-MOST_NUMBERS = 200_000_000  # In the sites' Gram matrices.
+# Tuning factors a matrix with a row and a column for each feature, some dozens of times.
+MOST_FEATURES, MOST_NUMBERS = 2_000, 200_000_000
 
 
 class Rows(NamedTuple):
+    """Encoded table rows, each with the place of its site."""
+
     features: Tensor
     targets: Tensor
     sites: Tensor
@@ -23,18 +27,27 @@ class Rows(NamedTuple):
         return Rows(*(each[chosen] for each in self))
 
 
+def check_size(sites: int, features: int) -> None:
+    """Refuse a table that is too wide for a mixed-effects model."""
+    if features > MOST_FEATURES and sites * features**2 > MOST_NUMBERS:
+        raise InputError(
+            f"{features:,} features are too many for a mixed-effects model of {sites:,} sites. "
+            f"Ignore columns until at most {MOST_FEATURES:,} are left, counting each category, or "
+            "train with `fjdgd run --set dataset=TABLE --set algorithm=fj-dgd-2`."
+        )
+
+
 class SiteLosses:
-    """Each site's loss, summed over its rows. Its bound B is Böhning's: curvature · AᵀA."""
+    """Each site's loss, summed over its rows A, and B = curvature · AᵀA in place of its Hessian.
+
+    A site's model is a matrix [side, outputs]: the slopes, and then the intercepts.
+    """
 
     def __init__(self, model: Model, rows: Rows, sites: int) -> None:
         features, has_bias = rows.features.double().numpy(force=True), model.options.bias
-        self.sites, self.outputs = sites, model.width
+        check_size(sites, features.shape[1])
+        self.sites, self.outputs, self.owners = sites, model.width, rows.sites
         self.side = features.shape[1] + has_bias
-        if sites * self.side**2 > MOST_NUMBERS:
-            raise InputError(
-                f"{sites:,} sites with {self.side:,} features are too many for mixed-effects. "
-                "Ignore the columns with the most categories, or use algorithm=fj-dgd-2."
-            )
         self.objective, self.targets = model.objective, rows.targets.cpu()
         self.rows = torch.bincount(rows.sites, minlength=sites).double()[:, None]
         self._design = sparse.csr_array(
@@ -44,6 +57,7 @@ class SiteLosses:
         data, columns, starts = self._design.data, self._design.indices, self._design.indptr
         columns = columns + np.repeat(rows.sites.numpy() * self.side, np.diff(starts))
         self._blocks = sparse.csr_array((data, columns, starts), (len(features), sites * self.side))
+        self._transposed = self._blocks.T
         # A model's row has each output's slopes, and then the intercepts.
         slopes = self.outputs * features.shape[1]
         places = torch.arange(model.layout.size)
@@ -51,21 +65,44 @@ class SiteLosses:
             [places[:slopes].view(self.outputs, -1).T.flatten(), places[slopes:]]
         )
         self.is_intercept = places >= slopes
-        self._inverse: tuple[Tensor, Tensor] | None = None
+        self._bound: tuple[Tensor, TiedCurvature] | None = None
 
     @cached_property
-    def bound(self) -> Tensor:
-        """[sites, side, side], the same for each output."""
-        grams = (self._blocks.T @ self._design).toarray().reshape(self.sites, self.side, self.side)
-        return self.objective.curvature * torch.from_numpy(grams)
+    def roots(self) -> list[Roots]:
+        return roots_of(self._design, self.owners.numpy(), self.sites)
+
+    @cached_property
+    def _site_targets(self) -> tuple[Tensor, Tensor]:
+        """Each site's mean target and its greatest, as if it had one more row with a 1."""
+        ones, targets = self.rows.new_ones(self.sites), self.targets.double()
+        mean, most = (ones.scatter_reduce(0, self.owners, targets, r) for r in ("mean", "amax"))
+        return mean, most
+
+    def tied(self, ties: Tensor) -> TiedCurvature:
+        """Return B + diag(ties) with each site's usual curvature. `ties` is [side, 1]."""
+        return TiedCurvature(self.roots, self.objective.curvature_at(self._site_targets[0]), ties)
 
     @cached_property
     def curvature(self) -> Tensor:
-        return torch.linalg.eigvalsh(self.bound)[:, -1:]
+        """The largest eigenvalue of each site's B, with the greatest curvature: [sites, 1]."""
+        largest = self.rows.new_empty(self.sites)
+        for sites, roots, _ in self.roots:
+            largest[sites] = torch.linalg.eigvalsh(roots @ roots.mT)[:, -1]
+        return (largest * self.objective.curvature_bound(self._site_targets[1]))[:, None]
+
+    def divide(self, vectors: Tensor, ties: Tensor) -> Tensor:
+        if self._bound is None or not self._bound[0].equal(ties):
+            most = self.objective.curvature_bound(self._site_targets[1])
+            self._bound = ties, TiedCurvature(self.roots, most, self.column(ties))
+        return self.flat(self._bound[1].solve(self.matrices(vectors)))
 
     def matrices(self, models: Tensor) -> Tensor:
         """From [sites, parameters] to [sites, side, outputs]."""
         return models[:, self._places].view(len(models), self.side, self.outputs)
+
+    def column(self, values: Tensor) -> Tensor:
+        """From a value for each parameter, alike for all outputs, to [side, 1]."""
+        return self.matrices(values[None])[0, :, :1]
 
     def flat(self, matrices: Tensor) -> Tensor:
         models = matrices.new_empty(len(matrices), len(self._places))
@@ -76,16 +113,13 @@ class SiteLosses:
         return torch.from_numpy(self._blocks @ matrices.reshape(-1, self.outputs).numpy()).T
 
     def backward(self, slopes: Tensor) -> Tensor:
-        return torch.from_numpy(self._blocks.T @ slopes.T.numpy()).view(self.sites, self.side, -1)
+        return torch.from_numpy(self._transposed @ slopes.T.numpy()).view(self.sites, self.side, -1)
+
+    def each_loss(self, outputs: Tensor) -> Tensor:
+        return self.objective.loss(outputs, self.targets)
 
     def residual(self, outputs: Tensor) -> Tensor:
         return self.objective.residual(outputs.clone(), self.targets)
 
     def gradient(self, models: Tensor) -> Tensor:
         return self.flat(self.backward(self.residual(self.forward(self.matrices(models)))))
-
-    def divide(self, vectors: Tensor, ties: Tensor) -> Tensor:
-        if self._inverse is None or not self._inverse[0].equal(ties):
-            diagonal = self.matrices(ties[None])[0, :, 0].diag()
-            self._inverse = ties, torch.linalg.inv(self.bound + diagonal)
-        return self.flat(self._inverse[1] @ self.matrices(vectors))

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from flwr_fjdgd.core.network import Floats, Indices, Mask
+from flwr_fjdgd.tasks.models import Model
 
 # A row for each agent and class. A numeric label counts as one class, and its loss is squared.
 SITE_COLUMNS = (
@@ -29,13 +30,13 @@ class Predictions(NamedTuple):
     targets: Tensor
     trained_agents: Tensor  # The training rows, which decide the constant.
     trained_targets: Tensor
-    classes: int
+    model: Model
 
 
 def tally(predictions: Predictions) -> tuple[Tensor, Tensor]:
     """Return rows of `SITE_COLUMNS`, and of `RANK_COLUMNS` for an AUC over all sites."""
     agents, targets = predictions.agents.numpy(), predictions.targets.numpy()
-    outputs, classes = predictions.outputs.double(), predictions.classes
+    outputs, classes = predictions.outputs.double(), predictions.model.classes
     trained_targets, width = predictions.trained_targets.numpy(), max(1, classes)
     keys = agents * width + (targets if classes else 0)
     trained_keys = predictions.trained_agents.numpy() * width + (trained_targets if classes else 0)
@@ -53,7 +54,10 @@ def tally(predictions: Predictions) -> tuple[Tensor, Tensor]:
             auc[at[is_member]] = _auc(site_at, scores, is_member, len(sites))[site_at[is_member]]
             ranks.append(np.stack(np.broadcast_arrays(label, scores, is_member), axis=1))
     else:
-        right, loss = np.zeros(len(targets)), (outputs[:, 0].numpy() - targets) ** 2
+        right, loss = (
+            np.zeros(len(targets)),
+            (predictions.model.objective.predict(outputs.T).numpy() - targets) ** 2,
+        )
 
     def total(values: NDArray[Any] | None, where: Indices = at) -> NDArray[Any]:
         return np.bincount(where, values, len(cells))

@@ -14,6 +14,7 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.batches import Batch
 from flwr_fjdgd.tasks.dataset import Group, padded
 from flwr_fjdgd.tasks.models import MLP, Linear, Model
+from flwr_fjdgd.tasks.objectives import Poisson
 
 LEAST_INPUTS, LEAST_NUMBERS = 128, 2_000_000
 MOST_WEIGHTS = 2**20  # More would not stay in cache.
@@ -116,6 +117,7 @@ def sweeper_for(model: Model, groups: list[Group]) -> Sweeper | None:
     sample = groups[0].features
     is_worth_it = (
         isinstance(model, Linear | MLP)
+        and not isinstance(model.objective, Poisson)
         and sample.is_cpu
         and sample.dtype == torch.float32
         and sample.shape[2] >= LEAST_INPUTS

@@ -22,6 +22,7 @@ from flwr_fjdgd.tasks import partitions
 from flwr_fjdgd.tasks.dataset import Dataset, Declared
 from flwr_fjdgd.tasks.options import DataOptions
 
+EMPTY_AGENT = ("", "?", ".")  # As UCI's files, and SAS and Stata, write a missing value.
 NO_AGENT = (*NO_VALUE, "total", "totals", "grand total", "sum", "mean", "average")
 
 
@@ -32,10 +33,15 @@ class TableData:
     """
 
     def __init__(
-        self, path: Path, options: TableOptions, data: DataOptions, owner: str | None = None
+        self,
+        source: Path | pd.DataFrame,
+        options: TableOptions,
+        data: DataOptions,
+        owner: str | None = None,
     ) -> None:
         self.dtype = data.dtype
-        table = read_table(path, options)
+        table = read_table(source, options)
+        path = table.path
         label = table.find(options.label_column, "label-column")
         self.is_declared, self.is_strict = bool(options.bounds), options.is_strict
         for code in declared_encoding(options).features if self.is_declared else ():
@@ -68,7 +74,7 @@ class TableData:
             agents = _dealt(table, label, data)
             is_dealt = (agents != "").to_numpy(bool)  # An even share leaves a few rows over.
             table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
-        agents = agents.mask(agents == "?", "")
+        agents = agents.mask(agents.isin(EMPTY_AGENT), "")
         if agent in table.titles and options.min_count > 1:  # A rare name is a cell of the table.
             agents = agents.mask(agents.map(agents.value_counts()) < options.min_count, "")
         split = table.find(options.split_column, "split-column") if options.split_column else ""
@@ -107,7 +113,8 @@ class TableData:
         self.has_agent_column = agent in table.titles
         self.profile = None
         if not self.is_declared:
-            self.profile = profiles.profile(table, label, (label, agent, split), train, options)
+            self.table, dates = profiles.read_dates(table, skip := (label, agent, split), options)
+            self.profile = profiles.profile(self.table, label, skip, train, options, dates)
 
     def dataset(self, encoding: Encoding) -> Dataset:
         targets = encoding.targets(self.table, self.label_is_text, self.dtype)

@@ -218,7 +218,7 @@ class Task(Learner):
             targets,
             agents.repeat_interleave(torch.tensor(list(map(len, self.shards["train"])))),
             self.targets[trained],
-            self.model.classes,
+            self.model,
         )
 
     def global_scores(self, models: Personalized, split: str, is_final: bool) -> Tensor:

@@ -172,7 +172,8 @@ class Trainer:
         if self.model.options.bias:
             design = torch.nn.functional.pad(design, (0, 1), value=1.0)
         spread = _largest_eigenvalues(design * group.weights.sqrt().unsqueeze(-1))
-        return self.model.objective.curvature * spread + 2 * self.model.options.regularization
+        curvature = self.model.objective.curvature_bound(group.targets.amax(dim=1))
+        return curvature * spread + 2 * self.model.options.regularization
 
     def optima(self, like: Tensor) -> Tensor:
         """Solve each agent's own problem, for a linear model."""

@@ -9,25 +9,33 @@ from numpy.testing import assert_allclose
 from torch.nn import functional
 
 from flwr_fjdgd import InputError, Run, load_model, simulate
-from flwr_fjdgd.fitting import tuning
-from flwr_fjdgd.fitting.fit import fit
-from simulations.gains import SIZES, simulated_sites, true_gains
+from simulations.gains import SIZES, simulated_sites, true_gains, tuning_node
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (3 whole|models)")
 
 
 def table_of(kind, sizes=(3, 25, 60, 140)):
     table, _ = simulated_sites(1, sizes, 0.4, kind == "binary")
+    if kind == "count":
+        return table.assign(label=np.random.default_rng(0).poisson(np.exp(table.label / 3)))
     return table.assign(label=table.label.clip(-1, 1).round()) if kind == "classes" else table
 
 
-@pytest.mark.parametrize("kind", ["binary", "classes", "number"])
+@pytest.mark.parametrize("kind", ["binary", "classes", "number", "count"])
 @pytest.mark.slow
 def test_it_ends_at_the_optimum_and_its_settings_get_there_on_a_ring(fjdgd, kind):
     table = table_of(kind)
     table.to_csv("t.csv", index=False)
     status, out, _ = fjdgd(
-        "fit", "t.csv", "--label", "label", "--out", "fit", topology="ring", standardize=False
+        "fit",
+        "t.csv",
+        "--label",
+        "label",
+        "--out",
+        "fit",
+        topology="ring",
+        standardize=False,
+        target="count" if kind == "count" else "auto",
     )
     assert status == 0
     assert out.splitlines()[-1].startswith("Of 4 sites, ")
@@ -51,6 +59,7 @@ def test_it_ends_at_the_optimum_and_its_settings_get_there_on_a_ring(fjdgd, kind
             "binary": lambda: functional.binary_cross_entropy_with_logits(scores[:, 0], labels),
             "classes": lambda: functional.cross_entropy(scores, labels.long() + 1),
             "number": lambda: functional.mse_loss(scores[:, 0], labels) / 2,
+            "count": lambda: functional.poisson_nll_loss(scores[:, 0], labels),
         }[kind]()
         (total := len(table) * loss + (scales * models**2).sum() / 2).backward()
         return total
@@ -95,37 +104,31 @@ def test_a_rare_exposure_keeps_its_risk_and_coefficients_are_in_the_tables_units
     assert_allclose(gains.alone - gains.together, gains.gain)
 
 
-def test_the_rows_that_judge_neither_train_nor_tune(tmp_path, monkeypatch):
-    seen, judge = [], tuning.Tuner.judged_outputs
-
-    def spy(tuner):
-        outputs = judge(tuner)
-        seen.append((tuner.folds.fold.numpy() == 0, outputs[0].numpy()))
-        return outputs
-
-    monkeypatch.setattr(tuning.Tuner, "judged_outputs", spy)
-    table, given = table_of("number"), {"dataset": str(tmp_path / "t.csv"), "standardize": False}
+def test_the_rows_that_judge_neither_train_nor_tune():
+    table, seen = table_of("number"), []
     for _ in range(2):
-        table.to_csv(given["dataset"], index=False)
-        fit(given)
-        table.loc[seen[0][0], "label"] *= -30
-    for (is_judged, before), (_, after) in zip(seen[:2], seen[2:], strict=True):
+        node = tuning_node(table)
+        outcome, is_judged = node.tune_here(lambda share: None), node.folds.fold.numpy() == 0
+        seen.append([each.held_out[0].numpy() for each in (outcome.alone, outcome.together)])
+        table.loc[is_judged, "label"] *= -30
+    for before, after in zip(*seen, strict=True):
         assert_allclose(before[is_judged], after[is_judged], atol=1e-9)
         assert not np.allclose(before[~is_judged], after[~is_judged], atol=0.1)
 
 
 @pytest.mark.slow
 def test_the_intervals_cover_the_true_gains():
-    sites = pd.concat(
-        true_gains(*simulated_sites(seed, SIZES, 0.2, False), False) for seed in (50, 51, 52)
-    )
+    found = [true_gains(*simulated_sites(seed, SIZES, 0.2, False), False) for seed in (50, 51, 52)]
+    sites, groups = (pd.concat(each) for each in zip(*found, strict=True))
+    assert groups.true.between(groups.low, groups.high).sum() >= 8
+    assert set(groups.verdict[groups.group == "all"]) == {"gains"}
     assert sites.true.between(sites.low, sites.high).mean() >= 0.9
     assert (sites.high - sites.low)[sites.rows == 400].max() < 0.1
 
 
 @pytest.mark.slow
 def test_a_large_opposite_site_loses_next_to_nothing_and_is_not_told_that_it_gains():
-    large = true_gains(*simulated_sites(50, [3000] + [60] * 20, 0, False, True), False).iloc[0]
+    large = true_gains(*simulated_sites(50, [3000] + [60] * 20, 0, False, True), False)[0].iloc[0]
     assert large.true > -0.005
     assert large.verdict != "gains"
 

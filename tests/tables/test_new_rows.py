@@ -16,7 +16,7 @@ def predicted(tmp_path):
 
     def predicted(content):
         (tmp_path / "new.csv").write_text(content, encoding="utf-8")
-        return predict(tmp_path / "run", tmp_path / "new.csv", None, {})
+        return predict(tmp_path / "run", tmp_path / "new.csv").to_csv()
 
     return predicted
 

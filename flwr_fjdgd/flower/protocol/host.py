@@ -239,6 +239,7 @@ class Host(ABC):
             was_waiting = node.is_waiting
             self.advance(node)
             self.reply.round, self.reply.has_state = node.round, True
+            self.reply.is_done = node.is_done
             self.conclude(node)
             is_saved = self._save(node)
             state[SETUP] = self.setup.record()
@@ -317,7 +318,7 @@ class Host(ABC):
         if instruction.until:
             self._put_away(post)
         release_memory(4 * node.width)
-        if instruction.begin > node.round and instruction.exchange == 1:
+        if instruction.begin > node.round and instruction.exchange == 1 and not node.is_done:
             node.send(instruction.begin)
         if node.is_waiting:
             self.content[MAIL] = post.write(node.mail(), instruction.holds)

@@ -124,6 +124,8 @@ class Reply(Payload):
     round: int = 0
     is_paused: bool = False  # That round is short of `until`, since the server has asked.
     has_state: bool = False
+    is_done: bool = False  # It needs no more rounds.
+    progress: tuple[int, int] | None = None  # The work done and in all, if not in rounds.
     evaluation_seconds: float = 0.0
     holds: dict[int, int] = {}  # The tags of its copies of compressed messages.
     sent_bytes: int = 0  # On direct links,

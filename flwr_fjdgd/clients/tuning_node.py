@@ -1,0 +1,193 @@
+"""A node whose rounds add up the sums with which all sites tune one mixed-effects model."""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.clients.task_node import TaskNode, table_of
+from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.network import Network
+from flwr_fjdgd.core.participation import Absence
+from flwr_fjdgd.errors import RunError
+from flwr_fjdgd.tasks.site_losses import Rows
+from flwr_fjdgd.tasks.site_scores import Predictions
+from flwr_fjdgd.tuning.folds import Folds
+from flwr_fjdgd.tuning.procedure import Outcome, tune_and_judge
+from flwr_fjdgd.tuning.sums import Procedure, in_lockstep, run_locally
+from flwr_fjdgd.tuning.tree import SumTree
+
+FITS_IN_A_MESSAGE = 150  # A longer sum takes several rounds.
+SCALARS_OF_A_FIT = 6
+
+
+class TuningNode(TaskNode):
+    """Each round is one sum over the graph, and the run ends when the procedure does.
+
+    Its state is the totals so far. A new process gets back to the same point by running the
+    procedure again on them.
+    """
+
+    least_rows = 1  # No sum that leaves the node is over fewer of a site's rows.
+
+    def __init__(self, network: Network, names: Sequence[str], *parts: Any) -> None:
+        """`names` are those of all agents, and `parts` are a `TaskNode`'s."""
+        super().__init__(*parts)
+        self.tree, self.names = SumTree(network), names
+        self._neighbors = network.around(self.agents)
+        self.width = FITS_IN_A_MESSAGE * (self.model.layout.size + SCALARS_OF_A_FIT)
+        self.outcome: Outcome | None = None
+        self.share_done = 0.0
+        self._totals: list[Tensor] = []
+        self._own_part = self._rows = torch.empty(0, dtype=torch.float64)
+
+    @property
+    def is_done(self) -> bool:
+        return self.outcome is not None
+
+    @property
+    def scored_split(self) -> str:
+        return "test" if self.scoring.has_test_rows else "held-out"
+
+    def progress(self, last: int) -> tuple[int, int]:
+        return 100 if self.is_done else min(99, int(100 * self.share_done)), 100
+
+    def smoothness(self) -> None:
+        """No step size is needed."""
+
+    def warm_up(self) -> None:
+        """No kernel is needed."""
+
+    def tune_here(self, on_progress: Callable[[float], object]) -> Outcome:
+        """Do the whole procedure at once, on a node that has all sites."""
+        return self._adopt(run_locally(tune_and_judge(self.folds, on_progress)))
+
+    def send(self, round: int | None = None) -> list[Mail]:
+        if round not in (None, self.round + 1):
+            raise self._missing("A node has fallen behind, and its sums")
+        self._begin()
+        self.round, self.exchange = self.round + 1, 1
+        if len(self.agents) < len(self.names):  # The first agent speaks for the block.
+            self._rows = self._own_part.new_zeros(len(self.agents), self.width)
+            self._rows[0, : len(self._own_part)] = self._own_part
+        else:
+            self.exchange = self.exchanges
+        return self.mail()
+
+    def mail(self) -> list[Mail]:
+        return [Mail(self.agents, self._rows)] if len(self._rows) else []
+
+    def receive(self, mail: Sequence[Mail] = (), absence: Absence | None = None) -> list[Mail]:
+        total = self._own_part
+        if own := self.mail():
+            rows = {
+                agent: row
+                for each in (*own, *mail)
+                for agent, row in zip(each.senders.tolist(), each.values, strict=True)
+            }
+            for agent in set(self._neighbors.tolist()) - rows.keys():
+                raise self._missing(f"The sums of {self.names[agent]!r}")
+            self._rows = self.tree.after(self.exchange, self.agents, rows)
+            if self.exchange < self.exchanges:
+                self.exchange += 1
+                return self.mail()
+            total = self._rows[0, : len(total)].clone()
+        self.exchange, self._rows = 0, self._rows[:0]
+        self._take(total)
+        return []
+
+    def results(self) -> dict[str, Tensor]:
+        assert self.outcome
+        outcome, tables = self.outcome, super().results()
+        tables["edges"] = tables["edges"][:0]
+        tables["gains"] = table_of(self.agents, *outcome.site_gains.T)
+        tables["overall"] = outcome.group_gains
+        tables["tuned"] = table_of([outcome.together.choice.stubbornness], *outcome.prior)
+        return tables
+
+    def predictions(self, models: Any) -> Predictions:
+        """Without test rows, scores are cross-validation's: the training rows would flatter."""
+        if self.scoring.has_test_rows:
+            return super().predictions(models)
+        assert self.outcome
+        rows, outputs = self.folds.rows, self.outcome.together.held_out
+        agents = torch.from_numpy(self.agents)[rows.sites]
+        return Predictions(agents, outputs.T, rows.targets, agents, rows.targets, self.model)
+
+    @cached_property
+    def folds(self) -> Folds:
+        task = self.tasks[0]
+        chosen = torch.from_numpy(np.concatenate(task.shards["train"]))
+        sites = torch.from_numpy(np.repeat(np.arange(len(self.agents)), task.examples))
+        rows = Rows(task.features[chosen], task.targets[chosen], sites)
+        names = [self.dataset.names[member] for member in self.members]
+        return Folds(self.model, rows, names, task.options.seed, self.least_rows)
+
+    def _begin(self) -> None:
+        """Run the procedure up to its first sum, unless it is under way."""
+        if not (self._totals or len(self._own_part)):
+            self._procedure = self._in_messages(tune_and_judge(self.folds, self._note_progress))
+            self._own_part = next(self._procedure)
+
+    def _in_messages(self, procedure: Procedure[Outcome]) -> Generator[Tensor, Tensor, Outcome]:
+        """Cut each sum into pieces that fit a message."""
+        steps = in_lockstep(procedure)
+        request = next(steps)
+        while True:
+            pieces = []
+            for piece in request.split(self.width):
+                pieces.append((yield piece))  # noqa: RUF100
+            try:
+                request = steps.send(torch.cat(pieces))
+            except StopIteration as end:
+                outcome: Outcome = end.value
+                return outcome
+
+    def _take(self, total: Tensor) -> None:
+        self._begin()
+        self._totals.append(total)
+        try:
+            self._own_part = self._procedure.send(total)
+        except StopIteration as end:
+            self._adopt(end.value)
+
+    def _note_progress(self, share: float) -> None:
+        self.share_done = max(self.share_done, share)
+
+    def _adopt(self, outcome: Outcome) -> Outcome:
+        (client,), solution, losses = self.clients, outcome.together.solution, self.folds.without()
+        local = losses.flat(solution.models())
+        shared = losses.flat(solution.shared).expand_as(local).contiguous()
+        client.state = client.state._replace(shared=shared, local=local)
+        self.set_stubbornness([outcome.together.choice.stubbornness] * len(self.names))
+        self.outcome = outcome
+        return outcome
+
+    def _missing(self, sums: str) -> RunError:
+        return RunError(
+            f"{sums} did not arrive in round {self.round}, and tuning needs every site's. Bring "
+            "that node back or raise neighbor-timeout, and go on with resume=true."
+        )
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {
+            "round": torch.tensor(self.round),
+            "exchange": torch.tensor(self.exchange),
+            "training-seconds": torch.tensor(self.training_seconds),
+            "totals": torch.cat([self._own_part[:0], *self._totals]),
+            "lengths": torch.tensor(list(map(len, self._totals)), dtype=torch.int64),
+            "rows": self._rows,
+        }
+
+    def load_state_dict(self, tensors: Mapping[str, Tensor]) -> None:
+        lengths = tensors["lengths"].tolist()
+        if len(lengths) < len(self._totals):  # This process has gone further, so it starts over.
+            self._totals, self._own_part, self.outcome = [], self._own_part[:0], None
+        self._begin()
+        for total in tensors["totals"].split(lengths)[len(self._totals) : len(lengths)]:
+            self._take(total.clone())
+        self.round, self.exchange = int(tensors["round"]), int(tensors["exchange"])
+        self.training_seconds, self._rows = float(tensors["training-seconds"]), tensors["rows"]

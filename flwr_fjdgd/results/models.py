@@ -1,0 +1,112 @@
+"""A finished run's models as PyTorch modules."""
+
+import os
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from flwr_fjdgd.clients.parts import options
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.results.arrays import load_arrays, row_of
+from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.tasks.evaluation import blend_outputs
+from flwr_fjdgd.tasks.models import Model
+from flwr_fjdgd.tasks.modules import build_model
+from flwr_fjdgd.tasks.options import ModelOptions
+
+
+class Blend(nn.Module):
+    """An agent's two models, for a run that blends their outputs."""
+
+    def __init__(
+        self, model: Model, local: nn.Module, shared: nn.Module, stubbornness: float
+    ) -> None:
+        super().__init__()
+        self.local, self.shared = local, shared
+        self.stubbornness = stubbornness
+        self._model = model
+
+    def forward(self, features: Tensor) -> Tensor:
+        local, shared = (
+            part(features).reshape(len(features), -1).T for part in (self.local, self.shared)
+        )
+        return blend_outputs(self._model, local, shared, local.new_tensor(self.stubbornness)).T
+
+
+def load_model(
+    folder: str | os.PathLike[str], agent: str | int, model: Callable[..., nn.Module] | None = None
+) -> nn.Module:
+    """Load one agent's personalized model from a run folder, on the CPU and in evaluation mode.
+
+    It takes samples as they were trained on: scaled, encoded, and flat for `logistic` and `mlp`.
+    A run made with `model=module:factory` imports that factory, unless `model` gives one.
+    An app's run stores only arrays, so there `model` must build the app's module.
+    """
+    run = Run.load(folder)
+    if "metric" in run.summary:
+        return _apps_module(folder, agent, model)
+    return module_of(
+        run, model_of(run, settings_of(run, {"model": model} if model else {})), str(agent)
+    )
+
+
+def _apps_module(
+    folder: str | os.PathLike[str], agent: str | int, model: Callable[..., nn.Module] | None
+) -> nn.Module:
+    if not model:
+        raise InputError(
+            "This is an app's run, which stores arrays and no architecture. Call "
+            "load_arrays(folder, agent), or give model= a function that builds the app's module."
+        )
+    module, tensors = model(), load_arrays(folder, agent).to_torch_state_dict()
+    keys = list(module.state_dict())
+    if list(tensors) == list(map(str, range(len(keys)))):  # The app sends a list.
+        tensors = OrderedDict(zip(keys, tensors.values(), strict=True))
+    try:
+        module.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise InputError(
+            f"The saved arrays do not fit the model ({error}). Use load_arrays."
+        ) from None
+    return module.eval()
+
+
+def settings_of(run: Run, changes: Mapping[str, Any]) -> Settings:
+    return Settings.from_elsewhere({**run.summary["config"], "device": "cpu", **changes})
+
+
+def model_of(run: Run, settings: Settings) -> Model:
+    """The tensors tell whether there are two models, so a user's rule need not be at hand."""
+    has_two = any(f"shared.{key}" in run.models for key in run.models)
+    blend, is_private = settings.blend if has_two else "weights", bool(settings.epsilon)
+    shape = options(ModelOptions, settings, blend=blend, is_private=is_private)
+    return build_model(shape, run.summary["sample-shape"], len(run.summary["classes"]))
+
+
+def module_of(run: Run, model: Model, agent: str) -> nn.Module:
+    summary = run.summary
+    row = row_of(summary, agent)
+
+    def load(prefix: str) -> nn.Module:
+        module = model.new_module(seed=0)
+        try:
+            module.load_state_dict(
+                {key: run.models[prefix + key][row] for key in module.state_dict()}
+            )
+        except (KeyError, RuntimeError) as error:
+            raise InputError(
+                f"The saved tensors do not fit the model ({error}). Use the run's own."
+            ) from None
+        return module
+
+    if model.options.blend != "weights":
+        return Blend(
+            model,
+            load("local."),
+            load("shared."),
+            summary["stubbornness"][summary["agents"].index(agent)],
+        ).eval()
+    return load("").eval()

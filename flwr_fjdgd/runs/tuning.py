@@ -1,0 +1,83 @@
+"""What `tune=true` settles before a run, and the verdicts that it adds to the summary."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from flwr_fjdgd.config import Settings, key_name
+from flwr_fjdgd.core.mixed_effects import Prior
+from flwr_fjdgd.core.network import Floats
+from flwr_fjdgd.errors import InputError, listing
+from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, TOO_FEW
+from flwr_fjdgd.tuning.gains import GROUPS
+
+COMPLETE_AGENTS = 50  # Up to here every site is every other's neighbor.
+MOST_ROUNDS = 1_000_000  # The procedure ends long before.
+LEAST_ROWS = 10  # For an interval.
+CHOSEN = (*Prior._fields, "stubbornness", "num_rounds")
+UNUSABLE = ("attack", "update_noise", "stubbornness_after", "device")
+
+
+def for_tuning(settings: Settings) -> Settings:
+    """Refuse what tuning cannot work with, and clear what it chooses itself."""
+    if settings.algorithm != "mixed-effects":
+        raise InputError("tune=true is for algorithm=mixed-effects. Set that, or remove tune.")
+    if unusable := _changed(settings, UNUSABLE):
+        raise InputError(f"tune=true needs exact sums on the CPU. Remove {listing(unusable)}.")
+    if settings.num_rounds != MOST_ROUNDS and (given := _changed(settings, CHOSEN)):
+        warnings.warn(
+            f"tune=true chooses {listing(given)} itself, and ignores the value given.", stacklevel=1
+        )
+    defaults = {name: getattr(Settings(), name) for name in CHOSEN}
+    return settings.replace(**defaults | {"num_rounds": MOST_ROUNDS}, eval_every=0)
+
+
+def with_dense_graph(settings: Settings, agents: int) -> Settings:
+    """Unless a graph is given, take one on which a sum needs few exchanges."""
+    if "topology" in settings.model_fields_set:
+        return settings
+    if agents <= COMPLETE_AGENTS:
+        return settings.replace(topology="complete")
+    return settings.replace(topology="erdos-renyi", topology_degree=math.ceil(2 * math.log(agents)))
+
+
+def with_choices(settings: Settings, tuned: dict[str, Floats]) -> Settings:
+    """Return the settings with the prior and the λ that the sites have chosen."""
+    prior = {name: float(tuned[name][0]) for name in Prior._fields}
+    return settings.replace(**prior, stubbornness=(float(tuned["stubbornness"][0]),))
+
+
+def site_verdicts(gains: dict[str, Floats], names: list[str], unit: float) -> list[dict[str, Any]]:
+    """Return the rows of gains.csv. `unit` takes a loss to the label's own scale."""
+    rows = []
+    for agent, count, *losses in np.column_stack(list(gains.values())).tolist():
+        alone, together, margin = (unit * each for each in losses)
+        row = {"agent": names[int(agent)], "rows": int(count), "alone": alone, "together": together}
+        rows.append(row | _verdict(alone - together, margin, count))
+    return rows
+
+
+def group_verdicts(overall: dict[str, Floats], unit: float) -> list[dict[str, Any]]:
+    """Return the gain of all sites, the small and the large ones, in percent of the loss alone."""
+    by_group = {int(row[0]): row[1:] for row in np.column_stack(list(overall.values())).tolist()}
+    rows = []
+    for group, (sites, count, alone, together, margin) in by_group.items():
+        if sites and (not group or sites < by_group[0][0]):
+            row = {"group": GROUPS[group], "sites": int(sites), "rows": int(count)}
+            row |= {"alone": unit * alone, "together": unit * together}
+            percent = 100 / alone if alone > 0 else 0.0
+            rows.append(row | _verdict(percent * (alone - together), percent * margin, count))
+    return rows
+
+
+def _verdict(gain: float, margin: float, rows: float) -> dict[str, Any]:
+    if rows < LEAST_ROWS:
+        return {"gain": gain, "low": None, "high": None, "verdict": TOO_FEW}
+    verdict = GAINS if gain > margin else LOSES if gain < -margin else CANNOT_TELL
+    return {"gain": gain, "low": gain - margin, "high": gain + margin, "verdict": verdict}
+
+
+def _changed(settings: Settings, names: tuple[str, ...]) -> list[str]:
+    return [key_name(n) for n in names if getattr(settings, n) != getattr(Settings(), n)]

@@ -1,0 +1,55 @@
+"""The folds of cross-validation, and the problems that leave some of them out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.tasks.models import Model
+from flwr_fjdgd.tasks.site_losses import Rows, SiteLosses
+from flwr_fjdgd.tuning.sums import Procedure, totals
+
+FOLDS = 5
+
+
+class Folds:
+    """A block's rows, each site's dealt evenly into folds.
+
+    Sums over different folds can be subtracted, so a site puts no fewer than `least_rows` into a
+    fold, and a small site uses fewer folds.
+    """
+
+    def __init__(
+        self, model: Model, rows: Rows, names: Sequence[str], seed: int, least_rows: int = 1
+    ) -> None:
+        """`rows` are in the order of their sites."""
+        self.model, self.rows, self.sites = model, rows, len(names)
+        self.counts = torch.bincount(rows.sites, minlength=len(names))
+        dealt = []
+        for name, count in zip(names, self.counts.tolist(), strict=True):
+            random, used = generator(seed, "folds", name), min(FOLDS, max(1, count // least_rows))
+            dealt.append(random.permutation(count) % used + random.integers(FOLDS))
+        self.fold = torch.from_numpy(np.concatenate(dealt) % FOLDS)
+        self.held = [self._losses(self.fold == fold) for fold in range(FOLDS)]
+        self._without: dict[tuple[int, ...], SiteLosses] = {}
+
+    def count_all(self) -> Procedure[None]:
+        """Learn how many sites there are in all blocks, and how many rows each fold has."""
+        own = torch.bincount(self.fold, minlength=FOLDS).double()
+        rows, sites = yield from totals(own, own.new_tensor(self.sites))
+        self._all_rows, self.all_sites = rows.tolist(), int(sites)
+
+    def rows_without(self, *folds: int) -> float:
+        """Return the number of rows, in all blocks, that are in none of these folds."""
+        return float(sum(n for fold, n in enumerate(self._all_rows) if fold not in folds))
+
+    def without(self, *folds: int) -> SiteLosses:
+        """Return the losses of this block's rows that are in none of these folds."""
+        if folds not in self._without:
+            self._without[folds] = self._losses(~torch.isin(self.fold, torch.tensor(folds)))
+        return self._without[folds]
+
+    def _losses(self, chosen: Tensor) -> SiteLosses:
+        return SiteLosses(self.model, self.rows.take(chosen), self.sites)

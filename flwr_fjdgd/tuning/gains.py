@@ -1,0 +1,65 @@
+"""How much joining lowered the held-out loss: of each site, and of groups of sites."""
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from flwr_fjdgd.tuning.folds import FOLDS, Folds
+from flwr_fjdgd.tuning.sums import Procedure, totals
+
+SITE_COLUMNS = ("agent", "rows", "alone", "together", "margin")
+GROUP_COLUMNS = ("group", "sites", "rows", "alone", "together", "margin")
+GROUPS = ("all", "small", "large")  # A small site has fewer rows than the mean.
+# The folds' models share most of their rows, so their errors agree more than independent ones
+# would. This is Nadeau and Bengio's correction of the variance.
+OVERLAP = 1 + FOLDS / (FOLDS - 1)
+# A held-out loss is that of a model of 4 folds. A loss of a + b / rows falls from there to 5 folds
+# by this share of what it fell from 3 folds to 4.
+EXTRAPOLATION = (FOLDS - 2) / FOLDS
+
+
+def site_gains(folds: Folds, alone: Tensor, together: Tensor) -> Tensor:
+    """Return `SITE_COLUMNS` but the first, from each row's two held-out losses."""
+    rows, differences = folds.counts.double(), alone - together
+    spread = _by_site(folds, _centered(folds, differences) ** 2) / (rows - 1).clamp(min=1)
+    margin = _quantile(rows - 1) * (OVERLAP * spread / rows).sqrt()
+    means = (_by_site(folds, each) / rows for each in (alone, together))
+    return torch.stack([rows, *means, margin], dim=1)
+
+
+def on_all_folds(held_out: Tensor, smaller: Tensor) -> Tensor:
+    """Extrapolate each row's loss under models of 3 folds and of 4 to a model of all 5."""
+    return held_out - EXTRAPOLATION * (smaller - held_out)
+
+
+def group_gains(folds: Folds, alone: Tensor, together: Tensor) -> Procedure[Tensor]:
+    """Return `GROUP_COLUMNS`. The margin is that of together / alone, times alone."""
+    rows = folds.counts.double()
+    is_small = rows * folds.all_sites < folds.rows_without()
+    members = torch.stack([torch.ones_like(is_small), is_small, ~is_small]).double()
+    # A site of one row has no spread about its own mean, so its row counts whole.
+    is_single = rows[folds.rows.sites] == 1
+    a, d = (x.where(is_single, _centered(folds, x)) for x in (alone, alone - together))
+    sums = [_by_site(folds, each) for each in (alone, together)]
+    sums += [_by_site(folds, x) * rows / (rows - 1).clamp(min=1) for x in (a * a, a * d, d * d)]
+    (summed,) = yield from totals(members @ torch.stack([rows**0, rows, *sums], dim=1))
+    sites, rows, alone, together, aa, ad, dd = summed.T
+    share = (1 - together / alone).nan_to_num(0, 0, 0)
+    variance = (dd - 2 * share * ad + share**2 * aa).clamp(min=0)  # By the delta method.
+    margin = _quantile(rows - sites) * (OVERLAP * variance).sqrt()
+    groups = torch.arange(len(GROUPS)).double()
+    return torch.stack([groups, sites, rows, alone / rows, together / rows, margin / rows], dim=1)
+
+
+def _by_site(folds: Folds, values: Tensor) -> Tensor:
+    return values.new_zeros(folds.sites).index_add_(0, folds.rows.sites, values)
+
+
+def _centered(folds: Folds, values: Tensor) -> Tensor:
+    return values - (_by_site(folds, values) / folds.counts)[folds.rows.sites]
+
+
+def _quantile(freedom: Tensor) -> Tensor:
+    """Return Student's factor for a 95% interval."""
+    return torch.from_numpy(np.asarray(stdtrit(freedom.clamp(min=1).numpy(), 0.975)))

@@ -1,0 +1,64 @@
+"""Procedures that learn of other sites only through sums, and two ways to run them.
+
+A procedure is a generator that runs on every block of sites. It yields the block's part of a sum
+and is sent the total, or it yields a list of procedures and is sent their results. It branches
+on totals alone, so all blocks take the same path.
+"""
+
+from collections.abc import Generator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+Procedure = Generator[Any, Any, T]
+
+
+def totals(*parts: Tensor) -> Procedure[list[Tensor]]:
+    """Return each tensor summed over all blocks, in one exchange."""
+    summed = yield torch.cat([part.flatten() for part in parts])
+    pieces = summed.split([part.numel() for part in parts])
+    return [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]
+
+
+def run_locally(procedure: Procedure[T]) -> T:
+    """Run a procedure on a block that holds all sites, where each part is its own total."""
+    reply = None
+    while True:
+        try:
+            request = procedure.send(reply)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        reply = [run_locally(each) for each in request] if isinstance(request, list) else request
+
+
+def in_lockstep(procedure: Procedure[T]) -> Generator[Tensor, Tensor, T]:
+    """Run a procedure so that those which it starts together share each exchange."""
+    reply: Any = None
+    while True:
+        try:
+            request = procedure.send(reply)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        if isinstance(request, list):
+            reply = yield from _side_by_side([in_lockstep(each) for each in request])
+        else:
+            reply = yield request
+
+
+def _side_by_side(procedures: list[Generator[Any, Any, T]]) -> Generator[Tensor, Tensor, list[T]]:
+    results: list[Any] = [None] * len(procedures)
+    replies: dict[int, Tensor | None] = dict.fromkeys(range(len(procedures)))
+    while True:
+        requests = {}
+        for at, reply in replies.items():
+            try:
+                requests[at] = procedures[at].send(reply)
+            except StopIteration as end:
+                results[at] = end.value
+        if not requests:
+            return results
+        replies = dict(zip(requests, (yield from totals(*requests.values())), strict=True))

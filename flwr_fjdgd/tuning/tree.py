@@ -1,0 +1,66 @@
+"""An exact sum over a graph: up a spanning tree to its root, and down again.
+
+Gossip would leave each agent with a slightly different total, and so with different decisions.
+"""
+
+import numpy as np
+import torch
+from scipy.sparse import csgraph
+from torch import Tensor
+
+from flwr_fjdgd.core.network import Indices, Network
+from flwr_fjdgd.errors import InputError
+
+
+class SumTree:
+    """A breadth-first tree from the middle of the graph. In a complete one all agents are roots."""
+
+    def __init__(self, network: Network) -> None:
+        if len(network.stages) > 1 or network.count_components() > 1:
+            raise InputError("The agents must agree on sums. Give one connected graph.")
+        self.parents = np.full(network.size, -1)
+        self.depths = np.zeros(network.size, int)
+        if len(network.edges) < network.size * (network.size - 1) // 2:
+            self.depths, self.parents = _search_from(_middle(network), network)
+        self.height = int(self.depths.max())
+        self.exchanges = max(1, 2 * self.height)
+
+    def sources(self, agent: int, exchange: int) -> Indices:
+        """Return the agents whose rows add up to this one's row after an exchange."""
+        if not self.height:
+            return np.arange(len(self.depths))
+        depth = self.depths[agent]
+        if depth == self.height - exchange:
+            return np.r_[agent, np.flatnonzero(self.parents == agent)]
+        if depth and depth == exchange - self.height:
+            return self.parents[agent, None]
+        return np.array([agent])
+
+    def after(self, exchange: int, agents: Indices, rows: dict[int, Tensor]) -> Tensor:
+        """Return the agents' rows after an exchange, from their own and their neighbors' before."""
+        if not self.height:
+            return _sum(rows, self.sources(0, exchange)).expand(len(agents), -1).contiguous()
+        return torch.stack([_sum(rows, self.sources(agent, exchange)) for agent in agents])
+
+
+def _sum(rows: dict[int, Tensor], agents: Indices) -> Tensor:
+    """Add rows one by one, so that every machine rounds alike."""
+    return sum((rows[agent] for agent in agents[1:]), rows[agents[0]])
+
+
+def _search_from(root: int, network: Network) -> tuple[Indices, Indices]:
+    """Return each agent's distance from the root, and its neighbor on the way there."""
+    depths, parents = csgraph.dijkstra(
+        network.mean_matrix, indices=root, unweighted=True, return_predecessors=True
+    )
+    return depths.astype(int), parents
+
+
+def _middle(network: Network) -> int:
+    """Return the agent halfway along a long shortest path."""
+    end = int(_search_from(0, network)[0].argmax())
+    depths, parents = _search_from(end, network)
+    agent = int(depths.argmax())
+    for _ in range(depths[agent] // 2):
+        agent = int(parents[agent])
+    return agent
