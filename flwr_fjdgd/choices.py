@@ -1,4 +1,4 @@
-"""The names that the settings choose among. `clients/parts.py` gives them their meaning."""
+"""The names that the settings choose among. `clients/parts/catalog.py` gives them their meaning."""
 
 SERVER_ALGORITHMS = (
     *("fedavg", "fedavg-finetune", "fedper", "ditto", "fedmedian", "fedtrimmedavg", "multikrum"),

@@ -5,33 +5,27 @@ import json
 import shlex
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from enum import StrEnum
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from flwr_fjdgd.config import Settings, field_name, without_defaults
+from flwr_fjdgd import comparing
+from flwr_fjdgd.config import Settings, by_field, setting_groups
 from flwr_fjdgd.config_files import anchored, read_assignments, read_settings
-from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.launch.painter import painter
-from flwr_fjdgd.report.console import Progress, print_answer, print_outcome, print_table
+from flwr_fjdgd.errors import InputError, RunError, suggestion
+from flwr_fjdgd.report.console import print_comparison, print_outcome, print_table, showing
 from flwr_fjdgd.results.folder import folder_for, resumed_settings
 from flwr_fjdgd.results.reports import write_report
-from flwr_fjdgd.trials.project import FILE, Project, is_users_app
-
-if TYPE_CHECKING:
-    from flwr_fjdgd.trials.commands import Trials
+from flwr_fjdgd.trials.subject import read_subject, results_base
 
 app = typer.Typer(
     help="Personalized, attack-resistant, peer-to-peer learning for Flower.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode=None,
+    rich_markup_mode="markdown",
 )
 
 
@@ -89,47 +83,8 @@ def _given(
     return anchored(values | ({"out_dir": str(out)} if out else {}), Path.cwd())
 
 
-def _names_preset(*options: list[str] | None) -> bool:
-    return any("recommended" in read_assignments(each or ()).get("preset", "") for each in options)
-
-
-def _read_subject(
-    subject: Path | None, run_config: list[str] | None, has_preset: bool, *only_for_apps: str
-) -> tuple[Project | None, dict[str, Any]]:
-    """Return the user's app if that is the subject, and otherwise a built-in task's settings."""
-    if subject and subject.name == FILE and subject.is_file() and is_users_app(subject):
-        subject = subject.parent
-    if not (subject and subject.is_dir()):
-        if run_config or any(only_for_apps):
-            found = f"{subject} is no folder" if subject else "none was given"
-            raise InputError(
-                f"--run-config, --superlink and --ray-address are for a Flower app, and {found}. "
-                "Give the app's folder, or use --set."
-            )
-        if subject and not subject.suffix and not subject.exists():
-            raise InputError(
-                f"{subject} does not exist. Give a Flower app's folder, or a settings file."
-            )
-        return None, read_settings(subject, has_preset) if subject else {}
-    project = Project.read(subject, run_config or ())
-    if not project.is_built_in:
-        return project, {}
-    stored = without_defaults(project.run_config, project.overridden, has_preset)
-    return None, anchored({field_name(key): value for key, value in stored.items()}, subject)
-
-
-@contextmanager
-def _trials(
-    project: Project, kind: str, out: str | None, nodes: int | None, *engine: str
-) -> Iterator[tuple["Trials", Path, Callable[[Path], None]]]:
-    """Results go under runs/, but never into the app's own folder unasked."""
-    is_inside = Path.cwd().is_relative_to(project.folder)
-    base = project.folder.parent if is_inside else Path()
-    with folder_for(kind, out, base) as folder, painter() as paint, Progress("step") as progress:
-        from flwr_fjdgd.trials.commands import Trials, engine_for
-
-        trials = Trials(project, nodes or project.nodes, engine_for(*engine), progress.update)
-        yield trials, folder.expanduser(), paint
+def _names_preset(assignments: list[str] | None) -> bool:
+    return "recommended" in read_assignments(assignments or ()).get("preset", "")
 
 
 @app.command()
@@ -145,30 +100,31 @@ def run(
     out: Out = None,
 ) -> None:
     """Train a Flower app or a built-in task, and write a run folder."""
-    project, stored = _read_subject(
-        config, run_config, _names_preset(assignments), superlink, ray_address
+    project, stored = read_subject(
+        config, run_config or (), _names_preset(assignments), superlink, ray_address
     )
     given = stored | _given(None, assignments, out) | ({"resume": True} if resume else {})
-    if project:
-        settings, engines = Settings.parse(given), (engine, superlink, ray_address)
-        with _trials(project, "run", settings.out_dir, supernodes, *engines) as (
-            trials,
-            folder,
-            paint,
-        ):
-            summary = trials.run(settings, folder)
-            paint(folder)
-        return print_outcome(summary, folder)
-    settings = Settings.parse(resumed_settings(given))
+    settings = Settings.parse(given if project else resumed_settings(given))
 
-    with folder_for("run", settings.out_dir) as folder, painter() as paint:
-        from flwr_fjdgd.launch.engines import run_on
+    with (
+        folder_for("run", settings.out_dir, results_base(project)) as folder,
+        showing("step" if project or settings.tune else "round") as show,
+    ):
+        folder = folder.expanduser()
+        if project:
+            from flwr_fjdgd.trials.commands import Trials, engine_for
 
-        with Progress("step" if settings.tune else "round") as progress:
+            chosen = engine_for(engine, superlink, ray_address)
+            summary = Trials(project, supernodes or project.nodes, chosen, show).run(
+                settings, folder
+            )
+        else:
+            from flwr_fjdgd.launch.engines import run_on
+
             settings = settings.replace(out_dir=str(folder))
-            result = run_on(engine, supernodes or 1, settings, progress.update)
-        paint(folder.expanduser())
-    print_outcome(result.summary, folder)
+            summary = run_on(engine, supernodes or 1, settings, show).summary
+        write_report(folder)
+    print_outcome(summary, folder)
 
 
 @app.command()
@@ -191,14 +147,21 @@ def fit(
         )
     if not label:
         raise InputError("Name the column to predict with --label.")
-    given = {"dataset": str(table.absolute()), "agent_column": agent, "label_column": label}
-    given |= {"ignore_columns": ignore} | _given(None, assignments, out)
-    Settings.parse(given)
+    given = by_field(_given(None, assignments, out))
+    Settings.parse({"dataset": table.absolute()} | given)
 
     from flwr_fjdgd.fitting import fit as fitting
 
-    with folder_for("fit", given.get("out_dir")) as folder, Progress("step") as progress:
-        summary = fitting.fit(given | {"out_dir": str(folder)}, progress.update).summary
+    with folder_for("fit", given.pop("out_dir", None)) as folder:
+        summary = fitting.fit(
+            table.absolute(),
+            label=label,
+            agent=agent,
+            ignore=ignore,
+            out_dir=folder,
+            progress=True,
+            **given,
+        ).summary
     settings = fitting.reproducing_settings(summary["config"])
     print("\nThese settings train the same models peer to peer:")
     print(
@@ -224,39 +187,23 @@ def compare(
     ray_address: RayAddress = "",
     out: Out = None,
 ) -> None:
-    """Compare methods on a Flower app, or a grid of settings on a built-in task.
+    """Compare methods, or a grid of settings, on a Flower app or a built-in task.
 
     Runs that are already in --out are not repeated.
     """
-    from flwr_fjdgd.runs.grid import Grid
-
-    project, stored = _read_subject(
-        config, run_config, _names_preset(assignments, vary), superlink, ray_address
+    found = comparing.compare(
+        config,
+        vary=read_assignments(vary or ()),
+        seeds=seeds,
+        supernodes=supernodes,
+        run_config=run_config or (),
+        engine=engine.value,
+        superlink=superlink,
+        ray_address=ray_address,
+        progress=True,
+        **by_field(_given(None, assignments, out)),
     )
-    given = stored | _given(None, assignments, out)
-    if project:
-        grid, engines = Grid.with_rivals(given, vary or (), seeds), (engine, superlink, ray_address)
-        with _trials(project, "comparison", given.get("out_dir"), supernodes, *engines) as (
-            trials,
-            folder,
-            paint,
-        ):
-            comparison = trials.compare(grid, folder)
-            paint(folder)
-        return print_answer(comparison, folder)
-    grid = Grid.parse(given, vary or (), seeds)
-
-    with folder_for("comparison", given.get("out_dir")) as folder, painter() as paint:
-        from flwr_fjdgd.launch.engines import run_on
-        from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
-        from flwr_fjdgd.runs.compare import run_comparison
-
-        elsewhere = partial(run_on, engine, supernodes or 1) if engine == Engine.FLOWER else None
-        with Progress("result") as progress:
-            comparison = run_comparison(grid, folder, elsewhere, progress.update)
-        paint(folder)
-    print_table(*comparison_table(comparison))
-    print(*comparison_notes(comparison), f"Results are in {folder}", sep="\n")
+    print_comparison(found.summary, found.folder)
 
 
 @app.command()
@@ -332,6 +279,22 @@ def new(folder: Folder, assignments: Assignments = None) -> None:
         given = {"topology": "complete", "transport": "direct" if is_private else "relay"} | given
     write_app(folder, Settings.parse(given))
     print(f"Wrote {folder / 'pyproject.toml'}. Run it with: flwr run {folder} --stream")
+
+
+@app.command("settings")
+def list_settings(
+    word: Annotated[str, typer.Argument(help="List only those that mention this word.")] = "",
+) -> None:
+    """List the settings in groups, with their defaults and meanings."""
+    groups = {
+        title: found
+        for title, rows in setting_groups().items()
+        if (found := [r for r in rows if word.lower().replace("_", "-") in f"{title} {r}".lower()])
+    }
+    if not groups:
+        raise InputError(f"No setting mentions {word!r}. {suggestion(word, Settings().flat())}")
+    for title, rows in groups.items():
+        print_table([title, "default", "meaning"], rows)
 
 
 def main() -> None:

@@ -1,8 +1,9 @@
 """One typed, validated model of the settings. Importing it does not load torch."""
 
+import json
 import os
-from collections.abc import Collection, Mapping
-from typing import Annotated, Any, Literal, Self, get_args
+from collections.abc import Callable, Collection, Mapping
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -90,12 +91,33 @@ class InMemory:
         return self.TABLE if hasattr(self.content, "iloc") else self.SAMPLES
 
 
-def _setting(default: Any, description: str) -> Any:
-    return Field(default, description=description)
+def _group(title: str) -> Callable[[Any, str], Any]:
+    """Return a maker of settings, from default and description, that are listed under a title."""
+    return lambda default, description: Field(default, title=title, description=description)
+
+
+_algorithm = _group("The algorithm")
+_graph = _group("The graph")
+_data = _group("The data")
+_model = _group("The model")
+_threat = _group("Attacks and defenses")
+_privacy = _group("Differential privacy")
+_transport = _group("Transport and faults")
+_results = _group("Results")
 
 
 class Settings(BaseModel):
-    """Every setting of a run. Keys take hyphens or underscores."""
+    """Every setting of a run, with its type, default and meaning.
+
+    An attack reads one as `self.settings`. Each setting is a read-only attribute, with underscores
+    for hyphens.
+
+    Examples
+    --------
+    >>> from flwr_fjdgd import Settings
+    >>> Settings(num_rounds=5).num_rounds, Settings().attack_strength
+    (5, 1.5)
+    """
 
     model_config = ConfigDict(
         frozen=True,
@@ -105,163 +127,164 @@ class Settings(BaseModel):
         str_strip_whitespace=True,
     )
 
-    # The algorithm
-    preset: Literal["none", "recommended"] = _setting(
+    preset: Literal["none", "recommended"] = _algorithm(
         "none", "recommended fills in the graph, λ and the other settings that you leave out."
     )
-    algorithm: Any = _setting("fj-dgd-2", f"{', '.join(ALGORITHMS)} or module:Class.")
-    stubbornness: Literal["auto", "by-peers"] | Fractions = _setting(
+    algorithm: Any = _algorithm("fj-dgd-2", f"{', '.join(ALGORITHMS)} or module:Class.")
+    stubbornness: Literal["auto", "by-peers"] | Fractions = _algorithm(
         (0.25,), "λ: a number in [0, 1], one for each agent as 0.1,0.5,…, auto or by-peers."
     )
-    tie: Fraction = _setting(0.0, "ρ: how far the local model moves to the shared one each round.")
-    correction: Fraction = _setting(
-        0.0, "β: how fast an agent learns the drag of its own data, to take it off its messages."
+    tie: Fraction = _algorithm(
+        0.0, "ρ: how far the local model moves to the shared one each round."
     )
-    gossip_steps: Size = _setting(1, "Exchanges with the neighbors in a round.")
-    weighting: Literal["equal", "examples"] = _setting(
+    correction: Fraction = _algorithm(
+        0.0,
+        "β: how fast an agent estimates its own data's bias, to take it off its messages.",
+    )
+    gossip_steps: Size = _algorithm(1, "Exchanges with the neighbors in a round.")
+    weighting: Literal["equal", "examples"] = _algorithm(
         "equal", "How much each agent counts in the consensus."
     )
-    step_size: Auto | Positive = _setting("auto", "α: a positive number, or auto for a safe one.")
-    regularization: Amount = _setting(0.01, "γ in the penalty γ‖x‖².")
-    num_rounds: Count = _setting(1000, "Rounds of training.")
-    fraction_train: Annotated[float, Field(gt=0, le=1)] = _setting(
+    step_size: Auto | Positive = _algorithm("auto", "α: a positive number, or auto for a safe one.")
+    regularization: Amount = _algorithm(0.01, "γ in the penalty γ‖x‖².")
+    num_rounds: Count = _algorithm(1000, "Rounds of training.")
+    fraction_train: Annotated[float, Field(gt=0, le=1)] = _algorithm(
         1.0, "Share of the agents that take part in a round."
     )
-    order: Literal["auto", "mix-first", "train-first"] = _setting(
+    order: Literal["auto", "mix-first", "train-first"] = _algorithm(
         "auto", "mix-first is the paper's; auto takes train-first for networks and local epochs."
     )
-    blend: Literal["weights", "logits", "probabilities"] = _setting(
+    blend: Literal["weights", "logits", "probabilities"] = _algorithm(
         "weights", "What fj-dgd-2 blends from its two models."
     )
-    early_stopping: bool = _setting(False, "Each agent stops at its best training accuracy.")
-    stopping_window: Size = _setting(20, "Rounds in early stopping's moving average.")
-    stopping_patience: Count = _setting(20, "Rounds it waits for a new best.")
-    finetune_rounds: Count = _setting(50, "Local rounds that end fedavg-finetune.")
-    ditto_strength: Amount = _setting(
+    early_stopping: bool = _algorithm(False, "Each agent stops at its best training accuracy.")
+    stopping_window: Size = _algorithm(20, "Rounds in early stopping's moving average.")
+    stopping_patience: Count = _algorithm(20, "Rounds that early stopping waits for a new best.")
+    finetune_rounds: Count = _algorithm(50, "Local rounds that end fedavg-finetune.")
+    ditto_strength: Amount = _algorithm(
         0.1, "μ, the pull of ditto's personal models to the server's."
     )
-    slope_tie: Positive = _setting(100.0, "How firmly mixed-effects holds a site's slopes to z.")
-    intercept_tie: Positive = _setting(4.0, "The same for its intercept.")
-    tune: bool = _setting(
+    slope_tie: Positive = _algorithm(
+        100.0, "How firmly mixed-effects holds a site's slopes to the shared ones."
+    )
+    intercept_tie: Positive = _algorithm(
+        4.0, "How firmly mixed-effects holds a site's intercept to the shared one."
+    )
+    tune: bool = _algorithm(
         False, "The sites choose the ties, γ and λ of mixed-effects together, and are judged."
     )
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = _setting(0, "Fixes every random draw.")
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = _algorithm(0, "Fixes every random draw.")
 
-    # The graph
-    num_agents: Annotated[int, Field(ge=1, le=MAX_AGENTS)] = _setting(
+    num_agents: Annotated[int, Field(ge=1, le=MAX_AGENTS)] = _graph(
         10, "Agents, unless a table names them."
     )
-    topology: Any = _setting(
+    topology: Any = _graph(
         "ring", f"{', '.join(TOPOLOGIES)} or a file. Several, with commas, take turns by round."
     )
-    topology_degree: Auto | Size = _setting(
+    topology_degree: Auto | Size = _graph(
         4, "Degree of circulant, erdos-renyi, small-world and expander, or auto."
     )
-    topology_radius: Positive = _setting(0.25, "Radius of geometric, in the unit square.")
+    topology_radius: Positive = _graph(0.25, "Radius of geometric, in the unit square.")
 
-    # The data
-    dataset: Any = _setting("synthetic", f"{', '.join(SYNTHETIC + IMAGES)}, private or a table.")
-    data_dir: Text = _setting("data", "Where image data sets are, or are downloaded to.")
-    samples_per_agent: Count = _setting(
+    dataset: Any = _data("synthetic", f"{', '.join(SYNTHETIC + IMAGES)}, private or a table.")
+    data_dir: Text = _data("data", "Where image data sets are, or are downloaded to.")
+    samples_per_agent: Count = _data(
         0, "Training plus test samples. 0: 500 if synthetic, else an even share."
     )
-    test_fraction: ProperFraction = _setting(0.1, "Share of each agent's samples kept for testing.")
-    standardize: Auto | bool = _setting(
+    test_fraction: ProperFraction = _data(0.1, "Share of each agent's samples kept for testing.")
+    standardize: Auto | bool = _data(
         "auto", "Scale features to mean 0 and deviation 1: true, false, or auto (unless synthetic)."
     )
-    drop_classes: Count = _setting(0, "Classes removed from each agent's samples.")
-    dirichlet_alpha: Amount = _setting(0.0, "Concentration of a Dirichlet partition. 0: even.")
-    heterogeneity: Amount = _setting(1.0, "θ of synthetic-2d.")
-    label_column: Text = _setting("label", "The table's column to predict.")
-    agent_column: Text = _setting("agent", "The table's column that names the agent.")
-    split_column: Text = _setting("", "A column that says train or test, in place of a draw.")
-    missing_values: Names = _setting((), "Further marks for an empty cell, such as -999.")
-    ignore_columns: Names = _setting((), "Columns that are not features.")
-    category_columns: Names = _setting((), "Columns to one-hot encode though they hold numbers.")
-    target: Literal["auto", "classes", "number", "count"] = _setting(
+    drop_classes: Count = _data(0, "Classes removed from each agent's samples.")
+    dirichlet_alpha: Amount = _data(0.0, "Concentration of a Dirichlet partition. 0: even.")
+    heterogeneity: Amount = _data(1.0, "θ of synthetic-2d: how much its agents' problems differ.")
+    label_column: Text = _data("label", "The column to predict.")
+    agent_column: Text = _data("agent", "The table's column that names the agent.")
+    split_column: Text = _data("", "A column that says train or test, in place of a draw.")
+    missing_values: Names = _data((), "Further marks for an empty cell, such as -999.")
+    ignore_columns: Names = _data((), "Columns that are not features.")
+    category_columns: Names = _data((), "Columns to one-hot encode though they hold numbers.")
+    target: Literal["auto", "classes", "number", "count"] = _data(
         "auto", "Whether labels are classes, a number to regress on, or a count."
     )
-    text_encoding: Text = _setting("auto", "Encoding of tables and graphs, such as cp1250.")
-    decimal: Literal["auto", "point", "comma"] = _setting("auto", "The table's decimal mark.")
-    dates: Literal["auto", "day-first", "month-first", "text"] = _setting(
+    text_encoding: Text = _data("auto", "Encoding of tables and graphs, such as cp1250.")
+    decimal: Literal["auto", "point", "comma"] = _data("auto", "The table's decimal mark.")
+    dates: Literal["auto", "day-first", "month-first", "text"] = _data(
         "auto", "How to read 03/04/2020. text makes categories of dates and times."
     )
 
-    # The model
-    model: Any = _setting("logistic", f"{', '.join(MODELS)} or module:factory.")
-    bias: Auto | bool = _setting(
+    model: Any = _model("logistic", f"{', '.join(MODELS)} or module:factory.")
+    bias: Auto | bool = _model(
         "auto", "Give logistic an intercept: true, false, or auto (for tables)."
     )
-    hidden_units: Size = _setting(64, "Width of the hidden layer of mlp and cnn.")
-    init: Literal["auto", "zeros", "shared", "independent"] = _setting(
+    hidden_units: Size = _model(64, "Width of the hidden layer of mlp and cnn.")
+    init: Literal["auto", "zeros", "shared", "independent"] = _model(
         "auto", "The start. auto: zeros for logistic, shared for networks."
     )
-    batch_size: Count = _setting(0, "Samples in a minibatch. 0: all of them.")
-    local_epochs: Count = _setting(0, "Passes over its data an agent makes a round. 0: one step.")
-    momentum: ProperFraction = _setting(0.0, "Momentum within a round's local epochs.")
-    private_keys: Names = _setting((), "Tensors never sent to a neighbor: names or patterns.")
-    dtype: Literal["float32", "float64"] = _setting("float32", "Precision.")
-    device: Text = _setting("cpu", "A torch device.")
+    batch_size: Count = _model(0, "Samples in a minibatch. 0: all of them.")
+    local_epochs: Count = _model(0, "Passes over its data an agent makes a round. 0: one step.")
+    momentum: ProperFraction = _model(0.0, "Momentum within a round's local epochs.")
+    private_keys: Names = _model((), "Tensors never sent to a neighbor: names or patterns.")
+    dtype: Literal["float32", "float64"] = _model("float32", "The precision of models and data.")
+    device: Text = _model("cpu", "A torch device.")
 
-    # Attacks and defenses
-    attack: Any = _setting("none", f"{', '.join(ATTACKS)} or module:Class.")
-    num_attackers: Count = _setting(0, "Attackers, drawn from the seed.")
-    attackers: Names = _setting((), "Attackers by name, in place of a draw.")
-    attack_from_round: Size = _setting(1, "Before this round, attackers send their true models.")
-    attack_eta: Amount = _setting(5.0, "η of the noise attack.")
-    attack_kappa: Amount = _setting(5.0, "κ of the noise attack.")
-    attack_strength: Amount = _setting(
+    attack: Any = _threat("none", f"{', '.join(ATTACKS)} or module:Class.")
+    num_attackers: Count = _threat(0, "Attackers, drawn from the seed.")
+    attackers: Names = _threat((), "Attackers by name, in place of a draw.")
+    attack_from_round: Size = _threat(1, "Before this round, attackers send their true models.")
+    attack_eta: Amount = _threat(5.0, "η of the noise attack.")
+    attack_kappa: Amount = _threat(5.0, "κ of the noise attack.")
+    attack_strength: Amount = _threat(
         1.5, "z of alie, ε of ipm and dissensus, and constant's value."
     )
-    defense: Any = _setting("none", f"{', '.join(DEFENSES)} or module:Class.")
-    trim: Annotated[float, Field(ge=0, lt=0.5)] = _setting(
+    defense: Any = _threat("none", f"{', '.join(DEFENSES)} or module:Class.")
+    trim: Annotated[float, Field(ge=0, lt=0.5)] = _threat(
         0.2, "Share cut from each end by the trimmed means, and distrusted by multikrum."
     )
-    max_norm: Amount = _setting(0.0, "Messages with a greater norm are left out. 0: no limit.")
-    known_attackers: Names = _setting((), "Agents to cut off, by name.")
-    known_from_round: Size = _setting(1, "The round from which they are cut off.")
-    stubbornness_after: Literal["same"] | Fraction = _setting(
-        "same", "λ from that round on: a number in [0, 1], or same."
+    max_norm: Amount = _threat(0.0, "Messages with a greater norm are left out. 0: no limit.")
+    known_attackers: Names = _threat((), "Agents to cut off, by name.")
+    known_from_round: Size = _threat(1, "The round from which the known attackers are cut off.")
+    stubbornness_after: Literal["same"] | Fraction = _threat(
+        "same", "λ from known-from-round on: a number in [0, 1], or same."
     )
-    update_noise: Amount = _setting(0.0, "Variance of noise added to each update.")
+    update_noise: Amount = _threat(0.0, "Variance of noise added to each update.")
 
-    # Differential privacy
-    epsilon: Annotated[float, Field(ge=0, le=100)] = _setting(
+    epsilon: Annotated[float, Field(ge=0, le=100)] = _privacy(
         0.0, "ε, the privacy budget of each row for the whole run. 0: no privacy."
     )
-    delta: Annotated[float, Field(ge=1e-12, le=0.1)] = _setting(
+    delta: Annotated[float, Field(ge=1e-12, le=0.1)] = _privacy(
         1e-5, "δ, the chance that the guarantee of ε fails."
     )
-    clip_norm: Positive = _setting(1.0, "The bound on a sample's gradient, under epsilon.")
-    bounds: Names = _setting(
+    clip_norm: Positive = _privacy(1.0, "The bound on a sample's gradient, under epsilon.")
+    bounds: Names = _privacy(
         (), "A table's columns with their ranges or categories, as in age=18:90,label=ill/well."
     )
 
-    # Transport and faults
-    transport: Literal["relay", "direct"] = _setting("relay", "How messages travel under Flower.")
-    compression: Literal["none", "int8", "sign"] = _setting(
+    transport: Literal["relay", "direct"] = _transport("relay", "How messages travel under Flower.")
+    compression: Literal["none", "int8", "sign"] = _transport(
         "none", "How messages to neighbors are shortened."
     )
-    stragglers: Literal["wait", "last-message"] = _setting(
+    stragglers: Literal["wait", "last-message"] = _transport(
         "wait", "What a node on direct links does about a slow neighbor."
     )
-    drop_rate: Fraction = _setting(0.0, "Chance that a message is lost.")
-    neighbor_timeout: Positive = _setting(60.0, "Seconds before a silent node is left out.")
-    min_nodes: Count = _setting(0, "Nodes to wait for at the start. 0: those that are there.")
-    min_live_fraction: Fraction = _setting(0.5, "The run fails when fewer of its nodes are left.")
+    drop_rate: Fraction = _transport(0.0, "Chance that a message is lost.")
+    neighbor_timeout: Positive = _transport(60.0, "Seconds before a silent node is left out.")
+    min_nodes: Count = _transport(0, "Nodes to wait for at the start. 0: those that are there.")
+    min_live_fraction: Fraction = _transport(0.5, "The run fails when fewer of its nodes are left.")
 
-    # Results
-    eval_every: Count = _setting(50, "Rounds between evaluations. 0: only at the end.")
-    trade_off: Fractions = _setting(
+    eval_every: Count = _results(50, "Rounds between evaluations. 0: only at the end.")
+    trade_off: Fractions = _results(
         (0.0, 0.1, 0.25, 0.5, 0.75, 1.0), "Other λ at which a finished fj-dgd-2 run is scored."
     )
-    metric: Text = _setting(
+    metric: Text = _results(
         "", "The key of an app's evaluate reply to judge by. Empty: its accuracy, or else its loss."
     )
-    checkpoint_every: Count = _setting(100, "Rounds between checkpoints. 0: only on stopping.")
-    collect_models: bool = _setting(True, "Ask the nodes for their final models.")
-    resume: bool = _setting(False, "Continue the run in out-dir.")
-    out_dir: Text = _setting("", "The run folder. Empty: a new one under runs/.")
+    checkpoint_every: Count = _results(100, "Rounds between checkpoints. 0: only on stopping.")
+    collect_models: bool = _results(True, "Ask the nodes for their final models.")
+    resume: bool = _results(False, "Continue the run in out-dir.")
+    out_dir: Text = _results(
+        "", "The run folder. Empty: a new one under runs/, or none for simulate and fit in Python."
+    )
 
     @field_validator("topology")
     @classmethod
@@ -309,12 +332,7 @@ class Settings(BaseModel):
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
         """Validate settings from outside, failing with one clear line."""
-        fields = {}
-        for key, value in values.items():
-            if (name := field_name(key)) not in cls.model_fields:
-                hint = suggestion(key_name(name), map(key_name, cls.model_fields))
-                raise InputError(f"Unknown setting {key!r}. {hint}")
-            fields[name] = value
+        fields = by_field(values)
         if str(fields.get("preset")).strip() == "recommended":
             fields = recommended(fields) | fields
         try:
@@ -340,6 +358,14 @@ class Settings(BaseModel):
         """Return the settings as Flower's run config and TOML hold them."""
         return {key_name(name): _scalar(value) for name, value in self}
 
+    def objects(self) -> dict[str, Any]:
+        """Return the values that are Python objects, such as graphs, which `flat` only labels."""
+        return {
+            name: value.content if isinstance(value, InMemory) else value
+            for name in ("dataset", "topology", *CLASS_SETTINGS)
+            if not isinstance(value := getattr(self, name), str)
+        }
+
     @property
     def is_table(self) -> bool:
         return str(self.dataset) not in (*SYNTHETIC, *IMAGES, InMemory.SAMPLES)
@@ -360,6 +386,32 @@ class Settings(BaseModel):
 
 def field_name(key: str) -> str:
     return key.strip().lower().replace("-", "_")
+
+
+def by_field(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return settings with underscores in their keys, and refuse a key that is unknown."""
+    for key in values:
+        if (name := field_name(key)) not in Settings.model_fields:
+            hint = suggestion(key_name(name), map(key_name, Settings.model_fields))
+            raise InputError(f"Unknown setting {key!r}. {hint}")
+    return {field_name(key): value for key, value in values.items()}
+
+
+def those_given(**arguments: Any) -> dict[str, Any]:
+    """Return the named arguments that are not None, which stands for "left out"."""
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+def setting_groups() -> dict[str, list[tuple[str, str, str]]]:
+    """Return each group's settings as (key, default as TOML writes it, meaning)."""
+    groups: dict[str, list[tuple[str, str, str]]] = {}
+    for key, default in Settings().flat().items():
+        field = Settings.model_fields[field_name(key)]
+        choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+        ending = f" One of {', '.join(choices)}." if choices else ""
+        row = key, json.dumps(default), f"{field.description}{ending}"
+        groups.setdefault(str(field.title), []).append(row)
+    return groups
 
 
 def without_defaults(

@@ -7,7 +7,17 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad settings or input. The message names the cause and the cure."""
+    """Bad settings or input. The message names the cause and the cure.
+
+    Examples
+    --------
+    >>> from flwr_fjdgd import InputError, simulate
+    >>> try:
+    ...     simulate(topology="rign")
+    ... except InputError as error:
+    ...     print(str(error).split(". ")[-1])
+    Did you mean 'ring'?
+    """
 
     exit_status = 2
 
@@ -24,7 +34,17 @@ class MissingColumn(InputError):
 
 
 class RunError(RuntimeError):
-    """A run that started and could not finish."""
+    """A run that started and could not finish, as when it diverges or loses its nodes.
+
+    Examples
+    --------
+    >>> from flwr_fjdgd import RunError, simulate
+    >>> try:
+    ...     simulate(step_size=1e4)
+    ... except RunError as error:
+    ...     print("step-size" in str(error))
+    True
+    """
 
     exit_status = 1
 

@@ -5,8 +5,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from flwr_fjdgd.core.learner import Learner
-from flwr_fjdgd.core.rules import FJDGD2, Message, State
+from flwr_fjdgd.core.learning.learner import Learner
+from flwr_fjdgd.core.updates.rules import FJDGD2, Message, State
 
 SLOW_AGENT = 0
 

@@ -20,7 +20,7 @@ from simulations.study import (
     main,
 )
 
-DEFENDED = {"defense": "bounded-confidence"}
+DEFENDED = {"defense": "auto"}
 METHODS: dict[str, dict[str, Any]] = {
     "DGD": {"stubbornness": 0},
     "DGD, defended": {"stubbornness": 0} | DEFENDED,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from flwr_fjdgd.report.charts import Chart, legend_below, line_styles, new_axes
 from flwr_fjdgd.report.run_charts import curves
 from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.tasks.synthetic import tilts
+from flwr_fjdgd.tasks.data.synthetic import tilts
 from simulations.study import (
     GLOBAL,
     HET_2,

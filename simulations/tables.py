@@ -16,7 +16,7 @@ from statsmodels.genmod.bayes_mixed_glm import BinomialBayesMixedGLM
 from statsmodels.regression.mixed_linear_model import MixedLM
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.fitting.fit import ITS_OWN, fit
+from flwr_fjdgd.fitting.fit import ITS_OWN, fit_table
 from flwr_fjdgd.flower.private_table import MIN_COUNT
 from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.runs.simulation import set_up
@@ -161,7 +161,7 @@ def ours(study: Study) -> None:
     rows = []
     for name, cases in _cases(study):
         splits = [(given, Split.of(given)) for given in cases]
-        each = [[loss_of(m, s) for m in (fit(g).models, tuned(g))] for g, s in splits]
+        each = [[loss_of(m, s) for m in (fit_table(g).models, tuned(g))] for g, s in splits]
         fitted, private = np.mean(each, axis=0)
         rows.append([Path(name).stem, decimal(fitted), decimal(private), f"{private / fitted:.3f}"])
         print(rows[-1], flush=True)
@@ -210,7 +210,7 @@ def _remembered(study: Study, case: str, method: Any, split: Split) -> float:
 
 def flamby(study: Study) -> None:
     given = HEART | {"dataset": str(study.data_dir / "sites/heart-flamby.csv")}
-    scores = fit(given | {"ignore_columns": "", "split_column": "split"}).summary["scores"]
+    scores = fit_table(given | {"ignore_columns": "", "split_column": "split"}).summary["scores"]
     accuracy = decimal(scores["measures"]["accuracy"]["all-rows"])
     study.table("FLamby's heart split", ["test rows", "accuracy"], [[scores["rows"], accuracy]])
 

@@ -150,7 +150,7 @@ def test_a_run_does_not_overwrite_one_that_began_while_it_set_up(tmp_path):
 
 def test_a_comparison_marks_its_estimates(fjdgd, monkeypatch):
     for name in ("FINAL_PAIRS", "LEAST_GLOBAL_SAMPLES", "LEAST_COSTLY_SAMPLES"):
-        monkeypatch.setattr(f"flwr_fjdgd.tasks.evaluation.{name}", 200)
+        monkeypatch.setattr(f"flwr_fjdgd.tasks.scoring.evaluation.{name}", 200)
     said = fjdgd("compare", "--vary", "num-agents=3,10", "--out", "out", num_rounds=1).out
     note = "1 of the 2 results are estimated, from as few as 200 samples"
     assert note in said

@@ -31,7 +31,7 @@ def test_the_wheel_is_typed_and_requires_all_that_it_imports(site):
         return re.match(r"[\w.-]+", name)[0].lower().replace("_", "-")
 
     (wheel,) = metadata.distributions(path=[str(site)])
-    required = {plain(line) for line in wheel.requires if not re.search("'(test|dev)'", line)}
+    required = {plain(line) for line in wheel.requires if not re.search("'(test|dev|docs)'", line)}
     imported = {
         name.partition(".")[0]
         for path in site.glob("flwr_fjdgd/**/*.py")

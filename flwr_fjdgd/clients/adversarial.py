@@ -10,9 +10,9 @@ from scipy.sparse import coo_array
 from torch import Tensor
 
 from flwr_fjdgd.clients.honest import FJDGDClient
-from flwr_fjdgd.core.defenses import accepted_radius
-from flwr_fjdgd.core.inbox import Inbox, Mail, weighted_sums, well_formed
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.defense.defenses import accepted_radius
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.mixing.inbox import Inbox, Mail, weighted_sums, well_formed
 from flwr_fjdgd.core.randomness import normal_like
 from flwr_fjdgd.errors import RunError
 
@@ -24,17 +24,42 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
-    """What attackers that see the whole round know. Tensors have a row for each target."""
+    """A round as seen by attackers that know everything. Tensors have a row for each honest agent.
 
-    model: Tensor  # The target's own message.
-    mean: Tensor  # Of the honest messages around it, its own included.
-    deviation: Tensor  # Of the same.
-    pull: Tensor  # Σ wᵢⱼ(xⱼ − xᵢ) over its honest neighbors.
-    weight: Tensor  # Σ wᵢⱼ over its malicious neighbors, [targets, 1].
-    center: Tensor  # Where its defense measures from,
-    radius: Tensor  # and how far from there bounded-confidence takes a message, [targets, 1].
-    graph: Any  # The weights between the targets, a sparse matrix.
-    trial: Callable[..., Trial]  # What would come of some messages, if sent `repeats` times.
+    Attributes
+    ----------
+    model : torch.Tensor
+        The agent's own message.
+    mean, deviation : torch.Tensor
+        The mean and the standard deviation of the honest messages around it, its own included.
+    pull : torch.Tensor
+        How far its honest neighbors move it: Σ wᵢⱼ(xⱼ − xᵢ) over them.
+    weight : torch.Tensor
+        The weight that it gives to attackers: Σ wᵢⱼ over them, in one column.
+    center : torch.Tensor
+        The point from which its defense measures distances.
+    radius : torch.Tensor
+        The distance from there within which bounded-confidence accepts a message, in one column.
+
+    Examples
+    --------
+    >>> from flwr_fjdgd import AdversarialClient, View, simulate
+    >>> class JustBelow(AdversarialClient):
+    ...     def aim(self, view: View):
+    ...         return view.mean - view.deviation
+    >>> simulate(attack=JustBelow, attackers=[4], num_rounds=5).summary["attackers"]
+    ['4']
+    """
+
+    model: Tensor
+    mean: Tensor
+    deviation: Tensor
+    pull: Tensor
+    weight: Tensor
+    center: Tensor
+    radius: Tensor
+    graph: Any  # The weights between the honest agents, a sparse matrix.
+    trial: Callable[..., Trial]  # The effect that some messages would have, sent `repeats` times.
 
     @classmethod
     def of_neighbors(cls, honest: FJDGDClient, messages: Tensor) -> Self:
@@ -102,14 +127,23 @@ class View:
 class AdversarialClient(FJDGDClient):
     """A block of malicious agents. They train with DGD, and lie as their subclass says.
 
-    Override one or more of `craft`, `poison` and `aim`:
+    Override one or more of `craft`, `poison` and `aim`, and give the class as `attack`. An error in
+    `craft` or `aim` ends the run with `RunError`.
 
-    >>> class Shrink(AdversarialClient):
+    Attributes
+    ----------
+    saved : tuple of str
+        The names of your attributes, tensors or numbers, that must outlive a resume and the gap
+        between two of Flower's messages.
+
+    Examples
+    --------
+    >>> from flwr_fjdgd import AdversarialClient, simulate
+    >>> class Jitter(AdversarialClient):
     ...     def craft(self, models):
-    ...         return models / 2
-
-    Attributes that hold tensors or numbers and are named in `saved` outlive a resume, and the
-    gap between two of Flower's messages.
+    ...         return models + 3 * self.noise(models)
+    >>> simulate(attack=Jitter, attackers=[4], defense="auto", num_rounds=50).summary["suspects"]
+    ['4']
     """
 
     saved: tuple[str, ...] = ()

@@ -7,20 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.aggregators import LEAST_FOR_RANKING
-from flwr_fjdgd.core.channels import Channels, Rows
-from flwr_fjdgd.core.compression import Encoder
-from flwr_fjdgd.core.correction import Correction
-from flwr_fjdgd.core.inbox import Mail
-from flwr_fjdgd.core.learner import Learner
-from flwr_fjdgd.core.mixer import Mixer
-from flwr_fjdgd.core.network import Mask
-from flwr_fjdgd.core.participation import Absence
-from flwr_fjdgd.core.reviews import Personalized, Review
-from flwr_fjdgd.core.rules import Rule, first_field
+from flwr_fjdgd.core.graphs.network import Mask
+from flwr_fjdgd.core.graphs.participation import Absence
+from flwr_fjdgd.core.learning.learner import Learner
+from flwr_fjdgd.core.learning.statistics import columns_of
+from flwr_fjdgd.core.messages.compression import Encoder
+from flwr_fjdgd.core.mixing.aggregators import LEAST_FOR_RANKING
+from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.mixer import Mixer
 from flwr_fjdgd.core.state import select
-from flwr_fjdgd.core.statistics import columns_of
-from flwr_fjdgd.core.stubbornness import Stubbornness
+from flwr_fjdgd.core.updates.channels import Channels, Rows
+from flwr_fjdgd.core.updates.correction import Correction
+from flwr_fjdgd.core.updates.reviews import Personalized, Review
+from flwr_fjdgd.core.updates.rules import Rule, first_field
+from flwr_fjdgd.core.updates.stubbornness import Stubbornness
 from flwr_fjdgd.errors import InputError
 
 
@@ -47,11 +47,23 @@ class FJDGDClient:
     Attributes
     ----------
     agents : numpy.ndarray
-        The agents' places in the network. Tensors have a row for each.
+        The agents' numbers in the graph. Tensors have a row for each.
     settings : Settings
         The run's settings, with underscores in their names.
     round : int
         The round last begun, counted from 1.
+
+    Examples
+    --------
+    An attack is a subclass, and reads these attributes:
+
+    >>> from flwr_fjdgd import AdversarialClient, simulate
+    >>> class Look(AdversarialClient):
+    ...     def craft(self, models):
+    ...         print(self.agents, self.round, self.settings.num_rounds, tuple(self.models.shape))
+    ...         return models
+    >>> run = simulate(attack=Look, attackers=[4], num_rounds=1)
+    [4] 1 1 (1, 15)
     """
 
     def __init__(self, pipeline: Pipeline, learner: Learner) -> None:

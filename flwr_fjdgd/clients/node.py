@@ -9,9 +9,9 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.adversarial import AdversarialClient, lies, targets_of
 from flwr_fjdgd.clients.honest import FJDGDClient
-from flwr_fjdgd.core.inbox import Mail, is_sound, norms
-from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.core.participation import Absence, Participation
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.participation import Absence, Participation
+from flwr_fjdgd.core.mixing.inbox import Mail, is_sound, norms
 from flwr_fjdgd.core.state import flatten, restore, select
 from flwr_fjdgd.errors import InputError
 

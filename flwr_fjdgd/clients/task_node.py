@@ -11,17 +11,17 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.core import edge_counts
-from flwr_fjdgd.core.mixed_effects import Prior
-from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.core.reviews import Personalized, UndoOverflow
-from flwr_fjdgd.core.rules import State, first_field
-from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES
-from flwr_fjdgd.core.theory import Smoothness
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.theory import Smoothness
+from flwr_fjdgd.core.mixing import edge_counts
+from flwr_fjdgd.core.updates.mixed_effects import Prior
+from flwr_fjdgd.core.updates.reviews import Personalized, UndoOverflow
+from flwr_fjdgd.core.updates.rules import State, first_field
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.tasks import site_scores
-from flwr_fjdgd.tasks.models import Linear
-from flwr_fjdgd.tasks.private_task import SPENDING_COLUMNS, PrivateTask
+from flwr_fjdgd.tasks.modeling.models import Linear
+from flwr_fjdgd.tasks.private.private_task import SPENDING_COLUMNS, PrivateTask
+from flwr_fjdgd.tasks.scoring import site_scores
 from flwr_fjdgd.tasks.task import Task
 from flwr_fjdgd.tuning import gains
 

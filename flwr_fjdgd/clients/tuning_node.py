@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.clients.task_node import TaskNode, table_of
-from flwr_fjdgd.core.inbox import Mail
-from flwr_fjdgd.core.network import Network
-from flwr_fjdgd.core.participation import Absence
+from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.core.graphs.participation import Absence
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.errors import RunError
-from flwr_fjdgd.tasks.site_losses import Rows
-from flwr_fjdgd.tasks.site_scores import Predictions
+from flwr_fjdgd.tasks.scoring.site_scores import Predictions
+from flwr_fjdgd.tasks.sites.site_losses import Rows
 from flwr_fjdgd.tuning.folds import Folds
 from flwr_fjdgd.tuning.procedure import Outcome, tune_and_judge
 from flwr_fjdgd.tuning.sums import Procedure, in_lockstep, run_locally

@@ -3,15 +3,20 @@
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
+import pandas as pd
 import tomli_w
 import torch
 
+from flwr_fjdgd.arguments import Names, PathLike
 from flwr_fjdgd.clients.tuning_node import TuningNode
-from flwr_fjdgd.config import DATA_SETTINGS, Settings, key_name
-from flwr_fjdgd.core.mixed_effects import MixedEffects, Prior
+from flwr_fjdgd.config import DATA_SETTINGS, Settings, by_field, key_name, those_given
+from flwr_fjdgd.config_files import anchored
+from flwr_fjdgd.core.updates.mixed_effects import MixedEffects, Prior
 from flwr_fjdgd.errors import InputError, listing
+from flwr_fjdgd.keywords import FitKeywords
+from flwr_fjdgd.report.console import showing
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import Run, write_run
 from flwr_fjdgd.runs.devices import threads_for
@@ -31,10 +36,72 @@ MOST_ROUNDS = 20_000
 Progress = Callable[[int, int], object]
 
 
-def fit(given: Mapping[str, Any], show: Progress = lambda done, total: None) -> Run:
-    """Return the tuned run. It is written to `out_dir`, if that is given."""
+def fit(
+    table: pd.DataFrame | PathLike,
+    *,
+    label: str,
+    agent: str = "agent",
+    ignore: Names = (),
+    out_dir: PathLike | None = None,
+    progress: bool = False,
+    **settings: Unpack[FitKeywords],
+) -> Run:
+    """Train a personal linear model for each site of a table, and judge what each site gains.
+
+    Each site's coefficients are tied to shared ones. Cross-validation chooses how firmly, and
+    compares each site's held-out loss with that of training alone.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame or path
+        All sites' rows. A file may be CSV, Excel, Parquet or any other format that tables take.
+    label : str
+        The column to predict. It may hold classes or numbers.
+    agent : str, default "agent"
+        The column that names each row's site.
+    ignore : str or list of str, optional
+        Columns that are not features, such as an identifier.
+    out_dir : path, optional
+        A new folder for the results and the report. Without it nothing is written.
+    progress : bool, default False
+        Print the time left.
+    **settings
+        Settings of the data, such as `target`, `category_columns` or `test_fraction`, which is 0
+        here. The graph's settings say on which graph the stored settings would train.
+
+    Returns
+    -------
+    Run
+        Its `overall` and `gains` have the verdicts, and its `coefficients` the models. Give it to
+        `predict` to score new rows.
+
+    Raises
+    ------
+    InputError
+        If the table cannot be read or lacks a column, or a setting is one that `fit` chooses.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from flwr_fjdgd import fit
+    >>> random = np.random.default_rng(0)
+    >>> rows = pd.DataFrame(random.normal(size=(300, 5)), columns=list("abcde"))
+    >>> rows["y"] = rows.sum(axis=1) + random.normal(size=300)
+    >>> rows["clinic"] = np.arange(300) % 20
+    >>> run = fit(rows, label="y", agent="clinic")
+    >>> run.overall.loc["all", "verdict"]
+    'gains'
+    """
+    given: dict[str, Any] = {"dataset": table, "label_column": label, "agent_column": agent}
+    given |= {"ignore_columns": ignore, **those_given(out_dir=out_dir), **by_field(settings)}
+    with showing("step", progress) as show:
+        return fit_table(anchored(given, Path.cwd()), show)
+
+
+def fit_table(given: Mapping[str, Any], show: Progress = lambda done, total: None) -> Run:
+    """Do the work of `fit`, with all of its arguments as settings."""
     if odd := [key for key in map(key_name, given) if key not in MAY_BE_SET]:
-        Settings.parse(given)  # A typo has a better message.
         raise InputError(
             f"fit chooses the model itself. Remove {listing(odd)}, or use `fjdgd run`."
         )

@@ -7,11 +7,11 @@ import torch
 from flwr.app import Array, ArrayRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp.strategy import FedAvg, FedMedian, FedTrimmedAvg, MultiKrum
 
-from flwr_fjdgd.clients.parts import participation_of
-from flwr_fjdgd.core import server_rules
-from flwr_fjdgd.core.inbox import is_sound, norms
-from flwr_fjdgd.core.network import Floats
-from flwr_fjdgd.core.rules import Rule
+from flwr_fjdgd.clients.parts.implications import participation_of
+from flwr_fjdgd.core.graphs.network import Floats
+from flwr_fjdgd.core.mixing.inbox import is_sound, norms
+from flwr_fjdgd.core.updates import server_rules
+from flwr_fjdgd.core.updates.rules import Rule
 from flwr_fjdgd.flower.protocol.mailbox import SERVER, Mailbox
 from flwr_fjdgd.runs.plan import Plan
 

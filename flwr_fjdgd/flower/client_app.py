@@ -18,7 +18,7 @@ from flwr.clientapp import ClientApp
 from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.privacy import check_privacy
+from flwr_fjdgd.clients.parts.privacy import check_privacy
 from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.clients.tuning_node import TuningNode
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
@@ -38,11 +38,11 @@ from flwr_fjdgd.runs.data import encoding_of, load_dataset, load_table
 from flwr_fjdgd.runs.devices import check_device, threads_for
 from flwr_fjdgd.runs.rounds import LeftOut, play_round
 from flwr_fjdgd.runs.summary import Facts, make_run
-from flwr_fjdgd.tasks.dataset import Dataset
-from flwr_fjdgd.tasks.private_task import PrivateTask
+from flwr_fjdgd.tasks.data.dataset import Dataset
+from flwr_fjdgd.tasks.private.private_task import PrivateTask
 
 if TYPE_CHECKING:
-    from flwr_fjdgd.tasks.tabular import TableData
+    from flwr_fjdgd.tasks.data.tabular import TableData
 
 app = ClientApp()
 
@@ -236,7 +236,9 @@ class TaskHost(Host):
     def _told(self, tables: dict[str, Tensor], node: TaskNode) -> ArrayRecord:
         if self._withholds_scores:
             return to_record(spending_only(tables))
-        return to_record(self._private.fit_to_tell(tables, node) if self._private else tables)
+        return to_record(
+            self._private.redact_small_groups(tables, node) if self._private else tables
+        )
 
 
 def _terms(settings: Settings) -> str:

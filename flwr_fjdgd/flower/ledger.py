@@ -14,7 +14,7 @@ from filelock import FileLock
 from pydantic import BaseModel, ValidationError
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.network import Indices, Mask
+from flwr_fjdgd.core.graphs.network import Indices, Mask
 from flwr_fjdgd.errors import InputError, Refusal, WriteError
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.writing import write_atomically

@@ -1,16 +1,33 @@
 """The LegacyFJDGD strategy, for Flower's older API."""
 
-import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Unpack
 
 from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
-from flwr.common import EvaluateIns, FitIns, FitRes, Parameters, Scalar
+from flwr.common import (
+    EvaluateIns,
+    FitIns,
+    FitRes,
+    MetricsAggregationFn,
+    NDArrays,
+    Parameters,
+    Scalar,
+)
 from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
+from flwr_fjdgd.arguments import (
+    Algorithm,
+    Attack,
+    Defense,
+    PathLike,
+    Preset,
+    Stubbornness,
+    Topology,
+)
+from flwr_fjdgd.config import those_given
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.apps import guards
 from flwr_fjdgd.flower.apps.base import PeerStrategy, Rounds
@@ -25,8 +42,10 @@ from flwr_fjdgd.flower.apps.settings import strategy_settings
 from flwr_fjdgd.flower.apps.workload import Start
 from flwr_fjdgd.flower.protocol.members import Answer
 from flwr_fjdgd.flower.protocol.transport import Request, Response, last_line
+from flwr_fjdgd.keywords import StrategyKeywords
 
-FEDAVG_ARGUMENTS = set(inspect.signature(FedAvg).parameters)
+Metrics = dict[str, Scalar]
+Evaluator = Callable[[int, NDArrays, Metrics], tuple[float, Metrics] | None]
 
 
 class LegacyFJDGD(PeerStrategy, FedAvg):
@@ -36,35 +55,113 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
 
     Parameters
     ----------
-    topology, stubbornness
+    topology, stubbornness, preset, algorithm, defense, attack, num_attackers, seed, out_dir
         As in `FJDGD`.
-    **arguments
-        Any of FedAvg's, such as `fraction_fit`, `initial_parameters`, `on_fit_config_fn` and
-        `evaluate_fn`, FedProx's `proximal_mu`, and any setting that `FJDGD` takes but `transport`.
-        `evaluate_fn` sees the mean of the models that honest agents last shared. `private_keys`
-        are positions in the list of arrays.
+    fraction_fit, fraction_evaluate : float, default 1.0
+        The shares of the nodes that train and that evaluate in a round, as in FedAvg.
+    min_fit_clients, min_evaluate_clients, min_available_clients : int, default 2
+        The fewest nodes to train, to evaluate and to wait for, as in FedAvg.
+    evaluate_fn : callable, optional
+        The server's evaluation, as in FedAvg. It sees the mean of the models that honest agents
+        last shared.
+    on_fit_config_fn, on_evaluate_config_fn : callable, optional
+        They give a round's config, as in FedAvg.
+    accept_failures, initial_parameters, inplace
+        As in FedAvg.
+    fit_metrics_aggregation_fn, evaluate_metrics_aggregation_fn : callable, optional
+        They combine the honest agents' metrics, as in FedAvg.
+    proximal_mu : float, optional
+        As in FedProx: it is sent to `fit` as `proximal_mu`.
+    **settings
+        Any other setting that `FJDGD` takes but `transport`. Here `private_keys` are positions in
+        the list of arrays.
 
     Attributes
     ----------
     run, models, train_metrics, evaluate_metrics, neighbors
         As in `FJDGD`. Read them from a callback, such as `evaluate_fn` in the last round.
+
+    Raises
+    ------
+    InputError
+        If a setting is unknown or invalid, or belongs to the built-in task or another strategy.
+
+    Examples
+    --------
+    >>> from flwr.server import ServerAppComponents, ServerConfig
+    >>> from flwr_fjdgd import LegacyFJDGD
+    >>> strategy = LegacyFJDGD(preset="recommended", fraction_fit=0.5)
+    >>> ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=10)).strategy
+    LegacyFJDGD(accept_failures=True)
     """
 
-    def __init__(self, topology: Any = None, stubbornness: Any = None, **arguments: Any) -> None:
-        fedavgs = {key: arguments.pop(key) for key in FEDAVG_ARGUMENTS & arguments.keys()}
-        if newer := arguments.keys() & {"fraction_train", "min_train_nodes", "min_available_nodes"}:
+    def __init__(
+        self,
+        topology: "Topology | None" = None,
+        stubbornness: Stubbornness | None = None,
+        *,
+        preset: Preset | None = None,
+        algorithm: "Algorithm | None" = None,
+        defense: "Defense | None" = None,
+        attack: "Attack | None" = None,
+        num_attackers: int | None = None,
+        seed: int | None = None,
+        out_dir: PathLike | None = None,
+        fraction_fit: float = 1.0,
+        fraction_evaluate: float = 1.0,
+        min_fit_clients: int = 2,
+        min_evaluate_clients: int = 2,
+        min_available_clients: int = 2,
+        evaluate_fn: Evaluator | None = None,
+        on_fit_config_fn: Callable[[int], Metrics] | None = None,
+        on_evaluate_config_fn: Callable[[int], Metrics] | None = None,
+        accept_failures: bool = True,
+        initial_parameters: Parameters | None = None,
+        fit_metrics_aggregation_fn: MetricsAggregationFn | None = None,
+        evaluate_metrics_aggregation_fn: MetricsAggregationFn | None = None,
+        inplace: bool = True,
+        proximal_mu: float | None = None,
+        **settings: Unpack[StrategyKeywords],
+    ) -> None:
+        if newer := settings.keys() & {"fraction_train", "min_train_nodes", "min_available_nodes"}:
             raise InputError(
                 f"{min(newer)} is an argument of FJDGD, for the Message API. Use that class."
             )
-        self._proximal_mu = arguments.pop("proximal_mu", None)
-        settings = strategy_settings(topology, stubbornness, arguments)
-        if settings.transport == "direct":
+        self._proximal_mu = proximal_mu
+        given = those_given(
+            topology=topology,
+            stubbornness=stubbornness,
+            preset=preset,
+            algorithm=algorithm,
+            defense=defense,
+            attack=attack,
+            num_attackers=num_attackers,
+            seed=seed,
+            out_dir=out_dir,
+        )
+        parsed = strategy_settings({**given, **settings})
+        if parsed.transport == "direct":
             raise InputError(
                 "Flower's older server calls only some nodes at a time, so they cannot wait for "
                 "each other on direct links. Remove transport, or move to FJDGD."
             )
-        FedAvg.__init__(self, **fedavgs)
-        self._rounds = Rounds(self, settings, ("configure_fit", "aggregate_fit"))
+        FedAvg.__init__(
+            self,
+            fraction_fit=fraction_fit,
+            fraction_evaluate=fraction_evaluate,
+            min_fit_clients=min_fit_clients,
+            min_evaluate_clients=min_evaluate_clients,
+            min_available_clients=min_available_clients,
+            evaluate_fn=evaluate_fn,
+            on_fit_config_fn=on_fit_config_fn,
+            on_evaluate_config_fn=on_evaluate_config_fn,
+            accept_failures=accept_failures,
+            initial_parameters=initial_parameters,
+            fit_metrics_aggregation_fn=fit_metrics_aggregation_fn,
+            evaluate_metrics_aggregation_fn=evaluate_metrics_aggregation_fn,
+            inplace=inplace,
+        )
+        self._rounds = Rounds(self, parsed, ("configure_fit", "aggregate_fit"))
         self._shown: list[tuple[float, ArrayRecord | None]] = []
         # A subclass's methods see FedAvg's messages. Ours are added around the outermost call.
         for name in ("configure_fit", "aggregate_fit", "configure_evaluate", "aggregate_evaluate"):
@@ -203,7 +300,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
 
 
 def _requests(
-    asked: Sequence[tuple[ClientProxy, FitIns | EvaluateIns]], extra: dict[str, Scalar]
+    asked: Sequence[tuple[ClientProxy, FitIns | EvaluateIns]], extra: Mapping[str, Scalar]
 ) -> list[Request]:
     return [
         Request(int(proxy.cid), RecordDict({"config": ConfigRecord({**each.config, **extra})}))

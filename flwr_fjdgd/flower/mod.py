@@ -15,6 +15,27 @@ def fjdgd_mod(message: Message, context: Context, call_next: App) -> Message:
     List it first: `ClientApp(mods=[fjdgd_mod, ...])`, with or without a `client_fn`. The app's
     training then stands in for the gradient step, and its evaluation sees the agent's personalized
     model. Messages from any other strategy pass through untouched.
+
+    Parameters
+    ----------
+    message, context, call_next
+        What Flower gives every mod: the instruction, the node's context and the rest of the app.
+
+    Returns
+    -------
+    flwr.app.Message
+        The reply to the server.
+
+    Raises
+    ------
+    InputError
+        If the app's reply holds no model that the agent could mix. Flower reports it to the server.
+
+    Examples
+    --------
+    >>> from flwr.clientapp import ClientApp
+    >>> from flwr_fjdgd import fjdgd_mod
+    >>> app = ClientApp(mods=[fjdgd_mod])
     """
     if api := dialect_of(message.content):
         return AppHost(message, api, context, call_next).answer()

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.choices import SYNTHETIC
-from flwr_fjdgd.clients.parts import options
+from flwr_fjdgd.clients.parts.implications import options
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.config import Settings, field_name, key_name
 from flwr_fjdgd.errors import InputError, MissingColumn, Refusal, RunError
@@ -25,7 +25,7 @@ from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import fold
 
 if TYPE_CHECKING:
-    from flwr_fjdgd.tasks.tabular import TableData
+    from flwr_fjdgd.tasks.data.tabular import TableData
 
 MIN_COUNT = 3
 # The settings that a node's config may give for its own table.
@@ -149,7 +149,9 @@ class PrivateTable(NamedTuple):
                     "rows. Train on more rows at once, or set epsilon."
                 )
 
-    def fit_to_tell(self, tables: Mapping[str, Tensor], node: TaskNode) -> dict[str, Tensor]:
+    def redact_small_groups(
+        self, tables: Mapping[str, Tensor], node: TaskNode
+    ) -> dict[str, Tensor]:
         """Return a node's results, without any score that stands on too few rows."""
         told, was_withheld = {name: table.clone() for name, table in tables.items()}, False
         for name in told.keys() & {"metrics", "trade-off"}:

@@ -4,13 +4,22 @@ import logging
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Unpack
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result
 
-from flwr_fjdgd.config import key_name
+from flwr_fjdgd.arguments import (
+    Algorithm,
+    Attack,
+    Defense,
+    PathLike,
+    Preset,
+    Stubbornness,
+    Topology,
+)
+from flwr_fjdgd.config import key_name, those_given
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.apps import guards
 from flwr_fjdgd.flower.apps.base import PeerStrategy, Rounds
@@ -20,6 +29,7 @@ from flwr_fjdgd.flower.apps.workload import Initial, Start
 from flwr_fjdgd.flower.protocol.members import Answer
 from flwr_fjdgd.flower.protocol.records import apps_records
 from flwr_fjdgd.flower.protocol.transport import GridTransport, Request, Response
+from flwr_fjdgd.keywords import StrategyKeywords
 from flwr_fjdgd.runs.rounds import run_rounds
 
 Evaluator = Callable[[int, ArrayRecord], MetricRecord | None]
@@ -35,24 +45,40 @@ class FJDGD(PeerStrategy, FedAvg):
 
     Parameters
     ----------
-    topology : networkx.Graph or str
-        A graph, a graph file, or a name such as "ring", which is sized to the nodes that connect.
-        Without a preset the default is a ring.
-    stubbornness : float or sequence of float
+    topology : str, path or networkx.Graph, optional
+        Who talks to whom: a graph, a graph file, or a name such as "ring", which is sized to the
+        nodes that connect. Without a preset the default is a ring.
+    stubbornness : float, sequence of float or "auto", optional
         λ in [0, 1]: how much of its own model an agent keeps. One number, one for each agent, or
         "auto", which chooses each agent's at the end, from the other agents' scores. Without a
         preset the default is 0.1.
-    fraction_train, fraction_evaluate, min_train_nodes, min_evaluate_nodes, min_available_nodes
-        As in FedAvg, with draws from `seed`. An absent neighbor counts with its last message.
+    preset : {"none", "recommended"}, default "none"
+        "recommended" fills in the graph, λ and the other settings that you leave out.
+    algorithm : str or type, default "fj-dgd-2"
+        A name, such as "dgd" or "local", or a subclass of `Rule` that the nodes can import.
+    defense : str or type, default "none"
+        A name, such as "auto", or a subclass of `Screen` or `Aggregator`.
+    attack : str or type, default "none"
+        For experiments: a name, such as "sign-flip", or a subclass of `AdversarialClient`.
+    num_attackers : int, default 0
+        How many nodes carry out the attack. They are drawn from the seed.
+    seed : int, default 0
+        Fixes the graph and the draws of nodes.
+    out_dir : path, optional
+        A new folder for the results and the report. By default it is made under runs/.
+    fraction_train, fraction_evaluate : float, default 1.0
+        The shares of the nodes that train and that evaluate in a round, as in FedAvg. A neighbor
+        that does not train counts with its last message.
+    min_train_nodes, min_evaluate_nodes, min_available_nodes : int, default 2
+        The fewest nodes to train, to evaluate and to wait for, as in FedAvg.
     weighted_by_key, arrayrecord_key, configrecord_key : str
-        As in FedAvg.
+        The keys of the example count, the model and the config in a message, as in FedAvg.
     train_metrics_aggr_fn, evaluate_metrics_aggr_fn : callable, optional
-        As in FedAvg. They see the honest agents' replies.
+        They combine the honest agents' metrics, as in FedAvg.
     proximal_mu : float, optional
         As in FedProx: it is sent to the train function as `proximal-mu`.
     **settings
-        `preset="recommended"` fills in all that is left out. Others are `algorithm`, `defense`,
-        `private_keys`, `transport` and `resume`, for instance.
+        Any other setting that applies to an app, such as `private_keys`, `transport` or `resume`.
 
     Attributes
     ----------
@@ -65,13 +91,34 @@ class FJDGD(PeerStrategy, FedAvg):
     neighbors : dict
         `suspects`, `distrust`, `invalid-messages`, `missed`, `reused-messages` and
         `carried-bytes`, as in summary.json.
+
+    Raises
+    ------
+    InputError
+        If a setting is unknown or invalid, or belongs to the built-in task or another strategy.
+
+    Examples
+    --------
+    In a ServerApp, `strategy.start(grid, initial_arrays, num_rounds=10)` follows, as with FedAvg.
+
+    >>> from flwr_fjdgd import FJDGD
+    >>> strategy = FJDGD(preset="recommended", defense="auto", fraction_evaluate=0.5)
+    >>> strategy.fraction_evaluate
+    0.5
     """
 
     def __init__(
         self,
-        topology: Any = None,
-        stubbornness: Any = None,
+        topology: "Topology | None" = None,
+        stubbornness: Stubbornness | None = None,
         *,
+        preset: Preset | None = None,
+        algorithm: "Algorithm | None" = None,
+        defense: "Defense | None" = None,
+        attack: "Attack | None" = None,
+        num_attackers: int | None = None,
+        seed: int | None = None,
+        out_dir: PathLike | None = None,
         fraction_train: float = 1.0,
         fraction_evaluate: float = 1.0,
         min_train_nodes: int = 2,
@@ -83,11 +130,22 @@ class FJDGD(PeerStrategy, FedAvg):
         train_metrics_aggr_fn: MetricAggregator | None = None,
         evaluate_metrics_aggr_fn: MetricAggregator | None = None,
         proximal_mu: float | None = None,
-        **settings: Any,
+        **settings: Unpack[StrategyKeywords],
     ) -> None:
+        given = those_given(
+            topology=topology,
+            stubbornness=stubbornness,
+            preset=preset,
+            algorithm=algorithm,
+            defense=defense,
+            attack=attack,
+            num_attackers=num_attackers,
+            seed=seed,
+            out_dir=out_dir,
+        )
         if type(self).configure_train is not FJDGD.configure_train:
-            settings = {"eval_every": 1} | settings  # Or direct links would skip its calls.
-        parsed = strategy_settings(topology, stubbornness, settings)
+            given["eval_every"] = 1  # Or direct links would skip its calls.
+        parsed = strategy_settings({**given, **settings})
         self._proximal_mu = proximal_mu
         FedAvg.__init__(
             self,

@@ -10,11 +10,11 @@ import torch
 from flwr.serverapp import Grid
 from torch import Tensor
 
-from flwr_fjdgd.clients.parts import chooses_by_peers, sends_count
+from flwr_fjdgd.clients.parts.implications import chooses_by_peers, sends_count
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.capabilities import OF_TASK
-from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.core.theory import Smoothness
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.theory import Smoothness
+from flwr_fjdgd.core.learning.capabilities import OF_TASK
 from flwr_fjdgd.errors import InputError, RunError, listing
 from flwr_fjdgd.flower.coordinator import Coordinator, tables_in
 from flwr_fjdgd.flower.membership import WAIT_FOR_IT

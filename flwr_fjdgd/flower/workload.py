@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.graphs.network import Indices
 from flwr_fjdgd.flower.protocol.members import Answer, Member
 from flwr_fjdgd.flower.roster import Roster
 from flwr_fjdgd.runs.plan import Plan

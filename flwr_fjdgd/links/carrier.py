@@ -5,12 +5,12 @@ import time
 from collections.abc import Sequence
 
 from flwr_fjdgd.clients.node import Node, in_agent_order
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.links.links import Links
-from flwr_fjdgd.links.stragglers import ImpatientLinks
+from flwr_fjdgd.links.stragglers import StaleTolerantLinks
 from flwr_fjdgd.links.wire import Format
 
-LINKS: dict[str, type[Links]] = {"wait": Links, "last-message": ImpatientLinks}
+LINKS: dict[str, type[Links]] = {"wait": Links, "last-message": StaleTolerantLinks}
 LOG_SECONDS = 10.0
 
 log = logging.getLogger("flwr")

@@ -12,9 +12,9 @@ import grpc
 import numpy as np
 from pydantic import BaseModel
 
-from flwr_fjdgd.core.compression import TAG
-from flwr_fjdgd.core.copies import Copy, base_of, copies_after, tags_of
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.messages.compression import TAG
+from flwr_fjdgd.core.messages.copies import Copy, base_of, copies_after, tags_of
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.links.identity import Contact, Identity
 from flwr_fjdgd.links.wire import (
     CHUNK_BYTES,

@@ -12,8 +12,8 @@ from typing import Self
 
 import grpc
 
-from flwr_fjdgd.core.copies import Copy
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.messages.copies import Copy
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import PING_SECONDS, SLOWEST_BYTES_A_SECOND, WINDOW, Link, Peer

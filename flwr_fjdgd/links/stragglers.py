@@ -3,14 +3,14 @@
 import math
 import time
 
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.links.link import Link
 from flwr_fjdgd.links.links import LINGER_SECONDS, Links
 
 MOST_LAG = 3  # A neighbor that is more rounds behind is not waited for at all.
 
 
-class ImpatientLinks(Links):
+class StaleTolerantLinks(Links):
     """A round waits about as long again as it took, and then uses a neighbor's last message.
 
     Not waiting at all would make every message stale, which slows the learning of all.

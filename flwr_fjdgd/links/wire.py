@@ -10,9 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from flwr_fjdgd.core.compression import TAG, Codec
-from flwr_fjdgd.core.copies import Copy, as_mail, longest_update, read_updates, write_updates
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.messages.compression import TAG, Codec
+from flwr_fjdgd.core.messages.copies import (
+    Copy,
+    as_mail,
+    longest_update,
+    read_updates,
+    write_updates,
+)
+from flwr_fjdgd.core.mixing.inbox import Mail
 
 SERVICE = "fjdgd.v2.Link"
 DELIVER, STREAM, STOP, PAUSE = "Deliver", "Stream", "Stop", "Pause"

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from flwr_fjdgd.choices import SERVER_ALGORITHMS
-from flwr_fjdgd.core.network import Floats
+from flwr_fjdgd.core.graphs.network import Floats
 from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, method_name
 
 SCOPES = {"local": "own data", "global": "everyone's data"}

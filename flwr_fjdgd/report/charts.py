@@ -33,7 +33,19 @@ STYLE: dict[Any, Any] = {
 }
 
 
+class ShownFigure(Figure):
+    """A figure that a notebook shows even if pyplot has not been imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        with chart_style():
+            self.savefig(buffer, format="png", dpi=120)
+        return buffer.getvalue()
+
+
 class Chart(NamedTuple):
+    """A figure with its file name, title and caption."""
+
     name: str
     title: str
     caption: str
@@ -64,7 +76,7 @@ def chart_style() -> Iterator[None]:
 
 
 def new_axes(x: str = "", y: str = "", height: float = 3.2) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(4.2, height), layout="constrained")
+    figure = ShownFigure(figsize=(4.2, height), layout="constrained")
     return figure, figure.add_subplot(xlabel=x, ylabel=y)
 
 

@@ -1,7 +1,8 @@
 """What a run shows while it trains and when it is done."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Self
@@ -11,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from flwr_fjdgd.report.comparison import comparison_table
+from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
 from flwr_fjdgd.report.verdicts import verdicts
 from flwr_fjdgd.report.wording import findings, headline_measures, margins_note, score_table, shown
 
@@ -62,6 +63,16 @@ class Progress:
         return True
 
 
+@contextmanager
+def showing(unit: str, is_wanted: bool = True) -> Iterator[Callable[[int, int], object]]:
+    """Yield a function to call with the units done and their total. It shows them if wanted."""
+    if is_wanted:
+        with Progress(unit) as bar:
+            yield bar.update
+    else:
+        yield lambda done, total: None
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     table = Table(*header, box=box.SIMPLE_HEAD, show_header=any(header), pad_edge=False)
     for row in rows:
@@ -86,8 +97,12 @@ def print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
     print(*findings(summary), f"Results are in {folder}", *verdicts(summary), sep="\n", flush=True)
 
 
-def print_answer(comparison: Mapping[str, Any], folder: Path) -> None:
-    """Show an app's comparison."""
+def print_comparison(comparison: Mapping[str, Any], folder: Path) -> None:
+    """Print a comparison's table and notes. An app's begins with which method to choose."""
+    if "app" not in comparison:
+        print_table(*comparison_table(comparison))
+        print(*comparison_notes(comparison), f"Results are in {folder}", sep="\n")
+        return
     print("", *comparison["answer"], sep="\n")
     print_table(*comparison_table(comparison))
     seeds = len({row["seed"] for row in comparison["results"]})

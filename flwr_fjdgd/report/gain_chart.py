@@ -11,6 +11,7 @@ from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, TOO_FEW
 
 NAMED_SITES = 45
 NAME_WIDTH = 26
+REACH = 2.5  # Of the axis among many sites, in multiples of the 90th percentile of the gains.
 LOOKS = {
     GAINS: (COLORS[0], "o"),
     LOSES: (COLORS[1], "s"),
@@ -53,9 +54,15 @@ def gain_chart(gains: Sequence[Mapping[str, Any]], unit: str, label: str, captio
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.xaxis.set_minor_formatter("")
+    reach = max(REACH * np.percentile(np.abs([site["gain"] for site in sites]), 90), 1e-12)
+    low, high = axes.get_ylim()
+    is_cut = not is_named and max(-low, high) > reach
+    if is_cut:  # A tiny site's interval can be a hundred times the others'.
+        axes.set_ylim(max(low, -reach), min(high, reach))
     (axes.axvline if is_named else axes.axhline)(0, color="black", linewidth=0.8)
     legend_below(figure)
     if any(site["high"] is not None for site in sites):
         caption += ", with a 95% interval"
     caption += ". Its number of rows is in brackets." if is_named else "."
+    caption += " The axis leaves out the most extreme values." if is_cut else ""
     return Chart("gains", f"What each {unit} gains", caption, figure)

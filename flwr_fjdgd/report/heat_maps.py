@@ -13,10 +13,10 @@ def heat_map(measure: str, worst: Mapping[tuple[str, str], float], is_loss: bool
     """`worst` has a value for each pair of a row's name and a column's."""
     rows, columns = (list(dict.fromkeys(names)) for names in zip(*worst, strict=True))
     values = np.array([[worst.get((row, column), np.nan) for column in columns] for row in rows])
-    merits = -values if is_loss else values
+    scores = -values if is_loss else values
     figure, axes = new_axes(height=min(60, 1.1 + 0.4 * len(rows)))
-    image = axes.imshow(merits, cmap="cividis", aspect="auto")
-    is_bright = np.asarray(image.norm(merits)) > 0.55
+    image = axes.imshow(scores, cmap="cividis", aspect="auto")
+    is_bright = np.asarray(image.norm(scores)) > 0.55
     for (row, column), value in np.ndenumerate(values):
         color = "black" if is_bright[row, column] else "white"
         axes.text(column, row, shown(value, measure), ha="center", va="center", color=color, size=9)

@@ -2,12 +2,15 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
 
 from flwr_fjdgd.config import Settings
+from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.report.charts import Chart, chart_style
 from flwr_fjdgd.report.verdicts import Table
 
@@ -126,3 +129,21 @@ class Page(NamedTuple):
                 for chart in drawn:
                     chart.save(figures_folder)
         return page
+
+    def framed(self) -> str:
+        """Return the page in a frame that runs no script, and keeps its style out of a notebook."""
+        style = "width: 100%; height: 45rem; border: 0; background: #fff"
+        page = escape(self.html())
+        return f'<iframe sandbox title="Report" style="{style}" srcdoc="{page}"></iframe>'
+
+    def figure(self, name: str | None) -> Figure:
+        """Draw the chart of this name, or the first one."""
+        names = []
+        with chart_style():
+            for chart in self.charts:
+                if name in (None, chart.name):
+                    return chart.figure
+                names.append(chart.name)
+        if not names:
+            raise InputError("There are no scores to draw. Evaluate at least once.")
+        raise InputError(f"There is no chart {name!r}. Choose from {listing(names)}.")

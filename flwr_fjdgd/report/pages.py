@@ -8,12 +8,11 @@ from typing import Any
 
 from flwr_fjdgd.config import TASK_SETTINGS
 from flwr_fjdgd.report.answer_charts import answer_charts
-from flwr_fjdgd.report.charts import chart_style
 from flwr_fjdgd.report.coefficients import coefficients
 from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
 from flwr_fjdgd.report.comparison_charts import comparison_charts
 from flwr_fjdgd.report.page import Page
-from flwr_fjdgd.report.run_charts import Results, graph_chart, run_charts
+from flwr_fjdgd.report.run_charts import Results, run_charts
 from flwr_fjdgd.report.verdicts import Table, choices, site_table, verdicts
 from flwr_fjdgd.report.wording import (
     findings,
@@ -28,13 +27,6 @@ from flwr_fjdgd.report.wording import (
 from flwr_fjdgd.writing import write_atomically
 
 SITES_IN_VIEW = 20
-
-
-def warm_up() -> None:
-    """Load what a first chart would: fonts, the layout's solver and the SVG writer."""
-    pair = {"agents": ["0", "1"], "edges": [["0", "1"]], "distrust": [], "attackers": []}
-    with chart_style():
-        graph_chart(pair, {"0": 0.0, "1": 1.0}, "").svg()
 
 
 def write_comparison_report(

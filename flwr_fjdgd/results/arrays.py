@@ -13,6 +13,7 @@ import torch
 from flwr.app import Array, ArrayRecord
 from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
+from safetensors.torch import load_file
 from torch import Tensor
 
 from flwr_fjdgd.errors import InputError
@@ -88,18 +89,30 @@ def load_arrays(folder: str | os.PathLike[str], agent: str | int) -> ArrayRecord
     agent : str or int
         The node's `name`, or else its `partition-id`.
 
+    Returns
+    -------
+    flwr.app.ArrayRecord
+        The model. Its `to_torch_state_dict()` or `to_numpy_ndarrays()` gives what the app uses.
+
     Raises
     ------
     InputError
         If the folder does not hold that agent's model.
+
+    Examples
+    --------
+    >>> from flwr_fjdgd import load_arrays, simulate
+    >>> simulate(num_rounds=10).save("first")
+    >>> load_arrays("first", agent=3).to_torch_state_dict()["weight"].shape
+    torch.Size([1, 15])
     """
     folder, agent = Path(folder).expanduser(), str(agent)
     try:
         if (folder / "summary.json").exists():
-            arrays = _from_run(folder, agent)
-        else:
-            arrays = _from_node(folder, agent)
-        return _restored(arrays)
+            summary = read_versioned(folder / "summary.json")
+            row_of(summary, agent)  # If no model was collected, there is no file to blame.
+            return arrays_in(summary, load_file(folder / "models.safetensors"), agent)
+        return _restored(_from_node(folder, agent))
     except InputError:
         raise
     except (OSError, SafetensorError, KeyError, ValueError, EOFError) as error:
@@ -116,16 +129,16 @@ def row_of(summary: Mapping[str, Any], agent: str) -> int:
     return int(summary["model-agents"].index(agent))
 
 
-def _from_run(folder: Path, agent: str) -> Arrays:
-    summary = read_versioned(folder / "summary.json")
+def arrays_in(summary: Mapping[str, Any], models: Mapping[str, Tensor], agent: str) -> ArrayRecord:
+    """Return one agent's arrays from a run's stacked models, in the app's order."""
     row = row_of(summary, agent)
-    with safe_open(folder / "models.safetensors", "numpy") as file:
-        stored = set(file.keys())
-        return {
-            key: file.get_slice(key)[row : row + 1][0] if key in stored else file.get_tensor(own)
-            for key in summary.get("array-keys", sorted(stored))
-            if (own := f"{key}@{row}") in stored or key in stored
+    return _restored(
+        {
+            key: (models[key][row] if key in models else models[own]).numpy()
+            for key in summary.get("array-keys", sorted(models))
+            if (own := f"{key}@{row}") in models or key in models
         }
+    )
 
 
 def _from_node(folder: Path, agent: str) -> Arrays:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.graphs.network import Indices
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.results.migrations import migrate_checkpoint, with_later_settings

@@ -1,14 +1,114 @@
 """A comparison's results, and its folder."""
 
 import json
+import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
+from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.report.wording import is_loss, measure_of
+from flwr_fjdgd.results.folder import read_versioned
+from flwr_fjdgd.results.reading import frame
 from flwr_fjdgd.writing import to_csv, write_atomically
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from flwr_fjdgd.report.page import Page
+
 COMPARISON = "comparison.json"
+
+
+@dataclass(repr=False)
+class Comparison:
+    """The scores of several methods on one app or data set. In a notebook it shows its report.
+
+    `compare` returns one, and `Comparison.load` reads one from a folder.
+
+    Attributes
+    ----------
+    summary : dict
+        The content of comparison.json.
+    folder : pathlib.Path
+        Where the comparison, its report and its runs are.
+
+    Examples
+    --------
+    >>> from flwr_fjdgd import Comparison, compare
+    >>> compare(num_rounds=20, out_dir="methods")
+    <Comparison: 4 results, by algorithm>
+    >>> Comparison.load("methods").table["algorithm"].tolist()
+    ['fedavg', 'local', 'fedavg-finetune', 'fj-dgd-2']
+    """
+
+    summary: dict[str, Any]
+    folder: Path
+
+    def __repr__(self) -> str:
+        varied = " and ".join(self.summary["varied"])
+        return f"<Comparison: {len(self.summary['results'])} results, by {varied}>"
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """The scores and the traffic of each combination and seed, as in comparison.csv.
+
+        `run` is the path of the row's run folder. Rows that differ only in λ may share one, whose
+        stored models have the λ in its own summary.
+        """
+        return frame(row | {"run": self.folder / row["run"]} for row in self.summary["results"])
+
+    @property
+    def gains(self) -> "pd.DataFrame":
+        """For an app: each node's gain over the app's own strategy, its interval and verdict."""
+        return frame(self.summary.get("gains", ()), "agent")
+
+    @property
+    def answer(self) -> str:
+        """For an app: which method to choose, and why. Otherwise it is empty."""
+        return "\n".join(self.summary.get("answer", ()))
+
+    def plot(self, chart: str | None = None) -> "Figure":
+        """Draw one chart of the report, and return it as a Matplotlib figure.
+
+        Parameters
+        ----------
+        chart : str, optional
+            A name such as "global-test-accuracy". The default is the report's first chart.
+
+        Raises
+        ------
+        InputError
+            If the comparison has no such chart. The message lists those that it has.
+        """
+        return self._page().figure(chart)
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> Self:
+        """Read the comparison in a folder.
+
+        Raises
+        ------
+        InputError
+            If the folder holds no finished comparison.
+        """
+        folder = Path(folder).expanduser().absolute()
+        summary = read_versioned(folder / COMPARISON)
+        if not summary["results"]:
+            raise InputError(
+                f"The comparison in {folder} is not finished. Run it again to finish it."
+            )
+        return cls(summary, folder)
+
+    def _page(self) -> "Page":
+        from flwr_fjdgd.report.pages import comparison_page  # Loads the plotting library.
+
+        return comparison_page(self.summary)
+
+    def _repr_html_(self) -> str:
+        return self._page().framed()
 
 
 def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[str, Any]:

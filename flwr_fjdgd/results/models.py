@@ -7,15 +7,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from flwr_fjdgd.clients.parts import options
+from flwr_fjdgd.clients.parts.implications import options
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.results.arrays import load_arrays, row_of
+from flwr_fjdgd.results.arrays import arrays_in, row_of
 from flwr_fjdgd.results.run import Run
-from flwr_fjdgd.tasks.evaluation import blend_outputs
-from flwr_fjdgd.tasks.models import Model
-from flwr_fjdgd.tasks.modules import build_model
+from flwr_fjdgd.tasks.modeling.models import Model
+from flwr_fjdgd.tasks.modeling.modules import build_model
 from flwr_fjdgd.tasks.options import ModelOptions
+from flwr_fjdgd.tasks.scoring.evaluation import blend_outputs
 
 
 class Blend(nn.Module):
@@ -37,31 +37,57 @@ class Blend(nn.Module):
 
 
 def load_model(
-    folder: str | os.PathLike[str], agent: str | int, model: Callable[..., nn.Module] | None = None
+    folder: Run | str | os.PathLike[str],
+    agent: str | int,
+    model: Callable[..., nn.Module] | None = None,
 ) -> nn.Module:
-    """Load one agent's personalized model from a run folder, on the CPU and in evaluation mode.
+    """Return one agent's personalized model as a module, on the CPU and in evaluation mode.
 
     It takes samples as they were trained on: scaled, encoded, and flat for `logistic` and `mlp`.
-    A run made with `model=module:factory` imports that factory, unless `model` gives one.
-    An app's run stores only arrays, so there `model` must build the app's module.
+
+    Parameters
+    ----------
+    folder : path or Run
+        A run folder, or the run itself.
+    agent : str or int
+        The agent's name.
+    model : callable, optional
+        A function or class that builds the module. By default the run's own is imported by name.
+        Give it for a lambda, and for an app's run, which stores only arrays.
+
+    Returns
+    -------
+    torch.nn.Module
+        The module, with that agent's weights.
+
+    Raises
+    ------
+    InputError
+        If the run has no model of that agent, or its weights do not fit the module.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from flwr_fjdgd import load_model, simulate
+    >>> module = load_model(simulate(num_rounds=10), agent=3)
+    >>> module(torch.zeros(5, 15)).shape
+    torch.Size([5, 1])
     """
-    run = Run.load(folder)
+    run = folder if isinstance(folder, Run) else Run.load(folder)
     if "metric" in run.summary:
-        return _apps_module(folder, agent, model)
+        return _apps_module(run, str(agent), model)
     return module_of(
         run, model_of(run, settings_of(run, {"model": model} if model else {})), str(agent)
     )
 
 
-def _apps_module(
-    folder: str | os.PathLike[str], agent: str | int, model: Callable[..., nn.Module] | None
-) -> nn.Module:
+def _apps_module(run: Run, agent: str, model: Callable[..., nn.Module] | None) -> nn.Module:
     if not model:
         raise InputError(
             "This is an app's run, which stores arrays and no architecture. Call "
             "load_arrays(folder, agent), or give model= a function that builds the app's module."
         )
-    module, tensors = model(), load_arrays(folder, agent).to_torch_state_dict()
+    module, tensors = model(), arrays_in(run.summary, run.models, agent).to_torch_state_dict()
     keys = list(module.state_dict())
     if list(tensors) == list(map(str, range(len(keys)))):  # The app sends a list.
         tensors = OrderedDict(zip(keys, tensors.values(), strict=True))

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from flwr_fjdgd.clients.parts import options
+from flwr_fjdgd.clients.parts.implications import options
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.results.models import model_of, module_of, settings_of
 from flwr_fjdgd.results.run import Run
@@ -18,8 +18,8 @@ from flwr_fjdgd.tables.encoding import Code, Encoding
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import fold, respell
 from flwr_fjdgd.tables.table import Table, read_table
-from flwr_fjdgd.tasks.models import Model
-from flwr_fjdgd.tasks.tabular import EMPTY_AGENT
+from flwr_fjdgd.tasks.data.tabular import EMPTY_AGENT
+from flwr_fjdgd.tasks.modeling.models import Model
 
 
 def predict(

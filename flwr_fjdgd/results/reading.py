@@ -2,14 +2,17 @@
 
 import csv
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from safetensors import SafetensorError
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.results.folder import read_versioned
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Stored(NamedTuple):
@@ -32,3 +35,13 @@ def read_run(folder: Path, load_models: Callable[[Path], dict[str, Any]]) -> Sto
 def _typed(row: dict[str, str]) -> dict[str, Any]:
     identity = {"round": int(row.pop("round")), "agent": row.pop("agent").removeprefix("'")}
     return identity | {key: float(value) if value else math.nan for key, value in row.items()}
+
+
+def frame(
+    rows: Iterable[Any], index: str | None = None, columns: list[str] | None = None
+) -> "pd.DataFrame":
+    """Return stored rows as a DataFrame, indexed by a column if one is named."""
+    import pandas as pd  # Slow to load, and the commands do without it.
+
+    table = pd.DataFrame(list(rows), columns=columns)
+    return table.set_index(index) if index in table else table

@@ -5,9 +5,7 @@ from typing import Any
 
 from safetensors import safe_open
 
-from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.results.comparison import COMPARISON
-from flwr_fjdgd.results.folder import read_versioned
+from flwr_fjdgd.results.comparison import COMPARISON, Comparison
 from flwr_fjdgd.results.reading import read_run
 
 
@@ -17,10 +15,7 @@ def write_report(folder: Path, figures: bool = False) -> None:
 
     if not (folder / COMPARISON).exists():
         return write_run_report(read_run(folder, _linear_model), folder, figures)
-    comparison = read_versioned(folder / COMPARISON)
-    if not comparison["results"]:
-        raise InputError(f"The comparison in {folder} is not finished. Run it again to finish it.")
-    return write_comparison_report(comparison, folder, figures)
+    return write_comparison_report(Comparison.load(folder).summary, folder, figures)
 
 
 def _linear_model(path: Path) -> dict[str, Any]:

@@ -4,29 +4,49 @@ import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import safetensors.torch
 from torch import Tensor
 
 from flwr_fjdgd.report.coefficients import coefficients
 from flwr_fjdgd.results.folder import RunFolder
-from flwr_fjdgd.results.reading import read_run
+from flwr_fjdgd.results.reading import frame, read_run
 from flwr_fjdgd.writing import to_csv, write_atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from flwr_fjdgd.report.page import Page
 
 
 @dataclass(repr=False)
 class Run:
-    """What a run gave.
+    """The scores and the models of a finished run. In a notebook it shows its report.
+
+    `simulate` and `fit` return one, and `Run.load` reads one from a folder. A table that does not
+    apply to the run is empty.
 
     Attributes
     ----------
     summary : dict
-        The content of summary.json.
+        The content of summary.json: the settings, the graph and the scores over agents.
     metrics : list of dict
         The rows of metrics.csv: one for each evaluated round and honest agent.
     models : dict of str to torch.Tensor
-        Each tensor of the model's state dict, stacked over agents.
+        Each tensor of the model's state dict, stacked over the agents in `summary["model-agents"]`.
+
+    Examples
+    --------
+    >>> from flwr_fjdgd import Run, simulate
+    >>> simulate(num_agents=4, num_rounds=100).save("first")
+    >>> run = Run.load("first")
+    >>> run
+    <Run: 4 agents, 100 rounds>
+    >>> run.scores.index.tolist()
+    ['0', '1', '2', '3']
+    >>> run.plot("trade-off").savefig("trade-off.png")
     """
 
     summary: dict[str, Any]
@@ -37,14 +57,88 @@ class Run:
         summary = self.summary
         return f"<Run: {len(summary['agents'])} agents, {summary['rounds']} rounds>"
 
+    @property
+    def history(self) -> "pd.DataFrame":
+        """The scores of each honest agent in each evaluated round, as in metrics.csv."""
+        return frame(self.metrics)
+
+    @property
+    def scores(self) -> "pd.DataFrame":
+        """The last scores, by agent. Local ones are on its own data, global ones on everyone's."""
+        last = {row["agent"]: row for row in self.metrics}
+        return frame(last.values(), "agent").drop(columns="round", errors="ignore")
+
+    @property
+    def trade_off(self) -> "pd.DataFrame":
+        """The mean scores that the models would have with each other λ, by `stubbornness`."""
+        means = (
+            {"stubbornness": row["stubbornness"]}
+            | {key: v["mean"] for key, v in row.items() if isinstance(v, dict) and "mean" in v}
+            for row in self.summary["trade-off"]
+        )
+        return frame(means, "stubbornness")
+
+    @property
+    def overall(self) -> "pd.DataFrame":
+        """For a tuned run: how much less loss all, small and large sites have than alone, in %."""
+        return frame(self.summary.get("overall", ()), "group")
+
+    @property
+    def gains(self) -> "pd.DataFrame":
+        """For a tuned run: each site's gain over training alone, its interval and its verdict."""
+        return frame(self.summary.get("gains", ()), "agent")
+
+    @property
+    def coefficients(self) -> "pd.DataFrame":
+        """For a linear model on a table: each site's coefficients, in the table's own units."""
+        header, rows = coefficients(self.summary, self.models) or (["agent"], [])
+        table = frame(rows, columns=header)
+        return table.iloc[:, 1:].set_index(table.iloc[:, 0])  # A feature may be called "agent".
+
+    def plot(self, chart: str | None = None) -> "Figure":
+        """Draw one chart of the report, and return it as a Matplotlib figure.
+
+        Parameters
+        ----------
+        chart : str, optional
+            A name such as "graph", "agents" or "trade-off". The default is the first chart: the
+            learning curves, or a tuned run's gains.
+
+        Raises
+        ------
+        InputError
+            If the run has no such chart. The message lists those that it has.
+        """
+        return self._page().figure(chart)
+
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the run folder. It must be new or empty."""
+        """Write the run's tables, models and report to a folder.
+
+        Raises
+        ------
+        InputError
+            If the folder is not new or empty.
+        """
         write_run(self, RunFolder(Path(folder), resume=False).path)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
-        """Read a run folder."""
-        return cls(*read_run(Path(folder), safetensors.torch.load_file))
+        """Read the run in a folder, which any release may have written.
+
+        Raises
+        ------
+        InputError
+            If the folder holds no finished run, or is damaged.
+        """
+        return cls(*read_run(Path(folder).expanduser(), safetensors.torch.load_file))
+
+    def _page(self) -> "Page":
+        from flwr_fjdgd.report.pages import run_page  # Loads the plotting library.
+
+        return run_page(self)
+
+    def _repr_html_(self) -> str:
+        return self._page().framed()
 
 
 def write_run(run: Run, folder: Path, report: bool = True) -> None:

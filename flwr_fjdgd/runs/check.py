@@ -3,7 +3,7 @@
 import warnings
 
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.theory import smallest_eigenvalue, spectral_gap
+from flwr_fjdgd.core.graphs.theory import smallest_eigenvalue, spectral_gap
 from flwr_fjdgd.runs.fragility import weak_spots
 from flwr_fjdgd.runs.planning import smoothness_in, theory_of
 from flwr_fjdgd.runs.simulation import set_up

@@ -4,16 +4,17 @@ import hashlib
 import inspect
 import json
 import re
+import secrets
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from flwr_fjdgd.choices import ATTACKS
-from flwr_fjdgd.clients import parts
-from flwr_fjdgd.clients.privacy import check_privacy
+from flwr_fjdgd.clients.parts import catalog, checks, implications
+from flwr_fjdgd.clients.parts.privacy import check_privacy
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.capabilities import OF_TASK
+from flwr_fjdgd.core.learning.capabilities import OF_TASK
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.results.comparison import COMPARISON, result_of, write_comparison
 from flwr_fjdgd.results.folder import FORMAT, read_versioned
@@ -40,7 +41,7 @@ def run_comparison(
 ) -> dict[str, Any]:
     cells = list(grid.cells())
     for _, settings in cells:  # Find a bad combination before the first run.
-        parts.check_needs(settings)
+        checks.check_needs(settings)
         check_privacy(settings)
     claim(folder)
     outcomes = results([settings for _, settings in cells], folder / "runs", engine)
@@ -74,11 +75,14 @@ def results(
     wanted: list[Settings], folder: Path, engine: Engine | None = None
 ) -> Iterator[dict[str, Any]]:
     """Yield each one's outcome, running only what `folder` does not hold yet."""
-    jobs = [_job(settings) for settings in wanted]
+    call = secrets.token_hex(8)
+    jobs = [_job(settings, call) for settings in wanted]
     stubbornness: defaultdict[str, set[float]] = defaultdict(set)
     for given, (name, _, value) in zip(wanted, jobs, strict=True):
         stubbornness[name] |= set() if value is None else {value}
-        if parts.chooses_by_peers(given, OF_TASK):  # The curve shows what the choice gave up.
+        if implications.chooses_by_peers(
+            given, OF_TASK
+        ):  # The curve shows what the choice gave up.
             stubbornness[name] |= set(given.trade_off)
     due = {}
     for name, settings, _ in {job[0]: job for job in jobs}.values():
@@ -97,13 +101,16 @@ def results(
             yield result_of(summary, value) | {"run": f"{folder.name}/{name}"}
 
 
-def _job(settings: Settings) -> tuple[str, Settings, float | None]:
+def _job(settings: Settings, call: str) -> tuple[str, Settings, float | None]:
     """Return the run's name, its settings, and the λ to read from it if it gives them all."""
     settings, value = _essential(settings), None
-    if parts.one_run_gives_every_stubbornness(settings) and len(settings.stubbornness) == 1:
+    if implications.one_run_gives_every_stubbornness(settings) and len(settings.stubbornness) == 1:
         value = float(settings.stubbornness[0])
         settings = settings.replace(stubbornness=Settings().stubbornness)
-    return run_name(settings, without_later_defaults(settings.flat())), settings, value
+    identity: object = without_later_defaults(settings.flat())
+    if objects := settings.objects():  # They may change unseen, so their runs serve one call only.
+        identity = [identity, call, list(map(id, objects.values()))]
+    return run_name(settings, identity), settings, value
 
 
 def run_name(settings: Settings, identity: object) -> str:
@@ -113,7 +120,10 @@ def run_name(settings: Settings, identity: object) -> str:
     for source in (
         settings.dataset,
         *stages(settings),
-        *map(inspect.getfile, parts.users_classes(settings)),
+        *(
+            getattr(inspect.getmodule(kind), "__file__", "")
+            for kind in catalog.users_classes(settings)
+        ),
     ):
         path = Path(str(source))
         for file in sorted(path.iterdir()) if path.is_absolute() and path.is_dir() else [path]:
@@ -131,11 +141,11 @@ def _essential(settings: Settings) -> Settings:
 
 
 def unused_settings(settings: Settings) -> list[str]:
-    attack, rule, defense = settings.attack, parts.rule_of(settings), parts.defense_of(settings)
+    attack, rule, defense = settings.attack, catalog.rule_of(settings), catalog.defense_of(settings)
     has_attackers = attack != "none" and bool(settings.num_attackers or settings.attackers)
     is_own_attack = attack not in ATTACKS
-    uses_graph = parts.uses_graph(rule)
-    read = parts.settings_read_by(
+    uses_graph = implications.uses_graph(rule)
+    read = catalog.settings_read_by(
         rule, *((*defense.screens, defense.aggregator) if defense and uses_graph else ())
     )
     sets_step = settings.step_size == "auto"  # The graph does, for every algorithm.

@@ -5,19 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from flwr_fjdgd.clients.parts import options
+from flwr_fjdgd.clients.parts.implications import options
 from flwr_fjdgd.config import InMemory, Settings
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tables.options import TableOptions
-from flwr_fjdgd.tasks.builtin import builtin_dataset
-from flwr_fjdgd.tasks.dataset import Dataset
+from flwr_fjdgd.tasks.data.builtin import builtin_dataset
+from flwr_fjdgd.tasks.data.dataset import Dataset
+from flwr_fjdgd.tasks.data.own_samples import users_dataset
 from flwr_fjdgd.tasks.options import DataOptions
-from flwr_fjdgd.tasks.own_samples import users_dataset
-from flwr_fjdgd.tasks.site_losses import check_size
+from flwr_fjdgd.tasks.sites.site_losses import check_size
 
 if TYPE_CHECKING:
     from flwr_fjdgd.tables.encoding import Encoding
-    from flwr_fjdgd.tasks.tabular import TableData
+    from flwr_fjdgd.tasks.data.tabular import TableData
 
 
 def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
@@ -51,7 +51,7 @@ def encoding_of(settings: Settings, profiles: Mapping[str, Any]) -> "Encoding":
 def load_table(
     settings: Settings, source: Any, owner: str | None = None, reading: TableOptions | None = None
 ) -> "TableData":
-    from flwr_fjdgd.tasks.tabular import TableData
+    from flwr_fjdgd.tasks.data.tabular import TableData
 
     reading, data = reading or options(TableOptions, settings), options(DataOptions, settings)
     if settings.algorithm == "mixed-effects":

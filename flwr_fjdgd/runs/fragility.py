@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import networkx as nx
 
-from flwr_fjdgd.core.network import Network
+from flwr_fjdgd.core.graphs.network import Network
 from flwr_fjdgd.errors import listing
 
 MOST_WORK = 2_000_000  # Agents times edges, for the search over pairs.

@@ -10,8 +10,8 @@ import networkx as nx
 
 from flwr_fjdgd.choices import TOPOLOGIES
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.network import Indices, Network
-from flwr_fjdgd.core.topologies import named_graph
+from flwr_fjdgd.core.graphs.network import Indices, Network
+from flwr_fjdgd.core.graphs.topologies import named_graph
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.names import in_order, is_number, split_list
 from flwr_fjdgd.presets import MOST_NEIGHBORS

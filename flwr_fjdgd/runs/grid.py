@@ -8,66 +8,89 @@ from typing import Any, Self
 
 from flwr_fjdgd.choices import ATTACKS, DEFENSES, LABEL_ATTACKS
 from flwr_fjdgd.config import Scalar, Settings, field_name, key_name
-from flwr_fjdgd.config_files import anchored, read_assignments
+from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import split_list
 
 MAX_RESULTS = 100_000
-RIVALS = ("app", "local", "fedavg-finetune")
+APP_RIVALS = ("app", "local", "fedavg-finetune")
+TASK_RIVALS = ("fedavg", *APP_RIVALS[1:])
 
 Cell = tuple[dict[str, Scalar], Settings]
 
 
 @dataclass(frozen=True)
 class Grid:
+    """Every combination of some settings' values, each with several seeds."""
+
     base: Mapping[str, Any]
     varied: Mapping[str, Sequence[Any]]
     seeds: int
 
     @classmethod
-    def parse(cls, base: Mapping[str, Any], vary: Iterable[str], seeds: int) -> Self:
-        varied = {name: split_list(values) for name, values in read_assignments(vary).items()}
+    def parse(cls, base: Mapping[str, Any], vary: Mapping[str, Any], seeds: int) -> Self:
+        """Return a checked grid. `vary` has lists, or text with commas. If empty, rivals vary."""
+        vary = vary or {"algorithm": [*TASK_RIVALS, _algorithm_of(base)]}
+        varied = {field_name(key): _values(key, values) for key, values in vary.items()}
         for name, every in {"attack": ATTACKS, "defense": DEFENSES}.items():
             if varied.get(name) == ["all"]:
                 varied[name] = list(every)
-        if not varied or not all(varied.values()):
+        if not all(varied.values()):
             raise InputError("Nothing to compare. Add, for instance, --vary algorithm=dgd,fedavg.")
         if varied.keys() & {"seed", "out_dir", "resume"}:
             raise InputError(
                 "seed, out-dir and resume cannot vary. For several seeds, use --seeds."
             )
-        grid = cls(
-            base, {name: list(dict.fromkeys(values)) for name, values in varied.items()}, seeds
-        )
+        grid = cls(base, varied, seeds)
         for count, _ in enumerate(grid.cells()):  # Find a bad combination before the first run.
             if count == MAX_RESULTS:
                 raise InputError(f"That is over {MAX_RESULTS:,} results. Vary less.")
         return grid
 
     @classmethod
-    def with_rivals(cls, base: Mapping[str, Any], vary: Iterable[str], seeds: int) -> Self:
-        """An app's comparison sets the rivals beside one algorithm, unless the algorithm varies."""
-        if "algorithm" not in read_assignments(vary := list(vary)):
-            ours = base.get("algorithm", Settings().algorithm)
-            vary.insert(0, f"algorithm={','.join([*RIVALS, ours])}")
-        if read_assignments(vary).get("attack") == "all":  # An app's labels are out of reach.
-            vary.append(f"attack={','.join(name for name in ATTACKS if name not in LABEL_ATTACKS)}")
+    def with_rivals(cls, base: Mapping[str, Any], vary: Mapping[str, Any], seeds: int) -> Self:
+        """Return an app's grid: the rivals beside one algorithm, unless the algorithm varies."""
+        if "algorithm" not in vary:
+            vary = {"algorithm": [*APP_RIVALS, _algorithm_of(base)], **vary}
+        if _values("attack", vary.get("attack", ())) == [
+            "all"
+        ]:  # An app's labels are out of reach.
+            vary = {**vary, "attack": [name for name in ATTACKS if name not in LABEL_ATTACKS]}
         return cls.parse(base, vary, seeds)
 
     def cells(self) -> Iterator[Cell]:
         """Yield the varied keys' values with the seed, and the settings that they make."""
         first = Settings.parse({"seed": self.base.get("seed", 0)}).seed
-        for values in itertools.product(*self.varied.values()):
-            chosen = dict(zip(map(field_name, self.varied), values, strict=True))
+        for picks in itertools.product(*map(enumerate, self.varied.values())):
+            chosen = {name: value for name, (_, value) in zip(self.varied, picks, strict=True)}
             for seed in range(first, first + self.seeds):
                 settings = Settings.parse(
                     {**self.base, **anchored(chosen, Path.cwd()), "seed": seed}
                 )
-                flat = settings.flat()
                 labels = {
-                    key_name(name): value
-                    if isinstance(flat[key_name(name)], str)
-                    else flat[key_name(name)]
-                    for name, value in chosen.items()
+                    key_name(name): _label(settings, name, *pick)
+                    for name, pick in zip(self.varied, picks, strict=True)
                 }
                 yield labels | {"seed": seed}, settings
+
+
+def _algorithm_of(base: Mapping[str, Any]) -> Any:
+    return base.get("algorithm", Settings().algorithm)
+
+
+def _values(key: str, given: Any) -> list[Any]:
+    """Return the distinct values to try for a setting."""
+    if isinstance(given, str):
+        given = split_list(given)
+    if not isinstance(given, Iterable) or hasattr(given, "edges") or hasattr(given, "columns"):
+        raise InputError(f"vary needs a list of values for {key}. Put them in brackets.")
+    values = given.tolist() if hasattr(given, "tolist") else given
+    return list({v if isinstance(v, Scalar) else (id(v),): v for v in values}.values())
+
+
+def _label(settings: Settings, name: str, place: int, value: Any) -> Scalar:
+    """Return what stands for a value in the results. A Python object is told by its place too."""
+    stored = settings.flat()[key_name(name)]
+    if name in settings.objects():
+        return f"{place + 1}: {getattr(value, '__name__', str(stored)).strip('<>')}"
+    return value if isinstance(value, str) and isinstance(stored, str) else stored

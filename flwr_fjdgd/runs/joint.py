@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.parts import users_classes
+from flwr_fjdgd.clients.parts.catalog import users_classes
 from flwr_fjdgd.config import DATA_SETTINGS, Settings
-from flwr_fjdgd.core.inbox import Mail
-from flwr_fjdgd.core.network import Network
-from flwr_fjdgd.core.reviews import UndoOverflow
-from flwr_fjdgd.core.server_rules import FedAvg
+from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.updates.reviews import UndoOverflow
+from flwr_fjdgd.core.updates.server_rules import FedAvg
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.rounds import InProcess, train
 from flwr_fjdgd.runs.simulation import Simulation
-from flwr_fjdgd.tasks.dataset import Dataset
+from flwr_fjdgd.tasks.data.dataset import Dataset
 from flwr_fjdgd.tasks.task import Task
 
 MOST_ROUNDS = 20_000  # Joint runs are saved only at the end.

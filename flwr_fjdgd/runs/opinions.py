@@ -1,29 +1,57 @@
 """The plain Friedkin-Johnsen opinion model, with no learning in it."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from flwr_fjdgd.arguments import Topology
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.learner import Idle
-from flwr_fjdgd.core.rules import NaiveFJDGD
+from flwr_fjdgd.core.learning.learner import Idle
+from flwr_fjdgd.core.updates.rules import NaiveFJDGD
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.runs.planning import make_plan
 from flwr_fjdgd.runs.rounds import InProcess, train
 
 
 def opinions(
-    start: ArrayLike, *, topology: Any, stubbornness: Any, num_rounds: int = 1000
+    start: ArrayLike,
+    *,
+    topology: "Topology",
+    stubbornness: float | Iterable[float],
+    num_rounds: int = 1000,
 ) -> Tensor:
-    """Iterate x⁺ = (I − Λ)Wx + Λx₀ from `start`, which has a row or a number for each agent.
+    """Run the Friedkin-Johnsen opinion model x⁺ = (I − Λ)Wx + Λx₀, which learns nothing.
 
-    The other arguments are as in `simulate`.
+    In each round an agent averages its neighbors' opinions, with the graph's Metropolis weights W,
+    and then moves back towards its first opinion by its stubbornness λ.
+
+    Parameters
+    ----------
+    start : array-like
+        The first opinions x₀: a number or a row for each agent.
+    topology : str, path or networkx.Graph
+        The graph, as in `simulate`.
+    stubbornness : float or sequence of float
+        λ in [0, 1], for all agents or for each.
+    num_rounds : int, default 1000
+        The number of rounds.
+
+    Returns
+    -------
+    torch.Tensor
+        The last opinions, in the shape of `start`.
+
+    Raises
+    ------
+    InputError
+        If the graph or λ is invalid, or is for another number of agents.
 
     Examples
     --------
+    >>> from flwr_fjdgd import opinions
     >>> opinions([0.0, 1.0], topology="complete", stubbornness=0.5).tolist()
     [0.25, 0.75]
     """

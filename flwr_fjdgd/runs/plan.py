@@ -9,18 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from flwr_fjdgd.clients import parts
 from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.parts import assembly, catalog, implications
 from flwr_fjdgd.clients.task_node import Scoring, TaskNode
 from flwr_fjdgd.clients.tuning_node import TuningNode
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.learner import Learner
-from flwr_fjdgd.core.network import Floats, Indices, Network
-from flwr_fjdgd.core.rules import Rule
-from flwr_fjdgd.tasks.dataset import Dataset
-from flwr_fjdgd.tasks.modules import build_model
+from flwr_fjdgd.core.graphs.network import Floats, Indices, Network
+from flwr_fjdgd.core.learning.learner import Learner
+from flwr_fjdgd.core.updates.rules import Rule
+from flwr_fjdgd.tasks.data.dataset import Dataset
+from flwr_fjdgd.tasks.modeling.modules import build_model
 from flwr_fjdgd.tasks.options import PrivacyOptions
-from flwr_fjdgd.tasks.private_task import PrivateTask
+from flwr_fjdgd.tasks.private.private_task import PrivateTask
 from flwr_fjdgd.tasks.task import Task
 
 
@@ -35,11 +35,11 @@ class Plan:
 
     @cached_property
     def rule(self) -> Rule:
-        return parts.rule_of(self.settings)
+        return catalog.rule_of(self.settings)
 
     @cached_property
     def stubbornness(self) -> Floats:
-        return parts.first_stubbornness(self.settings, len(self.names))
+        return implications.first_stubbornness(self.settings, len(self.names))
 
     @cached_property
     def graph_digest(self) -> str:
@@ -64,25 +64,25 @@ class Plan:
 
     def task_node(self, agents: Indices, dataset: Dataset) -> TaskNode:
         """`dataset` has all agents' samples, or only these agents'."""
-        settings, training = self.settings, parts.training_options(self.settings)
+        settings, training = self.settings, implications.training_options(self.settings)
         shape, classes = dataset.features.shape[1:], len(dataset.classes)
-        model = build_model(parts.model_options(settings), shape, classes)
+        model = build_model(implications.model_options(settings), shape, classes)
         members = agents if len(dataset.names) == len(self.names) else np.arange(len(agents))
 
         def task_for(block: Indices) -> Task:
             task = model, dataset, block, members[np.searchsorted(agents, block)], training
             if settings.epsilon:
-                return PrivateTask(parts.options(PrivacyOptions, settings), *task)
+                return PrivateTask(implications.options(PrivacyOptions, settings), *task)
             return Task(*task)
 
         scoring = Scoring(
             every=settings.eval_every,
-            trade_off=settings.trade_off * parts.one_run_gives_every_stubbornness(settings),
+            trade_off=settings.trade_off * implications.one_run_gives_every_stubbornness(settings),
             is_global=settings.dataset != "private",  # A node then lacks the others' rows.
             has_test_rows=any(map(len, dataset.test))
             if settings.dataset != "private"
             else bool(settings.test_fraction or settings.split_column),
-            tries_backdoor=bool(self.attackers) and parts.plants_backdoor(settings),
+            tries_backdoor=bool(self.attackers) and catalog.plants_backdoor(settings),
             keeps_shared_model=settings.is_table and settings.model == "logistic",
             is_attacked=bool(self.attackers),
         )
@@ -95,11 +95,11 @@ class Plan:
         settings, honest = self.settings, self.honest_among(agents)
         blocks = honest, np.setdiff1d(agents, honest)
         return (
-            *parts.build_clients(
+            *assembly.build_clients(
                 settings, self.network, self.names, blocks, self.attackers, learner_for
             ),
-            parts.exchanges_of(settings),
-            parts.participation_of(settings, len(self.names)),
+            implications.exchanges_of(settings),
+            implications.participation_of(settings, len(self.names)),
         )
 
     def to_json(self) -> str:

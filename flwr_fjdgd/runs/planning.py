@@ -6,23 +6,16 @@ import warnings
 from dataclasses import replace
 
 from flwr_fjdgd.clients.adversarial import overrides
-from flwr_fjdgd.clients.parts import (
-    attack_of,
-    check_needs,
-    defense_of,
-    rule_of,
-    scales_gradients,
-    tests_on_data,
-    uses_graph,
-    with_rules_choices,
-)
-from flwr_fjdgd.clients.privacy import check_privacy
+from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, rule_of, tests_on_data
+from flwr_fjdgd.clients.parts.checks import check_needs
+from flwr_fjdgd.clients.parts.implications import scales_gradients, uses_graph, with_rules_choices
+from flwr_fjdgd.clients.parts.privacy import check_privacy
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.aggregators import LEAST_FOR_RANKING, Median
-from flwr_fjdgd.core.network import Floats, Indices, Network
+from flwr_fjdgd.core.graphs.network import Floats, Indices, Network
+from flwr_fjdgd.core.graphs.theory import Smoothness, Theory, smallest_eigenvalue, spectral_gap
+from flwr_fjdgd.core.mixing.aggregators import LEAST_FOR_RANKING, Median
 from flwr_fjdgd.core.randomness import generator
-from flwr_fjdgd.core.rules import DGD
-from flwr_fjdgd.core.theory import Smoothness, Theory, smallest_eigenvalue, spectral_gap
+from flwr_fjdgd.core.updates.rules import DGD
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.runs.graphs import build_network, stages

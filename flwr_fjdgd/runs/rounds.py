@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.core.inbox import Mail, is_sound, norms
-from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.core.server_rules import FedAvg
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.mixing.inbox import Mail, is_sound, norms
+from flwr_fjdgd.core.updates.server_rules import FedAvg
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.runs.stopping import deferred_stop

@@ -10,19 +10,19 @@ import numpy as np
 from pydantic import BaseModel
 from torch import Tensor
 
-from flwr_fjdgd.clients.parts import exchanges_of, uses_graph
+from flwr_fjdgd.clients.parts.implications import exchanges_of, uses_graph
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
-from flwr_fjdgd.core.compression import Codec
-from flwr_fjdgd.core.copies import HEAD, MOST_CHANGES
-from flwr_fjdgd.core.network import Floats
-from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN, chosen_by_peers
+from flwr_fjdgd.core.graphs.network import Floats
+from flwr_fjdgd.core.messages.compression import Codec
+from flwr_fjdgd.core.messages.copies import HEAD, MOST_CHANGES
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN, chosen_by_peers
 from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.results.folder import FORMAT
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.tuning import group_verdicts, site_verdicts, with_choices
-from flwr_fjdgd.tasks.evaluation import global_sample_size
-from flwr_fjdgd.tasks.site_scores import summarize
+from flwr_fjdgd.tasks.scoring.evaluation import global_sample_size
+from flwr_fjdgd.tasks.scoring.site_scores import summarize
 
 Columns = dict[str, Floats]
 
@@ -156,14 +156,14 @@ def _privacy(spending: Columns, delta: float) -> dict[str, float] | None:
 
 def choose_stubbornness(plan: Plan, facts: Facts, curves: Sequence[Tensor]) -> list[float]:
     """Return each agent's λ, chosen from the other agents' rows of the nodes' `own_curve`."""
-    merits = np.full((len(plan.names), len(PEER_CANDIDATES)), np.nan)
-    for value, agent, merit, *_ in (row for curve in curves for row in curve.tolist()):
-        merits[int(agent), PEER_CANDIDATES.index(value)] = merit
-    if np.isfinite(merits).any(axis=1).sum() < 2:
+    scores = np.full((len(plan.names), len(PEER_CANDIDATES)), np.nan)
+    for value, agent, score, *_ in (row for curve in curves for row in curve.tolist()):
+        scores[int(agent), PEER_CANDIDATES.index(value)] = score
+    if np.isfinite(scores).any(axis=1).sum() < 2:
         warnings.warn(
             f"Choosing λ needs two agents with test rows, so it stays {UNTIL_CHOSEN}.", stacklevel=1
         )
-    return list(chosen_by_peers(merits, is_accuracy=bool(facts.classes)).tolist())
+    return list(chosen_by_peers(scores, is_accuracy=bool(facts.classes)).tolist())
 
 
 def repeat_warnings(summary: Mapping[str, Any]) -> None:
@@ -198,7 +198,7 @@ def _columns(name: str, table: Tensor | Columns, facts: Facts) -> Columns:
     columns = by_column(name, table)
     if facts.classes or not facts.samples:  # An app tells of no samples, and names its own scores.
         return columns
-    # For a numeric target the merit is minus the mean squared error, on the scaled target.
+    # For a numeric target the score is minus the mean squared error, on the scaled target.
     scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
     return {
         key.replace("accuracy", "rmse"): scale * np.sqrt(-values) if "accuracy" in key else values

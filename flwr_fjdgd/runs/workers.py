@@ -24,7 +24,7 @@ from flwr_fjdgd.runs.joint import kind_of, train_jointly
 from flwr_fjdgd.runs.simulation import Progress, noted_set_up, run_in_process
 from flwr_fjdgd.runs.stopping import deferred_stop
 from flwr_fjdgd.runs.summary import repeat_warnings
-from flwr_fjdgd.tasks.builtin import SYNTHETIC_SAMPLES
+from flwr_fjdgd.tasks.data.builtin import SYNTHETIC_SAMPLES
 
 MOST_SAMPLES, MOST_TABLE_BYTES = 20_000, 2_000_000
 MOST_TOGETHER = 12  # More would not stay in cache.
@@ -88,7 +88,11 @@ def _wait(worker: BaseProcess, run: Settings) -> None:
 
 
 def _is_small(run: Settings) -> bool:
-    if run.model not in ("logistic", "mlp") or run.device != "cpu":
+    if (
+        run.model not in ("logistic", "mlp")
+        or run.device != "cpu"
+        or not isinstance(run.dataset, str)
+    ):
         return False
     if run.dataset in SYNTHETIC:
         return run.num_agents * (run.samples_per_agent or SYNTHETIC_SAMPLES) <= MOST_SAMPLES

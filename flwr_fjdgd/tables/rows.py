@@ -47,13 +47,13 @@ def _check_quotes(row: str, delimiter: str) -> None:
 def find_delimiter(text: str, path: Path, columns: Collection[str] = ()) -> str:
     """Prefer the delimiter that shows a known column, then the one that cuts most evenly."""
 
-    def merit(delimiter: str) -> tuple[bool, int, int]:
+    def score(delimiter: str) -> tuple[bool, int, int]:
         rows = list(islice(delimited_rows(text[: 2**22], delimiter, path, False), LOOK_AHEAD))
         widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
         width, count = widths.most_common(1)[0] if widths else (0, 0)
         return any(names_a_column(cells, columns) for _, cells in rows), count, width
 
-    return max(DELIMITERS, key=merit)
+    return max(DELIMITERS, key=score)
 
 
 def is_spaced(text: str, delimiter: str, path: Path, columns: Collection[str]) -> bool:
@@ -89,14 +89,14 @@ def split_header(
         return (0, [str(at + 1) for at in range(len(top[0][1]))]), chain(top, rows)
     filled = [sum(1 for cell in cells if cell.strip()) for _, cells in top]
     usual = Counter(filled).most_common(1)[0][0]
-    merits = [
+    scores = [
         (
             names_a_column(cells, columns) and sum(fold(c) in columns for c in set(cells)),
             n >= usual,
         )
         for (_, cells), n in zip(top, filled, strict=True)
     ]
-    at = merits.index(max(merits))
+    at = scores.index(max(scores))
     return top[at], chain(top[at + 1 :], rows)
 
 

@@ -8,20 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.capabilities import OF_TASK
-from flwr_fjdgd.core.learner import Errors, Learner, Losses
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.theory import Smoothness
+from flwr_fjdgd.core.learning.capabilities import OF_TASK
+from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
+from flwr_fjdgd.core.learning.statistics import Statistics
 from flwr_fjdgd.core.randomness import generator, normal_like
-from flwr_fjdgd.core.reviews import Personalized
-from flwr_fjdgd.core.statistics import Statistics
-from flwr_fjdgd.core.theory import Smoothness
+from flwr_fjdgd.core.updates.reviews import Personalized
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.tasks import evaluation, partitions, probe
-from flwr_fjdgd.tasks.dataset import Dataset, Group, pack
-from flwr_fjdgd.tasks.models import Model
+from flwr_fjdgd.tasks.data import partitions
+from flwr_fjdgd.tasks.data.dataset import Dataset, Group, pack
+from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
-from flwr_fjdgd.tasks.site_losses import Rows, SiteLosses
-from flwr_fjdgd.tasks.site_scores import Predictions
+from flwr_fjdgd.tasks.scoring import evaluation, probe
+from flwr_fjdgd.tasks.scoring.site_scores import Predictions
+from flwr_fjdgd.tasks.sites.site_losses import Rows, SiteLosses
 from flwr_fjdgd.tasks.training import Pull, Trainer
 
 HELD_OUT = 0.2  # The share of its training samples on which an agent chooses its λ.

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.network import Indices, Mask
+from flwr_fjdgd.core.graphs.network import Indices, Mask
+from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.randomness import generator
-from flwr_fjdgd.core.theory import Smoothness
-from flwr_fjdgd.tasks.batches import Batch, minibatches
-from flwr_fjdgd.tasks.dataset import Group
-from flwr_fjdgd.tasks.models import Model
+from flwr_fjdgd.tasks.data.batches import Batch, minibatches
+from flwr_fjdgd.tasks.data.dataset import Group
+from flwr_fjdgd.tasks.kernels.sweeper import Sweeper, sweeper_for
+from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
-from flwr_fjdgd.tasks.sweeper import Sweeper, sweeper_for
 
 SOLVER_ITERATIONS = 20_000
 EXACT_SPECTRUM = 128  # The side of the largest Gram matrix that is solved outright.

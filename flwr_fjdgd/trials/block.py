@@ -13,9 +13,9 @@ from flwr.app import ArrayRecord, Context, Message, MessageType
 
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.inbox import Mail
-from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.core.participation import Absence, Participation
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.participation import Absence, Participation
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.core.state import rows_of
 from flwr_fjdgd.flower.apps.calls import App, Calls
 from flwr_fjdgd.flower.apps.dialects import MessageApi

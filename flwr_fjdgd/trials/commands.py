@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from flwr_fjdgd.clients import parts
+from flwr_fjdgd.clients.parts import catalog, implications
 from flwr_fjdgd.config import Scalar, Settings, key_name
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.report.answer import answer_of
@@ -120,14 +120,16 @@ class Trials:
     ) -> tuple[dict[str, Scalar], float | None]:
         """Return the settings that a cell's run depends on, and the λ to read from its curve."""
         unused = set(unused_settings(settings.replace(step_size=1.0))) - {"trade_off"}
-        if not parts.uses_graph(parts.rule_of(settings)):
+        if not implications.uses_graph(catalog.rule_of(settings)):
             unused |= {"trade_off"}
         kept = {
             name: value for name, value in settings if name in settings.model_fields_set - unused
         }
         given, curve = self._given(Settings.parse(kept)), sorted({*settings.trade_off, *varied})
         is_one_value = isinstance(given.get("stubbornness"), float)
-        if not (varied and is_one_value and parts.one_run_gives_every_stubbornness(settings)):
+        if not (
+            varied and is_one_value and implications.one_run_gives_every_stubbornness(settings)
+        ):
             return given, None
         value = float(given.pop("stubbornness"))
         return given | {"trade_off": ",".join(map(str, curve))}, value

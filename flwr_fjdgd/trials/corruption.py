@@ -9,8 +9,8 @@ from flwr.app import ArrayRecord
 
 from flwr_fjdgd.clients.adversarial import lies, overrides
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.core.learner import Idle
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.learning.learner import Idle
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
 from flwr_fjdgd.runs.plan import Plan
 

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import sysconfig
+import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -114,7 +115,10 @@ def _worker(project: Project, job: Job, threads: int) -> Iterator[Connection]:
         events, sender = processes.Pipe(duplex=False)
         process = processes.Process(target=_work, args=(project, job.order, copy, threads, sender))
         sys.stdout.flush()
-        process.start()
+        # A fork of a thread that has used OpenMP hangs in any parallel loop. Use a new one.
+        starter = threading.Thread(target=process.start)
+        starter.start()
+        starter.join()
         sender.close()
         try:
             yield events
@@ -144,6 +148,7 @@ def _work(project: Project, order: Order, copy: Path, threads: int, events: Conn
     os.environ.setdefault("OMP_NUM_THREADS", str(threads))  # For libraries that are still to load.
     os.chdir(copy)
     sys.path.insert(0, str(copy))
+    _forget_modules_of(copy)
     parent = os.getppid()
 
     def tell(**event: Any) -> None:
@@ -158,6 +163,16 @@ def _work(project: Project, order: Order, copy: Path, threads: int, events: Conn
     except Exception:
         traceback.print_exc()
     tell(ended=True)
+
+
+def _forget_modules_of(app: Path) -> None:
+    """Have the app's packages imported anew. A notebook may hold them from before an edit."""
+    own = {path.stem for path in (*app.glob("*.py"), *(p.parent for p in app.glob("*/*.py")))}
+    for name in list(sys.modules):
+        top = name.partition(".")[0]
+        is_installed = "site-packages" in str(getattr(sys.modules[name], "__file__", ""))
+        if top in own - {"flwr_fjdgd", "__main__", *sys.stdlib_module_names} and not is_installed:
+            del sys.modules[name]
 
 
 def _run_here(project: Project, order: Order, tell: Tell) -> None:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from flwr_fjdgd.core.capabilities import OF_APP
-from flwr_fjdgd.core.learner import Errors, Learner, Losses
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.learning.capabilities import OF_APP
+from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
 from flwr_fjdgd.flower.apps.learner import AppLearner
 
 Steps = dict[int, list[Sequence[Tensor]]]  # By agent: those that it has taken ahead of the round.

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 from flwr_fjdgd.choices import TOPOLOGIES
 from flwr_fjdgd.config import Scalar, Settings, field_name, key_name
-from flwr_fjdgd.core.capabilities import OF_UNCHANGED_APP
+from flwr_fjdgd.core.learning.capabilities import OF_UNCHANGED_APP
 from flwr_fjdgd.errors import InputError, RunError, users_traceback
 from flwr_fjdgd.flower.apps import guards, oversight
 from flwr_fjdgd.flower.apps.calls import App, seed_everything, seeded

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from flwr.app import ArrayRecord, Message
 
-from flwr_fjdgd.core.network import Floats
+from flwr_fjdgd.core.graphs.network import Floats
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.apps.arrays import read_arrays
 from flwr_fjdgd.flower.apps.dialects import model_key

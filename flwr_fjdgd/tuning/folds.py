@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.randomness import generator
-from flwr_fjdgd.tasks.models import Model
-from flwr_fjdgd.tasks.site_losses import Rows, SiteLosses
+from flwr_fjdgd.tasks.modeling.models import Model
+from flwr_fjdgd.tasks.sites.site_losses import Rows, SiteLosses
 from flwr_fjdgd.tuning.sums import Procedure, totals
 
 FOLDS = 5

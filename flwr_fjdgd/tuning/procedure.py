@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from flwr_fjdgd.core.mixed_effects import Prior
+from flwr_fjdgd.core.updates.mixed_effects import Prior
 from flwr_fjdgd.tuning.folds import Folds
 from flwr_fjdgd.tuning.gains import group_gains, on_all_folds, site_gains
 from flwr_fjdgd.tuning.search import Tuned, Tuner

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.mixed_effects import Prior
+from flwr_fjdgd.core.updates.mixed_effects import Prior
 from flwr_fjdgd.tuning.folds import FOLDS, Folds
 from flwr_fjdgd.tuning.solver import Problem, Solution, solve
 from flwr_fjdgd.tuning.sums import Procedure, run_locally, totals

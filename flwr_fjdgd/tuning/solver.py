@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.mixed_effects import Prior
-from flwr_fjdgd.tasks.site_losses import SiteLosses
+from flwr_fjdgd.core.updates.mixed_effects import Prior
+from flwr_fjdgd.tasks.sites.site_losses import SiteLosses
 from flwr_fjdgd.tuning.sums import Procedure, totals
 
 MOST_ITERATIONS = 500

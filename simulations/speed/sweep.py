@@ -10,7 +10,7 @@ from flwr_fjdgd.runs.simulation import run_in_process
 from simulations.speed.timing import HEADER, interleave, row, timer
 from simulations.study import Study
 
-VARIED = ["algorithm=fj-dgd-2,fj-dgd-1,dgd,fedavg", "topology=ring,complete"]
+VARIED = {"algorithm": "fj-dgd-2,fj-dgd-1,dgd,fedavg", "topology": "ring,complete"}
 
 
 def example(study: Study) -> None:

@@ -4,7 +4,8 @@ import torch
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import AdversarialClient, choices, simulate
-from flwr_fjdgd.clients import attacks, parts
+from flwr_fjdgd.clients import attacks
+from flwr_fjdgd.clients.parts import catalog
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.rounds import InProcess, play_round
 from flwr_fjdgd.runs.simulation import set_up
@@ -19,9 +20,9 @@ def node_after(rounds, **settings):
 
 
 def test_the_settings_list_the_parts_there_are():
-    assert set(choices.ATTACKS) == set(parts.ATTACKS)
-    assert set(choices.ALGORITHMS) == set(parts.RULES)
-    assert set(choices.DEFENSES) == set(parts.DEFENSES)
+    assert set(choices.ATTACKS) == set(catalog.ATTACKS)
+    assert set(choices.ALGORITHMS) == set(catalog.RULES)
+    assert set(choices.DEFENSES) == set(catalog.DEFENSES)
 
 
 @pytest.mark.parametrize("attack", ["sign-flip", "alie", "ipm", "dissensus", "non-finite"])

@@ -7,10 +7,10 @@ import torch
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import AdversarialClient, simulate
-from flwr_fjdgd.clients import parts
+from flwr_fjdgd.clients.parts import catalog
 from flwr_fjdgd.clients.searched_attacks import STRENGTHS, SearchedMean
-from flwr_fjdgd.core import auto_defense
-from flwr_fjdgd.core.network import Neighborhood, Network
+from flwr_fjdgd.core.defense import auto_defense
+from flwr_fjdgd.core.graphs.network import Neighborhood, Network
 
 RING = {"algorithm": "dgd", "num_rounds": 150, "eval_every": 0}
 
@@ -71,8 +71,8 @@ def test_on_a_ring_blunt_attacks_cost_no_more_than_cutting_them_off(digits, atta
 
 
 def without(screen, monkeypatch):
-    rest = tuple(each for each in parts.DEFENSES["auto"] if each is not screen)
-    monkeypatch.setitem(parts.DEFENSES, "auto", rest)
+    rest = tuple(each for each in catalog.DEFENSES["auto"] if each is not screen)
+    monkeypatch.setitem(catalog.DEFENSES, "auto", rest)
 
 
 @pytest.mark.slow
@@ -101,7 +101,7 @@ def test_harm_on_its_own_data_tightens_the_pull(digits, monkeypatch):
         "defense": "auto",
     }
     tightened = overall(**settings)
-    monkeypatch.setattr(auto_defense, "HARM", np.inf)
+    monkeypatch.setattr(auto_defense, "ERROR_TOLERANCE", np.inf)
     assert tightened > overall(**settings) + 0.05
 
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import InputError, simulate
-from flwr_fjdgd.core.compression import Compressor, Int8, Sign
-from flwr_fjdgd.core.copies import Copy, copies_after, read_updates, tags_of, write_updates
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.messages.compression import Compressor, Int8, Sign
+from flwr_fjdgd.core.messages.copies import Copy, copies_after, read_updates, tags_of, write_updates
+from flwr_fjdgd.core.mixing.inbox import Mail
 from tests.problem import STEP
 
 

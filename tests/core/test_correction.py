@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 
 from flwr_fjdgd import FJDGD, InputError, Run, simulate
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.auto_defense import PersistentPull
-from flwr_fjdgd.core.inbox import Inbox
-from flwr_fjdgd.core.network import Neighborhood, Network
-from flwr_fjdgd.core.participation import Participation
-from flwr_fjdgd.core.statistics import statistics_in
-from flwr_fjdgd.core.topologies import named_graph
+from flwr_fjdgd.core.defense.auto_defense import PersistentPull
+from flwr_fjdgd.core.graphs.network import Neighborhood, Network
+from flwr_fjdgd.core.graphs.participation import Participation
+from flwr_fjdgd.core.graphs.topologies import named_graph
+from flwr_fjdgd.core.learning.statistics import statistics_in
+from flwr_fjdgd.core.mixing.inbox import Inbox
 from flwr_fjdgd.runs.simulation import set_up
 from tests.flower.apps import step_client
 from tests.flower.local_grid import LocalGrid

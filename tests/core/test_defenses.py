@@ -5,11 +5,11 @@ import torch
 from scipy.stats import trim_mean
 
 from flwr_fjdgd import AdversarialClient, choices, simulate
-from flwr_fjdgd.clients import parts
+from flwr_fjdgd.clients.parts import catalog
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.inbox import Inbox, Mail
-from flwr_fjdgd.core.mixer import Mixer
-from flwr_fjdgd.core.network import Neighborhood, Network
+from flwr_fjdgd.core.graphs.network import Neighborhood, Network
+from flwr_fjdgd.core.mixing.inbox import Inbox, Mail
+from flwr_fjdgd.core.mixing.mixer import Mixer
 
 DEFENSES = ("bounded-confidence", "clipping", "trimmed-mean", "median")
 
@@ -18,7 +18,7 @@ def mix_at_hub(defense, own, others, center=0.0, round=1):
     edges = Neighborhood(Network.from_graphs(nx.star_graph(len(others))), np.array([0]))
     mail = Mail(np.arange(1, len(others) + 1), torch.tensor(others))
     center = torch.tensor(own[None] * 0 + center)
-    mixer = Mixer(edges, center, defense=parts.defense_of(Settings(defense=defense)))
+    mixer = Mixer(edges, center, defense=catalog.defense_of(Settings(defense=defense)))
     mixed = mixer.mix(torch.tensor(own[None]), [mail], round, 1, None)
     return mixed[0].numpy(), mixer.state.counts.rejected[1:] > 0
 
@@ -83,7 +83,7 @@ def test_each_defense_stops_a_push_that_the_shared_screens_let_through(defense, 
         return torch.dist(*(run.models["weight"][0] for run in runs))
 
     defended = harm()
-    monkeypatch.setitem(parts.DEFENSES, defense, parts.DEFENSES[defense][:-1])
+    monkeypatch.setitem(catalog.DEFENSES, defense, catalog.DEFENSES[defense][:-1])
     assert defended < harm() / 4
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from numpy.testing import assert_allclose
 
-from flwr_fjdgd.core.reviews import EarlyStopping
+from flwr_fjdgd.core.updates.reviews import EarlyStopping
 from tests.problem import STEP
 
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from flwr_fjdgd import InputError, simulate
 from flwr_fjdgd.choices import TOPOLOGIES
-from flwr_fjdgd.core import theory
-from flwr_fjdgd.core.network import Network
-from flwr_fjdgd.core.topologies import named_graph
+from flwr_fjdgd.core.graphs import theory
+from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.core.graphs.topologies import named_graph
 
 
 @pytest.mark.parametrize("name", TOPOLOGIES)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from flwr_fjdgd.core.participation import draw_order
+from flwr_fjdgd.core.graphs.participation import draw_order
 from tests.problem import SIZES, STEP
 
 

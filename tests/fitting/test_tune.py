@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from flwr_fjdgd import InputError, Run, RunError, simulate
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.network import Network
-from flwr_fjdgd.fitting.fit import fit
+from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.fitting.fit import fit_table
 from flwr_fjdgd.flower import client_app
 from flwr_fjdgd.flower.task_workload import run_task
 from flwr_fjdgd.results.folder import RunFolder
@@ -23,7 +23,7 @@ TABLE = simulated_sites(1, (15, 25, 60, 140), 0.4, False)[0]
 
 @pytest.fixture(scope="module")
 def fitted():
-    return fit({"dataset": TABLE})
+    return fit_table({"dataset": TABLE})
 
 
 def private_grid(folder):

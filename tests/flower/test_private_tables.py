@@ -3,7 +3,7 @@ import torch
 
 from flwr_fjdgd import InputError, Run, simulate
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.fitting.fit import fit, reproducing_settings
+from flwr_fjdgd.fitting.fit import fit_table, reproducing_settings
 from flwr_fjdgd.flower.client_app import app
 from flwr_fjdgd.flower.task_workload import run_task
 from flwr_fjdgd.results.folder import RunFolder
@@ -62,7 +62,7 @@ def test_a_mismatch_is_named_and_no_cell_is_quoted(tmp_path, spoil, message):
 @pytest.mark.slow
 def test_nodes_that_share_no_rows_get_the_models_of_fit(tmp_path):
     sites().to_csv(tmp_path / "pooled.csv", index=False)
-    fitted = fit({"dataset": str(tmp_path / "pooled.csv")})
+    fitted = fit_table({"dataset": str(tmp_path / "pooled.csv")})
     run, _ = train(tmp_path, **reproducing_settings(fitted.summary["config"]))
     assert torch.allclose(run.models["weight"], fitted.models["weight"][:1], atol=3e-5)
     assert run.summary["scores"]["measures"]["auc"]["all-rows"] is None  # No row's score left.

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import Run
-from flwr_fjdgd.fitting.fit import fit
+from flwr_fjdgd.fitting.fit import fit_table
 from simulations.flower_apps import ROOT, Deployment
 from tests.conftest import require
 from tests.flower.deployed import finished
@@ -42,7 +42,7 @@ def test_four_hospitals_tune_on_direct_links_and_keep_their_rows(tmp_path, fjdgd
     assert (run.summary["gains"], run.models, run.summary["missed"]) == ([], {}, [])
     assert [each.summary["gains"][0]["agent"] for each in kept] == run.summary["agents"]
     columns = {"agent_column": "site", "label_column": "num", "split_column": "split"}
-    pooled = fit({"dataset": table, "category_columns": "cp,restecg"} | columns)
+    pooled = fit_table({"dataset": table, "category_columns": "cp,restecg"} | columns)
     losses = [each.summary["scores"]["measures"]["log-loss"]["all-rows"] for each in kept]
     rows = [each.summary["scores"]["rows"] for each in kept]
     expected = pooled.summary["scores"]["measures"]["log-loss"]["all-rows"]

@@ -12,16 +12,16 @@ import pytest
 import torch
 
 from flwr_fjdgd import InputError
-from flwr_fjdgd.core.compression import Compressor, Sign
-from flwr_fjdgd.core.copies import Copy
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.messages.compression import Compressor, Sign
+from flwr_fjdgd.core.messages.copies import Copy
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.links import links as module
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import WINDOW, Peer
 from flwr_fjdgd.links.links import Links
 from flwr_fjdgd.links.pausing import Pause, PauseOrder
 from flwr_fjdgd.links.stopping import Stopper, digest_of, tell
-from flwr_fjdgd.links.stragglers import ImpatientLinks
+from flwr_fjdgd.links.stragglers import StaleTolerantLinks
 from flwr_fjdgd.links.wire import PAUSE
 from tests.links.victim import FORMAT
 
@@ -89,7 +89,7 @@ def test_others_go_on_with_a_stalled_nodes_last_message_and_it_catches_up():
 
     def work(me):
         heard = {}
-        with nodes.open(me, kind=ImpatientLinks) as links:
+        with nodes.open(me, kind=StaleTolerantLinks) as links:
             while links.round <= 40:
                 if (me, links.round) == (0, 6) or (me and links.round == 40):
                     others_done.wait(LONG)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.links import links as module
 from flwr_fjdgd.links.addresses import Address
 from flwr_fjdgd.links.wire import CHUNK_BYTES

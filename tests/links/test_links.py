@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.links import addresses
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import Peer

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import torch
 
-from flwr_fjdgd.core.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import Peer
 from flwr_fjdgd.links.links import Links

@@ -11,7 +11,7 @@ from scipy import stats
 
 from flwr_fjdgd import InputError, Run
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core import secrecy
+from flwr_fjdgd.core.privacy import secrecy
 from flwr_fjdgd.flower import client_app
 from flwr_fjdgd.flower.protocol.packing import to_bytes
 from flwr_fjdgd.flower.protocol.records import MAIL, MODELS, Instruction
@@ -20,7 +20,7 @@ from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.planning import prepare
 from flwr_fjdgd.runs.simulation import set_up
-from flwr_fjdgd.tasks import private_training
+from flwr_fjdgd.tasks.private import private_training
 from tests.flower.local_grid import LocalGrid
 
 PRIVATE = {"dataset": "private", "epsilon": 2, "num_rounds": 4, "eval_every": 1, "min_nodes": 2}

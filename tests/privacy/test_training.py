@@ -14,11 +14,12 @@ from torch import nn
 
 from flwr_fjdgd import FJDGD, InputError, Rule, Run, load_model, simulate
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core import secrecy
-from flwr_fjdgd.core.accounting import epsilon_of
+from flwr_fjdgd.core.privacy import secrecy
+from flwr_fjdgd.core.privacy.accounting import epsilon_of
 from flwr_fjdgd.runs.simulation import set_up
-from flwr_fjdgd.tasks import private_training, sweeper
-from flwr_fjdgd.tasks.dataset import Dataset
+from flwr_fjdgd.tasks.data.dataset import Dataset
+from flwr_fjdgd.tasks.kernels import sweeper
+from flwr_fjdgd.tasks.private import private_training
 
 SMALL = {"num_agents": 3, "samples_per_agent": 100, "num_rounds": 20, "epsilon": 2}
 
@@ -185,7 +186,7 @@ def test_a_step_clips_each_samples_gradient_and_adds_noise_of_the_stated_size(
 
 @pytest.mark.slow
 def test_the_compiled_noise_is_normal_and_uncorrelated():
-    from flwr_fjdgd.tasks.private_sweeps import fill_normal
+    from flwr_fjdgd.tasks.kernels.private_sweeps import fill_normal
 
     fill_normal(*(noise := np.empty((2, 10**6), np.float32)), np.uint64(12345))
     assert stats.kstest(noise.ravel(), "norm").pvalue > 0.001

@@ -143,7 +143,7 @@ def test_a_folder_in_an_earlier_format_opens_and_resumes(tmp_path, name):
 @pytest.mark.parametrize("name", ["defended", "exact-diffusion", "local", "naive", "fedavg"])
 def test_each_part_resumes_from_format_1(tmp_path, name, monkeypatch):
     # The stored rounds went by the median of four neighbors, so the fresh run must too.
-    monkeypatch.setattr("flwr_fjdgd.core.defenses.BoundedConfidence.few_neighbors", 0)
+    monkeypatch.setattr("flwr_fjdgd.core.defense.defenses.BoundedConfidence.few_neighbors", 0)
     shutil.copytree(Path(__file__).with_name("format-1-parts") / name, tmp_path, dirs_exist_ok=True)
     config = Run.load(tmp_path).summary["config"]
     with pytest.raises(InputError, match="has done 8 rounds"):  # So it does not just start over.

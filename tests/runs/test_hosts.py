@@ -29,7 +29,7 @@ def test_an_install_where_nothing_can_be_written_trains(tmp_path):
     script = (
         "import sys, flwr_fjdgd\n"
         "flwr_fjdgd.simulate(num_agents=30, topology='complete', defense='auto', num_rounds=2)\n"
-        "print(sys.modules['flwr_fjdgd.core.distances'].__file__)"
+        "print(sys.modules['flwr_fjdgd.core.mixing.distances'].__file__)"
     )
     said = subprocess.check_output(
         [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | nowhere, timeout=300

@@ -68,7 +68,7 @@ def test_a_run_that_diverges_among_joint_ones_is_told(tmp_path, joint_runs):
 
 
 @pytest.mark.slow
-def test_the_command_with_its_workers_and_painter_gives_the_lone_runs_results(tmp_path):
+def test_the_command_with_its_workers_gives_the_lone_runs_results(tmp_path):
     sets = [f"--set={key}={value}" for key, value in SMALL.items()]
     command = [sys.executable, "-m", "flwr_fjdgd", "compare", *sets, "--out", tmp_path / "out"]
     command += ["--vary", "step-size=0.1,5", "--vary", "drop-rate=0,0.2", "--seeds", "2"]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import PoissonRegressor
 
 from flwr_fjdgd import InputError, simulate
-from flwr_fjdgd.fitting.fit import fit
+from flwr_fjdgd.fitting.fit import fit_table
 from flwr_fjdgd.results.predictions import predict
 
 pytestmark = pytest.mark.filterwarnings("ignore:The models")
@@ -50,7 +50,7 @@ def test_stored_dates_and_times_are_numbers(tmp_path, ending):
 
 
 def test_later_dates_follow_the_trend_in_the_order_that_training_had():
-    run = fit({"dataset": dated(DAYS.strftime("%d/%m/%Y"))})
+    run = fit_table({"dataset": dated(DAYS.strftime("%d/%m/%Y"))})
     later = pd.DataFrame({"agent": "a", "when": ["01/02/2022", "2022-02-01"]})
     expected = (pd.Timestamp("2022-02-01") - DAYS[0].normalize()) / DAY / 9 + 0.5
     assert_allclose(predict(run, later).prediction, expected, rtol=0.01)
@@ -129,4 +129,4 @@ def test_a_table_that_is_too_wide_is_refused_before_its_cells_are_read(monkeypat
     monkeypatch.setattr("flwr_fjdgd.tables.table.read_numbers", None)
     table = pd.DataFrame(np.ones((6, 9000))).assign(agent=list("abcabc"), label=1)
     with pytest.raises(InputError, match=r"9,000 features are too many .* `fjdgd run"):
-        fit({"dataset": table})
+        fit_table({"dataset": table})

@@ -12,12 +12,12 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from flwr_fjdgd import AdversarialClient, InputError, simulate
-from flwr_fjdgd.clients.parts import model_options
+from flwr_fjdgd.clients.parts.implications import model_options
 from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.randomness import generator
-from flwr_fjdgd.tasks import sweeper
-from flwr_fjdgd.tasks.dataset import Group, padded, take
-from flwr_fjdgd.tasks.modules import build_model
+from flwr_fjdgd.tasks.data.dataset import Group, padded, take
+from flwr_fjdgd.tasks.kernels import sweeper
+from flwr_fjdgd.tasks.modeling.modules import build_model
 from flwr_fjdgd.tasks.options import TrainingOptions
 from flwr_fjdgd.tasks.training import Trainer
 from tests.tasks.test_models import torch_loss
@@ -92,7 +92,7 @@ def test_compiled_steps_match_torchs_sgd(settings, classes, training):
 def test_the_tiles_are_right_on_a_processor_with_narrow_registers():
     code = """if True:
         import numpy as np
-        from flwr_fjdgd.tasks.tiles import WIDTH, add_product, dots
+        from flwr_fjdgd.tasks.kernels.tiles import WIDTH, add_product, dots
         a, b, c = (np.random.default_rng(0).random(s, "f") for s in ((7, 44), (9, 44), (7, 9)))
         outputs, moved = np.zeros_like(c), a.copy()
         dots(a, b, outputs, 0, 0), add_product(c, b, moved, 0.5, 0, 0)
@@ -108,7 +108,7 @@ def test_torch_takes_over_when_the_kernels_do_not_compile(monkeypatch):
     def refuse():
         raise TypeError
 
-    monkeypatch.setattr("flwr_fjdgd.tasks.sweeps.prepare", refuse)
+    monkeypatch.setattr("flwr_fjdgd.tasks.kernels.sweeps.prepare", refuse)
     monkeypatch.setattr(sweeper, "compiles", sweeper.compiles.__wrapped__)
     with pytest.warns(RuntimeWarning, match="did not compile"):
         assert not check_against_torch((131,), 3, 2, (32, 1, 0), model="mlp")._sweeper

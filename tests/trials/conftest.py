@@ -1,12 +1,11 @@
 import json
 import shutil
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from flwr_fjdgd import Run, cli, load_arrays
+from flwr_fjdgd import Run, cli, comparing, load_arrays
 
 APPS = Path(__file__).with_name("apps")
 
@@ -48,7 +47,8 @@ class Apps:
 @pytest.fixture
 def apps(fjdgd, tmp_path, request, monkeypatch):
     if not request.node.get_closest_marker("draws"):  # It takes longer than the runs.
-        monkeypatch.setattr(cli, "painter", lambda: nullcontext(lambda folder: None))
+        for module in (cli, comparing):
+            monkeypatch.setattr(module, "write_report", lambda folder: None)
     monkeypatch.setenv("PYTHONPATH", str(APPS.parents[2]))
     folder = shutil.copytree(APPS, tmp_path / "apps", ignore=shutil.ignore_patterns("__pycache__"))
     return Apps(fjdgd, folder)

@@ -2,6 +2,10 @@
 
 import csv
 import json
+import os
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +14,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from flwr_fjdgd import Run, load_arrays
-from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES, chosen_by_peers
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, chosen_by_peers
 from flwr_fjdgd.report.answer import answer_of
 from flwr_fjdgd.report.cases import Entry
 from flwr_fjdgd.trials import commands
 from flwr_fjdgd.trials.identity import can_make_messages
+from tests.trials.conftest import APPS
 
 METHODS = ["app", "local", "fedavg-finetune", "fj-dgd-2"]
 
@@ -168,10 +173,10 @@ def test_a_nodes_interval_covers_the_true_gain_in_accuracy():
 
 
 def test_an_agents_own_scores_have_no_say_in_its_stubbornness():
-    merits = -np.square(np.array(PEER_CANDIDATES) - 0.6) + np.zeros((5, 1))
-    assert chosen_by_peers(merits).tolist() == [0.6] * 5
-    merits[0, 0] = 100
-    assert chosen_by_peers(merits)[0] == 0.6
+    scores = -np.square(np.array(PEER_CANDIDATES) - 0.6) + np.zeros((5, 1))
+    assert chosen_by_peers(scores).tolist() == [0.6] * 5
+    scores[0, 0] = 100
+    assert chosen_by_peers(scores)[0] == 0.6
     noisy = np.random.default_rng(0).normal(0, 1, (50, 10, len(PEER_CANDIDATES)))
     chosen = np.searchsorted(PEER_CANDIDATES, list(map(chosen_by_peers, noisy)))
     assert abs(np.take_along_axis(noisy, chosen[..., None], 2).mean()) < 0.2  # The best is 1.4.
@@ -191,3 +196,31 @@ def test_the_lines_to_paste_keep_the_apps_private_keys(apps):
     found = apps.compare("digits", "--vary=algorithm=fj-dgd-2", config=config, defense="auto")
     lines = found["lines-to-paste"]
     assert lines.endswith('FJDGD(preset="recommended", private_keys="bias", defense="auto")')
+
+
+@pytest.mark.slow
+def test_an_app_is_compared_from_a_notebook_that_has_used_torch_and_the_app(tmp_path):
+    """A fork would hang in OpenMP, and would see the app as it was when first imported."""
+    app = shutil.copytree(APPS / "digits", tmp_path / "app")
+    script = """
+import sys, torch
+from pathlib import Path
+from flwr_fjdgd import compare, load_arrays
+torch.set_num_threads(2)
+torch.ones(2**22).exp().sum()
+sys.path.insert(0, "app")
+import digits_app as module
+with open(module.__file__, "a") as file:
+    file.write("\\nimport torch; print('edited', torch.ones(2**22).sum())")
+found = compare("app", vary={"algorithm": ["fj-dgd-2"]}, supernodes=3, run_config={"rounds": 2, "evaluates": "nodes"})
+(folder,) = found.table.run
+assert "edited" in (folder / "log.txt").read_text()
+assert len(load_arrays(folder, 2)) and found.plot().axes
+"""
+    subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=app.parent,
+        env=os.environ | {"PYTHONPATH": str(APPS.parents[2])},
+        check=True,
+        timeout=240,
+    )

@@ -191,7 +191,9 @@ def test_every_attack_that_needs_only_models_runs(apps):
             model = np.concatenate(load_arrays(apps.out, 0).to_numpy_ndarrays(), axis=None)
             assert not np.allclose(model, honest), attack
     assert refused == list(LABEL_ATTACKS)
-    assert set(Grid.with_rivals({}, ["attack=all"], 1).varied["attack"]) == {*ATTACKS} - {*refused}
+    assert set(Grid.with_rivals({}, {"attack": "all"}, 1).varied["attack"]) == {*ATTACKS} - {
+        *refused
+    }
 
 
 @pytest.mark.parametrize(

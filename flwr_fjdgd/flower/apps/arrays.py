@@ -9,9 +9,9 @@ from flwr.app import Array, ArrayRecord
 from numpy.typing import NDArray
 from torch import Tensor
 
-from flwr_fjdgd.core.inbox import is_sound, norms
-from flwr_fjdgd.core.layout import Layout
-from flwr_fjdgd.core.network import Floats, Mask
+from flwr_fjdgd.core.graphs.network import Floats, Mask
+from flwr_fjdgd.core.learning.layout import Layout
+from flwr_fjdgd.core.mixing.inbox import is_sound, norms
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.flower.protocol.records import Spec, view_of
 from flwr_fjdgd.results.arrays import Arrays

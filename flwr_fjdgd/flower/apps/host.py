@@ -11,7 +11,7 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.parts import participation_of
+from flwr_fjdgd.clients.parts.implications import participation_of
 from flwr_fjdgd.core.state import rows_of
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.apps import state as app_state

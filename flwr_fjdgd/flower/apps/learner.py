@@ -15,12 +15,12 @@ from flwr.app import ArrayRecord, ConfigRecord, Context, MessageType, RecordDict
 from pydantic import TypeAdapter
 from torch import Tensor
 
-from flwr_fjdgd.core.capabilities import OF_APP
-from flwr_fjdgd.core.inbox import is_sound, norms
-from flwr_fjdgd.core.layout import check_private_keys, matches
-from flwr_fjdgd.core.learner import Errors, Learner, Losses
-from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.core.statistics import Statistics, statistics_in
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.learning.capabilities import OF_APP
+from flwr_fjdgd.core.learning.layout import check_private_keys, matches
+from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
+from flwr_fjdgd.core.learning.statistics import Statistics, statistics_in
+from flwr_fjdgd.core.mixing.inbox import is_sound, norms
 from flwr_fjdgd.errors import InputError, listing, users_traceback
 from flwr_fjdgd.flower.apps import state as app_state
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays

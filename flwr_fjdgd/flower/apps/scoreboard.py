@@ -8,7 +8,7 @@ import numpy as np
 from flwr.app import ArrayRecord
 
 from flwr_fjdgd.clients.task_node import SCORES
-from flwr_fjdgd.core.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN, chosen_by_peers
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN, chosen_by_peers
 from flwr_fjdgd.flower.apps.judge import ACCURACY, EXAMPLES, LOSS, Metric, choose_metric, first_key
 from flwr_fjdgd.flower.apps.progress import History
 from flwr_fjdgd.flower.apps.scoring import Models, Scorer, Scores, count_others, weighted_mean
@@ -74,14 +74,14 @@ class Scoreboard:
             )
             return []
         agents, sign = range(len(self.session.plan.names)), -1 if metric.is_loss else 1
-        merits = [
+        scores = [
             [
                 sign * found[value].get(agent, {}).get(metric.key, np.nan)
                 for value in PEER_CANDIDATES
             ]
             for agent in agents
         ]
-        chosen = chosen_by_peers(np.array(merits), metric.measure == "accuracy").tolist()
+        chosen = chosen_by_peers(np.array(scores), metric.measure == "accuracy").tolist()
         self.final = Point({a: found[chosen[a]][a] for a in agents if a in found[chosen[a]]})
         return chosen
 

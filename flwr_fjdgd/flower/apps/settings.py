@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from flwr_fjdgd.clients import parts
+from flwr_fjdgd.clients.parts import catalog, checks, implications
 from flwr_fjdgd.config import Settings, field_name
-from flwr_fjdgd.core.capabilities import OF_APP, Capabilities, Capability
+from flwr_fjdgd.core.learning.capabilities import OF_APP, Capabilities, Capability
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.presets import recommended
 
@@ -46,7 +46,7 @@ OTHERS_ARGUMENTS = {
 }
 
 
-def strategy_settings(topology: Any, stubbornness: Any, given: Mapping[str, Any]) -> Settings:
+def strategy_settings(given: Mapping[str, Any]) -> Settings:
     """Read the arguments of `FJDGD` or `LegacyFJDGD` that are not FedAvg's."""
     given = {field_name(key): value for key, value in given.items()}
     if older := given.keys() & LEGACY_ARGUMENTS:
@@ -54,8 +54,6 @@ def strategy_settings(topology: Any, stubbornness: Any, given: Mapping[str, Any]
     for names, (owner, cure) in OTHERS_ARGUMENTS.items():
         if found := given.keys() & names:
             raise InputError(f"{min(found)} is an argument of {owner}. {cure}")
-    named = {"topology": topology, "stubbornness": stubbornness}
-    given |= {key: value for key, value in named.items() if value is not None}
     if not given:
         logging.getLogger("flwr").info(
             'This is a ring at λ = 0.1. For better models at less traffic: preset="recommended".'
@@ -73,15 +71,15 @@ def app_settings(given: Mapping[str, Any], capabilities: Capabilities = OF_APP) 
     if given.get("algorithm") == "fedavg-finetune":  # An app's round is an epoch, not one step.
         defaults["finetune_rounds"] = 1
     settings = Settings.parse(defaults | dict(given))
-    parts.check_needs(settings, capabilities)
-    parts.with_rules_choices(settings)
-    for kind in parts.users_classes(settings):
+    checks.check_needs(settings, capabilities)
+    implications.with_rules_choices(settings)
+    for kind in catalog.users_classes(settings):
         if "<locals>" in kind.__qualname__:
             raise InputError(
                 f"Nodes import {kind.__name__} by name, which they cannot from inside a function. "
                 "Define it at the top level of a module of the app."
             )
-    if parts.rule_of(settings).needs_gradients:
+    if catalog.rule_of(settings).needs_gradients:
         warnings.warn(
             f"{settings.flat()['algorithm']} takes what your train function changes for one "
             "gradient step. If it takes several, the agents will not end at the optimum.",
@@ -93,4 +91,4 @@ def app_settings(given: Mapping[str, Any], capabilities: Capabilities = OF_APP) 
 def check_participation(settings: Settings, is_partial: bool) -> None:
     """FedAvg's arguments tell only once the nodes are counted whether some are absent."""
     if is_partial:
-        parts.check_needs(settings.replace(fraction_train=0.5), frozenset(Capability))
+        checks.check_needs(settings.replace(fraction_train=0.5), frozenset(Capability))

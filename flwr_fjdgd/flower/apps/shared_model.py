@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord
 
-from flwr_fjdgd.clients.parts import channels_of, codec_of
+from flwr_fjdgd.clients.parts.implications import channels_of, codec_of
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.capabilities import OF_APP
+from flwr_fjdgd.core.learning.capabilities import OF_APP
 from flwr_fjdgd.flower.apps.arrays import Flattener, read_arrays, write_arrays
 from flwr_fjdgd.flower.apps.progress import Progress
 from flwr_fjdgd.flower.protocol.members import Answer

@@ -11,18 +11,18 @@ import torch
 from flwr.app import ArrayRecord, ConfigRecord, MessageType, RecordDict
 from torch import Tensor
 
-from flwr_fjdgd.clients.parts import (
+from flwr_fjdgd.clients.parts.catalog import tests_on_data
+from flwr_fjdgd.clients.parts.implications import (
     chooses_by_peers,
     one_run_gives_every_stubbornness,
-    tests_on_data,
     uses_graph,
     without_unused_local_model,
 )
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.capabilities import OF_APP
-from flwr_fjdgd.core.network import Indices
-from flwr_fjdgd.core.participation import draw_order
-from flwr_fjdgd.core.server_rules import FineTunedFedAvg
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.participation import draw_order
+from flwr_fjdgd.core.learning.capabilities import OF_APP
+from flwr_fjdgd.core.updates.server_rules import FineTunedFedAvg
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.flower.apps.arrays import read_arrays
 from flwr_fjdgd.flower.apps.judge import BY_DISTANCE, metrics_in

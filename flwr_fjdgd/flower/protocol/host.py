@@ -16,9 +16,9 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.copies import tags_of
-from flwr_fjdgd.core.inbox import Mail
-from flwr_fjdgd.core.participation import Absence
+from flwr_fjdgd.core.graphs.participation import Absence
+from flwr_fjdgd.core.messages.copies import tags_of
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.errors import InputError, RunError, WriteError
 from flwr_fjdgd.flower.protocol.housekeeping import (
     check_writable,

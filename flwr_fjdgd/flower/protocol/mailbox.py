@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from flwr.app import Array, ArrayRecord
 
-from flwr_fjdgd.core.compression import Codec
-from flwr_fjdgd.core.copies import Copy, read_updates
-from flwr_fjdgd.core.network import Floats, Indices
+from flwr_fjdgd.core.graphs.network import Floats, Indices
+from flwr_fjdgd.core.messages.compression import Codec
+from flwr_fjdgd.core.messages.copies import Copy, read_updates
 
 # Each array costs Flower time, so small rows are packed into one. Each copy costs the server
 # memory, so a large array is passed on as it came.

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from flwr.app import RecordDict
 
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.graphs.network import Indices
 from flwr_fjdgd.flower.protocol.mailbox import Mailbox
 from flwr_fjdgd.flower.protocol.records import Reply
 from flwr_fjdgd.flower.protocol.transport import Response

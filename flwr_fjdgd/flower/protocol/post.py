@@ -7,10 +7,10 @@ import torch
 from flwr.app import Array, ArrayRecord, RecordDict
 
 from flwr_fjdgd.clients.node import Node, in_agent_order
-from flwr_fjdgd.core.compression import Codec
-from flwr_fjdgd.core.copies import Copy, copies_after, updated_copies, write_updates
-from flwr_fjdgd.core.inbox import Mail
-from flwr_fjdgd.core.network import Network
+from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.core.messages.compression import Codec
+from flwr_fjdgd.core.messages.copies import Copy, copies_after, updated_copies, write_updates
+from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.flower.protocol.records import COPIES, to_record, view_of
 from flwr_fjdgd.flower.protocol.storage import Shelf
 

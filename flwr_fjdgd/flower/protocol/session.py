@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord, RecordDict
 
-from flwr_fjdgd.clients.parts import codec_of, exchanges_of, uses_graph
+from flwr_fjdgd.clients.parts.implications import codec_of, exchanges_of, uses_graph
 from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.compression import Codec
-from flwr_fjdgd.core.copies import tags_of
-from flwr_fjdgd.core.network import Indices
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.messages.compression import Codec
+from flwr_fjdgd.core.messages.copies import tags_of
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.flower.protocol import greeting
 from flwr_fjdgd.flower.protocol.federation import Federation

@@ -1,0 +1,165 @@
+"""Building a node's clients, each with its pipeline of parts."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar, cast
+
+import numpy as np
+import torch
+
+from flwr_fjdgd.clients.adversarial import AdversarialClient, overrides
+from flwr_fjdgd.clients.honest import FJDGDClient, Pipeline
+from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, plants_backdoor, rule_of
+from flwr_fjdgd.clients.parts.implications import (
+    channels_of,
+    codec_of,
+    exchanges_of,
+    first_stubbornness,
+    uses_graph,
+    weighs_examples,
+)
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.graphs.network import Floats, Indices, Neighborhood, Network
+from flwr_fjdgd.core.learning.capabilities import Capability
+from flwr_fjdgd.core.learning.learner import Learner
+from flwr_fjdgd.core.learning.statistics import columns_of
+from flwr_fjdgd.core.messages.compression import Compressor, Encoder
+from flwr_fjdgd.core.mixing.mixer import CountingMixer, Mixer, WeightedMixer
+from flwr_fjdgd.core.mixing.screens import CutOff, RandomLoss, Screen, Sound
+from flwr_fjdgd.core.updates.channels import Channels
+from flwr_fjdgd.core.updates.correction import Correction, DragCorrection
+from flwr_fjdgd.core.updates.reviews import EarlyStopping, Judge, Review, UndoOverflow, UpdateNoise
+from flwr_fjdgd.core.updates.rules import Rule
+from flwr_fjdgd.core.updates.stubbornness import (
+    ChosenAfterwards,
+    ChosenEachRound,
+    Replaced,
+    Stubbornness,
+)
+from flwr_fjdgd.names import find_agents
+from flwr_fjdgd.tasks.task import Task
+
+T = TypeVar("T")
+
+
+def build_clients(
+    settings: Settings,
+    network: Network,
+    names: Sequence[str],
+    blocks: tuple[Indices, Indices],
+    attackers: Sequence[int],
+    learner_for: Callable[[Indices], Learner],
+) -> tuple[FJDGDClient | None, AdversarialClient | None]:
+    """Return the clients of a node's honest and malicious agents, which are the two `blocks`."""
+
+    def build(kind: type[T], own: Settings, agents: Indices) -> T | None:
+        if not len(agents):
+            return None
+        learner = learner_for(agents)
+        # An attacker's messages have the run's form, whatever its own settings.
+        form = channels_of(settings, learner.layout, len(agents), learner.capabilities)
+        hostile = network.mean_matrix[agents] @ np.isin(np.arange(len(names)), attackers)
+        pipeline = _pipeline(own, network, names, learner, form.has_count, hostile)
+        return kind(pipeline, learner)  # type: ignore[call-arg]
+
+    # Honest code never learns who attacks, how, or how many they are.
+    unaware = settings.replace(attack="none", num_attackers=0, attackers=(), attack_from_round=1)
+    honest = build(FJDGDClient, unaware, blocks[0])
+    if not len(blocks[1]):
+        return honest, None
+    adversary = build(attack_of(settings), _for_attackers(settings), blocks[1])
+    if adversary and overrides(type(adversary), "poison"):
+        cast(Task, adversary.learner).poison(adversary.poison)
+    if adversary and plants_backdoor(settings):
+        cast(Task, adversary.learner).plant_backdoor()
+    return honest, adversary
+
+
+def _for_attackers(settings: Settings) -> Settings:
+    """Attackers train with plain DGD, wherever its messages can pass for the rule's."""
+    rule = rule_of(settings)
+    takes_dgd = len(rule.channels) == 1 and not rule.widths and not rule.needs_server
+    return settings.replace(
+        algorithm="dgd" if takes_dgd else settings.algorithm,
+        defense="none",
+        early_stopping=False,
+        known_attackers=(),
+        stubbornness_after="same",
+    )
+
+
+def _pipeline(
+    settings: Settings,
+    network: Network,
+    names: Sequence[str],
+    learner: Learner,
+    has_count: bool,
+    hostile_weight: Floats,
+) -> Pipeline:
+    """Only the published defenses that need it are told `hostile_weight`."""
+    rule, start = rule_of(settings), learner.start()
+    channels = Channels(rule, learner.layout, len(start), has_count)
+    # Independent starts lie around zero, and no nearer to each other than that.
+    center = channels.as_message(start * 0 if settings.init == "independent" else start)
+    edges = Neighborhood(network, learner.agents)
+    counting = WeightedMixer if weighs_examples(settings) else CountingMixer
+    mixer, defense = counting if has_count else Mixer, defense_of(settings, learner, hostile_weight)
+    codec = codec_of(settings, channels.width, start.dtype, has_count)
+    variances = columns_of(learner.statistics.variances, learner.layout, channels.width)
+    return Pipeline(
+        start,
+        rule,
+        channels,
+        _correction(settings, learner, channels, start),
+        Compressor(codec, channels.as_row(start), variances, edges.counts) if codec else Encoder(),
+        mixer(edges, center, _screens(settings, names), defense, exchanges_of(settings)),
+        start.new_tensor(first_stubbornness(settings, len(names))[learner.agents, None]),
+        _chooser(settings, rule, learner),
+        _reviews(settings, rule, learner),
+        settings,
+    )
+
+
+def _correction(
+    settings: Settings, learner: Learner, channels: Channels, start: torch.Tensor
+) -> Correction:
+    if not (settings.correction and uses_graph(rule_of(settings))):
+        return Correction()
+    trained = learner.layout.shapes.keys() - learner.statistics.keys
+    columns = columns_of(trained, learner.layout, channels.width).to(start)
+    return DragCorrection(settings.correction, columns, len(start))
+
+
+def _screens(settings: Settings, names: Sequence[str]) -> list[Screen]:
+    screens: list[Screen] = []
+    if known := find_agents(settings.known_attackers, names, "known-attackers"):
+        screens.append(CutOff(known, settings.known_from_round))
+    if settings.drop_rate:
+        screens.append(RandomLoss(settings.drop_rate, settings.seed))
+    return [*screens, Sound(settings.max_norm)] if screens or settings.max_norm else []
+
+
+def _chooser(settings: Settings, rule: Rule, learner: Learner) -> Stubbornness:
+    chooser = Stubbornness()
+    if not rule.needs_stubbornness:
+        return chooser
+    if settings.stubbornness == "auto" and Capability.HELD_OUT in learner.capabilities:
+        can_wait = rule.blends_afterwards and not settings.early_stopping
+        chooser = (ChosenAfterwards if can_wait else ChosenEachRound)(_judge(learner, "held-out"))
+    if settings.stubbornness_after == "same":
+        return chooser
+    return Replaced(chooser, settings.known_from_round, settings.stubbornness_after)
+
+
+def _reviews(settings: Settings, rule: Rule, learner: Learner) -> list[Review]:
+    reviews: list[Review] = [UndoOverflow(rule)]
+    if settings.update_noise:
+        reviews.insert(0, UpdateNoise(rule, learner.agents, settings.update_noise, settings.seed))
+    if settings.early_stopping:
+        window, patience = settings.stopping_window, settings.stopping_patience
+        reviews.append(EarlyStopping(_judge(learner, "train"), window, patience))
+    return reviews
+
+
+def _judge(learner: Learner, split: str) -> Judge:
+    return functools.partial(learner.evaluate, split=split)

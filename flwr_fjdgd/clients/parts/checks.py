@@ -1,0 +1,103 @@
+"""Refusing settings that a rule or a learner cannot work with."""
+
+from collections.abc import Iterator
+
+from flwr_fjdgd.clients.adversarial import overrides
+from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, plants_backdoor, rule_of
+from flwr_fjdgd.clients.parts.implications import takes_one_step, uses_graph, weighs_examples
+from flwr_fjdgd.config import TASK_SETTINGS, Settings, key_name
+from flwr_fjdgd.core.learning.capabilities import OF_TASK, Capabilities, Capability
+from flwr_fjdgd.core.updates import rules, server_rules
+from flwr_fjdgd.errors import InputError
+
+
+def needed_capabilities(settings: Settings) -> Iterator[tuple[str, Capability]]:
+    """Yield each setting that needs more of the learner than training, with what it needs."""
+    rule, flat = rule_of(settings), settings.flat()
+    algorithm = f"algorithm={flat['algorithm']}"
+    for key in sorted(map(key_name, settings.model_fields_set)):
+        if key in TASK_SETTINGS:
+            yield key, Capability.DATA
+    if rule.needs_optima or rule.needs_consensus or isinstance(rule, server_rules.Ditto):
+        yield algorithm, Capability.GRADIENTS
+    if isinstance(rule, server_rules.AsWritten):
+        yield algorithm, Capability.STRATEGY
+    if overrides(attack_of(settings), "poison") or plants_backdoor(settings):
+        yield f"attack={flat['attack']}", Capability.LABELS
+    if settings.stubbornness == "auto" and rule.needs_stubbornness and not rule.blends_afterwards:
+        yield f"stubbornness=auto with {algorithm}", Capability.HELD_OUT
+
+
+def check_needs(settings: Settings, capabilities: Capabilities = OF_TASK) -> None:
+    """Refuse settings under which the rule would fail, or be silently wrong."""
+    if settings.epsilon and Capability.GRADIENTS not in capabilities:
+        raise InputError(
+            "epsilon needs each sample's gradient, which only an app's own code has. Train with "
+            "Opacus where the config's fjdgd-call is 'shared', as examples/opacus does."
+        )
+    for setting, capability in needed_capabilities(settings):
+        if capability not in capabilities:
+            cure = ", which only the built-in app has. Remove it."
+            if capability == Capability.DATA:
+                cure += " An app's own settings, such as its rounds, are in its run config."
+            elif capability == Capability.STRATEGY:
+                cure = ". Give the app's folder to `fjdgd run` or `fjdgd compare`."
+            raise InputError(f"{setting} needs {capability}{cure}")
+    rule, defense = rule_of(settings), defense_of(settings)
+    leave_out = {
+        "drop-rate": settings.drop_rate,
+        "max-norm": settings.max_norm,
+        "known-attackers": settings.known_attackers,
+        "early-stopping": settings.early_stopping,
+        "stragglers": settings.stragglers != "wait",
+        "fraction-train": settings.fraction_train < 1,
+    }
+    is_one_step = takes_one_step(settings)
+    conflicts = {
+        "needs its server. Set transport=relay.": (
+            rule.needs_server and settings.transport == "direct"
+        ),
+        "needs symmetric weights, which a defense breaks. "
+        "Set defense=none, or choose another algorithm.": rule.needs_symmetric_weights and defense,
+        "needs each agent's exact optimum, which only model=logistic has. "
+        "Use fj-dgd-1, which finds it on the way.": (
+            rule.needs_optima and settings.model != "logistic"
+        ),
+        "needs symmetric weights, which weighting=examples breaks unless a round is one gradient "
+        "step of the built-in task. Remove weighting.": (
+            rule.needs_symmetric_weights
+            and weighs_examples(settings)
+            and not (Capability.GRADIENTS in capabilities and is_one_step)
+        ),
+        "needs the exact mean over all agents. Remove compression.": (
+            rule.needs_consensus and settings.compression != "none"
+        ),
+        "sends no trained model that could be corrected. Remove correction, or use fj-dgd-2 or dgd "
+        "with order=train-first.": (
+            settings.correction
+            and uses_graph(rule)
+            and (not isinstance(rule, rules.DGD) or settings.order == "mix-first")
+        ),
+        "has no λ that can be chosen afterwards. Give stubbornness a number, or use fj-dgd-2.": (
+            settings.stubbornness == "by-peers"
+            and rule.needs_stubbornness
+            and not rule.blends_afterwards
+        ),
+        "ties whole models. Remove private-keys.": rule.needs_consensus and settings.private_keys,
+        "needs a round's step to be one gradient. Remove local-epochs.": (
+            rule.needs_gradients and not is_one_step
+        ),
+        **{
+            f"needs every agent and every message in every round, or it ends at a wrong model. "
+            f"Remove {key}, or choose another algorithm.": rule.needs_every_message and is_set
+            for key, is_set in leave_out.items()
+        },
+    }
+    for conflict, applies in conflicts.items():
+        if applies:
+            raise InputError(f"{settings.flat()['algorithm']} {conflict}")
+    if settings.stragglers != "wait" and settings.transport != "direct":
+        raise InputError(
+            f"stragglers={settings.stragglers} needs transport=direct. On the relay, lower "
+            "neighbor-timeout to leave a slow node out."
+        )

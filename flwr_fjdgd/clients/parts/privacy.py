@@ -1,0 +1,44 @@
+"""The settings that differential privacy cannot cover, each with its reason and its cure."""
+
+from flwr_fjdgd.choices import SYNTHETIC
+from flwr_fjdgd.clients.parts.catalog import plants_backdoor, rule_of, users_classes
+from flwr_fjdgd.config import Settings
+from flwr_fjdgd.core.privacy.accounting import check_library
+from flwr_fjdgd.core.updates.rules import FJDGD1, FJDGD2
+from flwr_fjdgd.errors import InputError
+
+
+def check_privacy(settings: Settings) -> None:
+    """Refuse whatever would let a row reach a message other than through the noised steps."""
+    if settings.bounds and not settings.is_table:
+        raise InputError("bounds declares a table's columns. Remove it, or set dataset to a table.")
+    if not settings.epsilon:
+        return
+    rule, flat = rule_of(settings), settings.flat()
+    is_chosen = rule.needs_stubbornness and isinstance(settings.stubbornness, str)
+    own = next((kind.__name__ for kind in users_classes(settings)), None)
+    conflicts = {
+        f"algorithm={flat['algorithm']}, in which the clean local model reaches the message. Use "
+        "fj-dgd-2, dgd or fedavg.": isinstance(rule, FJDGD1) or rule.needs_consensus,
+        "tie=1, which makes the local model the message. Set a lower tie.": (
+            isinstance(rule, FJDGD2) and settings.tie == 1
+        ),
+        "early-stopping, which goes by clean scores. Remove it.": settings.early_stopping,
+        f"stubbornness={flat['stubbornness']}, which goes by the agents' clean scores. Give a "
+        "number. Each site can read its own λ curve in its folder.": is_chosen,
+        f"{own}, since a class of your own may send anything. Use a built-in one.": own,
+        "attack=backdoor, which marks rows by their place. Choose another.": plants_backdoor(
+            settings
+        ),
+        "standardize=true on synthetic data, which takes the samples' means. Remove it.": (
+            settings.dataset in SYNTHETIC and settings.standardize is True
+        ),
+        "a table's own means and categories. Declare its columns from what you know beforehand, "
+        "as in bounds='age=18:90,ward=east/west,label=ill/well'.": (
+            settings.is_table and not settings.bounds
+        ),
+    }
+    for conflict, applies in conflicts.items():
+        if applies:
+            raise InputError(f"epsilon cannot cover {conflict}")
+    check_library()

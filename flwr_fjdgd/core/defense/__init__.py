@@ -1,0 +1,1 @@
+"""The screens and aggregators behind each value of `defense`."""

@@ -1,0 +1,134 @@
+"""Screens that judge a message by its distance.
+
+`Reach` and `Opposed` go by the agent's own model alone. Other neighbors have no vote in that, so
+they hold on a leaf and where most neighbors are malicious, which a median does not.
+"""
+
+import numpy as np
+
+from flwr_fjdgd.core.graphs.network import Floats, Mask, Neighborhood
+from flwr_fjdgd.core.mixing.aggregators import LEAST_FOR_RANKING
+from flwr_fjdgd.core.mixing.inbox import Inbox, norms
+from flwr_fjdgd.core.mixing.screens import Screen
+
+REACH = 8.0  # In the agent's own longest steps.
+OPPOSED = -0.3  # A cosine.
+GRACE_ROUNDS = 5  # Honest models may point apart until they have mixed a few times.
+FULL_TRUST, NO_TRUST = 1.5, 3.0  # In median distances.
+
+
+class Reach(Screen):
+    """Reject what is many of the agent's own longest steps away."""
+
+    name = "reach"
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Mask, None]:
+        return inbox.from_center <= _reach(inbox), None
+
+
+class Opposed(Screen):
+    """Reject what points against the agent's own message, once the two have had time to mix."""
+
+    name = "opposed"
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Mask, None]:
+        is_judged = _is_past_grace(inbox.edges, round)
+        return ~(is_judged & points_against(inbox) if is_judged.any() else is_judged), None
+
+
+class BoundedConfidence(Screen):
+    """Trust fades from 1.5 median distances on, and ends at 3.
+
+    A sharp edge lets an attacker push with full weight from just inside it. Drawn any closer to
+    stop that, it cuts off honest neighbors.
+    """
+
+    name = "bounded-confidence"
+    few_neighbors = 4
+
+    def measure(self, inbox: Inbox) -> Floats:
+        return inbox.from_center
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Floats, None]:
+        distances = self.measure(inbox)
+        median = _median(inbox.edges, distances, inbox.heard)
+        # Among a few neighbors, the farthest is often the honest one that holds the graph together.
+        median[inbox.edges.counts[inbox.receivers] <= self.few_neighbors + 1] = np.inf
+        return shortening(distances, FULL_TRUST * median) * (distances <= NO_TRUST * median), None
+
+
+class Outlier(BoundedConfidence):
+    """The same, with room for an edge that few other paths run beside, such as a bridge."""
+
+    name = "outlier"
+    few_neighbors = 7
+
+    def measure(self, inbox: Inbox) -> Floats:
+        edges = inbox.edges
+        usual = edges.median(
+            edges.conductance, edges.is_neighbor | (edges.counts == 1)[edges.receivers]
+        )
+        return inbox.from_center * np.minimum(edges.conductance / usual[edges.receivers], 1) ** 2
+
+
+class Clipping(Screen):
+    """xᵢ + Σ wᵢⱼ·min(1, τ/‖dⱼ‖)·dⱼ, with dⱼ = xⱼ − xᵢ and τ the median ‖dⱼ‖.
+
+    He, Karimireddy and Jaggi's clipped gossip, with a radius that adapts.
+    """
+
+    name = "clipping"
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Floats, None]:
+        lengths, edges = inbox.distances(inbox.own), inbox.edges
+        return shortening(lengths, _median(edges, lengths, inbox.heard & edges.is_neighbor)), None
+
+
+def points_against(inbox: Inbox) -> Mask:
+    """Return which messages point against their receiver's own.
+
+    Not against its center: a hostile majority can invert that in the first rounds, while the
+    agent's own step keeps turning its message back.
+    """
+    edges, lengths, distances = inbox.edges, inbox.norms.astype(float), inbox.from_center
+    own, other = lengths[edges.receivers], np.where(inbox.heard, lengths[inbox.rows], 0)
+    # The law of cosines gives the distance at which the angle is too wide.
+    too_far = np.sqrt(own**2 + other**2 - 2 * OPPOSED * own * other)
+    at_most = distances + distances[~edges.is_neighbor][edges.receivers]
+    opposed = (own * other > 0) & (at_most > too_far)
+    return opposed & (inbox.distances(inbox.own) > too_far) if opposed.any() else opposed
+
+
+def shortening(lengths: Floats, radius: Floats) -> Floats:
+    """The factor that brings each length within its radius. It is never 0, which would reject."""
+    factors = np.divide(radius, lengths, np.ones_like(radius), where=lengths > radius)
+    return np.maximum(factors, 1e-300)
+
+
+def accepted_radius(inbox: Inbox, hostile: Mask, round: int) -> Floats:
+    """Return how far from each agent's center the hostile edges could all send.
+
+    This is for the adaptive attack. Its far messages raise the median themselves.
+    """
+    assert inbox.center is not None
+    edges, distances = inbox.edges, inbox.distances(inbox.center)
+    radius = NO_TRUST * _median(edges, distances, inbox.heard | hostile)
+    # Within the center's own length, no direction is opposed to it.
+    length = norms(inbox.center)[edges.receivers]
+    radius = np.where(_is_past_grace(edges, round), np.minimum(radius, length), radius)
+    limits = np.where(hostile, np.minimum(radius, _reach(inbox)), np.inf)
+    return np.nan_to_num(np.minimum.reduceat(limits, edges.offsets), posinf=0)
+
+
+def _reach(inbox: Inbox) -> Floats:
+    return REACH * inbox.edges.slack * inbox.expected_step
+
+
+def _is_past_grace(edges: Neighborhood, round: int) -> Mask:
+    return round > GRACE_ROUNDS * edges.slack
+
+
+def _median(edges: Neighborhood, distances: Floats, among: Mask) -> Floats:
+    """Return the receiver's median on each edge, or infinity if it has too few neighbors."""
+    has_enough = edges.total(among & edges.is_neighbor) >= LEAST_FOR_RANKING
+    return np.where(has_enough, edges.median(distances, among), np.inf)[edges.receivers]

@@ -1,0 +1,94 @@
+"""What the paper's theorems say about a graph, a loss and a step size."""
+
+from dataclasses import dataclass
+from decimal import ROUND_DOWN, Context
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import ArpackNoConvergence, eigsh
+
+from flwr_fjdgd.core.graphs.network import Network
+
+DENSE_AGENTS = 400  # Above this, spectra come from sparse solvers.
+LANCZOS_TOLERANCE = 1e-3
+SAFETY = 0.9
+
+
+@lru_cache(1)
+def smallest_eigenvalue(network: Network) -> float:
+    """λ_min(W), over all stages. For a large graph it errs low, on the safe side."""
+    if network.size <= DENSE_AGENTS:
+        return min(float(np.linalg.eigvalsh(w.toarray())[0]) for w in network.matrices)
+    # The shift keeps the eigenvalue away from zero, where a relative tolerance never ends.
+    shifted = (2 * sparse.eye_array(network.size) - w for w in network.matrices)
+    largest = max(
+        eigsh(matrix, 1, which="LA", tol=LANCZOS_TOLERANCE, v0=_start(network))[0][0]
+        for matrix in shifted
+    )
+    return float(2 - largest * (1 + LANCZOS_TOLERANCE))
+
+
+def spectral_gap(network: Network) -> float:
+    """1 − max(λ₂, |λ_min|): how fast mixing alone reaches agreement."""
+    if network.size == 1:
+        return 1.0
+    if network.count_components() > 1:
+        return 0.0
+    if network.size <= DENSE_AGENTS:
+        second = np.linalg.eigvalsh(network.mean_matrix.toarray())[-2]
+    else:
+        second = _second_eigenvalue(network)
+    return float(1 - max(second, -smallest_eigenvalue(network)))
+
+
+def _second_eigenvalue(network: Network) -> float:
+    """Lanczos is quick on a well-mixed graph, and a factorization on a thin one."""
+    matrix, start = network.mean_matrix.tocsc(), _start(network)
+    try:
+        return float(eigsh(matrix, 2, which="LA", v0=start, maxiter=50, tol=1e-6)[0].min())
+    except ArpackNoConvergence:
+        return float(eigsh(matrix, 2, sigma=1 + 1e-9, v0=start)[0].min())
+
+
+def _start(network: Network) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(network.size)
+
+
+class Smoothness(NamedTuple):
+    """The greatest L among some agents, of their mean losses and of their summed ones."""
+
+    mean: float
+    summed: float
+
+
+@dataclass(frozen=True)
+class Theory:
+    """The guarantees for μ-strongly convex, L-smooth losses."""
+
+    convexity: float  # μ
+    smoothness: float  # L
+    step_limit: float  # The rule's bound on αL: 1 + λ_min(W), for DGD.
+
+    @property
+    def step_bound(self) -> float:
+        return self.step_limit / self.smoothness
+
+    @property
+    def safe_step(self) -> float:
+        """A step inside the bound, cut to three digits so that rounding in L cannot show."""
+        return float(Context(3, ROUND_DOWN).create_decimal(SAFETY * self.step_bound))
+
+    def rate(self, step_size: float) -> float:
+        """ζ = max(|1 − αμ|, |1 − αL|, |λ_min(W) − αL|)."""
+        return max(
+            abs(1 - step_size * self.convexity),
+            abs(1 - step_size * self.smoothness),
+            abs(self.step_limit - 1 - step_size * self.smoothness),
+        )
+
+    def radius(self, step_size: float, least_stubbornness: float, disturbance: float) -> float:
+        """(1 − min λ)τ / (1 − ζ): how far disturbances of norm τ can move the end point."""
+        rate = self.rate(step_size)
+        return (1 - least_stubbornness) * disturbance / (1 - rate) if rate < 1 else np.inf

@@ -1,0 +1,1 @@
+"""What a round knows of the data and the model: the `Learner` and its layout."""

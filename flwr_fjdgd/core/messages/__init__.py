@@ -1,0 +1,1 @@
+"""Compressed messages, and the copies that both ends keep of them."""

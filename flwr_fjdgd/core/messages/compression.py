@@ -1,0 +1,184 @@
+"""Compressed messages with error feedback (CHOCO: Koloskova, Stich and Jaggi, ICML 2019).
+
+An agent's neighbors keep a public copy x̂ of its message x. It sends q = Q(x − x̂), everyone adds q
+to x̂, and its mix is x + Σ wᵢⱼ(x̂ⱼ − x̂ᵢ). What Q leaves out stays in x − x̂, and goes out later.
+"""
+
+import math
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from flwr_fjdgd.core.graphs.network import Indices, Mask
+from flwr_fjdgd.core.mixing.inbox import Bytes, Mail, is_sound, norms
+from flwr_fjdgd.core.state import select
+
+BLOCK = 64  # So many numbers share a scale, which takes two bytes.
+TAG = np.dtype("<u4")
+
+
+def tag_of(row: Tensor) -> int:
+    """Name a copy by its checksum, so that two ends can tell whether they hold the same."""
+    return zlib.crc32(row.contiguous().numpy(force=True).data)
+
+
+class Codec:
+    """A change is the tag of the copy that it applies to, the exact columns, the blocks' scales,
+    and a level for each other number."""
+
+    bits: int
+
+    def __init__(self, width: int, dtype: torch.dtype, exact: int = 0) -> None:
+        """The last `exact` columns are not rounded."""
+        self.width, self.dtype, self._rounded = width, dtype, width - exact
+        self._blocks = math.ceil(self._rounded / BLOCK)
+        levels = math.ceil(self._rounded * self.bits / 8)
+        self._ends = np.cumsum([TAG.itemsize, exact * dtype.itemsize, 2 * self._blocks, levels])
+        self.size = int(self._ends[-1])
+
+    def scales(self, blocks: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def pack_levels(self, blocks: Tensor, scales: Tensor) -> Bytes:
+        raise NotImplementedError
+
+    def unpack_levels(self, packed: Bytes) -> Tensor:
+        raise NotImplementedError
+
+    def changes(self, copies: Tensor, rows: Tensor) -> Bytes:
+        """Return q = Q(x − x̂) for each row, [agents, size]."""
+        rest = (rows - _sound(copies)).cpu()
+        blocks = self._in_blocks(rest[:, : self._rounded])
+        scales = self.scales(blocks).bfloat16()
+        tags = np.array([[tag_of(row)] for row in copies], TAG).view(np.uint8)
+        parts = [tags, _bytes(rest[:, self._rounded :]), _bytes(scales)]
+        parts.append(self.pack_levels(blocks, scales.to(blocks)[..., None]))
+        return np.concatenate(parts, axis=1)[:, : self.size]
+
+    def apply(self, copies: Tensor, changes: Bytes) -> Tensor:
+        """Return x̂ + q."""
+        _, exact, scales, levels = np.split(changes, self._ends[:-1], axis=1)
+        blocks = self._in_blocks(self.unpack_levels(levels)[:, : self._rounded]).to(self.dtype)
+        blocks *= _numbers(scales, torch.bfloat16).to(blocks)[..., None]
+        rest = blocks.flatten(1)[:, : self._rounded]
+        if exact.size:
+            rest = torch.cat([rest, _numbers(exact, self.dtype)], dim=1)
+        return _sound(copies) + rest.to(copies)
+
+    def _in_blocks(self, rows: Tensor) -> Tensor:
+        return pad(rows, (0, -self._rounded % BLOCK)).unflatten(1, (self._blocks, BLOCK))
+
+
+class Int8(Codec):
+    """Each number is rounded to a 127th of the largest in its block."""
+
+    bits = 8
+
+    def scales(self, blocks: Tensor) -> Tensor:
+        return blocks.abs().amax(dim=2) / 127
+
+    def pack_levels(self, blocks: Tensor, scales: Tensor) -> Bytes:
+        levels = (blocks / scales).nan_to_num_(0).round_().clamp_(-127, 127)
+        return _bytes(levels.flatten(1).to(torch.int8))
+
+    def unpack_levels(self, packed: Bytes) -> Tensor:
+        return _numbers(packed, torch.int8)
+
+
+class Sign(Codec):
+    """Each number is its sign, times the mean size in its block."""
+
+    bits = 1
+
+    def scales(self, blocks: Tensor) -> Tensor:
+        filled = (self._rounded - BLOCK * torch.arange(self._blocks)).clamp(max=BLOCK)
+        return blocks.abs().sum(dim=2) / filled
+
+    def pack_levels(self, blocks: Tensor, scales: Tensor) -> Bytes:
+        return np.packbits(blocks.flatten(1).numpy() > 0, axis=1)
+
+    def unpack_levels(self, packed: Bytes) -> Tensor:
+        return torch.from_numpy(2 * np.unpackbits(packed, axis=1).view(np.int8) - 1)
+
+
+class Encoder:
+    """The stage between a rule and the carrier. This one leaves the messages as they are."""
+
+    codec: Codec | None = None
+    state: "Compressor.State | None" = None
+
+    def encode(self, mail: Mail, absent: Mask | None) -> None:
+        """Take in an exchange's messages."""
+
+    def restart(self, rows: Tensor) -> None:
+        """Take these messages for the ones that the agents start from."""
+
+    def restored(self, mixed: Tensor, sent: Tensor, true: Tensor) -> Tensor:
+        """Return an agent's mix, with what encoding took from its own message given back."""
+        return mixed if sent is true else (true - sent).add_(mixed)
+
+    def sent(self, mail: Mail) -> Mail:
+        """Return those messages as the neighbors decode them."""
+        return mail
+
+
+class Compressor(Encoder):
+    class State(NamedTuple):
+        copies: Tensor
+        changes: Bytes  # The last ones.
+
+    codec: Codec
+    state: State
+
+    def __init__(
+        self,
+        codec: Codec,
+        start: Tensor,
+        variances: Tensor | None = None,
+        counts: Indices | int = 1,
+    ) -> None:
+        """`variances` marks the columns that stay positive. An agent mixes `counts` messages."""
+        self.codec = codec
+        self._variances = [] if variances is None else variances.nonzero()[:, 0].tolist()
+        self._own_share = start.new_tensor(1 / counts).reshape(-1, 1)
+        self.state = self.State(start, np.zeros((len(start), codec.size), np.uint8))
+
+    def restart(self, rows: Tensor) -> None:
+        self.state = self.state._replace(copies=rows)
+
+    def encode(self, mail: Mail, absent: Mask | None) -> None:
+        if mail.targets is None:  # An attack that aims at each agent is not bound by the codec.
+            changes = self.codec.changes(self.state.copies, mail.values)
+            after = self.State(self.codec.apply(self.state.copies, changes), changes)
+            self.state = select(absent, self.state, after)
+
+    def restored(self, mixed: Tensor, sent: Tensor, true: Tensor) -> Tensor:
+        """An exact mix keeps at least the agent's own share of a variance, and so must this."""
+        mixed = super().restored(mixed, sent, true)
+        if at := self._variances:
+            least = torch.where(true[:, at] > 0, self._own_share * true[:, at], -torch.inf)
+            mixed[:, at] = mixed[:, at].maximum(least)
+        return mixed
+
+    def sent(self, mail: Mail) -> Mail:
+        copies, changes = self.state
+        return Mail(mail.senders, copies, changes=changes) if mail.targets is None else mail
+
+
+def _sound(copies: Tensor) -> Tensor:
+    """A copy that has blown up starts again from zero, or it would stay useless."""
+    is_good = is_sound(norms(copies))
+    return copies if is_good.all() else select(is_good, copies, torch.zeros_like(copies))
+
+
+def _bytes(values: Tensor) -> Bytes:
+    copy = torch.empty(values.shape, dtype=values.dtype).copy_(values)  # With plain strides.
+    return copy.view(torch.uint8).numpy()
+
+
+def _numbers(packed: Bytes, dtype: torch.dtype) -> Tensor:
+    return torch.from_numpy(packed.flatten()).view(dtype).view(len(packed), -1)

@@ -1,0 +1,111 @@
+"""Keeping the public copies of compressed messages alike at both ends of a carrier.
+
+The receiver tells which copy it holds. The sender answers with the changes since then, so a lost
+one rides with the next. To a receiver that is too far behind, it sends the whole row.
+"""
+
+import struct
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.messages.compression import TAG, Codec, tag_of
+from flwr_fjdgd.core.mixing.inbox import Mail
+
+# An update is this, then perhaps the whole row, then some changes.
+HEAD = struct.Struct("<I?B")  # The tag that it leads to, whether the row follows, and how many.
+MOST_CHANGES = 32
+
+
+class Copy(NamedTuple):
+    row: Tensor  # [1, width]
+    tag: int
+    recent: tuple[bytes, ...] = ()  # The changes that led here, the latest last.
+
+    @classmethod
+    def of(cls, row: Tensor, recent: Iterable[bytes] = ()) -> Self:
+        """It keeps no more changes than would be as long as the row."""
+        kept = tuple(recent)
+        most = min(MOST_CHANGES, max(1, row.nbytes // len(kept[0]))) if kept else 0
+        return cls(row.cpu(), tag_of(row), kept[-most:])
+
+    def update_for(self, tag: int | None) -> bytes:
+        """Return what brings the copy with this tag up to date."""
+        if tag == self.tag:
+            return HEAD.pack(self.tag, False, 0)
+        for count in range(1, len(self.recent) + 1):
+            if tag == base_of(self.recent[-count]):
+                return b"".join([HEAD.pack(self.tag, False, count), *self.recent[-count:]])
+        last = self.recent[-1:]  # A relay can pass it on to those who hold the copy before.
+        return b"".join(
+            [HEAD.pack(self.tag, True, len(last)), self.row.contiguous().numpy().data, *last]
+        )
+
+
+def base_of(change: bytes) -> int:
+    return int(np.frombuffer(change, TAG, 1)[0])
+
+
+def longest_update(codec: Codec) -> int:
+    return HEAD.size + codec.width * codec.dtype.itemsize + codec.size
+
+
+def copies_after(mail: Mail, before: Mapping[int, Copy]) -> dict[int, Copy]:
+    """Return the senders' copies once they have sent this mail."""
+    assert mail.changes is not None
+    copies = {}
+    for agent, row, change in zip(mail.senders.tolist(), mail.values, mail.changes, strict=True):
+        earlier, latest = before.get(agent), change.tobytes()
+        recent = earlier.recent if earlier and earlier.tag == base_of(latest) else ()
+        copies[agent] = Copy.of(row[None], (*recent, latest))
+    return copies
+
+
+def write_updates(copies: Mapping[int, Copy], held: Mapping[int, int]) -> bytes:
+    """`held` has the tags of the receiver's copies."""
+    return b"".join(copy.update_for(held.get(agent)) for agent, copy in copies.items())
+
+
+def read_updates(
+    data: bytes | memoryview, agents: Sequence[int], held: Mapping[int, Copy], codec: Codec
+) -> dict[int, Copy]:
+    return dict(updated_copies(data, agents, held, codec))
+
+
+def updated_copies(
+    data: bytes | memoryview, agents: Sequence[int], held: Mapping[int, Copy], codec: Codec
+) -> Iterator[tuple[int, Copy]]:
+    """Yield each agent with its new copy, unless its update is malformed or does not fit."""
+    rest = memoryview(data)
+    for agent in agents:
+        if len(rest) < HEAD.size:
+            break
+        tag, is_whole, count = HEAD.unpack_from(rest)
+        first = HEAD.size + is_whole * codec.width * codec.dtype.itemsize
+        if len(rest) < (end := first + count * codec.size):
+            break
+        changes = np.frombuffer(rest[first:end], np.uint8).reshape(count, 1, codec.size)
+        copy, recent = held.get(agent), [change.tobytes() for change in changes]
+        if is_whole:
+            row = torch.frombuffer(bytearray(rest[HEAD.size : first]), dtype=codec.dtype)
+            copy = Copy.of(row[None], recent)
+        elif copy and copy.tag != tag:
+            row = copy.row
+            for change in changes:
+                row = codec.apply(row, change)
+            copy = Copy.of(row, (*copy.recent, *recent))
+        if copy and copy.tag == tag:
+            yield agent, copy
+        rest = rest[end:]
+
+
+def as_mail(copies: Mapping[int, Copy]) -> Mail:
+    rows = [copy.row for copy in copies.values()]
+    return Mail(np.array(list(copies)), torch.cat(rows) if len(rows) > 1 else rows[0])
+
+
+def tags_of(copies: Mapping[int, Copy]) -> dict[int, int]:
+    return {agent: copy.tag for agent, copy in copies.items()}

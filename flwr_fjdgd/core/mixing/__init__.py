@@ -1,0 +1,1 @@
+"""From the messages that an agent receives to their mix."""

@@ -1,0 +1,251 @@
+"""Messages, and their weighted mean. One that is left out gives its weight to the receiver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask, Neighborhood
+from flwr_fjdgd.core.mixing.edge_counts import MessageStatus
+
+# No trained model is this long, and float32 can still square what is.
+HUGE_NORM = 1e12
+ROUNDING = 1e-5  # Distances below this share of a model's norm say nothing.
+COMPILED_EDGES = 200  # From here on a compiled loop repays its loading.
+GATHERED_NUMBERS = 2**22
+COPIED_COLUMNS = 2**17
+
+Bytes = NDArray[np.uint8]
+
+
+class Mail(NamedTuple):
+    """A row of `values` for each sender, meant for all its neighbors.
+
+    With `targets`, there is a row for each target instead, which all the senders give it.
+    Compressed mail has the `changes` that a carrier sends, and its values are what they decode to.
+    Its values may be the last rows of a `table`, whose first rows the receiver may fill.
+    """
+
+    senders: Indices
+    values: Tensor
+    targets: Indices | None = None
+    changes: Bytes | None = None
+    table: Tensor | None = None
+
+    def take(self, rows: Indices) -> "Mail":
+        changes = None if self.changes is None else self.changes[rows]
+        return Mail(self.senders[rows], self.values[rows], changes=changes)
+
+
+def well_formed(values: object, rows: int, like: Tensor) -> Tensor:
+    """Turn a misshapen message into NaN, so that one screen catches both."""
+    if isinstance(values, Tensor) and values.shape == (rows, like.shape[1]):
+        return values.detach().to(like)
+    return like.new_full((rows, like.shape[1]), torch.nan)
+
+
+def _has_room(table: Tensor, own: Tensor, rows: int) -> bool:
+    return (table.shape, table.dtype, table.device) == ((rows, own.shape[1]), own.dtype, own.device)
+
+
+def norms(rows: Tensor) -> Floats:
+    return torch.linalg.vector_norm(rows, dim=1).numpy(force=True)
+
+
+def is_sound(norms: Floats, max_norm: float = 0) -> Mask:
+    """Tell which norms are finite and within the limit, or within reason if there is none."""
+    return norms <= min(max_norm or HUGE_NORM, HUGE_NORM)
+
+
+def weighted_sums(table: Tensor, rows: Indices, weights: Floats, offsets: Indices) -> Tensor:
+    """Multiply by a sparse matrix, given by its rows' entries. Unnamed rows may hold anything."""
+    if table.shape[1] > COPIED_COLUMNS and not table.is_contiguous():  # torch would copy it whole.
+        sums = table.new_empty(len(offsets), table.shape[1])
+        for part, columns in zip(*(t.split(COPIED_COLUMNS, 1) for t in (sums, table)), strict=True):
+            part.copy_(weighted_sums(columns, rows, weights, offsets))
+        return sums
+    return embedding_bag(
+        torch.as_tensor(rows, device=table.device),
+        table,
+        torch.as_tensor(offsets, device=table.device),
+        mode="sum",
+        per_sample_weights=torch.from_numpy(weights).to(table),
+    )
+
+
+@dataclass
+class Inbox:
+    """The messages that a block of agents got in one exchange, as a defense sees them.
+
+    Arrays have an entry for each edge into the block. Each agent has an edge from itself, which no
+    screen can take away. A message is all of a rule's channels side by side.
+
+    Attributes
+    ----------
+    weights : numpy.ndarray
+        Each edge's Metropolis weight.
+
+    Examples
+    --------
+    >>> from flwr_fjdgd import Aggregator, Inbox, simulate
+    >>> class Look(Aggregator):
+    ...     def mix(self, inbox: Inbox):
+    ...         print(tuple(inbox.own.shape), inbox.senders[inbox.receivers == 0])
+    ...         return inbox.mix()
+    >>> run = simulate(defense=Look, num_rounds=1)
+    (10, 15) [0 1 9]
+    """
+
+    edges: Neighborhood
+    table: Tensor  # Each message once, the block's own first.
+    rows: Indices  # Where in the table, or −1 if nothing came.
+    weights: Floats
+    statuses: Indices
+    trust: Floats | None = None  # The product of the screens', once one is not 0 or 1.
+    center: Tensor | None = None  # Under a defense, each agent's mix of the exchange before,
+    longest_before: Floats | None = None  # and its longest step until then.
+    exchange: int = 1  # Within its round,
+    is_last: bool = True  # which may have more.
+    examples: Floats | None = None  # What each edge's sender says it has, if messages tell.
+
+    @classmethod
+    def collect(cls, edges: Neighborhood, own: Tensor, mail: Sequence[Mail], round: int) -> "Inbox":
+        row_of = np.full(edges.network_size, -1)
+        row_of[edges.agents] = np.arange(len(own))
+        rows, parts, start = row_of[edges.senders], [own], len(own)
+        for senders, values, targets, *_ in mail:
+            keys = senders if targets is None else targets
+            row_of.fill(-1)
+            row_of[keys] = np.arange(start, start + len(keys))
+            if targets is None:
+                found = row_of[edges.senders]
+            else:
+                for_receiver = row_of[edges.agents[edges.receivers]]
+                found = np.where(np.isin(edges.senders, senders), for_receiver, -1)
+            rows = np.where((found >= 0) & edges.is_neighbor, found, rows)
+            parts.append(well_formed(values, len(keys), own))
+            start += len(keys)
+        table = mail[0].table if len(mail) == 1 else None
+        if table is not None and _has_room(table, own, start):
+            table[: len(own)] = own
+        else:
+            table = torch.cat(parts) if mail else own
+        weights = edges.weights_in(round)
+        statuses = np.where(
+            weights > 0,
+            np.where(rows >= 0, MessageStatus.USED, MessageStatus.MISSED),
+            MessageStatus.UNEXPECTED,
+        )
+        return cls(edges, table, rows, weights, statuses)
+
+    @property
+    def own(self) -> Tensor:
+        """The block's own messages, [agents, width]."""
+        return self.table[: len(self.edges.agents)]
+
+    @property
+    def receivers(self) -> Indices:
+        """Each edge's receiver, as a row of the block."""
+        return self.edges.receivers
+
+    @property
+    def senders(self) -> Indices:
+        """Each edge's sender, as its place in the network."""
+        return self.edges.senders
+
+    @property
+    def heard(self) -> Mask:
+        """Whether there is a message to use."""
+        return np.equal(self.statuses, MessageStatus.USED)
+
+    @property
+    def has_come(self) -> Mask:
+        """Whether there is a sound message, even if a defense has rejected it."""
+        return self.statuses >= MessageStatus.REJECTED
+
+    @cached_property
+    def norms(self) -> Floats:
+        return norms(self.table)
+
+    def messages(self, row: int) -> Tensor:
+        """Return the messages that one agent of the block has in use, its own among them."""
+        edges = slice(start := self.edges.offsets[row], start + self.edges.counts[row])
+        return self.table[self.rows[edges][self.statuses[edges] == MessageStatus.USED]]
+
+    def weigh(self, trust: Floats | Mask, status: MessageStatus) -> None:
+        """Scale the messages' weights. One with no trust is left out, and meets this status."""
+        is_refused = ~(trust > 0) & self.edges.is_neighbor
+        np.minimum(self.statuses, status, out=self.statuses, where=is_refused)
+        if trust.dtype != bool:
+            shares = np.where(trust > 0, np.minimum(trust, 1.0), 0.0)
+            self.trust = shares if self.trust is None else self.trust * shares
+
+    def mix(self) -> Tensor:
+        """xᵢ + Σ wᵢⱼ·trustᵢⱼ·(xⱼ − xᵢ), over the messages in use."""
+        return self.mix_by(self.weights if self.trust is None else self.weights * self.trust)
+
+    def mix_by(self, weights: Floats) -> Tensor:
+        """The same with other weights. What they lack of 1 goes to the agent's own message."""
+        edges = self.edges
+        if weights is not self.weights:
+            weights = weights + ~edges.is_neighbor * (1 - edges.total(weights))[edges.receivers]
+        rows = np.where(self.heard, self.rows, edges.receivers)
+        return weighted_sums(self.table, rows, weights, edges.offsets)
+
+    @cached_property
+    def from_center(self) -> Floats:
+        """Each message's distance from its receiver's center, with rounding taken for 0.
+
+        Honest messages lie about one step from there, the agent's own included. Measured from the
+        agent's own message, an attacker that mirrors it would look closer than any honest one.
+        """
+        assert self.center is not None
+        distances = self.distances(self.center, self.has_come)
+        distances[distances <= ROUNDING * self.norms[self.receivers]] = 0
+        return distances
+
+    @cached_property
+    def longest_step(self) -> Floats:
+        """The farthest that each agent's own data has moved it in one round."""
+        assert self.longest_before is not None
+        return np.fmax(self.longest_before, self.from_center[~self.edges.is_neighbor])
+
+    @cached_property
+    def expected_step(self) -> Floats:
+        """On each edge, how long its receiver can expect an honest step to be.
+
+        A round of training is longer with more examples, so an agent with fewer than all of its
+        neighbors stretches its own step. One that has never moved goes by its nearest neighbor.
+        """
+        edges, expected_step = self.edges, self.longest_step
+
+        def least(values: Floats) -> Floats:
+            among = np.where(self.has_come & edges.is_neighbor, values, np.inf)
+            return np.nan_to_num(np.minimum.reduceat(among, edges.offsets), posinf=0)
+
+        if self.examples is not None:
+            own = np.maximum(self.examples[~edges.is_neighbor], 1)
+            expected_step = expected_step * np.maximum(least(self.examples) / own, 1)
+        return np.where(expected_step > 0, expected_step, least(self.from_center))[edges.receivers]
+
+    def distances(self, centers: Tensor, among: Mask | None = None) -> Floats:
+        """Return how far each message in use is from its receiver's row of `centers`."""
+        rows, receivers = self.rows, self.edges.receivers
+        if centers.is_cpu and len(rows) > COMPILED_EDGES:
+            from flwr_fjdgd.core.mixing.distances import row_distances  # Loads a compiler.
+
+            table, near = (tensor.contiguous().numpy() for tensor in (self.table, centers))
+            found = row_distances(table, rows, near, receivers)
+        elif (chunk := GATHERED_NUMBERS // centers.shape[1]) < 4:
+            pairs_of = zip(rows.tolist(), receivers.tolist(), strict=True)
+            found = np.concatenate([norms(self.table[j] - centers[i, None]) for j, i in pairs_of])
+        else:
+            pairs = torch.from_numpy(np.stack([rows, receivers])).split(chunk, dim=1)
+            found = np.concatenate([norms(self.table[j] - centers[i]) for j, i in pairs])
+        return np.where(self.heard if among is None else among, found.astype(float), np.inf)

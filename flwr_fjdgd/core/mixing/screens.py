@@ -1,0 +1,81 @@
+"""Screens judge the messages in an inbox. These leave out what no agent should mix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from flwr_fjdgd.core.graphs.network import Neighborhood
+from flwr_fjdgd.core.mixing.edge_counts import MessageStatus
+from flwr_fjdgd.core.mixing.inbox import Inbox, is_sound
+from flwr_fjdgd.core.randomness import generator
+
+
+class Screen:
+    """The base of defenses that judge each message. Weight that it takes stays with the receiver.
+
+    A screen keeps nothing in itself. Its state is an array or a tensor, or a named tuple of them,
+    with an entry for each edge or for each agent.
+
+    Examples
+    --------
+    Give the class as `defense`. This one rejects a message that is far from the agent's own:
+
+    >>> from flwr_fjdgd import Screen, simulate
+    >>> class Near(Screen):
+    ...     def trust(self, inbox, state, round):
+    ...         return inbox.distances(inbox.own) < 1, state
+    >>> run = simulate(defense=Near, attack="constant", attackers=[4], num_rounds=20)
+    >>> run.summary["suspects"]
+    ['4']
+    """
+
+    name = "own"  # Of its state, in a checkpoint.
+    status = MessageStatus.REJECTED  # Of the messages that it leaves out.
+
+    def start(self, edges: Neighborhood) -> Any:
+        """Return the state before the first round."""
+        return None
+
+    def trust(self, inbox: Inbox, state: Any, round: int) -> tuple[Any, Any]:
+        """Return each edge's trust, a number in [0, 1] or a boolean, and the next state."""
+        raise NotImplementedError
+
+
+class CutOff(Screen):
+    """Known attackers."""
+
+    name, status = "cut-off", MessageStatus.UNEXPECTED
+
+    def __init__(self, agents: Sequence[int], from_round: int) -> None:
+        self.agents, self.from_round = agents, from_round
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Any, None]:
+        return ~np.isin(inbox.senders, self.agents) | (round < self.from_round), None
+
+
+class RandomLoss(Screen):
+    """A network that loses messages."""
+
+    name, status = "random-loss", MessageStatus.MISSED
+
+    def __init__(self, rate: float, seed: int) -> None:
+        self.rate, self.seed = rate, seed
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Any, None]:
+        chances = generator(self.seed, "drop", inbox.exchange - 1, round).random(
+            inbox.edges.all_edges
+        )
+        return chances[inbox.edges.numbers] >= self.rate, None
+
+
+class Sound(Screen):
+    """Misshapen, not finite, or too long."""
+
+    name, status = "sound", MessageStatus.INVALID
+
+    def __init__(self, max_norm: float = 0) -> None:
+        self.max_norm = max_norm
+
+    def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Any, None]:
+        return is_sound(inbox.norms, self.max_norm)[inbox.rows], None

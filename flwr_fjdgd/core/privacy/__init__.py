@@ -1,0 +1,1 @@
+"""Differential privacy: the accountant, and secret randomness."""

@@ -1,0 +1,125 @@
+"""Reviews amend the state that a rule's update gave."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.graphs.network import Indices, Mask
+from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_sound, norms
+from flwr_fjdgd.core.randomness import normal_like
+from flwr_fjdgd.core.state import map_leaves, select
+from flwr_fjdgd.core.updates.rules import Rule, first_field
+
+SMALL = 4096
+ROUNDING = 1e-12  # The same scores, summed in another order, are no new best.
+
+
+class Personalized(NamedTuple):
+    """A block's models, and what they are blended from."""
+
+    weights: Tensor
+    state: Any
+    stubbornness: Tensor
+
+
+Personalize = Callable[[Any], Personalized]  # From a rule's state.
+Judge = Callable[[Personalized], Tensor]  # Gives [agents, (score, loss)].
+
+
+class Review:
+    name = "none"  # Of its state, in a checkpoint.
+    state: Any = None
+    stopped: Mask | None = None  # Agents that train no more.
+
+    def start(self, state: Any) -> None:
+        """Take in the rule's state before the first round."""
+
+    def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
+        raise NotImplementedError
+
+
+def trained_rows(rule: Rule, state: Any) -> list[Tensor]:
+    return [getattr(state, name) for name in rule.trained] or [first_field(state)]
+
+
+class UpdateNoise(Review):
+    def __init__(self, rule: Rule, agents: Indices, variance: float, seed: int) -> None:
+        self.rule, self.agents, self.deviation, self.seed = rule, agents, variance**0.5, seed
+
+    def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
+        trained = trained_rows(self.rule, after)
+
+        def disturb(name: str, rows: Any) -> Any:
+            if not any(rows is each for each in trained):
+                return rows
+            noise = normal_like(rows, self.seed, f"{name}-noise", self.agents, round)
+            return rows + self.deviation * noise
+
+        return map_leaves(disturb, after)
+
+
+class UndoOverflow(Review):
+    """An agent whose update blows up keeps the state it had."""
+
+    def __init__(self, rule: Rule) -> None:
+        self.rule = rule
+        self.has_happened = False
+
+    def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
+        trained = trained_rows(self.rule, after)
+        if all(_length(rows) < HUGE_NORM for rows in trained):
+            return after
+        sound = np.all([is_sound(norms(rows)) for rows in trained], axis=0)
+        self.has_happened |= not sound.all()
+        return select(~sound, before, after)
+
+
+def _length(rows: Tensor) -> float:
+    if rows.is_cpu and rows.numel() < SMALL:  # The call is then the cost, and NumPy's is less.
+        values = rows.numpy()
+        return math.sqrt(np.vdot(values, values))
+    return torch.linalg.vector_norm(rows).item()
+
+
+class EarlyStopping(Review):
+    """The paper's: an agent keeps its state at the best moving average of a score, and goes back
+    to it for good after more than `patience` rounds without a new best."""
+
+    class State(NamedTuple):
+        scores: Tensor
+        best_average: Tensor
+        best: Any
+        stale_rounds: Tensor
+
+    name = "early-stopping"
+    state: State
+
+    def __init__(self, judge: Judge, window: int, patience: int) -> None:
+        self.judge, self.window, self.patience = judge, window, patience
+
+    def start(self, state: Any) -> None:
+        agents = len(first_field(state))
+        scores = torch.full((agents, self.window), torch.nan, dtype=torch.float64)
+        lowest = torch.full_like(scores[:, 0], -torch.inf)
+        self.state = self.State(scores, lowest, state, torch.zeros(agents, dtype=torch.int64))
+
+    @property
+    def stopped(self) -> Mask:  # type: ignore[override]
+        return (self.state.stale_rounds > self.patience).numpy()
+
+    def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
+        scores, best_average, best, stale_rounds = self.state
+        scores = torch.cat([scores[:, 1:], self.judge(personalize(after))[:, :1]], dim=1)
+        average = scores.mean(dim=1)  # NaN until the window is full.
+        improved = (average > best_average + ROUNDING) & (stale_rounds <= self.patience)
+        self.state = self.State(
+            scores,
+            torch.where(improved, average, best_average),
+            select(improved, after, best),
+            torch.where(improved, 0, stale_rounds + ~average.isnan()),
+        )
+        return select(self.stopped, self.state.best, after)

@@ -1,0 +1,283 @@
+"""The update rules, each over a block of agents: a tensor [agents, parameters].
+
+The FJ rules are from Ballotta, Bastianello, Ferrari and Johansson, "Personalized and Resilient
+Distributed Learning Through Opinion Dynamics", IEEE TCNS, 2026.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.learning.learner import Learner
+
+Message = Mapping[str, Tensor]  # For each channel, [agents, width].
+
+
+class Rule:
+    """The base of update rules. A round is `send`, then `update`.
+
+    A rule keeps nothing in itself. Its state is a tensor or a named tuple of tensors, each with
+    a row for each agent, and its methods return new tensors rather than change those given.
+
+    Attributes
+    ----------
+    channels : tuple of str
+        The tensors in a message. The first is the model, which attacks replace.
+    widths : dict of str to int
+        The columns of those channels that are not as wide as the model.
+    needs_stubbornness : bool
+        Set it to get λ as `stubbornness`, a tensor [agents, 1]. Otherwise that is 0.
+    needs_gradients : bool
+        Set it if a step must be one gradient α∇f. Local epochs are then refused.
+    needs_symmetric_weights : bool
+        Set it to have defenses refused, and lost messages reported.
+    needs_every_message : bool
+        Set it to have every setting refused that leaves a message or an update out.
+
+    Examples
+    --------
+    Give the class as `algorithm`. This one is adapt-then-combine:
+
+    >>> from flwr_fjdgd import Rule, simulate
+    >>> class TrainThenMix(Rule):
+    ...     def send(self, state, learner, round):
+    ...         return {"model": learner.train(state, round)}, state
+    ...
+    ...     def update(self, state, mixed, stubbornness):
+    ...         return mixed["model"]
+    >>> own, atc = (simulate(algorithm=rule, num_rounds=5) for rule in (TrainThenMix, "atc"))
+    >>> own.models["weight"].allclose(atc.models["weight"])
+    True
+    """
+
+    channels: tuple[str, ...] = ("model",)
+    widths: ClassVar[Mapping[str, int]] = {}
+    needs_stubbornness = False
+    needs_gradients = False
+    needs_symmetric_weights = False
+    needs_every_message = False
+
+    # What only the built-in rules change.
+    needs_optima = False
+    needs_server = False
+    needs_consensus = False  # Its mix must be the mean over all agents.
+    blends_afterwards = False  # It trains blind to λ, so one run gives every λ.
+    has_known_rate = False  # The paper's ζ.
+    trained: tuple[str, ...] = ()  # The fields of the state that take steps. Empty: the first.
+    variables = 1  # The models that it trains at once.
+
+    def start(self, x0: Tensor, learner: Learner) -> Any:
+        """Return the state before the first round, from the first models `x0`."""
+        return x0
+
+    def send(self, state: Any, learner: Learner, round: int) -> tuple[Message, Any]:
+        """Train, and return a tensor for each channel and the next state. Rounds count from 1."""
+        raise NotImplementedError
+
+    def update(self, state: Any, mixed: Message, stubbornness: Tensor) -> Any:
+        """Return the next state. `mixed` has the weighted mean W·message of each channel."""
+        raise NotImplementedError
+
+    def model(self, state: Any, stubbornness: Tensor) -> Tensor:
+        """Return the models to predict with. By default they are the state, or its first field."""
+        return first_field(state)
+
+    def finish(self, models: Tensor, learner: Learner, round: int) -> Tensor:
+        """Return the models that a run ends with."""
+        return models
+
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        """Return the bound on αL, from λ_min(W). By default it is DGD's."""
+        return 1 + smallest_eigenvalue
+
+
+def first_field(state: Any) -> Tensor:
+    if isinstance(state, Tensor):
+        return state
+    return first_field(next(iter(state.values() if isinstance(state, dict) else state)))
+
+
+def blend(local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
+    """Λ·local + (I − Λ)·shared."""
+    return torch.lerp(shared, local, stubbornness)
+
+
+class Local(Rule):
+    """x⁺ = x − α∇f(x). Nothing is sent."""
+
+    class State(NamedTuple):
+        local: Tensor
+
+    channels = ()
+    has_known_rate = True
+
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        return 2
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return self.State(x0)
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        return {}, self.State(learner.train_alone(state.local, round))
+
+    def update(self, state: State, mixed: Message, stubbornness: Tensor) -> State:
+        return state
+
+
+class State(NamedTuple):
+    """The variables of DGD and the FJ rules."""
+
+    shared: Tensor
+    local: Tensor | None = None  # Never leaves the agent.
+    step: Tensor | None = None  # The shared variable's, while it waits for the mix.
+
+
+class DGD(Rule):
+    """x⁺ = Wx − α∇f(x), or in the order train-first, x⁺ = W(x − α∇f(x)).
+
+    The first is the paper's order. It diverges when a step is as strong as a whole epoch.
+    """
+
+    has_known_rate = True
+
+    def __init__(self, order: str = "mix-first") -> None:
+        self.mixes_first = order != "train-first"
+
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        return 1 + smallest_eigenvalue if self.mixes_first else 2
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return State(x0)
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        (step,) = learner.steps([state.shared], round)
+        return self.share(state.shared, step, state.local)
+
+    def update(self, state: State, mixed: Message, stubbornness: Tensor) -> State:
+        shared = mixed["model"] if state.step is None else mixed["model"] - state.step
+        return State(shared, state.local)
+
+    def share(self, shared: Tensor, step: Tensor, local: Tensor | None) -> tuple[Message, State]:
+        """Take the shared variable's step now, or keep it for after the mix."""
+        if self.mixes_first:
+            return {"model": shared}, State(shared, local, step)
+        return {"model": shared - step}, State(shared, local)
+
+
+class ATC(DGD):
+    """Adapt, then combine: x⁺ = W(x − α∇f(x))."""
+
+    def __init__(self) -> None:
+        super().__init__("train-first")
+
+
+class FJDGD2(DGD):
+    """y⁺ = y − α∇f(y),  z⁺ = Wz − α∇f(z),  x = Λy + (I − Λ)z.
+
+    With a tie ρ, y takes its step from (1 − ρ)y + ρz.
+    """
+
+    needs_stubbornness = True
+    blends_afterwards = True
+    trained: tuple[str, ...] = ("shared", "local")
+
+    def __init__(self, order: str = "mix-first", tie: float = 0.0) -> None:
+        super().__init__(order)
+        self.tie = tie
+        self.variables = 1 if tie == 1 else 2
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return State(shared=x0, local=x0)
+
+    def send(self, state: Any, learner: Learner, round: int) -> tuple[Message, State]:
+        local = torch.lerp(state.local, state.shared, self.tie) if self.tie else state.local
+        steps = learner.steps([state.shared, local][: self.variables], round)
+        return self.share(state.shared, steps[0], local - steps[-1])
+
+    def model(self, state: Any, stubbornness: Tensor) -> Tensor:
+        return blend(state.local, state.shared, stubbornness)
+
+
+class FJDGD1(FJDGD2):
+    """y⁺ = y − α∇f(y),  x⁺ = Λy⁺ + (I − Λ)(Wx − α∇f(x))."""
+
+    blends_afterwards = False
+
+    def update(self, state: Any, mixed: Message, stubbornness: Tensor) -> State:
+        descended = super().update(state, mixed, stubbornness).shared
+        return State(blend(state.local, descended, stubbornness), state.local)
+
+    def model(self, state: Any, stubbornness: Tensor) -> Tensor:
+        return first_field(state)
+
+
+class NaiveFJDGD(FJDGD1):
+    """x⁺ = Λx* + (I − Λ)(Wx − α∇f(x)), with the local optima x* solved first."""
+
+    needs_optima = True
+    trained = ("shared",)
+
+    def __init__(self, order: str = "mix-first") -> None:
+        super().__init__(order)
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return State(shared=x0, local=learner.optima(x0))
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        return DGD.send(self, state, learner, round)
+
+
+class ExactDiffusion(Rule):
+    """ψ⁺ = x − α∇f(x),  x⁺ = ½(I + W)(ψ⁺ + x − ψ)."""
+
+    class State(NamedTuple):
+        shared: Tensor
+        adapted: Tensor  # ψ
+
+    needs_symmetric_weights = has_known_rate = True
+
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        return 2
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return self.State(x0, x0)
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        adapted = learner.train(state.shared, round)
+        corrected = adapted + (state.shared - state.adapted)
+        return {"model": corrected}, self.State(corrected, adapted)
+
+    def update(self, state: State, mixed: Message, stubbornness: Tensor) -> State:
+        return self.State((state.shared + mixed["model"]) / 2, state.adapted)
+
+
+class GradientTracking(Rule):
+    """x⁺ = Wx − αs,  s⁺ = Ws + ∇f(x⁺) − ∇f(x),  from s = ∇f(x₀).
+
+    The trackers s sum to the gradients' sum, so the agents end at the global optimum. One message
+    that is left out breaks that sum for good.
+    """
+
+    class State(NamedTuple):
+        shared: Tensor
+        tracker: Tensor  # αs
+        step: Tensor  # α∇f(x), of the last round begun.
+
+    channels = ("model", "tracker")
+    needs_gradients = needs_symmetric_weights = needs_every_message = True
+
+    def step_limit(self, smallest_eigenvalue: float) -> float:
+        return (1 + smallest_eigenvalue) ** 2 / 2  # Exact for quadratic losses.
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return self.State(x0, torch.zeros_like(x0), torch.zeros_like(x0))
+
+    def send(self, state: State, learner: Learner, round: int) -> tuple[Message, State]:
+        (step,) = learner.steps([state.shared], round)
+        tracker = state.tracker + step - state.step
+        return {"model": state.shared, "tracker": tracker}, self.State(state.shared, tracker, step)
+
+    def update(self, state: State, mixed: Message, stubbornness: Tensor) -> State:
+        return self.State(mixed["model"] - state.tracker, mixed["tracker"], state.step)

@@ -1,0 +1,92 @@
+"""The server baselines on tensors, for fast sweeps. Tests hold them equal to Flower's."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.learning.learner import Learner
+from flwr_fjdgd.core.mixing.aggregators import median, trimmed_mean
+from flwr_fjdgd.core.updates.rules import DGD, Message, State
+
+
+class FedAvg(DGD):
+    """Agents train and send, and a server's model takes the place of their mix."""
+
+    needs_server = True
+
+    def __init__(self) -> None:
+        super().__init__("train-first")
+
+    def aggregate(self, models: Tensor, examples: Tensor) -> Tensor:
+        weights = examples.to(models)
+        return weights / weights.sum() @ models
+
+
+class AsWritten(FedAvg):
+    """An app's own strategy. It makes the server's model itself, in whatever way it does."""
+
+
+class FineTunedFedAvg(FedAvg):
+    """FedAvg, after which each agent trains the server's model on its own data."""
+
+    def __init__(self, finetune_rounds: int) -> None:
+        super().__init__()
+        self.finetune_rounds = finetune_rounds
+
+    def finish(self, models: Tensor, learner: Learner, round: int) -> Tensor:
+        for extra in range(self.finetune_rounds):
+            models = learner.train_alone(models, round + 1 + extra)
+        return models
+
+
+class FedPer(FedAvg):
+    """FedAvg with a private head (Arivazhagan et al.). The builder makes the head private."""
+
+
+class Ditto(FedAvg):
+    """Beside FedAvg, each agent trains a model of its own on f(y) + μ/2·‖y − z‖² (Li et al.)."""
+
+    trained = ("shared", "local")
+
+    def __init__(self, ditto_strength: float) -> None:
+        super().__init__()
+        self.strength = ditto_strength
+
+    def start(self, x0: Tensor, learner: Learner) -> State:
+        return State(shared=x0, local=x0)
+
+    def send(self, state: Any, learner: Learner, round: int) -> tuple[Message, State]:
+        local = state.local - learner.pulled_step(state.local, state.shared, self.strength, round)
+        return super().send(state._replace(local=local), learner, round)
+
+    def model(self, state: Any, stubbornness: Tensor) -> Tensor:
+        return state.local
+
+
+class FedMedian(FedAvg):
+    def aggregate(self, models: Tensor, examples: Tensor) -> Tensor:
+        return median(models)
+
+
+class FedTrimmedAvg(FedAvg):
+    def __init__(self, trim: float) -> None:
+        super().__init__()
+        self.trim = trim
+
+    def aggregate(self, models: Tensor, examples: Tensor) -> Tensor:
+        return trimmed_mean(models, int(self.trim * len(models)))
+
+
+class MultiKrum(FedAvg):
+    """Average the models that lie closest to their nearest others (Blanchard et al.)."""
+
+    def __init__(self, trim: float) -> None:
+        super().__init__()
+        self.trim = trim
+
+    def aggregate(self, models: Tensor, examples: Tensor) -> Tensor:
+        kept = len(models) - int(self.trim * len(models))
+        distances = torch.cdist(models.double(), models.double()).square().sort(dim=1).values
+        chosen = distances[:, 1 : max(1, kept - 2) + 1].sum(dim=1).argsort()[:kept].cpu()
+        return super().aggregate(models[chosen], examples[chosen])

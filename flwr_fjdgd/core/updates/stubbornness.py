@@ -1,0 +1,94 @@
+"""Where each agent's λ comes from."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.graphs.network import Floats
+from flwr_fjdgd.core.updates.reviews import Judge, Personalized
+
+CANDIDATES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+PEER_CANDIDATES = (0.0, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 1.0)  # Each costs an app an evaluation.
+NEGLIGIBLE = 0.005  # A difference in accuracy.
+TIE_BREAK = 1e-4
+UNTIL_CHOSEN = 0.5  # The λ of a rule that trains blind to it, before it is chosen.
+
+ModelsAt = Callable[[Tensor], Personalized]  # From λ, [agents, 1].
+
+
+class Stubbornness:
+    """λ stays as it was given."""
+
+    def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return current
+
+    def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return current
+
+
+class ChosenEachRound(Stubbornness):
+    def __init__(self, judge: Judge) -> None:
+        self.judge = judge
+
+    def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return _best(self.judge, models_at, current)
+
+
+class ChosenAfterwards(Stubbornness):
+    """A rule that trains blind to λ can wait until a model is wanted."""
+
+    def __init__(self, judge: Judge) -> None:
+        self.judge = judge
+
+    def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return _best(self.judge, models_at, current)
+
+
+class Replaced(Stubbornness):
+    """From some round on, λ has another value."""
+
+    def __init__(self, before: Stubbornness, from_round: int, value: float) -> None:
+        self.before, self.from_round, self.value = before, from_round, value
+
+    def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        if round < self.from_round:
+            return self.before.for_update(current, models_at, round)
+        return torch.full_like(current, self.value)
+
+    def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        if round < self.from_round:
+            return self.before.for_model(current, models_at, round)
+        return current
+
+
+def chosen_by_peers(scores: Floats, is_accuracy: bool = False) -> Floats:
+    """Choose each agent's λ from the other agents' scores, so that its own score stays unbiased.
+
+    `scores` is [agents, PEER_CANDIDATES], with NaN for a missing score. A lower λ does better on
+    others' data, so the choice is the least λ whose mean is within one standard error of the best.
+    """
+    chosen, is_scored = np.full(len(scores), UNTIL_CHOSEN), np.isfinite(scores).any(axis=1)
+    least_error = NEGLIGIBLE * is_accuracy * (100 if np.any(scores > 1) else 1)
+    for agent in range(len(scores)):
+        peers = scores[is_scored & (np.arange(len(scores)) != agent)]
+        if len(peers) and (usable := np.flatnonzero(np.isfinite(peers).all(axis=0))).size:
+            peers = peers[:, usable]
+            shortfall = peers[:, [peers.mean(axis=0).argmax()]] - peers
+            error = shortfall.std(axis=0) / np.sqrt(max(len(peers) - 1, 1))
+            is_as_good = shortfall.mean(axis=0) <= np.maximum(error, least_error)
+            chosen[agent] = PEER_CANDIDATES[usable[is_as_good.argmax()]]
+    return chosen
+
+
+def _best(judge: Judge, models_at: ModelsAt, like: Tensor) -> Tensor:
+    """Return each agent's candidate with the best score, and among equals the least loss.
+
+    Loss alone favors confident models over right ones.
+    """
+    score, loss = torch.stack(
+        [judge(models_at(torch.full_like(like, value))) for value in CANDIDATES]
+    ).unbind(-1)
+    best = (score - TIE_BREAK * loss).nan_to_num(-torch.inf).argmax(dim=0)
+    return like.new_tensor(CANDIDATES)[best, None]

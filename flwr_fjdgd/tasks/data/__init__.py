@@ -1,0 +1,1 @@
+"""Data sets, and dealing their samples to agents and batches."""

@@ -1,0 +1,114 @@
+"""Agents' samples, and their packing into groups for batched arithmetic."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.graphs.network import Indices
+
+GROUP_BYTES = 2**28  # Of samples. It bounds the memory that a gradient takes.
+MOST_PADDING = 1.15
+
+
+class Declared(NamedTuple):
+    """What is public of a table whose columns are declared. No cell changes it."""
+
+    train: list[int]  # Each agent's rows, with those that lack a label and are left out,
+    test: list[int]
+    squared_radius: float  # and the most that a row's features can have as their squared norm.
+    # This is not public. An agent whose rows all lack a label keeps one, which counts for nothing.
+    is_blank: list[bool]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """One pool of samples, and the rows of it that each agent trains and tests on."""
+
+    features: Tensor
+    targets: Tensor  # Class numbers, or real numbers if there are no classes.
+    classes: list[str]
+    names: list[str]
+    train: list[Indices]
+    test: list[Indices]
+    declared: Declared | None = None
+
+    def sizes(self, split: str) -> list[int]:
+        """Return each agent's number of rows, as it may be told."""
+        return list(
+            getattr(self.declared, split) if self.declared else map(len, getattr(self, split))
+        )
+
+    def digest(self, agents: Sequence[int] | Indices) -> str:
+        """Fingerprint some agents' samples, so that a resumed run notices other data."""
+        digest = hashlib.sha256()
+        for agent in agents:
+            for rows in (self.train[agent], self.test[agent]):
+                digest.update(self.features.numpy()[rows].tobytes())
+                digest.update(self.targets.numpy()[rows].tobytes())
+        return digest.hexdigest()
+
+
+class Group(NamedTuple):
+    """A few agents' samples, padded to one length."""
+
+    agents: slice | Tensor  # Rows of the block.
+    features: Tensor  # [agents, samples, ...]
+    targets: Tensor  # [agents, samples]
+    weights: Tensor  # [agents, samples]: 1 / the agent's count, and 0 for padding.
+
+    @property
+    def counts(self) -> Tensor:
+        return self.weights.count_nonzero(dim=1)
+
+
+def standardized(features: Tensor, train: Sequence[Indices]) -> Tensor:
+    """Scale each feature to mean 0 and deviation 1 over the training samples."""
+    seen = features[np.concatenate(train)]
+    return (features - seen.mean(dim=0)) / seen.std(dim=0, correction=0).clamp(min=1e-12)
+
+
+def take(pool: Tensor, rows: Tensor) -> Tensor:
+    """pool[rows], several times faster."""
+    return pool.index_select(0, rows.flatten().to(pool.device)).unflatten(0, rows.shape)
+
+
+def as_slice(rows: Tensor) -> slice | Tensor:
+    """Rows in a run can be taken without a copy."""
+    first, last = int(rows[0]), int(rows[-1])
+    return slice(first, last + 1) if last - first < len(rows) else rows
+
+
+def pack(
+    features: Tensor, targets: Tensor, shards: Sequence[Indices], device: str, most_agents: int
+) -> list[Group]:
+    """Group agents of like size, so that small shards are not padded up to the largest."""
+    sizes = np.array([len(shard) for shard in shards])
+    sample_bytes = features[0].numel() * features.element_size()
+    ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    groups = []
+    while len(ranked):
+        longest = sizes[ranked[0]]
+        room = max(2, GROUP_BYTES // (longest * sample_bytes) // 2 * 2)  # Threads share evenly.
+        candidates = ranked[: min(room, most_agents)]
+        members = np.sort(candidates[sizes[candidates] * MOST_PADDING >= longest])
+        ranked = ranked[len(members) :]
+        rows = torch.from_numpy(padded([shards[member] for member in members]))
+        counts = torch.from_numpy(sizes[members, None])
+        weights = (torch.arange(longest) < counts).to(features.dtype) / counts
+        agents = as_slice(torch.from_numpy(members))
+        tensors = take(features, rows), take(targets, rows), weights
+        groups.append(Group(agents, *(tensor.to(device) for tensor in tensors)))
+    return groups
+
+
+def padded(shards: Sequence[Indices]) -> Indices:
+    """Pad each shard with its own first sample, so that no agent holds another's."""
+    rows = np.empty((len(shards), max(map(len, shards))), np.int64)
+    for row, shard in zip(rows, shards, strict=True):
+        row[: len(shard)], row[len(shard) :] = shard, shard[0]
+    return rows

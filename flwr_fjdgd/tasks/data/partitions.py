@@ -1,0 +1,97 @@
+"""Dealing samples to agents, and splitting them for testing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.tasks.options import DataOptions
+
+
+def deal(labels: Indices, agents: int, each: int, alpha: float, seed: int) -> list[Indices]:
+    """Give each agent `each` samples (0: an even share), by Dirichlet(alpha) unless alpha is 0."""
+    each = each or max(1, len(labels) // agents)
+    if agents * each > len(labels):
+        raise InputError(
+            f"{agents:,} agents with {each:,} samples each need more than the {len(labels):,} "
+            "there are. Lower num-agents or samples-per-agent."
+        )
+    pool = generator(seed, "partition").permutation(len(labels))
+    if alpha:
+        return _dirichlet(pool, labels, agents, each, alpha, seed)
+    return list(pool[: agents * each].reshape(agents, each))
+
+
+def _dirichlet(
+    pool: Indices, labels: Indices, agents: int, each: int, alpha: float, seed: int
+) -> list[Indices]:
+    """Each agent draws its class shares. A class that runs out is made up from the others."""
+    stocks = [pool[labels[pool] == label] for label in np.unique(labels)]
+    left = np.array([len(stock) for stock in stocks])
+    shards = []
+    for agent in range(agents):
+        random = generator(seed, "dirichlet", agent)
+        shares = random.dirichlet(np.full(len(stocks), alpha)) + 1e-12
+        counts = np.zeros_like(left)
+        while short := each - counts.sum():
+            available = shares * (counts < left)
+            counts = np.minimum(
+                counts + random.multinomial(short, available / available.sum()), left
+            )
+        left = left - counts
+        shards.append(
+            np.concatenate([s[a : a + n] for s, a, n in zip(stocks, left, counts, strict=True)])
+        )
+    return shards
+
+
+def drop_classes(
+    shards: Sequence[Indices], labels: Indices, count: int, seed: int
+) -> list[Indices]:
+    """Remove `count` random classes from each agent's samples: the paper's Het-2 and Het-5."""
+    if not count:
+        return list(shards)
+    classes = np.unique(labels)
+    if count >= len(classes):
+        raise InputError(
+            f"drop-classes={count} leaves none of the {len(classes)} classes. Lower it."
+        )
+    dropped = (
+        generator(seed, "drop-classes", agent).choice(classes, count, replace=False)
+        for agent in range(len(shards))
+    )
+    return [s[~np.isin(labels[s], lost)] for s, lost in zip(shards, dropped, strict=True)]
+
+
+def require_data(shards: Sequence[Indices], names: Sequence[str]) -> None:
+    for name, shard in zip(names, shards, strict=True):
+        if not len(shard):
+            raise InputError(
+                f"Agent {name!r} has no data to train on. Give it labeled samples, or remove it."
+            )
+
+
+def split(
+    shards: Sequence[Indices], names: Sequence[str], fraction: float, seed: int, purpose: str
+) -> tuple[list[Indices], list[Indices]]:
+    """Set a share of each agent's samples aside. Return those kept and those set aside."""
+    require_data(shards, names)
+    kept, aside = [], []
+    for name, shard in zip(names, shards, strict=True):
+        order = generator(seed, purpose, name).permutation(shard)
+        count = min(round(len(shard) * fraction), len(shard) - 1)
+        kept.append(np.sort(order[count:]))
+        aside.append(np.sort(order[:count]))
+    return kept, aside
+
+
+def train_and_test(
+    shards: Sequence[Indices], names: Sequence[str], labels: Indices, options: DataOptions
+) -> tuple[list[Indices], list[Indices]]:
+    """Split each agent's samples for testing, and take its dropped classes out of both parts."""
+    parts = split(shards, names, options.test_fraction, options.seed, "test")
+    train, test = (drop_classes(part, labels, options.drop_classes, options.seed) for part in parts)
+    require_data(train, names)
+    return train, test

@@ -1,0 +1,184 @@
+"""A user's table as a data set."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+from flwr_fjdgd.choices import MAX_AGENTS
+from flwr_fjdgd.core.graphs.network import Indices, Mask
+from flwr_fjdgd.errors import InputError, suggestion
+from flwr_fjdgd.names import in_order
+from flwr_fjdgd.tables import profiles
+from flwr_fjdgd.tables.bounds import declared_encoding
+from flwr_fjdgd.tables.disclosure import check_header
+from flwr_fjdgd.tables.encoding import Encoding
+from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.spelling import fold
+from flwr_fjdgd.tables.table import NO_VALUE, Table, read_table
+from flwr_fjdgd.tasks.data import partitions
+from flwr_fjdgd.tasks.data.dataset import Dataset, Declared
+from flwr_fjdgd.tasks.options import DataOptions
+
+EMPTY_AGENT = ("", "?", ".")  # As UCI's files, and SAS and Stata, write a missing value.
+NO_AGENT = (*NO_VALUE, "total", "totals", "grand total", "sum", "mean", "average")
+
+
+class TableData:
+    """A table's agents, their rows and its profile. With an agreed encoding, it is a data set.
+
+    `owner` is the agent that holds the whole table if it has no agent column.
+    """
+
+    def __init__(
+        self,
+        source: Path | pd.DataFrame,
+        options: TableOptions,
+        data: DataOptions,
+        owner: str | None = None,
+    ) -> None:
+        self.dtype = data.dtype
+        table = read_table(source, options)
+        path = table.path
+        label = table.find(options.label_column, "label-column")
+        self.is_declared, self.is_strict = bool(options.bounds), options.is_strict
+        for code in declared_encoding(options).features if self.is_declared else ():
+            table.find(code.name, "bounds")
+        if owner is not None and not self.is_declared:  # Otherwise no name in it is told.
+            check_header(table, options)
+        agent = fold(options.agent_column)
+        if agent == label:
+            raise InputError("label-column and agent-column are the same. Change one.")
+        for name in options.ignore_columns:
+            if fold(name) not in table.ignored:  # No error, since another node may have it.
+                hint = suggestion(name, table.titles.values())
+                warnings.warn(f"{path} has no column {name!r} to ignore. {hint}", stacklevel=1)
+        self.label_is_text = self.is_declared or profiles.label_is_text(
+            table, label, options.target
+        )
+        if self.is_declared:  # Rows are counted and split blind to their labels.
+            has_label = pd.Series(True, table.numbers.index)
+        elif self.label_is_text:
+            has_label = ~table.text(label).str.lower().isin(NO_VALUE)
+        else:
+            has_label = table.numbers[label].notna()
+        if owner is not None and agent not in table.titles:
+            agents = pd.Series(owner, table.numbers.index)
+        elif agent or path.is_dir():
+            agents = table.text(table.find(options.agent_column, "agent-column"))
+            cure = "Set agent-column to the column that names the site."
+            profiles.check_not_ids(table, agent, agents.nunique(), MAX_AGENTS, cure)
+        else:
+            agents = _dealt(table, label, data)
+            is_dealt = (agents != "").to_numpy(bool)  # An even share leaves a few rows over.
+            table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
+        agents = agents.mask(agents.isin(EMPTY_AGENT), "")
+        if agent in table.titles and options.min_count > 1:  # A rare name is a cell of the table.
+            agents = agents.mask(agents.map(agents.value_counts()) < options.min_count, "")
+        split = table.find(options.split_column, "split-column") if options.split_column else ""
+        self.names = in_order(name for name in agents.unique() if name)
+        profiles.warn_of_case_twins(self.names, options.agent_column)
+        for name in self.names:
+            if fold(name) in NO_AGENT:
+                where = table.where(int((agents == name).argmax()))
+                warnings.warn(
+                    f"{where}: {name!r} is taken for an agent. If it is none, delete its rows.",
+                    stacklevel=1,
+                )
+        usable = (has_label & (agents != "")).to_numpy(bool)
+        if not usable.any():
+            raise InputError(f"No row of {path} has both a label and an agent. Fill them in.")
+        if not usable.all():
+            warnings.warn(
+                f"{np.sum(~usable):,} rows with no label or no agent are left out, "
+                f"the first at {table.where(int(usable.argmin()))}.",
+                stacklevel=1,
+            )
+            table = table.take(usable)
+        self.table = table
+        shards = rows_by_agent(agents[usable], self.names)
+        if split:
+            is_test = _test_rows(table, split)
+            self.train, self.test = (
+                [rows[is_test[rows] == side] for rows in shards] for side in (False, True)
+            )
+            partitions.require_data(self.train, self.names)
+        else:
+            self.train, self.test = partitions.split(
+                shards, self.names, data.test_fraction, data.seed, "test"
+            )
+        train = np.sort(np.concatenate(self.train))
+        self.has_agent_column = agent in table.titles
+        self.profile = None
+        if not self.is_declared:
+            self.table, dates = profiles.read_dates(table, skip := (label, agent, split), options)
+            self.profile = profiles.profile(self.table, label, skip, train, options, dates)
+
+    def dataset(self, encoding: Encoding) -> Dataset:
+        targets = encoding.targets(self.table, self.label_is_text, self.dtype)
+        train, test = self.train, self.test
+        declared, is_untold = None, targets < 0
+        if not encoding.label.categories:
+            is_untold = self.table.numbers[fold(encoding.label.name)].isna().to_numpy()
+        is_blank = [self.is_strict and bool(is_untold[rows].all()) for rows in train]
+        if self.is_declared:
+            sizes = [list(map(len, split)) for split in (train, test)]
+            declared = Declared(sizes[0], sizes[1], encoding.squared_radius, is_blank)
+        if is_untold.any():
+            cause = (
+                "their label is not in bounds" if declared else "no node has told of their class"
+            )
+            warnings.warn(f"{is_untold.sum():,} rows are left out, since {cause}.", stacklevel=1)
+            train, test = ([rows[~is_untold[rows]] for rows in split] for split in (train, test))
+            targets = np.where(is_untold, 0, targets)
+            for agent in np.flatnonzero(is_blank):  # A refusal would tell that it has no such row.
+                train[agent] = self.train[agent][:1]
+                warnings.warn(
+                    f"Agent {self.names[agent]!r} has no label to learn from.", stacklevel=1
+                )
+            partitions.require_data(train, self.names)
+        return Dataset(
+            features=torch.from_numpy(encoding.inputs(self.table, self.dtype)),
+            targets=torch.from_numpy(targets),
+            classes=encoding.label.categories or [],
+            names=self.names,
+            train=train,
+            test=test,
+            declared=declared,
+        )
+
+
+def rows_by_agent(agents: pd.Series, names: list[str]) -> list[Indices]:
+    positions = pd.Index(names).get_indexer(pd.Index(agents))
+    ends = np.bincount(positions, minlength=len(names)).cumsum()
+    return np.split(np.argsort(positions, kind="stable"), ends[:-1])
+
+
+def _test_rows(table: Table, column: str) -> Mask:
+    sides = table.text(column).str.lower().map(profiles.SPLITS)
+    for row in np.flatnonzero(sides.isna())[:1]:
+        raise InputError(
+            f"{table.where(row)}: the split is {table.text(column)[row][:40]!r}. "
+            "Write train or test in each row of split-column."
+        )
+    return sides.to_numpy(bool)
+
+
+def _dealt(table: Table, label: str, options: DataOptions) -> pd.Series:
+    """With `agent-column` empty, rows are dealt to agents as a built-in data set's are."""
+    labels = pd.factorize(table.text(label), sort=True)[0]
+    shards = partitions.deal(
+        labels,
+        options.num_agents,
+        options.samples_per_agent,
+        options.dirichlet_alpha,
+        options.seed,
+    )
+    agents = np.full(len(table), "", object)
+    for agent, rows in enumerate(
+        partitions.drop_classes(shards, labels, options.drop_classes, options.seed)
+    ):
+        agents[rows] = str(agent)
+    return pd.Series(agents)

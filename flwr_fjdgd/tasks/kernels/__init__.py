@@ -1,0 +1,1 @@
+"""Compiled training steps for large linear models and MLPs."""

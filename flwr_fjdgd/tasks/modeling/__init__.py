@@ -1,0 +1,1 @@
+"""Models and losses, and their gradients for many agents at once."""

@@ -1,0 +1,227 @@
+"""Outputs and gradients of many agents' models at once: the base, and two kinds by formula.
+
+A gradient is taken at rows [agents, variables, parameters], so that one pass over an agent's
+samples serves both its local and its shared model.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from flwr_fjdgd.core.learning.layout import Layout, check_private_keys
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.tasks.data.batches import Batch
+from flwr_fjdgd.tasks.modeling.architectures import build_module, input_shape
+from flwr_fjdgd.tasks.modeling.objectives import objective_for
+from flwr_fjdgd.tasks.options import ModelOptions
+
+
+class Cost(NamedTuple):
+    """Of one sample's way forward."""
+
+    products: int = 0
+    activations: int = 0
+
+    @property
+    def effort(self) -> int:
+        """In products. Writing a number and reading it back takes as long as about 30."""
+        return self.products + 30 * self.activations
+
+
+class Model:
+    is_by_formula = True
+
+    def __init__(self, options: ModelOptions, sample_shape: Sequence[int], classes: int) -> None:
+        self.options = options
+        self.classes = classes
+        self.decay = 2 * options.regularization
+        self.shape = input_shape(options, sample_shape)
+        self.module = self.new_module(seed=0).to(options.device)
+        tensors = self.module.state_dict()
+        check_private_keys(options.private_keys, list(tensors))
+        shapes = {key: value.shape for key, value in tensors.items() if value.is_floating_point()}
+        self.layout = Layout(shapes, options.private_keys)
+        parameters = self.module.named_parameters(remove_duplicate=False)
+        self.trainable: dict[str, Tensor] = {
+            key: parameter for key, parameter in parameters if parameter.requires_grad
+        }
+        if not self.trainable:
+            raise InputError("The model has no parameters to train. Check its factory.")
+        self.cost = Cost()
+        with ExitStack() as hooks:
+            for layer in self.module.modules():
+                if not isinstance(layer, torch.jit.ScriptModule):  # It takes no hooks.
+                    hooks.enter_context(layer.register_forward_hook(self._count_cost))
+            self.width = self._count_outputs()
+        self.objective = objective_for(classes, self.width, options.target)
+
+    def new_module(self, seed: int) -> nn.Module:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            module = build_module(self.options, self.shape, self.classes)
+        return module.to(getattr(torch, self.options.dtype))
+
+    def _count_cost(self, layer: nn.Module, _: object, outputs: object) -> None:
+        """Each place in an image or a sequence uses all of a layer's weights."""
+        made = outputs[0] if isinstance(outputs, tuple) else outputs
+        if isinstance(made, Tensor) and not any(layer.children()):
+            numbers, weights = made.numel() // 2, layer.parameters()
+            products = sum(
+                numbers * each.numel() // len(each) for each in weights if each.dim() > 1
+            )
+            self.cost = Cost(self.cost.products + products, self.cost.activations + numbers)
+
+    def _count_outputs(self) -> int:
+        samples = next(iter(self.trainable.values())).new_zeros(2, *self.shape)
+        try:
+            with torch.no_grad():
+                outputs: int = self.module.eval()(samples).reshape(2, -1).shape[1]
+        except Exception as error:  # The user's code can raise anything.
+            raise InputError(
+                f"The model cannot take samples of shape {self.shape}: {error}. "
+                "Fit its first layer."
+            ) from error
+        if outputs not in {0: (1,), 2: (1, 2)}.get(self.classes, (self.classes,)):
+            raise InputError(
+                f"The model has {outputs} outputs, but the data needs {self.classes or 1}. "
+                "Fit its last layer."
+            )
+        return outputs
+
+    def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
+        """Return [agents, outputs, samples], from each agent's samples or from one set for all."""
+        raise NotImplementedError
+
+    def outputs_of_several(self, rows: Tensor, features: Tensor) -> Tensor:
+        """From rows [agents, models, parameters] to [agents, models, outputs, samples]."""
+        return torch.stack([self.outputs(each, features) for each in rows.unbind(dim=1)], dim=1)
+
+    def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
+        """∇(mean loss + γ‖x‖²). Running statistics in the rows are updated too."""
+        raise NotImplementedError
+
+    def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
+        """The same, but for the first variable each sample's gradient is shortened to `bound`."""
+        raise NotImplementedError
+
+    def drawing(self, seeds: Iterable[int]) -> AbstractContextManager[None]:
+        """Give each agent of the gradients that follow a random stream, for dropout."""
+        return nullcontext()
+
+    def for_each(self, work: Callable[["Model", int], None], count: int) -> None:
+        """Call `work` with this model or a copy, for each of so many groups and in any order."""
+        for number in range(count):
+            work(self, number)
+
+    def residual(self, outputs: Tensor, batch: Batch) -> Tensor:
+        """∂(mean loss)/∂outputs."""
+        return self.objective.residual(outputs, batch.targets).mul_(batch.weights)
+
+    def with_penalty(
+        self, rows: Tensor, slopes: Mapping[str, Tensor], gradient: Tensor | None = None
+    ) -> Tensor:
+        """Join the loss's slopes into a gradient, adding 2γx. Other tensors get none."""
+        gradient = torch.empty_like(rows) if gradient is None else gradient
+        named = self.layout.unflatten(rows)
+        for key, out in self.layout.unflatten(gradient).items():
+            if key in slopes:
+                torch.add(slopes[key].reshape(out.shape), named[key], alpha=self.decay, out=out)
+            else:
+                out.zero_()
+        return gradient
+
+
+class Linear(Model):
+    """Logistic, softmax or linear regression."""
+
+    def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
+        named = self.layout.unflatten(rows)
+        return _affine(named["weight"], named.get("bias"), features.mT)
+
+    def outputs_of_several(self, rows: Tensor, features: Tensor) -> Tensor:
+        named = self.layout.unflatten(rows)
+        outputs = (named["weight"].flatten(1, 2) @ features.mT).unflatten(1, (rows.shape[1], -1))
+        return outputs + named["bias"].unsqueeze(-1) if "bias" in named else outputs
+
+    def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
+        named = self.layout.unflatten(rows)
+        bias = named.get("bias", rows.new_zeros(1))
+        residual = self.residual(_first_layer(named["weight"], bias, batch), batch)
+        _clip([(residual, batch.squared_norms + bool(self.options.bias))], batch, bound)
+        slopes = {"weight": batch.backward(residual.flatten(1, 2)), "bias": residual.sum(dim=-1)}
+        return self.with_penalty(rows, slopes)
+
+    def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
+        if self.options.bias:
+            named = self.layout.unflatten(rows)
+            residual = self.residual(_first_layer(named["weight"], named["bias"], batch), batch)
+            slopes = {
+                "weight": batch.backward(residual.flatten(1, 2)),
+                "bias": residual.sum(dim=-1),
+            }
+            return self.with_penalty(rows, slopes)
+        # The rows are the weights as they stand. On small data the calls saved are the cost.
+        agents, variables, _ = rows.shape
+        weights = rows.view(agents, -1, self.shape[0])
+        residual = self.residual(batch.forward(weights).unflatten(1, (variables, -1)), batch)
+        gradient = batch.backward(residual.flatten(1, 2))
+        return gradient.add_(weights, alpha=self.decay).reshape_as(rows)
+
+
+class MLP(Model):
+    """One hidden layer of rectified units."""
+
+    def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
+        named = self.layout.unflatten(rows)
+        hidden = _affine(named["hidden.weight"], named["hidden.bias"], features.mT).relu_()
+        return _affine(named["head.weight"], named["head.bias"], hidden)
+
+    def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
+        return self.clipped_gradient(rows, batch, math.inf)
+
+    def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
+        named = self.layout.unflatten(rows)
+        hidden = _first_layer(named["hidden.weight"], named["hidden.bias"], batch).relu_()
+        residual = self.residual(_affine(named["head.weight"], named["head.bias"], hidden), batch)
+        upstream = (named["head.weight"].mT @ residual).mul_(hidden.sign())
+        if bound < math.inf:
+            lengths = hidden[:, :1].square().sum(dim=2, keepdim=True)
+            _clip([(upstream, batch.squared_norms + 1), (residual, lengths + 1)], batch, bound)
+        slopes = {
+            "hidden.weight": batch.backward(upstream.flatten(1, 2)),
+            "hidden.bias": upstream.sum(dim=-1),
+            "head.weight": residual @ hidden.mT,
+            "head.bias": residual.sum(dim=-1),
+        }
+        return self.with_penalty(rows, slopes)
+
+
+def _clip(layers: Sequence[tuple[Tensor, Tensor]], batch: Batch, bound: float) -> None:
+    """Scale the first variable's slopes in place, so that no sample's gradient exceeds the bound.
+
+    Each layer has the loss's slopes in its outputs, and the squared norms of its inputs. A sample's
+    gradient there is their outer product, so its norm is known without building it.
+    """
+    squares = (
+        slopes[:, :1].square().sum(dim=2, keepdim=True) * inputs for slopes, inputs in layers
+    )
+    shares = (bound * batch.weights / reduce(torch.add, squares).sqrt_()).clamp_(max=1)
+    for slopes, _ in layers:
+        slopes[:, :1].mul_(shares).nan_to_num_(0, 0, 0)  # An overflow must not tell of a row.
+
+
+def _affine(weight: Tensor, bias: Tensor | None, inputs: Tensor) -> Tensor:
+    outputs = weight.contiguous() @ inputs
+    return outputs if bias is None else outputs.add_(bias.unsqueeze(-1))
+
+
+def _first_layer(weight: Tensor, bias: Tensor, batch: Batch) -> Tensor:
+    """Apply all of an agent's variables to its samples in one product."""
+    return (
+        batch.forward(weight.flatten(1, 2)).unflatten(1, weight.shape[1:3]).add_(bias.unsqueeze(-1))
+    )

@@ -1,0 +1,115 @@
+"""A task whose shared model is differentially private, and whose local model trains clean."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask
+from flwr_fjdgd.core.graphs.theory import Smoothness
+from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_sound, norms
+from flwr_fjdgd.core.privacy.accounting import epsilon_of
+from flwr_fjdgd.core.privacy.secrecy import SecretDraws
+from flwr_fjdgd.tasks.modeling.per_sample import check_per_sample
+from flwr_fjdgd.tasks.options import PrivacyOptions
+from flwr_fjdgd.tasks.private.private_training import PrivateTrainer
+from flwr_fjdgd.tasks.task import Task
+
+SPENDING_COLUMNS = ("agent", "epsilon", "noise-multiplier", "steps", "sample-rate")
+
+log = logging.getLogger("flwr")
+
+
+class Meter(Protocol):
+    """A deployed node's count of the rounds in which each of its agents has drawn noise."""
+
+    def take(self, members: Indices, active: Mask) -> Mask:
+        """Count a round for the active agents that have any left, and return which those are."""
+        ...
+
+    def rounds(self, members: Indices) -> Indices: ...
+
+
+class PrivateTask(Task):
+    """Nothing that a message is made of depends on the rows, but through the noised steps."""
+
+    meter: Meter | None = None
+
+    def __init__(self, privacy: PrivacyOptions, *task: Any) -> None:
+        super().__init__(*task)
+        check_per_sample(self.model)
+        self.privacy = privacy
+        self.examples = np.array(self.dataset.sizes("train"))[self.members]
+        self._has_diverged = False
+
+    @cached_property
+    def private_trainer(self) -> PrivateTrainer:
+        declared = self.dataset.declared
+        is_blank = np.array(declared.is_blank)[self.members] if declared else self.members < 0
+        return PrivateTrainer(self.trainer, self.privacy, self.examples, is_blank)
+
+    def deploy(self, meter: Meter) -> None:
+        """Draw in secret from now on. A round that is played again then spends anew."""
+        self.meter, self.private_trainer.draws = meter, SecretDraws
+
+    def warm_up(self, models: Tensor) -> None:
+        self.train_alone(models, round=0)
+
+    def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
+        active = np.ones(len(self.agents), bool) if self.active is None else self.active
+        allowed = self.meter.take(self.members, active) if self.meter else active
+        shared, *local = self._scaled(
+            self.private_trainer.steps(variables, self.step_size, round, self.active)
+        )
+        if (active & ~allowed).any():
+            shared = torch.where(shared.new_tensor(allowed, dtype=torch.bool)[:, None], shared, 0)
+        return [shared, *map(self._guarded, variables[1:], local)]
+
+    def train_alone(self, models: Tensor, round: int) -> Tensor:
+        return models - self._guarded(models, *super().steps([models], round))
+
+    def pulled_step(self, models: Tensor, anchor: Tensor, strength: float, round: int) -> Tensor:
+        return self._guarded(models, super().pulled_step(models, anchor, strength, round))
+
+    def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> None:  # type: ignore[override]
+        """A defense may not test on the rows, since its verdict shows in the next message."""
+
+    def errors(self, messages: Tensor) -> None:  # type: ignore[override]
+        """Nor here."""
+
+    def smoothness(self) -> Smoothness | None:
+        """Return the bound that a table's declared columns give, which no cell changes."""
+        if not (declared := self.dataset.declared):
+            return None
+        spread = declared.squared_radius + bool(self.model.options.bias)
+        bound = self.model.objective.curvature * spread + self.model.decay
+        return Smoothness(bound, bound * float(self.examples.max()))
+
+    def spending(self, rounds: Indices) -> Floats:
+        """Return a row of `SPENDING_COLUMNS` for each agent, which was drawn in so many rounds."""
+        trainer, delta = self.private_trainer, self.privacy.delta
+        rounds = self.meter.rounds(self.members) if self.meter else rounds
+        each = zip(self.agents, trainer.noise_multipliers, trainer.schedules, rounds, strict=True)
+        rows = []
+        for agent, noise, schedule, count in each:
+            rate, steps = schedule.sample_rate, int(count) * schedule.steps_a_round
+            rows.append([agent, epsilon_of(float(noise), rate, steps, delta), noise, steps, rate])
+        return np.array(rows, float)
+
+    def _guarded(self, local: Tensor, step: Tensor) -> Tensor:
+        """A local model that blows up stays where it is. Ending the run would tell of its rows."""
+        if (sound := is_sound(norms(step) + norms(local), HUGE_NORM / 10)).all():
+            return step
+        if not self._has_diverged:
+            self._has_diverged = True
+            text = "A local model has diverged, and trains no more. Lower step-size."
+            if self.meter:  # A warning would reach the server.
+                log.warning(text)
+            else:
+                warnings.warn(text, stacklevel=1)
+        return torch.where(step.new_tensor(sound, dtype=torch.bool)[:, None], step, 0)

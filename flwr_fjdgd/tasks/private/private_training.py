@@ -1,0 +1,154 @@
+"""DP-SGD (Abadi et al.) on a block of agents' first variable. Any other trains without noise."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask
+from flwr_fjdgd.core.privacy.accounting import Schedule, noise_for, schedule_for
+from flwr_fjdgd.core.privacy.secrecy import Draws
+from flwr_fjdgd.tasks.data.batches import Batch
+from flwr_fjdgd.tasks.data.dataset import Group, take
+from flwr_fjdgd.tasks.kernels.sweeper import Sweeper
+from flwr_fjdgd.tasks.modeling.models import Model
+from flwr_fjdgd.tasks.options import PrivacyOptions
+from flwr_fjdgd.tasks.training import Pull, Trainer
+
+
+class PrivateTrainer(Trainer):
+    """A step draws each row by chance, clips each drawn row's gradient, adds noise to their sum,
+    and divides by the number of rows that it expected."""
+
+    def __init__(
+        self, plain: Trainer, privacy: PrivacyOptions, sizes: Indices, is_blank: Mask
+    ) -> None:
+        """`sizes` are the agents' public numbers of rows. One that `is_blank` adds noise alone."""
+        super().__init__(plain.model, plain.groups, plain.agents, plain.options)
+        self.plain, self.privacy, self.sizes = plain, privacy, sizes
+        self.is_blank = is_blank
+        size, epochs = self.options.batch_size, self.options.local_epochs
+        self.schedules = [schedule_for(rows, size, epochs) for rows in sizes.tolist()]
+        self.draws = Draws
+
+    @cached_property
+    def noise_multipliers(self) -> Floats:
+        budget, rounds = (self.privacy.epsilon, self.privacy.delta), self.privacy.num_rounds
+        return np.array(
+            [noise_for(*budget, s.sample_rate, rounds * s.steps_a_round) for s in self.schedules]
+        )
+
+    def steps(
+        self,
+        variables: Sequence[Tensor],
+        step_size: float,
+        round: int,
+        active: Mask | None = None,
+        pull: Pull | None = None,
+    ) -> Sequence[Tensor]:
+        """Where both variables see the same batches, one pass over the samples serves both."""
+        is_whole = not self.options.batch_size and self._has_no_blanks
+        if len(variables) == 1 or (self.model.is_by_formula and is_whole):
+            return super().steps(variables, step_size, round, active)
+        shared = super().steps(variables[:1], step_size, round, active)
+        return [*shared, *self.plain.steps(variables[1:], step_size, round, active)]
+
+    @cached_property
+    def _has_no_blanks(self) -> bool:
+        rows = sum(int(group.counts.sum()) for group in self.groups)
+        return bool(rows - self.is_blank.sum() == self.sizes.sum())
+
+    @cached_property
+    def _sweeper(self) -> Sweeper | None:
+        """Its noise is not secret, and it does not guard against a hostile model's overflow."""
+        return self.plain._sweeper if self.draws is Draws and self._has_no_blanks else None
+
+    def _descend(
+        self,
+        model: Model,
+        start: Tensor,
+        number: int,
+        step_size: float,
+        round: int,
+        pull: Pull | None,
+        active: Tensor | None = None,
+    ) -> Tensor:
+        group, bound, momentum = self.groups[number], self.privacy.clip_norm, self.options.momentum
+        at = torch.arange(len(self.agents))[group.agents].numpy()
+        draws = [self.draws(self.options.seed, agent, round) for agent in self._members(group)]
+        schedules = [self.schedules[row] for row in at]
+        expected = self.sizes[at] * np.array([schedule.sample_rate for schedule in schedules])
+        deviations = self.noise_multipliers[at] * bound / expected
+        expected[self.is_blank[at]] = np.inf
+        drawn = (
+            list(map(_draw_rows, draws, schedules, group.counts.tolist()))
+            if self.options.batch_size
+            else None
+        )
+        if self._sweeper and drawn:
+            seeds, whole = [each.seed() for each in draws], self.plain._full_batches[number]
+            terms = expected, deviations, seeds
+            return self._sweeper.private_epochs(
+                start, whole, drawn, terms, step_size, bound, momentum
+            )
+        batches = _batches(group, drawn, expected) if drawn else self._whole(number, expected)
+        moved, velocity = None, torch.zeros_like(start) if momentum else None
+        with model.drawing(each.seed() for each in draws):
+            for step, batch in enumerate(batches):
+                rows = start if moved is None else start - moved
+                if self._sweeper and not drawn:
+                    direction = self._sweeper.gradient(rows, batch, bound=bound)
+                else:
+                    direction = model.clipped_gradient(rows, batch, bound)
+                self._add_noise(direction[:, 0], draws, deviations)
+                if velocity is not None:
+                    direction = velocity.mul_(momentum).add_(direction).clone()
+                # An agent with fewer steps than its group's most sits out the last.
+                sizes = [step_size * (step < each.steps_a_round) for each in schedules]
+                direction.mul_(start.new_tensor(sizes)[:, None, None])
+                moved = direction if moved is None else moved.add_(direction)
+        assert moved is not None
+        return moved
+
+    def _add_noise(self, rows: Tensor, draws: Sequence[Draws], deviations: Floats) -> None:
+        for row, own, deviation in zip(rows, draws, deviations.tolist(), strict=True):
+            noise = own.normal(len(row)).to(row)
+            row.add_(
+                noise if self._frozen is None else noise.masked_fill_(self._frozen, 0),
+                alpha=deviation,
+            )
+
+    @cached_property
+    def _frozen(self) -> Tensor | None:
+        """Mark the columns that no gradient trains, if there are any."""
+        layout, trainable = self.model.layout, self.model.trainable
+        marks = [torch.full((size,), key not in trainable) for key, size in layout.sizes.items()]
+        return (
+            torch.cat(marks).to(self.model.options.device) if len(trainable) < len(marks) else None
+        )
+
+    def _whole(self, number: int, sizes: Floats) -> Iterator[Batch]:
+        batch = self.plain._full_batches[number]
+        if not self._has_no_blanks:
+            batch = batch.of(batch.counts.to(batch.weights) / batch.weights.new_tensor(sizes))
+        return itertools.repeat(batch, self.options.local_epochs or 1)
+
+
+def _draw_rows(draws: Draws, schedule: Schedule, rows: int) -> list[Indices]:
+    """Return the rows of each step of a round."""
+    is_drawn = draws.uniform(schedule.steps_a_round * rows).reshape(-1, rows) < schedule.sample_rate
+    return list(map(np.flatnonzero, is_drawn))
+
+
+def _batches(group: Group, drawn: Sequence[list[Indices]], expected: Floats) -> Iterator[Batch]:
+    features, targets = group.features.flatten(0, 1), group.targets.flatten()
+    for chosen in itertools.zip_longest(*drawn, fillvalue=np.empty(0, np.int64)):
+        rows = np.zeros((len(chosen), max(1, *map(len, chosen))), np.int64)
+        weights = np.zeros(rows.shape)
+        for agent, own in enumerate(chosen):
+            rows[agent, : len(own)], weights[agent, : len(own)] = own, 1 / expected[agent]
+        flat = torch.from_numpy(rows + group.targets.shape[1] * np.arange(len(rows))[:, None])
+        yield Batch(take(features, flat), take(targets, flat), features.new_tensor(weights))

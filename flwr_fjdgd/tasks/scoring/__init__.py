@@ -1,0 +1,1 @@
+"""Scores of models on their own agents' data and on everyone's."""

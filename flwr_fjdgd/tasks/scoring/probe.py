@@ -1,0 +1,76 @@
+"""Testing other agents' models on a few of an agent's own samples."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from flwr_fjdgd.core.graphs.network import Floats, Indices
+from flwr_fjdgd.tasks.data.dataset import Group, take
+from flwr_fjdgd.tasks.modeling.models import Model
+
+SAMPLES = 96
+NOISE = 1.5  # Over the root of the samples: what chance alone can make of the blank model's loss.
+
+
+class Probe:
+    """For classes the loss is the chance of a wrong draw, which no single sample can dominate.
+
+    The logits first get the log of the agent's own class shares. Otherwise each honest neighbor
+    with other classes would fail.
+    """
+
+    def __init__(self, model: Model, groups: list[Group], agents: int) -> None:
+        """Each group has `SAMPLES` of its agents' samples, or all of them."""
+        self.model, self.groups, self.agents = model, groups, agents
+        self.blank, self.chance = np.zeros(agents), np.zeros(agents)
+        self._members = [np.arange(agents)[g.agents] for g in groups]
+        for group, members in zip(groups, self._members, strict=True):
+            zeros = group.features.new_zeros(len(members), 1, model.width, group.targets.shape[1])
+            self.blank[members] = self._loss(zeros, group)[:, 0].numpy(force=True)
+            self.chance[members] = NOISE / group.counts.sqrt().numpy(force=True)
+        # A few rows can lie near the mean by luck. Over all rows a scaled label has the loss ½.
+        self._scale = np.ones(agents) if model.classes else np.maximum(self.blank, 0.5)
+        self.noise = self.chance * self._scale
+
+    def losses(self, models: Tensor, rows: Indices, receivers: Indices) -> Floats:
+        """Test `models[rows]`, each on its receiver's samples. The receivers are in order."""
+        each = np.full(len(rows), np.nan)
+        counts = np.bincount(receivers, minlength=self.agents)
+        firsts = counts.cumsum() - counts
+        for group, members in zip(self.groups, self._members, strict=True):
+            for count in np.unique(counts[members]):  # Those with as many go together.
+                chosen = torch.from_numpy(np.flatnonzero(counts[members] == count))
+                pairs = firsts[members[chosen.numpy()], None] + np.arange(count)
+                own = (
+                    group
+                    if len(chosen) == len(members)
+                    else Group(chosen, *(t[chosen] for t in group[1:]))
+                )
+                candidates = take(models, torch.from_numpy(rows[pairs]))
+                outputs = self.model.outputs_of_several(candidates, own.features)
+                each[pairs] = self._loss(outputs, own).numpy(force=True)
+        return each
+
+    def errors(self, models: Tensor) -> Floats:
+        """Return each agent's share of wrong answers, or for numbers of a blank model's loss."""
+        errors, objective = np.zeros(self.agents), self.model.objective
+        for group, members in zip(self.groups, self._members, strict=True):
+            outputs = self.model.outputs(models[group.agents], group.features)
+            each = (
+                1 - objective.score(outputs, group.targets)
+                if self.model.classes
+                else objective.loss(outputs, group.targets)
+            )
+            errors[members] = (each * group.weights).sum(dim=1).numpy(force=True)
+        return errors / self._scale
+
+    def _loss(self, outputs: Tensor, group: Group) -> Tensor:
+        """From [agents, models, outputs, samples] to [agents, models]."""
+        targets, weights = group.targets[:, None], group.weights[:, None]
+        if not self.model.classes:
+            return (self.model.objective.loss(outputs, targets) * weights).sum(dim=-1)
+        logits = outputs if outputs.shape[2] > 1 else pad(outputs, (0, 0, 1, 0))
+        is_true = one_hot(targets, self.model.classes).mT * weights[:, :, None]
+        shares = is_true.sum(dim=-1, keepdim=True)
+        return 1 - ((logits + shares.log()).softmax(dim=2) * is_true).sum(dim=(2, 3))

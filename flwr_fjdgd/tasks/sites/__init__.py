@@ -1,0 +1,1 @@
+"""The summed losses and curvatures of a mixed-effects model's sites."""
