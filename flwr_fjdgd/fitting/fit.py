@@ -86,7 +86,7 @@ def fit(
     >>> import pandas as pd
     >>> from flwr_fjdgd import fit
     >>> random = np.random.default_rng(0)
-    >>> rows = pd.DataFrame(random.normal(size=(300, 5)), columns=list("abcde"))
+    >>> rows = pd.DataFrame(random.normal(size=(300, 10)), columns=list("abcdefghij"))
     >>> rows["y"] = rows.sum(axis=1) + random.normal(size=300)
     >>> rows["clinic"] = np.arange(300) % 20
     >>> run = fit(rows, label="y", agent="clinic")

@@ -212,7 +212,8 @@ sys.path.insert(0, "app")
 import digits_app as module
 with open(module.__file__, "a") as file:
     file.write("\\nimport torch; print('edited', torch.ones(2**22).sum())")
-found = compare("app", vary={"algorithm": ["fj-dgd-2"]}, supernodes=3, run_config={"rounds": 2, "evaluates": "nodes"})
+changes = {"rounds": 2, "evaluates": "nodes"}
+found = compare("app", vary={"algorithm": ["fj-dgd-2"]}, supernodes=3, run_config=changes)
 (folder,) = found.table.run
 assert "edited" in (folder / "log.txt").read_text()
 assert len(load_arrays(folder, 2)) and found.plot().axes
