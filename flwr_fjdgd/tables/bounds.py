@@ -1,4 +1,4 @@
-"""A table's columns as its user declares them, so that no cell has a say in how they are read."""
+"""The encoding of a table from the `bounds` setting alone, so that it depends on no cell."""
 
 import math
 
@@ -12,7 +12,10 @@ FORM = "Write each column as NAME=LOW:HIGH or NAME=ONE/ANOTHER, as in age=18:90,
 
 
 def declared_encoding(options: TableOptions) -> Encoding:
-    """Only the declared columns are used. A range is scaled to ±2, and clips what lies outside."""
+    """Return the encoding that `options.bounds` declares, which uses only the columns it names.
+
+    A range is scaled to ±2, and values outside it are clipped.
+    """
     codes: dict[str, Code] = {}
     for code in map(_code, options.bounds):
         if codes.setdefault(fold(code.name), code) is not code:

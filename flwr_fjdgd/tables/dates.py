@@ -11,11 +11,11 @@ from flwr_fjdgd.core.graphs.network import Floats
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tables.table import NO_NUMBER, Table
 
-# A column is read in one of these ways. In a "date" no cell could have day and month swapped.
+# How a column is parsed. "date" means that no cell's day and month could be swapped.
 Reading = Literal["date", "day-first", "month-first", "time"]
 SWAPPABLE: tuple[Reading, Reading] = ("day-first", "month-first")
 
-LEAST_SHARE = 0.9  # Of a column's filled cells must be dates. The others are then mistakes.
+LEAST_SHARE = 0.9  # The share of filled cells that makes a date column. The rest are errors.
 SAMPLE = 50
 LAST_SHORT_YEAR = 68  # As in POSIX, 68 is 2068 and 69 is 1969.
 MONTHS = (
@@ -56,14 +56,17 @@ FIELDS = list(dict.fromkeys(name for pattern in PATTERNS for name in pattern.gro
 
 
 class Dates(NamedTuple):
-    """A column's cells under each reading that fits nearly all of them."""
+    """A column's values under each date format that fits the most cells, and an example cell."""
 
     readings: dict[Reading, Floats]  # Two are left if day and month could be swapped.
     example: str
 
 
 def dates_in(table: Table, column: str, order: str, least: float = LEAST_SHARE) -> Dates | None:
-    """Return a column as dates or times, or None if under a share `least` of its cells are any."""
+    """Parse a column as dates or times, or return None if too few of its filled cells are such.
+
+    `least` is the share of cells required. `order` may be "day-first" or "month-first".
+    """
     if column not in table.texts or not (is_word := table.words(column)).any():
         return None
     codes, distinct = pd.factorize(table.text(column))
@@ -89,7 +92,10 @@ def dates_in(table: Table, column: str, order: str, least: float = LEAST_SHARE) 
 
 
 def with_dates(table: Table, column: str, values: Floats) -> Table:
-    """Return the table with a column's dates as its numbers. Every filled cell must have one."""
+    """Return the table with the parsed dates `values` as a column's numbers.
+
+    A filled cell that has no parsed value is an error.
+    """
     is_filled = table.words(column) | table.numbers[column].notna().to_numpy()
     for row in np.flatnonzero(is_filled & np.isnan(values))[:1]:
         raise InputError(
@@ -101,6 +107,7 @@ def with_dates(table: Table, column: str, values: Floats) -> Table:
 
 
 def ambiguity(table: Table, column: str, dates: Dates) -> str:
+    """Return the error text for a column whose day and month could be swapped."""
     return (
         f"In column {table.titles[column]!r}, dates such as {dates.example!r} could have the day "
         "or the month first. Set dates=day-first or dates=month-first."
@@ -108,7 +115,7 @@ def ambiguity(table: Table, column: str, dates: Dates) -> str:
 
 
 def _fields(cells: pd.Series) -> pd.DataFrame:
-    """Return the numbers in each cell, by the first pattern that it fits."""
+    """Return each cell's date and time fields, as numbers, from the first pattern it matches."""
     found = []
     for pattern in PATTERNS:
         parts = cells.str.extract(pattern).dropna(how="all")

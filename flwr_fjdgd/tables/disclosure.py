@@ -1,4 +1,4 @@
-"""A private table's column names go to the server, so they must be those its owner meant."""
+"""Checks that a private table's column names, which go to the server, are not a row of data."""
 
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.names import is_number
@@ -8,7 +8,10 @@ from flwr_fjdgd.tables.table import NO_NUMBER, Table
 
 
 def check_header(table: Table, options: TableOptions) -> None:
-    """The run's label-column helps to find the header, and it could be a cell."""
+    """Refuse a table that lacks a column its owner withholds, or whose header looks like data.
+
+    The run's label-column helps to find the header, so it could select a row of data as the header.
+    """
     if lacking := [name for name in options.withheld_columns if fold(name) not in table.ignored]:
         raise InputError(
             f"{table.path} has no column {listing(lacking)}. Correct ignore-columns in the node's "

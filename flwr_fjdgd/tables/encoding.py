@@ -28,29 +28,33 @@ REACH = 2.0  # A range of ±2 has about the spread of a standardized column.
 
 
 class Code(BaseModel):
-    """One-hot over `categories`, or else (x − shift) / scale, with `fill` for an empty cell."""
+    """The encoding of one column.
+
+    It is one-hot over `categories`, or else (x − shift) / scale, with `fill` for an empty cell.
+    """
 
     name: str
     categories: list[str] | None = None
     fill: float = 0.0
     shift: float = 0.0
     scale: float = 1.0
-    dates: Reading | None = None  # x is then days since 1970, or hours since midnight.
-    is_clipped: bool = False  # To ±REACH, since its range was declared. A word is an empty cell.
+    dates: Reading | None = None  # If set, x is days since 1970, or hours since midnight.
+    # Whether the range was declared. Values are then clipped to ±REACH, and text counts as empty.
+    is_clipped: bool = False
 
     @property
     def width(self) -> int:
         return 1 if self.categories is None else len(self.categories)
 
     def positions(self, cells: pd.Series) -> Indices:
-        """Return each cell's place among the categories, or −1."""
+        """Return each cell's index among the categories, or −1 if it is in none."""
         codes, distinct = pd.factorize(cells)
         spellings = respell(distinct.tolist(), self.categories or [])
         places = pd.Index(self.categories or []).get_indexer(pd.Index(list(spellings.values())))
         return places.astype(np.int64)[codes]
 
     def with_numbers(self, table: Table, order: str) -> Table:
-        """Return a table of new rows with this column's dates as numbers, if it has dates."""
+        """Return a table of new rows with this column parsed as dates, if it was in training."""
         column = table.find(self.name, "a feature in training")
         if not self.dates:
             return table
@@ -72,6 +76,8 @@ class Code(BaseModel):
 
 
 class Encoding(BaseModel):
+    """The encodings of a table's feature columns and label, which all nodes share."""
+
     features: list[Code]
     label: Code
 
@@ -81,7 +87,7 @@ class Encoding(BaseModel):
 
     @property
     def squared_radius(self) -> float:
-        """The most that a row's squared norm can be, if all ranges were declared."""
+        """The largest possible squared norm of an encoded row, if all ranges were declared."""
         return sum(REACH**2 if code.categories is None else 1.0 for code in self.features)
 
     def inputs(self, table: Table, dtype: str) -> Floats:
@@ -117,7 +123,7 @@ class Encoding(BaseModel):
 
 
 def agree(profiles: Mapping[str, Profile], options: TableOptions) -> Encoding:
-    """Make one encoding from each node's profile, or say how they differ."""
+    """Merge the nodes' profiles into one encoding, or raise an error that says how they differ."""
     first_node = next(iter(profiles))
     columns = {
         node: {fold(column.name): column for column in profile.features}
@@ -161,7 +167,7 @@ def _label(columns: Mapping[str, Column], options: TableOptions) -> Code:
     is_quantity = any(column.categories is None for column in columns.values()) or (
         options.target == "auto" and not is_text and len(classes) > MAX_NUMBERED_CLASSES
     )
-    if options.target == "count":  # In units of their mean, a model of zeros predicts that mean.
+    if options.target == "count":  # Scaled by the mean count, a model of zeros predicts the mean.
         mean = _scaling(name, list(columns.values()), standardize=False).fill
         return Code(name=name, fill=mean, scale=mean if mean and options.standardize else 1.0)
     if is_quantity:
@@ -176,7 +182,10 @@ def _label(columns: Mapping[str, Column], options: TableOptions) -> Code:
 
 
 def _check_shared_classes(columns: Mapping[str, Column]) -> None:
-    """A node may lack classes. One that spells them differently is a mismatch."""
+    """Refuse a class that two nodes spell with different case or spacing.
+
+    A node may lack some classes.
+    """
     spellings: dict[str, tuple[str, str]] = {}
     for node, column in columns.items():
         for value in column.categories or ():
@@ -189,6 +198,7 @@ def _check_shared_classes(columns: Mapping[str, Column]) -> None:
 
 
 def _agree_on_text(columns: Mapping[str, Column]) -> bool:
+    """Return whether a column holds text, and refuse it if it holds numbers on another node."""
     text = [node for node, column in columns.items() if column.is_text]
     numbers = [node for node, column in columns.items() if column.count]
     if text and numbers:
@@ -201,7 +211,11 @@ def _agree_on_text(columns: Mapping[str, Column]) -> bool:
 
 
 def _agree_on_dates(columns: Mapping[str, Column]) -> Reading | None:
-    """Each node has read its dates in its own order. New rows get it only if all share it."""
+    """Return a column's date format for new rows, or None if the column holds plain numbers.
+
+    Each node parsed its dates in its own day-month order. If the orders differ, the result is
+    "date".
+    """
     readings = {node: column.dates for node, column in columns.items() if column.count}
     kinds = {"date" if way in SWAPPABLE else way: node for node, way in readings.items()}
     if len(kinds) > 1:

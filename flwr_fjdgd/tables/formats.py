@@ -1,4 +1,4 @@
-"""Typed formats, each read by its own library into a frame."""
+"""Readers that load typed formats into a DataFrame: JSON, Stata, SPSS, Parquet and npz."""
 
 import io
 import json
@@ -18,7 +18,7 @@ MAX_CELLS = 500_000_000
 
 
 def _json(path: Path) -> pd.DataFrame:
-    """A record a line, or one list of records. Nested keys are joined with dots."""
+    """Read JSON Lines, or one JSON list of records. Nested keys are joined with dots."""
     text, line = read_text(path), 1
     try:
         if text.lstrip().startswith("["):
@@ -44,13 +44,13 @@ def _stata(path: Path) -> pd.DataFrame:
 def _spss(path: Path) -> pd.DataFrame:
     import pyreadstat
 
-    with tempfile.TemporaryDirectory() as folder:  # It reads only from a path.
+    with tempfile.TemporaryDirectory() as folder:  # pyreadstat reads only from a path.
         (copy := Path(folder, "table.sav")).write_bytes(read_bytes(path))
         return _with_labels(pyreadstat.read_sav(str(copy), apply_value_formats=True)[0])
 
 
 def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
-    """Coded values are read as their labels."""
+    """Convert categorical columns to plain columns of their value labels."""
     coded = frame.select_dtypes("category").columns
     return frame.astype(dict.fromkeys(coded, object))
 
@@ -66,7 +66,7 @@ def _parquet(path: Path) -> pd.DataFrame:
 
 
 def _npz(path: Path) -> pd.DataFrame:
-    """A vector is a column. Any larger array `x` gives the columns x0, x1, …."""
+    """Read an npz file's arrays as columns. A wider array `x` gives the columns x0, x1, …."""
     check_archive(path)
     frames = []
     with np.load(path, allow_pickle=False) as arrays:

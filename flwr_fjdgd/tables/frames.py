@@ -1,4 +1,4 @@
-"""The cells of one file, whatever its format."""
+"""Reading one file of any supported format into a DataFrame of raw cells."""
 
 import re
 from collections.abc import Iterator
@@ -22,7 +22,10 @@ TEXT = pd.StringDtype("pyarrow")
 def read_frame(
     path: Path, options: TableOptions, known: set[str]
 ) -> tuple[pd.DataFrame, str | None]:
-    """Return the cells, indexed by line, and the decimal mark that the format implies."""
+    """Return a file's cells, indexed by line, and the decimal mark that its format implies.
+
+    `known` column names help to find the header.
+    """
     kind, known = ending(path), set() if options.is_strict else known
     if kind in READERS:
         frame = READERS[kind](path)
@@ -48,7 +51,7 @@ def _from_rows(
     (_, header), body = split_header(top, known, path, options.label_column)
     body = chain(body, rows)
     width = 1 + max(at for at, cell in enumerate(header) if cell.strip())
-    body = (row for row in body if row[1] != header)  # Joined exports repeat it.
+    body = (row for row in body if row[1] != header)  # Concatenated exports repeat the header.
     chunks, count = [], 0
     while chunk := list(islice(body, max(1, CELLS_AT_ONCE // width))):
         check_shape(count := count + len(chunk), width, path)
@@ -62,7 +65,7 @@ def _from_rows(
                 )
             cells[:] = (cells + [""] * width)[:width]
         lines, table = zip(*chunk, strict=True)
-        if is_sheet:  # As objects, its cells stay `Stored`.
+        if is_sheet:  # The object dtype keeps the cells' `Stored` type.
             chunks.append(pd.DataFrame(list(table), list(lines), dtype=object))
         else:
             columns = (pd.array(column, dtype=TEXT) for column in zip(*table, strict=True))

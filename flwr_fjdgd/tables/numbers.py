@@ -25,15 +25,17 @@ def read_numbers(
     where: Callable[[int], str],
     is_strict: bool = False,
 ) -> pd.DataFrame:
-    """Return each text cell's number, or NaN.
+    """Parse each text cell as a number, with NaN for a cell that is not one.
 
-    With `decimal` at auto, a column's own cells settle its mark. If they cannot (1,234), the rest
-    of the table does, then the `likely` mark, and failing all that it is an error. If it
-    `is_strict`, each cell is read by itself.
+    With `decimal` at auto, a column's own cells decide its decimal mark. If they cannot (1,234),
+    the rest of the table does, then the `likely` mark, and failing all that it is an error. A
+    column that mixes percentages with bare numbers above 1 is an error too, unless `is_strict`.
+    With `is_strict` and a fixed `decimal`, no cell affects how another is read. `where` gives a
+    row's location for an error.
     """
     if cells.empty:
         return cells.astype(float)
-    # All columns end to end, since each text operation has a cost that a wide table multiplies.
+    # Concatenate the columns, so that a wide table pays each string operation's overhead only once.
     written = pd.concat([column for _, column in cells.items()], ignore_index=True)
     bare, shape = _without_units(written), cells.shape[::-1]
     point, comma = (
@@ -66,7 +68,8 @@ def read_numbers(
 
 
 def _without_units(cells: pd.Series) -> pd.Series:
-    has_any = cells.str.contains("[$€£¥%(\N{MINUS SIGN}\N{EN DASH}]|-$")  # The rest is slow.
+    # The replacements are slow, so they run only on the cells that need them.
+    has_any = cells.str.contains("[$€£¥%(\N{MINUS SIGN}\N{EN DASH}]|-$")
     signed = cells[has_any].str.replace("[\N{MINUS SIGN}\N{EN DASH}]", "-", regex=True)
     for ledger_style in (r"^([$€£¥]?)\s?\(([^-+()]+)\)$", r"^()([^-+]*[0-9][^-+]*)-$"):
         signed = signed.str.replace(ledger_style, r"-\1\2", regex=True)

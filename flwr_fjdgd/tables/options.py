@@ -1,4 +1,4 @@
-"""What a table's owner says about it. The first fields are settings of the same names."""
+"""The options for reading a table. The fields up to `bounds` are settings of the same names."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,9 +19,9 @@ class TableOptions:
     dates: str = "auto"
     bounds: tuple[str, ...] = ()
     is_strict: bool = False  # Under epsilon no row may decide how the others are read.
-    # Is told the numbers of agents and columns as soon as they are known, and may refuse them.
+    # Called with the numbers of agents and columns as soon as they are known. It may raise.
     check_size: Callable[[int, int], None] | None = None
-    # Only a node's config gives these.
-    offered_columns: tuple[str, ...] | None = None
-    withheld_columns: tuple[str, ...] = ()  # Those of ignore_columns that the owner named.
-    min_count: int = 1  # A category or a statistic of fewer rows is not told.
+    # The remaining fields come only from a node's config.
+    offered_columns: tuple[str, ...] | None = None  # If set, all other columns are dropped.
+    withheld_columns: tuple[str, ...] = ()  # The ignore_columns that the table's owner named.
+    min_count: int = 1  # A category or a statistic of fewer rows is not sent to the server.

@@ -1,4 +1,4 @@
-"""A file's bytes, unpacked if it is compressed, within a limit."""
+"""Reading a file's bytes, decompressed if needed, within a size limit."""
 
 import bz2
 import gzip
@@ -17,7 +17,7 @@ COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 
 
 def ending(path: Path) -> str:
-    """Return the ending that tells the format: .csv for table.csv.gz."""
+    """Return the file extension that gives the format: .csv for table.csv.gz."""
     if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             return Path(_only_member(archive, path)).suffix.lower()

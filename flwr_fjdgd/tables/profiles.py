@@ -1,4 +1,4 @@
-"""What a table tells about itself so that nodes can agree: kinds, categories and moments."""
+"""Table profiles: column types, categories and moments, from which nodes agree on an encoding."""
 
 import re
 import warnings
@@ -32,13 +32,17 @@ SPLITS = {
 
 
 class Column(BaseModel):
-    """A column of text has `categories`. One of numbers has them only if it may be classes."""
+    """The profile of one column: its type, and its categories or moments.
+
+    A text column has `categories`. A numeric one has them only as a label that may be classes.
+    """
 
     name: str
     is_text: bool
     categories: list[str] | None = None
-    dates: Reading | None = None  # Its numbers are then days or hours.
-    count: int = 0  # These three are of the numbers in the training rows.
+    dates: Reading | None = None  # If set, the column's numbers are days or hours.
+    # The count, mean and variance of the column's numbers in the training rows.
+    count: int = 0
     mean: float = 0.0
     variance: float = 0.0
 
@@ -97,7 +101,10 @@ def profile(
 
 
 def _without_rarities(column: Column, table: Table, least: int) -> Column:
-    """A rare category is a cell of the table, and so is the mean of one number."""
+    """Return a column's profile without categories or moments based on under `least` rows.
+
+    A rare category would reveal a cell of the table, and so would the mean of one number.
+    """
     if least <= 1:
         return column
     told, name = column.model_copy(), fold(column.name)
@@ -117,14 +124,20 @@ def _without_rarities(column: Column, table: Table, least: int) -> Column:
 
 
 def holds_text(table: Table, column: str) -> bool:
-    """Tell text from numbers. A few words among numbers are a mistake, not categories."""
+    """Return whether a column is categorical text, and not numeric.
+
+    A few words among numbers are taken for mistakes, not categories.
+    """
     words = table.words(column)
     has_more_words = words.sum() > np.isfinite(table.numbers[column].to_numpy()).sum()
     return bool(has_more_words or (words.any() and _holds_bands(table, column)))
 
 
 def _holds_bands(table: Table, column: str) -> bool:
-    """Tell a few codes that are mostly numbers, such as 0, 1, 2 and 3+. A typo does not recur."""
+    """Return whether a column holds a few mostly numeric codes, such as 0, 1, 2 and 3+.
+
+    A code such as 2a must recur, which tells it from a typo.
+    """
     counts = table.text(column).value_counts()
     counts = counts[[str(value).lower() not in NO_NUMBER for value in counts.index]]
     recurs = max(3, len(table) // 100)
@@ -183,7 +196,7 @@ def _text_feature(table: Table, column: str, is_declared: bool) -> Column:
             "is used as a feature. Name it in split-column, or in ignore-columns.",
             stacklevel=1,
         )
-    is_declared = is_declared or bool(dates_in(table, column, "auto"))  # It has been told of.
+    is_declared = is_declared or bool(dates_in(table, column, "auto"))  # `read_dates` has warned.
     odd = [value for value in sample if QUANTITY.fullmatch(value) and not CODED.fullmatch(value)]
     if is_declared or _holds_bands(table, column) or 2 * len(odd) <= len(sample):
         return _text_column(table, column, "List it in ignore-columns.")
@@ -217,7 +230,7 @@ def _number_column(table: Table, column: str, train: Indices) -> Column:
 
 
 def _warn_of_marks(table: Table, column: str) -> None:
-    """Look for a number such as −999 that stands far from all the others."""
+    """Warn of a likely missing-value code, such as −999, that lies far from the other values."""
     values = np.unique(table.numbers[column].dropna().to_numpy())
     if len(values) < 3:
         return
@@ -278,7 +291,7 @@ def _label(table: Table, column: str, train: Indices, target: str) -> Column:
 
 
 def _looks_counted(values: Floats) -> bool:
-    """Tell whole numbers that crowd toward 0 and have a long tail."""
+    """Return whether values look like counts: non-negative integers, skewed with a long tail."""
     if values.min() < 0 or (values % 1).any() or len(np.unique(values)) < 3:
         return False
     skewness = ((values - values.mean()) ** 3).mean() / values.std() ** 3
@@ -286,7 +299,7 @@ def _looks_counted(values: Floats) -> bool:
 
 
 def _counts_rows(table: Table, column: str) -> bool:
-    """Tell whole numbers that are all different and leave few gaps."""
+    """Return whether a column looks like row numbers: distinct integers with few gaps."""
     values = table.numbers[column]
     is_dense = len(values) >= LEAST_ROWS_FOR_IDS and values.max() - values.min() < 2 * len(values)
     return bool(is_dense and (values % 1 == 0).all() and values.is_unique)

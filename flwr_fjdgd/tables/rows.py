@@ -1,4 +1,4 @@
-"""Rows of text cells, and the header among them."""
+"""Splitting delimited text into rows of cells, and finding the delimiter and the header."""
 
 import csv
 import io
@@ -36,7 +36,10 @@ def delimited_rows(text: str, delimiter: str, path: Path, strict: bool = True) -
 
 
 def _check_quotes(row: str, delimiter: str) -> None:
-    """A stray quote takes in the rows below it, up to the next quote or the end of the file."""
+    """Raise `csv.Error` if a row has an unclosed quote.
+
+    A stray quote swallows the rows below it, up to the next quote or the end of the file.
+    """
     lines = io.StringIO(re.sub('" +', '"', row))
     try:
         next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
@@ -45,7 +48,7 @@ def _check_quotes(row: str, delimiter: str) -> None:
 
 
 def find_delimiter(text: str, path: Path, columns: Collection[str] = ()) -> str:
-    """Prefer the delimiter that shows a known column, then the one that cuts most evenly."""
+    """Return the delimiter that reveals one of `columns`, or else splits the rows most evenly."""
 
     def score(delimiter: str) -> tuple[bool, int, int]:
         rows = list(islice(delimited_rows(text[: 2**22], delimiter, path, False), LOOK_AHEAD))
@@ -57,7 +60,7 @@ def find_delimiter(text: str, path: Path, columns: Collection[str] = ()) -> str:
 
 
 def is_spaced(text: str, delimiter: str, path: Path, columns: Collection[str]) -> bool:
-    """Tell whether spaces part the cells. They do only where the best delimiter fails to."""
+    """Return whether spaces separate the cells, which requires that `delimiter` fails to."""
 
     def cut(mark: str) -> list[list[str]]:
         return [
@@ -80,7 +83,11 @@ def _share_cut(rows: list[list[str]]) -> float:
 def split_header(
     rows: Iterable[Row], columns: Collection[str], path: Path, label: str
 ) -> tuple[Row, Iterator[Row]]:
-    """Skip any title. The header is the first row to name the most known columns, or a full one."""
+    """Return the header and the rows below it, skipping any title above it.
+
+    The header is the first row that names the most known `columns`, or else the first full row. A
+    table with no header gets the column names 1, 2, ….
+    """
     rows = iter(rows)
     top = list(islice(rows, LOOK_AHEAD))
     if not top:
@@ -101,7 +108,7 @@ def split_header(
 
 
 def _has_no_header(top: list[list[str]], columns: Collection[str], label: str) -> bool:
-    """The columns are then called 1, 2, …. A header has words above numbers, or a known name."""
+    """Return whether the first row is data. A header has words above numbers, or a known name."""
     words, first = {name for name in columns if not name.isdecimal()}, [c.strip() for c in top[0]]
     counts_up = first in ([str(at + start) for at in range(len(first))] for start in (0, 1))
     if counts_up or any(names_a_column(cells, words) for cells in top) or len(top) < 2:

@@ -19,7 +19,7 @@ _UNCOMPUTED = re.compile(
 
 
 class Stored(str):
-    """A spreadsheet's cell that holds a number, and so has a decimal point in any locale."""
+    """The text of a numeric spreadsheet cell, which has a decimal point in any locale."""
 
 
 def sheet_rows(path: Path, columns: Collection[str]) -> Iterator[Row]:
@@ -41,7 +41,7 @@ def sheet_rows(path: Path, columns: Collection[str]) -> Iterator[Row]:
                 "Keep one, or save each as its own file in a folder."
             )
         sheet = (sheets or book.worksheets)[0]
-        with sheet._get_source() as source:  # Read-only sheets tell neither of these two things.
+        with sheet._get_source() as source:  # Read-only mode hides formulas and merged cells.
             xml = source.read()
         if formula := _UNCOMPUTED.search(xml):
             raise InputError(
@@ -57,8 +57,11 @@ def sheet_rows(path: Path, columns: Collection[str]) -> Iterator[Row]:
 
 
 def _cells(sheet: Any, merged: dict[int, list[tuple[int, int]]]) -> Iterator[Row]:
-    """`merged` has, by first line, the column and last line of each cell that spans rows."""
-    sheet.reset_dimensions()  # Some writers declare too few.
+    """Yield a sheet's non-empty rows as text, repeating a merged cell in each row that it spans.
+
+    `merged` maps a first line to the (column, last line) of each merged cell that starts there.
+    """
+    sheet.reset_dimensions()  # Some programs declare too small a sheet size.
     spans: dict[int, tuple[int, str]] = {}
     for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         cells = [_cell(value) for value in values]

@@ -1,4 +1,4 @@
-"""When two spellings are the same name."""
+"""Normalizing names, so that different spellings of one name match."""
 
 import re
 import unicodedata
@@ -8,12 +8,12 @@ from decimal import Decimal
 
 
 def fold(name: str) -> str:
-    """Column names match whatever their letter case and spacing."""
+    """Return a name case-folded and with single spaces, the form in which columns are matched."""
     return " ".join(name.split()).casefold()
 
 
 def canonical(name: str) -> str:
-    """What two spellings of a name share: Bern and BERN, or 1, 01 and 1.0."""
+    """Return the normal form that spellings of a name share: Bern and BERN, or 1, 01 and 1.0."""
     name = fold(unicodedata.normalize("NFKC", name)).rstrip(".")
     is_number = re.fullmatch(r"-?[0-9]{1,20}([.,][0-9]{1,2})?", name)
     return str(Decimal(name.replace(",", ".")).normalize()) if is_number else name

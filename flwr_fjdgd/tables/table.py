@@ -23,15 +23,19 @@ from flwr_fjdgd.tables.sheets import WORKBOOKS, Stored
 from flwr_fjdgd.tables.spelling import fold
 
 ENDINGS = (".csv", ".tsv", ".txt", *WORKBOOKS, ".parquet", ".npz")
-MORE_ENDINGS = (*READERS, ".dat", ".data")  # In a folder that has those, these are its notes.
-DATAFRAME = Path("the DataFrame")  # In messages, where a file's path would stand.
+# A folder's files with these endings are read only if it has none with `ENDINGS`.
+MORE_ENDINGS = (*READERS, ".dat", ".data")
+DATAFRAME = Path("the DataFrame")  # Stands in for a file's path in errors and warnings.
 NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", ".")
 NO_NUMBER = (*NO_VALUE, "none", "-", "\N{EN DASH}", "\N{EM DASH}")
 
 
 @dataclass(frozen=True)
 class Table:
-    """Each cell as a number, and as text where the file holds text. Columns go by folded name."""
+    """A parsed table, with each cell as a number, and also as text where the file holds text.
+
+    Columns are keyed by `fold(name)`.
+    """
 
     path: Path
     titles: dict[str, str]  # Each column's name as the file has it.
@@ -39,15 +43,17 @@ class Table:
     texts: pd.DataFrame
     files: pd.Categorical
     lines: Indices
-    ignored: set[str]  # Those of ignore-columns that the file has.
+    ignored: set[str]  # The names in ignore-columns that the file has.
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def where(self, row: int) -> str:
+        """Return a row's file and line, for an error or a warning."""
         return f"{self.files[row]}, line {self.lines[row]}"
 
     def find(self, name: str, setting: str) -> str:
+        """Return a column's key, or raise an error that cites the `setting` that named it."""
         if fold(name) not in self.titles:
             hint = suggestion(name, self.titles.values())
             if "1" in self.titles and all(t.isdecimal() or t == "agent" for t in self.titles):
@@ -63,7 +69,7 @@ class Table:
         return self.texts[column].fillna(spelled) if column in self.texts else spelled
 
     def words(self, column: str) -> Mask:
-        """Tell which cells hold neither a finite number nor a way to say that there is none."""
+        """Return a mask of the cells that hold neither a finite number nor a missing-value mark."""
         numbers = self.numbers[column].to_numpy()
         words = np.isinf(numbers)
         if column in self.texts and (unread := np.isnan(numbers)).any():
@@ -80,7 +86,7 @@ class Table:
 
 
 def spell(numbers: Floats) -> pd.Series:
-    """Write numbers in one way, so that 1 and 1.0 are the same name."""
+    """Return numbers as text in one form, so that 1 and 1.0 match. NaN becomes ""."""
     codes, distinct = pd.factorize(numbers)
     names = [repr(float(number) + 0.0).removesuffix(".0") for number in distinct]
     return pd.Series(pd.array([*names, ""], dtype=TEXT)[codes])
@@ -161,7 +167,7 @@ def _table_of(
     options: TableOptions,
     known: set[str],
 ) -> Table:
-    """Make a table of cells that are indexed by their line."""
+    """Build a `Table` from a frame of raw cells that is indexed by line number."""
     if frame.empty:
         raise InputError(f"{path} has no rows under its header. Add some.")
     lines, frame = frame.index.to_numpy(np.int64), frame.reset_index(drop=True)
@@ -206,7 +212,10 @@ def _table_of(
 
 
 def _stored_numbers(frame: pd.DataFrame, path: Path) -> dict[str, pd.Series]:
-    """Return the numbers in columns of mixed cells. No decimal mark applies to them."""
+    """Return the cells stored as numbers in each mixed-type column, with NaN for the others.
+
+    No decimal mark applies to such cells.
+    """
 
     def number(cell: object, name: str) -> float:
         if isinstance(cell, np.ndarray | list | dict):

@@ -1,4 +1,4 @@
-"""The one place that turns a user's file into text."""
+"""Decoding a user's file into text, with detection of its encoding."""
 
 import codecs
 import re
@@ -10,7 +10,7 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tables.packed import MAX_FILE_BYTES, read_bytes
 
 GUESSED_BYTES = 2**18
-MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first.
+MARKS = {  # Byte order marks. UTF-32's come first, since one begins like UTF-16's.
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -33,13 +33,13 @@ def read_text(path: Path, encoding: str = "auto", limit: int = MAX_FILE_BYTES) -
         raise InputError(
             f"{path} cannot be decoded ({error}). Save it as UTF-8, or set text-encoding."
         ) from None
-    text = text.rstrip("\0")  # A crash or a fixed block size pads a file with them.
+    text = text.rstrip("\0")  # A crash or a fixed block size pads a file with NULs.
     if (nuls := text.count("\0")) > max(3, len(text) // 1000):
         raise InputError(f"{path} is not a text file, nor in a known format. Save it as CSV.")
     if nuls:
         line = len(re.findall(r"\r\n?|\n", text[: text.index("\0")])) + 1
         raise InputError(f"{path}, line {line} has a NUL byte, a sign of damage. Retype the line.")
-    # Files joined end to end keep their marks, and old tools end a file with Ctrl-Z.
+    # Files joined end to end keep their byte order marks, and old tools end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -54,7 +54,7 @@ def _decode(data: bytes, encoding: str, path: Path) -> str:
         return data.decode(encoding)
     start = data.rstrip(b"\0")[:4096]
     even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 20:  # UTF-16 without a mark: ASCII leaves every other zero.
+    if abs(even - odd) > len(start) / 20:  # In UTF-16, every other byte of ASCII text is zero.
         return data.decode("utf-16-le" if odd > even else "utf-16-be")
     try:
         return data.decode("utf-8")
@@ -79,7 +79,10 @@ def _decode(data: bytes, encoding: str, path: Path) -> str:
 
 
 def _is_mostly_utf8(data: bytes) -> bool:
-    """Any code page would garble a file that was pieced together from UTF-8 and something else."""
+    """Return whether over a third of the runs of non-ASCII bytes are valid UTF-8.
+
+    Such a file mixes UTF-8 with another encoding, and any code page would garble it.
+    """
     runs = [run[0] for run in islice(re.finditer(rb"[\x80-\xff]+", data), GUESSED_BYTES)]
     whole = sum(run.decode("utf-8", "ignore").encode() == run for run in runs)
     return 3 * whole > len(runs)

@@ -1,4 +1,4 @@
-"""What shapes a task. Unless noted, the fields are settings of the same names."""
+"""The options of a task. Unless noted, each field is the setting of the same name."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,11 +29,11 @@ class ModelOptions:
     hidden_units: int
     regularization: float
     private_keys: tuple[str, ...]
-    blend: str  # "weights" under a rule that has no two models to blend.
+    blend: str  # Always "weights" if the rule does not blend a local and a shared model.
     dtype: str
     device: str
     target: str = "auto"
-    is_private: bool = False  # Whether it is trained under epsilon.
+    is_private: bool = False  # Whether the model is trained with differential privacy.
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A model and a data set, as one block of agents sees them."""
+"""The learner for built-in tasks: a model and a data set, for one block of agents."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -27,13 +27,14 @@ from flwr_fjdgd.tasks.training import Pull, Trainer
 
 HELD_OUT = 0.2  # The share of its training samples on which an agent chooses its λ.
 BACKDOOR_CLASS = 0
-GROUP_PARAMETERS = 1_100_000  # So many stay in cache from one minibatch to the next.
+GROUP_PARAMETERS = 1_100_000  # The parameters that stay in cache between minibatches.
 
 
 class Task(Learner):
-    """`agents` are places in the network, and `members` the same agents' places in the data set.
+    """Trains and scores a block of agents' models on their samples of a data set.
 
-    They differ on a node that holds only its own table.
+    `agents` are the agents' indices in the graph, and `members` their indices in the data set. The
+    two differ on a node that holds only its own table.
     """
 
     capabilities = OF_TASK
@@ -47,8 +48,8 @@ class Task(Learner):
         options: TrainingOptions,
     ) -> None:
         self.options = options
-        self.step_size = 0.0  # It is settled once all nodes have measured their data.
-        self.mean_examples = 0.0  # If set, an agent's steps are scaled by its examples over it.
+        self.step_size = 0.0  # Set once all nodes have measured their data.
+        self.mean_examples = 0.0  # If not 0, steps are scaled by examples / mean_examples.
         self.model = model
         self.layout = model.layout
         buffers = [key for key in self.layout.shapes if key not in model.trainable]
@@ -73,6 +74,7 @@ class Task(Learner):
         self._groups: dict[str, list[Group]] = {}
 
     def groups(self, split: str) -> list[Group]:
+        """Return the agents' samples of a split, packed into padded groups."""
         if split not in self._groups:
             most, device = self._most_in_a_group(), self.model.options.device
             self._groups[split] = pack(
@@ -81,7 +83,10 @@ class Task(Learner):
         return self._groups[split]
 
     def _most_in_a_group(self) -> int:
-        """Threads share evenly: a group's agents under a formula, and else the groups."""
+        """Return the most agents that a group may hold, chosen to divide evenly among threads.
+
+        Threads divide a group's agents if the gradient has a closed form, and else the groups.
+        """
         most, agents = GROUP_PARAMETERS // self.layout.size, len(self.agents)
         if self.model.is_by_formula:
             return max(2, most // 2 * 2)
@@ -94,7 +99,7 @@ class Task(Learner):
         return Trainer(self.model, self.groups("train"), self.agents, self.options)
 
     def start(self) -> Tensor:
-        """x₀: zeros, one draw for all agents, or a draw for each."""
+        """Return the initial models x₀: zeros, one random draw for all agents, or one for each."""
         options, device = self.options, self.model.options.device
         like = self.features.new_zeros(len(self.agents), self.layout.size, device=device)
         if options.init == "zeros":
@@ -113,7 +118,7 @@ class Task(Learner):
         self.steps([models], round=0)
 
     def smoothness(self) -> Smoothness | None:
-        """For a linear model."""
+        """Return the smoothness constants L of the agents' losses. The model must be linear."""
         return self.trainer.smoothness()
 
     def _scaled(self, steps: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -131,7 +136,7 @@ class Task(Learner):
 
     @cached_property
     def _summed_losses(self) -> SiteLosses:
-        groups = self.groups("train")  # Their labels may be poisoned.
+        groups = self.groups("train")  # Unlike the data set, the groups have any poisoned labels.
         agents = torch.arange(len(self.agents))
         sites = torch.cat([agents[g.agents].repeat_interleave(g.counts) for g in groups])
         features = torch.cat([group.features[group.weights > 0] for group in groups])
@@ -163,13 +168,17 @@ class Task(Learner):
         return probe.Probe(self.model, self.groups("probe"), len(self.agents))
 
     def plant_backdoor(self) -> None:
-        """Put the trigger on every second sample that this block trains on."""
+        """Add the trigger and the backdoor's label to every second training sample of the block."""
         for group in self.groups("train"):
             group.features[:, ::2] = self._triggered(group.features[:, ::2])
             group.targets[:, ::2] = BACKDOOR_CLASS
 
     def backdoor_success(self, models: Personalized) -> Tensor:
-        """Return each agent's share of other classes' test samples that the trigger turns."""
+        """Return each agent's attack success rate.
+
+        That is the share of other classes' test samples that its model assigns to `BACKDOOR_CLASS`
+        once they carry the trigger.
+        """
         rows = evaluation.global_rows(self.model, self.dataset.test, self.options.seed, True)
         rows = rows[self.targets[rows].numpy() != BACKDOOR_CLASS]
         marked, every = self._triggered(self.features[rows]), np.arange(len(rows))
@@ -177,7 +186,10 @@ class Task(Learner):
         return evaluation.global_scores(self.model, models, marked, wanted, every)[:, 0]
 
     def _triggered(self, features: Tensor) -> Tensor:
-        """The trigger is a bright square in an image's corner, or else a far first feature."""
+        """Return a copy of the samples with the backdoor trigger.
+
+        The trigger is a bright square in an image's corner, or else an outlying first feature.
+        """
         shape, marked = self.dataset.features.shape[1:], features.clone().contiguous()
         samples = marked.view(-1, *shape)
         if len(shape) == 3:
@@ -187,7 +199,7 @@ class Task(Learner):
         return marked
 
     def poison(self, relabel: Callable[[Tensor, int], Tensor]) -> None:
-        """Change the labels that this block trains on."""
+        """Replace the block's training labels by `relabel(labels, number of classes)`."""
         classes, groups = len(self.dataset.classes), self.groups("train")
         for at, group in enumerate(groups):
             labels = relabel(group.targets, classes)

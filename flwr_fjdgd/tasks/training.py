@@ -1,4 +1,4 @@
-"""A block of agents' descent on their own samples."""
+"""Local training of a block of agents: gradient steps, SGD epochs and exact local optima."""
 
 import itertools
 import warnings
@@ -20,16 +20,20 @@ from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
 
 SOLVER_ITERATIONS = 20_000
-EXACT_SPECTRUM = 128  # The side of the largest Gram matrix that is solved outright.
+EXACT_SPECTRUM = 128  # A Gram matrix with more rows than this gets power iteration.
 POWER_ITERATIONS = 500
 
 
 class Pull(NamedTuple):
+    """A proximal term, strength/2·‖x − anchor‖², that is added to the loss."""
+
     anchor: Tensor
     strength: float
 
 
 class Trainer:
+    """Runs gradient descent or SGD for a block of agents, each on its own samples."""
+
     def __init__(
         self, model: Model, groups: list[Group], agents: Indices, options: TrainingOptions
     ) -> None:
@@ -76,6 +80,7 @@ class Trainer:
         pull: Pull | None,
         active: Tensor | None = None,
     ) -> Tensor:
+        """Return one round's steps for group `number`, as [agents, variables, parameters]."""
         epochs, size, group = (
             self.options.local_epochs,
             self.options.batch_size,
@@ -104,7 +109,7 @@ class Trainer:
         rows, momentum = start.clone(), self.options.momentum
         velocity = torch.zeros_like(rows) if momentum else None
         for batch in batches:
-            # An agent with fewer samples than its group's longest sits out the last batches.
+            # An agent with fewer samples than others in its group skips the last batches.
             active = batch.weights[..., 0].sign()
             direction = self._gradient(model, rows, batch)
             if pull:
@@ -138,7 +143,7 @@ class Trainer:
         return batches if epochs else itertools.islice(batches, 1)
 
     def _orders(self, group: Group, round: int) -> list[list[Indices]]:
-        """Return each epoch's order of each agent's samples."""
+        """Return a permutation of each agent's samples for each epoch, as [epoch][agent]."""
         streams = [generator(self.options.seed, "batches", a, round) for a in self._members(group)]
         pairs = list(zip(streams, group.counts.tolist(), strict=True))
         return [[s.permutation(n) for s, n in pairs] for _ in range(self.options.local_epochs or 1)]
@@ -162,7 +167,10 @@ class Trainer:
         return torch.from_numpy(self.agents)[group.agents].tolist()
 
     def smoothness(self) -> Smoothness:
-        """For a linear model."""
+        """Return the largest smoothness constants L of the agents' mean and summed losses.
+
+        The model must be linear.
+        """
         each = torch.cat([self._smoothness(group) for group in self.groups])
         counts = torch.cat([group.counts for group in self.groups])
         return Smoothness(float(each.max()), float((each * counts).max()))
@@ -176,7 +184,7 @@ class Trainer:
         return curvature * spread + 2 * self.model.options.regularization
 
     def optima(self, like: Tensor) -> Tensor:
-        """Solve each agent's own problem, for a linear model."""
+        """Return the minimizer of each agent's own loss. The model must be linear."""
         optima = torch.empty_like(like)
         for group in self.groups:
             exact = group._replace(features=group.features.double(), weights=_shares(group))
@@ -184,7 +192,7 @@ class Trainer:
         return optima
 
     def _solve(self, group: Group, dtype: torch.dtype) -> Tensor:
-        """Nesterov's method, restarted whenever its momentum points uphill."""
+        """Minimize each agent's loss by Nesterov's method with adaptive restart."""
         tolerance = 1e-12 if dtype == torch.float64 else 1e-7
         smoothness = self._smoothness(group).clamp(min=1e-12)[:, None, None]
         point = ahead = group.features.new_zeros(len(group.features), 1, self.model.layout.size)
@@ -215,9 +223,9 @@ def _shares(group: Group) -> Tensor:
 
 
 def _largest_eigenvalues(designs: Tensor) -> Tensor:
-    """λ_max(AᵀA) for each matrix A."""
+    """Return λ_max(AᵀA) for each matrix A."""
     if designs.shape[1] < designs.shape[2]:
-        designs = designs.mT  # AAᵀ has the same, and is smaller.
+        designs = designs.mT  # AAᵀ has the same largest eigenvalue, and is smaller.
     if designs.shape[2] <= EXACT_SPECTRUM:
         return torch.linalg.eigvalsh((designs.mT @ designs).double())[:, -1]
     start = np.random.default_rng(0).standard_normal(designs.shape[2])

@@ -1,4 +1,4 @@
-"""Rows that each name the two ends of an edge."""
+"""Reading a graph from an edge list, in which each row names the two ends of an edge."""
 
 import re
 import warnings
@@ -67,6 +67,7 @@ def read_edge_list(rows: list[Row], path: Path, names: set[str]) -> nx.Graph:
 
 
 def trimmed(rows: list[Row]) -> list[Row]:
+    """Return the rows without blank rows, trailing empty cells and surrounding whitespace."""
     tidy = []
     for line, cells in rows:
         cells = [_plain(cell.strip()) for cell in cells]
@@ -77,7 +78,10 @@ def trimmed(rows: list[Row]) -> list[Row]:
 
 
 def _plain(cell: str) -> str:
-    """Spreadsheets and numpy.savetxt write 3 as 3.0 or 3.000e+00."""
+    """Rewrite a whole number such as 3.0 or 3.000e+00 as 3.
+
+    Spreadsheets and numpy.savetxt write the longer forms.
+    """
     is_whole = "." in cell and is_number(cell) and float(cell).is_integer()
     return str(int(float(cell))) if is_whole else cell
 
@@ -102,7 +106,7 @@ def _weight_column(header: list[str], rows: list[Row]) -> int | None:
 
 
 def _check_further_columns(rows: list[Row], header: list[str], path: Path, names: set[str]) -> None:
-    """They are not read, so speak up if they seem to add an edge or to rule one out."""
+    """Warn if an unread column, past the first two, seems to add an edge or to rule one out."""
     further = [
         (line, title, cell)
         for line, cells in rows
@@ -123,7 +127,11 @@ def _check_further_columns(rows: list[Row], header: list[str], path: Path, names
 
 
 def _is_heading(cells: list[str], below: list[Row], names: set[str]) -> bool:
-    """A title or a header names no agent. So that a typo is not taken for one, it must show it."""
+    """Return whether a row is a title or a header, and not an edge.
+
+    A heading names no agent. If the agents' `names` are unknown, a row of two cells must also have
+    typical header words or stand above numbers only, so that a typo is not taken for a header.
+    """
     named_below = {cell for _, row in below for cell in row[:2]}
     is_edge = any(canonical(cell) in names or cell in named_below for cell in cells[:2])
     if is_edge or all(map(is_number, cells)):

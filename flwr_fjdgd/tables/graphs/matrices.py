@@ -1,4 +1,4 @@
-"""Rows that form an adjacency matrix."""
+"""Reading a graph from an adjacency matrix."""
 
 from pathlib import Path
 
@@ -12,7 +12,10 @@ from flwr_fjdgd.tables.spelling import respell
 
 
 def read_matrix(rows: list[Row], path: Path) -> nx.Graph | None:
-    """Read a square of numbers, with or without names above and beside it. Not zero is an edge."""
+    """Return the graph of an adjacency matrix, or None if the rows do not form one.
+
+    Row and column names are optional. Each nonzero entry is an edge.
+    """
     while len(rows) > 1 and len(rows[0][1]) == 1:  # A title.
         rows = rows[1:]
     (_, header), size = rows[0], len(rows) - 1
@@ -59,6 +62,9 @@ def _alike(above: list[str], beside: list[str]) -> bool:
 
 
 def _is_small_matrix(weights: list[list[float | None]]) -> bool:
-    """Two pairs, or three weighted edges, are square too. A matrix is symmetric, within 0–1."""
+    """Return whether a small square of numbers is symmetric with entries in [0, 1].
+
+    This tells a matrix from an edge list of two pairs or three weighted edges, which is square too.
+    """
     is_symmetric = weights == [list(column) for column in zip(*weights, strict=True)]
     return is_symmetric and all(0 <= (weight or 0) <= 1 for row in weights for weight in row)

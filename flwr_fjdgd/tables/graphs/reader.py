@@ -23,7 +23,7 @@ ARROW = re.compile(r"\s*(?:<?-+>|[→↔])\s*|\s+(?:--?|[–—])\s+")
 
 
 def read_graph(path: Path, names: Collection[str] = (), encoding: str = "auto") -> nx.Graph:
-    """Return a graph with text for its nodes, each of which knows where the file names it.
+    """Read a graph whose vertices are strings, each with a `where` attribute that cites the file.
 
     The agents' `names`, if known, help to tell a header from an edge.
     """
@@ -58,7 +58,7 @@ def _sheet(path: Path) -> list[Row]:
         return [(line, list(map(_composed, cells))) for line, cells in sheet_rows(path, ())]
     except InputError:
         raise
-    except Exception as error:  # The archive, the XML parser and openpyxl each have their own.
+    except Exception as error:  # The archive, the XML parser and openpyxl raise various errors.
         raise InputError(f"Cannot read {path}: {error}. Save it again, or as CSV.") from None
 
 

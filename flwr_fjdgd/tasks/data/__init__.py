@@ -1,1 +1,1 @@
-"""Data sets, and dealing their samples to agents and batches."""
+"""Data sets, and their partitioning into agents and batches."""

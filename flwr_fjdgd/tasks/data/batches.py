@@ -1,4 +1,4 @@
-"""A group's samples, as a gradient needs them."""
+"""Full batches and minibatches of a group's samples, for computing gradients."""
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
@@ -14,7 +14,10 @@ Product = Callable[[Tensor], Tensor]
 
 
 class Batch:
-    """`forward(weights)` is weights @ featuresᵀ, and `backward(slopes)` is slopes @ features."""
+    """One batch for each agent of a group: features, targets and the samples' loss weights.
+
+    For a layer's matrix W, `forward(W)` is W @ featuresᵀ. `backward(slopes)` is slopes @ features.
+    """
 
     forward: Product
     backward: Product
@@ -32,17 +35,20 @@ class Batch:
 
     @cached_property
     def squared_norms(self) -> Tensor:
-        """Of each sample's features: [agents, 1, 1, samples]."""
+        """The squared norm of each sample's features, as [agents, 1, 1, samples]."""
         return torch.linalg.vector_norm(self.features, dim=2).square_()[:, None, None]
 
     def of(self, agents: Tensor) -> "Batch":
-        """Return a batch in which only the marked agents have samples."""
+        """Return a copy with each agent's sample weights multiplied by its entry in `agents`.
+
+        A 0/1 mask thus leaves only the marked agents with samples.
+        """
         batch = copy(self)
         batch.weights = self.weights * agents[:, None, None, None]
         return batch
 
     def lay_out_for_reuse(self) -> None:
-        """Spend memory to make the products of every later round faster."""
+        """Keep a transposed copy of the features, if that speeds up `forward` and `backward`."""
         if self.features.shape[2] < self.features.shape[1]:  # Run along the longer side.
             transposed = self.features.mT.contiguous()
             self.forward = partial(torch.bmm, mat2=transposed)
@@ -50,7 +56,7 @@ class Batch:
 
 
 def minibatches(group: Group, orders: Sequence[Indices], size: int) -> Iterator[Batch]:
-    """Go once through each agent's samples, in its own order."""
+    """Yield one epoch of minibatches, with each agent's samples in its order from `orders`."""
     order = torch.from_numpy(padded(orders)).to(group.features.device)
     flat = order + order.shape[1] * torch.arange(len(order), device=order.device)[:, None]
     is_sample = (group.weights > 0).to(group.weights)  # Padding comes last in the orders too.

@@ -1,4 +1,4 @@
-"""The data sets that every node can make or read for itself."""
+"""The built-in synthetic and image data sets, which every node can make or read for itself."""
 
 from pathlib import Path
 

@@ -11,17 +11,20 @@ from torch import Tensor
 
 from flwr_fjdgd.core.graphs.network import Indices
 
-GROUP_BYTES = 2**28  # Of samples. It bounds the memory that a gradient takes.
+GROUP_BYTES = 2**28  # The limit on a group's samples, which bounds a gradient's memory.
 MOST_PADDING = 1.15
 
 
 class Declared(NamedTuple):
-    """What is public of a table whose columns are declared. No cell changes it."""
+    """The sizes and bounds of a table with declared columns, for differential privacy.
 
-    train: list[int]  # Each agent's rows, with those that lack a label and are left out,
-    test: list[int]
-    squared_radius: float  # and the most that a row's features can have as their squared norm.
-    # This is not public. An agent whose rows all lack a label keeps one, which counts for nothing.
+    All fields but `is_blank` are public: no cell's value changes them.
+    """
+
+    train: list[int]  # Each agent's number of training rows, counting the unlabeled ones.
+    test: list[int]  # Each agent's number of test rows, counting the unlabeled ones.
+    squared_radius: float  # The largest possible squared norm of a row's features.
+    # Whether each agent has no labeled training row. Such an agent keeps one row, with weight 0.
     is_blank: list[bool]
 
 
@@ -38,7 +41,7 @@ class Dataset:
     declared: Declared | None = None
 
     def sizes(self, split: str) -> list[int]:
-        """Return each agent's number of rows, as it may be told."""
+        """Return each agent's number of rows in a split: the public count, if there is one."""
         return list(
             getattr(self.declared, split) if self.declared else map(len, getattr(self, split))
         )
@@ -56,7 +59,7 @@ class Dataset:
 class Group(NamedTuple):
     """A few agents' samples, padded to one length."""
 
-    agents: slice | Tensor  # Rows of the block.
+    agents: slice | Tensor  # The agents' indices in the block.
     features: Tensor  # [agents, samples, ...]
     targets: Tensor  # [agents, samples]
     weights: Tensor  # [agents, samples]: 1 / the agent's count, and 0 for padding.
@@ -73,12 +76,12 @@ def standardized(features: Tensor, train: Sequence[Indices]) -> Tensor:
 
 
 def take(pool: Tensor, rows: Tensor) -> Tensor:
-    """pool[rows], several times faster."""
+    """Return pool[rows], several times faster than indexing does."""
     return pool.index_select(0, rows.flatten().to(pool.device)).unflatten(0, rows.shape)
 
 
 def as_slice(rows: Tensor) -> slice | Tensor:
-    """Rows in a run can be taken without a copy."""
+    """Return sorted indices as a slice if they are consecutive, so that indexing copies nothing."""
     first, last = int(rows[0]), int(rows[-1])
     return slice(first, last + 1) if last - first < len(rows) else rows
 
@@ -86,7 +89,10 @@ def as_slice(rows: Tensor) -> slice | Tensor:
 def pack(
     features: Tensor, targets: Tensor, shards: Sequence[Indices], device: str, most_agents: int
 ) -> list[Group]:
-    """Group agents of like size, so that small shards are not padded up to the largest."""
+    """Pack the agents' shards into padded groups of at most `most_agents`.
+
+    Agents of similar size go together, so that small shards are not padded up to the largest.
+    """
     sizes = np.array([len(shard) for shard in shards])
     sample_bytes = features[0].numel() * features.element_size()
     ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
@@ -107,7 +113,10 @@ def pack(
 
 
 def padded(shards: Sequence[Indices]) -> Indices:
-    """Pad each shard with its own first sample, so that no agent holds another's."""
+    """Stack shards of indices into a matrix, padding each with its own first index.
+
+    No agent thus holds another's sample.
+    """
     rows = np.empty((len(shards), max(map(len, shards))), np.int64)
     for row, shard in zip(rows, shards, strict=True):
         row[: len(shard)], row[len(shard) :] = shard, shard[0]

@@ -30,7 +30,7 @@ DOWNLOAD_TIMEOUT = 30
 
 class ImageSet(NamedTuple):
     torchvision_name: str
-    mean: tuple[float, ...]  # Of each channel, with pixels in [0, 1].
+    mean: tuple[float, ...]  # Each channel's mean, with pixels in [0, 1].
     deviation: tuple[float, ...]
 
 
@@ -76,7 +76,7 @@ def _read_idx_pair(folder: Path, title: str) -> tuple[Pixels, Pixels] | None:
 
 
 def _find(folder: Path, title: str, name: str) -> Path | None:
-    # The folder may be the data set's own. The two sets' files have the same names.
+    # MNIST and Fashion-MNIST share file names, so `folder` itself counts only if named for the set.
     places = [folder / title / "raw", folder / title]
     places += [folder / "raw", folder] if title in folder.resolve().parts[-2:] else []
     paths = (place / (name + ending) for place in places for ending in ("", ".gz"))
@@ -91,7 +91,10 @@ def _read_idx(path: Path) -> Pixels:
 
 
 def _read_cifar(folder: Path, title: str) -> tuple[Pixels, Pixels] | None:
-    """Read the binary edition. The Python edition is a pickle, which could run code."""
+    """Read CIFAR-10's binary edition, or return None if it is absent.
+
+    The Python edition is a pickle, which could run code.
+    """
     if all((folder / name).is_file() for name in CIFAR_FILES):
         batches = [(folder / name).read_bytes() for name in CIFAR_FILES]
     elif (folder / CIFAR_ARCHIVE).is_file():
@@ -122,7 +125,7 @@ def _download(title: str, folder: Path) -> None:
 
 
 def _download_cifar(datasets: ModuleType, folder: Path) -> None:
-    """The archive gets its name only once it is whole and checked."""
+    """Download CIFAR-10's archive, and move it into `folder` only once its checksum matches."""
     address = datasets.CIFAR10.url.rpartition("/")[0] + "/" + CIFAR_ARCHIVE
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         datasets.utils.download_url(address, scratch, CIFAR_ARCHIVE)
@@ -136,7 +139,7 @@ def _download_cifar(datasets: ModuleType, folder: Path) -> None:
 
 @contextmanager
 def _impatient_sockets() -> Iterator[None]:
-    """torchvision sets no time-out, so a network that drops packets would hang it."""
+    """Set a default socket timeout. torchvision has none, so dropped packets would hang it."""
     before = socket.getdefaulttimeout()
     socket.setdefaulttimeout(DOWNLOAD_TIMEOUT)
     try:

@@ -22,13 +22,13 @@ FORMS = (
 
 
 def users_dataset(source: Any, options: DataOptions) -> Dataset:
-    """Take each agent's samples as they are given, or deal out one set of samples."""
+    """Build a data set from each agent's own samples, or by partitioning one set of samples."""
     by_agent = _by_agent(source)
     if by_agent is not None and (options.dirichlet_alpha or options.samples_per_agent):
         raise InputError(
             "dataset has each agent's samples. Remove dirichlet-alpha and samples-per-agent."
         )
-    with torch.random.fork_rng(devices=[]):  # A data set's transforms may draw.
+    with torch.random.fork_rng(devices=[]):  # A data set's transforms may be random.
         torch.default_generator.manual_seed(options.seed)
         parts = [_read(name, each, options) for name, each in (by_agent or {"": source}).items()]
     if len(shapes := {inputs.shape[1:] for inputs, _ in parts}) > 1:
@@ -50,7 +50,7 @@ def users_dataset(source: Any, options: DataOptions) -> Dataset:
 
 
 def _by_agent(source: Any) -> dict[str, Any] | None:
-    """Return each agent's source of samples by name, or None if there is one for all."""
+    """Return each agent's source of samples by name, or None if `source` is not partitioned."""
     if hasattr(source, "load_partition"):
         try:
             owner = (
@@ -123,14 +123,20 @@ def _from_record(record: Mapping[str, Any], options: DataOptions) -> tuple[Any, 
 
 
 def _array(value: Any) -> NDArray[Any]:
-    """A Pillow image becomes [channels, height, width] from 0 to 1, as in torchvision."""
+    """Convert a value to a numpy array.
+
+    A Pillow image becomes [channels, height, width] from 0 to 1, as in torchvision.
+    """
     if hasattr(value, "getbands"):
         return np.atleast_3d(np.asarray(value) / 255).transpose(2, 0, 1)
     return value.numpy(force=True) if isinstance(value, torch.Tensor) else np.asarray(value)
 
 
 def _targets(labels: NDArray[Any], options: DataOptions) -> tuple[NDArray[Any], list[str]]:
-    """Return the targets and the classes. An integer from 0 up is its class's output."""
+    """Return the targets and the class names, which are empty for regression.
+
+    Class labels that are non-negative integers are used as class indices.
+    """
     is_float = labels.dtype.kind == "f"
     if labels.dtype.kind in "fiub" and options.target == "number":
         return labels.astype(options.dtype), []

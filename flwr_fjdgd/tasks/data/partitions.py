@@ -1,4 +1,4 @@
-"""Dealing samples to agents, and splitting them for testing."""
+"""Partitioning samples among agents, and splitting them into training and test sets."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,10 @@ from flwr_fjdgd.tasks.options import DataOptions
 
 
 def deal(labels: Indices, agents: int, each: int, alpha: float, seed: int) -> list[Indices]:
-    """Give each agent `each` samples (0: an even share), by Dirichlet(alpha) unless alpha is 0."""
+    """Partition the samples, and return each agent's indices: `each` of them (0: an even share).
+
+    The partition is IID if `alpha` is 0. Otherwise class shares are drawn from Dirichlet(alpha).
+    """
     each = each or max(1, len(labels) // agents)
     if agents * each > len(labels):
         raise InputError(
@@ -27,7 +30,10 @@ def deal(labels: Indices, agents: int, each: int, alpha: float, seed: int) -> li
 def _dirichlet(
     pool: Indices, labels: Indices, agents: int, each: int, alpha: float, seed: int
 ) -> list[Indices]:
-    """Each agent draws its class shares. A class that runs out is made up from the others."""
+    """Partition `pool` with class shares that each agent draws from Dirichlet(alpha).
+
+    If a class runs out, the other classes make up for it.
+    """
     stocks = [pool[labels[pool] == label] for label in np.unique(labels)]
     left = np.array([len(stock) for stock in stocks])
     shards = []
@@ -90,7 +96,7 @@ def split(
 def train_and_test(
     shards: Sequence[Indices], names: Sequence[str], labels: Indices, options: DataOptions
 ) -> tuple[list[Indices], list[Indices]]:
-    """Split each agent's samples for testing, and take its dropped classes out of both parts."""
+    """Return each agent's training and test indices, both without its dropped classes."""
     parts = split(shards, names, options.test_fraction, options.seed, "test")
     train, test = (drop_classes(part, labels, options.drop_classes, options.seed) for part in parts)
     require_data(train, names)

@@ -1,15 +1,15 @@
-"""The paper's two generators. Each returns one agent's features and its labels, 0 or 1."""
+"""The paper's two synthetic data sets. A generator returns an agent's features and 0/1 labels."""
 
 import numpy as np
 
 from flwr_fjdgd.core.graphs.network import Floats, Indices
 
 FEATURES = 15
-LABEL_NOISE = 0.1  # A deviation: the paper's variance is 0.01.
+LABEL_NOISE = 0.1  # A standard deviation: the paper's variance is 0.01.
 
 
 def heterogeneous(random: np.random.Generator, samples: int) -> tuple[Floats, Indices]:
-    """Example 1: each agent has its own feature distribution and its own true classifier."""
+    """Draw the paper's Example 1: an agent has its own feature distribution and true classifier."""
     model_mean, feature_mean = random.standard_normal(2)
     weights = random.normal(model_mean, 1, (2, FEATURES))
     offsets = random.normal(model_mean, 1, 2)
@@ -20,12 +20,12 @@ def heterogeneous(random: np.random.Generator, samples: int) -> tuple[Floats, In
 
 
 def tilts(agents: int, heterogeneity: float) -> Floats:
-    """Example 2's θᵢ, evenly spaced on [−θ, θ]."""
+    """Return each agent's θᵢ in the paper's Example 2, evenly spaced on ±`heterogeneity`."""
     return np.linspace(-heterogeneity, heterogeneity, agents)
 
 
 def tilted(random: np.random.Generator, samples: int, tilt: float) -> tuple[Floats, Indices]:
-    """Example 2: the true vector is [1, θᵢ], and its positive side gets the lesser label."""
+    """Draw the paper's Example 2: 2-D features x, labeled 1 where x·[1, tilt] + noise < 0."""
     features = random.standard_normal((samples, 2))
     margins = features @ [1, tilt] + random.normal(0, LABEL_NOISE, samples)
     return features, (margins < 0).astype(np.int64)

@@ -27,9 +27,10 @@ NO_AGENT = (*NO_VALUE, "total", "totals", "grand total", "sum", "mean", "average
 
 
 class TableData:
-    """A table's agents, their rows and its profile. With an agreed encoding, it is a data set.
+    """A table with its rows split by agent and into training and test sets, and its profile.
 
-    `owner` is the agent that holds the whole table if it has no agent column.
+    `dataset` turns it into a data set, given the encoding that the nodes agreed on. `owner` is the
+    agent that holds the whole table if it has no agent column.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class TableData:
         self.is_declared, self.is_strict = bool(options.bounds), options.is_strict
         for code in declared_encoding(options).features if self.is_declared else ():
             table.find(code.name, "bounds")
-        if owner is not None and not self.is_declared:  # Otherwise no name in it is told.
+        if owner is not None and not self.is_declared:  # A declared table sends no column names.
             check_header(table, options)
         agent = fold(options.agent_column)
         if agent == label:
@@ -75,7 +76,7 @@ class TableData:
             is_dealt = (agents != "").to_numpy(bool)  # An even share leaves a few rows over.
             table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
         agents = agents.mask(agents.isin(EMPTY_AGENT), "")
-        if agent in table.titles and options.min_count > 1:  # A rare name is a cell of the table.
+        if agent in table.titles and options.min_count > 1:  # A rare name would reveal a cell.
             agents = agents.mask(agents.map(agents.value_counts()) < options.min_count, "")
         split = table.find(options.split_column, "split-column") if options.split_column else ""
         self.names = in_order(name for name in agents.unique() if name)
@@ -133,7 +134,7 @@ class TableData:
             warnings.warn(f"{is_untold.sum():,} rows are left out, since {cause}.", stacklevel=1)
             train, test = ([rows[~is_untold[rows]] for rows in split] for split in (train, test))
             targets = np.where(is_untold, 0, targets)
-            for agent in np.flatnonzero(is_blank):  # A refusal would tell that it has no such row.
+            for agent in np.flatnonzero(is_blank):  # An error would reveal that it has no labels.
                 train[agent] = self.train[agent][:1]
                 warnings.warn(
                     f"Agent {self.names[agent]!r} has no label to learn from.", stacklevel=1
@@ -167,7 +168,10 @@ def _test_rows(table: Table, column: str) -> Mask:
 
 
 def _dealt(table: Table, label: str, options: DataOptions) -> pd.Series:
-    """With `agent-column` empty, rows are dealt to agents as a built-in data set's are."""
+    """Return an agent's name for each row of a table with no agent column, or "" if left over.
+
+    The rows are partitioned as a built-in data set's samples are.
+    """
     labels = pd.factorize(table.text(label), sort=True)[0]
     shards = partitions.deal(
         labels,

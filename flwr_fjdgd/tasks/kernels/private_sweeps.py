@@ -1,4 +1,4 @@
-"""A simulated round of DP-SGD on minibatches, compiled from the parts of `sweeps`."""
+"""A compiled round of minibatch DP-SGD for simulations, built from the kernels of `sweeps`."""
 
 import numba
 import numpy as np
@@ -28,9 +28,13 @@ def sweep(
     momentum: float,
     steps: np.ndarray,
 ) -> None:
-    """Fill `steps`. An agent's batches lie end to end in its row of `drawn`, up to its `ends`,
-    which are padded with −1. `lengths` are the samples' squared norms. Each agent has an `expected`
-    batch size, and a deviation and a seed for its noise."""
+    """Run a round of DP-SGD for each agent, and write how far its model moves into `steps`.
+
+    An agent's row of `drawn` holds the sample indices of its batches, concatenated. Its row of
+    `ends` says where each batch ends, and is padded with −1. `lengths` are the samples' squared
+    norms. `expected`, `deviations` and `seeds` give each agent's expected batch size, and the
+    standard deviation and seed of its noise.
+    """
     for a in numba.prange(len(rows)):
         _descend(
             rows[a], features[a], targets[a], lengths[a], drawn[a], ends[a], expected[a],
@@ -85,7 +89,7 @@ def _descend(
 
 @numba.njit
 def _follow(weights: Weights, velocity: Weights, shrinkage: float) -> None:
-    """Add the penalty's pull to the velocity, and the velocity to the weights."""
+    """Add the weight decay to the velocity, and the velocity to the weights."""
     for values, speeds in (
         (weights.matrix.reshape(-1), velocity.matrix.reshape(-1)),
         (weights.bias, velocity.bias),
@@ -97,7 +101,7 @@ def _follow(weights: Weights, velocity: Weights, shrinkage: float) -> None:
 
 @numba.njit
 def _disturb(weights: Weights, layer: Layer, deviation: float, seed: np.uint64) -> np.uint64:
-    """Add noise to a layer, and return the seed to go on with."""
+    """Add Gaussian noise to a layer's weights, and return the seed for the next draw."""
     half = (layer.inputs + 2) // 2
     noise = np.empty(2 * half, np.float32)
     for output in range(layer.outputs):
@@ -111,7 +115,10 @@ def _disturb(weights: Weights, layer: Layer, deviation: float, seed: np.uint64) 
 
 @numba.njit(error_model="numpy", fastmath=True)
 def fill_normal(cosines: np.ndarray, sines: np.ndarray, seed: np.uint64) -> None:
-    """Draw N(0, 1) numbers by SplitMix64 and Box-Muller, with series that vectorize."""
+    """Fill both arrays with N(0, 1) draws, by SplitMix64 and Box-Muller.
+
+    Power series replace the logarithm, sine and cosine, so that the loop vectorizes.
+    """
     for at in range(len(cosines)):
         bits = (seed + u64(at)) * u64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> u64(30))) * u64(0xBF58476D1CE4E5B9)

@@ -1,4 +1,4 @@
-"""From tensors to the compiled steps of `sweeps`, where those work and repay their loading."""
+"""The bridge from torch tensors to the compiled kernels, and the choice of when to use them."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,10 +17,15 @@ from flwr_fjdgd.tasks.modeling.models import MLP, Linear, Model
 from flwr_fjdgd.tasks.modeling.objectives import Poisson
 
 LEAST_INPUTS, LEAST_NUMBERS = 128, 2_000_000
-MOST_WEIGHTS = 2**20  # More would not stay in cache.
+MOST_WEIGHTS = 2**20  # A larger model would not stay in cache.
 
 
 class Sweeper:
+    """Computes a linear model's or an MLP's gradients and epochs with the compiled kernels.
+
+    `rows` are the models, as [agents, variables, parameters].
+    """
+
     def __init__(self, model: Model) -> None:
         first, head = ("", None) if isinstance(model, Linear) else ("hidden.", "head.")
         self.layers = _place(model.layout, first), _place(model.layout, head)
@@ -29,7 +34,10 @@ class Sweeper:
     def gradient(
         self, rows: Tensor, batch: Batch, scale: float = 1.0, bound: float = 0.0
     ) -> Tensor:
-        """A `bound` clips each sample's gradient in the first variable."""
+        """Return `scale` times the gradient of the regularized loss on a batch.
+
+        A nonzero `bound` clips each sample's gradient to that norm, for the first variable only.
+        """
         agents, samples = batch.features.shape[:2]
         in_order = np.tile(np.arange(samples), (agents, 1, 1))
         return self._sweep(rows, batch, in_order, batch.counts, scale, 0, bound)
@@ -37,7 +45,10 @@ class Sweeper:
     def epochs(
         self, rows: Tensor, batch: Batch, orders: Sequence[list[Indices]], size: int, step: float
     ) -> Tensor:
-        """Return how far plain SGD moves the rows. `orders` has each epoch's, for each agent."""
+        """Return how far plain SGD with batches of `size` moves the rows.
+
+        `orders[epoch][agent]` is the order in which an agent visits its samples.
+        """
         by_agent = np.stack(list(map(padded, orders)), axis=1)
         return self._sweep(rows, batch, by_agent, batch.counts, step, size)
 
@@ -51,9 +62,10 @@ class Sweeper:
         bound: float,
         momentum: float,
     ) -> Tensor:
-        """Return how far DP-SGD moves the rows, on each agent's `drawn` batches of the samples.
+        """Return how far DP-SGD with the clipping norm `bound` moves the rows.
 
-        `terms` has each agent's expected batch size, its noise's deviation and its seed.
+        `drawn[agent]` lists an agent's batches as indices into `whole`. `terms` has the agents'
+        expected batch sizes, the standard deviations of their noise, and their seeds.
         """
         from flwr_fjdgd.tasks.kernels import private_sweeps, sweeps
 
@@ -114,6 +126,7 @@ class Sweeper:
 
 
 def sweeper_for(model: Model, groups: list[Group]) -> Sweeper | None:
+    """Return a `Sweeper` if the kernels support the model and repay their loading, else None."""
     sample = groups[0].features
     is_worth_it = (
         isinstance(model, Linear | MLP)
@@ -129,6 +142,7 @@ def sweeper_for(model: Model, groups: list[Group]) -> Sweeper | None:
 
 @cache
 def compiles() -> bool:
+    """Compile or load the kernels, and return whether they can be used."""
     threads = torch.get_num_threads()
     try:
         from flwr_fjdgd.tasks.kernels import sweeps
@@ -147,6 +161,7 @@ def compiles() -> bool:
 
 
 def _place(layout: Layout, prefix: str | None) -> tuple[int, int, int, int]:
+    """Return the fields of `sweeps.Layer` for the layer whose tensors' names have `prefix`."""
     if prefix is None:
         return 0, 0, 0, -1
     starts = dict(zip(layout.sizes, np.cumsum([0, *layout.sizes.values()]).tolist(), strict=False))

@@ -1,7 +1,7 @@
-"""The linear model's and the MLP's steps in compiled code, one agent at a time on each core.
+"""Compiled training steps for the linear model and the MLP, one agent at a time on each core.
 
-A few samples go forward and back while they are in cache, and an agent finishes its epochs while
-its weights are.
+The forward and backward pass run on a few samples while these are in cache. An agent finishes all
+its epochs while its weights are in cache.
 """
 
 import logging
@@ -15,22 +15,25 @@ from flwr_fjdgd.core.compiling import compiled
 from flwr_fjdgd.tasks.kernels.tiles import WIDTH, add_product, dots
 
 CHUNK = 32  # Samples of a full batch that are taken at once.
-LEAST_EXPONENT = -40.0  # Smaller shares count for nothing, and could become slow subnormals.
+LEAST_EXPONENT = -40.0  # Smaller softmax terms are negligible, and could be slow subnormals.
 
 log = logging.getLogger("flwr")
 
 
 class Layer(NamedTuple):
-    """Where its tensors begin in a row. A layer that is missing has no outputs."""
+    """A dense layer's size, and the offsets of its weight and bias in a flat parameter vector.
+
+    A missing layer has 0 outputs.
+    """
 
     inputs: int
     outputs: int
     weight: int
-    bias: int  # −1 if it has none.
+    bias: int  # −1 if the layer has no bias.
 
 
 class Weights(NamedTuple):
-    """A layer's, with an agent's variables one below the other."""
+    """A layer's weight matrix and bias, with an agent's variables stacked along the outputs."""
 
     matrix: np.ndarray
     bias: np.ndarray
@@ -42,14 +45,14 @@ class Descent(NamedTuple):
     step_size: float
     decay: float
     batch_size: int  # 0: one step on all samples.
-    bound: float  # On a sample's gradient in the first variable, in that one step. 0: none.
+    bound: float  # The per-sample clipping norm, for the first variable in a full batch. 0: none.
 
 
 def prepare() -> bool:
-    """Compile or load `sweep`, and return True, unless numba has no threads that are safe here.
+    """Compile or load `sweep` and return True, or return False if numba is not thread-safe here.
 
-    Its own queue cannot be called from two threads. On macOS its OpenMP would be a second one
-    beside torch's, which ends the process, so there it takes TBB or nothing.
+    numba's workqueue layer cannot be called from two threads. On macOS its OpenMP runtime would be
+    a second one beside torch's, which ends the process, so only TBB is accepted there.
     """
     if sys.platform == "darwin":
         numba.config.THREADING_LAYER_PRIORITY = ["tbb", "workqueue", "omp"]  # type: ignore[attr-defined]
@@ -84,9 +87,10 @@ def sweep(
     descent: Descent,
     steps: np.ndarray,
 ) -> None:
-    """Fill `steps`, for rows [agents, variables, parameters] and orders [agents, epochs, rows].
+    """Train each agent's models in `rows`, and write how far they move into `steps`.
 
-    `lengths` are the samples' squared norms. Only clipping reads them.
+    `rows` is [agents, variables, parameters], and `orders` has sample indices as [agents, epochs,
+    samples]. `lengths` are the samples' squared norms, which only clipping reads.
     """
     for a in numba.prange(len(rows)):
         own = orders[a, :, : counts[a]]
@@ -144,7 +148,10 @@ def _descend(
 
 @numba.njit
 def to_slopes(hidden: np.ndarray, head: Weights, loss: tuple, scratch: tuple) -> None:
-    """Turn the first layer's outputs into the loss's slopes in them. A head's go to `scratch`."""
+    """Overwrite the first layer's outputs `hidden` with the loss's gradient with respect to them.
+
+    If there is a head, its inputs and the gradient at its outputs are left in `scratch`.
+    """
     active, outputs, _ = scratch
     if not len(outputs):
         _residual(hidden, *loss)
@@ -163,6 +170,7 @@ def to_slopes(hidden: np.ndarray, head: Weights, loss: tuple, scratch: tuple) ->
 
 @numba.njit
 def move_head(moved: Weights, keep: float, scratch: tuple) -> None:
+    """Update the head, if there is one, from what `to_slopes` left in `scratch`."""
     active, outputs, by_sample = scratch
     if len(outputs):
         for at in range(len(by_sample)):
@@ -172,7 +180,7 @@ def move_head(moved: Weights, keep: float, scratch: tuple) -> None:
 
 @numba.njit(error_model="numpy")
 def clip(slopes: np.ndarray, lengths: np.ndarray, scratch: tuple, limit: float) -> None:
-    """Scale both layers' slopes so that no sample's gradient is longer than the limit."""
+    """Scale both layers' output gradients so that no sample's gradient norm exceeds |limit|."""
     active, outputs, _ = scratch
     shares, count = _squares(slopes), len(lengths)
     inputs, heads = _squares(active), _squares(outputs)
@@ -199,6 +207,7 @@ def _squares(matrix: np.ndarray) -> np.ndarray:
 def move(
     layer: Weights, keep: float, slopes: np.ndarray, inputs: np.ndarray, ahead: int, span: int
 ) -> None:
+    """Update a layer in place: matrix = keep·matrix + slopes @ inputs, and its bias likewise."""
     add_product(slopes, inputs, layer.matrix, keep, ahead, span)
     for output in range(len(slopes)):
         total = np.float32(0)
@@ -216,7 +225,7 @@ def add_bias(bias: np.ndarray, outputs: np.ndarray) -> None:
 
 @numba.njit(error_model="numpy")
 def _residual(outputs: np.ndarray, targets: np.ndarray, classes: int, scale: float) -> None:
-    """Replace outputs [outputs, samples] by scale·∂loss/∂outputs, as `objectives` has it."""
+    """Replace outputs [outputs, samples] by scale·∂loss/∂outputs, as in `objectives`."""
     if len(outputs) > 1:
         _softmax(outputs, scale)
     for at, target in enumerate(targets):
@@ -252,7 +261,10 @@ def _softmax(outputs: np.ndarray, scale: float) -> None:
 
 @numba.njit(fastmath={"contract"})
 def _exponentiate(values: np.ndarray) -> None:
-    """eˣ = (e^(x/1024))¹⁰²⁴ for x ≤ 0, to float32's precision. Unlike `np.exp`, it vectorizes."""
+    """Replace each x ≤ 0 by eˣ = (e^(x/1024))¹⁰²⁴, to float32's precision.
+
+    Unlike `np.exp`, this vectorizes.
+    """
     for at in range(len(values)):
         x = (LEAST_EXPONENT if values[at] < LEAST_EXPONENT else values[at]) * 2.0**-10
         power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120)))))
@@ -261,7 +273,7 @@ def _exponentiate(values: np.ndarray) -> None:
 
 @numba.njit
 def zeros(rows: int, columns: int) -> np.ndarray:
-    """A matrix for the tiles: at least so wide, and aligned to a register."""
+    """Return a zero matrix for `tiles`, padded to a multiple of `WIDTH` columns and aligned."""
     columns += -columns % WIDTH
     memory = np.zeros(rows * columns + WIDTH, np.float32)
     first = -np.int64(memory.ctypes.data) // memory.itemsize % WIDTH
@@ -299,7 +311,7 @@ def read_layer(layer: Layer, rows: np.ndarray) -> Weights:
 def write_layer(
     layer: Layer, rows: np.ndarray, share: float, moved: Weights, steps: np.ndarray
 ) -> None:
-    """steps = share·rows − moved, in a layer's places."""
+    """Set steps = share·rows − moved, in the columns that hold a layer's parameters."""
     inputs, outputs, weight, bias = layer
     factor = np.float32(share)
     for at, line in enumerate(moved.matrix):

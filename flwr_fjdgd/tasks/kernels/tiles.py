@@ -1,10 +1,10 @@
-"""Two products of small float32 matrices, written for the processor's vector registers.
+"""Two SIMD kernels that multiply small float32 matrices, one register tile at a time.
 
 BLAS copies both factors before it multiplies them, which pays off over thousands of rows but not
-over twenty. And a plain loop cannot fetch the next samples while it works on these.
+over twenty. A plain loop cannot prefetch the next samples while it works on the current ones.
 
-All are row by row in memory. The `left` of `dots` and the `out` of `add_product` have a multiple
-of `WIDTH` columns. So many are read from each row of `right`, even if it is shorter.
+All matrices are row-major. The `left` of `dots` and the `out` of `add_product` have a multiple of
+`WIDTH` columns. That number of columns is read from each row of `right`, even past the row's end.
 """
 
 from typing import Any
@@ -17,14 +17,15 @@ from numba.extending import intrinsic
 
 _FEATURES = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
 _FEATURES = binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES
-WIDTH = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4  # Of a register.
+# The number of float32 values in a vector register.
+WIDTH = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
 # A tile's sums fill most of the registers: 20 of 32, or 10 of AVX2's 16.
 ROWS, ACROSS = 5, 2 if WIDTH == 8 else 4
 
 
 @numba.njit
 def dots(left: np.ndarray, right: np.ndarray, out: np.ndarray, ahead: int, span: int) -> None:
-    """out = left @ rightᵀ, while `span` bytes from the address `ahead` on come into cache."""
+    """Set out = left @ rightᵀ, and prefetch `span` bytes from the address `ahead`."""
     share = span // (-(len(left) // -ROWS) * -(len(right) // -ACROSS))
     pace = share // (left.shape[1] // WIDTH)
     for row in range(0, len(left), ROWS):
@@ -37,7 +38,7 @@ def dots(left: np.ndarray, right: np.ndarray, out: np.ndarray, ahead: int, span:
 def add_product(
     left: np.ndarray, right: np.ndarray, out: np.ndarray, keep: float, ahead: int, span: int
 ) -> None:
-    """out = keep·out + left @ right, and the same for `span` bytes."""
+    """Set out = keep·out + left @ right, and prefetch `span` bytes from the address `ahead`."""
     wide, rest = divmod(out.shape[1], ACROSS * WIDTH)
     share = span // (-(len(out) // -ROWS) * max(1, wide))
     pace = share // len(right)
@@ -51,7 +52,11 @@ def add_product(
 
 
 def _tile(across: int, is_dot: bool) -> Any:
-    """A tile that overhangs a matrix repeats its last row, which does no harm."""
+    """Return a numba intrinsic that computes one tile of `dots` (`is_dot`) or of `add_product`.
+
+    A tile has `ROWS` rows and `across` columns, or vectors of columns in `add_product`. One that
+    overhangs a matrix repeats the last row, which does no harm.
+    """
     word, real, index = ir.IntType(32), ir.FloatType(), cgutils.intp_t
     vector = ir.VectorType(real, WIDTH)
 

@@ -42,7 +42,10 @@ def _sequence(**layers: nn.Module) -> nn.Sequential:
 
 
 def _cnn(shape: Sequence[int], hidden: int, outputs: int, is_private: bool) -> nn.Module:
-    """BatchNorm would mix the samples of a batch, so under privacy GroupNorm stands in."""
+    """Build a CNN with two convolutions and a hidden layer.
+
+    Under privacy it uses GroupNorm, since BatchNorm would mix the samples of a batch.
+    """
     norm = partial(nn.GroupNorm, 4) if is_private else nn.BatchNorm2d
     if len(shape) != 3:
         raise InputError("model=cnn needs images. For a table or synthetic data, set model=mlp.")

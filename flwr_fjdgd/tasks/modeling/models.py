@@ -1,7 +1,8 @@
-"""Outputs and gradients of many agents' models at once: the base, and two kinds by formula.
+"""Outputs and gradients of many agents' models at once: the base class, `Linear` and `MLP`.
 
-A gradient is taken at rows [agents, variables, parameters], so that one pass over an agent's
-samples serves both its local and its shared model.
+The last two have closed-form gradients. A gradient is taken at `rows` of flat parameters, [agents,
+variables, parameters], so that one pass over an agent's samples serves both its local and its
+shared model.
 """
 
 import math
@@ -22,18 +23,20 @@ from flwr_fjdgd.tasks.options import ModelOptions
 
 
 class Cost(NamedTuple):
-    """Of one sample's way forward."""
+    """The cost of a forward pass on one sample."""
 
     products: int = 0
     activations: int = 0
 
     @property
     def effort(self) -> int:
-        """In products. Writing a number and reading it back takes as long as about 30."""
+        """The total cost in multiplications. Storing and loading an activation counts as 30."""
         return self.products + 30 * self.activations
 
 
 class Model:
+    """An architecture and its loss, evaluated at many agents' flat parameter vectors at once."""
+
     is_by_formula = True
 
     def __init__(self, options: ModelOptions, sample_shape: Sequence[int], classes: int) -> None:
@@ -55,7 +58,7 @@ class Model:
         self.cost = Cost()
         with ExitStack() as hooks:
             for layer in self.module.modules():
-                if not isinstance(layer, torch.jit.ScriptModule):  # It takes no hooks.
+                if not isinstance(layer, torch.jit.ScriptModule):  # TorchScript takes no hooks.
                     hooks.enter_context(layer.register_forward_hook(self._count_cost))
             self.width = self._count_outputs()
         self.objective = objective_for(classes, self.width, options.target)
@@ -67,7 +70,10 @@ class Model:
         return module.to(getattr(torch, self.options.dtype))
 
     def _count_cost(self, layer: nn.Module, _: object, outputs: object) -> None:
-        """Each place in an image or a sequence uses all of a layer's weights."""
+        """Add a layer's multiplications and activations to `cost`, as a forward hook.
+
+        Each position in an image or a sequence uses all of the layer's weights.
+        """
         made = outputs[0] if isinstance(outputs, tuple) else outputs
         if isinstance(made, Tensor) and not any(layer.children()):
             numbers, weights = made.numel() // 2, layer.parameters()
@@ -94,38 +100,50 @@ class Model:
         return outputs
 
     def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
-        """Return [agents, outputs, samples], from each agent's samples or from one set for all."""
+        """Return the outputs of the models in `rows`, as [agents, outputs, samples].
+
+        `features` holds each agent's own samples, or one set of samples for all.
+        """
         raise NotImplementedError
 
     def outputs_of_several(self, rows: Tensor, features: Tensor) -> Tensor:
-        """From rows [agents, models, parameters] to [agents, models, outputs, samples]."""
+        """Return the outputs of several models per agent, as [agents, models, outputs, samples].
+
+        `rows` is [agents, models, parameters].
+        """
         return torch.stack([self.outputs(each, features) for each in rows.unbind(dim=1)], dim=1)
 
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
-        """∇(mean loss + γ‖x‖²). Running statistics in the rows are updated too."""
+        """Return ∇(mean loss + γ‖x‖²), and update any running statistics in `rows` in place."""
         raise NotImplementedError
 
     def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
-        """The same, but for the first variable each sample's gradient is shortened to `bound`."""
+        """Return ∇(mean loss + γ‖x‖²), with each sample's gradient clipped to norm `bound`.
+
+        Only the first variable is clipped.
+        """
         raise NotImplementedError
 
     def drawing(self, seeds: Iterable[int]) -> AbstractContextManager[None]:
-        """Give each agent of the gradients that follow a random stream, for dropout."""
+        """Return a context in which each agent's dropout draws from a stream with its own seed."""
         return nullcontext()
 
     def for_each(self, work: Callable[["Model", int], None], count: int) -> None:
-        """Call `work` with this model or a copy, for each of so many groups and in any order."""
+        """Call `work(model, i)` for each i < `count`, in any order, with this model or a copy."""
         for number in range(count):
             work(self, number)
 
     def residual(self, outputs: Tensor, batch: Batch) -> Tensor:
-        """∂(mean loss)/∂outputs."""
+        """Return ∂(mean loss)/∂outputs. It may overwrite the outputs."""
         return self.objective.residual(outputs, batch.targets).mul_(batch.weights)
 
     def with_penalty(
         self, rows: Tensor, slopes: Mapping[str, Tensor], gradient: Tensor | None = None
     ) -> Tensor:
-        """Join the loss's slopes into a gradient, adding 2γx. Other tensors get none."""
+        """Flatten the loss's gradients by tensor name, `slopes`, and add the L2 term 2γx.
+
+        Tensors that are not in `slopes` get zeros. The result is written to `gradient`, if given.
+        """
         gradient = torch.empty_like(rows) if gradient is None else gradient
         named = self.layout.unflatten(rows)
         for key, out in self.layout.unflatten(gradient).items():
@@ -165,7 +183,7 @@ class Linear(Model):
                 "bias": residual.sum(dim=-1),
             }
             return self.with_penalty(rows, slopes)
-        # The rows are the weights as they stand. On small data the calls saved are the cost.
+        # Without a bias, skip unflattening the rows: on small data, call overhead dominates.
         agents, variables, _ = rows.shape
         weights = rows.view(agents, -1, self.shape[0])
         residual = self.residual(batch.forward(weights).unflatten(1, (variables, -1)), batch)
@@ -174,7 +192,7 @@ class Linear(Model):
 
 
 class MLP(Model):
-    """One hidden layer of rectified units."""
+    """A perceptron with one hidden layer of ReLUs."""
 
     def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
         named = self.layout.unflatten(rows)
@@ -202,17 +220,18 @@ class MLP(Model):
 
 
 def _clip(layers: Sequence[tuple[Tensor, Tensor]], batch: Batch, bound: float) -> None:
-    """Scale the first variable's slopes in place, so that no sample's gradient exceeds the bound.
+    """Clip each sample's gradient to norm `bound`, for the first variable and in place.
 
-    Each layer has the loss's slopes in its outputs, and the squared norms of its inputs. A sample's
-    gradient there is their outer product, so its norm is known without building it.
+    Each of `layers` is a pair: the loss's gradient at the layer's outputs, which is scaled, and the
+    squared norms of its inputs. A sample's gradient in a layer is the outer product of output
+    gradient and input, so its norm is known without building it.
     """
     squares = (
         slopes[:, :1].square().sum(dim=2, keepdim=True) * inputs for slopes, inputs in layers
     )
     shares = (bound * batch.weights / reduce(torch.add, squares).sqrt_()).clamp_(max=1)
     for slopes, _ in layers:
-        slopes[:, :1].mul_(shares).nan_to_num_(0, 0, 0)  # An overflow must not tell of a row.
+        slopes[:, :1].mul_(shares).nan_to_num_(0, 0, 0)  # An overflow must not reveal a sample.
 
 
 def _affine(weight: Tensor, bias: Tensor | None, inputs: Tensor) -> Tensor:

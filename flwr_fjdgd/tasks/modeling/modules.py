@@ -19,31 +19,37 @@ from flwr_fjdgd.tasks.modeling.per_sample import clipped_sums
 from flwr_fjdgd.tasks.modeling.together import call_together, drawing_from
 from flwr_fjdgd.tasks.options import ModelOptions
 
-ACTIVATIONS_AT_ONCE = 6_000_000  # So many stay in the last cache.
+ACTIVATIONS_AT_ONCE = 6_000_000  # The activations that fit in the last-level cache.
 MOST_COPIED = 1_000_000  # A model of more parameters is not copied for each thread.
 
 Streams = Sequence[torch.Generator]
 
 
 class AnyModule(Model):
-    """Several agents run together if that gives the same numbers, and else one after another."""
+    """A model of any torch module, with gradients by autograd.
+
+    Several agents run in one vmap call if that gives the same numbers, and else one after another.
+    """
 
     is_by_formula = False
     _streams: Streams = ()
-    _may_draw = True  # Then only one thread at a time can run it alone.
+    _may_draw = True  # If the module may be random, single-agent calls lock the generator.
 
     @contextmanager
     def drawing(self, seeds: Iterable[int]) -> Iterator[None]:
         self._streams = list(map(_stream, seeds))
         with ExitStack() as stack:
-            if self.options.device != "cpu":  # It has a generator of its own, and a single agent.
+            if self.options.device != "cpu":  # A GPU has its own generator, and one agent a group.
                 stack.enter_context(torch.random.fork_rng(devices=[]))
                 torch.manual_seed(self._streams[0].initial_seed())
             yield
         self._streams = ()
 
     def for_each(self, work: Callable[[Model, int], None], count: int) -> None:
-        """Whole groups keep the cores busier than the parts of a small layer do."""
+        """Call `work(model, i)` for each i < `count`, on threads with model copies if possible.
+
+        A thread per group keeps the cores busier than splitting a small layer among threads does.
+        """
         threads = torch.get_num_threads()
         workers = min(threads, count)
         if workers < 2 or self.layout.size > MOST_COPIED or not self.runs_together:
@@ -64,7 +70,10 @@ class AnyModule(Model):
 
     @torch.no_grad()
     def outputs(self, rows: Tensor, features: Tensor) -> Tensor:
-        """One agent after another: with many samples each, that is the faster way."""
+        """Return [agents, outputs, samples], computed for one agent after another.
+
+        With many samples for each agent, that is faster than vmap.
+        """
         each = features if features.dim() > len(self.shape) + 1 else [features] * len(rows)
         self.module.eval()
         outputs = [
@@ -74,7 +83,10 @@ class AnyModule(Model):
         return _by_output(torch.stack(outputs))
 
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
-        """Padding would disturb BatchNorm, so only agents with as many samples go together."""
+        """Return ∇(mean loss + γ‖x‖²), and update any running statistics in `rows` in place.
+
+        Padding would disturb BatchNorm, so only agents with equal sample counts run together.
+        """
         counts, gradient = batch.counts.cpu(), torch.empty_like(rows)
         gradient[(counts == 0).nonzero()] = 0
         streams = self._streams or [torch.default_generator] * len(rows)
@@ -85,12 +97,12 @@ class AnyModule(Model):
                 for variable in range(rows.shape[1]):
                     models, out = rows[at, variable], gradient[at, variable]
                     self.with_penalty(models, self._slopes(models, *data, own), out)
-                    if isinstance(at, Tensor):  # Then those were copies.
+                    if isinstance(at, Tensor):  # Indexing by a tensor made copies.
                         rows[at, variable], gradient[at, variable] = models, out
         return gradient
 
     def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
-        """For one variable."""
+        """Return the gradient with per-sample clipping. `rows` must hold a single variable."""
         gradient, streams = (
             torch.empty_like(rows),
             self._streams or [torch.default_generator] * len(rows),
@@ -142,7 +154,10 @@ class AnyModule(Model):
 
     @cached_property
     def runs_together(self) -> bool:
-        """Try both ways on two models. vmap refuses some modules, and gets others wrong."""
+        """Whether vmap gives the same gradients as separate calls, in a trial on two models.
+
+        vmap refuses some modules, and gets others wrong.
+        """
         is_tied = len(set(self.trainable.values())) < len(self.trainable)
         has_hooks = any(parameter._backward_hooks for parameter in self.trainable.values())
         if self.options.device != "cpu" or is_tied or has_hooks:
@@ -158,11 +173,12 @@ class AnyModule(Model):
 
     @cached_property
     def _draws(self) -> bool:
+        """Whether the module draws random numbers in training."""
         self._trial([stream := _stream(1)])
         return not torch.equal(stream.get_state(), _stream(1).get_state())
 
     def _trial(self, streams: Streams) -> Tensor:
-        """Return the loss's slopes, and how the running statistics moved."""
+        """Return the gradients and the change in running statistics, on random models and data."""
         seeds = [stream.initial_seed() for stream in streams]
         start = torch.stack([self.layout.flatten(self.new_module(s).state_dict()) for s in seeds])
         noise = torch.stack([torch.rand(self.layout.size, generator=_stream(s)) for s in seeds])

@@ -13,16 +13,16 @@ from flwr_fjdgd.core.updates.rules import blend
 
 
 class Objective:
-    """A loss, with its slope and the prediction that goes with it."""
+    """A loss function, with its gradient, its curvature and its prediction rule."""
 
-    curvature: float  # The most that the loss curves in the outputs.
+    curvature: float  # An upper bound on the loss's second derivative in the outputs.
 
     def curvature_at(self, targets: Tensor) -> Tensor:
-        """Return how much the loss may curve where the model predicts these targets."""
+        """Return the loss's curvature, or a bound on it, where the model predicts `targets`."""
         return torch.full_like(targets, self.curvature, dtype=torch.float64)
 
     def curvature_bound(self, greatest_targets: Tensor) -> Tensor:
-        """Return the most that the loss curves on the way to fitting targets up to these."""
+        """Return a bound on the loss's curvature while fitting targets up to `greatest_targets`."""
         return self.curvature_at(greatest_targets)
 
     def encode(self, targets: Tensor, dtype: torch.dtype) -> Tensor:
@@ -33,14 +33,14 @@ class Objective:
         raise NotImplementedError
 
     def residual(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """∂loss/∂outputs. It may overwrite the outputs."""
+        """Return ∂loss/∂outputs. It may overwrite the outputs."""
         raise NotImplementedError
 
     def predict(self, outputs: Tensor) -> Tensor:
         raise NotImplementedError
 
     def score(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """Higher is better. Its mean is the accuracy, or minus the mean squared error."""
+        """Return each sample's score: 1 if its class is right, or minus its squared error."""
         return (self.predict(outputs) == targets).to(outputs.dtype)
 
     def blend_probabilities(self, local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ class Softmax(Objective):
 
 
 class Logistic(Objective):
-    """One logit, for the greater of two labels."""
+    """Binary cross-entropy on a single logit, that of class 1."""
 
     curvature = 1 / 4
 

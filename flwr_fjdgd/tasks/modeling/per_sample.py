@@ -1,4 +1,4 @@
-"""Each sample's own gradient of any torch module, by torch.func."""
+"""Per-sample gradients of any torch module, by torch.func."""
 
 from collections.abc import Mapping
 
@@ -13,7 +13,7 @@ NUMBERS_AT_ONCE = 2**23
 
 
 def check_per_sample(model: Model) -> None:
-    """Refuse a module in which a sample has no gradient of its own."""
+    """Refuse a module that per-sample clipping cannot cover: batch statistics or tied weights."""
     for name, layer in model.module.named_modules():
         if isinstance(layer, nn.modules.batchnorm._BatchNorm) or getattr(
             layer, "track_running_stats", False
@@ -29,12 +29,12 @@ def check_per_sample(model: Model) -> None:
 def clipped_sums(
     model: Model, tensors: Mapping[str, Tensor], features: Tensor, targets: Tensor, bound: float
 ) -> dict[str, Tensor]:
-    """Return the sum of the samples' gradients, each shortened to the bound."""
+    """Return the sum of the per-sample gradients, each clipped to norm `bound`, by tensor name."""
     leaves = {key: tensors[key] for key in model.trainable}
     fixed = {key: value for key, value in tensors.items() if key not in leaves}
 
     def loss(leaves: dict[str, Tensor], sample: Tensor, target: Tensor) -> Tensor:
-        copies = {key: value.clone() for key, value in fixed.items()}  # No sample may leave a mark.
+        copies = {key: value.clone() for key, value in fixed.items()}  # Keep buffers unchanged.
         outputs = functional_call(model.module, copies | leaves, sample[None], tie_weights=False)
         return model.objective.loss(outputs.reshape(-1, 1), target[None]).sum()
 

@@ -23,7 +23,10 @@ def call_together(
     samples: Tensor,
     streams: Sequence[torch.Generator],
 ) -> Tensor:
-    """`tensors`, `samples` and `streams` have an entry for each agent."""
+    """Return a module's outputs for all agents, from one vectorized call.
+
+    `tensors`, `samples` and the random `streams` have an entry for each agent.
+    """
 
     def call(own: dict[str, Tensor], samples: Tensor) -> Any:
         with _FasterLayers(streams):
@@ -35,7 +38,7 @@ def call_together(
 
 @contextmanager
 def drawing_from(stream: torch.Generator) -> Iterator[None]:
-    """Layers draw from torch's global generator, so it stands in for an agent's own."""
+    """Make torch's global generator, which layers draw from, follow `stream` in this context."""
     with _GENERATOR:
         before = torch.get_rng_state()
         torch.set_rng_state(stream.get_state())
@@ -47,9 +50,10 @@ def drawing_from(stream: torch.Generator) -> Iterator[None]:
 
 
 class _FasterLayers(TorchFunctionMode):
-    """Treat the agents as further channels of one image, with the channels last in memory.
+    """Runs convolutions, BatchNorm and pooling under vmap with the agents as extra channels.
 
-    That fills the vector registers, which a small layer's own few channels do not.
+    With the channels last in memory, that fills the vector registers, which a small layer's own few
+    channels do not. Dropout draws each agent's mask from that agent's stream.
     """
 
     def __init__(self, streams: Sequence[torch.Generator]) -> None:
@@ -63,7 +67,7 @@ class _FasterLayers(TorchFunctionMode):
         if layer in DROPOUTS and kwargs["training"]:
             return _ForAll.apply(partial(self._drop, partial(layer, **kwargs)), *args)
         if layer is torch.conv2d and len(args) == 7:
-            args = (*args[:6], args[6] * self.agents)  # Its groups.
+            args = (*args[:6], args[6] * self.agents)  # The convolution's `groups`.
         elif layer not in (functional.batch_norm, *POOLS):
             return layer(*args, **kwargs)
         named: dict[Any, Any] = dict(enumerate(args)) | kwargs

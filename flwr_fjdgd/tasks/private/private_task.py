@@ -1,4 +1,4 @@
-"""A task whose shared model is differentially private, and whose local model trains clean."""
+"""A task whose shared model is differentially private, and whose local model has no noise."""
 
 import logging
 import warnings
@@ -29,14 +29,14 @@ class Meter(Protocol):
     """A deployed node's count of the rounds in which each of its agents has drawn noise."""
 
     def take(self, members: Indices, active: Mask) -> Mask:
-        """Count a round for the active agents that have any left, and return which those are."""
+        """Count a round for each active agent that has rounds left, and return their mask."""
         ...
 
     def rounds(self, members: Indices) -> Indices: ...
 
 
 class PrivateTask(Task):
-    """Nothing that a message is made of depends on the rows, but through the noised steps."""
+    """A task whose messages depend on the data only through the noised steps of DP-SGD."""
 
     meter: Meter | None = None
 
@@ -54,7 +54,10 @@ class PrivateTask(Task):
         return PrivateTrainer(self.trainer, self.privacy, self.examples, is_blank)
 
     def deploy(self, meter: Meter) -> None:
-        """Draw in secret from now on. A round that is played again then spends anew."""
+        """Switch to secret randomness, and count the privacy budget's rounds with `meter`.
+
+        A round that is repeated then spends budget again.
+        """
         self.meter, self.private_trainer.draws = meter, SecretDraws
 
     def warm_up(self, models: Tensor) -> None:
@@ -77,13 +80,16 @@ class PrivateTask(Task):
         return self._guarded(models, super().pulled_step(models, anchor, strength, round))
 
     def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> None:  # type: ignore[override]
-        """A defense may not test on the rows, since its verdict shows in the next message."""
+        """Return None: a defense's test on private data would leak through the next message."""
 
     def errors(self, messages: Tensor) -> None:  # type: ignore[override]
-        """Nor here."""
+        """Return None: error rates on private data would leak through the next message."""
 
     def smoothness(self) -> Smoothness | None:
-        """Return the bound that a table's declared columns give, which no cell changes."""
+        """Return a smoothness bound from a table's declared columns, or None without them.
+
+        The bound depends on no cell's value.
+        """
         if not (declared := self.dataset.declared):
             return None
         spread = declared.squared_radius + bool(self.model.options.bias)
@@ -91,7 +97,10 @@ class PrivateTask(Task):
         return Smoothness(bound, bound * float(self.examples.max()))
 
     def spending(self, rounds: Indices) -> Floats:
-        """Return a row of `SPENDING_COLUMNS` for each agent, which was drawn in so many rounds."""
+        """Return the privacy spent by each agent, as a row of `SPENDING_COLUMNS`.
+
+        `rounds` counts the rounds in which each agent took part. A meter's count overrides it.
+        """
         trainer, delta = self.private_trainer, self.privacy.delta
         rounds = self.meter.rounds(self.members) if self.meter else rounds
         each = zip(self.agents, trainer.noise_multipliers, trainer.schedules, rounds, strict=True)
@@ -102,7 +111,10 @@ class PrivateTask(Task):
         return np.array(rows, float)
 
     def _guarded(self, local: Tensor, step: Tensor) -> Tensor:
-        """A local model that blows up stays where it is. Ending the run would tell of its rows."""
+        """Return `step`, with zeros for each local model that has diverged.
+
+        Ending the run would reveal something about that agent's data.
+        """
         if (sound := is_sound(norms(step) + norms(local), HUGE_NORM / 10)).all():
             return step
         if not self._has_diverged:

@@ -1,4 +1,4 @@
-"""DP-SGD (Abadi et al.) on a block of agents' first variable. Any other trains without noise."""
+"""DP-SGD (Abadi et al.) for the agents' first variable. Other variables train without noise."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -20,13 +20,19 @@ from flwr_fjdgd.tasks.training import Pull, Trainer
 
 
 class PrivateTrainer(Trainer):
-    """A step draws each row by chance, clips each drawn row's gradient, adds noise to their sum,
-    and divides by the number of rows that it expected."""
+    """Trains a block of agents by DP-SGD.
+
+    A step draws a Poisson sample of the rows, clips each drawn row's gradient, adds Gaussian noise
+    to their sum, and divides by the expected batch size.
+    """
 
     def __init__(
         self, plain: Trainer, privacy: PrivacyOptions, sizes: Indices, is_blank: Mask
     ) -> None:
-        """`sizes` are the agents' public numbers of rows. One that `is_blank` adds noise alone."""
+        """Wrap the non-private trainer `plain`. `sizes` are the agents' public row counts.
+
+        `is_blank` marks the agents with no labeled row, whose data gradient is noise alone.
+        """
         super().__init__(plain.model, plain.groups, plain.agents, plain.options)
         self.plain, self.privacy, self.sizes = plain, privacy, sizes
         self.is_blank = is_blank
@@ -49,7 +55,10 @@ class PrivateTrainer(Trainer):
         active: Mask | None = None,
         pull: Pull | None = None,
     ) -> Sequence[Tensor]:
-        """Where both variables see the same batches, one pass over the samples serves both."""
+        """Return each variable's step: by DP-SGD for the first, and without noise for the rest.
+
+        Where all variables see the same batches, one pass over the samples serves them all.
+        """
         is_whole = not self.options.batch_size and self._has_no_blanks
         if len(variables) == 1 or (self.model.is_by_formula and is_whole):
             return super().steps(variables, step_size, round, active)
@@ -58,12 +67,16 @@ class PrivateTrainer(Trainer):
 
     @cached_property
     def _has_no_blanks(self) -> bool:
+        """Whether the rows that agents train on add up to their public row counts."""
         rows = sum(int(group.counts.sum()) for group in self.groups)
         return bool(rows - self.is_blank.sum() == self.sizes.sum())
 
     @cached_property
     def _sweeper(self) -> Sweeper | None:
-        """Its noise is not secret, and it does not guard against a hostile model's overflow."""
+        """The compiled kernels, or None if the draws are secret or unlabeled rows were dropped.
+
+        The kernels' noise is not secret, and they do not guard against a hostile model's overflow.
+        """
         return self.plain._sweeper if self.draws is Draws and self._has_no_blanks else None
 
     def _descend(
@@ -106,7 +119,7 @@ class PrivateTrainer(Trainer):
                 self._add_noise(direction[:, 0], draws, deviations)
                 if velocity is not None:
                     direction = velocity.mul_(momentum).add_(direction).clone()
-                # An agent with fewer steps than its group's most sits out the last.
+                # An agent with fewer steps than others in its group skips the last steps.
                 sizes = [step_size * (step < each.steps_a_round) for each in schedules]
                 direction.mul_(start.new_tensor(sizes)[:, None, None])
                 moved = direction if moved is None else moved.add_(direction)
@@ -123,7 +136,7 @@ class PrivateTrainer(Trainer):
 
     @cached_property
     def _frozen(self) -> Tensor | None:
-        """Mark the columns that no gradient trains, if there are any."""
+        """A mask of the parameters that are not trainable, or None if all are trainable."""
         layout, trainable = self.model.layout, self.model.trainable
         marks = [torch.full((size,), key not in trainable) for key, size in layout.sizes.items()]
         return (
@@ -138,7 +151,7 @@ class PrivateTrainer(Trainer):
 
 
 def _draw_rows(draws: Draws, schedule: Schedule, rows: int) -> list[Indices]:
-    """Return the rows of each step of a round."""
+    """Return the row indices of each step of a round, drawn by Poisson sampling."""
     is_drawn = draws.uniform(schedule.steps_a_round * rows).reshape(-1, rows) < schedule.sample_rate
     return list(map(np.flatnonzero, is_drawn))
 

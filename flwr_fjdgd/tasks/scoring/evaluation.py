@@ -11,7 +11,8 @@ from flwr_fjdgd.core.updates.rules import blend
 from flwr_fjdgd.tasks.data.dataset import Group
 from flwr_fjdgd.tasks.modeling.models import Model
 
-# Every model on every sample is quadratic work. Past these many pairs, samples are drawn.
+# A global score tests every model on every agent's data. Above this many (model, sample) pairs,
+# it uses a random subset of the samples.
 FINAL_PAIRS, INTERIM_PAIRS = 10_000_000, 200_000
 LEAST_GLOBAL_SAMPLES = 2_000
 # A model that takes more effort than a linear one on MNIST gets fewer samples, in proportion.
@@ -26,7 +27,7 @@ def global_sample_size(agents: int, effort: int, is_final: bool) -> int:
 
 
 def global_rows(model: Model, shards: list[Indices], seed: int, is_final: bool) -> Indices:
-    """Return the union of all agents' samples, or a fixed sample of it."""
+    """Return the indices of all agents' samples, or a fixed random subset if there are too many."""
     rows = np.concatenate(shards)
     size = global_sample_size(len(shards), model.cost.effort, is_final)
     if len(rows) > size:
@@ -41,7 +42,10 @@ def blend_outputs(model: Model, local: Tensor, shared: Tensor, stubbornness: Ten
 
 
 def local_scores(model: Model, models: Personalized, groups: list[Group]) -> Tensor:
-    """Return [agents, (score, loss)], with NaN for an agent that has no samples here."""
+    """Return each model's mean score and loss on its own agent's samples, as [agents, 2].
+
+    An agent with no samples in `groups` gets NaN.
+    """
     scores = torch.full((len(models.weights), 2), torch.nan, dtype=torch.float64)
     for agents, features, targets, weights in groups:
         is_sample = (weights > 0).double().unsqueeze(-1)
@@ -53,7 +57,7 @@ def local_scores(model: Model, models: Personalized, groups: list[Group]) -> Ten
 def global_scores(
     model: Model, models: Personalized, features: Tensor, targets: Tensor, rows: Indices
 ) -> Tensor:
-    """Return [agents, (score, loss)] on some rows of a pool of samples."""
+    """Return each model's mean score and loss on the given `rows` of the samples: [agents, 2]."""
     totals = torch.zeros(len(models.weights), 2, dtype=torch.float64)
     size = max(
         SAMPLES_AT_ONCE, EFFORT_AT_ONCE // (len(totals) * (model.cost.effort or FULL_EFFORT))

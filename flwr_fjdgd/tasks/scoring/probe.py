@@ -10,18 +10,22 @@ from flwr_fjdgd.tasks.data.dataset import Group, take
 from flwr_fjdgd.tasks.modeling.models import Model
 
 SAMPLES = 96
-NOISE = 1.5  # Over the root of the samples: what chance alone can make of the blank model's loss.
+NOISE = 1.5  # The sampling margin is NOISE / √samples, relative to the loss of a model of zeros.
 
 
 class Probe:
-    """For classes the loss is the chance of a wrong draw, which no single sample can dominate.
+    """Scores candidate models on a few of each agent's own training samples.
 
-    The logits first get the log of the agent's own class shares. Otherwise each honest neighbor
-    with other classes would fail.
+    For classification, the loss is the probability that a label drawn from the model is wrong, so
+    no single sample can dominate it. The log of the agent's own class shares is first added to the
+    logits. Otherwise each honest neighbor with other classes would fail.
     """
 
     def __init__(self, model: Model, groups: list[Group], agents: int) -> None:
-        """Each group has `SAMPLES` of its agents' samples, or all of them."""
+        """Measure the baselines: each agent's loss for zero outputs, and its sampling margin.
+
+        `groups` hold at most `SAMPLES` samples of each agent.
+        """
         self.model, self.groups, self.agents = model, groups, agents
         self.blank, self.chance = np.zeros(agents), np.zeros(agents)
         self._members = [np.arange(agents)[g.agents] for g in groups]
@@ -34,12 +38,15 @@ class Probe:
         self.noise = self.chance * self._scale
 
     def losses(self, models: Tensor, rows: Indices, receivers: Indices) -> Floats:
-        """Test `models[rows]`, each on its receiver's samples. The receivers are in order."""
+        """Return the loss of each of `models[rows]` on its receiver's samples.
+
+        `receivers` must be sorted.
+        """
         each = np.full(len(rows), np.nan)
         counts = np.bincount(receivers, minlength=self.agents)
         firsts = counts.cumsum() - counts
         for group, members in zip(self.groups, self._members, strict=True):
-            for count in np.unique(counts[members]):  # Those with as many go together.
+            for count in np.unique(counts[members]):  # Batch agents by their number of candidates.
                 chosen = torch.from_numpy(np.flatnonzero(counts[members] == count))
                 pairs = firsts[members[chosen.numpy()], None] + np.arange(count)
                 own = (
@@ -53,7 +60,10 @@ class Probe:
         return each
 
     def errors(self, models: Tensor) -> Floats:
-        """Return each agent's share of wrong answers, or for numbers of a blank model's loss."""
+        """Return the error rate of each agent's model on its own samples.
+
+        For regression, return the loss relative to that of a model of zeros.
+        """
         errors, objective = np.zeros(self.agents), self.model.objective
         for group, members in zip(self.groups, self._members, strict=True):
             outputs = self.model.outputs(models[group.agents], group.features)
@@ -66,7 +76,7 @@ class Probe:
         return errors / self._scale
 
     def _loss(self, outputs: Tensor, group: Group) -> Tensor:
-        """From [agents, models, outputs, samples] to [agents, models]."""
+        """Reduce outputs [agents, models, outputs, samples] to mean losses [agents, models]."""
         targets, weights = group.targets[:, None], group.weights[:, None]
         if not self.model.classes:
             return (self.model.objective.loss(outputs, targets) * weights).sum(dim=-1)

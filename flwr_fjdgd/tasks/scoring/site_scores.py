@@ -1,4 +1,4 @@
-"""Scores that one accuracy would hide: by class, over all rows, and beside a constant's.
+"""Detailed scores: by class, pooled over all rows, by site, and against a constant predictor.
 
 A node tallies its sites' rows, and the tallies of all nodes add up to the scores.
 """
@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask
 from flwr_fjdgd.tasks.modeling.models import Model
 
-# A row for each agent and class. A numeric label counts as one class, and its loss is squared.
+# A row for each agent and class. A numeric label counts as one class, with the squared error.
 SITE_COLUMNS = (
     *("agent", "class", "rows", "right", "loss", "auc"),
     *("sum", "squares", "trained", "trained-sum"),
@@ -28,13 +28,13 @@ class Predictions(NamedTuple):
     agents: Tensor
     outputs: Tensor  # [rows, outputs]
     targets: Tensor
-    trained_agents: Tensor  # The training rows, which decide the constant.
-    trained_targets: Tensor
+    trained_agents: Tensor  # Each training row's agent.
+    trained_targets: Tensor  # Each training row's target, for the constant predictor.
     model: Model
 
 
 def tally(predictions: Predictions) -> tuple[Tensor, Tensor]:
-    """Return rows of `SITE_COLUMNS`, and of `RANK_COLUMNS` for an AUC over all sites."""
+    """Return a table of `SITE_COLUMNS`, and a table of `RANK_COLUMNS` for the pooled AUC."""
     agents, targets = predictions.agents.numpy(), predictions.targets.numpy()
     outputs, classes = predictions.outputs.double(), predictions.model.classes
     trained_targets, width = predictions.trained_targets.numpy(), max(1, classes)
@@ -71,9 +71,10 @@ def tally(predictions: Predictions) -> tuple[Tensor, Tensor]:
 def summarize(
     sites: Tensor, ranks: Tensor, classes: Sequence[str], scale: float, split: str
 ) -> dict[str, Any] | None:
-    """Return each measure over all rows and as a mean over sites, with a constant's beside it.
+    """Return each metric pooled over all rows and averaged over sites, or None without rows.
 
-    The constant is the training rows' majority and class shares, or their mean.
+    `sites` and `ranks` come from `tally`. Each metric is also given for a constant predictor: the
+    training rows' majority class and class shares, or their mean.
     """
     column = dict(zip(SITE_COLUMNS, sites.numpy().T, strict=True))
     rows, label = column["rows"], column["class"].astype(int)
@@ -131,7 +132,7 @@ def summarize(
 
 
 def _ranked_classes(classes: int) -> range:
-    """With more than two classes, the AUC is the mean of each against the rest."""
+    """Return the classes that get a one-vs-rest AUC: class 1 of two, or else all of them."""
     return range(1, 2) if classes == 2 else range(classes)
 
 
@@ -140,7 +141,7 @@ def _pooled_auc(ranks: Floats, classes: int) -> float:
 
 
 def _auc(groups: Indices, scores: Floats, is_member: Mask, size: int) -> Floats:
-    """Return the Mann-Whitney statistic within each group, with ties counting half."""
+    """Return the AUC within each group, from the Mann-Whitney statistic. Ties count half."""
     order = np.lexsort((scores, groups))
     groups, scores, is_member = groups[order], scores[order], is_member[order]
     is_new = (np.diff(groups, prepend=-1) != 0) | (np.diff(scores, prepend=np.nan) != 0)

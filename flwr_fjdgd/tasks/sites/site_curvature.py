@@ -1,4 +1,4 @@
-"""Solving with each site's curvature, at a cost set by its rows if it has fewer than columns."""
+"""Linear solves with each site's curvature matrix, in the smaller of its rows and columns."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,14 @@ from torch import Tensor
 
 from flwr_fjdgd.core.graphs.network import Indices
 
-LEAST_HEIGHT = 16  # Padding up to here costs less than another group would.
+LEAST_HEIGHT = 16  # Padding to this many rows costs less than another group would.
 
 
 class Roots(NamedTuple):
-    """For a group of sites with rows A, matrices R of one height with RᵀR = AᵀA."""
+    """Factors R with RᵀR = AᵀA for a group of sites, where A is a site's design matrix.
+
+    All factors of a group are padded to one height.
+    """
 
     sites: Tensor
     roots: Tensor  # [sites, height, side]
@@ -21,7 +24,10 @@ class Roots(NamedTuple):
 
 
 def roots_of(design: sparse.csr_array, owners: Indices, sites: int) -> list[Roots]:
-    """Group the sites by their number of rows, and compress those with more rows than columns."""
+    """Return the `Roots` of all sites, grouped by height. `owners` has each row's site.
+
+    A site with more rows than columns is compressed by a QR decomposition.
+    """
     side, counts = design.shape[1], np.bincount(owners, minlength=sites)
     order, starts = np.argsort(owners, kind="stable"), counts.cumsum() - counts
     doubled = 2 ** np.ceil(np.log2(counts.clip(LEAST_HEIGHT))).astype(int)
@@ -43,13 +49,17 @@ def roots_of(design: sparse.csr_array, owners: Indices, sites: int) -> list[Root
 
 
 class TiedCurvature:
-    """Each site's B + K, with B = c·RᵀR and the diagonal ties K.
+    """Solves with each site's B + K, for its curvature B = c·RᵀR and a diagonal penalty K.
 
-    By Woodbury's identity (B + K)⁻¹ = K⁻¹ − K⁻¹Rᵀ(LLᵀ)⁻¹RK⁻¹, with LLᵀ = I/c + RK⁻¹Rᵀ.
+    K holds the ties, which pull a site's model toward the shared model z. By Woodbury's identity (B
+    + K)⁻¹ = K⁻¹ − K⁻¹Rᵀ(LLᵀ)⁻¹RK⁻¹, with LLᵀ = I/c + RK⁻¹Rᵀ.
     """
 
     def __init__(self, groups: list[Roots], curvatures: Tensor, ties: Tensor) -> None:
-        """`curvatures` has each site's c. `ties` is [side, 1], and only its last may differ."""
+        """Factor each site's system, with its c from `curvatures`.
+
+        `ties` is K's diagonal as [side, 1]. All its entries but the last must be equal.
+        """
         self._ties, self._groups = ties, []
         for sites, roots, products in groups:
             last, identity = roots[..., -1:], torch.eye(roots.shape[1], dtype=roots.dtype)

@@ -1,4 +1,4 @@
-"""Many sites' linear models as one sparse product, so that their sizes need not be alike."""
+"""The losses of many sites' linear models, as one sparse product that allows unequal sizes."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -12,12 +12,12 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.sites.site_curvature import Roots, TiedCurvature, roots_of
 
-# Tuning factors a matrix with a row and a column for each feature, some dozens of times.
+# Size limits, since tuning factorizes a features × features matrix dozens of times.
 MOST_FEATURES, MOST_NUMBERS = 2_000, 200_000_000
 
 
 class Rows(NamedTuple):
-    """Encoded table rows, each with the place of its site."""
+    """Encoded table rows, each with the index of its site."""
 
     features: Tensor
     targets: Tensor
@@ -38,9 +38,10 @@ def check_size(sites: int, features: int) -> None:
 
 
 class SiteLosses:
-    """Each site's loss, summed over its rows A, and B = curvature · AᵀA in place of its Hessian.
+    """Each site's summed loss, with B = curvature · AᵀA in place of its Hessian.
 
-    A site's model is a matrix [side, outputs]: the slopes, and then the intercepts.
+    A is the site's design matrix. A site's model is a matrix [side, outputs] of the slopes and then
+    the intercepts, so `side` is the number of features, plus 1 if there is an intercept.
     """
 
     def __init__(self, model: Model, rows: Rows, sites: int) -> None:
@@ -73,18 +74,21 @@ class SiteLosses:
 
     @cached_property
     def _site_targets(self) -> tuple[Tensor, Tensor]:
-        """Each site's mean target and its greatest, as if it had one more row with a 1."""
+        """Each site's mean and largest target, as if the site had one more row with target 1."""
         ones, targets = self.rows.new_ones(self.sites), self.targets.double()
         mean, most = (ones.scatter_reduce(0, self.owners, targets, r) for r in ("mean", "amax"))
         return mean, most
 
     def tied(self, ties: Tensor) -> TiedCurvature:
-        """Return B + diag(ties) with each site's usual curvature. `ties` is [side, 1]."""
+        """Return a solver for B + diag(ties), with the curvature at each site's mean target.
+
+        `ties` is [side, 1].
+        """
         return TiedCurvature(self.roots, self.objective.curvature_at(self._site_targets[0]), ties)
 
     @cached_property
     def curvature(self) -> Tensor:
-        """The largest eigenvalue of each site's B, with the greatest curvature: [sites, 1]."""
+        """The largest eigenvalue of each site's B, at the loss's curvature bound: [sites, 1]."""
         largest = self.rows.new_empty(self.sites)
         for sites, roots, _ in self.roots:
             largest[sites] = torch.linalg.eigvalsh(roots @ roots.mT)[:, -1]
@@ -97,11 +101,11 @@ class SiteLosses:
         return self.flat(self._bound[1].solve(self.matrices(vectors)))
 
     def matrices(self, models: Tensor) -> Tensor:
-        """From [sites, parameters] to [sites, side, outputs]."""
+        """Reshape flat models [sites, parameters] to matrices [sites, side, outputs]."""
         return models[:, self._places].view(len(models), self.side, self.outputs)
 
     def column(self, values: Tensor) -> Tensor:
-        """From a value for each parameter, alike for all outputs, to [side, 1]."""
+        """Reduce a value per parameter, equal across the outputs, to a column [side, 1]."""
         return self.matrices(values[None])[0, :, :1]
 
     def flat(self, matrices: Tensor) -> Tensor:
@@ -109,7 +113,7 @@ class SiteLosses:
         return models.index_copy_(1, self._places, matrices.flatten(1))
 
     def forward(self, matrices: Tensor) -> Tensor:
-        """Return [outputs, rows]."""
+        """Return each row's outputs under its own site's model, as [outputs, rows]."""
         return torch.from_numpy(self._blocks @ matrices.reshape(-1, self.outputs).numpy()).T
 
     def backward(self, slopes: Tensor) -> Tensor:
