@@ -74,7 +74,10 @@ Text = Annotated[str, BeforeValidator(_as_text)]
 
 
 class InMemory:
-    """A DataFrame or samples from Python, as the `dataset`. Stored settings have only its kind."""
+    """A wrapper for a DataFrame or samples given from Python as the `dataset`.
+
+    Stored settings record only which of the two it was.
+    """
 
     TABLE, SAMPLES = "<DataFrame>", "<samples>"
 
@@ -92,7 +95,7 @@ class InMemory:
 
 
 def _group(title: str) -> Callable[[Any, str], Any]:
-    """Return a maker of settings, from default and description, that are listed under a title."""
+    """Return a function `(default, description) -> Field` for the settings listed under `title`."""
     return lambda default, description: Field(default, title=title, description=description)
 
 
@@ -109,8 +112,8 @@ _results = _group("Results")
 class Settings(BaseModel):
     """Every setting of a run, with its type, default and meaning.
 
-    An attack reads one as `self.settings`. Each setting is a read-only attribute, with underscores
-    for hyphens.
+    An attack reads the run's settings as `self.settings`. Each setting is a read-only attribute,
+    with underscores for hyphens.
 
     Examples
     --------
@@ -331,7 +334,7 @@ class Settings(BaseModel):
 
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
-        """Validate settings from outside, failing with one clear line."""
+        """Return validated settings with the preset applied, or raise a one-line `InputError`."""
         fields = by_field(values)
         if str(fields.get("preset")).strip() == "recommended":
             fields = recommended(fields) | fields
@@ -345,7 +348,7 @@ class Settings(BaseModel):
 
     @classmethod
     def from_elsewhere(cls, flat: Mapping[str, Any]) -> Self:
-        """Read a run's settings where its graph and its table need not exist."""
+        """Parse a run's stored settings without requiring its graph and table to exist here."""
         sources = {key: flat[key] for key in ("dataset", "topology") if key in flat}
         stand_ins = {"dataset": "private"} if "dataset" in flat else {}
         others = {key: value for key, value in flat.items() if key not in sources}
@@ -355,7 +358,7 @@ class Settings(BaseModel):
         return self.model_copy(update=changes)
 
     def flat(self) -> dict[str, Scalar]:
-        """Return the settings as Flower's run config and TOML hold them."""
+        """Return the settings as scalars under hyphenated keys, for a run config or TOML."""
         return {key_name(name): _scalar(value) for name, value in self}
 
     def objects(self) -> dict[str, Any]:
@@ -371,7 +374,7 @@ class Settings(BaseModel):
         return str(self.dataset) not in (*SYNTHETIC, *IMAGES, InMemory.SAMPLES)
 
     def with_defaults(self) -> Self:
-        """Settle each `auto` that depends only on other settings."""
+        """Return a copy in which each `auto` that depends only on other settings is resolved."""
         is_linear = self.model == "logistic"
         defaults = {
             "standardize": str(self.dataset) not in (*SYNTHETIC, InMemory.SAMPLES),
@@ -398,7 +401,7 @@ def by_field(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def those_given(**arguments: Any) -> dict[str, Any]:
-    """Return the named arguments that are not None, which stands for "left out"."""
+    """Return the keyword arguments that are not None, which stands for "left out"."""
     return {name: value for name, value in arguments.items() if value is not None}
 
 
@@ -417,7 +420,11 @@ def setting_groups() -> dict[str, list[tuple[str, str, str]]]:
 def without_defaults(
     config: Mapping[str, Any], chosen: Collection[str] = (), has_preset: bool = False
 ) -> dict[str, Any]:
-    """A Flower app lists every setting. For a preset, those at their defaults count as left out."""
+    """Return a run config without its default values if a preset applies, and else unchanged.
+
+    A Flower app lists every setting, so those at their defaults count as left out, for the preset
+    to fill in. The keys in `chosen` are always kept.
+    """
     if not has_preset and config.get("preset") != "recommended":
         return dict(config)
     defaults = Settings().flat()
@@ -453,7 +460,7 @@ def _explain(error: ValidationError, given: Mapping[str, Any]) -> str:
         return problems[0]["msg"].removeprefix("Value error, ")
     name = str(problems[0]["loc"][0])
     field = Settings.model_fields[name]
-    # Of a union's complaints the last is about the value proper, not about "auto".
+    # A union gives one error for each member. The last is about the value, not about "auto".
     problem = [problem for problem in problems if problem["loc"][:1] == (name,)][-1]
     opening = f"Bad setting {key_name(name)}={repr(given[name])[:80]}"
     if problem["type"] == "value_error":

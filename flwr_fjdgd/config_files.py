@@ -33,7 +33,10 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def read_settings(path: Path, has_preset: bool = False) -> dict[str, Any]:
-    """Read flat keys, or a Flower app's [tool.flwr.app.config]. Paths are relative to the file."""
+    """Read settings from a TOML file: flat keys, or a Flower app's [tool.flwr.app.config].
+
+    Paths are taken as relative to the file.
+    """
     values = read_toml(path)
     if "tool" in values:
         try:
@@ -60,7 +63,7 @@ def read_assignments(assignments: Iterable[str]) -> dict[str, str]:
 
 
 def anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Make the paths among some settings absolute, taking them as relative to a folder."""
+    """Return the settings with their paths made absolute, taking them as relative to `folder`."""
 
     def anchor(name: str, value: str) -> str:
         if value in NOT_PATHS[name]:

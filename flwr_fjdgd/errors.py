@@ -23,12 +23,15 @@ class InputError(ValueError):
 
 
 class Refusal(InputError):
-    """A node's error whose text holds nothing private, so that the server may hear it."""
+    """An input error on a node whose text holds nothing private, so the server may receive it."""
 
 
 class MissingColumn(InputError):
     def __init__(self, cause: str, hint: str = "") -> None:
-        """The hint names the table's columns, which are cells if it has no header."""
+        """Join `cause` and `hint`, and keep the cause alone as `without_cells`.
+
+        The hint lists the table's column names, which are data cells if the table has no header.
+        """
         super().__init__(f"{cause} {hint}")
         self.without_cells = cause
 

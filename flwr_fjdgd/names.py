@@ -27,7 +27,7 @@ def split_list(text: str) -> list[str]:
 
 
 def find_agents(wanted: Iterable[str], names: Sequence[str], source: str) -> list[int]:
-    """Return the position of each wanted agent; `source` says who asked, for the error."""
+    """Return the index in `names` of each wanted agent. An error cites `source` as their origin."""
     position = {name: index for index, name in enumerate(names)}
     try:
         return [position[name] for name in wanted]

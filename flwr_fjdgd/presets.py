@@ -11,7 +11,10 @@ PERSONAL = {"tie": 0.2, "stubbornness": "by-peers"}
 
 
 def recommended(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the preset's values that go with the given settings. Other rules get its graph."""
+    """Return the preset's values that go with the given settings.
+
+    Algorithms other than fj-dgd-2, dgd and atc get only the preset's graph.
+    """
     algorithm = str(given.get("algorithm", "fj-dgd-2")).strip()
     values: dict[str, Any] = dict(GRAPH)
     if algorithm in ("fj-dgd-2", "dgd", "atc"):
@@ -19,6 +22,6 @@ def recommended(given: Mapping[str, Any]) -> dict[str, Any]:
     if algorithm == "fj-dgd-2":
         values |= PERSONAL
     if str(given.get("epsilon", 0)).strip("0. "):
-        # Choosing λ would tell of the rows, and the other two would carry the noise further.
+        # Choosing λ would leak the private rows, and `correction` and `tie` would spread the noise.
         return {k: v for k, v in values.items() if k not in ("correction", *PERSONAL)}
     return values

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and keeping users' text from running in a spreadsheet."""
+"""Atomic file writes, safetensors output, and CSV that is safe from formula injection."""
 
 import csv
 import io
@@ -23,7 +23,7 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 def write_atomically(
     path: Path, content: bytes | str | Iterable[bytes | memoryview], mode: int = 0o666
 ) -> None:
-    """A crash or a full disk leaves the earlier file as it was."""
+    """Write a file through a temporary one, so a crash or a full disk leaves the old one intact."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -49,7 +49,7 @@ def bytes_of(array: "NDArray[Any]") -> memoryview:
 def write_tensors(
     path: Path, arrays: Mapping[str, "NDArray[Any]"], metadata: dict[str, str]
 ) -> None:
-    """Write a safetensors file array by array. Its library would hold all of them twice more."""
+    """Write a safetensors file array by array, without the two copies that the library makes."""
     header: dict[str, Any] = {"__metadata__": metadata}
     keys, end = sorted(arrays, key=lambda key: -arrays[key].itemsize), 0  # Keeps each aligned.
     for key in keys:
@@ -72,7 +72,10 @@ def to_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
 
 
 def _cell(value: object) -> object:
-    """A leading apostrophe is how a spreadsheet knows that a cell is text."""
+    """Return a value as a CSV cell: NaN becomes empty, and formula-like text is escaped.
+
+    The escape is a leading apostrophe, which tells a spreadsheet that the cell is text.
+    """
     if isinstance(value, str) and value.startswith(FORMULA_STARTS) and not is_number(value):
         return f"'{value}"
     return "" if isinstance(value, float) and math.isnan(value) else value

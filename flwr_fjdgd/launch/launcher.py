@@ -23,9 +23,12 @@ LEAST_FLOWER = (1, 42)
 def run_on_flower(
     settings: Settings, supernodes: int, progress: Callable[[int, int], object] | None = None
 ) -> None:
-    """Write the run folder, but for its report. The settings' paths must be absolute."""
+    """Train through `flwr run` on a temporary SuperLink, and write the run folder.
+
+    No report is written. The settings' paths must be absolute.
+    """
     check_flower()
-    RunFolder(Path(settings.out_dir), settings.resume)  # Refuse before Flower takes its time.
+    RunFolder(Path(settings.out_dir), settings.resume)  # Fail before Flower's slow start.
     resources = _resources(settings, supernodes)
     with tempfile.TemporaryDirectory(prefix="fjdgd-") as scratch, deferred_stop() as stop:
         status, app = Status(Path(scratch, "status")), Path(scratch, "app")

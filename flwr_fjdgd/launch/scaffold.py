@@ -45,11 +45,10 @@ def write_app(folder: Path, settings: Settings) -> None:
         raise InputError(f"{folder} is not an empty folder. Choose a new one.")
     words = re.findall("[a-z0-9]+", folder.resolve().name.lower())
     name = "-".join(words if words and words[0][0].isalpha() else ["app", *words])[:32].strip("-")
+    # The preset's values are already filled in, so the preset itself is turned off.
     entries = [
         f"# {Settings.model_fields[field_name(key)].description}\n{tomli_w.dumps({key: value})}"
-        for key, value in settings.replace(preset="none")
-        .flat()
-        .items()  # Its values are filled in.
+        for key, value in settings.replace(preset="none").flat().items()
     ]
     write_atomically(folder / "pyproject.toml", PROJECT.format(name=name) + "\n".join(entries))
     write_atomically(folder / "README.md", README.format(name=name))

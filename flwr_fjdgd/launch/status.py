@@ -8,6 +8,8 @@ STATUS_VARIABLE = "FJDGD_STATUS_FILE"
 
 
 class Status:
+    """A file of JSON events from the ServerApp to the command, with a stop flag the other way."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._stop = path.with_suffix(".stop")

@@ -1,4 +1,4 @@
-"""A SuperLink of one's own on loopback, which shares nothing with the user's and leaves nothing."""
+"""A temporary SuperLink on loopback, which shares nothing with the user's and leaves no files."""
 
 import os
 import site
@@ -24,7 +24,10 @@ STARTUP_SECONDS = 120
 
 
 class SuperLink(ExitStack):
-    """Leaving the context ends the SuperLink and everything begun with `spawn`."""
+    """A context manager that runs a temporary SuperLink, with its own home folder and port.
+
+    Leaving the context ends the SuperLink and everything begun with `spawn`.
+    """
 
     def __init__(
         self,
@@ -32,7 +35,7 @@ class SuperLink(ExitStack):
         environment: Mapping[str, str] | None = None,
         folder: Path | None = None,
     ) -> None:
-        """`folder` is where relative paths start, for the apps that it runs."""
+        """Prepare the SuperLink. `folder` is the working directory of the apps that it runs."""
         super().__init__()
         self.simulation, self.folder = simulation, folder
         self.port = free_port()
@@ -56,19 +59,19 @@ class SuperLink(ExitStack):
         (self.home / "ray_bootstrap_config.yaml").write_text("{}")
         return {
             "HOME": str(self.home),
-            "USERPROFILE": str(self.home),  # The same, on Windows.
+            "USERPROFILE": str(self.home),  # The home folder on Windows.
             "PYTHONUSERBASE": site.getuserbase(),
             "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
             "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")]),
             "PYTHONUNBUFFERED": "1",
-            "PYTHONIOENCODING": "utf-8",  # Of the log.
+            "PYTHONIOENCODING": "utf-8",  # The encoding of the log.
             "FLWR_HOME": str(self.home),
             "FLWR_TELEMETRY_ENABLED": "0",
             "FLWR_DISABLE_UPDATE_CHECK": "1",
             "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Has Ray use the loopback address.
-            # A node's mail then skips Ray's object store, which is slow for so little.
+            # Messages up to this size skip Ray's object store, which is slow for small objects.
             "RAY_max_direct_call_object_size": str(2**21),
         }
 
@@ -76,7 +79,9 @@ class SuperLink(ExitStack):
         with ExitStack() as on_failure:
             on_failure.callback(self.close)
             options = ["--insecure", "--host", "127.0.0.1", "--port", str(self.port)]
-            process = self.spawn("flower-superlink", *options, *["--simulation"] * self.simulation)
+            if self.simulation:
+                options.append("--simulation")
+            process = self.spawn("flower-superlink", *options)
             deadline = time.monotonic() + STARTUP_SECONDS
             while not self._is_listening():
                 if process.poll() is not None or time.monotonic() > deadline:

@@ -1,4 +1,4 @@
-"""Run a command, and end it with all it started once this process's standard input closes.
+"""Run a command, and kill it and its descendants once this process's standard input closes.
 
 Flower and Ray detach their helpers. The input closes however the parent ends, kill -9 included.
 """

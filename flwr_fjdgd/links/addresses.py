@@ -10,18 +10,20 @@ from pathlib import Path
 from typing import NamedTuple, Self
 from urllib.parse import urlsplit
 
-# Below those that systems give to outgoing connections, which could take one before it is used.
+# Below the ephemeral ports, since an outgoing connection could take one of those before it is used.
 SPARE_PORTS = range(15_000, 32_000)
 LEASE_SECONDS = 6 * 3600
 
 
 class Address(NamedTuple):
+    """A host name or IP address, with an optional port."""
+
     host: str
     port: int | None
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """An IPv6 address needs brackets only if a port follows."""
+        """Parse HOST or HOST:PORT. An IPv6 address needs brackets only if a port follows."""
         with suppress(ValueError):
             return cls(str(ipaddress.ip_address(text)), None)
         parts = urlsplit(f"//{text}")
@@ -48,15 +50,15 @@ class Address(NamedTuple):
 def free_port(host: str = "127.0.0.1") -> int:
     """Return a port that is free, and that no other caller on this machine gets for some hours.
 
-    A node tells its port long before it listens, perhaps from another process, so no socket can
-    hold it meanwhile. A lease in the temporary folder does.
+    A node announces its port long before it listens, perhaps from another process, so no socket can
+    hold it meanwhile. A lease file in the temporary folder reserves it instead.
     """
     for _ in range(200):
         if _lease(port := secrets.choice(SPARE_PORTS)):
             with suppress(OSError):
                 Address(host, port).check_free()
                 return port
-    Address(host, port).check_free()  # Says what is wrong with the host.
+    Address(host, port).check_free()  # Raises an error that says what is wrong with the host.
     return port
 
 
@@ -70,6 +72,6 @@ def _lease(port: int) -> bool:
             (folder / str(port)).unlink()
     try:
         (folder / str(port)).touch(exist_ok=False)
-    except OSError as error:  # Where nothing can be written, chance has to do.
+    except OSError as error:  # If no lease can be written, rely on the random choice of port.
         return not isinstance(error, FileExistsError)
     return True

@@ -1,4 +1,7 @@
-"""Direct links as the carrier of a node's rounds. The links count exchanges, not rounds."""
+"""The carrier that sends a node's messages over direct links.
+
+What the links call a round is one exchange, and a training round may have several.
+"""
 
 import logging
 import time
@@ -17,6 +20,8 @@ log = logging.getLogger("flwr")
 
 
 class DirectCarrier:
+    """A `Carrier` that exchanges a node's messages with its neighbors over direct links."""
+
     def __init__(self, links: Links) -> None:
         self.links = links
         self._logged = time.monotonic()

@@ -14,11 +14,11 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.links.addresses import Address, free_port
 
 CLOCK_SKEW = timedelta(days=1)
-LIFETIME = timedelta(days=20 * 365)  # The key goes when its run ends, however long that is.
+LIFETIME = timedelta(days=20 * 365)  # The key is discarded when its run ends, however late.
 
 
 class Contact(BaseModel):
-    """The public half, which the SuperLink hands to the node's neighbors."""
+    """A node's public address and certificate, which the SuperLink hands to its neighbors."""
 
     address: str
     certificate: str
@@ -31,7 +31,7 @@ class Contact(BaseModel):
 
 
 class Identity(BaseModel):
-    """The private half. It never leaves the node."""
+    """A node's private key, with its contact and listening address. It never leaves the node."""
 
     contact: Contact
     listen: str
@@ -40,7 +40,7 @@ class Identity(BaseModel):
 
     @classmethod
     def new(cls, listen: str = "", address: str = "") -> Self:
-        """Without addresses it can only dial."""
+        """Generate a key and a self-signed certificate. Without addresses it can only dial out."""
         key, name = ec.generate_private_key(ec.SECP256R1()), f"node-{secrets.token_hex(8)}"
         pem = serialization.Encoding.PEM
         private = key.private_bytes(
@@ -52,7 +52,10 @@ class Identity(BaseModel):
 
     @classmethod
     def create(cls, listen: str = "127.0.0.1:0", advertise: str = "") -> Self:
-        """Port 0 takes a free one. An advertised address with no port takes the listening one."""
+        """Return a new identity for a node that listens, after checking both addresses.
+
+        Port 0 takes a free port. An advertised address with no port takes the listening one.
+        """
         own = _bindable(listen)
         try:
             told = Address.parse(advertise) if advertise else own
@@ -108,7 +111,7 @@ def _self_signed(key: ec.EllipticCurvePrivateKey, name: str) -> x509.Certificate
         .not_valid_before(now - CLOCK_SKEW)
         .not_valid_after(now + LIFETIME)
         .add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), critical=False)
-        # Not an authority, so a neighbor cannot vouch for anyone else.
+        # Not a certificate authority, so a neighbor cannot vouch for anyone else.
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
         .sign(key, hashes.SHA256())
     )

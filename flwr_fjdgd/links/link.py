@@ -27,7 +27,7 @@ from flwr_fjdgd.links.wire import (
     Receipt,
 )
 
-WINDOW = 4  # Rounds of mail that are held, in each direction.
+WINDOW = 4  # Rounds of messages that are buffered, in each direction.
 PING_SECONDS = 0.25
 SLOWEST_BYTES_A_SECOND = 5e4  # A frame that is arriving is given time for this rate.
 BUFFERED_BYTES = 2**22  # What gRPC and the system may still hold when the last chunk has left.
@@ -39,14 +39,15 @@ class Peer(BaseModel):
     """A neighboring node, as the server introduces it."""
 
     contact: Contact
-    sends: list[int]  # Its agents that have a neighbor here.
-    needs: list[int]  # The agents here that have a neighbor there.
+    sends: list[int]  # The peer's agents that have a neighbor on this node.
+    needs: list[int]  # This node's agents that have a neighbor on the peer.
 
 
 class Link:
-    """A thread sends the frames in order, so a slow neighbor holds up nobody else.
+    """The connection to one neighboring node, with its inbox, outbox and status.
 
-    All attributes are guarded by `changed`, which the node's links share.
+    A thread of its own sends the frames in order, so a slow neighbor holds up nobody else. All
+    attributes are guarded by `changed`, which the node's links share.
     """
 
     def __init__(
@@ -59,27 +60,27 @@ class Link:
         round: int,
         copies: Mapping[int, Copy],
     ) -> None:
-        """`round` is the last one that this node has done."""
+        """Dial the peer and start the sending thread. `round` is this node's last finished one."""
         self.peer, self.changed, self.timeout = peer, changed, timeout
         # What has come from the peer.
         self.inbox: dict[int, Mail] = {}
         self.copies = {agent: copies[agent] for agent in peer.sends if agent in copies}
-        self.latest_mail = 0  # Nothing more will come for the rounds up to this one.
+        self.latest_mail = 0  # No more messages will come for the rounds up to this one.
         self.last_heard = -math.inf
         self.last_chunk = -math.inf  # When a part of a frame last came.
         self.is_up = True
-        # What its receipts have said.
+        # What the peer's receipts have reported.
         self.round = 0
-        self.last_held_up = -math.inf  # When it was last waiting for mail.
+        self.last_held_up = -math.inf  # When the peer was last waiting for messages.
         self.was_reached = False
-        self.delivery_seconds = math.inf  # Of the last frame.
-        self._held: dict[int, int] = {}  # The tags of its copies.
-        # What goes to it.
+        self.delivery_seconds = math.inf  # How long the last frame took to deliver.
+        self._held: dict[int, int] = {}  # By agent: the tag of the copy that the peer holds.
+        # What goes to the peer.
         self.outbox: deque[Parcel] = deque(maxlen=WINDOW)
         self.sent_bytes = 0
-        self.metadata: tuple[tuple[str, str], ...] = ()  # Goes with every call.
+        self.metadata: tuple[tuple[str, str], ...] = ()  # gRPC metadata, sent with every call.
         self.is_streaming = False  # A frame is on its way, which the peer may be waiting for.
-        self.error = ""  # Of the last call, if it failed.
+        self.error = ""  # The error of the last call, if it failed.
         self._posted = Parcel(round)
         self._identity, self._format = identity, format
         self._closed = threading.Event()
@@ -89,7 +90,7 @@ class Link:
         self._thread.start()
 
     def post(self, round: int, mail: Mail) -> None:
-        """Send the rows that the peer needs. The senders are in order."""
+        """Queue the rows of `mail` that the peer needs. `mail.senders` must be sorted."""
         if len(self.peer.needs) < len(mail.senders):
             mail = mail.take(np.searchsorted(mail.senders, self.peer.needs))
         copies = {} if mail.changes is None else copies_after(mail, self._posted.copies)
@@ -99,7 +100,10 @@ class Link:
         self._has_work.set()
 
     def file(self, parcel: Parcel) -> None:
-        """Keep the newest rounds' mail. A peer sends in order, so any other is a repeat."""
+        """Store a received parcel in the inbox, which keeps the newest `WINDOW` rounds.
+
+        A peer sends in order, so a parcel that is not newer than the last is a duplicate.
+        """
         self.copies |= {agent: copy._replace(recent=()) for agent, copy in parcel.copies.items()}
         if parcel.round > self.latest_mail:
             self.latest_mail, self.is_up, self.last_heard = parcel.round, True, time.monotonic()
@@ -128,7 +132,7 @@ class Link:
     def _deliver(self, parcel: Parcel) -> None:
         was_taken = self._send(parcel)
         if was_taken and parcel.copies and self._held != tags_of(parcel.copies):
-            was_taken = self._send(parcel)  # It held other copies, and has now said which.
+            was_taken = self._send(parcel)  # Resend for the copies that the peer really holds.
         with self.changed:
             if was_taken and self.outbox and self.outbox[0] is parcel:
                 self.outbox.popleft()
@@ -168,7 +172,7 @@ class Link:
         return bytes(call(frame, timeout=timeout, metadata=self.metadata))
 
     def _stream(self, frame: list[memoryview]) -> bytes:
-        """Send a frame in chunks, for as long as they keep leaving."""
+        """Stream a frame in chunks and return the reply. Raise `TimeoutError` if they stall."""
         moved, patience = time.monotonic(), self._patience(min(len(frame[-1]), BUFFERED_BYTES))
 
         def chunks() -> Iterator[bytes]:
@@ -194,7 +198,7 @@ class Link:
         return self.timeout + size / SLOWEST_BYTES_A_SECOND
 
     def _report(self, error: Exception) -> None:
-        """Log why a call failed, once for each run of like failures."""
+        """Log why a call failed, unless the last failed the same way. Reconnect on a timeout."""
         is_call = isinstance(error, grpc.Call)
         code = error.code() if isinstance(error, grpc.Call) else grpc.StatusCode.DEADLINE_EXCEEDED
         if self._closed.is_set():
@@ -207,7 +211,7 @@ class Link:
             self._dial_again()
 
     def _dial_again(self) -> None:
-        """After a partition, TCP may wait for minutes before it tries the old connection."""
+        """Open a new channel. After a network partition, TCP may not retry for minutes."""
         self._channel.close()
         with self.changed:
             if not self._closed.is_set():

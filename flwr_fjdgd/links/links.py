@@ -1,4 +1,4 @@
-"""A node's exchange of mail with all of its neighbors."""
+"""A node's exchange of messages with all of its neighbors."""
 
 import math
 import ssl
@@ -32,13 +32,17 @@ from flwr_fjdgd.links.wire import (
 
 STARTUP_SECONDS = 60.0  # Nodes start their apps at different times.
 CALLS_PER_PEER = 4
-ORDER_BYTES = 2**14  # The most that the server sends.
-# Once told to stop, a node waits so long for a neighbor, and begins no round after so long.
+ORDER_BYTES = 2**14  # The size limit of a stop or pause order from the server.
+# After a stop order, a node waits at most LINGER_SECONDS for a neighbor, and begins no new round
+# once STOP_SECONDS have passed.
 LINGER_SECONDS, STOP_SECONDS = 2.0, 6.0
 
 
 class Links:
-    """A round waits for each neighbor's mail, so the results are those of one process."""
+    """A node's gRPC server and its links to all neighboring nodes, for synchronous rounds.
+
+    A round waits for each neighbor's messages, so the results equal those of an in-process run.
+    """
 
     def __init__(
         self,
@@ -51,18 +55,18 @@ class Links:
         copies: Mapping[int, Copy] | None = None,
         pause: PauseOrder | None = None,
     ) -> None:
-        """`round` is the last one that this node has done."""
+        """Start listening and dial each peer. `round` is this node's last finished one."""
         self.format = format
         self.timeout = timeout
-        self.round = round + 1  # The round whose mail is wanted next.
+        self.round = round + 1  # The round whose messages are wanted next.
         self.refused = self.reused = 0
         self._identity, self._stop = identity, stop
         self._pause_order = pause
         self._pause_heard: Pause | None = None
         self._longest_frame = format.size(max(len(peer.sends) for peer in peers))
-        self.given_up: dict[str, str] = {}  # By address: why a neighbor's mail was done without.
+        self.given_up: dict[str, str] = {}  # By address: why this node gave up on a neighbor.
         self._is_waiting = False
-        self._waits = deque([0.0], maxlen=15)  # How long the last rounds' mail took.
+        self._waits = deque([0.0], maxlen=15)  # Seconds waited in each of the last rounds.
         self._stopped_at = math.inf
         self._telling: threading.Thread | None = None
         self._changed = threading.Condition()
@@ -80,7 +84,7 @@ class Links:
         return self
 
     def __exit__(self, *_: object) -> None:
-        def is_needed(link: Link) -> bool:  # A neighbor may still lack the last round's mail.
+        def is_needed(link: Link) -> bool:  # The peer may lack the last round's messages.
             return link.is_up and bool(link.outbox) and link.round < self.round
 
         def is_done() -> bool:
@@ -107,7 +111,11 @@ class Links:
         return bool(self._pause_heard and self.round > self._pause_heard.after)
 
     def goes_on(self) -> bool:
-        """After a stop, only a round that a neighbor has begun is done, so that all end alike."""
+        """Return whether the node should do another round, given any stop or pause order.
+
+        After a stop it does only a round that a neighbor has begun, so that all end at the same
+        round.
+        """
         if not self.was_stopped:
             return not self.is_paused
         with self._changed:
@@ -116,8 +124,11 @@ class Links:
             )
 
     def next_round(self, last: int, stride: int = 1) -> int:
-        """Return the round to do next. A node that is behind all its neighbors skips ahead,
-        in whole strides."""
+        """Return the round to do next.
+
+        A node that is behind all its neighbors skips ahead, by a multiple of `stride` and at most
+        to `last`.
+        """
         with self._changed:
             rounds = [max(link.round, link.latest_mail) for link in self.links if link.is_up]
             if rounds and min(rounds) > self.round:
@@ -125,14 +136,14 @@ class Links:
             return self.round
 
     def peek(self, agents: Sequence[int]) -> list[Mail]:
-        """Wait for these agents' next mail, and leave it for the exchange."""
+        """Wait for these agents' next messages, and return them without emptying the inbox."""
         links = [link for link in self.links if set(link.peer.sends) & set(agents)]
         with self._changed:
             self._wait_for(links)
             return [link.inbox[min(link.inbox)] for link in links if link.inbox]
 
     def exchange(self, mail: Mail) -> list[Mail]:
-        """Send this round's mail, whose senders are in order, and wait for the neighbors'."""
+        """Send this round's messages and return the neighbors'. `mail.senders` must be sorted."""
         for link in self.links:
             link.post(self.round, mail)
         with self._changed:
@@ -156,7 +167,7 @@ class Links:
         self._is_waiting, waited = False, time.monotonic() - started
         if self._has_mail():
             self._waits.append(waited)
-        else:  # Cut off from all, it would race to the end before the network is back.
+        else:  # Keep the usual pace, or an isolated node would finish before it is reconnected.
             self._changed.wait_for(self._has_mail, statistics.median_low(self._waits) - waited)
 
     def _wait_for(self, links: Sequence[Link]) -> None:
@@ -183,7 +194,7 @@ class Links:
         end = started + max(self.timeout, STARTUP_SECONDS)
         longest = end + self._longest_frame / SLOWEST_BYTES_A_SECOND
         if link.was_reached or is_under_way:
-            # One that is itself waiting out a dead node will be back just after its time-out.
+            # A neighbor that is itself waiting for a dead node will be back just after its timeout.
             end = min(max(started, link.last_held_up + PING_SECONDS), longest) + self.timeout
         next_chunk = link.last_chunk + self.timeout + CHUNK_BYTES / SLOWEST_BYTES_A_SECOND
         end = max(end, longest if link.is_streaming else min(next_chunk, longest))
@@ -198,7 +209,7 @@ class Links:
             "grpc.max_receive_message_length": min(
                 max(self._longest_frame, ORDER_BYTES), CHUNK_BYTES
             ),
-            "grpc.compression_enabled_algorithms_bitset": 1,  # None, so nothing can inflate.
+            "grpc.compression_enabled_algorithms_bitset": 1,  # No compression, so no zip bombs.
             "grpc.max_concurrent_streams": CALLS_PER_PEER,
             "grpc.so_reuseport": 0,
         }
@@ -248,7 +259,7 @@ class Links:
             if parcel:
                 link.file(parcel)
                 self._changed.notify_all()
-            else:  # A compressed frame may only have been for another copy than the one here.
+            else:  # A compressed frame is not counted: it may just be based on another copy.
                 self.refused += not self.format.codec
             tags = [copy.tag for copy in link.copies.values()]
             return Receipt(self.round, self._is_waiting, tags).encode()

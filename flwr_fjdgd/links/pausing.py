@@ -1,8 +1,8 @@
 """Pausing nodes that are on direct links, all after the same round, so that the graph can change.
 
-The server tells a secret to the nodes that it can reach. The first to hear it names an exchange
-that lies as many ahead as the graph is wide. That rides on every frame, so each node learns of it
-by then, however fast or slow the rounds are.
+The server sends a secret to the nodes that it can reach. The first to receive it schedules the
+pause enough exchanges ahead for the news to cross the graph. Every frame then carries the pause in
+its metadata, so each node learns of it in time, however fast or slow the rounds are.
 """
 
 from contextlib import suppress
@@ -17,18 +17,22 @@ HEADER = "pause"  # The key of gRPC's metadata.
 
 class Pause(BaseModel):
     secret: str
-    after: Annotated[int, Field(ge=0)] = 0  # The last exchange. The server leaves it open.
+    after: Annotated[int, Field(ge=0)] = 0  # The last exchange to do. 0: not yet scheduled.
     gone: set[int] = set()  # Agents that have left, and need not be waited for.
 
 
 class PauseOrder(BaseModel):
-    """How a node knows the order when it comes, and the most hops that it must travel."""
+    """The hash that authenticates a pause, and the most hops that the pause must travel."""
 
     digest: str
     hops: int
 
     def merged(self, known: Pause | None, text: str | bytes, exchange: int) -> Pause | None:
-        """Return the pause in force once a node that is at this exchange has heard `text`."""
+        """Return the pause in force after a node at `exchange` receives the JSON pause `text`.
+
+        The earlier of the two pauses wins. An invalid or unauthenticated `text` leaves `known` as
+        it is.
+        """
         with suppress(ValidationError):
             heard = Pause.model_validate_json(text)
             if digest_of(heard.secret) == self.digest:

@@ -1,7 +1,7 @@
-"""Stopping nodes that are on direct links, where no message of Flower's can reach them.
+"""Stopping nodes that are on direct links, where no Flower message can reach them.
 
-The server dials them and tells a secret, of which they know only the digest. Each passes it on to
-its neighbors, so the server needs to reach just one, and no neighbor can stop another by itself.
+The server dials the nodes and sends a secret, of which they know only the hash. Each passes it on
+to its neighbors, so the server needs to reach just one, and no neighbor can stop another by itself.
 """
 
 import hashlib
@@ -24,7 +24,7 @@ def digest_of(secret: bytes | str) -> str:
 
 
 class StopOrder(BaseModel):
-    """How a node knows the order when it comes."""
+    """What a node needs to authenticate a stop: the server's certificate and the secret's hash."""
 
     certificate: str
     digest: str
@@ -34,7 +34,7 @@ class StopOrder(BaseModel):
 
 
 class Stopper:
-    """The server's side."""
+    """The server's side of a stop: it holds the secret, and dials the nodes to send it."""
 
     def __init__(self) -> None:
         self._identity, self._secret = Identity.new(), secrets.token_bytes(16)
@@ -51,7 +51,10 @@ class Stopper:
 
 
 def tell(order: bytes, identity: Identity, nodes: Sequence[Contact], method: str = STOP) -> bool:
-    """Return whether any node was reached. One that was not may hear the order from another."""
+    """Send `order` to all `nodes` at once by gRPC, and return whether any was reached.
+
+    A node that was not reached may still get the order from a neighbor.
+    """
     with ExitStack() as channels:
         calls = [
             channels.enter_context(identity.dial(node))

@@ -11,12 +11,13 @@ MOST_LAG = 3  # A neighbor that is more rounds behind is not waited for at all.
 
 
 class StaleTolerantLinks(Links):
-    """A round waits about as long again as it took, and then uses a neighbor's last message.
+    """Links that reuse a slow neighbor's last message instead of waiting for the new one.
 
-    Not waiting at all would make every message stale, which slows the learning of all.
+    A round first waits about as long as its own work took. Not waiting at all would make every
+    message stale, which slows every agent's learning.
     """
 
-    _last_ended = -math.inf  # When the round before ended. The first waits for all to start.
+    _last_ended = -math.inf  # When the last round ended. -inf makes the first wait for all nodes.
     _patience = math.inf
 
     def exchange(self, mail: Mail) -> list[Mail]:
@@ -27,7 +28,10 @@ class StaleTolerantLinks(Links):
         return arrived
 
     def _linger(self) -> float:
-        """A slow node's neighbors may have left long ago. One that has not gets its last mail."""
+        """Return the seconds to wait, on closing, for the last messages to be delivered.
+
+        The wait is short, since a slow node's neighbors may have left long ago.
+        """
         return min(super()._linger(), LINGER_SECONDS + self._patience)
 
     def _pause(self, started: float) -> float:

@@ -1,6 +1,7 @@
-"""The bytes on a link. A frame is a header, its senders, and a row or an update for each.
+"""The wire format of a link. A frame is a header, its senders, and a row or an update for each.
 
-A header alone asks how the receiver is doing, and says that no mail up to its round will follow.
+A header alone is a ping: it asks for the receiver's status, and says that no more messages up to
+its round will follow.
 """
 
 import struct
@@ -31,17 +32,19 @@ SENDER = np.dtype("<i8")
 
 
 class Parcel(NamedTuple):
-    """What a frame holds."""
+    """The content of a frame: a round and its messages, or no messages for a ping."""
 
     round: int
     mail: Mail | None = None
-    copies: Mapping[int, Copy] = {}  # Of compressed mail.
+    copies: Mapping[int, Copy] = {}  # Under compression: each sender's decoded copy.
 
 
 class Receipt(NamedTuple):
-    round: int  # The receiver's,
-    is_waiting: bool  # whether it waits for mail,
-    tags: list[int]  # and which copies it holds of compressed mail.
+    """The receiver's reply to a frame, which reports its status."""
+
+    round: int  # The round that the receiver is in.
+    is_waiting: bool  # Whether the receiver is waiting for messages.
+    tags: list[int]  # Under compression: the tags of the copies that the receiver holds.
 
     def encode(self) -> bytes:
         return STATUS.pack(self.round, self.is_waiting) + np.array(self.tags, TAG).tobytes()
@@ -55,7 +58,10 @@ class Receipt(NamedTuple):
 
 
 class Format(NamedTuple):
-    """What both ends know from the plan, so that a frame need not be trusted to describe itself."""
+    """The layout of a run's frames, with their encoder and decoder.
+
+    Both ends know it from the plan, so a frame need not be trusted to describe itself.
+    """
 
     run: int
     width: int
@@ -63,7 +69,7 @@ class Format(NamedTuple):
     codec: Codec | None = None
 
     def size(self, senders: int) -> int:
-        """Return a frame's size, or a compressed one's greatest."""
+        """Return the bytes in a frame with `senders` rows, or an upper bound under compression."""
         each = longest_update(self.codec) if self.codec else self.width * self.dtype.itemsize
         return HEADER.size + senders * (SENDER.itemsize + each)
 
@@ -85,7 +91,7 @@ class Format(NamedTuple):
     def decode(
         self, frame: bytes | bytearray, senders: Sequence[int], held: Mapping[int, Copy]
     ) -> Parcel | None:
-        """Return None unless the frame is of this run, and whole, and from just these senders."""
+        """Parse a frame. Return None unless it is whole, of this run and from just `senders`."""
         named = np.array(senders, SENDER).tobytes()
         start = HEADER.size + len(named)
         if len(frame) < HEADER.size:

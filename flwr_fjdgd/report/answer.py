@@ -8,7 +8,7 @@ from typing import Any
 from flwr_fjdgd.report.cases import SCOPES, Case, Difference, Entry, Method
 from flwr_fjdgd.report.wording import label_of, shown, size_of
 
-# The beginnings of the settings that make a trial, and have no place in the app itself.
+# Prefixes of the settings that only set up a trial, and have no place in the app itself.
 ONLY_FOR_TRIALS = (
     "attack",
     "num_attackers",
@@ -23,8 +23,11 @@ MOST_CASES = 12
 
 
 def answer_of(comparison: Mapping[str, Any], entries: Sequence[Entry]) -> dict[str, Any]:
-    """Return the parts of an app's comparison.json that its report shows. There is an entry for
-    each result. The first case is told in full, and each other one in a line."""
+    """Return the parts of an app's comparison.json that its report shows.
+
+    `entries` has one entry for each result. The first case is described in full, and each other one
+    in a line.
+    """
     others = [key for key in comparison["varied"] if key != "algorithm"]
     grouped = defaultdict(list)
     for row, entry in zip(comparison["results"], entries, strict=True):
@@ -56,7 +59,10 @@ def _sentences(case: Case) -> Iterator[str]:
 
 
 def _choice(case: Case) -> str:
-    """Say what to do. A rival is the better choice unless ours clearly beats it on some score."""
+    """Return the sentence that recommends a method.
+
+    A baseline is the better choice unless the peer-to-peer method clearly beats it on some score.
+    """
     if not any(method.mean(scope) is not None for method in case.methods for scope in SCOPES):
         return "There is no verdict, since the app gives no score, on its nodes or on its server."
     if not ((ours := case.ours) and case.rivals):
@@ -119,9 +125,8 @@ def _lines_to_paste(case: Case) -> str:
     if not case.ours:
         return ""
     app, (summary, _, chosen) = case.app, case.ours.entries[0]
-    given = (
-        summary["app"].get("kept", {}) | chosen
-    )  # An app that has our strategy says some itself.
+    # "kept" has the settings of an app that already uses our strategy.
+    given = summary["app"].get("kept", {}) | chosen
     arguments = {"preset": "recommended"}
     arguments |= {key: value for key, value in given.items() if not key.startswith(ONLY_FOR_TRIALS)}
     if case.ours.algorithm != "fj-dgd-2":
@@ -129,12 +134,13 @@ def _lines_to_paste(case: Case) -> str:
     if "proximal-mu" in app:
         arguments["proximal_mu"] = app["proximal-mu"]
     kind = "LegacyFJDGD" if app["is-legacy"] else "FJDGD"
+    client_fn = "client_fn=client_fn, " if app["is-legacy"] else ""
     written = (f"{k}={json.dumps(v) if isinstance(v, str) else v}" for k, v in arguments.items())
     written = (each.replace('"<graph>"', "your_graph") for each in written)
     return (
         "# In the ClientApp's module, first among its mods:\n"
         "from flwr_fjdgd import fjdgd_mod\n"
-        f"app = ClientApp({'client_fn=client_fn, ' * app['is-legacy']}mods=[fjdgd_mod])\n\n"
+        f"app = ClientApp({client_fn}mods=[fjdgd_mod])\n\n"
         f"# In the ServerApp's, for {app['strategy']}. Keep those arguments that FedAvg takes:\n"
         f"from flwr_fjdgd import {kind}\n"
         f"strategy = {kind}({', '.join(written)})"

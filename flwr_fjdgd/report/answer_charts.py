@@ -7,7 +7,7 @@ from flwr_fjdgd.report.charts import COLORS, MARKERS, Chart, legend_below, new_a
 from flwr_fjdgd.report.gain_chart import gain_chart
 from flwr_fjdgd.report.wording import label_of, method_name
 
-LABEL_GAP = 0.07  # Of the axes. A point that is nearer to the last labelled one has no label.
+LABEL_GAP = 0.07  # The least distance between labeled points, as a fraction of the axes.
 
 
 def answer_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:

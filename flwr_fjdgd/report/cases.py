@@ -16,7 +16,7 @@ SCOPES = {"local": "own data", "global": "everyone's data"}
 
 
 class Entry(NamedTuple):
-    """What is known of one result of a comparison."""
+    """One result of a comparison: its run's summary, its scores and its settings."""
 
     summary: Mapping[str, Any]
     scores: Mapping[str, Any]  # The summary itself, or a point of its λ curve.
@@ -40,12 +40,12 @@ class Difference(NamedTuple):
 
 @dataclass
 class Method:
-    """One method's results in one case. `scores` are [seeds, agents], with NaN for none."""
+    """One method's results in one case. `scores` are [seeds, agents], with NaN where missing."""
 
     algorithm: str
     name: str
     scores: dict[str, Floats]
-    bytes: float  # In all rounds.
+    bytes: float  # The bytes sent over all rounds.
     seconds: float
     entries: Sequence[Entry]
 
@@ -55,7 +55,7 @@ class Method:
 
 
 class Case:
-    """The methods that ran under one combination of the other varied settings."""
+    """The methods that ran under one combination of the varied settings other than `algorithm`."""
 
     def __init__(self, rows: Sequence[tuple[Mapping[str, Any], Entry]], algorithm: str) -> None:
         summary = next((e[0] for _, e in rows if e[0]["metric"]["key"]), rows[0][1][0])
@@ -86,10 +86,11 @@ class Case:
         return Method(algorithm, name, scores, float(sent), float(seconds), entries)
 
     def difference(self, one: Method, other: Method, scope: str) -> Difference | None:
-        """Pair the methods by node and seed. The margin counts the spread over both.
+        """Return how much better `one` scores than `other`, paired by node and seed.
 
-        All nodes share everyone's data, so there it counts the draw of the test rows too: by the
-        binomial for an accuracy, and otherwise by the spread over the nodes' own test sets.
+        The margin counts the variance over both nodes and seeds. All nodes share the global test
+        data, so in the global scope it also counts the sampling of the test rows: by the binomial
+        for an accuracy, and otherwise by the spread over the nodes' own test sets.
         """
         gains = np.ma.masked_invalid(self.sign * (one.scores[scope] - other.scores[scope]))
         if not gains.count():
@@ -103,7 +104,7 @@ class Case:
         return Difference(float(gains.mean()), _margin(terms))
 
     def gains(self) -> list[dict[str, Any]]:
-        """Return each node's gain on its own data over the first rival, usually the app."""
+        """Return each node's gain on its own data over the first baseline, usually the app."""
         if not (self.ours and self.rivals):
             return []
         rows, rival = [], self.rivals[0]
@@ -128,17 +129,16 @@ class Case:
         return rows
 
     def _sampling(self, one: float | None, other: float | None, rows: float) -> float:
-        """Return the variance of the difference of two accuracies, each on so many rows."""
+        """Return the sampling variance of the difference of two accuracies on `rows` rows each."""
         if self.metric["measure"] != "accuracy" or one is None or other is None or not rows > 0:
             return 0.0
         scale = 100 if max(one, other) > 1 else 1
-        shares = (np.clip([one / scale, other / scale], 0, 1) * rows + 1) / (
-            rows + 2
-        )  # Agresti, Caffo.
+        # The Agresti-Caffo adjustment adds one success and one failure to each sample.
+        shares = (np.clip([one / scale, other / scale], 0, 1) * rows + 1) / (rows + 2)
         return float(scale**2 * (shares * (1 - shares)).sum() / (rows + 2))
 
     def points(self) -> list[dict[str, Any]]:
-        """Return what the plot shows: each method's two means, and the λ curve of ours."""
+        """Return each method's local and global mean, with the peer-to-peer method's λ curve."""
         points = []
         for method in self.methods:
             point = {"name": method.name, "is-ours": method is self.ours, "curve": []}
@@ -163,7 +163,7 @@ def _curve(summaries: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
 
 
 def _variance_of_mean(values: Floats) -> tuple[float, float]:
-    """Return it with its degrees of freedom. One value tells nothing of it."""
+    """Return the variance of the mean and its degrees of freedom, or (0, inf) for one value."""
     count = len(values)
     return (float(values.var(ddof=1)) / count, count - 1) if count > 1 else (0.0, np.inf)
 

@@ -70,7 +70,7 @@ class Chart(NamedTuple):
 
 @contextmanager
 def chart_style() -> Iterator[None]:
-    """Charts must be both drawn and saved inside this."""
+    """Apply the charts' Matplotlib style. Charts must be both drawn and saved in this context."""
     with matplotlib.rc_context(STYLE):
         yield
 

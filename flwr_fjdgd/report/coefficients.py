@@ -9,9 +9,10 @@ import numpy as np
 def coefficients(
     summary: Mapping[str, Any], models: Mapping[str, Any]
 ) -> tuple[list[str], list[list[Any]]] | None:
-    """Return a header, and a row for each site and output. Other models have none.
+    """Return a linear model's coefficients as a header and a row for each site and output.
 
-    A coefficient is the change in the label, or in the log odds, for one unit of its column.
+    A coefficient is the change in the label, or in the log odds, for one unit of its column. Return
+    None unless the run has linear models of a table.
     """
     config, encoding = summary["config"], summary["encoding"]
     if (

@@ -17,7 +17,7 @@ def measures_of(comparison: Mapping[str, Any]) -> list[str]:
 
 
 def mean_and_spread(values: Iterable[float | None]) -> tuple[float, float] | None:
-    """The spread is the sample standard deviation."""
+    """Return the mean and sample standard deviation of the known values, or None if none is."""
     known = [value for value in values if value is not None]
     if not known:
         return None
@@ -27,7 +27,7 @@ def mean_and_spread(values: Iterable[float | None]) -> tuple[float, float] | Non
 def over_seeds(
     comparison: Mapping[str, Any],
 ) -> dict[str, dict[tuple[Any, ...], tuple[float, float]]]:
-    """Return, for each measure, each combination's mean and spread."""
+    """Return, by measure and combination, the mean and standard deviation over the seeds."""
     groups = defaultdict(list)
     for row in comparison["results"]:
         groups[tuple(row[key] for key in comparison["varied"])].append(row)

@@ -50,7 +50,10 @@ def _name(keys: list[str], values: tuple[Any, ...]) -> str:
 
 
 def _worst_cases(means: Means, varied: list[str], is_loss: bool) -> dict[tuple[str, str], float]:
-    """The first other key that varies gives the rows, and any further ones the columns."""
+    """Return the worst mean score over the attacks, by (row, column) of the heat map.
+
+    The first varied setting other than `attack` gives the rows, and any further ones the columns.
+    """
     first, *rest = (at for at, key in enumerate(varied) if key != "attack")
     cells = defaultdict(list)
     for key, (mean, _) in means.items():

@@ -22,7 +22,7 @@ console = Console(markup=False, highlight=False, emoji=False)
 
 
 class Progress:
-    """A bar with the time left on a terminal, and a plain line now and then elsewhere."""
+    """A progress bar with the time left on a terminal, or else a plain line every few seconds."""
 
     def __init__(self, unit: str = "round") -> None:
         self.unit = unit
@@ -50,7 +50,7 @@ class Progress:
             self._bar.stop()
 
     def update(self, done: int, total: int) -> bool:
-        """Show progress. The run may always go on."""
+        """Show that `done` of `total` units are finished. Always return True, meaning "go on"."""
         now = time.monotonic()
         self._first = first_done, first_time = self._first or (done, now)
         if now - self._shown < (0.1 if console.is_terminal else LINE_SECONDS) and done < total:
@@ -65,7 +65,7 @@ class Progress:
 
 @contextmanager
 def showing(unit: str, is_wanted: bool = True) -> Iterator[Callable[[int, int], object]]:
-    """Yield a function to call with the units done and their total. It shows them if wanted."""
+    """Yield a progress callback `(done, total)`, which shows nothing unless `is_wanted`."""
     if is_wanted:
         with Progress(unit) as bar:
             yield bar.update

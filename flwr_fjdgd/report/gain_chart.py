@@ -11,7 +11,7 @@ from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, TOO_FEW
 
 NAMED_SITES = 45
 NAME_WIDTH = 26
-REACH = 2.5  # Of the axis among many sites, in multiples of the 90th percentile of the gains.
+REACH = 2.5  # The axis limit with many sites, in multiples of the gains' 90th percentile.
 LOOKS = {
     GAINS: (COLORS[0], "o"),
     LOSES: (COLORS[1], "s"),
@@ -21,7 +21,10 @@ LOOKS = {
 
 
 def gain_chart(gains: Sequence[Mapping[str, Any]], unit: str, label: str, caption: str) -> Chart:
-    """A line for each `unit`, a site or a node, if they are few. Otherwise gain against size."""
+    """Return the chart of each site's gain, with its interval. `unit` is "site" or "node".
+
+    A few sites get a labeled row each. Many are plotted as gain against number of rows.
+    """
     sites = sorted(gains, key=lambda site: -site["rows"])
     is_named = len(sites) <= NAMED_SITES
     names = ("".join(filter(str.isprintable, site["agent"])) for site in sites)

@@ -10,7 +10,7 @@ from flwr_fjdgd.report.wording import label_of, shown
 
 
 def heat_map(measure: str, worst: Mapping[tuple[str, str], float], is_loss: bool = False) -> Chart:
-    """`worst` has a value for each pair of a row's name and a column's."""
+    """Return a heat map of worst-case scores. `worst` maps (row name, column name) to a score."""
     rows, columns = (list(dict.fromkeys(names)) for names in zip(*worst, strict=True))
     values = np.array([[worst.get((row, column), np.nan) for column in columns] for row in rows])
     scores = -values if is_loss else values

@@ -1,4 +1,4 @@
-"""The report's page. It is Python because Flower's bundle carries no HTML files."""
+"""The report's HTML template and content. The template is inline since Flower bundles no HTML."""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -97,12 +97,12 @@ across agents</small></div>
 
 
 class Page(NamedTuple):
-    """The content of a report. `tables` are in view, and `details` are folded."""
+    """The content of a report. `tables` are shown open, and `details` are collapsed."""
 
     title: str
     subtitle: str
     config: Mapping[str, Any]
-    charts: Iterable[Chart]  # They are drawn as they are taken.
+    charts: Iterable[Chart]  # Lazy: each chart is drawn when the iteration reaches it.
     answer: Sequence[str] = ()
     figures: Mapping[str, Mapping[str, float]] = {}
     tables: Mapping[str, Table] = {}
@@ -112,7 +112,7 @@ class Page(NamedTuple):
     details: Mapping[str, Table] = {}
 
     def html(self, figures_folder: Path | None = None) -> str:
-        """Draw the charts and return the page. They are also saved in a folder that is given."""
+        """Draw the charts and return the HTML. Also save them in `figures_folder`, if given."""
         defaults, settings = Settings().flat(), self.config.items()
         content = self._asdict() | {
             "changed": [(key, value) for key, value in settings if defaults.get(key) != value],
@@ -131,7 +131,7 @@ class Page(NamedTuple):
         return page
 
     def framed(self) -> str:
-        """Return the page in a frame that runs no script, and keeps its style out of a notebook."""
+        """Return the page in a sandboxed iframe, which keeps its style out of a notebook."""
         style = "width: 100%; height: 45rem; border: 0; background: #fff"
         page = escape(self.html())
         return f'<iframe sandbox title="Report" style="{style}" srcdoc="{page}"></iframe>'

@@ -1,4 +1,4 @@
-"""report.html: one file that needs no script and no network."""
+"""Building report.html for a run or a comparison: one file that works offline, with no script."""
 
 import math
 from collections.abc import Mapping

@@ -15,10 +15,10 @@ from flwr_fjdgd.report.verdicts import in_percent, loss_name
 from flwr_fjdgd.report.wording import headline_split, label_of, measure_of
 
 SCOPES = {"local": "local: own data", "global": "global: everyone's"}
-NAMED_AGENTS = 20  # Up to here the graph shows names.
-STRESS_AGENTS = 150  # Up to here the graph gets the layout that takes quadratic time.
-VECTOR_MARKS = 2_000  # Above this, marks become one picture, which keeps the page small.
-SOLID_EDGES = 100  # More than these fade, so that the agents show through.
+NAMED_AGENTS = 20  # Up to this many agents, the graph shows their names.
+STRESS_AGENTS = 150  # Up to this many agents, the layout is force-directed, in quadratic time.
+VECTOR_MARKS = 2_000  # More marks than this are rasterized, which keeps the page small.
+SOLID_EDGES = 100  # With more edges than this they fade, so that the agents show through.
 DRAWN_EDGES = 20_000
 CURVE_POINTS = 300
 

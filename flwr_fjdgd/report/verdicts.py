@@ -27,7 +27,7 @@ def verdicts(summary: Mapping[str, Any]) -> list[str]:
 
 
 def in_percent(gains: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """Return the sites' gains and intervals in percent of their loss alone."""
+    """Return the sites' gains and intervals in percent of their loss when training alone."""
 
     def percent(site: Mapping[str, Any], key: str) -> float | None:
         return site[key] and 100 * site[key] / (site["alone"] or math.inf)
@@ -38,7 +38,7 @@ def in_percent(gains: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
 
 
 def site_table(summary: Mapping[str, Any]) -> Table:
-    """Return a row for each site: those with a verdict first, and then the largest."""
+    """Return the header and a row for each site: clear gains and losses first, then by size."""
     name, sites = loss_name(summary), in_percent(summary["gains"])
     is_squared = name == "squared error"
     sites.sort(key=lambda site: (site["verdict"] not in (LOSES, GAINS), -site["rows"]))

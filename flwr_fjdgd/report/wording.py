@@ -49,14 +49,14 @@ def size_of(count: float) -> str:
 
 
 def headline_split(summary: Mapping[str, Any]) -> str:
-    """With test-fraction=0 there is only the training data to go by."""
+    """Return the split to report: "test", or "train" if there are no test scores."""
     is_tested = any(summary[f"{scope}-test-{measure_of(summary)}"] for scope in ("local", "global"))
     return "test" if is_tested else "train"
 
 
 def headline_measures(summary: Mapping[str, Any]) -> dict[str, dict[str, float]]:
     if "gains" in summary and headline_split(summary) == "train":
-        return {}  # Its held-out scores say more.
+        return {}  # A tuned run's cross-validated gains say more than its training scores.
     keys = (
         f"{scope}-{headline_split(summary)}-{measure_of(summary)}" for scope in ("local", "global")
     )
@@ -64,7 +64,7 @@ def headline_measures(summary: Mapping[str, Any]) -> dict[str, dict[str, float]]
 
 
 def findings(summary: Mapping[str, Any]) -> list[str]:
-    """Return what else the reader should know, a sentence each."""
+    """Return sentences on a run's privacy, scores, attackers, lost messages and estimates."""
     lines = [
         f"{title}: {listing(summary[key])}."
         for key, title in {
@@ -90,7 +90,10 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
 
 
 def score_table(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]] | None:
-    """Each agent's model on its own rows. Folders in format 1 have no such scores."""
+    """Return the table of the agents' scores on their own rows, beside a constant predictor's.
+
+    Return None for a run without such scores, as in format 1.
+    """
     if not (scores := summary.get("scores")):
         return None
     keys = ("all-rows", "constant-all-rows", "site-mean", "constant-site-mean")
@@ -109,7 +112,7 @@ def score_table(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]
 
 
 def plain(value: float, digits: int = 4) -> str:
-    """Write a number as people do: with thousands marks, and no exponent unless it is minute."""
+    """Format a number with thousands separators, and an exponent only if it is tiny or huge."""
     if not math.isfinite(value) or (value and not 1e-6 <= abs(value) < 1e15):
         return f"{value:.{digits}g}"
     places = max(0, digits - 1 - math.floor(math.log10(abs(value)))) if value else 0
@@ -118,7 +121,7 @@ def plain(value: float, digits: int = 4) -> str:
 
 
 def shown(value: float, measure: str) -> str:
-    """Write a score with the digits that suit its measure."""
+    """Format a score with the digits that suit its measure."""
     if "rmse" in measure.lower():
         return plain(value)
     is_far = abs(value) >= 100 or (0 < abs(value) < 0.01 and "accuracy" not in measure)
@@ -126,6 +129,7 @@ def shown(value: float, measure: str) -> str:
 
 
 def no_better_than_constant(scores: Mapping[str, Any] | None) -> str | None:
+    """Return a warning if the models do not beat a constant predictor, and otherwise None."""
     if not scores:
         return None
     is_beaten = {

@@ -1,4 +1,4 @@
-"""An app's models in a run folder, and on its nodes."""
+"""Saving and loading an app's models, in a run folder and on its nodes."""
 
 import io
 import json
@@ -23,14 +23,13 @@ from flwr_fjdgd.writing import write_tensors
 
 PLAIN_DTYPES = ("float16", "float32", "float64", "int8", "int16", "int32", "int64", "uint8", "bool")
 STATE_PREFIX = "context.state/"  # Followed by a record's name, a slash and the array's key.
-ENCODED = (
-    "npy:"  # Before the key of an array that safetensors cannot hold, as the bytes of its .npy.
-)
+# The key prefix of an array that safetensors cannot hold, which is stored as the bytes of its .npy.
+ENCODED = "npy:"
 Arrays = dict[str, NDArray[Any]]
 
 
 def _storable(arrays: Mapping[str, NDArray[Any]]) -> Arrays:
-    """Return the arrays with text, complex and other rare kinds encoded as bytes."""
+    """Return the arrays with text, complex and other dtypes that safetensors lacks as bytes."""
     stored = {}
     for key, array in arrays.items():
         if array.dtype.name in PLAIN_DTYPES and array.dtype.isnative:
@@ -56,7 +55,8 @@ def _restored(arrays: Arrays) -> ArrayRecord:
 def stacked(models: Sequence[Arrays]) -> tuple[dict[str, Tensor], list[str]]:
     """Return the tensors of models.safetensors, and the arrays' keys in the app's order.
 
-    An array is stacked over the agents. If they differ in it, each has it as `key@row` instead.
+    An array is stacked over the agents. If some agents lack it, or its shape or dtype differs among
+    them, each agent's is stored as `key@row` instead.
     """
     models = list(map(_storable, models))
     keys, tensors = list(dict.fromkeys(key for model in models for key in model)), {}
@@ -70,7 +70,10 @@ def stacked(models: Sequence[Arrays]) -> tuple[dict[str, Tensor], list[str]]:
 
 
 def save_model(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
-    """Write one agent's model. The format sorts the keys, so their order is stored beside them."""
+    """Write one agent's model as safetensors, with the order of its keys in the metadata.
+
+    The format itself sorts the keys.
+    """
     stored = _storable(arrays)
     metadata = {"format": str(FORMAT), "keys": json.dumps(list(stored))}
     write_tensors(path, stored, metadata)
@@ -110,7 +113,7 @@ def load_arrays(folder: str | os.PathLike[str], agent: str | int) -> ArrayRecord
     try:
         if (folder / "summary.json").exists():
             summary = read_versioned(folder / "summary.json")
-            row_of(summary, agent)  # If no model was collected, there is no file to blame.
+            row_of(summary, agent)  # Report an uncollected model as such, not as a missing file.
             return arrays_in(summary, load_file(folder / "models.safetensors"), agent)
         return _restored(_from_node(folder, agent))
     except InputError:
@@ -142,7 +145,10 @@ def arrays_in(summary: Mapping[str, Any], models: Mapping[str, Tensor], agent: s
 
 
 def _from_node(folder: Path, agent: str) -> Arrays:
-    """In format 2 a simulated app's folder had such files too, and none had the keys' order."""
+    """Load an agent's arrays from the model file that its node saved in `folder`.
+
+    In format 2 a simulated app's folder had such files too, and none stored the order of the keys.
+    """
     owner = folder.resolve().name
     is_anothers = owner.startswith("node-") and unquote(owner.removeprefix("node-")) != agent
     places = [folder / "checkpoints" / f"model-{agent}.safetensors"]

@@ -32,6 +32,8 @@ DIGESTS = {"data": "the data", "graph": "the graph", "block": "the agents on thi
 
 
 class Checkpoints:
+    """Saves and restores one node's state, and refuses the checkpoints of a different run."""
+
     def __init__(
         self,
         folder: Path,
@@ -41,7 +43,7 @@ class Checkpoints:
         data_digest: Callable[[], str],
         extras: Callable[[], dict[str, Tensor]] = dict,
     ) -> None:
-        """`extras` gives what is saved besides the node's own state."""
+        """Set up a node's checkpoints. `extras` returns tensors to save besides its state."""
         self.folder, self.settings, self.extras = folder, settings, extras
         self.prefix = f"agent-{agents[0]}-round-"
         self.last_saved = 0
@@ -71,7 +73,7 @@ class Checkpoints:
             self._path(round).unlink()
 
     def keep_only_the_last(self) -> None:
-        """The one before is for a run that is cut off, and of no use once the run has ended."""
+        """Delete all checkpoints but the newest. Only an interrupted run needs an older one."""
         for round in self._rounds_on_disk()[:-1]:
             self._path(round).unlink()
 
@@ -124,9 +126,9 @@ class Checkpoints:
 
 
 def identity_of(settings: Settings, round: int) -> dict[str, Any]:
-    """The settings that the state after a round depends on."""
+    """Return the settings that the state after `round` depends on, which a resume must match."""
     identity = {key: value for key, value in settings.flat().items() if key not in FREE_SETTINGS}
-    if settings.epsilon:  # The noise spreads the budget over just so many.
+    if settings.epsilon:  # The noise is calibrated to the number of rounds.
         identity["num-rounds"] = settings.num_rounds
     cuts_off = settings.known_attackers or settings.stubbornness_after != "same"
     if not cuts_off or round < settings.known_from_round:  # So a resumed run can name attackers.

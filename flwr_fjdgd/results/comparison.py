@@ -112,7 +112,7 @@ class Comparison:
 
 
 def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[str, Any]:
-    """Return a run's figures, at another λ if one is given."""
+    """Return a run's row of scores and traffic for a comparison, at `stubbornness` if given."""
     scores, measure = summary, measure_of(summary)
     if stubbornness is not None:
         scores = scores_at(summary, stubbornness)
@@ -138,7 +138,10 @@ def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[st
 
 
 def scores_at(summary: Mapping[str, Any], stubbornness: float) -> Mapping[str, Any]:
-    """Return a point of a run's λ curve. An app that does not evaluate has none."""
+    """Return the scores at one λ of a run's trade-off curve, or {} if it has no such point.
+
+    An app that does not evaluate has no curve.
+    """
     return next((row for row in summary["trade-off"] if row["stubbornness"] == stubbornness), {})
 
 

@@ -1,4 +1,4 @@
-"""A run's claim on its folder. This module does not load torch."""
+"""Creating, checking and locking run folders. This module does not load torch."""
 
 import json
 import secrets
@@ -16,7 +16,7 @@ from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.writing import write_atomically
 
-FORMAT = 3  # Of run folders and checkpoints.
+FORMAT = 3  # The format version of run folders and checkpoints.
 RECORD = Path("checkpoints", "run.json")
 
 
@@ -35,7 +35,7 @@ def folder_for(kind: str, given: str | None, base: Path = Path()) -> Iterator[Pa
     try:
         yield path
     finally:
-        with suppress(OSError):  # Only an empty one goes.
+        with suppress(OSError):  # The folder is removed only if it is still empty.
             path.rmdir()
             if is_first:
                 path.parent.rmdir()
@@ -73,7 +73,7 @@ def check_format(version: int, path: Path) -> None:
 
 
 def resumed_settings(given: dict[str, Any]) -> dict[str, Any]:
-    """When resuming, settings that are not given again are those the run had."""
+    """Return the given settings, filled in from the saved run's if they ask to resume it."""
     asked = Settings.parse({key: given[key] for key in ("resume", "out_dir") if key in given})
     if not asked.resume:
         return given
@@ -88,8 +88,10 @@ def resumed_settings(given: dict[str, Any]) -> dict[str, Any]:
 
 
 class RunFolder:
+    """A run's output folder, with its lock and the record of settings that lets it resume."""
+
     def __init__(self, path: Path, resume: bool) -> None:
-        """Fail at once if a run here would overwrite something."""
+        """Check the folder, and raise `InputError` if a run here would overwrite something."""
         self.path = path = path.expanduser().absolute()
         self.checkpoints = path / RECORD.parent
         if path.exists() and not path.is_dir():
@@ -110,7 +112,7 @@ class RunFolder:
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """Keep other processes out. The system lifts the lock however this one ends."""
+        """Lock the folder against other processes. The lock is freed however this one ends."""
         try:
             self.checkpoints.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self.checkpoints / ".lock").acquire(timeout=5)
@@ -130,7 +132,10 @@ class RunFolder:
             yield
 
     def as_begun(self, settings: Settings) -> Settings:
-        """Have a resumed run read dates as it did. Before the setting existed they were text."""
+        """Return the settings with `dates=auto` replaced by the value of the run being resumed.
+
+        A run that was saved without that setting read dates as text.
+        """
         if settings.dates != "auto" or not (record := self.path / RECORD).exists():
             return settings
         return settings.replace(dates=read_versioned(record)["settings"].get("dates", "text"))

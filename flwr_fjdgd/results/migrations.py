@@ -1,4 +1,4 @@
-"""What earlier releases stored, in today's form."""
+"""Converting the settings and checkpoints of earlier releases to the current format."""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from flwr_fjdgd.config import Settings
 
-LATER_SETTINGS = {  # Than format 1.
+LATER_SETTINGS = {  # The settings that were added after format 1.
     *("fraction-train", "tie", "gossip-steps", "weighting", "ditto-strength"),
     *("slope-tie", "intercept-tie", "split-column", "missing-values", "attack-from-round"),
     *("compression", "stragglers", "metric", "preset", "correction"),
@@ -38,7 +38,7 @@ def migrate_checkpoint(
 
 
 def _from_format_1(tensors: Mapping[str, Tensor], algorithm: str) -> dict[str, Tensor]:
-    renamed = {"exchange": tensors["round"] * 0}  # It was saved between rounds.
+    renamed = {"exchange": tensors["round"] * 0}  # Format 1 was saved only between rounds.
     for key, value in tensors.items():
         found = next(
             m.expand(new) for old, new in FORMAT_1_KEYS.items() if (m := re.fullmatch(old, key))
@@ -52,11 +52,18 @@ def _from_format_1(tensors: Mapping[str, Tensor], algorithm: str) -> dict[str, T
 
 
 def with_later_settings(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """A setting that a run does not list came later, and its default is what that run did."""
+    """Return stored settings with defaults for those that were added after the run was saved.
+
+    The default of such a setting is what that run did.
+    """
     return {**Settings().flat(), **flat}
 
 
 def without_later_defaults(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """A comparison finds its runs by their settings, so a later one counts only once it is set."""
+    """Return the settings without those of `LATER_SETTINGS` that are at their defaults.
+
+    A comparison finds its runs by a hash of their settings, which a new setting must not change
+    until it is set.
+    """
     defaults = Settings().flat()
     return {k: v for k, v in flat.items() if k not in LATER_SETTINGS or v != defaults[k]}

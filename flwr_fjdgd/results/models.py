@@ -19,7 +19,7 @@ from flwr_fjdgd.tasks.scoring.evaluation import blend_outputs
 
 
 class Blend(nn.Module):
-    """An agent's two models, for a run that blends their outputs."""
+    """A module that blends the outputs of an agent's local and shared models by its λ."""
 
     def __init__(
         self, model: Model, local: nn.Module, shared: nn.Module, stubbornness: float
@@ -105,7 +105,11 @@ def settings_of(run: Run, changes: Mapping[str, Any]) -> Settings:
 
 
 def model_of(run: Run, settings: Settings) -> Model:
-    """The tensors tell whether there are two models, so a user's rule need not be at hand."""
+    """Rebuild the architecture of a run's model, without its weights.
+
+    The saved tensors show whether there are two models to blend, so a user's own rule need not be
+    importable.
+    """
     has_two = any(f"shared.{key}" in run.models for key in run.models)
     blend, is_private = settings.blend if has_two else "weights", bool(settings.epsilon)
     shape = options(ModelOptions, settings, blend=blend, is_private=is_private)

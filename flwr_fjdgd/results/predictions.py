@@ -122,7 +122,10 @@ def _agents(run: Run, table: Table, column: str, given: str | int | None) -> pd.
 
 
 def _shared_outputs(run: Run, model: Model, inputs: Tensor, agents: pd.Series) -> Tensor:
-    """Score rows of unseen sites. A run that has no shared model takes the mean of its sites'."""
+    """Return the shared model's outputs for the rows of unseen sites, with a warning.
+
+    A run that has no shared model takes the mean of its sites' outputs.
+    """
     summary, names = run.summary, agents.unique()
     if shared := summary.get("shared-model"):
         source, outputs = (
@@ -156,7 +159,10 @@ def _readable(outputs: Tensor, model: Model, label: Code) -> pd.DataFrame:
 
 
 def _with_own_classes(found: pd.DataFrame, label: Code) -> pd.DataFrame:
-    """Turn classes that are all whole numbers or booleans back into those, to compare with."""
+    """Convert predicted classes from text back to integers or booleans, if all classes are such.
+
+    They can then be compared with the user's own labels.
+    """
     names = label.categories or [""]
     if set(names) <= {"False", "True"}:
         return found.assign(prediction=found["prediction"].map({"False": False, "True": True}))

@@ -19,6 +19,6 @@ def write_report(folder: Path, figures: bool = False) -> None:
 
 
 def _linear_model(path: Path) -> dict[str, Any]:
-    """A report shows no other tensors."""
+    """Load only `weight` and `bias` from a models file, since a report shows no other tensors."""
     with safe_open(path, "numpy") as file:
         return {key: file.get_tensor(key) for key in {"weight", "bias"} & set(file.keys())}

@@ -64,7 +64,7 @@ class Run:
 
     @property
     def scores(self) -> "pd.DataFrame":
-        """The last scores, by agent. Local ones are on its own data, global ones on everyone's."""
+        """Each agent's last scores. Local ones are on its own data, global ones on everyone's."""
         last = {row["agent"]: row for row in self.metrics}
         return frame(last.values(), "agent").drop(columns="round", errors="ignore")
 
@@ -80,7 +80,7 @@ class Run:
 
     @property
     def overall(self) -> "pd.DataFrame":
-        """For a tuned run: how much less loss all, small and large sites have than alone, in %."""
+        """For a tuned run: the % less loss than training alone, for all, small and large sites."""
         return frame(self.summary.get("overall", ()), "group")
 
     @property

@@ -1,4 +1,4 @@
-"""What `fjdgd check` says about some settings."""
+"""The facts and convergence bounds that `fjdgd check` prints for some settings."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""Running a grid, with each distinct run done once."""
+"""Running a comparison's grid of settings, with each distinct run done once."""
 
 import hashlib
 import inspect
@@ -30,7 +30,7 @@ PARTS_SETTINGS = (
     *("order", "tie", "trim", "finetune_rounds", "ditto_strength", "slope_tie", "intercept_tie"),
 )
 
-Engine = Callable[[Settings], Run]  # Does a run elsewhere than in this process.
+Engine = Callable[[Settings], Run]  # Carries out a run outside this process.
 
 
 def run_comparison(
@@ -55,7 +55,7 @@ def run_comparison(
 
 
 def claim(folder: Path) -> None:
-    """Mark a folder as a comparison's, unless it holds something else."""
+    """Mark a folder as a comparison's. Raise `InputError` if it holds something else."""
     if not (folder / COMPARISON).exists():
         if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
             raise InputError(
@@ -74,15 +74,14 @@ def tabulated(cells: Sequence[Cell], rows: list[dict[str, Any]]) -> dict[str, An
 def results(
     wanted: list[Settings], folder: Path, engine: Engine | None = None
 ) -> Iterator[dict[str, Any]]:
-    """Yield each one's outcome, running only what `folder` does not hold yet."""
+    """Yield a row of results for each of the wanted settings, reusing the runs in `folder`."""
     call = secrets.token_hex(8)
     jobs = [_job(settings, call) for settings in wanted]
     stubbornness: defaultdict[str, set[float]] = defaultdict(set)
     for given, (name, _, value) in zip(wanted, jobs, strict=True):
         stubbornness[name] |= set() if value is None else {value}
-        if implications.chooses_by_peers(
-            given, OF_TASK
-        ):  # The curve shows what the choice gave up.
+        # Score the whole λ curve too, which shows what the chosen λ gave up.
+        if implications.chooses_by_peers(given, OF_TASK):
             stubbornness[name] |= set(given.trade_off)
     due = {}
     for name, settings, _ in {job[0]: job for job in jobs}.values():
@@ -96,25 +95,32 @@ def results(
     with working_ahead([] if engine else list(due.values())) as has_done:
         for name, _, value in jobs:
             if (run := due.pop(name, None)) and not has_done(run):
-                engine(run) if engine else run_in_process(run, report=False)
+                if engine:
+                    engine(run)
+                else:
+                    run_in_process(run, report=False)
             summary = read_versioned(folder / name / "summary.json")
             yield result_of(summary, value) | {"run": f"{folder.name}/{name}"}
 
 
 def _job(settings: Settings, call: str) -> tuple[str, Settings, float | None]:
-    """Return the run's name, its settings, and the λ to read from it if it gives them all."""
+    """Return a run's folder name, its settings, and the λ to read from its trade-off curve.
+
+    The λ is None unless one run gives the scores for every λ.
+    """
     settings, value = _essential(settings), None
     if implications.one_run_gives_every_stubbornness(settings) and len(settings.stubbornness) == 1:
         value = float(settings.stubbornness[0])
         settings = settings.replace(stubbornness=Settings().stubbornness)
     identity: object = without_later_defaults(settings.flat())
-    if objects := settings.objects():  # They may change unseen, so their runs serve one call only.
+    # Python objects may change unseen, so their runs are reused only within one call.
+    if objects := settings.objects():
         identity = [identity, call, list(map(id, objects.values()))]
     return run_name(settings, identity), settings, value
 
 
 def run_name(settings: Settings, identity: object) -> str:
-    """Name a run's folder by what the run is: `identity`, and the files that its settings name."""
+    """Return a run's folder name, with a hash of `identity` and of the files in its settings."""
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode())
     # An edited file makes a new run.
     for source in (

@@ -38,7 +38,10 @@ def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
 
 
 def encoding_of(settings: Settings, profiles: Mapping[str, Any]) -> "Encoding":
-    """Return the encoding that the settings declare, or else the one for these nodes' tables."""
+    """Return the column encoding that `bounds` declares, or else one that fits all `profiles`.
+
+    `profiles` has the profile of each node's table.
+    """
     from flwr_fjdgd.tables.bounds import declared_encoding  # Only tables need pandas.
     from flwr_fjdgd.tables.encoding import agree
     from flwr_fjdgd.tables.profiles import Profile

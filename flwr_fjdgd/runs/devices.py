@@ -11,12 +11,15 @@ from flwr_fjdgd.errors import InputError
 
 LEAST_SHARED_PRODUCTS = 5_000_000  # With less work, waking a second thread costs what it saves.
 CGROUP = Path("/sys/fs/cgroup")
-QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])  # Versions 2 and 1.
+QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])  # cgroup v2 and v1.
 
 
 @contextmanager
 def threads_for(products: int) -> Iterator[None]:
-    """Use as many threads as repay themselves, on rounds of so many products."""
+    """Limit torch to one thread in this context if a round is too small to gain from more.
+
+    `products` is the number of multiplications in a pass over the training samples.
+    """
     keep_to_quota()
     threads = torch.get_num_threads()
     torch.set_num_threads(threads if products >= LEAST_SHARED_PRODUCTS else 1)
@@ -27,7 +30,10 @@ def threads_for(products: int) -> Iterator[None]:
 
 
 def keep_to_quota() -> None:
-    """In a container torch sees all of the host's cores, and so many threads would be throttled."""
+    """Limit torch's threads to the container's CPU quota.
+
+    In a container torch sees all of the host's cores, and a thread for each would be throttled.
+    """
     for names in QUOTA_FILES:
         with suppress(OSError, ValueError):  # No quota reads as "max", or −1.
             quota, period = map(int, " ".join((CGROUP / n).read_text() for n in names).split())
@@ -57,7 +63,7 @@ def check_device(device: str, is_simulated: bool = False) -> None:
 
 
 def gpus_for_each(nodes: int, device: str) -> float:
-    """Return the share of this machine's GPUs that lets so many simulated nodes run at once."""
+    """Return the GPU share for each simulated node that lets all `nodes` run at once."""
     if not device.startswith("cuda"):
         return 0
     check_device(device)
@@ -66,5 +72,5 @@ def gpus_for_each(nodes: int, device: str) -> float:
             f"Flower's simulation numbers each node's GPU 0, so device={device} cannot work. "
             "Set device=cuda, and choose the GPUs with CUDA_VISIBLE_DEVICES."
         )
-    sharing = -(-nodes // torch.cuda.device_count())  # No node can span two.
-    return max(1, 1000 // sharing - (sharing > 1)) / 1000  # Rounding must not crowd one out.
+    sharing = -(-nodes // torch.cuda.device_count())  # Nodes per GPU. No node can span two GPUs.
+    return max(1, 1000 // sharing - (sharing > 1)) / 1000  # Round down, so that all nodes fit.

@@ -1,4 +1,4 @@
-"""Where a graph is too thin for any defense."""
+"""Finding the weak spots of a graph, where it is too sparse for any defense."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -7,7 +7,7 @@ import networkx as nx
 from flwr_fjdgd.core.graphs.network import Network
 from flwr_fjdgd.errors import listing
 
-MOST_WORK = 2_000_000  # Agents times edges, for the search over pairs.
+MOST_WORK = 2_000_000  # The budget of the search for two-agent cuts, in agents times edges.
 
 
 def weak_spots(network: Network, names: Sequence[str]) -> Iterator[str]:
@@ -36,7 +36,10 @@ def _single_cuts(graph: nx.Graph) -> Sequence[tuple[int, ...]]:
 
 
 def _pair_cuts(graph: nx.Graph) -> Sequence[tuple[int, ...]]:
-    """A large graph is searched from as many of its agents as there is time for."""
+    """Return up to 200 pairs of agents whose removal disconnects the graph.
+
+    A large graph is searched only from its agents of lowest degree, as far as `MOST_WORK` allows.
+    """
     single, cuts = set(nx.articulation_points(graph)), []
     starts = sorted(graph.nodes - single, key=graph.degree)[
         : 1 + MOST_WORK // (10 * len(graph.edges))

@@ -20,7 +20,7 @@ from flwr_fjdgd.tables.spelling import respell
 
 
 def stages(settings: Settings) -> list[Any]:
-    """Return the names, paths or graphs that take turns by round. Usually there is one."""
+    """Return the topologies (names, paths or graphs) that take turns by round, usually just one."""
     topology = settings.topology
     if isinstance(topology, str):
         return [topology] if os.path.exists(topology) else split_list(topology)
@@ -28,7 +28,7 @@ def stages(settings: Settings) -> list[Any]:
 
 
 def given_names(settings: Settings) -> list[str] | None:
-    """Return the agents of the graph that the user gave. A named topology fits any agents."""
+    """Return the agents' names in the user's own graph, or None for a built-in topology."""
     graph = stages(settings)[0]
     if is_named(graph):
         return None
@@ -46,7 +46,7 @@ def is_named(stage: object) -> bool:
 
 
 def edges_among(settings: Settings, present: Indices) -> list[Indices]:
-    """Return each stage of the named topology on these agents."""
+    """Return the edges of each stage of the built-in topology, laid over the `present` agents."""
     graphs = []
     for number, stage in enumerate(stages(settings)):
         try:
@@ -69,7 +69,7 @@ def _named(settings: Settings, name: str, size: int, stage: int) -> nx.Graph:
 def build_network(
     settings: Settings, names: list[str], can_rename: bool
 ) -> tuple[Network, list[str]]:
-    """Return the network and its agents' names.
+    """Return the graph and its agents' names.
 
     Agents that are merely numbered (`can_rename`) take the names that the graph has for them.
     """
@@ -101,7 +101,10 @@ def build_network(
 
 
 def _numbered(graph: nx.Graph, names: Sequence[str], source: str) -> nx.Graph:
-    """Replace each node by its agent's position. A node is a name, or else a number from 0 or 1."""
+    """Relabel each vertex of a graph with its agent's index in `names`.
+
+    A vertex is an agent's name, or else a number counted from 0 or 1.
+    """
     size, nodes = len(names), set(graph)
     positions = {name: at for at, name in enumerate(names)}
     if not nodes <= set(positions):

@@ -1,4 +1,4 @@
-"""The combinations of a comparison. This module does not load torch."""
+"""The grid of settings that a comparison runs. This module does not load torch."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -29,7 +29,10 @@ class Grid:
 
     @classmethod
     def parse(cls, base: Mapping[str, Any], vary: Mapping[str, Any], seeds: int) -> Self:
-        """Return a checked grid. `vary` has lists, or text with commas. If empty, rivals vary."""
+        """Return a validated grid. `vary` maps settings to lists or to comma-separated text.
+
+        If `vary` is empty, the algorithm is compared with the baselines in `TASK_RIVALS`.
+        """
         vary = vary or {"algorithm": [*TASK_RIVALS, _algorithm_of(base)]}
         varied = {field_name(key): _values(key, values) for key, values in vary.items()}
         for name, every in {"attack": ATTACKS, "defense": DEFENSES}.items():
@@ -49,17 +52,19 @@ class Grid:
 
     @classmethod
     def with_rivals(cls, base: Mapping[str, Any], vary: Mapping[str, Any], seeds: int) -> Self:
-        """Return an app's grid: the rivals beside one algorithm, unless the algorithm varies."""
+        """Return an app's grid, adding the `APP_RIVALS` baselines unless the algorithm varies."""
         if "algorithm" not in vary:
             vary = {"algorithm": [*APP_RIVALS, _algorithm_of(base)], **vary}
-        if _values("attack", vary.get("attack", ())) == [
-            "all"
-        ]:  # An app's labels are out of reach.
+        # An attack cannot change an app's labels, so "all" leaves out the label attacks.
+        if _values("attack", vary.get("attack", ())) == ["all"]:
             vary = {**vary, "attack": [name for name in ATTACKS if name not in LABEL_ATTACKS]}
         return cls.parse(base, vary, seeds)
 
     def cells(self) -> Iterator[Cell]:
-        """Yield the varied keys' values with the seed, and the settings that they make."""
+        """Yield (labels, settings) for each combination and seed.
+
+        The labels are the values of the varied keys, and the seed.
+        """
         first = Settings.parse({"seed": self.base.get("seed", 0)}).seed
         for picks in itertools.product(*map(enumerate, self.varied.values())):
             chosen = {name: value for name, (_, value) in zip(self.varied, picks, strict=True)}
@@ -89,7 +94,7 @@ def _values(key: str, given: Any) -> list[Any]:
 
 
 def _label(settings: Settings, name: str, place: int, value: Any) -> Scalar:
-    """Return what stands for a value in the results. A Python object is told by its place too."""
+    """Return a value's label in the results. A Python object's includes its place in the list."""
     stored = settings.flat()[key_name(name)]
     if name in settings.objects():
         return f"{place + 1}: {getattr(value, '__name__', str(stored)).strip('<>')}"

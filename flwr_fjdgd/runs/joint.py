@@ -1,6 +1,6 @@
-"""Training several small runs as one, on a graph whose parts are their graphs.
+"""Training several small runs as one, on the disjoint union of their graphs.
 
-A small run spends most of a round on calls, not on arithmetic. Together they share the calls.
+A small run spends most of a round on call overhead, not on arithmetic. Joint runs share that cost.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,7 +37,7 @@ MUST_AGREE = (
 
 
 def kind_of(settings: Settings) -> tuple[Any, ...] | None:
-    """Runs of one kind can be trained together. None: this one cannot."""
+    """Return a key shared by runs that can be trained jointly, or None if this run cannot be."""
     flat, defaults = settings.flat(), Settings().flat()
     changed = {key for key, value in flat.items() if value != defaults[key]}
     is_plain = (
@@ -51,7 +51,7 @@ def kind_of(settings: Settings) -> tuple[Any, ...] | None:
 
 
 def train_jointly(runs: Sequence[Simulation]) -> bool:
-    """Take the runs' nodes to their last round. Return False if they must go alone after all."""
+    """Train the runs to their last round as one. Return False if they must be trained apart."""
     tasks = [run.node.tasks[0] for run in runs]
     shapes = {(task.layout.size, task.model.classes) for task in tasks}
     if len(shapes) > 1 or any(len(run.plan.network.stages) > 1 for run in runs):
@@ -79,6 +79,8 @@ def train_jointly(runs: Sequence[Simulation]) -> bool:
 
 
 class _JointTask(Task):
+    """The tasks of several runs as one task, in which each agent keeps its run's step size."""
+
     def __init__(self, tasks: Sequence[Task]) -> None:
         sets = [task.dataset for task in tasks]
         starts = accumulate((len(each.features) for each in sets), initial=0)
@@ -102,7 +104,10 @@ class _JointTask(Task):
 
 
 class _Servers(InProcess):
-    """Each run has its own. No model needs screening, since an overflow ends the joint run."""
+    """A carrier that acts as a separate FedAvg server for each of the joint runs.
+
+    No model needs screening, since an overflow ends the joint run.
+    """
 
     def __init__(self, rule: FedAvg, tasks: Sequence[Task]) -> None:
         self.rule, self.examples = rule, [torch.from_numpy(task.examples) for task in tasks]
@@ -114,7 +119,10 @@ class _Servers(InProcess):
 
 
 def _hand_back(joint: Mapping[str, Tensor], runs: Sequence[Simulation]) -> None:
-    """Each tensor of a state has a row for each agent or each edge, unless it is one number."""
+    """Split the joint node's state among the runs' own nodes, and close their round.
+
+    Each tensor of a state has a row for each agent or each edge, unless it is a scalar.
+    """
     states = [run.node.state_dict() for run in runs]
     for key, tensor in joint.items():
         parts = (

@@ -26,7 +26,7 @@ def opinions(
     """Run the Friedkin-Johnsen opinion model x⁺ = (I − Λ)Wx + Λx₀, which learns nothing.
 
     In each round an agent averages its neighbors' opinions, with the graph's Metropolis weights W,
-    and then moves back towards its first opinion by its stubbornness λ.
+    and then moves back toward its first opinion by its stubbornness λ.
 
     Parameters
     ----------
@@ -62,7 +62,7 @@ def opinions(
     start = np.array(start, float, ndmin=1)
     agents = np.arange(len(start))
     plan = make_plan(settings, [str(agent) for agent in agents], can_rename=True)
-    # Rounds take a huge model for a sign of trouble. Opinions are linear, so any scale will do.
+    # Training treats huge values as divergence. The dynamics are linear, so rescaling is exact.
     scale = 2.0 ** np.frexp(np.abs(start).max(initial=0))[1]
     rows = torch.from_numpy(start.reshape(len(start), -1) / scale)
     node = plan.node(agents, lambda _: Idle(rows, agents))

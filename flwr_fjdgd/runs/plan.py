@@ -26,11 +26,13 @@ from flwr_fjdgd.tasks.task import Task
 
 @dataclass(frozen=True)
 class Plan:
+    """A run's resolved settings, agents, graph and attackers, from which its nodes are built."""
+
     settings: Settings
     names: list[str]
     network: Network
     attackers: list[int]
-    mean_examples: float = 0.0  # Once the nodes have told theirs, if gradients are scaled by it.
+    mean_examples: float = 0.0  # Mean training samples per agent. 0 unless it scales the gradients.
     changes: int = 0  # How often agents have joined or left.
 
     @cached_property
@@ -43,13 +45,13 @@ class Plan:
 
     @cached_property
     def graph_digest(self) -> str:
-        """Names the graph that the run began with."""
+        """A hash of the graph that the run began with, and of its agents' names."""
         first = self.network.first or self.network
         stages = [edges.tolist() for edges in first.stages]
         return hashlib.sha256(json.dumps([self.names[: first.size], stages]).encode()).hexdigest()
 
     def with_graph(self, names: list[str], stages: list[Indices]) -> Self:
-        """Return the plan for another graph, on the same agents and any that follow them."""
+        """Return the plan with a new graph. `names` has the current agents, then any new ones."""
         network = Network(len(names), stages, self.network.first or self.network)
         return replace(self, names=names, network=network, changes=self.changes + 1)
 
@@ -63,7 +65,10 @@ class Plan:
         return Node(*self._node_parts(agents, learner_for))
 
     def task_node(self, agents: Indices, dataset: Dataset) -> TaskNode:
-        """`dataset` has all agents' samples, or only these agents'."""
+        """Build the node that trains these agents on a built-in task.
+
+        `dataset` has all agents' samples, or only these agents'.
+        """
         settings, training = self.settings, implications.training_options(self.settings)
         shape, classes = dataset.features.shape[1:], len(dataset.classes)
         model = build_model(implications.model_options(settings), shape, classes)
@@ -75,10 +80,11 @@ class Plan:
                 return PrivateTask(implications.options(PrivacyOptions, settings), *task)
             return Task(*task)
 
+        has_trade_off = implications.one_run_gives_every_stubbornness(settings)
         scoring = Scoring(
             every=settings.eval_every,
-            trade_off=settings.trade_off * implications.one_run_gives_every_stubbornness(settings),
-            is_global=settings.dataset != "private",  # A node then lacks the others' rows.
+            trade_off=settings.trade_off if has_trade_off else (),
+            is_global=settings.dataset != "private",  # A private node lacks the others' rows.
             has_test_rows=any(map(len, dataset.test))
             if settings.dataset != "private"
             else bool(settings.test_fraction or settings.split_column),

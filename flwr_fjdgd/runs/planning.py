@@ -23,12 +23,12 @@ from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.tuning import for_tuning, with_dense_graph
 from flwr_fjdgd.tuning.tree import SumTree
 
-NETWORK_STEP = 0.05  # What step-size=auto takes where no theory applies,
-PRIVATE_STEP = 0.02  # and for a linear model whose curvature may not be measured.
+NETWORK_STEP = 0.05  # step-size=auto for a neural network, where no theory applies.
+PRIVATE_STEP = 0.02  # step-size=auto for a linear model whose curvature privacy hides.
 
 
 def prepare(settings: Settings) -> Settings:
-    """Settle what needs no data, and refuse what cannot work."""
+    """Return the settings with all that needs no data resolved. Refuse those that cannot work."""
     graph = stages(settings)[0]
     if "num_agents" not in settings.model_fields_set and not isinstance(graph, str | os.PathLike):
         settings = settings.replace(num_agents=max(1, len(graph)))
@@ -121,7 +121,7 @@ def theory_of(plan: Plan, smoothness: float) -> Theory:
 
 
 def with_steps(plan: Plan, smoothness: Smoothness | None, examples: Indices | Floats) -> Plan:
-    """Settle how far each agent steps, from what the nodes have measured."""
+    """Return the plan with its step size resolved from the nodes' smoothness and sample counts."""
     if scales_gradients(plan.settings):
         plan = replace(plan, mean_examples=float(examples.mean()))
     return plan.changed(
@@ -141,9 +141,10 @@ def steps_to_consensus(network: Network) -> int:
 
 
 def _step_size(plan: Plan, smoothness: float | None) -> float:
-    """Settle step-size=auto, or warn of a step above the bound. A network has no `smoothness`.
+    """Return the step size: resolve `auto`, or warn of a given step above the proven bound.
 
-    Auto gives DGD's step to every algorithm that can take it, so that comparisons are fair.
+    `smoothness` is None for a neural network, or where privacy hides it. Auto gives DGD's step to
+    every algorithm that can take it, so that comparisons are fair.
     """
     settings = plan.settings
     if smoothness is None:
@@ -153,7 +154,7 @@ def _step_size(plan: Plan, smoothness: float | None) -> float:
     if settings.step_size == "auto":
         limit = min(theory.step_limit, DGD().step_limit(smallest_eigenvalue(plan.network)))
         return replace(theory, step_limit=limit).safe_step
-    if settings.step_size >= theory.step_bound and not settings.epsilon:  # Its bound is loose.
+    if settings.step_size >= theory.step_bound and not settings.epsilon:  # A loose bound under ε.
         warnings.warn(
             f"step-size={settings.step_size:g} is above {theory.step_bound:.3g}, the bound under "
             "which convergence is proven. The run may oscillate or diverge.",

@@ -24,13 +24,18 @@ class Interrupted(RunError):
 def run_rounds(
     done: int, until: int, advance: Callable[[int], int], go_on: Callable[[int], object]
 ) -> int:
-    """Return the round reached. `advance` does one round or more, on a node or from the server."""
+    """Advance from round `done` to `until` while `go_on` holds, and return the round reached.
+
+    `advance` does one round or more, on a node or from the server.
+    """
     while done < until and go_on(done):
         done = advance(done)
     return done
 
 
 class Carrier(Protocol):
+    """The transport of a node's messages, which also decides the round that comes next."""
+
     def goes_on(self) -> bool:
         """Return False once the run has been stopped from elsewhere."""
         ...
@@ -38,12 +43,12 @@ class Carrier(Protocol):
     def next_round(self, node: Node, last: int) -> int: ...
 
     def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:
-        """Take a node's mail to its neighbors on other nodes, and return theirs."""
+        """Send a node's messages to its neighbors on other nodes, and return theirs."""
         ...
 
 
 class InProcess:
-    """All neighbors are on the node already."""
+    """The carrier of a node that hosts all agents, and so has nothing to send."""
 
     def goes_on(self) -> bool:
         return True
@@ -56,13 +61,15 @@ class InProcess:
 
 
 class LeftOut(InProcess):
-    """A node that the others finished without skips to the last round, and does it alone."""
+    """The carrier of a node that the others finished without: it does the last round alone."""
 
     def next_round(self, node: Node, last: int) -> int:
         return last
 
 
 class InProcessServer(InProcess):
+    """The carrier that acts as the FedAvg server for a node that hosts all agents."""
+
     def __init__(self, rule: FedAvg, examples: Indices, max_norm: float) -> None:
         """`examples` are the agents' numbers of samples, in the order in which the node sends."""
         self.rule, self.examples, self.max_norm = rule, torch.from_numpy(examples), max_norm
@@ -92,7 +99,10 @@ def train(
     checkpoints: Checkpoints | None = None,
     on_round: Callable[[float], object] = lambda seconds: None,
 ) -> None:
-    """Do a node's rounds. With `checkpoints`, a stop saves it after the round that is under way."""
+    """Train a node up to round `until`, and raise `Interrupted` if it is stopped sooner.
+
+    With `checkpoints`, a stop lets the current round finish and then saves the node.
+    """
 
     def advance(_: int) -> int:
         started = time.perf_counter()

@@ -160,8 +160,10 @@ def simulate(
 
 
 class Simulation(NamedTuple):
+    """An in-process run that is set up and ready to train."""
+
     plan: Plan
-    node: TaskNode  # It hosts every agent.
+    node: TaskNode  # The one node, which hosts every agent.
     carrier: Carrier
     facts: Facts
 
@@ -187,6 +189,7 @@ def set_up(
 
 
 def noted_set_up(settings: Settings) -> tuple[Simulation, list[warnings.WarningMessage]]:
+    """Set up a simulation, and return it with the warnings that this raised."""
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", UserWarning)
         return set_up(settings), notes
@@ -198,7 +201,10 @@ def run_in_process(
     report: bool = True,
     begun: tuple[Simulation, list[warnings.WarningMessage]] | None = None,
 ) -> Run:
-    """`begun` is from `noted_set_up`, and may have done some rounds."""
+    """Train all agents in this process and return the run, writing its folder if `out_dir` is set.
+
+    `begun` is a simulation from `noted_set_up` to continue, which may have done some rounds.
+    """
     with ExitStack() as stack:
         folder = RunFolder(Path(settings.out_dir), settings.resume) if settings.out_dir else None
         settings = folder.as_begun(settings) if folder else settings

@@ -10,7 +10,10 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 @contextmanager
 def deferred_stop(is_on: bool = True) -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C or SIGTERM into an event, so that a round can end before the run."""
+    """Yield an event that the first Ctrl-C or SIGTERM sets, so the current round can finish.
+
+    A second signal raises `KeyboardInterrupt`.
+    """
     requested = threading.Event()
     if not is_on or threading.current_thread() is not threading.main_thread():
         yield requested

@@ -1,4 +1,4 @@
-"""From the nodes' tables to a run's summary and metrics."""
+"""Building a run's summary and metrics from the nodes' tables of results."""
 
 import math
 import warnings
@@ -26,7 +26,7 @@ from flwr_fjdgd.tasks.scoring.site_scores import summarize
 
 Columns = dict[str, Floats]
 
-# A suspect had more of its messages than this turned away. Half would be too few: an honest
+# A suspect had more than this share of its messages rejected. Half would be too low: an honest
 # agent on the rim of the graph stands apart, and its busiest neighbors often reject it.
 SUSPECT_SHARE = 0.75
 NOTHING_CROSSED = (
@@ -41,12 +41,12 @@ class Facts(BaseModel):
     classes: list[str]
     sample_shape: list[int]
     encoding: dict[str, Any] | None
-    samples: dict[str, int]  # In each split.
-    width: int = 0  # Of a message,
-    message_bytes: int  # and its size as it is sent.
-    effort: int = 0  # Of scoring one sample.
+    samples: dict[str, int]  # The number of samples in each split.
+    width: int = 0  # The number of values in a message.
+    message_bytes: int  # The size of a message as it is sent.
+    effort: int = 0  # The cost of scoring one sample.
     scored_split: str
-    share_trained: float | None = None  # Of the agents in a round, where a strategy draws them.
+    share_trained: float | None = None  # Share of the agents that a strategy samples in a round.
 
     @classmethod
     def of(cls, node: TaskNode, encoding: dict[str, Any] | None) -> Self:
@@ -76,7 +76,10 @@ def make_run(
     notes: Sequence[str],
     model_agents: Sequence[int] | None = None,
 ) -> Run:
-    """`model_agents` are those that `models` has rows for, if not all."""
+    """Build a `Run`, with its summary and metrics, from the nodes' tables and models.
+
+    `model_agents` are the agents that `models` has rows for, if not all.
+    """
     if plan.settings.tune:
         plan = replace(
             plan, settings=with_choices(plan.settings, by_column("tuned", tables["tuned"]))
@@ -146,7 +149,7 @@ def _shared_model(shared: Columns) -> list[float]:
 
 
 def _privacy(spending: Columns, delta: float) -> dict[str, float] | None:
-    """Return what the agent that spent most has spent."""
+    """Return the privacy accounting of the agent with the largest ε, or None if there is none."""
     if not len(spending["agent"]):
         return None
     most = {key: float(values[spending["epsilon"].argmax()]) for key, values in spending.items()}
@@ -167,7 +170,7 @@ def choose_stubbornness(plan: Plan, facts: Facts, curves: Sequence[Tensor]) -> l
 
 
 def repeat_warnings(summary: Mapping[str, Any]) -> None:
-    """For a run that was done out of sight."""
+    """Issue the warnings recorded in the summary of a run whose own warnings were hidden."""
     for note in summary["notes"]:
         warnings.warn(note, stacklevel=1)
     _warn_of_constant(summary)
@@ -187,7 +190,10 @@ def spread(values: Floats) -> dict[str, float] | None:
 
 
 def by_column(name: str, table: Tensor | Columns) -> Columns:
-    """Name a table's columns, in an order of rows that does not depend on the nodes."""
+    """Return the table `name` as named columns, with the rows sorted by the first two columns.
+
+    The order of the rows then does not depend on the nodes.
+    """
     if isinstance(table, dict):
         return table
     rows = table.numpy()
@@ -196,7 +202,7 @@ def by_column(name: str, table: Tensor | Columns) -> Columns:
 
 def _columns(name: str, table: Tensor | Columns, facts: Facts) -> Columns:
     columns = by_column(name, table)
-    if facts.classes or not facts.samples:  # An app tells of no samples, and names its own scores.
+    if facts.classes or not facts.samples:  # An app reports no samples, and names its own scores.
         return columns
     # For a numeric target the score is minus the mean squared error, on the scaled target.
     scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
@@ -227,7 +233,7 @@ def _trade_off(columns: Columns) -> Iterator[dict[str, Any]]:
 
 
 def edge_summary(edges: Columns, names: Sequence[str]) -> dict[str, Any]:
-    """Say who distrusted whom, who is a suspect, and who missed what."""
+    """Return the summary's entries on suspects and on rejected, invalid and missed messages."""
     counts = {key: values.astype(int) for key, values in edges.items()}
     counts["received"] = counts["expected"] - counts["missed"]
     refused = counts["rejected"] + counts["invalid"]
@@ -254,7 +260,7 @@ def edge_summary(edges: Columns, names: Sequence[str]) -> dict[str, Any]:
 
 
 def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:
-    """Warn where the messages that were left out change what the result means."""
+    """Issue and return warnings if missed or invalid messages change what the result means."""
     expected, left_out = edges["expected"].sum(), (edges["missed"] + edges["invalid"]).sum()
     has_edges = uses_graph(plan.rule) and len(edges["expected"])
     notes = []
@@ -271,7 +277,10 @@ def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:
 
 
 def traffic_of(plan: Plan, facts: Facts) -> dict[str, int]:
-    """Count each agent as a machine of its own, and a baseline's server as one more."""
+    """Return the bytes per round, in total and through the busiest machine.
+
+    Each agent counts as a machine of its own, and a baseline's server as one more.
+    """
     settings, stages = plan.settings, plan.network.stages
     if plan.rule.needs_server:
         messages = busiest = 2 * len(plan.names)

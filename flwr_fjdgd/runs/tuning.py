@@ -13,15 +13,15 @@ from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, TOO_FEW
 from flwr_fjdgd.tuning.gains import GROUPS
 
-COMPLETE_AGENTS = 50  # Up to here every site is every other's neighbor.
-MOST_ROUNDS = 1_000_000  # The procedure ends long before.
-LEAST_ROWS = 10  # For an interval.
+COMPLETE_AGENTS = 50  # Up to this many sites, the default graph is complete.
+MOST_ROUNDS = 1_000_000  # A nominal limit: tuning ends by itself long before.
+LEAST_ROWS = 10  # The fewest rows for which a confidence interval is given.
 CHOSEN = (*Prior._fields, "stubbornness", "num_rounds")
 UNUSABLE = ("attack", "update_noise", "stubbornness_after", "device")
 
 
 def for_tuning(settings: Settings) -> Settings:
-    """Refuse what tuning cannot work with, and clear what it chooses itself."""
+    """Return the settings with those that tuning chooses reset. Refuse any it cannot work with."""
     if settings.algorithm != "mixed-effects":
         raise InputError("tune=true is for algorithm=mixed-effects. Set that, or remove tune.")
     if unusable := _changed(settings, UNUSABLE):
@@ -35,7 +35,10 @@ def for_tuning(settings: Settings) -> Settings:
 
 
 def with_dense_graph(settings: Settings, agents: int) -> Settings:
-    """Unless a graph is given, take one on which a sum needs few exchanges."""
+    """Return the settings with a dense graph, unless the user gave a topology.
+
+    On a dense graph a sum over all sites needs few exchanges.
+    """
     if "topology" in settings.model_fields_set:
         return settings
     if agents <= COMPLETE_AGENTS:
@@ -50,7 +53,7 @@ def with_choices(settings: Settings, tuned: dict[str, Floats]) -> Settings:
 
 
 def site_verdicts(gains: dict[str, Floats], names: list[str], unit: float) -> list[dict[str, Any]]:
-    """Return the rows of gains.csv. `unit` takes a loss to the label's own scale."""
+    """Return the rows of gains.csv. The factor `unit` converts a loss to the label's own scale."""
     rows = []
     for agent, count, *losses in np.column_stack(list(gains.values())).tolist():
         alone, together, margin = (unit * each for each in losses)
@@ -60,7 +63,7 @@ def site_verdicts(gains: dict[str, Floats], names: list[str], unit: float) -> li
 
 
 def group_verdicts(overall: dict[str, Floats], unit: float) -> list[dict[str, Any]]:
-    """Return the gain of all sites, the small and the large ones, in percent of the loss alone."""
+    """Return the gains of all, small and large sites, in percent of their loss when alone."""
     by_group = {int(row[0]): row[1:] for row in np.column_stack(list(overall.values())).tolist()}
     rows = []
     for group, (sites, count, alone, together, margin) in by_group.items():

@@ -1,4 +1,4 @@
-"""Doing a comparison's small runs on every core. A large run uses them all by itself."""
+"""Running a comparison's small runs in parallel. A large run uses every core by itself."""
 
 import multiprocessing
 import os
@@ -27,17 +27,18 @@ from flwr_fjdgd.runs.summary import repeat_warnings
 from flwr_fjdgd.tasks.data.builtin import SYNTHETIC_SAMPLES
 
 MOST_SAMPLES, MOST_TABLE_BYTES = 20_000, 2_000_000
-MOST_TOGETHER = 12  # More would not stay in cache.
+MOST_TOGETHER = 12  # Runs that are trained jointly. More would not stay in the CPU cache.
 SAVING_SECONDS = 10
 
-Waits = Mapping[str, Callable[[], None]]  # By a run's folder: it returns when that run has ended.
+Waits = Mapping[str, Callable[[], None]]  # By run folder: a function that waits for that run.
 
 
 @contextmanager
 def working_ahead(runs: Sequence[Settings]) -> Iterator[Callable[[Settings], bool]]:
-    """Start the new and small ones. Yield a function that waits for one and tells if it is done.
+    """Start the new and small ones among `runs`, in worker processes where possible.
 
-    A worker only leaves run folders. Where it fails, the caller does that run and sees why.
+    Yield a function that waits for a run and returns whether it is done. A worker's only output is
+    run folders. If it fails, the caller does that run itself and so sees the error.
     """
     small = [run for run in runs if _is_small(run) and not Path(run.out_dir).exists()]
     keep_to_quota()
@@ -63,7 +64,7 @@ def _here(runs: Sequence[Settings]) -> Waits:
 
 @contextmanager
 def _forked(runs: Sequence[Settings], count: int) -> Iterator[Waits]:
-    fork = multiprocessing.get_context("fork")  # It leaves the workers nothing to import.
+    fork = multiprocessing.get_context("fork")  # Forked workers have nothing to import.
     workers = [fork.Process(target=_work, args=(runs[at::count],)) for at in range(count)]
     for worker in workers:
         worker.start()
@@ -71,8 +72,8 @@ def _forked(runs: Sequence[Settings], count: int) -> Iterator[Waits]:
         yield {run.out_dir: partial(_wait, by, run) for run, by in zip(runs, cycle(workers))}
     finally:
         for worker in workers:
-            worker.join(0.5)  # A Ctrl-C has reached it too, and a second signal would not wait.
-            worker.terminate()  # It saves, and then ends.
+            worker.join(0.5)  # It got any Ctrl-C too, and a second signal would skip its save.
+            worker.terminate()  # The worker saves a checkpoint, and then ends.
             worker.join(SAVING_SECONDS)
             worker.kill()
             worker.join()
@@ -101,7 +102,7 @@ def _is_small(run: Settings) -> bool:
 
 def _work(runs: Sequence[Settings]) -> None:
     torch.set_num_threads(1)
-    sys.stdout = sys.__stdout__  # The progress bar's own belongs to the parent.
+    sys.stdout = sys.__stdout__  # Undo the redirection by the parent's progress bar.
     parent = os.getppid()
 
     def stop_if_orphaned(*_: int) -> None:
@@ -124,7 +125,7 @@ def _batches(runs: Sequence[Settings]) -> Iterator[Sequence[Settings]]:
 
 
 def _finish(runs: Sequence[Settings], progress: Progress | None = None) -> None:
-    with warnings.catch_warnings(action="ignore"):  # The summaries have the notes.
+    with warnings.catch_warnings(action="ignore"):  # Each run's summary records its warnings.
         begun = list(map(noted_set_up, runs))
         is_fit = len(runs) == 1 or train_jointly([simulation for simulation, _ in begun])
         for run, each in zip(runs, begun, strict=True):

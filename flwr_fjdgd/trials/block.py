@@ -30,7 +30,7 @@ from flwr_fjdgd.trials.team import Steps, Team
 
 
 class Drawn(Participation):
-    """The agents that take part are those that the strategy has asked."""
+    """The participation in which a round's agents are those that the strategy has sampled."""
 
     def __init__(self, size: int) -> None:
         self._absence = Absence(np.ones(size, bool), np.ones(size, bool))
@@ -44,8 +44,10 @@ class Drawn(Participation):
 
 
 class Block:
+    """The state of all of an app's agents in this process, which mix their models in memory."""
+
     def __init__(self, key: str, contexts: Sequence[Context]) -> None:
-        """`key` names the run, and `contexts` are the agents' own."""
+        """Make a learner from each agent's Flower context. `key` identifies the run."""
         self.key = key
         self.learners = [AppLearner(each, np.array([at])) for at, each in enumerate(contexts)]
         self.setups: dict[int, Setup] = {}
@@ -53,10 +55,10 @@ class Block:
         self.from_server: list[Mail] = []
         self._drawn = Drawn(len(contexts))
         self._ahead: Steps = {}
-        self._calls: Calls | None = None  # The last to train.
+        self._calls: Calls | None = None  # The app's calls from the latest train message.
 
     def train_ahead(self, host: AppHost, round: int) -> None:
-        """Take one agent's steps of a round now, so that its reply can tell of them."""
+        """Compute one agent's steps before the exchange, so that its reply can report on them."""
         learner, self._calls = host.learner, host.calls
         learner.examples = learner.examples * 0
         if node := self.node or host.begin():
@@ -65,7 +67,7 @@ class Block:
             client.pipeline.rule.send(state, Team([learner], self._ahead, is_ahead=True), round)
 
     def exchange(self, round: int, drawn: Sequence[int]) -> list[Mail]:
-        """Do a round's exchanges up to the last one's mix, and return that exchange's mail."""
+        """Do a round's exchanges, except the last one's mixing, and return the last messages."""
         node = self.node
         assert node
         self._drawn.note(drawn)
@@ -76,7 +78,10 @@ class Block:
         return mail
 
     def finish_round(self, evaluation: Calls | None) -> None:
-        """Mix. As on the relay, a defense can test models only if an evaluation comes next."""
+        """Finish a pending round by mixing its last messages.
+
+        As on the relay, a defense can test models only if an `evaluation` comes next.
+        """
         if self.node and self.node.is_waiting:
             for learner in self.learners:
                 learner.use(evaluation)
@@ -96,7 +101,7 @@ class Block:
 
 
 class BlockHost(AppHost):
-    """Serves one agent's message from the block."""
+    """An `AppHost` that answers one agent's message from the shared `Block`."""
 
     is_simulated = True
 
@@ -133,7 +138,7 @@ class BlockHost(AppHost):
 
 
 class BlockSession(Session):
-    """The server's side of the block. It carries no mail, and only reads what was sent."""
+    """The server's session for a `Block`. It relays no messages, and only reads those sent."""
 
     carries_mail = False
     block: Block

@@ -41,7 +41,7 @@ def engine_for(name: str, superlink: str, ray_address: str) -> Engine:
 
 @dataclass
 class Trials:
-    """Runs one app on so many nodes, under any settings."""
+    """Runs and compares one app on a fixed number of nodes, under any settings."""
 
     project: Project
     nodes: int
@@ -49,7 +49,7 @@ class Trials:
     progress: Progress
 
     def run(self, settings: Settings, folder: Path) -> dict[str, Any]:
-        """Write one run folder but for its report, and return its summary."""
+        """Run the app once, write its run folder without the report, and return the summary."""
         if settings.resume:
             raise InputError(
                 "The app's own loop starts at round 1, so this command cannot resume it. Put "
@@ -76,7 +76,7 @@ class Trials:
             for n, (given, _) in zip(names, wanted, strict=True)
         }
         due = [job for job in jobs.values() if not (job.folder / "summary.json").exists()]
-        for job in due:  # It holds at most the log and the files of a run that was stopped.
+        for job in due:  # Its folder holds at most the log and the files of a run that was stopped.
             shutil.rmtree(job.folder, ignore_errors=True)
         # The longest go first, so that the cores finish together.
         due.sort(key=lambda job: -trial_settings(job.order.given).algorithm.startswith("fj"))
@@ -146,7 +146,7 @@ class Trials:
         return Job(order)
 
     def _carry_out(self, jobs: Sequence[Job], folder: Path) -> list[str]:
-        """Run the jobs, and return what must be said of the files that the app has written."""
+        """Run the jobs, and return a note if they overwrote each other's files."""
 
         def show() -> None:
             usual = min((job.total for job in jobs if job.total), default=1)
@@ -168,7 +168,7 @@ class Trials:
         ]
         if len(jobs) < 2 or not changed:
             return []
-        shown = ", ".join(map(str, changed[:3])) + " and more" * (len(changed) > 3)
+        shown = ", ".join(map(str, changed[:3])) + (" and more" if len(changed) > 3 else "")
         return [
             f"The app wrote {shown}. All runs share that place, and overwrite each other there."
         ]

@@ -1,4 +1,4 @@
-"""The ServerApp and the ClientApp that stand in front of an app's own under `--engine flower`."""
+"""The ServerApp and the ClientApp that wrap an app's own under `--engine flower`."""
 
 import json
 from dataclasses import replace
@@ -21,8 +21,8 @@ from flwr_fjdgd.trials.grids import Renumbered, answer, node_id
 from flwr_fjdgd.trials.nodes import serve
 from flwr_fjdgd.trials.trial import Order, Trial, loaded_on_first_call
 
-ORDER = "fjdgd-order"  # In the run config.
-EVENT = "fjdgd-event "  # Begins a line of the log, which is all that reaches `flwr run`.
+ORDER = "fjdgd-order"  # The run config's key for the trial's `Order`.
+EVENT = "fjdgd-event "  # Marks an event in the log, since only the log reaches `flwr run`.
 WAITING_SECONDS, MESSAGE_SECONDS = 300.0, 24 * 3600.0
 
 

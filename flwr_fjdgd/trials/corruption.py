@@ -16,7 +16,10 @@ from flwr_fjdgd.runs.plan import Plan
 
 
 class Corruption:
-    """Keeps each agent's latest update, and shows the attack a round of FedAvg made of them."""
+    """Applies the plan's attack to the replies that an app's own strategy receives.
+
+    It keeps each agent's latest update, and presents these to the attack as a round of FedAvg.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -26,7 +29,11 @@ class Corruption:
     def lies(
         self, round: int, given: ArrayRecord, trained: Mapping[int, ArrayRecord], is_part: bool
     ) -> dict[int, ArrayRecord]:
-        """Return what the attackers among `trained` send. These may be a part of the round's."""
+        """Return, by agent, the models that the attackers among `trained` send instead.
+
+        `given` is the model that the strategy sent out. `is_part` says that `trained` may hold only
+        some of the round's replies.
+        """
         if not trained:
             return {}
         start, models = read_arrays(given), {a: read_arrays(each) for a, each in trained.items()}

@@ -1,4 +1,4 @@
-"""Running trials, each in a process of its own: in process, or through `flwr run`."""
+"""The two engines that run trials, each in a process of its own: directly, or by `flwr run`."""
 
 import json
 import logging
@@ -42,14 +42,14 @@ LOG, FILES = "log.txt", "files"  # In a run folder: what the app has printed, an
 
 @dataclass(eq=False)
 class Job:
-    """A trial, as the command that waits for it sees it."""
+    """A trial's order and progress, as tracked by the command that waits for it."""
 
     order: Order
     on_progress: Callable[[], object] = lambda: None
     done: int = 0
     total: int | None = None
     is_finished: bool = False
-    paths: tuple[str, str] = ("", "")  # Of the app's working copy, and of the app.
+    paths: tuple[str, str] = ("", "")  # The app's working copy, and its original folder.
 
     @property
     def folder(self) -> Path:
@@ -63,12 +63,14 @@ class Job:
             yield copy
 
     def hear(self, event: dict[str, Any]) -> None:
+        """Handle an event from the trial's process: raise its error, or record its progress."""
         if "error" in event:
             algorithm = self.order.given.get("algorithm")
             where = f"\nThat was under algorithm={algorithm}. Its log is {self.folder / LOG}"
             is_bad_input = event["is_bad_input"]
             raise (InputError if is_bad_input else RunError)(
-                event["error"].replace(*self.paths) + where * bool(algorithm and not is_bad_input)
+                event["error"].replace(*self.paths)
+                + (where if algorithm and not is_bad_input else "")
             )
         if "done" in event:
             self.done, self.total = event["done"], event["total"]
@@ -83,7 +85,10 @@ class Job:
 
 
 def run_in_process(project: Project, jobs: Sequence[Job]) -> None:
-    """Spread the jobs over the cores. A fresh process keeps one run's globals from the next."""
+    """Run the jobs in parallel over the cores, without Flower's runtime.
+
+    Each job gets a fresh process, so that one run's globals cannot affect the next.
+    """
     keep_to_quota()
     cores = min(count_cores(), torch.get_num_threads())
     at_once = 1 if torch.cuda.device_count() else min(cores, len(jobs))  # One run may fill a GPU.
@@ -109,13 +114,13 @@ def run_in_process(project: Project, jobs: Sequence[Job]) -> None:
 
 @contextmanager
 def _worker(project: Project, job: Job, threads: int) -> Iterator[Connection]:
-    # A fork has nothing to import. Elsewhere than on Linux it is not safe.
+    # A forked process has nothing to import, but forking is safe only on Linux.
     processes: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     with job.workspace(project) as copy:
         events, sender = processes.Pipe(duplex=False)
         process = processes.Process(target=_work, args=(project, job.order, copy, threads, sender))
         sys.stdout.flush()
-        # A fork of a thread that has used OpenMP hangs in any parallel loop. Use a new one.
+        # A fork of a thread that has used OpenMP hangs in any parallel loop. Use a new thread.
         starter = threading.Thread(target=process.start)
         starter.start()
         starter.join()
@@ -166,7 +171,7 @@ def _work(project: Project, order: Order, copy: Path, threads: int, events: Conn
 
 
 def _forget_modules_of(app: Path) -> None:
-    """Have the app's packages imported anew. A notebook may hold them from before an edit."""
+    """Drop the app's modules from `sys.modules`, since a notebook may hold stale versions."""
     own = {path.stem for path in (*app.glob("*.py"), *(p.parent for p in app.glob("*/*.py")))}
     for name in list(sys.modules):
         top = name.partition(".")[0]
@@ -247,7 +252,7 @@ class FlowerEngine:
 
 
 def _stand_in_front(project: Project, order: Order, copy: Path) -> None:
-    """Make the copy an app whose components are ours, which load the user's."""
+    """Rewrite the copy's pyproject.toml to name our components, which wrap the user's."""
     pyproject = deepcopy(project.pyproject)
     app = pyproject["tool"]["flwr"]["app"]
     pyproject["tool"]["flwr"] = {"app": app}
@@ -259,7 +264,10 @@ def _stand_in_front(project: Project, order: Order, copy: Path) -> None:
 
 
 def _keep_results(job: Job, event: dict[str, Any]) -> None:
-    """A SuperLink on another machine has written the folder there, and sent only the scores."""
+    """Write the run folder from a job's last event, unless the run has written it here.
+
+    A SuperLink on another machine writes the folder there, and sends only the scores.
+    """
     if not (job.folder / "summary.json").exists():
         summary = event["summary"] | {"model-agents": []}
         summary["notes"].append(f"The models are on the SuperLink's machine, in {job.folder}")

@@ -1,4 +1,4 @@
-"""Flower `Grid`s that have each message's reply by the time that it is pushed."""
+"""Synchronous Flower `Grid`s, on which pushing a message also gets its reply."""
 
 import itertools
 from abc import abstractmethod
@@ -13,7 +13,10 @@ from flwr_fjdgd.flower.protocol.transport import APP_FAILED
 
 
 def node_id(agent: int) -> int:
-    """Flower draws the ids anew for each run. These are fixed, so that a strategy's draws are."""
+    """Return a fixed node id for an agent, so that a strategy samples the same nodes each run.
+
+    Flower itself draws new ids for each run.
+    """
     return int(generator(0, "node-id", agent).integers(2**32, 2**62))
 
 
@@ -37,6 +40,8 @@ def answer(message: Message, outcome: Message | RecordDict | str) -> Message:
 
 
 class PromptGrid(Grid):
+    """A `Grid` that delivers messages as they are pushed, and keeps the replies until pulled."""
+
     def __init__(self, run: Any) -> None:
         self._run = run
         self._replies: dict[str, Message] = {}
@@ -79,10 +84,10 @@ class PromptGrid(Grid):
 
 
 class Renumbered(PromptGrid):
-    """Flower's own grid, with the ids and the order that the nodes have in process."""
+    """A wrapper of Flower's grid that gives the nodes the ids and order of an in-process run."""
 
     def __init__(self, grid: Grid, nodes: dict[int, int], timeout: float) -> None:
-        """`nodes` leads from each id to Flower's."""
+        """Wrap `grid`. `nodes` maps each id that the strategy sees to Flower's own id."""
         super().__init__(grid.run)
         self.grid, self.nodes, self.timeout = grid, nodes, timeout
 

@@ -1,4 +1,4 @@
-"""Making messages outside Flower's runtime. It takes the one private class that we use."""
+"""Creating messages outside Flower's runtime, through `TaskIdentity`, our one private import."""
 
 from flwr.app import Message, MessageType, RecordDict
 
@@ -6,7 +6,7 @@ RUN_ID = SERVER_ID = 1
 
 
 def can_make_messages() -> bool:
-    """Tell Flower which run this process belongs to, and return whether that has worked."""
+    """Set this process's Flower run identity, and return whether messages can now be created."""
     try:
         from flwr.supercore.task_identity import TaskIdentity
 

@@ -19,8 +19,11 @@ from flwr_fjdgd.trials.nodes import serve
 
 
 class LocalGrid(PromptGrid):
-    """As in Flower's simulation, a node gets its own copy of a message, and one that fails keeps
-    the state that it had."""
+    """A grid that calls the ClientApp directly in this process, with a context for each node.
+
+    As in Flower's simulation, a node gets its own copy of a message, and one that fails keeps the
+    state that it had.
+    """
 
     def __init__(self, app: App, nodes: int, run_config: Mapping[str, Scalar]) -> None:
         super().__init__(SimpleNamespace(run_id=RUN_ID, override_config={}))

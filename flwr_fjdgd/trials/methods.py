@@ -1,4 +1,4 @@
-"""What becomes of the messages of an app's strategy under each method."""
+"""How each compared method handles the messages of an app's strategy."""
 
 import time
 from abc import ABC, abstractmethod
@@ -24,7 +24,7 @@ from flwr_fjdgd.trials.grids import answer, readdressed
 from flwr_fjdgd.trials.nodes import with_seed
 from flwr_fjdgd.trials.project import app_failure
 
-NO_FUNCTION = "No evaluate function"  # Flower's words.
+NO_FUNCTION = "No evaluate function"  # The text of Flower's error for an app that has none.
 RETURNS_UPDATES = (
     "The app's nodes seem to return updates or gradients, which only its own strategy can use: "
     "the other methods mix whole models."
@@ -35,7 +35,7 @@ class Ask(NamedTuple):
     """A strategy's message that carries a model."""
 
     message: Message
-    key: str  # Of the model's record.
+    key: str  # The key of the model's record in the message.
 
     @property
     def model(self) -> ArrayRecord:
@@ -53,13 +53,16 @@ class Ask(NamedTuple):
 
 
 class Method(ABC):
-    """The older API sends a round's messages a few at a time, so `train` may get them in parts."""
+    """A way to answer a strategy's train and evaluate messages: as written, or by our rounds.
+
+    Flower's legacy API sends a round's messages a few at a time, so `train` may get them in parts.
+    """
 
     def __init__(self, workload: AppWorkload, grid: Grid) -> None:
         self.workload, self.grid, self.session = workload, grid, workload.session
         self.agents = {member.node: member.agent for member in self.session.members}
         self._errors: dict[int, str] = {}  # By agent, in the phase under way.
-        self._has_succeeded: set[str] = set()  # Kinds of message.
+        self._has_succeeded: set[str] = set()  # The message types that some node has answered.
 
     @abstractmethod
     def train(self, round: int, asks: Sequence[Ask]) -> list[Message]: ...
@@ -68,7 +71,10 @@ class Method(ABC):
     def evaluate(self, round: int, asks: Sequence[Ask]) -> list[Message]: ...
 
     def end_phase(self, kind: str, round: int) -> None:
-        """Warn of a function that fails on some nodes. One that has never worked ends the run."""
+        """End a train or evaluate phase, and warn of the nodes on which the function failed.
+
+        A function that has never worked on any node ends the run.
+        """
         errors, self._errors = self._errors, {}
         for agent, trace in sorted(errors.items()):
             if NO_FUNCTION in trace:
@@ -103,8 +109,11 @@ class Method(ABC):
 
 
 class Peers(Method):
-    """Our rounds take the place of the strategy's. It still chooses the nodes and their configs,
-    and gets their replies, but the model that it makes of them goes nowhere."""
+    """The method that runs the chosen algorithm's rounds in place of the strategy's.
+
+    The strategy still chooses the nodes and their configs, and gets their replies, but its
+    aggregated model is not used.
+    """
 
     def __init__(self, workload: AppWorkload, grid: Grid) -> None:
         super().__init__(workload, grid)
@@ -151,7 +160,7 @@ class Peers(Method):
             raise InputError(f"{RETURNS_UPDATES} Have the train function return the trained model.")
 
     def _leave_out_idle_time(self) -> None:
-        """While the strategy works on its own model, no round of ours is under way."""
+        """Exclude from the round's timing the time that the strategy spent on its own model."""
         if self.workload.coordinator.asked:
             self.workload.coordinator.started += time.perf_counter() - self._idle_since
 
@@ -168,12 +177,15 @@ class Peers(Method):
 
 
 class AsWritten(Method):
-    """The strategy's messages reach the nodes as they are, and are only watched."""
+    """The method that runs the app's own strategy, and records its messages and scores.
+
+    Its messages reach the nodes unchanged. Under an attack, the attackers' replies are replaced.
+    """
 
     def __init__(self, workload: AppWorkload, grid: Grid) -> None:
         super().__init__(workload, grid)
         self._corruption = Corruption(self.session.plan) if self.session.plan.attackers else None
-        self._sent: ArrayRecord | None = None  # The last model, to whichever node.
+        self._sent: ArrayRecord | None = None  # The last model sent to any node for training.
         self._evaluated: dict[int, ArrayRecord] = {}  # By agent, since the last training.
         self._bytes = self._asked = 0
         self._seconds = 0.0
@@ -204,7 +216,7 @@ class AsWritten(Method):
             self._asked, self._seconds = 0, 0.0
 
     def finish(self, loop: Loop) -> None:
-        """A node's model is the one that it last evaluated, or else the server's last."""
+        """Score each node's final model: the one that it last evaluated, or else the server's."""
         evaluated = list(self._evaluated.values())
         common = (
             evaluated[0] if evaluated and all(is_same(evaluated[0], m) for m in evaluated) else None
@@ -251,7 +263,7 @@ class AsWritten(Method):
 
 
 def _size(content: Mapping[str, object]) -> int:
-    """Return the bytes of a message's numbers. As for our own messages, headers do not count."""
+    """Return the bytes of a message's arrays. As for our own messages, headers do not count."""
     records = (record for record in content.values() if isinstance(record, ArrayRecord))
     return sum(len(a.data) - _header(a.data) for record in records for a in record.values())
 

@@ -1,4 +1,4 @@
-"""What a trial puts in front of an app's ClientApp, on either engine."""
+"""The wrapper that a trial puts around an app's ClientApp, on either engine."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -18,12 +18,15 @@ HostClass = Callable[[Message, MessageApi, Context, App], AppHost]
 
 
 def with_seed(content: RecordDict, seed: int, round: int) -> RecordDict:
-    """Mark a message of the app's own strategy, so that its call draws as under any method."""
+    """Return a message's content with the seed and the round added, to seed the node's call.
+
+    A call from the app's own strategy then makes the same random draws as under any other method.
+    """
     return RecordDict({**content, SEED: ConfigRecord({"seed": seed, "round": round})})
 
 
 def serve(app: App, message: Message, context: Context, host: HostClass = AppHost) -> Message:
-    """Do what `fjdgd_mod` would, for an app that need not have it."""
+    """Answer a message as the app would with `fjdgd_mod`, whether or not it has that mod."""
     if api := dialect_of(message.content):
         return host(message, api, context, app).answer()
     kind = message.metadata.message_type.partition(".")[0]

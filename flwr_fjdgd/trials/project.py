@@ -26,6 +26,8 @@ TEXT_FILES = (".py", ".toml", ".yaml", ".yml")
 
 @dataclass(frozen=True)
 class Project:
+    """A Flower app as read from its folder, with any overrides applied to its run config."""
+
     folder: Path
     pyproject: dict[str, Any]
     run_config: dict[str, Scalar]
@@ -33,7 +35,7 @@ class Project:
 
     @classmethod
     def read(cls, folder: Path, overrides: Sequence[str] = ()) -> Self:
-        """`overrides` are the values of --run-config, as `flwr run` takes them."""
+        """Read the app in a folder. `overrides` are values of --run-config, as for `flwr run`."""
         if not (folder / FILE).is_file():
             inside = sorted(path.parent for path in folder.glob(f"*/{FILE}"))
             hint = f" Did you mean {inside[0]}?" if inside else ""
@@ -66,19 +68,22 @@ class Project:
 
     @property
     def is_built_in(self) -> bool:
-        """Whether it is our own app, whose run config is our settings."""
+        """Whether this is the built-in app, whose run config holds fjdgd's settings."""
         return self.components["serverapp"].startswith(OUR_SERVER)
 
     @property
     def nodes(self) -> int:
-        """The size of the app's default federation, where an older pyproject.toml gives one."""
+        """The number of nodes: that of an older pyproject.toml's default federation, or 10."""
         federations = _table(self.pyproject, "tool", "flwr", "federations")
         options = _table(federations, str(federations.get("default")), "options")
         count = options.get("num-supernodes")
         return count if isinstance(count, int) and count > 0 else USUAL_NODES
 
     def named_paths(self) -> list[Path]:
-        """Return the run config's values that are paths, from the app's folder or from this one."""
+        """Return the absolute paths that the run config's text values could name.
+
+        Each value is taken as relative both to the app's folder and to the working directory.
+        """
         texts = {v for v in self.run_config.values() if isinstance(v, str) and v.strip("./\\")}
         paths = {
             os.path.abspath(base / text) for text in texts for base in (self.folder, Path.cwd())
@@ -86,7 +91,11 @@ class Project:
         return [Path(path) for path in sorted(paths) if "\0" not in path]
 
     def digest(self, without: Path) -> str:
-        """Fingerprint the code by its text, and the data beside it or named by it by its dates."""
+        """Return a hash of the app: its run config, its code and its data files' sizes and dates.
+
+        Data files are those in the app's folder or named by its config. The folder `without` is
+        skipped.
+        """
         digest = hashlib.sha256(json.dumps(self.run_config, sort_keys=True).encode())
         for path, stamp in sorted(stamps([self.folder, *self.named_paths()], without).items()):
             is_text = path.suffix in TEXT_FILES and path.is_relative_to(self.folder)
@@ -97,7 +106,7 @@ class Project:
 
 
 def is_users_app(pyproject: Path) -> bool:
-    """Tell a Flower app's pyproject.toml from one whose run config is our settings."""
+    """Return whether a pyproject.toml is a user's app, not a file of fjdgd's settings."""
     components = _table(read_toml(pyproject), "tool", "flwr", "app", "components")
     config = _table(read_toml(pyproject), "tool", "flwr", "app", "config")
     is_settings = all(field_name(key) in Settings.model_fields for key in config)
@@ -127,7 +136,7 @@ def files_in(path: Path, without: Path | None = None) -> Iterator[Path]:
 
 
 def stamps(paths: Sequence[Path], without: Path | None = None) -> dict[Path, tuple[int, int]]:
-    """Return the size and the date of each file under the paths, up to a limit for each."""
+    """Return the size and modification time of each file under the paths, up to 20,000 a path."""
     found = {}
     for path in paths:
         for file, _ in zip(files_in(path, without), range(20_000), strict=False):
@@ -137,7 +146,10 @@ def stamps(paths: Sequence[Path], without: Path | None = None) -> dict[Path, tup
 
 
 def load_component(reference: str) -> Any:
-    """Import `module:attribute` from an app. A missing package is told apart from a fault."""
+    """Import `module:attribute` from an app.
+
+    A wrong name or a missing package raises `InputError`, and a bug in the app `RunError`.
+    """
     module, _, attribute = reference.partition(":")
     try:
         loaded = importlib.import_module(module)
@@ -211,7 +223,10 @@ def _read_overrides(overrides: Sequence[str]) -> dict[str, Scalar]:
 
 
 def _anchored(value: Scalar, folder: Path) -> Scalar:
-    """An app runs in a copy of its folder, so a path that starts from here is given in full."""
+    """Return a run config value, made absolute if it is a path from the working directory.
+
+    The app runs in a copy of its folder, where that path would not resolve.
+    """
     is_path = isinstance(value, str) and os.sep in value and os.path.exists(value)
     is_apps = Path.cwd() == folder.resolve() and not str(value).startswith("..")
     return os.path.abspath(str(value)) if is_path and not is_apps else value

@@ -20,7 +20,7 @@ from flwr_fjdgd.trials.methods import Ask, Method
 from flwr_fjdgd.trials.nodes import with_seed
 from flwr_fjdgd.trials.updates import UpdateWatch
 
-MOST_POLLS, POLL_SECONDS = 15, 0.05  # An app that looks for nodes so often and so slowly waits.
+MOST_POLLS, POLL_SECONDS = 15, 0.05  # More polls than this, this far apart, mean the app is stuck.
 LEAST_NODES = (
     *("min_available_nodes", "min_train_nodes", "min_evaluate_nodes"),
     *("min_available_clients", "min_fit_clients", "min_evaluate_clients"),
@@ -28,7 +28,10 @@ LEAST_NODES = (
 
 
 class StandIn(PromptGrid):
-    """Splits a strategy's messages into rounds, and hands those with a model to a method."""
+    """A grid that groups a strategy's messages into rounds, and routes them to a `Method`.
+
+    Messages that hold no model go straight to the nodes.
+    """
 
     def __init__(
         self,
@@ -37,17 +40,21 @@ class StandIn(PromptGrid):
         method_for: Callable[[Ask, Loop], Method],
         give_up: Callable[[Exception], None],
     ) -> None:
-        """`seed` is for simulated nodes. `give_up` ends a run whose own thread is blocked."""
+        """Wrap the nodes' `grid`. `method_for` builds the method from the first train message.
+
+        `seed` is None unless the nodes are simulated. `give_up` ends a run whose own thread is
+        blocked.
+        """
         super().__init__(grid.run)
         self.grid, self.seed, self.method_for, self.give_up = grid, seed, method_for, give_up
         self.method: Method | None = None
         self.loop = Loop()
-        self.failure: BaseException | None = None  # The older API swallows its threads' errors.
+        self.failure: BaseException | None = None  # The legacy API hides its threads' errors.
         self._thread = threading.get_ident()
         self._lock = threading.Lock()
         self._queue: list[tuple[Sequence[Message], Future[list[Message]]]] = []
-        self._phase: tuple[str, object] | None = None  # The kind of message, and its label.
-        self._asked: set[int] = set()  # In that phase.
+        self._phase: tuple[str, object] | None = None  # The message type and the round's label.
+        self._asked: set[int] = set()  # The nodes that were asked in the current phase.
         self._round = self._polls = 0
         self._polled = 0.0
         self._updates = UpdateWatch()
@@ -70,7 +77,11 @@ class StandIn(PromptGrid):
         return nodes
 
     def deliver(self, messages: Sequence[Message]) -> list[Message]:
-        """The older API calls from several threads. Whichever has its turn serves all that wait."""
+        """Return a reply for each message, in their order.
+
+        Flower's legacy API calls from several threads. The one that holds the lock serves all that
+        wait.
+        """
         if threading.get_ident() == self._thread:
             self._look_at_loop()
         self._queue.append((messages, replies := Future[list[Message]]()))
@@ -140,7 +151,10 @@ class StandIn(PromptGrid):
             )
 
     def _as_ask(self, message: Message) -> Ask | None:
-        """Our own strategies' messages, and those that hold no model, pass as they are."""
+        """Return a train or evaluate message as an `Ask`, or None if it should pass unchanged.
+
+        Messages from our own strategies pass, as do those that hold no model.
+        """
         content, kind = message.content, _kind(message)
         usual = getattr(self.loop.strategy, "arrayrecord_key", "arrays")
         if kind not in (MessageType.TRAIN, MessageType.EVALUATE) or dialect_of(content):
@@ -166,7 +180,11 @@ class StandIn(PromptGrid):
             self.loop = loop
 
     def _check_blocked(self, nodes: int) -> None:
-        """The older API waits for nodes without asking the grid, while another thread does."""
+        """Give up if the ServerApp's thread is waiting for more nodes than there are.
+
+        Flower's legacy API waits without asking the grid, so this runs in the other thread, which
+        does ask.
+        """
         with suppress(KeyError):
             for frame, owner in callers(sys._current_frames()[self._thread]):
                 is_waiting = isinstance(owner, ClientManager) and frame.f_code.co_name == "wait_for"
@@ -179,7 +197,7 @@ def _kind(message: Message) -> str:
 
 
 def _label(message: Message) -> object:
-    """Return the round as the strategy counts it, if the message tells."""
+    """Return a message's round as the strategy numbers it, or else the message's group id."""
     group = message.metadata.group_id
     if is_legacy(message.content):
         return int(group) if group.isdecimal() else group

@@ -1,4 +1,7 @@
-"""What `run` and `compare` are pointed at: an app, a settings file or a table. No torch here."""
+"""Reading the argument of `run` and `compare`: an app, a settings file or a table.
+
+This module does not load torch.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +18,7 @@ TABLES = (".csv", ".tsv", ".xlsx", ".parquet")  # Any other file is read as sett
 def read_subject(
     subject: Path | None, run_config: Sequence[str], has_preset: bool, *only_for_apps: str
 ) -> tuple[Project | None, dict[str, Any]]:
-    """Return the user's app if the path is one, and otherwise the settings that it stands for."""
+    """Return (the user's app, {}) if `subject` is an app, and otherwise (None, its settings)."""
     if subject and subject.name == FILE and subject.is_file() and is_users_app(subject):
         subject = subject.parent
     if subject and subject.is_dir():

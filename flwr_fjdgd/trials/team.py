@@ -12,16 +12,19 @@ from flwr_fjdgd.core.learning.capabilities import OF_APP
 from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
 from flwr_fjdgd.flower.apps.learner import AppLearner
 
-Steps = dict[int, list[Sequence[Tensor]]]  # By agent: those that it has taken ahead of the round.
+Steps = dict[int, list[Sequence[Tensor]]]  # By agent: the steps computed ahead of the round.
 
 
 class Team(Learner):
-    """Private arrays may differ in size, so a row is padded to the widest agent's."""
+    """One learner made of several agents' `AppLearner`s, with a row for each.
+
+    Private arrays may differ in size, so a row is padded to the widest agent's.
+    """
 
     capabilities = OF_APP
 
     def __init__(self, members: Sequence[AppLearner], ahead: Steps, is_ahead: bool = False) -> None:
-        """A team that `is_ahead` trains and leaves its steps in `ahead`, for another to take."""
+        """Join the members. A team that `is_ahead` stores its steps in `ahead` for another."""
         self.members, self.ahead, self.is_ahead = members, ahead, is_ahead
         self.agents = np.concatenate([member.agents for member in members])
         self.statistics = members[0].statistics
@@ -64,7 +67,7 @@ class Team(Learner):
         return Errors(*np.hstack([found or untested for found in each])) if any(each) else None
 
     def _member(self, row: int) -> AppLearner:
-        """Return a member, with its rows of the models that are being mixed."""
+        """Return the member in `row`, after giving it its rows of the models being mixed."""
         member = self.members[row]
         member.own_models, member.local_models = (
             None if models is None else models[row : row + 1, : member.layout.size]

@@ -31,18 +31,19 @@ from flwr_fjdgd.trials.methods import Ask, AsWritten, Method, Peers
 from flwr_fjdgd.trials.project import app_failure, load_component
 from flwr_fjdgd.trials.stand_in import StandIn
 
-# What the app's own FJDGD says of its situation, rather than of its method, holds for all methods.
+# Settings that describe the scenario, not the method. If an app's own FJDGD strategy sets them,
+# they apply to every method in a comparison.
 SITUATION = (
     *("private_keys", "metric", "drop_rate", "neighbor_timeout", "min_live_fraction"),
     *("attack", "num_attackers", "attackers", "attack_from_round"),
     *("attack_eta", "attack_kappa", "attack_strength", "defense", "trim", "max_norm"),
 )
 
-Tell = Callable[..., None]  # Takes an event for the command that waits: see `Job.hear`.
+Tell = Callable[..., None]  # Sends an event to the waiting command: see `Job.hear`.
 
 
 class Order(BaseModel):
-    """What to run. It travels as JSON to the process that runs it."""
+    """The specification of a trial, sent as JSON to the process that runs it."""
 
     name: str
     components: dict[str, str]
@@ -52,7 +53,10 @@ class Order(BaseModel):
 
 
 def loaded_on_first_call(order: Order, is_simulated: bool = True) -> App:
-    """Return the app's ClientApp. The ServerApp loads first, so that its draws are its own."""
+    """Return the app's ClientApp, wrapped so that it is imported on its first call.
+
+    The ServerApp thus loads first, and the ClientApp's import cannot shift its random draws.
+    """
 
     @cache
     def load() -> App:
@@ -63,7 +67,10 @@ def loaded_on_first_call(order: Order, is_simulated: bool = True) -> App:
 
 
 def trial_settings(given: dict[str, Any]) -> Settings:
-    """Return the settings for an app whose strategy is not ours. Its messages pace the rounds."""
+    """Return the settings for an app whose strategy is not ours, by default with the preset.
+
+    Direct transport is refused, since that strategy's messages start each round.
+    """
     if given.get("transport") == "direct":
         raise InputError(
             "On direct links the nodes do many rounds without the server, but an unchanged app's "
@@ -73,7 +80,11 @@ def trial_settings(given: dict[str, Any]) -> Settings:
 
 
 class Trial:
-    """Runs the ServerApp on a stand-in for its nodes, or oversees its strategy if that is ours."""
+    """One run of an app's ServerApp under one method.
+
+    The ServerApp gets a `StandIn` as its grid. If its strategy is already ours, the trial overrides
+    that strategy's settings instead.
+    """
 
     def __init__(
         self,
@@ -83,7 +94,7 @@ class Trial:
         is_simulated: bool = True,
         adapt: Callable[[Session], Session] = lambda session: session,
     ) -> None:
-        """`adapt` lets an engine give a run a session of its own kind."""
+        """Set up the trial. `adapt` lets an engine replace the run's `Session` with its own."""
         self.order, self.grid, self.tell, self.adapt = order, grid, tell, adapt
         self.seed = Settings.parse(order.given).seed
         self.stand_in = StandIn(
@@ -94,7 +105,10 @@ class Trial:
         self._facts: dict[str, Any] = {"name": order.name}
 
     def run(self, context: Context) -> Run | None:
-        """Write the run folder but for its report, or tell why that has failed."""
+        """Run the app, write its folder without the report, and return the run.
+
+        On an `InputError` or a `RunError`, send the error through `tell` and return None.
+        """
         oversight.overseer = self
         try:
             seed_everything(self.seed, "server")
@@ -116,7 +130,7 @@ class Trial:
     def settings_for(self, own: Settings) -> Settings:
         given: dict[str, Any] = dict(self.order.given) | {"seed": own.seed + self.seed}
         apps = {name: getattr(own, name) for name in own.model_fields_set}
-        if apps.pop("out_dir", None):  # Each run has its own, and begins at the start.
+        if apps.pop("out_dir", None):  # Each trial has its own folder, and never resumes.
             apps.pop("resume", None)
         self._facts["is-ours"] = True
         if given.get("algorithm", "app") == "app":
@@ -124,7 +138,7 @@ class Trial:
             if given.get("preset") == "recommended":
                 apps = {name: apps[name] for name in SITUATION if name in apps}
             return app_settings(apps | given)
-        if own.topology not in TOPOLOGIES:  # It says which nodes can reach each other.
+        if own.topology not in TOPOLOGIES:  # The app's graph says which nodes can connect.
             given.setdefault("topology", own.topology)
         kept = {name: apps[name] for name in SITUATION if name in apps}
         flat, defaults = own.flat(), Settings().flat()
@@ -145,7 +159,7 @@ class Trial:
         self._workload = workload
 
     def _show_progress(self, done: int) -> None:
-        """Scoring the models at one λ counts as much as a round."""
+        """Report progress to the command. Scoring the models at one λ counts as one round."""
         rounds, workload = self.stand_in.loop.rounds, self._workload
         self.tell(done=done, total=rounds and workload and rounds + 1 + len(workload.curve))
 

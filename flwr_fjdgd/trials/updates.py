@@ -11,12 +11,15 @@ from flwr_fjdgd.flower.apps.arrays import read_arrays
 from flwr_fjdgd.flower.apps.dialects import model_key
 from flwr_fjdgd.trials.methods import Ask
 
-WATCHED_ROUNDS = 2  # A model that starts at zero tells nothing in the first.
+WATCHED_ROUNDS = 2  # In round 1, a model that starts at zero is the same as its update.
 ALIGNED = 0.9
 
 
 class UpdateWatch:
-    """A server moves its model toward returned models, but along returned updates."""
+    """Detects nodes that return updates instead of models, from how the server's model moves.
+
+    A server moves its model toward returned models, but in the direction of returned updates.
+    """
 
     def __init__(self) -> None:
         self._given: Floats | None = None
@@ -34,7 +37,7 @@ class UpdateWatch:
                 self._total, self._count = self._total + numbers, self._count + 1
 
     def are_returned(self, model: ArrayRecord) -> bool:
-        """Judge the last round by the model that the strategy has made of it."""
+        """Return whether the last round's replies were updates, given their aggregate `model`."""
         given, mean, count = self._given, self._total / max(self._count, 1), self._count
         self._given, self._total, self._count = None, 0.0, 0
         if given is None or not count or (after := _numbers(model)).shape != given.shape:

@@ -1,4 +1,4 @@
-"""A working copy of an app's folder, so that each run has the files that it writes to itself."""
+"""A working copy of an app's folder, so that runs do not overwrite each other's files."""
 
 import os
 import shutil
@@ -10,19 +10,20 @@ from pathlib import Path
 from flwr_fjdgd.trials.project import FILE, files_in, is_clutter
 
 MOST_FILES, MOST_BYTES = 2_000, 2**28  # A larger folder or file is linked to, not copied.
-ANCESTORS = 3  # So many folders above the app are mirrored, for paths such as ../data.
+ANCESTORS = 3  # This many folders above the app are mirrored, for paths such as ../data.
 
 
 @contextmanager
 def workspace(app: Path, keep_in: Path) -> Iterator[Path]:
-    """Yield the copy. What the app has written there is then moved to `keep_in`."""
+    """Yield a temporary copy of an app's folder. Files written there then move to `keep_in`."""
     with tempfile.TemporaryDirectory(prefix="fjdgd-", ignore_cleanup_errors=True) as scratch:
         copy = Path(scratch)
         for child in reversed([each for each in (app, *app.parents) if each.name][:ANCESTORS]):
             _link(_entries(child.parent), copy, without=child.name)
             (copy := copy / child.name).mkdir()
         _copy(app, copy)
-        # `flwr run APP` would find what is in this folder too. Files there it could overwrite.
+        # Under `flwr run APP` the app would also see the working directory, so mirror that too.
+        # Its files are copied where they fit, since the app could overwrite them.
         room = MOST_BYTES
         for entry in _entries(Path.cwd()) if not Path.cwd().is_relative_to(app) else ():
             if not os.path.lexists(copy / entry.name) and not is_clutter(entry):
