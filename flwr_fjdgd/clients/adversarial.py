@@ -18,6 +18,8 @@ from flwr_fjdgd.errors import RunError
 
 
 class Trial(NamedTuple):
+    """The simulated effect of attack messages: the targets' mixes, and their trust in attackers."""
+
     mixed: Tensor
     trust: Tensor  # The share of the attackers' weight that counts, [targets, 1].
 
@@ -59,15 +61,16 @@ class View:
     center: Tensor
     radius: Tensor
     graph: Any  # The weights between the honest agents, a sparse matrix.
-    trial: Callable[..., Trial]  # The effect that some messages would have, sent `repeats` times.
+    trial: Callable[..., Trial]  # Simulates sending the given messages `repeats` times.
 
     @classmethod
     def of_neighbors(cls, honest: FJDGDClient, messages: Tensor) -> Self:
+        """Build the attackers' view of the honest agents on a graph, from their `messages`."""
         edges, defense = honest.pipeline.mixer.edges, honest.pipeline.mixer.state
         inbox = Inbox.collect(edges, messages, [], honest.round)
         hostile = (inbox.weights > 0) & ~inbox.heard
         shares = inbox.heard / edges.total(inbox.heard)[edges.receivers]
-        offset = messages.mean(dim=0)  # Taken out first, or the variance would cancel.
+        offset = messages.mean(dim=0)  # Subtracted to avoid cancellation in the variance.
         mean, square = (
             weighted_sums(table, np.maximum(inbox.rows, 0), shares, edges.offsets)
             for table in (messages - offset, (messages - offset).square())
@@ -105,7 +108,11 @@ class View:
 
     @classmethod
     def of_server(cls, model: Tensor, messages: Tensor, weight: float) -> Self:
-        """A server is the one target, and every agent is its neighbor."""
+        """Build the attackers' view of a server: one target that has every agent as a neighbor.
+
+        `model` is the server's model, `messages` are the honest ones, and `weight` is the
+        attackers' share.
+        """
         mean = messages.mean(dim=0, keepdim=True)
 
         def trial(lies: Tensor, repeats: int = 1) -> Trial:
@@ -157,14 +164,14 @@ class AdversarialClient(FJDGDClient):
         return labels
 
     def aim(self, view: View) -> Tensor:
-        """Return a message for each honest agent, having seen all of theirs.
+        """Return the message to send to each honest agent, given a view of all honest messages.
 
         This takes the place of `craft`, and needs all agents in one process.
         """
         raise NotImplementedError
 
     def noise(self, like: Tensor) -> Tensor:
-        """Draw N(0, 1) noise that the seed, the agent and the round fix."""
+        """Draw N(0, 1) noise shaped like `like`, fixed by the seed, the agent and the round."""
         return normal_like(like, self.settings.seed, "attack", self.agents, self.round)
 
     def get_state(self) -> dict[str, Any]:
@@ -180,14 +187,14 @@ def overrides(attack: type[AdversarialClient], method: str) -> bool:
 
 
 def targets_of(adversary: AdversarialClient, honest: FJDGDClient | None) -> Indices | None:
-    """Return the agents that each get a lie of their own, if the attack is aimed."""
+    """Return the agents that each get their own crafted message, or None if the attack has none."""
     is_aimed = overrides(type(adversary), "aim") and not adversary.pipeline.rule.needs_server
     is_aimed &= adversary.round >= adversary.settings.attack_from_round
     return honest.agents if honest and is_aimed else None
 
 
 def lies(adversary: AdversarialClient, honest: FJDGDClient | None) -> Mail:
-    """Return the attackers' mail. An attack replaces the model, which is the first channel."""
+    """Return the attackers' messages, with the model (the first channel) replaced by the attack."""
     width, targets = adversary.pipeline.channels.model_width, targets_of(adversary, honest)
     whole = (honest if honest and targets is not None else adversary).message()
     truth = whole[:, :width]

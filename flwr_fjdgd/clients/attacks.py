@@ -11,7 +11,7 @@ SCALE = 10
 
 
 class Noise(AdversarialClient):
-    """The paper's: add noise of variance min(η|x|, κ)."""
+    """Add Gaussian noise of variance min(η|x|, κ) to each parameter x, as in the FJ-DGD paper."""
 
     def craft(self, models: Tensor) -> Tensor:
         variance = (self.settings.attack_eta * models.abs()).clamp(max=self.settings.attack_kappa)
@@ -48,7 +48,7 @@ class Scaling(AdversarialClient):
 
 
 class PermuteClasses(AdversarialClient):
-    """Send a model that calls each class by the next one's name."""
+    """Send a model whose output classes are shifted cyclically by one."""
 
     def craft(self, models: Tensor) -> Tensor:
         return with_classes_rotated(self, models)
@@ -59,7 +59,7 @@ class Backdoor(AdversarialClient):
 
 
 class Mimic(AdversarialClient):
-    """All copy one honest agent, which then counts many times (Karimireddy, He and Jaggi)."""
+    """Make all attackers copy one honest agent, to overweight it (Karimireddy, He and Jaggi)."""
 
     def aim(self, view: View) -> Tensor:
         return view.model[:1].expand_as(view.model)
@@ -73,21 +73,24 @@ class NonFinite(AdversarialClient):
 
 
 class ALittleIsEnough(AdversarialClient):
-    """Hide within the honest spread (Baruch, Baruch and Goldberg)."""
+    """Hide within the honest spread: send the mean less a multiple of the standard deviation.
+
+    The attack is from Baruch, Baruch and Goldberg.
+    """
 
     def aim(self, view: View) -> Tensor:
         return view.mean - self.settings.attack_strength * view.deviation
 
 
 class InnerProductManipulation(AdversarialClient):
-    """Point against the honest mean (Xie, Koyejo and Gupta)."""
+    """Send a negative multiple of the honest mean (Xie, Koyejo and Gupta)."""
 
     def aim(self, view: View) -> Tensor:
         return -self.settings.attack_strength * view.mean
 
 
 class Dissensus(AdversarialClient):
-    """More than cancel the pull of the honest neighbors (He, Karimireddy and Jaggi)."""
+    """Cancel or reverse the pull of each target's honest neighbors (He, Karimireddy and Jaggi)."""
 
     def aim(self, view: View) -> Tensor:
         return view.model - self.settings.attack_strength * view.pull / view.weight.clamp(min=1e-12)
@@ -102,7 +105,7 @@ class Adaptive(LabelFlip):
 
 
 def toward_own_labels(attack: AdversarialClient, view: View) -> Tensor:
-    """Return the way that the attackers' poisoned labels would move the honest mean."""
+    """Return the direction in which training on the poisoned labels moves the honest mean."""
     width, honest = view.mean.shape[1], attack.models.clone()
     honest[:, :width] = view.mean.mean(dim=0)
     (step,) = attack.learner.steps([honest], attack.round)
@@ -110,7 +113,10 @@ def toward_own_labels(attack: AdversarialClient, view: View) -> Tensor:
 
 
 def with_classes_rotated(attack: AdversarialClient, models: Tensor) -> Tensor:
-    """Rotate the rows of the last matrix and of what follows it. One output is negated."""
+    """Return the models with their output classes shifted cyclically by one.
+
+    This rolls the rows of the last matrix and of the tensors after it. A single output is negated.
+    """
     layout, rotated = attack.learner.layout, models.clone()
     keys = layout.public_keys
     parts = dict(zip(keys, rotated.split([layout.sizes[key] for key in keys], dim=1), strict=True))

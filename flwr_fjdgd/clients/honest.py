@@ -25,7 +25,7 @@ from flwr_fjdgd.errors import InputError
 
 
 class Pipeline(NamedTuple):
-    """The parts of a round, in the order in which they act."""
+    """A client's initial models and the parts of its round, in the order in which they act."""
 
     start: Tensor
     rule: Rule
@@ -35,8 +35,8 @@ class Pipeline(NamedTuple):
     mixer: Mixer
     stubbornness: Tensor
     chooser: Stubbornness
-    reviews: Sequence[Review]  # The last may stop agents.
-    settings: Any  # For users' attacks to read. No part does.
+    reviews: Sequence[Review]  # Only the last review may stop agents.
+    settings: Any  # For users' attacks to read. No part of the pipeline reads them.
 
 
 class FJDGDClient:
@@ -75,7 +75,7 @@ class FJDGDClient:
         self.state = pipeline.rule.start(pipeline.start, learner)
         self.stubbornness = pipeline.stubbornness
         self._pending: Any = None  # The rule's state between `send` and `update`.
-        self._message: Rows | None = None  # Kept after a round only for those who may be absent.
+        self._message: Rows | None = None  # Kept after a round only if agents can be absent.
         for review in pipeline.reviews:
             review.start(self.state)
 
@@ -85,13 +85,17 @@ class FJDGDClient:
         return self.personalized().weights
 
     def personalized(self, stubbornness: Tensor | None = None) -> Personalized:
+        """Return the personalized models for `stubbornness`, by default the agents' own λ."""
         return self._personalize(self.state, stubbornness)
 
     def stopped_agents(self) -> Mask | None:
         return self.pipeline.reviews[-1].stopped
 
     def start_from(self, messages: Tensor) -> None:
-        """Start from the mean of other agents' sound messages, or under a defense their median."""
+        """Restart from the mean of other agents' valid `messages`, or their median if defended.
+
+        With too few messages for a median, a defended client takes the one with the smallest norm.
+        """
         pipeline, layout = self.pipeline, self.learner.layout
         mixer, width = pipeline.mixer, pipeline.channels.model_width
         models, is_defended = messages[:, :width], mixer.state.center is not None
@@ -112,7 +116,7 @@ class FJDGDClient:
             review.start(self.state)
 
     def send(self, round: int, absence: Absence | None = None) -> Tensor:
-        """Train, and return what each agent tells its neighbors."""
+        """Train for one round, and return each agent's message to its neighbors."""
         rule, learner, self.round = self.pipeline.rule, self.learner, round
         resting = self._resting(absence)
         learner.active = None if resting is None else ~resting
@@ -130,14 +134,14 @@ class FJDGDClient:
         return self.message()
 
     def message(self) -> Tensor:
-        """Return the true messages of this exchange."""
+        """Return the block's messages in this exchange, before any attack or compression."""
         assert self._message
         return self._message.public
 
     def mix(
         self, own: Tensor, mail: Sequence[Mail], exchange: int, absence: Absence | None
     ) -> Tensor:
-        """Screen and mix the block's `own` messages, as decoded, with those from outside it."""
+        """Screen and mix the block's `own` decoded messages with the `mail` from outside it."""
         if not self.pipeline.channels.width:
             return own
         on_stale = self.pipeline.correction.discount
@@ -150,7 +154,7 @@ class FJDGDClient:
         self._post(self._message._replace(public=mixed), absence)
 
     def update(self, mixed: Tensor, absence: Absence | None) -> None:
-        """Finish the round."""
+        """Finish the round: update the rule's state from the last mix, and apply the reviews."""
         assert self._message
         pipeline, before, pending = self.pipeline, self.state, self._pending
         rule, message = pipeline.rule, pipeline.channels.split(mixed, self._message.private)
@@ -172,7 +176,7 @@ class FJDGDClient:
         self.state = select(absent, before, state)
 
     def get_state(self) -> dict[str, Any]:
-        """Return what goes into checkpoints and Flower's context. The keys are the format."""
+        """Return the state for checkpoints and Flower's context. Its keys are a stored format."""
         edges = self.pipeline.mixer.edges
         return {
             "rule": self.state,
@@ -187,7 +191,7 @@ class FJDGDClient:
         }
 
     def state_like(self, stored: set[str]) -> dict[str, Any]:
-        """Return the fields that a state has if it holds the `stored` ones."""
+        """Return a template for loading a checkpoint that has the fields `stored`."""
         blank = Rows(self.stubbornness, dict.fromkeys(self.pipeline.channels.widths))
         optional = {"pending": self.state, "message": blank}
         return self.get_state() | {k: v if k in stored else None for k, v in optional.items()}
@@ -204,19 +208,20 @@ class FJDGDClient:
             review.state = state["reviews"][review.name]
 
     def _resting(self, absence: Absence | None) -> Mask | None:
-        """Return who takes no step in this round, or None if all do."""
+        """Return a mask of the absent or stopped agents, or None if there can be none."""
         stopped = self.stopped_agents()
         if not absence:
             return stopped
         return absence.now[self.agents] | (False if stopped is None else stopped)
 
     def _show_models(self) -> None:
-        """A screen that tests on the learner's data needs them."""
+        """Give the learner the freshly trained models, for screens that test on its data."""
         if self._pending is not None and self.pipeline.mixer.state.center is not None:
             self.learner.own_models = first_field(self._pending)
             self.learner.local_models = getattr(self._pending, "local", None)
 
     def _post(self, message: Rows, absence: Absence | None) -> None:
+        """Store this exchange's messages. An absent agent keeps its previous one."""
         if absence and self._message:
             public = select(absence.now[self.agents], self._message.public, message.public)
             message = message._replace(public=public)

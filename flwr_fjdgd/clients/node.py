@@ -17,7 +17,11 @@ from flwr_fjdgd.errors import InputError
 
 
 class Node:
-    """A round is `send`, then `receive` for each exchange. A carrier comes in between."""
+    """Runs the honest and the malicious client of one process through their rounds.
+
+    A round is `send`, then `receive` for each exchange. The caller delivers the messages between
+    nodes.
+    """
 
     def __init__(
         self,
@@ -30,12 +34,12 @@ class Node:
         self.clients = [client for client in (honest, adversary) if client]
         self.agents = np.sort(np.concatenate([client.agents for client in self.clients]))
         self.rule = self.clients[0].pipeline.rule
-        self.width = self.clients[0].pipeline.channels.width  # Of a message.
+        self.width = self.clients[0].pipeline.channels.width  # The number of columns in a message.
         self.codec = self.clients[0].pipeline.encoder.codec
-        self.exchanges = exchanges  # In a round.
+        self.exchanges = exchanges  # The number of exchanges in a round.
         self.participation = participation
-        self.round = 0  # The last one begun.
-        self.exchange = 0  # The one that it waits for, counted from 1. Between rounds it is 0.
+        self.round = 0  # The round last begun.
+        self.exchange = 0  # The exchange awaited, counted from 1. Between rounds it is 0.
         self._lies: Tensor | None = None
 
     @property
@@ -44,11 +48,11 @@ class Node:
 
     @property
     def is_done(self) -> bool:
-        """Whether the node has finished before the run's last round, as a tuning one does."""
+        """Whether the node has finished before the run's last round, as a `TuningNode` does."""
         return False
 
     def progress(self, last: int) -> tuple[int, int]:
-        """Return the work that is done and the work in all, in a run of `last` rounds."""
+        """Return the work done and the total work, in a run of `last` rounds."""
         return self.round, last
 
     @property
@@ -62,14 +66,14 @@ class Node:
         return pipeline.channels.as_row(pipeline.start[:1])
 
     def start_from(self, mail: Sequence[Mail]) -> None:
-        """Join a run that is under way, with the model that these neighbors have reached."""
+        """Join a run that is under way, starting from the valid neighbors' models in `mail`."""
         rows = torch.cat([each.values for each in mail]) if mail else torch.empty(0, 0)
         if len(sound := rows[torch.from_numpy(is_sound(norms(rows)))]):
             for client in self.clients:
                 client.start_from(sound)
 
     def send(self, round: int | None = None) -> list[Mail]:
-        """Begin the next round, or a later one if this node has fallen behind."""
+        """Train and return the messages of the next round, or of `round` to catch up."""
         self.round, self.exchange = round or self.round + 1, 1
         absence = self.absence
         for client in self.clients:
@@ -77,14 +81,14 @@ class Node:
         return self._post(absence)
 
     def mail(self) -> list[Mail]:
-        """Return what each client sends in the exchange under way."""
+        """Return each client's outgoing messages in the current exchange."""
         pairs = zip(self.clients, self._uncompressed_mail(), strict=True)
         return [client.pipeline.encoder.sent(mail) for client, mail in pairs]
 
     def receive(self, mail: Sequence[Mail] = (), absence: Absence | None = None) -> list[Mail]:
-        """Take in the mail from other nodes, and return the next exchange's if there is one.
+        """Mix in other nodes' messages, and return the next exchange's, or none after the last.
 
-        `absence` is for a server that chooses itself who takes part.
+        Give `absence` if a server chooses who takes part.
         """
         absence = absence or self.absence
         mixes = self._from_server(mail) if self.rule.needs_server else self._mix(mail, absence)
@@ -107,9 +111,10 @@ class Node:
             ]
 
     def close_round(self) -> None:
-        """Subclasses score the models here."""
+        """Run after each round's update. Subclasses score the models here."""
 
     def _post(self, absence: Absence | None) -> list[Mail]:
+        """Apply the attack and the compression to this exchange's messages, and return them."""
         if self.adversary and self.width:
             last, told = self._lies, lies(self.adversary, self.honest)
             self._lies = told.values
@@ -128,7 +133,10 @@ class Node:
         return mail
 
     def _mix(self, mail: Sequence[Mail], absence: Absence | None) -> list[Tensor]:
-        """Attackers mix their true messages with everyone's, their accomplices' lies included."""
+        """Return each client's mix for this exchange.
+
+        Attackers mix their true messages with all that were sent, other attackers' lies included.
+        """
         sent, mixes = self.mail(), []
         if honest := self.honest:
             mixes.append(honest.mix(sent[0].values, [*mail, *sent[1:]], self.exchange, absence))
@@ -137,7 +145,7 @@ class Node:
         return mixes
 
     def _from_server(self, mail: Sequence[Mail]) -> list[Tensor]:
-        """With no word from the server, agents keep their own."""
+        """Return the server's model as each client's mix, or its own messages if none came."""
         own = [client.message() for client in self.clients]
         return [mail[0].values.to(rows).expand_as(rows).clone() if mail else rows for rows in own]
 
@@ -172,7 +180,7 @@ class Node:
 
 
 def in_agent_order(mail: Sequence[Mail]) -> Mail:
-    """Join a node's honest and malicious mail."""
+    """Join a node's honest and malicious messages into one `Mail`, sorted by sender."""
     if len(mail) == 1:
         return mail[0]
     senders: Indices = np.concatenate([each.senders for each in mail])

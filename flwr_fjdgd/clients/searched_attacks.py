@@ -14,7 +14,10 @@ SEARCH_EVERY = 10  # Rounds.
 
 
 class Searched(AdversarialClient):
-    """Send xᵢ + ζaᵢ, with the ζ that moves the mixes most (Gaucher, Dieuleveut and Hendrikx)."""
+    """The base of attacks that search for their strength (Gaucher, Dieuleveut and Hendrikx).
+
+    Target i gets its own message plus ζ times `direction`, with the ζ that moves the mixes most.
+    """
 
     saved = ("strength",)
     strength = 0.0
@@ -50,7 +53,7 @@ class SearchedDissensus(Searched):
 
 
 class SpectralHeterogeneity(Searched):
-    """Widen the split that the honest graph is slowest to close, along its Fiedler vector."""
+    """Push the honest agents apart along their graph's Fiedler vector, where mixing is slowest."""
 
     _fiedler: Tensor | None = None
 
@@ -67,8 +70,8 @@ class SpectralHeterogeneity(Searched):
 class Stealth(LabelFlip):
     """Push toward wrong labels, with the strength that gets most past each target's defense.
 
-    A strength is in the target's longest steps. Trials show what trust it would earn if kept up, so
-    the attack backs off before it is cut off, and comes back when it may.
+    A strength is a multiple of the target's largest step. Trials show what trust a strength would
+    earn if kept up, so the attack backs off before it is cut off, and returns when trust recovers.
     """
 
     saved = ("strengths", "longest_step")
@@ -97,7 +100,7 @@ class Stealth(LabelFlip):
 
 
 class StealthRotation(Stealth):
-    """The same, toward the target's own model with its classes rotated."""
+    """A `Stealth` attack toward the target's own model with its classes rotated."""
 
     poison = AdversarialClient.poison
 
@@ -106,8 +109,10 @@ class StealthRotation(Stealth):
 
 
 class StealthOneClass(Stealth):
-    """The same, toward calling everything one class. A test within an agent's classes is blind to
-    that wherever the agent lacks it."""
+    """A `Stealth` attack toward predicting the first class for every sample.
+
+    An agent that lacks that class cannot see the harm in a test among its own classes.
+    """
 
     def poison(self, labels: Tensor, classes: int) -> Tensor:
         return torch.zeros_like(labels)

@@ -51,23 +51,27 @@ TABLES = {
     "gains": gains.SITE_COLUMNS,
     "overall": gains.GROUP_COLUMNS,
     "tuned": ("stubbornness", *Prior._fields),
-    "shared": ("parameter", "agents", "mean"),  # Of a linear model's shared variable.
+    "shared": ("parameter", "agents", "mean"),  # The mean of a linear model's shared variable.
 }
 
 
 class Scoring(NamedTuple):
-    every: int  # In rounds. 0: only at the end.
+    """Which scores a node computes, and how often."""
+
+    every: int  # Rounds between evaluations. With 0, there is one at the end only.
     trade_off: Sequence[float]  # Other λ at which to score the finished run.
     is_global: bool
     has_test_rows: bool
     tries_backdoor: bool
     keeps_shared_model: bool  # For predicting the rows of new sites.
-    is_attacked: bool  # A model that blows up is then a result to report, not a mistake to fix.
+    is_attacked: bool  # Under attack, divergence is a result to report, not an error.
 
 
 class TaskNode(Node):
+    """A node whose agents train a built-in task, and which records their scores and results."""
+
     def __init__(self, scoring: Scoring, members: Indices, *parts: Any) -> None:
-        """`members` are the agents' places in the data set, and `parts` are a `Node`'s."""
+        """`members` are the agents' indices in the data set, and `parts` are `Node`'s arguments."""
         super().__init__(*parts)
         self.scoring, self.members = scoring, members
         self.tasks = [cast(Task, client.learner) for client in self.clients]
@@ -91,7 +95,7 @@ class TaskNode(Node):
 
     @property
     def products(self) -> int:
-        """Of one pass over the training samples."""
+        """The number of multiplications in one forward pass over all training samples."""
         return int(self.examples.sum()) * (self.model.cost.products or self.model.layout.size)
 
     @property
@@ -99,7 +103,7 @@ class TaskNode(Node):
         return "test" if self.scoring.has_test_rows else "train"
 
     def smoothness(self) -> Smoothness | None:
-        """Return None for a model that is not convex, or where privacy hides it."""
+        """Return the agents' largest smoothness L. None if not convex, or if privacy hides it."""
         is_convex = isinstance(self.model, Linear)
         bounds = [bound for task in self.tasks if is_convex and (bound := task.smoothness())]
         return Smoothness(*np.max(bounds, axis=0).tolist()) if bounds else None
@@ -161,7 +165,7 @@ class TaskNode(Node):
         if self.scoring.keeps_shared_model and self.rule.channels:
             mean = first_field(client.state).mean(dim=0)
             tables["shared"] = table_of(torch.arange(len(mean)), len(client.agents), mean)
-        # They tell of single rows, so they do not leave a node that has a table of its own.
+        # Ranks reveal single rows, so they do not leave a node that has a table of its own.
         tables["ranks"] = ranks if self.scoring.is_global else ranks[:0]
         if self.scoring.tries_backdoor and self.scoring.is_global:
             tables["backdoor"] = table_of(client.agents, self.tasks[0].backdoor_success(models))
@@ -170,10 +174,11 @@ class TaskNode(Node):
         return tables
 
     def predictions(self, models: Personalized) -> site_scores.Predictions:
-        """Return the outputs that the run's scores are made of."""
+        """Return the models' predictions on the split that the run is scored on."""
         return self.tasks[0].predictions(models, self.scored_split)
 
     def _rounds_sent(self, agents: Indices) -> Indices:
+        """Return the number of rounds in which each agent has sent a new message."""
         counts = np.full(len(agents), self.round if self.rule.channels else 0)
         for round in range(1, counts[0] + 1) if (draws := self.participation) else ():
             assert draws
@@ -181,7 +186,7 @@ class TaskNode(Node):
         return counts
 
     def own_curve(self) -> Tensor:
-        """Return rows of the trade-off with only own test scores, for the agents to choose λ by."""
+        """Return each agent's local test score at each candidate λ, as "trade-off" table rows."""
         rows = [self.history.new_empty(0, len(TABLES["trade-off"]))]
         for value in PEER_CANDIDATES if (client := self.honest) else ():
             assert client
@@ -191,7 +196,7 @@ class TaskNode(Node):
         return torch.cat(rows)
 
     def models(self, only_shared: bool = False) -> dict[str, Tensor]:
-        """Return each tensor of the state dict, stacked over this node's agents."""
+        """Return each tensor of the final models' state dict, stacked over this node's agents."""
         finals = list(map(_shared if only_shared else self._final, self.clients))
         blocks = {"": [final.weights for final in finals]}
         if self.model.options.blend != "weights":
@@ -242,6 +247,6 @@ def _shared(client: FJDGDClient) -> Personalized:
 
 
 def table_of(*columns: Any) -> Tensor:
-    """Stack columns, and single values that stand for a whole column, into a table."""
+    """Stack columns into a float64 table. A single value is repeated down its column."""
     tensors = (torch.as_tensor(column, dtype=torch.float64, device="cpu") for column in columns)
     return torch.stack(torch.broadcast_tensors(*tensors), dim=1)

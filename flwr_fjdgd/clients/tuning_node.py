@@ -1,4 +1,4 @@
-"""A node whose rounds add up the sums with which all sites tune one mixed-effects model."""
+"""A node that tunes one mixed-effects model with all other sites, through sums over the graph."""
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from functools import cached_property
@@ -25,16 +25,16 @@ SCALARS_OF_A_FIT = 6
 
 
 class TuningNode(TaskNode):
-    """Each round is one sum over the graph, and the run ends when the procedure does.
+    """A node that runs the tuning procedure, with one sum over the graph in each round.
 
-    Its state is the totals so far. A new process gets back to the same point by running the
-    procedure again on them.
+    The run ends when the procedure does. The node's state is the list of totals so far, on which a
+    new process replays the procedure to resume.
     """
 
     least_rows = 1  # No sum that leaves the node is over fewer of a site's rows.
 
     def __init__(self, network: Network, names: Sequence[str], *parts: Any) -> None:
-        """`names` are those of all agents, and `parts` are a `TaskNode`'s."""
+        """`names` are the names of all agents, and `parts` are the arguments of `TaskNode`."""
         super().__init__(*parts)
         self.tree, self.names = SumTree(network), names
         self._neighbors = network.around(self.agents)
@@ -56,13 +56,13 @@ class TuningNode(TaskNode):
         return 100 if self.is_done else min(99, int(100 * self.share_done)), 100
 
     def smoothness(self) -> None:
-        """No step size is needed."""
+        """Return None, since tuning needs no step size."""
 
     def warm_up(self) -> None:
-        """No kernel is needed."""
+        """Do nothing, since tuning needs no compiled kernel."""
 
     def tune_here(self, on_progress: Callable[[float], object]) -> Outcome:
-        """Do the whole procedure at once, on a node that has all sites."""
+        """Run the whole tuning procedure without messages, on a node that has all sites."""
         return self._adopt(run_locally(tune_and_judge(self.folds, on_progress)))
 
     def send(self, round: int | None = None) -> list[Mail]:
@@ -70,7 +70,7 @@ class TuningNode(TaskNode):
             raise self._missing("A node has fallen behind, and its sums")
         self._begin()
         self.round, self.exchange = self.round + 1, 1
-        if len(self.agents) < len(self.names):  # The first agent speaks for the block.
+        if len(self.agents) < len(self.names):  # The first agent sends the whole block's part.
             self._rows = self._own_part.new_zeros(len(self.agents), self.width)
             self._rows[0, : len(self._own_part)] = self._own_part
         else:
@@ -109,7 +109,10 @@ class TuningNode(TaskNode):
         return tables
 
     def predictions(self, models: Any) -> Predictions:
-        """Without test rows, scores are cross-validation's: the training rows would flatter."""
+        """Return the predictions on the test rows, or without any, those of cross-validation.
+
+        Scores on the training rows would be too optimistic.
+        """
         if self.scoring.has_test_rows:
             return super().predictions(models)
         assert self.outcome
@@ -133,7 +136,7 @@ class TuningNode(TaskNode):
             self._own_part = next(self._procedure)
 
     def _in_messages(self, procedure: Procedure[Outcome]) -> Generator[Tensor, Tensor, Outcome]:
-        """Cut each sum into pieces that fit a message."""
+        """Run a procedure, with each of its sums cut into pieces that fit in a message."""
         steps = in_lockstep(procedure)
         request = next(steps)
         while True:
@@ -147,6 +150,7 @@ class TuningNode(TaskNode):
                 return outcome
 
     def _take(self, total: Tensor) -> None:
+        """Record a finished sum, and advance the procedure to its next sum or its end."""
         self._begin()
         self._totals.append(total)
         try:
@@ -158,6 +162,7 @@ class TuningNode(TaskNode):
         self.share_done = max(self.share_done, share)
 
     def _adopt(self, outcome: Outcome) -> Outcome:
+        """Give the client the tuned models and λ, and keep the outcome."""
         (client,), solution, losses = self.clients, outcome.together.solution, self.folds.without()
         local = losses.flat(solution.models())
         shared = losses.flat(solution.shared).expand_as(local).contiguous()

@@ -1,4 +1,4 @@
-"""Compiling a loop with numba, wherever the package is installed."""
+"""Compiling loops with numba, also where the package is installed read-only."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numba
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Keep the machine code for the next run, if there is a folder that can be written to."""
+    """Return a `numba.njit` decorator that caches the machine code, if a folder is writable."""
 
     def compile(function: Callable[..., Any]) -> Any:
         try:

@@ -16,7 +16,10 @@ ALIGNMENT = 64
 
 
 def map_leaves(function: Callable[..., Any], state: S, *others: S, key: str = "") -> S:
-    """Rebuild a state from `function(key, leaf, *the other states' leaves)`."""
+    """Apply `function(key, leaf, *matching leaves of others)` to each leaf of a nested state.
+
+    The result has the structure of `state`. A leaf's key is its path, such as "mixer/counts".
+    """
     tree: Any = state
     if not isinstance(tree, dict | tuple):
         return function(key, tree, *others)
@@ -34,6 +37,7 @@ def map_leaves(function: Callable[..., Any], state: S, *others: S, key: str = ""
 
 
 def flatten(state: Any) -> dict[str, Tensor]:
+    """Return a state's leaves as tensors, keyed by their paths. None is left out."""
     tensors: dict[str, Tensor] = {}
 
     def keep(key: str, leaf: Any) -> None:
@@ -45,14 +49,14 @@ def flatten(state: Any) -> dict[str, Tensor]:
 
 
 def restore(like: S, tensors: Mapping[str, Tensor]) -> S:
-    """Return the stored state that has the fields of `like`. One that was None is None again."""
+    """Rebuild a flattened state in the structure of `like`. A leaf with no tensor becomes None."""
     device = next((each.device for each in flatten(like).values() if not each.is_cpu), "cpu")
 
     def load(key: str, leaf: Any) -> Any:
         if key not in tensors:
             return None
         if leaf is None or isinstance(leaf, Tensor):
-            # Only if it is aligned like any new tensor do the same kernels give the same bits.
+            # Copy a misaligned tensor: kernels give the same bits only at the same alignment.
             is_odd = bool(tensors[key].data_ptr() % ALIGNMENT)
             return tensors[key].to(device if leaf is None else leaf.device, copy=is_odd)
         return tensors[key].numpy().copy() if isinstance(leaf, np.ndarray) else tensors[key].item()
@@ -61,7 +65,7 @@ def restore(like: S, tensors: Mapping[str, Tensor]) -> S:
 
 
 def rows_of(state: S, row: int, agents: int) -> S:
-    """Return one agent's part of the state of a block of so many."""
+    """Slice one agent's `row` out of the state of a block of `agents` agents."""
 
     def take(_: str, leaf: Any) -> Any:
         return leaf[row : row + 1] if np.shape(leaf)[:1] == (agents,) else leaf
@@ -70,7 +74,10 @@ def rows_of(state: S, row: int, agents: int) -> S:
 
 
 def select(rows: Any, chosen: S, others: S) -> S:
-    """Take the marked rows from one state, and the rest from another. None marks no row."""
+    """Merge two states: the rows marked in the mask `rows` from `chosen`, the rest from `others`.
+
+    If `rows` is None, return `others`.
+    """
     if rows is None:
         return others
 

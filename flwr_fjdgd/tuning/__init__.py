@@ -1,1 +1,1 @@
-"""Tuning, training and judging a mixed-effects model from sums over the sites."""
+"""Tuning, training and evaluating a mixed-effects model from sums over the sites."""

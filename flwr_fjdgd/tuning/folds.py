@@ -1,4 +1,4 @@
-"""The folds of cross-validation, and the problems that leave some of them out."""
+"""Cross-validation folds, and the losses on the rows outside given folds."""
 
 from collections.abc import Sequence
 
@@ -15,16 +15,16 @@ FOLDS = 5
 
 
 class Folds:
-    """A block's rows, each site's dealt evenly into folds.
+    """The cross-validation folds of a block of sites, with each site's rows split evenly.
 
-    Sums over different folds can be subtracted, so a site puts no fewer than `least_rows` into a
-    fold, and a small site uses fewer folds.
+    Subtracting sums over different folds reveals the sum over one. So a site puts no fewer than
+    `least_rows` rows into a fold, and a small site uses fewer folds.
     """
 
     def __init__(
         self, model: Model, rows: Rows, names: Sequence[str], seed: int, least_rows: int = 1
     ) -> None:
-        """`rows` are in the order of their sites."""
+        """`names` are the block's sites, and `rows` must be sorted by site."""
         self.model, self.rows, self.sites = model, rows, len(names)
         self.counts = torch.bincount(rows.sites, minlength=len(names))
         dealt = []
@@ -36,7 +36,7 @@ class Folds:
         self._without: dict[tuple[int, ...], SiteLosses] = {}
 
     def count_all(self) -> Procedure[None]:
-        """Learn how many sites there are in all blocks, and how many rows each fold has."""
+        """Count the sites and each fold's rows over all blocks, and store the totals."""
         own = torch.bincount(self.fold, minlength=FOLDS).double()
         rows, sites = yield from totals(own, own.new_tensor(self.sites))
         self._all_rows, self.all_sites = rows.tolist(), int(sites)

@@ -1,4 +1,4 @@
-"""How much joining lowered the held-out loss: of each site, and of groups of sites."""
+"""How much training together lowers the held-out loss, for each site and for groups of sites."""
 
 import numpy as np
 import torch
@@ -20,7 +20,10 @@ EXTRAPOLATION = (FOLDS - 2) / FOLDS
 
 
 def site_gains(folds: Folds, alone: Tensor, together: Tensor) -> Tensor:
-    """Return `SITE_COLUMNS` but the first, from each row's two held-out losses."""
+    """Return each site's mean losses, and the 95% margin of their difference.
+
+    `alone` and `together` hold each row's held-out loss. The columns are `SITE_COLUMNS[1:]`.
+    """
     rows, differences = folds.counts.double(), alone - together
     spread = _by_site(folds, _centered(folds, differences) ** 2) / (rows - 1).clamp(min=1)
     margin = _quantile(rows - 1) * (OVERLAP * spread / rows).sqrt()
@@ -29,12 +32,18 @@ def site_gains(folds: Folds, alone: Tensor, together: Tensor) -> Tensor:
 
 
 def on_all_folds(held_out: Tensor, smaller: Tensor) -> Tensor:
-    """Extrapolate each row's loss under models of 3 folds and of 4 to a model of all 5."""
+    """Extrapolate each row's loss to a model trained on all 5 folds.
+
+    `held_out` holds the losses of models trained on 4 folds, and `smaller` those for 3 folds.
+    """
     return held_out - EXTRAPOLATION * (smaller - held_out)
 
 
 def group_gains(folds: Folds, alone: Tensor, together: Tensor) -> Procedure[Tensor]:
-    """Return `GROUP_COLUMNS`. The margin is that of together / alone, times alone."""
+    """Return each group's mean losses as a row of `GROUP_COLUMNS`, from each row's two losses.
+
+    The margin is the 95% margin of the ratio together / alone, times alone.
+    """
     rows = folds.counts.double()
     is_small = rows * folds.all_sites < folds.rows_without()
     members = torch.stack([torch.ones_like(is_small), is_small, ~is_small]).double()
@@ -61,5 +70,5 @@ def _centered(folds: Folds, values: Tensor) -> Tensor:
 
 
 def _quantile(freedom: Tensor) -> Tensor:
-    """Return Student's factor for a 95% interval."""
+    """Return Student's t quantile for a two-sided 95% interval, at these degrees of freedom."""
     return torch.from_numpy(np.asarray(stdtrit(freedom.clamp(min=1).numpy(), 0.975)))

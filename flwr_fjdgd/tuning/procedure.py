@@ -1,4 +1,4 @@
-"""The whole of `fit` and of `tune=true`: choose the prior, train, and judge against alone."""
+"""The procedure of `fit` and `tune=true`: tune the prior, train, and compare with sites alone."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,7 +25,10 @@ class Outcome(NamedTuple):
 
 
 def tune_and_judge(folds: Folds, on_progress: Callable[[float], object]) -> Procedure[Outcome]:
-    """`on_progress` is told an estimate of the share of the work that is done."""
+    """Tune and train the sites both together and alone, and compare their held-out losses.
+
+    `on_progress` is called with an estimate of the fraction of the work that is done.
+    """
 
     def on_fit() -> None:
         done = shared.fits_done + ALONE_EFFORT * apart.fits_done

@@ -1,4 +1,4 @@
-"""Choosing one prior for all sites by cross-validation, and judging it on other rows."""
+"""Choosing one prior for all sites by nested cross-validation."""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import permutations
@@ -21,7 +21,7 @@ FIRST_ALONE = (2, 2, 0)
 STRIDES = (4, 2)
 WORTH_A_MOVE = 0.1  # The fall in the summed loss that a move must bring, in rows' mean losses.
 TUNING_TOLERANCE, JUDGING_TOLERANCE, FINAL_TOLERANCE = 4e-3, 1e-5, 1e-13
-FITS_A_STRIDE = 100  # About so many, for the estimate of the time left.
+FITS_A_STRIDE = 100  # A rough count, for the estimate of the time left.
 
 Fit = tuple[Powers, tuple[int, ...]]  # A candidate, and the folds that are left out.
 
@@ -33,25 +33,29 @@ class Choice(NamedTuple):
     stubbornness: float = 1.0
 
     def prior(self, rows: float) -> Prior:
+        """Return the prior that these powers of 2 stand for, on `rows` training rows in all."""
         ridge, slope_tie, intercept_tie = (2.0**power for power in self.powers)
         return Prior(float(f"{ridge / (2 * max(rows, 1)):.3g}"), slope_tie, intercept_tie)
 
 
 class Tuned(NamedTuple):
-    """What all rows choose, its solution, and outputs [outputs, rows] of models that the rows
-    neither trained nor tuned."""
+    """The result of tuning: the choice made on all rows, its solution, and held-out outputs.
+
+    `held_out` is [outputs, rows]. A row's outputs come from a model that was neither trained nor
+    tuned on that row.
+    """
 
     choice: Choice
     solution: Solution
     held_out: Tensor
-    smaller_losses: Tensor  # Each row's mean loss under such models that saw one fold less.
+    smaller_losses: Tensor  # Each row's mean held-out loss under models trained on one fold less.
 
 
 class Search:
     """A coordinate search for the candidate with the least loss on the scored folds."""
 
     def __init__(self, trials: Iterable[tuple[int, int]], is_shared: bool) -> None:
-        """A trial is a fold to leave alone, and one to score on."""
+        """A trial is a pair of folds left out of training: one to ignore, and one to score on."""
         self.trials, self.is_shared = list(trials), is_shared
         self.best, self.strides = FIRST if is_shared else FIRST_ALONE, list(STRIDES)
 
@@ -68,7 +72,7 @@ class Search:
         return [(powers, tuple(sorted(trial))) for trial in self.trials]
 
     def losses(self, powers: Powers, scores: dict[Fit, Tensor]) -> Tensor:
-        """Return a candidate's summed loss at each stubbornness."""
+        """Return a candidate's validation loss, summed over the trials, at each `STUBBORNNESS`."""
         pairs = zip(self.fits(powers), self.trials, strict=True)
         return sum(
             (scores[fit][fit[1].index(scored)] for fit, (_, scored) in pairs), torch.zeros(())
@@ -89,13 +93,16 @@ class Search:
 
 
 class Tuner:
-    """Nested cross-validation. A fold is judged with the prior that the other four choose.
+    """Nested cross-validation: each fold is tested with the prior that the other four choose.
 
-    A fit that leaves out two folds serves twice: it tunes on either for the judging of the other.
+    A fit that leaves out two folds serves twice: either fold validates for the test on the other.
     """
 
     def __init__(self, folds: Folds, is_shared: bool, on_fit: Callable[[], object]) -> None:
-        """Unless `is_shared`, each site trains alone, and its ties are a ridge."""
+        """Unless `is_shared`, each site trains alone, and the prior's ties act as a ridge.
+
+        `on_fit` is called after each fit.
+        """
         self.folds, self.is_shared, self.on_fit = folds, is_shared, on_fit
         trials = list(permutations(range(FOLDS), 2))
         self._by_fold = [
@@ -123,7 +130,7 @@ class Tuner:
         return (yield from self._judge([search.choice(self._scores) for search in searches]))
 
     def _score(self, fits: Sequence[Fit]) -> Procedure[None]:
-        """Add each fit's summed loss on its left-out folds to the scores."""
+        """Solve the fits, and record each one's summed losses on its left-out folds."""
         if not fits:
             return
         solutions = yield from self._solve(dict.fromkeys(fits, TUNING_TOLERANCE))
@@ -136,10 +143,13 @@ class Tuner:
         (scores,) = yield from totals(torch.stack(own).nan_to_num(torch.inf, torch.inf))
         self._scores |= zip(fits, scores.view(len(fits), 2, -1), strict=True)
         for fit in sorted(fits, key=lambda fit: -float(self._scores[fit][:, 0].sum())):
-            self._starts[fit[1]] = solutions[fit]  # The best one stays.
+            self._starts[fit[1]] = solutions[fit]  # The best fit comes last, as the warm start.
 
     def _judge(self, choices: list[Choice]) -> Procedure[Tuned]:
-        """`choices` has each fold's, and then that of all rows."""
+        """Fit the final model, and compute each fold's held-out outputs and losses.
+
+        `choices` has the choice for each fold, and last the choice made on all rows.
+        """
         folds, final = self.folds, (choices[-1].powers, ())
         smaller = [search.fits(search.best) for search in self._by_fold]
         judged = [(choices[fold].powers, (fold,)) for fold in range(FOLDS)]
@@ -181,7 +191,10 @@ class Tuner:
         return dict(zip(tolerances, solutions, strict=True))
 
     def _shared_inverses(self, candidates: list[Powers]) -> Procedure[dict[Powers, Tensor]]:
-        """Return the inverse of z's curvature on all rows. It preconditions every fold's fit."""
+        """Return each candidate's inverse curvature of the shared model z, on all rows.
+
+        That inverse preconditions the fits of every fold.
+        """
         losses, rows = self.folds.without(), self.folds.rows_without()
         priors = {powers: Choice(powers).prior(rows) for powers in candidates}
         new = {p[1:]: prior for p, prior in priors.items() if p[1:] not in self._schur}

@@ -11,13 +11,13 @@ from flwr_fjdgd.tasks.sites.site_losses import SiteLosses
 from flwr_fjdgd.tuning.sums import Procedure, totals
 
 MOST_ITERATIONS = 500
-LEAST_LOSS = 1e-6  # Of a row. Tolerances are relative to the mean loss, down to this.
+LEAST_LOSS = 1e-6  # Tolerances are relative to the mean loss of a row, floored at this.
 PROBE = 1e-4  # The share of a step over which its curvature is measured.
 ROUNDING = 1e-11  # The relative rise in the objective that is put down to rounding.
 
 
 class Solution(NamedTuple):
-    """The shared model z, and how far each site's own model y lies from it."""
+    """The shared model z, and the offset y − z of each site's own model y."""
 
     shared: Tensor  # [1, side, outputs]
     offsets: Tensor  # [sites, side, outputs]
@@ -32,14 +32,15 @@ class Problem(NamedTuple):
 
     losses: SiteLosses
     prior: Prior
-    rows: float  # Of all blocks.
-    shared_inverse: Tensor | None  # Near the inverse of z's curvature. None holds z at 0.
+    rows: float  # The number of rows in all blocks.
+    shared_inverse: Tensor | None  # Approximates z's inverse curvature. None holds z at 0.
 
 
 def solve(problem: Problem, start: Solution | None, tolerance: float) -> Procedure[Solution]:
-    """Descend until about `tolerance` times a row's loss is left to gain.
+    """Minimize the problem's objective by preconditioned nonlinear conjugate gradients.
 
-    An iteration takes two sums: one for z's direction, and one for the length of the step.
+    It stops when about `tolerance` times the mean loss of a row is left to gain. An iteration takes
+    two sums over the blocks: one for the shared model's direction, and one for the step length.
     """
     losses, prior, rows, shared_inverse = problem
     ties = losses.column(prior.ties(losses.is_intercept))

@@ -23,7 +23,7 @@ def totals(*parts: Tensor) -> Procedure[list[Tensor]]:
 
 
 def run_locally(procedure: Procedure[T]) -> T:
-    """Run a procedure on a block that holds all sites, where each part is its own total."""
+    """Run a procedure on a block that holds all sites, so that its sums need no messages."""
     reply = None
     while True:
         try:
@@ -35,7 +35,7 @@ def run_locally(procedure: Procedure[T]) -> T:
 
 
 def in_lockstep(procedure: Procedure[T]) -> Generator[Tensor, Tensor, T]:
-    """Run a procedure so that those which it starts together share each exchange."""
+    """Run a procedure, batching the sums of subprocedures started together into one exchange."""
     reply: Any = None
     while True:
         try:
@@ -50,6 +50,7 @@ def in_lockstep(procedure: Procedure[T]) -> Generator[Tensor, Tensor, T]:
 
 
 def _side_by_side(procedures: list[Generator[Any, Any, T]]) -> Generator[Tensor, Tensor, list[T]]:
+    """Advance several procedures together, one joint sum at a time, and return their results."""
     results: list[Any] = [None] * len(procedures)
     replies: dict[int, Tensor | None] = dict.fromkeys(range(len(procedures)))
     while True:

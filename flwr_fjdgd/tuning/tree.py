@@ -13,7 +13,10 @@ from flwr_fjdgd.errors import InputError
 
 
 class SumTree:
-    """A breadth-first tree from the middle of the graph. In a complete one all agents are roots."""
+    """A breadth-first spanning tree for exact sums, rooted near the center of the graph.
+
+    In a complete graph every agent is a root, and a sum takes one exchange.
+    """
 
     def __init__(self, network: Network) -> None:
         if len(network.stages) > 1 or network.count_components() > 1:
@@ -26,7 +29,7 @@ class SumTree:
         self.exchanges = max(1, 2 * self.height)
 
     def sources(self, agent: int, exchange: int) -> Indices:
-        """Return the agents whose rows add up to this one's row after an exchange."""
+        """Return the agents whose rows add up to `agent`'s row after this exchange."""
         if not self.height:
             return np.arange(len(self.depths))
         depth = self.depths[agent]
@@ -37,19 +40,22 @@ class SumTree:
         return np.array([agent])
 
     def after(self, exchange: int, agents: Indices, rows: dict[int, Tensor]) -> Tensor:
-        """Return the agents' rows after an exchange, from their own and their neighbors' before."""
+        """Return the partial sums of `agents` after an exchange.
+
+        `rows` maps these agents and their neighbors to their partial sums before the exchange.
+        """
         if not self.height:
             return _sum(rows, self.sources(0, exchange)).expand(len(agents), -1).contiguous()
         return torch.stack([_sum(rows, self.sources(agent, exchange)) for agent in agents])
 
 
 def _sum(rows: dict[int, Tensor], agents: Indices) -> Tensor:
-    """Add rows one by one, so that every machine rounds alike."""
+    """Add the agents' rows one by one, so that every machine rounds alike."""
     return sum((rows[agent] for agent in agents[1:]), rows[agents[0]])
 
 
 def _search_from(root: int, network: Network) -> tuple[Indices, Indices]:
-    """Return each agent's distance from the root, and its neighbor on the way there."""
+    """Return each agent's distance from the root, and its parent in the breadth-first tree."""
     depths, parents = csgraph.dijkstra(
         network.mean_matrix, indices=root, unweighted=True, return_predecessors=True
     )

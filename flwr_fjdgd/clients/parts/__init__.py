@@ -1,1 +1,1 @@
-"""The one place where settings become parts. Nothing below it sees a setting or a part's name."""
+"""Building a client's parts from the settings. The parts never see the settings or their names."""

@@ -76,7 +76,7 @@ def build_clients(
 
 
 def _for_attackers(settings: Settings) -> Settings:
-    """Attackers train with plain DGD, wherever its messages can pass for the rule's."""
+    """Return the attackers' settings: no defense, and DGD if its messages fit the run's rule."""
     rule = rule_of(settings)
     takes_dgd = len(rule.channels) == 1 and not rule.widths and not rule.needs_server
     return settings.replace(
@@ -96,10 +96,13 @@ def _pipeline(
     has_count: bool,
     hostile_weight: Floats,
 ) -> Pipeline:
-    """Only the published defenses that need it are told `hostile_weight`."""
+    """Build the pipeline of one block of agents.
+
+    `hostile_weight` is each agent's total weight on attackers. Only the oracle defenses get it.
+    """
     rule, start = rule_of(settings), learner.start()
     channels = Channels(rule, learner.layout, len(start), has_count)
-    # Independent starts lie around zero, and no nearer to each other than that.
+    # Independent initial models are no nearer to each other than to zero, so zero is the center.
     center = channels.as_message(start * 0 if settings.init == "independent" else start)
     edges = Neighborhood(network, learner.agents)
     counting = WeightedMixer if weighs_examples(settings) else CountingMixer

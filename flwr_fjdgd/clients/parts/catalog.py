@@ -100,7 +100,10 @@ def rule_of(settings: Settings) -> Rule:
 def defense_of(
     settings: Settings, learner: Learner | None = None, hostile_weight: Floats | None = None
 ) -> Defense | None:
-    """Without the last two it can be looked at, but not run."""
+    """Build the defense that the settings name, or return None if there is none.
+
+    Without `learner` and `hostile_weight`, the defense can be inspected but not run.
+    """
     kinds = _class_of("defense", settings, DEFENSES, Screen, Aggregator)
     parts = [
         _construct(k, settings, learner=learner, hostile_weight=hostile_weight)
@@ -122,6 +125,7 @@ def plants_backdoor(settings: Settings) -> bool:
 
 
 def tests_on_data(settings: Settings) -> bool:
+    """Return whether the defense tests received models on the agent's own data."""
     screens = (defense_of(settings) or Defense()).screens
     return any(isinstance(screen, auto_defense.FailsOnOwnData) for screen in screens)
 
@@ -137,11 +141,12 @@ def users_classes(settings: Settings) -> list[type]:
 
 
 def settings_read_by(*parts: object) -> set[str]:
-    """Return the settings that these parts were built from."""
+    """Return the names of the settings that these parts were built from."""
     return {name for part in parts for name in _arguments(type(part))}
 
 
 def _class_of(key: str, settings: Settings, known: Mapping[str, Any], *bases: type) -> Any:
+    """Return the built-in entry or the user's subclass of `bases` that the setting `key` names."""
     value = getattr(settings, key)
     if isinstance(value, str) and value in known:
         return known[value]
@@ -157,11 +162,12 @@ def _is_built_in(kind: type) -> bool:
 
 
 def _arguments(kind: type) -> tuple[str, ...]:
-    """A built-in part's arguments are named after the settings that it reads."""
+    """Return the argument names of a built-in part, which are the settings that it reads."""
     return tuple(inspect.signature(kind).parameters) if _is_built_in(kind) else ()
 
 
 def _construct(kind: type[T], settings: Settings, **others: Any) -> T:
+    """Instantiate a built-in part from the settings and `others`, or a user's with no arguments."""
     if _is_built_in(kind):
         return kind(
             **{
@@ -182,7 +188,7 @@ def _construct(kind: type[T], settings: Settings, **others: Any) -> T:
 
 
 def _reporting(method: Callable[..., T], name: str) -> Callable[..., T]:
-    """Turn a failure in the user's code into one line that says where."""
+    """Wrap a user's method, so that a failure becomes a one-line error that says where it was."""
 
     def call(*arguments: Any) -> T:
         try:

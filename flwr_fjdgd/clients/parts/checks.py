@@ -12,7 +12,7 @@ from flwr_fjdgd.errors import InputError
 
 
 def needed_capabilities(settings: Settings) -> Iterator[tuple[str, Capability]]:
-    """Yield each setting that needs more of the learner than training, with what it needs."""
+    """Yield each setting that needs a capability of the learner, paired with that capability."""
     rule, flat = rule_of(settings), settings.flat()
     algorithm = f"algorithm={flat['algorithm']}"
     for key in sorted(map(key_name, settings.model_fields_set)):

@@ -42,13 +42,13 @@ def training_options(settings: Settings) -> TrainingOptions:
 
 
 def one_run_gives_every_stubbornness(settings: Settings) -> bool:
-    """Whether training is blind to λ, so that λ can be chosen afterwards."""
+    """Whether training does not depend on λ, so that λ can be chosen afterwards."""
     is_fixed = settings.stubbornness != "auto" and settings.stubbornness_after == "same"
     return rule_of(settings).blends_afterwards and is_fixed and not settings.early_stopping
 
 
 def chooses_by_peers(settings: Settings, capabilities: Capabilities) -> bool:
-    """Whether λ is chosen at the end from other agents' scores. An app has no other `auto`."""
+    """Whether λ is chosen at the end from other agents' scores, as `auto` also does for an app."""
     is_apps_auto = settings.stubbornness == "auto" and Capability.HELD_OUT not in capabilities
     is_asked = settings.stubbornness == "by-peers" or is_apps_auto
     return (
@@ -57,7 +57,7 @@ def chooses_by_peers(settings: Settings, capabilities: Capabilities) -> bool:
 
 
 def first_stubbornness(settings: Settings, agents: int) -> Floats:
-    """Each agent's λ, or what stands in for it until it is chosen."""
+    """Return each agent's initial λ, which is a placeholder if λ is chosen later."""
     rule = rule_of(settings)
     is_stopped_by_it = settings.early_stopping and settings.stubbornness == "auto"
     if rule.blends_afterwards and isinstance(settings.stubbornness, str) and not is_stopped_by_it:
@@ -68,14 +68,17 @@ def first_stubbornness(settings: Settings, agents: int) -> Floats:
 
 
 def without_unused_local_model(settings: Settings) -> Settings:
-    """At λ = 0 the FJ rules are DGD, which trains one model a round and not two."""
+    """Return the settings with an FJ rule at λ = 0 replaced by DGD.
+
+    The two are then equivalent, and DGD trains one model a round instead of two.
+    """
     is_zero = settings.stubbornness_after == "same" and set(settings.stubbornness) == {0}
     is_built_in = isinstance(rule_of(settings), rules.FJDGD2)
     return settings.replace(algorithm="dgd") if is_zero and is_built_in else settings
 
 
 def with_rules_choices(settings: Settings) -> Settings:
-    """Settle what a rule decides for itself."""
+    """Return the settings with what the rule dictates: FedPer's private head, or float64."""
     rule = rule_of(settings)
     if isinstance(rule, server_rules.FedPer) and not settings.private_keys:
         if settings.model not in ("mlp", "cnn"):
@@ -83,7 +86,7 @@ def with_rules_choices(settings: Settings) -> Settings:
                 "fedper needs a head. Name it in private-keys, or in a built-in task set model=mlp."
             )
         return settings.replace(private_keys=("head",))
-    # It solves to more digits than single precision has.
+    # A consensus rule solves to more digits than single precision has.
     return settings.replace(dtype="float64") if rule.needs_consensus else settings
 
 
@@ -92,7 +95,10 @@ def uses_graph(rule: Rule) -> bool:
 
 
 def scales_gradients(settings: Settings) -> bool:
-    """Whether the built-in task weighs agents by scaling. Longer training needs other weights."""
+    """Whether the built-in task weighs agents by their examples through scaled gradients.
+
+    That works for one step a round. Longer training needs weighted mixing instead.
+    """
     return weighs_examples(settings) and takes_one_step(settings)
 
 
@@ -106,7 +112,10 @@ def takes_one_step(settings: Settings) -> bool:
 
 
 def sends_count(settings: Settings, capabilities: Capabilities) -> bool:
-    """Where a round trains longer on more examples, weights and defenses need their numbers."""
+    """Whether messages carry the sender's number of examples.
+
+    Weighting and defenses need that number where a round trains longer on more examples.
+    """
     rule = rule_of(settings)
     is_wanted = weighs_examples(settings) or (uses_graph(rule) and settings.defense != "none")
     return is_wanted and not (Capability.GRADIENTS in capabilities and takes_one_step(settings))
@@ -119,18 +128,18 @@ def channels_of(
 
 
 def codec_of(settings: Settings, width: int, dtype: torch.dtype, has_count: bool) -> Codec | None:
-    """Only what goes to neighbors is compressed."""
+    """Return the codec that the settings name, or None. Only messages to neighbors are encoded."""
     kind = CODECS.get(settings.compression)
     is_sent = uses_graph(rule_of(settings)) and width > has_count
     return kind(width, dtype, exact=has_count) if kind and is_sent else None
 
 
 def exchanges_of(settings: Settings) -> int:
-    """Return the exchanges in a round."""
+    """Return the number of message exchanges in a round."""
     return settings.gossip_steps if uses_graph(rule_of(settings)) else 1
 
 
 def participation_of(settings: Settings, agents: int) -> Participation | None:
-    # A share such as 3 / 11 must give back its count.
+    # The 1e-9 keeps a fraction such as 3 / 11 from rounding down to one agent too few.
     count = max(1, int(settings.fraction_train * agents + 1e-9))
     return Participation(agents, count, settings.seed) if count < agents else None

@@ -1,4 +1,4 @@
-"""The settings that differential privacy cannot cover, each with its reason and its cure."""
+"""Refusing the settings that differential privacy cannot cover, with a reason and a remedy."""
 
 from flwr_fjdgd.choices import SYNTHETIC
 from flwr_fjdgd.clients.parts.catalog import plants_backdoor, rule_of, users_classes
@@ -9,7 +9,7 @@ from flwr_fjdgd.errors import InputError
 
 
 def check_privacy(settings: Settings) -> None:
-    """Refuse whatever would let a row reach a message other than through the noised steps."""
+    """Refuse settings under which data would reach a message other than through DP-SGD's steps."""
     if settings.bounds and not settings.is_table:
         raise InputError("bounds declares a table's columns. Remove it, or set dataset to a table.")
     if not settings.epsilon:

@@ -1,7 +1,8 @@
-"""The screens of `defense=auto`, which need no knowledge of how many attack.
+"""The screens of `defense=auto`, which need not know the number of attackers.
 
-`BoundedPull` limits what any neighbor can do in one round. The others gather evidence over many,
-since an honest neighbor with other data looks odd at first, and cutting it off would keep it odd.
+`BoundedPull` limits what any neighbor can do in one round. The other screens gather evidence over
+many rounds: an honest neighbor with different data looks odd at first, and would stay so if it were
+cut off.
 """
 
 import math
@@ -17,11 +18,11 @@ from flwr_fjdgd.core.mixing.screens import Screen
 
 # BoundedPull. An honest neighbor differs from the agent by about one step, so radii count in steps.
 LOOSE_CLIP_RADIUS = 1.5  # In the agent's largest steps. It leaves honest mixing at full speed.
-TIGHT_CLIP_RADIUS = 0.2  # The same under harm: small enough for own training to outweigh the push.
-MIN_CLIP_RADIUS = 0.5  # In its current steps, so that an agent that still moves still mixes.
+TIGHT_CLIP_RADIUS = 0.2  # The radius under harm: small enough for training to outweigh a push.
+MIN_CLIP_RADIUS = 0.5  # In the agent's current steps, so that a moving agent still mixes.
 ERROR_TOLERANCE = 0.6  # In sampling margins (0.09 on 96 samples). A smaller rise may be chance.
 TIGHTENING_GAIN = 5.0  # Per unit of excess error. A rise of 0.2 tightens fully in one test.
-LOOSENING_GAIN = 0.5  # Ten times slower, so that an attacker gains little by pausing.
+LOOSENING_GAIN = 0.5  # A tenth of the tightening, so that an attacker gains little by pausing.
 
 # Suspicion is a cumulative sum (CUSUM) for each edge, to which one test adds at most 1 or 2.
 FULL_TRUST_SUSPICION = 1.0  # Up to here trust is 1, which forgives an odd round.
@@ -30,37 +31,38 @@ MAX_SUSPICION = 3.0  # The cap lets a neighbor that behaves again recover in a f
 
 # StaysApart
 DISTANCE_LIMIT = 0.4  # As a share of the agent's norm. Honest neighbors settle nearer than this.
-DISTANCE_WARMUP = 2.0  # Added over √round, since agents with other data start far apart.
+DISTANCE_WARMUP = 2.0  # Divided by √round and added to the limit: agents start far apart.
 MIN_DISTANCE_LIMIT = 2.0  # In the agent's largest steps, for a model whose norm is still near 0.
 DISTANCE_GAIN = 0.3  # Suspicion per round at most, so that cutting an edge takes 7 rounds.
 MIN_NORM_RATIO = 0.1  # A model this much shorter than the agent's has learned nothing.
 
 # FailsOnOwnData. Losses are scaled so that the agent's own model has 0 and a model of zeros 1.
 LOSS_LIMIT = 0.5  # An honest neighbor's model soon gets halfway, even from other classes.
-LOSS_WARMUP = 2.0  # Added over the round, since at first it has seen none of the agent's classes.
+LOSS_WARMUP = 2.0  # Divided by the round and added to the limit: new classes take time to learn.
 
 # A test costs a forward pass on the agent's samples, so tests are rationed.
 TESTS_PER_ROUND = 3  # For an agent, on average, whatever its degree.
 FREQUENT_TEST_ROUNDS = 50  # Models change fastest in these first rounds.
-LATE_TEST_INTERVAL = 4  # After them, tests are this many times rarer.
+LATE_TEST_INTERVAL = 4  # After the first rounds, tests are this many times rarer.
 
 # PersistentPull. Pulls count in multiples of the median neighbor's.
 SKETCH_WIDTH = 251  # A prime, so that the rows of no usual layer line up.
 PULL_SMOOTHING = 0.4  # The weight of the latest pull in the moving average, in which noise cancels.
 FULL_TRUST_PULL = 1.5  # Honest pulls scatter about this far around the median.
 ZERO_TRUST_PULL = 2.5  # Trust falls linearly to 0 here.
-MIN_NEIGHBORS = 4  # Among fewer, the median may be an attacker's.
+MIN_NEIGHBORS = 4  # With fewer neighbors, the median may be an attacker's.
 
 
 class BoundedPull(Screen):
     """Clip each neighbor's pull to a multiple of the agent's largest step, tighter under harm.
 
-    A small steady push cannot be told from other data, but its harm shows: on the agent's own
-    samples the shared model errs much more than it once did, or than the local one does.
+    A small steady push looks like a neighbor with different data, but its harm can be measured: on
+    the agent's own samples, the shared model's error rises well above its lowest so far, or above
+    the local model's.
     """
 
     class State(NamedTuple):
-        tightness: Floats  # For each agent, from 0 to 1.
+        tightness: Floats  # Each agent's clipping, from 0 (loose) to 1 (tight).
         least_error: Floats
 
     name = "bounded-pull"
@@ -84,7 +86,7 @@ class BoundedPull(Screen):
         )
         current = inbox.from_center[~inbox.edges.is_neighbor][inbox.receivers]
         radius = np.maximum(pull * inbox.expected_step, MIN_CLIP_RADIUS * current)
-        # Honest ends stand farther apart where few paths join them.
+        # Honest neighbors stay farther apart where few paths join them.
         return shortening(inbox.from_center, radius / inbox.edges.conductance), state
 
 
@@ -98,9 +100,8 @@ class StaysApart(Screen):
 
     def trust(self, inbox: Inbox, state: Floats, round: int) -> tuple[Floats, Floats]:
         share = DISTANCE_LIMIT + DISTANCE_WARMUP / math.sqrt(round)
-        near = (
-            MIN_DISTANCE_LIMIT * inbox.expected_step / inbox.edges.conductance
-        )  # For a model near zero.
+        # A floor on the radius, for a model near zero.
+        near = MIN_DISTANCE_LIMIT * inbox.expected_step / inbox.edges.conductance
         radius = np.maximum(share * inbox.norms[inbox.receivers], near) + 1e-30
         excess = np.where(inbox.has_come, inbox.from_center, 0) / radius - 1
         # Zeros and a flipped sign hold the agent's model near zero, where every message is near.
@@ -129,7 +130,7 @@ class FailsOnOwnData(Screen):
             losses = np.zeros(len(at))
             losses[has_come] = np.nan_to_num(found.each, nan=1e30, posinf=1e30)
             own = losses[~inbox.edges.is_neighbor]
-            # From the agent's own loss to that of zeros, with floors: a short range is noise.
+            # The gap from the agent's loss to a zero model's, with floors: a small gap is noise.
             loss_range = (
                 np.maximum.reduce([found.blank - own, found.blank / 3, found.noise]) + 1e-12
             )
@@ -139,10 +140,10 @@ class FailsOnOwnData(Screen):
 
 
 class PersistentPull(Screen):
-    """Doubt a neighbor that keeps pulling the agent one loss_range, much harder than the others do.
+    """Distrust a neighbor that keeps pulling the agent one way, much harder than the others do.
 
-    It goes with corrected mixing, under which an honest neighbor's pulls average out. A pull is
-    remembered as a sketch, its columns summed at a stride, to spare a model for each edge.
+    It is used with corrected mixing, under which an honest neighbor's pulls average out. To avoid
+    storing a model for each edge, a pull is kept as a sketch: its columns summed at a stride.
     """
 
     name = "persistent-pull"
@@ -181,6 +182,7 @@ def _accumulated(suspicion: Floats, increment: Floats, inbox: Inbox) -> Floats:
 
 
 def _trust(suspicion: Floats) -> Floats:
+    """Map suspicion to trust, which falls linearly from 1 to 0 between two thresholds."""
     return np.clip(
         (ZERO_TRUST_SUSPICION - suspicion) / (ZERO_TRUST_SUSPICION - FULL_TRUST_SUSPICION), 0, 1
     )

@@ -1,7 +1,7 @@
 """Screens that judge a message by its distance.
 
-`Reach` and `Opposed` go by the agent's own model alone. Other neighbors have no vote in that, so
-they hold on a leaf and where most neighbors are malicious, which a median does not.
+`Reach` and `Opposed` compare a message with the agent's own model alone, not with other neighbors.
+Unlike a median, they therefore work on a leaf and where most neighbors are malicious.
 """
 
 import numpy as np
@@ -11,14 +11,14 @@ from flwr_fjdgd.core.mixing.aggregators import LEAST_FOR_RANKING
 from flwr_fjdgd.core.mixing.inbox import Inbox, norms
 from flwr_fjdgd.core.mixing.screens import Screen
 
-REACH = 8.0  # In the agent's own longest steps.
-OPPOSED = -0.3  # A cosine.
+REACH = 8.0  # In the agent's largest steps.
+OPPOSED = -0.3  # Two messages with a cosine below this are opposed.
 GRACE_ROUNDS = 5  # Honest models may point apart until they have mixed a few times.
 FULL_TRUST, NO_TRUST = 1.5, 3.0  # In median distances.
 
 
 class Reach(Screen):
-    """Reject what is many of the agent's own longest steps away."""
+    """Reject a message that lies more than `REACH` of the agent's largest steps from its center."""
 
     name = "reach"
 
@@ -27,7 +27,7 @@ class Reach(Screen):
 
 
 class Opposed(Screen):
-    """Reject what points against the agent's own message, once the two have had time to mix."""
+    """Reject a message that points against the agent's own, after a few rounds of grace."""
 
     name = "opposed"
 
@@ -37,10 +37,10 @@ class Opposed(Screen):
 
 
 class BoundedConfidence(Screen):
-    """Trust fades from 1.5 median distances on, and ends at 3.
+    """Clip messages at 1.5 times the agent's median distance, and reject those beyond 3 times.
 
-    A sharp edge lets an attacker push with full weight from just inside it. Drawn any closer to
-    stop that, it cuts off honest neighbors.
+    A single sharp threshold would let an attacker push with full weight from just inside it, and a
+    lower one would cut off honest neighbors.
     """
 
     name = "bounded-confidence"
@@ -58,7 +58,7 @@ class BoundedConfidence(Screen):
 
 
 class Outlier(BoundedConfidence):
-    """The same, with room for an edge that few other paths run beside, such as a bridge."""
+    """`BoundedConfidence` with wider limits on edges that few paths run beside, such as bridges."""
 
     name = "outlier"
     few_neighbors = 7
@@ -72,9 +72,9 @@ class Outlier(BoundedConfidence):
 
 
 class Clipping(Screen):
-    """xᵢ + Σ wᵢⱼ·min(1, τ/‖dⱼ‖)·dⱼ, with dⱼ = xⱼ − xᵢ and τ the median ‖dⱼ‖.
+    """Clipped gossip (He, Karimireddy and Jaggi), with the median distance as its radius.
 
-    He, Karimireddy and Jaggi's clipped gossip, with a radius that adapts.
+    The mix is xᵢ + Σ wᵢⱼ·min(1, τ/‖dⱼ‖)·dⱼ, with dⱼ = xⱼ − xᵢ and τ the median ‖dⱼ‖.
     """
 
     name = "clipping"
@@ -85,10 +85,10 @@ class Clipping(Screen):
 
 
 def points_against(inbox: Inbox) -> Mask:
-    """Return which messages point against their receiver's own.
+    """Return which messages have a cosine below `OPPOSED` with their receiver's own message.
 
-    Not against its center: a hostile majority can invert that in the first rounds, while the
-    agent's own step keeps turning its message back.
+    The receiver's center would be a worse reference: a hostile majority can invert it in the first
+    rounds, while the agent's own step keeps turning its message back.
     """
     edges, lengths, distances = inbox.edges, inbox.norms.astype(float), inbox.from_center
     own, other = lengths[edges.receivers], np.where(inbox.heard, lengths[inbox.rows], 0)
@@ -100,15 +100,15 @@ def points_against(inbox: Inbox) -> Mask:
 
 
 def shortening(lengths: Floats, radius: Floats) -> Floats:
-    """The factor that brings each length within its radius. It is never 0, which would reject."""
+    """Return the factor that clips each length to its radius. It is never 0, which would reject."""
     factors = np.divide(radius, lengths, np.ones_like(radius), where=lengths > radius)
     return np.maximum(factors, 1e-300)
 
 
 def accepted_radius(inbox: Inbox, hostile: Mask, round: int) -> Floats:
-    """Return how far from each agent's center the hostile edges could all send.
+    """Return the radius around each agent's center within which all `hostile` edges are accepted.
 
-    This is for the adaptive attack. Its far messages raise the median themselves.
+    This is for the adaptive attack, whose distant messages themselves raise the median distance.
     """
     assert inbox.center is not None
     edges, distances = inbox.edges, inbox.distances(inbox.center)
@@ -121,6 +121,7 @@ def accepted_radius(inbox: Inbox, hostile: Mask, round: int) -> Floats:
 
 
 def _reach(inbox: Inbox) -> Floats:
+    """Return each edge's limit on the distance from the center, as `Reach` applies it."""
     return REACH * inbox.edges.slack * inbox.expected_step
 
 
@@ -129,6 +130,6 @@ def _is_past_grace(edges: Neighborhood, round: int) -> Mask:
 
 
 def _median(edges: Neighborhood, distances: Floats, among: Mask) -> Floats:
-    """Return the receiver's median on each edge, or infinity if it has too few neighbors."""
+    """Return the median distance at each edge's receiver, or infinity with too few neighbors."""
     has_enough = edges.total(among & edges.is_neighbor) >= LEAST_FOR_RANKING
     return np.where(has_enough, edges.median(distances, among), np.inf)[edges.receivers]

@@ -1,4 +1,4 @@
-"""Published defenses to measure ours against. They go by distance to the agent's message."""
+"""Published defenses, as baselines. They judge a message by its distance to the agent's own."""
 
 import math
 
@@ -16,13 +16,13 @@ ROUNDING = 1e-9
 
 
 class OracleDefense(Screen):
-    """A defense that is told b, each agent's true weight on its attackers."""
+    """The base of defenses that are told b, each agent's true total weight on attackers."""
 
     def __init__(self, hostile_weight: Floats) -> None:
         self.hostile_weight = hostile_weight
 
     def farthest(self, inbox: Inbox, distances: Floats, times: int) -> Mask:
-        """Mark each agent's farthest messages, until they weigh `times` b."""
+        """Mark each agent's farthest messages, until their total weight reaches `times` · b."""
         edges, weights = inbox.edges, inbox.weights * (inbox.heard & inbox.edges.is_neighbor)
         order = np.lexsort((-distances, edges.receivers))
         before = np.cumsum(weights[order]) - weights[order]
@@ -36,7 +36,7 @@ class OracleDefense(Screen):
 
 
 class CSPlus(OracleDefense):
-    """Clip at the largest distance left once the farthest weight 2b is set aside.
+    """CS+: clip at the largest distance left after the farthest messages of total weight 2b.
 
     Gaucher, Dieuleveut and Hendrikx, ICML 2025.
     """
@@ -49,14 +49,20 @@ class CSPlus(OracleDefense):
 
 
 class NearestNeighbors(OracleDefense):
-    """NNA: drop the farthest weight b (Farhadkhani et al., on a graph as by Gaucher et al.)."""
+    """Nearest-neighbor averaging (NNA): drop the farthest messages, of total weight b.
+
+    It is from Farhadkhani et al., and adapted to a graph as by Gaucher et al.
+    """
 
     def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Mask, None]:
         return ~self.farthest(inbox, inbox.distances(inbox.own), 1), None
 
 
 class Balance(Screen, Aggregator):
-    """Accept ‖d‖ ≤ 0.3·exp(−t/T)·‖x‖, and go half of the way to their mean (Fang et al.)."""
+    """BALANCE (Fang et al.): move halfway to the mean of the messages near the agent's own.
+
+    In round t of T, a message is near if its distance from the own x is at most 0.3·exp(−t/T)·‖x‖.
+    """
 
     def __init__(self, num_rounds: int) -> None:
         self.rounds = num_rounds

@@ -1,1 +1,1 @@
-"""The graph of agents: its shapes, its weights, who takes part, and the theory."""
+"""The graph of agents: topologies, mixing weights, participation and convergence theory."""

@@ -1,4 +1,4 @@
-"""Who listens to whom, and with which Metropolis weight."""
+"""The graph of agents, its Metropolis mixing weights, and the edges into a block of agents."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,7 +15,7 @@ Mask = NDArray[np.bool_]
 
 
 def metropolis(size: int, edges: Indices) -> sparse.csr_array:
-    """w_ij = 1 / (1 + max(deg i, deg j)), with the remainder on the diagonal."""
+    """Return the mixing matrix wᵢⱼ = 1 / (1 + max(deg i, deg j)), with the rest on the diagonal."""
     degrees = np.bincount(edges.ravel(), minlength=size)
     weights = 1 / (1 + degrees[edges].max(axis=1, initial=0))
     between = sparse.coo_array((weights, tuple(edges.T)), shape=(size, size))
@@ -41,7 +41,7 @@ class Network:
 
     @cached_property
     def mean_matrix(self) -> sparse.csr_array:
-        """The mean of the stages' weights. It has an entry for every edge that ever exists."""
+        """The mixing matrix averaged over the stages, with an entry for each edge of any stage."""
         mean = sum(self.matrices[1:], start=self.matrices[0]) / len(self.matrices)
         return mean.tocsr().sorted_indices()
 
@@ -53,7 +53,7 @@ class Network:
         return int(sparse.csgraph.connected_components(self.mean_matrix)[0])
 
     def around(self, agents: Indices) -> Indices:
-        """Return the agents outside a block that are a neighbor of one inside it."""
+        """Return the agents outside `agents` that have a neighbor among them."""
         return np.setdiff1d(self.mean_matrix[agents].indices, agents).astype(np.int64)
 
 
@@ -94,27 +94,31 @@ class Neighborhood:
         self.offsets = block.indptr[:-1].astype(np.int64)
         self.counts = np.diff(block.indptr)
         self.receivers = np.repeat(np.arange(len(agents)), self.counts)  # Rows of the block.
-        self.senders = block.indices.astype(np.int64)  # Agents of the network.
+        self.senders = block.indices.astype(np.int64)  # Agents of the graph.
         self.is_neighbor = self.senders != agents[self.receivers]
         self.weights = [matrix[agents[self.receivers], self.senders] for matrix in network.matrices]
         self.sender_degrees = network.degrees[self.senders]
-        # Each edge's number among those of the whole network, for draws that every block agrees on.
+        # Each edge's number in the whole graph, so that all blocks agree on per-edge random draws.
         self.all_edges = network.mean_matrix.nnz
         firsts = network.mean_matrix.indptr[agents] - self.offsets
         self.numbers = np.arange(len(self.senders)) + firsts[self.receivers]
 
     @cached_property
     def slack(self) -> Floats:
-        """Unequal degrees make a weak edge, whose honest ends stand farther apart for longer."""
+        """Each edge's factor on a defense's limits: the ratio, at least 1, of its ends' degrees.
+
+        The degrees count self-loops. Unequal degrees make a weak edge, whose honest ends stay
+        farther apart for longer.
+        """
         degrees = np.stack([self.counts[self.receivers], self.sender_degrees + 1])
         return degrees.max(axis=0) / degrees.min(axis=0)
 
     @cached_property
     def conductance(self) -> Floats:
-        """Each edge's weight, with that of the paths through one other agent in parallel."""
+        """How strongly each edge's ends are coupled: its weight plus that of the two-hop paths."""
         matrix = self._network.mean_matrix
         between = matrix - sparse.diags_array(matrix.diagonal())
-        roots = between.sqrt()  # Two like weights in series conduct half of one.
+        roots = between.sqrt()  # Two equal weights in series count as half of one.
         paths = between[self.agents] + roots[self.agents] @ roots / 2
         return np.where(
             self.is_neighbor, sparse.csr_array(paths)[self.receivers, self.senders], 1.0
@@ -122,29 +126,31 @@ class Neighborhood:
 
     @cached_property
     def pairs(self) -> Indices:
-        """Each edge's receiver and sender, as agents of the network: [edges, 2]."""
+        """Each edge's receiver and sender, by their numbers in the graph: [edges, 2]."""
         return np.stack([self.agents[self.receivers], self.senders], axis=1)
 
     @property
     def has_changed(self) -> bool:
+        """Whether agents have joined or left since the run began."""
         return self._network.first is not None
 
     @property
     def first_pairs(self) -> Indices:
-        """The same in the graph that the run began with."""
+        """The block's `pairs` in the graph that the run began with."""
         return (
             Neighborhood(first, self.agents).pairs if (first := self._network.first) else self.pairs
         )
 
     def weights_in(self, round: int) -> Floats:
+        """Return each edge's mixing weight in a round, which is 0 if that stage lacks the edge."""
         return self.weights[(round - 1) % len(self.weights)]
 
     def total(self, values: NDArray[Any]) -> Floats:
-        """Sum a value over each agent's edges."""
+        """Sum per-edge `values` over the edges into each agent."""
         return np.bincount(self.receivers, values, len(self.agents)).astype(float)
 
     def median(self, values: Floats, among: Mask) -> Floats:
-        """Return each agent's median of a value over some of its edges (the upper of two)."""
+        """Return each agent's upper median of per-edge `values`, over the edges in `among`."""
         values = np.where(among, values, np.inf)
         ranked = values[np.lexsort((values, self.receivers))]
         return ranked[self.offsets + self.total(among).astype(int) // 2]

@@ -1,4 +1,4 @@
-"""Who takes part in a round. An absent agent stands still, and counts with its last message."""
+"""Who takes part in each round. An absent agent keeps its state, and its last message is reused."""
 
 from typing import NamedTuple
 
@@ -9,19 +9,22 @@ from flwr_fjdgd.core.randomness import generator
 
 
 class Absence(NamedTuple):
-    """Masks over all agents of the network."""
+    """Which agents are absent, as masks over all agents of the graph."""
 
-    now: Mask  # In this round.
-    always: Mask  # In every round so far, so they have no last message.
+    now: Mask  # Absent in this round.
+    always: Mask  # Absent in every round so far, and thus without a last message.
 
 
 def draw_order(size: int, seed: int, purpose: str, round: int) -> Indices:
-    """Return all agents, in the order in which a round draws them."""
+    """Return a random permutation of all agents, whose first ones take part in the round."""
     return generator(seed, f"{purpose}-draw", round=round).permutation(size)
 
 
 class Participation:
-    """Every node can work out every draw, so nobody has to be told."""
+    """Samples `count` of `size` agents for each round.
+
+    The samples follow from the seed, so every node computes them without communication.
+    """
 
     def __init__(self, size: int, count: int, seed: int) -> None:
         self.size, self.count, self.seed = size, count, seed

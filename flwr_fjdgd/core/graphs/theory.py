@@ -1,4 +1,4 @@
-"""What the paper's theorems say about a graph, a loss and a step size."""
+"""Spectra of the mixing matrix W, and the FJ-DGD paper's bounds on step size and convergence."""
 
 from dataclasses import dataclass
 from decimal import ROUND_DOWN, Context
@@ -18,10 +18,10 @@ SAFETY = 0.9
 
 @lru_cache(1)
 def smallest_eigenvalue(network: Network) -> float:
-    """λ_min(W), over all stages. For a large graph it errs low, on the safe side."""
+    """Return λ_min(W) over all stages. For a large graph it errs low, which is the safe side."""
     if network.size <= DENSE_AGENTS:
         return min(float(np.linalg.eigvalsh(w.toarray())[0]) for w in network.matrices)
-    # The shift keeps the eigenvalue away from zero, where a relative tolerance never ends.
+    # The shift keeps the eigenvalue away from zero, where a relative tolerance is never met.
     shifted = (2 * sparse.eye_array(network.size) - w for w in network.matrices)
     largest = max(
         eigsh(matrix, 1, which="LA", tol=LANCZOS_TOLERANCE, v0=_start(network))[0][0]
@@ -31,7 +31,7 @@ def smallest_eigenvalue(network: Network) -> float:
 
 
 def spectral_gap(network: Network) -> float:
-    """1 − max(λ₂, |λ_min|): how fast mixing alone reaches agreement."""
+    """Return 1 − max(λ₂, |λ_min|) of W, which tells how fast mixing alone reaches consensus."""
     if network.size == 1:
         return 1.0
     if network.count_components() > 1:
@@ -44,7 +44,10 @@ def spectral_gap(network: Network) -> float:
 
 
 def _second_eigenvalue(network: Network) -> float:
-    """Lanczos is quick on a well-mixed graph, and a factorization on a thin one."""
+    """Return the second largest eigenvalue of W, by a sparse solver.
+
+    Lanczos is quick on a well-connected graph. On others, a shift-invert factorization takes over.
+    """
     matrix, start = network.mean_matrix.tocsc(), _start(network)
     try:
         return float(eigsh(matrix, 2, which="LA", v0=start, maxiter=50, tol=1e-6)[0].min())
@@ -57,7 +60,7 @@ def _start(network: Network) -> np.ndarray:
 
 
 class Smoothness(NamedTuple):
-    """The greatest L among some agents, of their mean losses and of their summed ones."""
+    """The largest smoothness constant L among some agents, for mean and for summed losses."""
 
     mean: float
     summed: float
@@ -65,7 +68,7 @@ class Smoothness(NamedTuple):
 
 @dataclass(frozen=True)
 class Theory:
-    """The guarantees for μ-strongly convex, L-smooth losses."""
+    """The convergence guarantees for μ-strongly convex, L-smooth losses."""
 
     convexity: float  # μ
     smoothness: float  # L
@@ -77,11 +80,11 @@ class Theory:
 
     @property
     def safe_step(self) -> float:
-        """A step inside the bound, cut to three digits so that rounding in L cannot show."""
+        """A step size below `step_bound`, cut to three digits to hide rounding errors in L."""
         return float(Context(3, ROUND_DOWN).create_decimal(SAFETY * self.step_bound))
 
     def rate(self, step_size: float) -> float:
-        """ζ = max(|1 − αμ|, |1 − αL|, |λ_min(W) − αL|)."""
+        """Return the contraction factor per round, ζ = max(|1 − αμ|, |1 − αL|, |λ_min(W) − αL|)."""
         return max(
             abs(1 - step_size * self.convexity),
             abs(1 - step_size * self.smoothness),
@@ -89,6 +92,6 @@ class Theory:
         )
 
     def radius(self, step_size: float, least_stubbornness: float, disturbance: float) -> float:
-        """(1 − min λ)τ / (1 − ζ): how far disturbances of norm τ can move the end point."""
+        """Return how far disturbances of norm τ can move the limit: (1 − min λ)τ / (1 − ζ)."""
         rate = self.rate(step_size)
         return (1 - least_stubbornness) * disturbance / (1 - rate) if rate < 1 else np.inf

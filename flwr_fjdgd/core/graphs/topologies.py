@@ -14,7 +14,7 @@ REWIRING = 0.1
 
 
 def _grid(size: int) -> nx.Graph:
-    """As square as can be, with a short last row if need be."""
+    """Return a 2-D lattice that is as square as possible. Its last row may be short."""
     width = math.ceil(math.sqrt(size))
     lattice = nx.grid_2d_graph(math.ceil(size / width), width)
     return nx.convert_node_labels_to_integers(lattice).subgraph(range(size))

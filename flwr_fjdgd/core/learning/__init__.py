@@ -1,1 +1,1 @@
-"""What a round knows of the data and the model: the `Learner` and its layout."""
+"""The interface between a round and the data and model: the `Learner` and its `Layout`."""

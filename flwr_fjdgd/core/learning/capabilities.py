@@ -4,7 +4,7 @@ from enum import StrEnum
 
 
 class Capability(StrEnum):
-    """Each value completes the sentence "It needs …"."""
+    """Something that a learner can do besides training. A value completes "It needs …"."""
 
     DATA = "control of the data and the training"
     GRADIENTS = "the loss and its gradients"

@@ -11,7 +11,10 @@ from flwr_fjdgd.errors import InputError, suggestion
 
 
 class Layout:
-    """Private tensors come last, so a message is the first `public_size` columns of a row."""
+    """The positions of a model's named tensors in a flat parameter vector, or row.
+
+    Private tensors come last, so a message is the first `public_size` columns of a row.
+    """
 
     def __init__(self, shapes: Mapping[str, Sequence[int]], private: Sequence[str] = ()) -> None:
         self.shapes = {
@@ -45,5 +48,8 @@ def check_private_keys(patterns: Sequence[str], keys: Sequence[str]) -> None:
 
 
 def matches(key: str, patterns: Sequence[str]) -> bool:
-    """A pattern names a tensor or a submodule, with * for anything."""
+    """Return whether any pattern names the tensor `key` or a submodule that holds it.
+
+    In a pattern, * matches anything.
+    """
     return any(fnmatchcase(key, p) or fnmatchcase(key, f"{p}.*") for p in patterns)

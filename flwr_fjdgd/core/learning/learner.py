@@ -1,4 +1,4 @@
-"""What a round needs from whatever holds the data."""
+"""The `Learner` interface, through which a round trains and scores models on the agents' data."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
@@ -14,14 +14,14 @@ from flwr_fjdgd.core.learning.statistics import Statistics
 
 
 class SummedLosses(Protocol):
-    """Each agent's loss summed over its rows, and a matrix B that is at least its Hessian."""
+    """Each agent's loss summed over its rows, with a matrix B that bounds its Hessian above."""
 
     rows: Tensor  # [agents, 1]
     is_intercept: Tensor  # [parameters]
 
     @property
     def curvature(self) -> Tensor:
-        """B's largest eigenvalue, [agents, 1]."""
+        """The largest eigenvalue of the Hessian bound B, [agents, 1]."""
         ...
 
     def gradient(self, models: Tensor) -> Tensor: ...
@@ -32,17 +32,19 @@ class SummedLosses(Protocol):
 
 
 class Losses(NamedTuple):
-    each: Floats  # Of the candidates.
-    blank: Floats  # Each agent's, with a model of zeros,
-    noise: Floats  # and how much of a difference chance alone can make there.
+    """The losses of received models on their receivers' data, with reference values."""
+
+    each: Floats  # The loss of each tested model.
+    blank: Floats  # Each agent's loss with a model of zeros.
+    noise: Floats  # The sampling margin of each agent's loss.
 
 
 class Errors(NamedTuple):
-    """Each agent's share of wrong answers on its own data. For numbers: of a blank model's loss."""
+    """Each agent's error rates on its own data. For regression: loss over a zero model's loss."""
 
     shared: Floats
     local: Floats  # NaN if there is no local model.
-    noise: Floats  # How much of a difference chance alone can make.
+    noise: Floats  # The sampling margin of each agent's error rate.
 
 
 class Learner:
@@ -69,16 +71,16 @@ class Learner:
     layout: Layout
     agents: Indices
     examples: Indices  # Each agent's number of training samples.
-    own_models: Tensor | None = None  # During a mix: the shared variable,
-    local_models: Tensor | None = None  # and the local one if there is one.
+    own_models: Tensor | None = None  # The shared variable, during a mix.
+    local_models: Tensor | None = None  # The local variable, if any, during a mix.
     active: Mask | None = None  # Who trains in this round, if not all. The others' steps are 0.
 
     def start(self) -> Tensor:
-        """Return x₀."""
+        """Return the initial models x₀, [agents, parameters]."""
         raise NotImplementedError
 
     def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
-        """Return how far a round of training moves each variable: α∇f, for a gradient step."""
+        """Return the step that a round of training subtracts from each variable, such as α∇f."""
         raise NotImplementedError
 
     def train(self, models: Tensor, round: int) -> Tensor:
@@ -87,7 +89,7 @@ class Learner:
         return models - step
 
     def train_alone(self, models: Tensor, round: int) -> Tensor:
-        """The same for models that are never sent."""
+        """Return the models after a round of training, for models that are never sent."""
         return self.train(models, round)
 
     def evaluate(self, models: Any, split: str) -> Tensor:
@@ -95,20 +97,24 @@ class Learner:
         raise NotImplementedError
 
     def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> Losses | None:
-        """Test `messages[rows]`, each on its receiver's data. Return None if there is no way to.
+        """Return the loss of each of `messages[rows]` on its receiver's data, or None if unable.
 
-        The receivers are rows of the block, in order. A message begins with the shared tensors.
+        `receivers` are rows of the block, in ascending order. A message begins with the shared
+        tensors.
         """
         return None
 
     def errors(self, messages: Tensor) -> Errors | None:
-        """Test the block's own messages and local models, if there is a way to."""
+        """Return the error rates of the block's `messages` and local models, or None if unable."""
         return None
 
     def candidates(
         self, messages: Tensor, rows: Indices, receivers: Indices
     ) -> tuple[Tensor, Indices]:
-        """Return whole models and the rows of them to test. Private tensors are the receiver's."""
+        """Complete `messages[rows]` into whole models with their receivers' private tensors.
+
+        Return a table of models, and each message's row in that table.
+        """
         shared = messages[:, : self.layout.public_size]
         if self.own_models is None or shared.shape[1] == self.layout.size:
             return shared, rows
@@ -116,19 +122,19 @@ class Learner:
         return torch.cat([shared[torch.from_numpy(rows)], private], dim=1), np.arange(len(rows))
 
     def optima(self, like: Tensor) -> Tensor:
-        """Solve each agent's own problem."""
+        """Return the minimizer of each agent's own loss, shaped like `like`."""
         raise NotImplementedError
 
     def summed_losses(self) -> SummedLosses:
         raise NotImplementedError
 
     def pulled_step(self, models: Tensor, anchor: Tensor, strength: float, round: int) -> Tensor:
-        """Return the step on f(x) + strength/2·‖x − anchor‖²."""
+        """Return the training step on the proximal objective f(x) + strength/2·‖x − anchor‖²."""
         raise NotImplementedError
 
 
 class Idle(Learner):
-    """For opinions, which have no data."""
+    """A learner with no data, whose steps are all zero. It serves for pure opinion dynamics."""
 
     def __init__(self, start: Tensor, agents: Indices) -> None:
         self.layout, self.agents, self._start = Layout({"x": start.shape[1:]}), agents, start

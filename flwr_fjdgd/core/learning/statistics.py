@@ -15,16 +15,18 @@ MOST_CHANNELS = 2**14  # A longer vector is no layer's statistic.
 
 
 class Statistics(NamedTuple):
-    """Keys of a model's arrays."""
+    """The keys of a model's arrays that hold running statistics."""
 
     keys: tuple[str, ...] = ()
-    variances: tuple[str, ...] = ()  # Those among them that must stay positive.
+    variances: tuple[str, ...] = ()  # The keys of the variances, which must stay positive.
 
 
 def statistics_in(start: Mapping[str, Tensor]) -> Statistics:
-    """Find them by name. In a list of arrays, a variance is a positive vector after its mean.
+    """Find the running statistics among a model's initial arrays, by their names.
 
-    A wrong guess costs little: the array is mixed all the same, only without a correction.
+    Among arrays that are only numbered, a positive vector that follows one of the same length is
+    taken for a variance after its mean. A wrong guess costs little: the array is still mixed, only
+    without a correction.
     """
     if not all(map(str.isdecimal, start)):
         keys = tuple(key for key in start if NAMED.search(key))
@@ -39,7 +41,7 @@ def statistics_in(start: Mapping[str, Tensor]) -> Statistics:
 
 
 def columns_of(keys: Collection[str], layout: Layout, width: int) -> Tensor:
-    """Mark the columns of a message of this width that belong to these arrays."""
+    """Return a mask of the columns, in a message of `width`, that hold the public arrays `keys`."""
     marks = torch.zeros(max(width, layout.size), dtype=torch.bool)
     for key, part in layout.unflatten(marks[: layout.size]).items():
         part.fill_(key in keys and key in layout.public_keys)

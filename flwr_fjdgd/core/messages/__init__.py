@@ -1,1 +1,1 @@
-"""Compressed messages, and the copies that both ends keep of them."""
+"""Compressed messages, and the decoded copies that sender and receiver both keep."""

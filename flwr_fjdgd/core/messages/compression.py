@@ -17,23 +17,26 @@ from flwr_fjdgd.core.graphs.network import Indices, Mask
 from flwr_fjdgd.core.mixing.inbox import Bytes, Mail, is_sound, norms
 from flwr_fjdgd.core.state import select
 
-BLOCK = 64  # So many numbers share a scale, which takes two bytes.
+BLOCK = 64  # This many numbers share a scale, which takes two bytes.
 TAG = np.dtype("<u4")
 
 
 def tag_of(row: Tensor) -> int:
-    """Name a copy by its checksum, so that two ends can tell whether they hold the same."""
+    """Return a copy's tag: a checksum by which sender and receiver compare their copies."""
     return zlib.crc32(row.contiguous().numpy(force=True).data)
 
 
 class Codec:
-    """A change is the tag of the copy that it applies to, the exact columns, the blocks' scales,
-    and a level for each other number."""
+    """The base of quantizers, which encode the change from a public copy to a message as bytes.
+
+    An encoded change holds the tag of the copy that it applies to, the unquantized columns, a scale
+    for each block of `BLOCK` numbers, and a level for each quantized number.
+    """
 
     bits: int
 
     def __init__(self, width: int, dtype: torch.dtype, exact: int = 0) -> None:
-        """The last `exact` columns are not rounded."""
+        """`width` is a message's number of columns, of which the last `exact` are not quantized."""
         self.width, self.dtype, self._rounded = width, dtype, width - exact
         self._blocks = math.ceil(self._rounded / BLOCK)
         levels = math.ceil(self._rounded * self.bits / 8)
@@ -50,7 +53,7 @@ class Codec:
         raise NotImplementedError
 
     def changes(self, copies: Tensor, rows: Tensor) -> Bytes:
-        """Return q = Q(x − x̂) for each row, [agents, size]."""
+        """Encode q = Q(x − x̂) for messages x and their copies x̂, as bytes [agents, size]."""
         rest = (rows - _sound(copies)).cpu()
         blocks = self._in_blocks(rest[:, : self._rounded])
         scales = self.scales(blocks).bfloat16()
@@ -60,7 +63,7 @@ class Codec:
         return np.concatenate(parts, axis=1)[:, : self.size]
 
     def apply(self, copies: Tensor, changes: Bytes) -> Tensor:
-        """Return x̂ + q."""
+        """Decode the changes q, and return the updated copies x̂ + q."""
         _, exact, scales, levels = np.split(changes, self._ends[:-1], axis=1)
         blocks = self._in_blocks(self.unpack_levels(levels)[:, : self._rounded]).to(self.dtype)
         blocks *= _numbers(scales, torch.bfloat16).to(blocks)[..., None]
@@ -74,7 +77,7 @@ class Codec:
 
 
 class Int8(Codec):
-    """Each number is rounded to a 127th of the largest in its block."""
+    """8-bit quantization: round each number to a multiple of 1/127 of its block's top magnitude."""
 
     bits = 8
 
@@ -90,7 +93,7 @@ class Int8(Codec):
 
 
 class Sign(Codec):
-    """Each number is its sign, times the mean size in its block."""
+    """1-bit quantization: send each number's sign, scaled by the mean magnitude in its block."""
 
     bits = 1
 
@@ -106,30 +109,32 @@ class Sign(Codec):
 
 
 class Encoder:
-    """The stage between a rule and the carrier. This one leaves the messages as they are."""
+    """The base of encoders, which act on messages just before they are sent. It changes nothing."""
 
     codec: Codec | None = None
     state: "Compressor.State | None" = None
 
     def encode(self, mail: Mail, absent: Mask | None) -> None:
-        """Take in an exchange's messages."""
+        """Encode one exchange's messages, and keep the result for `sent`."""
 
     def restart(self, rows: Tensor) -> None:
-        """Take these messages for the ones that the agents start from."""
+        """Reset the agents' public copies to `rows`."""
 
     def restored(self, mixed: Tensor, sent: Tensor, true: Tensor) -> Tensor:
-        """Return an agent's mix, with what encoding took from its own message given back."""
+        """Return the mix with each agent's own encoding error, `true` − `sent`, added back."""
         return mixed if sent is true else (true - sent).add_(mixed)
 
     def sent(self, mail: Mail) -> Mail:
-        """Return those messages as the neighbors decode them."""
+        """Return the messages in `mail` as the neighbors decode them."""
         return mail
 
 
 class Compressor(Encoder):
+    """An encoder that sends quantized changes to each agent's public copy, with error feedback."""
+
     class State(NamedTuple):
         copies: Tensor
-        changes: Bytes  # The last ones.
+        changes: Bytes  # Each agent's latest encoded change.
 
     codec: Codec
     state: State
@@ -141,7 +146,10 @@ class Compressor(Encoder):
         variances: Tensor | None = None,
         counts: Indices | int = 1,
     ) -> None:
-        """`variances` marks the columns that stay positive. An agent mixes `counts` messages."""
+        """`start` holds the first copies, and `variances` marks the columns that stay positive.
+
+        `counts` is the number of messages that each agent mixes.
+        """
         self.codec = codec
         self._variances = [] if variances is None else variances.nonzero()[:, 0].tolist()
         self._own_share = start.new_tensor(1 / counts).reshape(-1, 1)
@@ -157,7 +165,10 @@ class Compressor(Encoder):
             self.state = select(absent, self.state, after)
 
     def restored(self, mixed: Tensor, sent: Tensor, true: Tensor) -> Tensor:
-        """An exact mix keeps at least the agent's own share of a variance, and so must this."""
+        """Return the mix with the encoding error added back, and with variances kept positive.
+
+        A variance is floored at the agent's own share of it, which an exact mix would keep.
+        """
         mixed = super().restored(mixed, sent, true)
         if at := self._variances:
             least = torch.where(true[:, at] > 0, self._own_share * true[:, at], -torch.inf)
@@ -170,7 +181,7 @@ class Compressor(Encoder):
 
 
 def _sound(copies: Tensor) -> Tensor:
-    """A copy that has blown up starts again from zero, or it would stay useless."""
+    """Return the copies with any that has blown up reset to zero, since it would never recover."""
     is_good = is_sound(norms(copies))
     return copies if is_good.all() else select(is_good, copies, torch.zeros_like(copies))
 

@@ -1,7 +1,8 @@
-"""Keeping the public copies of compressed messages alike at both ends of a carrier.
+"""Keeping the public copies of compressed messages in sync between sender and receiver.
 
-The receiver tells which copy it holds. The sender answers with the changes since then, so a lost
-one rides with the next. To a receiver that is too far behind, it sends the whole row.
+The receiver reports the tag of the copy that it holds. The sender answers with the changes since
+that copy, so a lost change arrives with the next one. A receiver that is too far behind gets the
+whole row.
 """
 
 import struct
@@ -15,46 +16,50 @@ from torch import Tensor
 from flwr_fjdgd.core.messages.compression import TAG, Codec, tag_of
 from flwr_fjdgd.core.mixing.inbox import Mail
 
-# An update is this, then perhaps the whole row, then some changes.
-HEAD = struct.Struct("<I?B")  # The tag that it leads to, whether the row follows, and how many.
+# An update is this header, then the whole row if it is needed, then the changes.
+HEAD = struct.Struct("<I?B")  # The new tag, whether the row follows, and the number of changes.
 MOST_CHANGES = 32
 
 
 class Copy(NamedTuple):
+    """An agent's public copy: its message as neighbors decode it, with a tag and recent changes."""
+
     row: Tensor  # [1, width]
     tag: int
     recent: tuple[bytes, ...] = ()  # The changes that led here, the latest last.
 
     @classmethod
     def of(cls, row: Tensor, recent: Iterable[bytes] = ()) -> Self:
-        """It keeps no more changes than would be as long as the row."""
+        """Build a copy of `row`, with at most as many `recent` changes as fit in the row's size."""
         kept = tuple(recent)
         most = min(MOST_CHANGES, max(1, row.nbytes // len(kept[0]))) if kept else 0
         return cls(row.cpu(), tag_of(row), kept[-most:])
 
     def update_for(self, tag: int | None) -> bytes:
-        """Return what brings the copy with this tag up to date."""
+        """Return the encoded update for a receiver whose copy has `tag`, or that has none."""
         if tag == self.tag:
             return HEAD.pack(self.tag, False, 0)
         for count in range(1, len(self.recent) + 1):
             if tag == base_of(self.recent[-count]):
                 return b"".join([HEAD.pack(self.tag, False, count), *self.recent[-count:]])
-        last = self.recent[-1:]  # A relay can pass it on to those who hold the copy before.
+        last = self.recent[-1:]  # A relay can forward this change to holders of the previous copy.
         return b"".join(
             [HEAD.pack(self.tag, True, len(last)), self.row.contiguous().numpy().data, *last]
         )
 
 
 def base_of(change: bytes) -> int:
+    """Return the tag of the copy that an encoded change applies to."""
     return int(np.frombuffer(change, TAG, 1)[0])
 
 
 def longest_update(codec: Codec) -> int:
+    """Return the largest size of one agent's update, in bytes."""
     return HEAD.size + codec.width * codec.dtype.itemsize + codec.size
 
 
 def copies_after(mail: Mail, before: Mapping[int, Copy]) -> dict[int, Copy]:
-    """Return the senders' copies once they have sent this mail."""
+    """Return the senders' public copies after `mail`, given their copies `before` it."""
     assert mail.changes is not None
     copies = {}
     for agent, row, change in zip(mail.senders.tolist(), mail.values, mail.changes, strict=True):
@@ -65,7 +70,7 @@ def copies_after(mail: Mail, before: Mapping[int, Copy]) -> dict[int, Copy]:
 
 
 def write_updates(copies: Mapping[int, Copy], held: Mapping[int, int]) -> bytes:
-    """`held` has the tags of the receiver's copies."""
+    """Encode the updates to `copies` for a receiver, whose own copies have the tags in `held`."""
     return b"".join(copy.update_for(held.get(agent)) for agent, copy in copies.items())
 
 
@@ -78,7 +83,10 @@ def read_updates(
 def updated_copies(
     data: bytes | memoryview, agents: Sequence[int], held: Mapping[int, Copy], codec: Codec
 ) -> Iterator[tuple[int, Copy]]:
-    """Yield each agent with its new copy, unless its update is malformed or does not fit."""
+    """Apply the updates in `data` to the `held` copies, and yield each agent with its new copy.
+
+    An agent is skipped if its update is malformed or does not fit the held copy.
+    """
     rest = memoryview(data)
     for agent in agents:
         if len(rest) < HEAD.size:

@@ -1,1 +1,1 @@
-"""From the messages that an agent receives to their mix."""
+"""Screening the messages that an agent receives, and aggregating them into its mix."""

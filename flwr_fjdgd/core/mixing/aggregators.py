@@ -29,7 +29,7 @@ class Aggregator:
     """
 
     def mix(self, inbox: Inbox) -> Tensor:
-        """Combine each agent's messages into one, and return those as a tensor [agents, width]."""
+        """Combine each agent's messages into one, and return the mixes as [agents, width]."""
         return inbox.mix()
 
 
@@ -40,7 +40,7 @@ class Median(Aggregator):
         edges, mixed = inbox.edges, inbox.mix()
         received = inbox.heard & edges.is_neighbor
         counts = edges.total(received).astype(int)
-        for count in np.unique(counts[counts >= LEAST_FOR_RANKING]):  # These sort together.
+        for count in np.unique(counts[counts >= LEAST_FOR_RANKING]):  # Batched by count.
             agents = torch.from_numpy(np.flatnonzero(counts == count))
             rows = inbox.rows[received & (counts == count)[edges.receivers]].reshape(-1, count)
             width = max(1, GATHERED_NUMBERS // rows.size)
@@ -52,11 +52,12 @@ class Median(Aggregator):
         return mixed
 
     def reduce(self, own: Tensor, received: Tensor) -> Tensor:
+        """Combine `own` [agents, width] and `received` [agents, neighbors, width] into mixes."""
         return median(torch.cat([own[:, None], received], dim=1))
 
 
 class TrimmedMean(Median):
-    """Average one's own value with those received, less the highest and lowest (BRIDGE-T)."""
+    """The coordinate-wise mean of the own value and the trimmed received values (BRIDGE-T)."""
 
     def __init__(self, trim: float) -> None:
         self.trim = trim

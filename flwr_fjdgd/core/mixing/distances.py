@@ -8,6 +8,7 @@ from flwr_fjdgd.core.graphs.network import Floats, Indices
 
 @compiled(fastmath={"reassoc", "contract"})
 def row_distances(left: Floats, left_rows: Indices, right: Floats, right_rows: Indices) -> Floats:
+    """Return the Euclidean distance from each `left[left_rows[k]]` to `right[right_rows[k]]`."""
     squares = np.empty(len(left_rows), left.dtype)
     for pair in range(len(squares)):
         one, other = left[left_rows[pair]], right[right_rows[pair]]

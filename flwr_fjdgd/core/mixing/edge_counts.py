@@ -1,4 +1,4 @@
-"""A count, for each edge, of what became of its messages."""
+"""Per-edge counts of expected, rejected, invalid and missed messages."""
 
 from enum import IntEnum
 from typing import NamedTuple, Self
@@ -11,7 +11,7 @@ COLUMNS = ("agent", "neighbor", "expected", "rejected", "invalid", "missed", "fi
 
 
 class MessageStatus(IntEnum):
-    """Where a message's way ended. Of two reasons to leave it out, the lesser counts."""
+    """The outcome of a message. If several apply, the lowest value wins."""
 
     UNEXPECTED = 0
     MISSED = 1
@@ -21,6 +21,8 @@ class MessageStatus(IntEnum):
 
 
 class EdgeCounts(NamedTuple):
+    """Each edge's numbers of messages by outcome, and the first and last round that missed one."""
+
     expected: Indices
     rejected: Indices
     invalid: Indices

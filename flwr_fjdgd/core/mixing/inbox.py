@@ -1,4 +1,4 @@
-"""Messages, and their weighted mean. One that is left out gives its weight to the receiver."""
+"""Received messages and their weighted mean. A left-out message's weight goes to the receiver."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from torch.nn.functional import embedding_bag
 from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask, Neighborhood
 from flwr_fjdgd.core.mixing.edge_counts import MessageStatus
 
-# No trained model is this long, and float32 can still square what is.
+# No trained model has a norm this large, and its square still fits in float32.
 HUGE_NORM = 1e12
-ROUNDING = 1e-5  # Distances below this share of a model's norm say nothing.
-COMPILED_EDGES = 200  # From here on a compiled loop repays its loading.
+ROUNDING = 1e-5  # Distances below this fraction of a model's norm are rounding error.
+COMPILED_EDGES = 200  # Above this many edges, a compiled loop repays its loading time.
 GATHERED_NUMBERS = 2**22
 COPIED_COLUMNS = 2**17
 
@@ -25,11 +25,12 @@ Bytes = NDArray[np.uint8]
 
 
 class Mail(NamedTuple):
-    """A row of `values` for each sender, meant for all its neighbors.
+    """A batch of messages: a row of `values` for each sender, meant for all its neighbors.
 
-    With `targets`, there is a row for each target instead, which all the senders give it.
-    Compressed mail has the `changes` that a carrier sends, and its values are what they decode to.
-    Its values may be the last rows of a `table`, whose first rows the receiver may fill.
+    With `targets`, there is a row for each target instead, which all the senders send to that
+    target. If the messages are compressed, `changes` holds the encoded bytes and `values` the
+    decoded rows. `values` may be the last rows of a preallocated `table`, whose first rows the
+    receiver may fill with its own messages to save a copy.
     """
 
     senders: Indices
@@ -44,7 +45,10 @@ class Mail(NamedTuple):
 
 
 def well_formed(values: object, rows: int, like: Tensor) -> Tensor:
-    """Turn a misshapen message into NaN, so that one screen catches both."""
+    """Return `values` if it is a tensor of `rows` rows as wide as `like`, and otherwise NaNs.
+
+    One screen then catches both misshapen and non-finite messages.
+    """
     if isinstance(values, Tensor) and values.shape == (rows, like.shape[1]):
         return values.detach().to(like)
     return like.new_full((rows, like.shape[1]), torch.nan)
@@ -59,12 +63,15 @@ def norms(rows: Tensor) -> Floats:
 
 
 def is_sound(norms: Floats, max_norm: float = 0) -> Mask:
-    """Tell which norms are finite and within the limit, or within reason if there is none."""
+    """Return which norms are finite and within both `HUGE_NORM` and `max_norm`, if that is set."""
     return norms <= min(max_norm or HUGE_NORM, HUGE_NORM)
 
 
 def weighted_sums(table: Tensor, rows: Indices, weights: Floats, offsets: Indices) -> Tensor:
-    """Multiply by a sparse matrix, given by its rows' entries. Unnamed rows may hold anything."""
+    """Return S @ `table`, for the CSR matrix S with the given `weights`, `rows` and `offsets`.
+
+    `rows` are S's column indices. Rows of the table that they do not name may hold anything.
+    """
     if table.shape[1] > COPIED_COLUMNS and not table.is_contiguous():  # torch would copy it whole.
         sums = table.new_empty(len(offsets), table.shape[1])
         for part, columns in zip(*(t.split(COPIED_COLUMNS, 1) for t in (sums, table)), strict=True):
@@ -103,19 +110,20 @@ class Inbox:
     """
 
     edges: Neighborhood
-    table: Tensor  # Each message once, the block's own first.
-    rows: Indices  # Where in the table, or −1 if nothing came.
+    table: Tensor  # One row for each distinct message, the block's own first.
+    rows: Indices  # Each edge's row in the table, or −1 if no message came.
     weights: Floats
     statuses: Indices
-    trust: Floats | None = None  # The product of the screens', once one is not 0 or 1.
-    center: Tensor | None = None  # Under a defense, each agent's mix of the exchange before,
-    longest_before: Floats | None = None  # and its longest step until then.
-    exchange: int = 1  # Within its round,
-    is_last: bool = True  # which may have more.
-    examples: Floats | None = None  # What each edge's sender says it has, if messages tell.
+    trust: Floats | None = None  # The product of the screens' trusts. None if all are boolean.
+    center: Tensor | None = None  # Under a defense, each agent's mix in the previous exchange.
+    longest_before: Floats | None = None  # Under a defense, each agent's largest earlier step.
+    exchange: int = 1  # The number of this exchange within its round.
+    is_last: bool = True  # Whether this is the round's last exchange.
+    examples: Floats | None = None  # Each sender's claimed number of examples, if it is sent.
 
     @classmethod
     def collect(cls, edges: Neighborhood, own: Tensor, mail: Sequence[Mail], round: int) -> "Inbox":
+        """Build a block's inbox from its `own` messages and the `mail` from outside the block."""
         row_of = np.full(edges.network_size, -1)
         row_of[edges.agents] = np.arange(len(own))
         rows, parts, start = row_of[edges.senders], [own], len(own)
@@ -156,30 +164,31 @@ class Inbox:
 
     @property
     def senders(self) -> Indices:
-        """Each edge's sender, as its place in the network."""
+        """Each edge's sender, by its number in the graph."""
         return self.edges.senders
 
     @property
     def heard(self) -> Mask:
-        """Whether there is a message to use."""
+        """Whether each edge has a message in use: one that arrived and that no screen left out."""
         return np.equal(self.statuses, MessageStatus.USED)
 
     @property
     def has_come(self) -> Mask:
-        """Whether there is a sound message, even if a defense has rejected it."""
+        """Whether each edge has a valid message, even one that a defense has rejected."""
         return self.statuses >= MessageStatus.REJECTED
 
     @cached_property
     def norms(self) -> Floats:
+        """The Euclidean norm of each row of `table`."""
         return norms(self.table)
 
     def messages(self, row: int) -> Tensor:
-        """Return the messages that one agent of the block has in use, its own among them."""
+        """Return the messages in use for the agent in this row of the block, its own included."""
         edges = slice(start := self.edges.offsets[row], start + self.edges.counts[row])
         return self.table[self.rows[edges][self.statuses[edges] == MessageStatus.USED]]
 
     def weigh(self, trust: Floats | Mask, status: MessageStatus) -> None:
-        """Scale the messages' weights. One with no trust is left out, and meets this status."""
+        """Scale each edge's weight by its `trust`. At 0, leave the message out with `status`."""
         is_refused = ~(trust > 0) & self.edges.is_neighbor
         np.minimum(self.statuses, status, out=self.statuses, where=is_refused)
         if trust.dtype != bool:
@@ -187,11 +196,14 @@ class Inbox:
             self.trust = shares if self.trust is None else self.trust * shares
 
     def mix(self) -> Tensor:
-        """xᵢ + Σ wᵢⱼ·trustᵢⱼ·(xⱼ − xᵢ), over the messages in use."""
+        """Return each agent's weighted mean xᵢ + Σ wᵢⱼ·trustᵢⱼ·(xⱼ − xᵢ) of the messages in use."""
         return self.mix_by(self.weights if self.trust is None else self.weights * self.trust)
 
     def mix_by(self, weights: Floats) -> Tensor:
-        """The same with other weights. What they lack of 1 goes to the agent's own message."""
+        """Return each agent's mean of the messages in use, under these per-edge `weights`.
+
+        The agent's own message gets the weight that is missing for a sum of 1.
+        """
         edges = self.edges
         if weights is not self.weights:
             weights = weights + ~edges.is_neighbor * (1 - edges.total(weights))[edges.receivers]
@@ -200,10 +212,11 @@ class Inbox:
 
     @cached_property
     def from_center(self) -> Floats:
-        """Each message's distance from its receiver's center, with rounding taken for 0.
+        """Each message's distance from its receiver's center, which is its previous mix.
 
-        Honest messages lie about one step from there, the agent's own included. Measured from the
-        agent's own message, an attacker that mirrors it would look closer than any honest one.
+        A distance within rounding error counts as 0. Honest messages, the agent's own included, lie
+        about one step from the center. Measured from the agent's own message instead, an attacker
+        that mirrors that message would look closer than any honest neighbor.
         """
         assert self.center is not None
         distances = self.distances(self.center, self.has_come)
@@ -212,16 +225,17 @@ class Inbox:
 
     @cached_property
     def longest_step(self) -> Floats:
-        """The farthest that each agent's own data has moved it in one round."""
+        """Each agent's largest training step so far, measured from its center to its message."""
         assert self.longest_before is not None
         return np.fmax(self.longest_before, self.from_center[~self.edges.is_neighbor])
 
     @cached_property
     def expected_step(self) -> Floats:
-        """On each edge, how long its receiver can expect an honest step to be.
+        """The length that each edge's receiver expects of an honest step: its own largest step.
 
-        A round of training is longer with more examples, so an agent with fewer than all of its
-        neighbors stretches its own step. One that has never moved goes by its nearest neighbor.
+        A round of training moves farther with more examples, so an agent with fewer than all of its
+        neighbors scales its step up. An agent that has never moved uses the distance to its nearest
+        neighbor.
         """
         edges, expected_step = self.edges, self.longest_step
 
@@ -235,7 +249,10 @@ class Inbox:
         return np.where(expected_step > 0, expected_step, least(self.from_center))[edges.receivers]
 
     def distances(self, centers: Tensor, among: Mask | None = None) -> Floats:
-        """Return how far each message in use is from its receiver's row of `centers`."""
+        """Return each message's distance from its receiver's row of `centers`.
+
+        Edges outside the mask `among`, by default those with no message in use, get infinity.
+        """
         rows, receivers = self.rows, self.edges.receivers
         if centers.is_cpu and len(rows) > COMPILED_EDGES:
             from flwr_fjdgd.core.mixing.distances import row_distances  # Loads a compiler.

@@ -18,7 +18,7 @@ from flwr_fjdgd.core.mixing.screens import Screen, Sound
 from flwr_fjdgd.core.state import map_leaves, select
 from flwr_fjdgd.errors import InputError
 
-DENSE_AGENTS = 32  # Up to here a dense product is the faster one.
+DENSE_AGENTS = 32  # Up to this many agents, a dense product is faster than a sparse one.
 
 
 class Defense(NamedTuple):
@@ -28,13 +28,15 @@ class Defense(NamedTuple):
 
 class MixerState(NamedTuple):
     counts: EdgeCounts
-    center: Tensor | None  # Under a defense: the last mix,
-    longest_step: Floats | None  # and the farthest that an agent has stepped from one.
+    center: Tensor | None  # Under a defense, each agent's previous mix.
+    longest_step: Floats | None  # Under a defense, each agent's largest step so far.
     screens: dict[str, Any]
     former: Tensor | None = None  # The counts of edges that the graph no longer has.
 
 
 class Mixer:
+    """Screens and aggregates a block's incoming messages, and keeps the defense's state."""
+
     has_fixed_weights = True
 
     def __init__(
@@ -45,7 +47,10 @@ class Mixer:
         defense: Defense | None = None,
         exchanges: int = 1,
     ) -> None:
-        """`screens` come before the defense's, and end with `Sound` if there are any."""
+        """`center` stands for the previous mix in the first exchange, if there is a `defense`.
+
+        `screens` run before the defense's screens, and must end with `Sound` if there are any.
+        """
         self.edges, self.exchanges = edges, exchanges
         self.screens = [*(screens or [Sound()]), *(defense.screens if defense else ())]
         self.aggregator = defense.aggregator if defense else Aggregator()
@@ -63,8 +68,11 @@ class Mixer:
         )
 
     def restore(self, state: MixerState, pairs: Indices | None) -> None:
-        """Take up a state that was saved with these edges, or with the run's first. An edge that
-        the graph still has keeps its counts and evidence, and a new one starts afresh."""
+        """Load a state that was saved with the edges `pairs`, or if None with the run's first.
+
+        An edge that the graph still has keeps its counts and screen states. A new edge starts
+        afresh.
+        """
         pairs = self.edges.first_pairs if pairs is None else pairs
         if np.array_equal(pairs, self.edges.pairs):
             self.state = state
@@ -95,9 +103,13 @@ class Mixer:
         absence: Absence | None,
         on_stale: Callable[[Inbox, Mask], None] = lambda *_: None,
     ) -> Tensor:
-        """`on_stale` is shown the screened inbox, and the edges whose senders are absent."""
+        """Screen and aggregate one exchange's messages, and return each agent's mix.
+
+        With an `absence`, `on_stale` is called with the screened inbox and a mask of the edges
+        whose senders are absent.
+        """
         counts, center, _, states, former = self.state
-        if self._full_mix and not absence:  # With nothing to screen, it is several times faster.
+        if self._full_mix and not absence:  # One matrix product is several times faster.
             np.add(counts.expected, 1, out=counts.expected)
             return self._full_mix(own)
         inbox = self._inbox(own, mail, round, exchange)
@@ -114,7 +126,7 @@ class Mixer:
                 f"inbox.own, {tuple(own.shape)}."
             )
         after: Any = (None, None, states) if center is None else (mixed, inbox.longest_step, states)
-        if absence:  # A state has an entry for each agent, or for each edge.
+        if absence:  # Absent agents keep their state, whether it is per agent or per edge.
             on_stale(inbox, absence.now[inbox.senders])
             for rows in (~takes_part, ~takes_part[inbox.receivers]):
                 after = select(rows, self.state[1:4], after)
@@ -124,7 +136,10 @@ class Mixer:
     def trial(
         self, own: Tensor, mail: Sequence[Mail], round: int, repeats: int
     ) -> tuple[Tensor, Inbox]:
-        """Return what would come of this mail, were it sent some times over. Nothing is kept."""
+        """Simulate receiving `mail` in `repeats` exchanges, and return the last mix and inbox.
+
+        The mixer's state does not change.
+        """
         states = self.state.screens
         for _ in range(repeats):
             states = self._screen(
@@ -145,13 +160,13 @@ class Mixer:
         return Inbox.collect(self.edges, own, mail, round)
 
     def table(self) -> Indices:
-        """Return what became of each edge's messages, in rows of `edge_counts.COLUMNS`."""
+        """Return each edge's message counts, former edges included, as `edge_counts.COLUMNS`."""
         table, former = self.state.counts.table(self.edges), self.state.former
         return table if former is None else np.concatenate([table, former.numpy(force=True)])
 
 
 class CountingMixer(Mixer):
-    """For messages whose last column is their sender's number of examples, n."""
+    """A mixer for messages with an unmixed last column: the sender's number of examples."""
 
     has_fixed_weights = False
 
@@ -165,9 +180,10 @@ class CountingMixer(Mixer):
 
 
 class WeightedMixer(CountingMixer):
-    """wᵢⱼ = min(1/(1 + dᵢ), nⱼ/(nᵢ(1 + dⱼ))), whose consensus weighs each agent by its n.
+    """A mixer whose consensus weighs each agent by its number of examples, n.
 
-    A lie about n gains at most the first weight.
+    With degrees d, wᵢⱼ = min(1/(1 + dᵢ), nⱼ/(nᵢ(1 + dⱼ))). A sender that lies about n thus gets a
+    weight of at most 1/(1 + dᵢ).
     """
 
     def _collect(self, own: Tensor, mail: Sequence[Mail], round: int) -> Inbox:
@@ -186,6 +202,7 @@ class WeightedMixer(CountingMixer):
 
 
 def _apply(screen: Screen, inbox: Inbox, state: Any, round: int) -> Any:
+    """Run a screen on the inbox, apply its trust, and return the screen's next state."""
     verdict = screen.trust(inbox, state, round)
     trust = np.asarray(verdict[0]) if isinstance(verdict, tuple) and len(verdict) == 2 else None
     if trust is None or trust.shape != inbox.statuses.shape or type(verdict[1]) is not type(state):
@@ -198,7 +215,7 @@ def _apply(screen: Screen, inbox: Inbox, state: Any, round: int) -> Any:
 
 
 def _full_mix(edges: Neighborhood, like: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return x ↦ Wx for a block that is the whole of a fixed network, with nothing left out."""
+    """Return x ↦ Wx for a block that is the whole of a fixed graph, with no message left out."""
     (weights,) = edges.weights
     if edges.network_size > DENSE_AGENTS:
         return partial(weighted_sums, rows=edges.senders, weights=weights, offsets=edges.offsets)

@@ -1,4 +1,4 @@
-"""Screens judge the messages in an inbox. These leave out what no agent should mix."""
+"""The base class of screens, which judge messages, and those that belong to no defense."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -30,8 +30,8 @@ class Screen:
     ['4']
     """
 
-    name = "own"  # Of its state, in a checkpoint.
-    status = MessageStatus.REJECTED  # Of the messages that it leaves out.
+    name = "own"  # The key of the screen's state in a checkpoint.
+    status = MessageStatus.REJECTED  # Given to the messages that the screen leaves out.
 
     def start(self, edges: Neighborhood) -> Any:
         """Return the state before the first round."""
@@ -43,7 +43,7 @@ class Screen:
 
 
 class CutOff(Screen):
-    """Known attackers."""
+    """Leave out the messages of known attackers, from round `from_round` on."""
 
     name, status = "cut-off", MessageStatus.UNEXPECTED
 
@@ -55,7 +55,7 @@ class CutOff(Screen):
 
 
 class RandomLoss(Screen):
-    """A network that loses messages."""
+    """Simulate message loss: drop each message with probability `rate`."""
 
     name, status = "random-loss", MessageStatus.MISSED
 
@@ -70,7 +70,7 @@ class RandomLoss(Screen):
 
 
 class Sound(Screen):
-    """Misshapen, not finite, or too long."""
+    """Leave out messages that are misshapen, not finite, or too large in norm."""
 
     name, status = "sound", MessageStatus.INVALID
 

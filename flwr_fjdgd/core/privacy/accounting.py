@@ -1,7 +1,7 @@
-"""The privacy that DP-SGD spends: Gaussian noise on sums over Poisson samples, composed.
+"""Privacy accounting for DP-SGD: the composition of Poisson-subsampled Gaussian mechanisms.
 
-Two tables are neighbors if one has a row where the other has a blank. Google's dp-accounting does
-the work: exactly for full batches, and else by privacy loss distributions, rounded up.
+Two data sets are adjacent if one has a row where the other has a blank. Google's dp-accounting does
+the work: exactly for full batches, and otherwise by privacy loss distributions, rounded up.
 """
 
 import math
@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from flwr_fjdgd.errors import InputError
 
-SLACK = 1e-3  # The noise may be this share more than is needed.
+SLACK = 1e-3  # The noise multiplier may exceed the smallest sufficient one by this fraction.
 FEW_BATCHES, BATCH_GRID = 8, 2**0.25
 
 
 class Schedule(NamedTuple):
-    """An agent's steps. Each draws every row with a chance of 1 / `batches`."""
+    """An agent's DP-SGD schedule. Each step samples every row with probability 1 / `batches`."""
 
     batches: int
     steps_a_round: int
@@ -27,7 +27,11 @@ class Schedule(NamedTuple):
 
 
 def schedule_for(rows: int, batch_size: int, epochs: int) -> Schedule:
-    """Many batches are rounded up to a grid, since each new rate costs a search for its noise."""
+    """Return the DP-SGD schedule of an agent with `rows` training samples.
+
+    A large number of batches is rounded up to a geometric grid, since each new sample rate costs a
+    search for its noise multiplier.
+    """
     batches = math.ceil(rows / batch_size) if batch_size else 1
     if batches > FEW_BATCHES:
         batches = math.ceil(BATCH_GRID ** math.ceil(math.log(batches, BATCH_GRID) - 1e-9) - 1e-9)
@@ -43,6 +47,7 @@ def check_library() -> None:
 
 @cache
 def epsilon_of(noise_multiplier: float, sample_rate: float, steps: int, delta: float) -> float:
+    """Return the ε that `steps` steps of DP-SGD spend, at the given δ."""
     import dp_accounting as accounting  # It is an extra, and slow to load.
 
     if not steps:
@@ -60,7 +65,7 @@ def epsilon_of(noise_multiplier: float, sample_rate: float, steps: int, delta: f
 
 @cache
 def noise_for(epsilon: float, delta: float, sample_rate: float, steps: int) -> float:
-    """Return the least noise multiplier with which so many steps stay within the budget."""
+    """Return the smallest noise multiplier with which `steps` steps stay within (ε, δ)."""
     import dp_accounting as accounting
     from scipy.optimize import brentq
 
@@ -73,7 +78,8 @@ def noise_for(epsilon: float, delta: float, sample_rate: float, steps: int) -> f
             max(epsilon_of(math.exp(log_noise), sample_rate, steps, delta), 1e-9) / epsilon
         )
 
-    # Sampling gains a factor of about its rate. Little noise is slow to account, so start above.
+    # Subsampling scales the needed noise by about the sample rate. Accounting is slow for small
+    # noise, so the search starts high.
     low = high = math.log(max(enough * sample_rate, min(enough, 1.0)))
     while excess(high) > 0:
         low, high = high, high + 0.25

@@ -1,4 +1,4 @@
-"""Where private training gets its noise and its batches."""
+"""The sources of randomness for the noise and the batches of private training."""
 
 import os
 
@@ -11,8 +11,10 @@ from flwr_fjdgd.core.randomness import generator
 
 
 class Draws:
-    """One agent's draws in one round of a simulation. They follow the seed, so they hide nothing
-    from whoever knows it, and only show what privacy costs."""
+    """One agent's seeded random draws in one round of a simulation.
+
+    They hide nothing from whoever knows the seed, and serve only to measure what privacy costs.
+    """
 
     def __init__(self, seed: int, agent: int, round: int) -> None:
         self._stream = generator(seed, "privacy", agent, round)
@@ -28,7 +30,7 @@ class Draws:
 
 
 class SecretDraws(Draws):
-    """A deployed node's draws, from the operating system's secure generator."""
+    """A deployed node's random draws, from the operating system's secure generator."""
 
     def __init__(self, seed: int, agent: int, round: int) -> None:
         pass

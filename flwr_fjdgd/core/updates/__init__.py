@@ -1,1 +1,1 @@
-"""Update rules, and the parts that act on an agent's state before and after one."""
+"""Update rules, and the parts that act on an agent's state before and after an update."""

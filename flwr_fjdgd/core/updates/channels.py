@@ -1,4 +1,4 @@
-"""A message's channels, side by side in the one row that carriers move."""
+"""Packing a message's channels, its named tensors, into one row for each agent."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -14,15 +14,19 @@ from flwr_fjdgd.errors import InputError
 
 
 class Rows(NamedTuple):
+    """A block's packed messages, split into the columns that are sent and those that are not."""
+
     public: Tensor  # What is sent.
     private: dict[str, Tensor | None]  # Each channel's columns for the private tensors.
 
 
 class Channels:
+    """Packs a rule's channels side by side into the rows that are sent, and unpacks their mix."""
+
     def __init__(
         self, rule: Rule, layout: Layout, agents: int = 1, has_count: bool = False
     ) -> None:
-        """With `has_count`, a last column tells each agent's number of examples."""
+        """With `has_count`, an extra last column holds each agent's number of examples."""
         self.has_count = has_count
         self._rule = type(rule).__name__
         self._full = {name: rule.widths.get(name, layout.size) for name in rule.channels}
@@ -33,7 +37,7 @@ class Channels:
         self._is_plain = len(self.widths) == 1 and self.widths == self._full and not has_count
 
     def join(self, message: Message, like: Tensor, learner: Learner) -> Rows:
-        """Check a rule's message against what it declared, and set its private columns apart."""
+        """Pack a message into rows, with its private columns apart. Refuse undeclared shapes."""
         shapes = {name: rows.shape for name, rows in message.items()}
         if shapes != self._shapes:
             sent = {name: tuple(shape) for name, shape in shapes.items()}
@@ -53,7 +57,7 @@ class Channels:
         return Rows(torch.cat([like[:, :0], *parts], dim=1), private)
 
     def split(self, mixed: Tensor, private: Mapping[str, Tensor | None]) -> Message:
-        """Private tensors mix with nobody."""
+        """Unpack mixed rows into channels, and append each one's unmixed `private` columns."""
         if self._is_plain:
             return dict.fromkeys(self.widths, mixed)
         parts = mixed.split([*self.widths.values(), int(self.has_count)], dim=1)[:-1]
@@ -68,5 +72,5 @@ class Channels:
         return pad(first, (0, rest)) if rest else first
 
     def as_row(self, models: Tensor) -> Tensor:
-        """The same, with room for the number of examples."""
+        """Return `as_message(models)`, with a zero column for the number of examples if sent."""
         return pad(self.as_message(models), (0, int(self.has_count)))

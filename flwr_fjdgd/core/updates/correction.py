@@ -1,12 +1,13 @@
 """Corrected mixing: exact diffusion around whole rounds of training, damped.
 
-On a sparse graph each agent's training drags its shared model toward its own data, and one exchange
-does not undo that. So each agent learns its drag c and takes it off. With T for training:
+On a sparse graph each agent's training drags its shared model z toward its own data (client drift),
+and one exchange does not undo that. So each agent estimates its drag c and subtracts it. With T for
+a round of training, β for the correction's rate and ℓ for a leak:
 
     s = T(z) − c,   z⁺ = Ws,   c⁺ = (1 − ℓ)c + β(s − z⁺),   from c = 0
 
-Before it is used, c is shortened to the agent's own step. Only s is sent. With symmetric weights
-the c otherwise sum to zero, so the mean moves as under FedAvg.
+Before it is used, c is clipped to a fraction of the agent's own step. Only s is sent. With
+symmetric weights and no clipping the c sum to zero, so the mean moves as under FedAvg.
 Its relatives are LED (Alghunaim), Scaffnew (Mishchenko et al.) and SCAFFOLD (Karimireddy et al.).
 """
 
@@ -23,26 +24,28 @@ LEAK = 0.02  # ℓ. A lost message unbalances the c, and is forgotten at this ra
 # A true drag is no longer than the agent's own step. More than this share of that step is noise
 # or an attacker's push, which c would otherwise add up.
 LONGEST = 0.8
-MOST_STANDING_IN = 2.0  # A present neighbor's pull counts for absent ones, up to so many times.
+MOST_STANDING_IN = 2.0  # The largest factor on present neighbors' pulls, to cover absent ones.
 
 
 class Correction:
-    """The stage between a rule's message and the encoder. This one leaves the message as it is."""
+    """The base of drift corrections, which act on messages before encoding. It changes nothing."""
 
     state: Tensor | None = None
 
     def subtract(self, messages: Tensor, untrained: Tensor, absent: Mask | None) -> Tensor:
-        """Return what to send in place of a round's messages, which were `untrained` before it."""
+        """Return the corrected `messages`. `untrained` holds the models from before training."""
         return messages
 
     def discount(self, inbox: Inbox, is_stale: Mask) -> None:
-        """Take in an exchange in which these edges carry an absent neighbor's last message."""
+        """Adjust for an exchange whose `is_stale` edges repeat absent neighbors' last messages."""
 
     def learn(self, mixed: Tensor, absent: Mask | None) -> None:
-        """Take in the round's last mix."""
+        """Update the drift estimate from the round's last mix."""
 
 
 class DragCorrection(Correction):
+    """Estimate each agent's drag c, its drift toward its own data, and subtract c from messages."""
+
     state: Tensor  # c. Between `subtract` and `learn` it lacks only its last term, −βz⁺.
 
     def __init__(self, rate: float, is_trained: Tensor, agents: int) -> None:
@@ -62,8 +65,11 @@ class DragCorrection(Correction):
         return sent
 
     def discount(self, inbox: Inbox, is_stale: Mask) -> None:
-        """An old message lags by everyone's progress, which is no drag. So c learns from the
-        present neighbors alone, and the rest of this mix is taken out of it in advance."""
+        """Keep stale messages out of the drag c, so that c learns from present neighbors alone.
+
+        A stale message lags by everyone's progress, which is not drag. Its effect on the mix is
+        canceled in c before `learn` runs.
+        """
         edges = inbox.edges
         weights = inbox.weights * (inbox.heard & edges.is_neighbor)
         weights = weights if inbox.trust is None else weights * inbox.trust
@@ -82,5 +88,5 @@ class DragCorrection(Correction):
         self.state = select(absent, self.state, drag)
 
     def _where_trained(self, rows: Tensor) -> Tensor:
-        """Zero the other columns, in place."""
+        """Zero the columns that gradients do not train, in place."""
         return rows.index_fill_(1, self._untrained, 0)

@@ -1,4 +1,4 @@
-"""Linear models that borrow from each other as much as their rows call for."""
+"""Mixed-effects linear models: each agent's model y is shrunk toward a shared model z."""
 
 from typing import ClassVar, NamedTuple
 
@@ -8,30 +8,35 @@ from torch import Tensor
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.updates.rules import Message, Rule, blend
 
-INTERCEPT_PENALTY = 1e-6  # A row. It only keeps the intercept of a class with no rows finite.
+INTERCEPT_PENALTY = 1e-6  # Per row. It only keeps the intercept of an empty class finite.
 
 
 class Prior(NamedTuple):
-    """The weights in  Σᵢ [ℓᵢ(yᵢ) + ½‖yᵢ − z‖²_K] + Nγ‖z's slopes‖²,  with ℓᵢ summed over rows."""
+    """The penalty weights γ and K of the mixed-effects objective.
+
+    The objective is Σᵢ [ℓᵢ(yᵢ) + ½‖yᵢ − z‖²_K] + Nγ‖z's slopes‖². Here yᵢ is agent i's model, ℓᵢ
+    its loss summed over its rows, z the shared model, and N the number of all rows.
+    """
 
     regularization: float  # γ
-    slope_tie: float  # K, for the slopes
-    intercept_tie: float  # and for the intercept.
+    slope_tie: float  # K for the slopes.
+    intercept_tie: float  # K for the intercept.
 
     def ties(self, is_intercept: Tensor) -> Tensor:
+        """Return K's diagonal: how strongly each parameter of y is pulled toward z."""
         return _by_kind(is_intercept, self.intercept_tie, self.slope_tie)
 
     def penalties(self, is_intercept: Tensor) -> Tensor:
-        """Return the curvature that each row adds to z."""
+        """Return the curvature of the ridge penalty on each parameter of z, per row of data."""
         return _by_kind(is_intercept, INTERCEPT_PENALTY, 2 * self.regularization)
 
 
 class MixedEffects(Rule):
     """Minimize the objective of `Prior` by Nesterov's method, restarted when it goes uphill.
 
-    Each agent moves y toward its optimum under the tie, and proposes a z with a weight that bounds
-    its curvature. The next z is the weighted mean of all proposals, so a round needs enough gossip
-    steps to reach that mean. The model is x = Λy + (I − Λ)z.
+    Each agent moves its own model y toward the optimum given the shared model z, and proposes a new
+    z with a weight that bounds its curvature. The next z is the weighted mean of all proposals, so
+    a round needs enough gossip steps to reach that mean. The model is x = Λy + (I − Λ)z.
     """
 
     class State(NamedTuple):
@@ -59,7 +64,7 @@ class MixedEffects(Rule):
         ties = prior.ties(losses.is_intercept)
         penalties = losses.rows * prior.penalties(losses.is_intercept)
         z = state.shared
-        y = state.local + losses.divide(ties * (z - state.ahead), ties)  # It follows z's last move.
+        y = state.local + losses.divide(ties * (z - state.ahead), ties)  # y follows z's last move.
         z_move, y_move = z - state.shared_before, y - state.local_before
         momentum = state.run / (state.run + 3)
         z_ahead, y_ahead = z + momentum * z_move, y + momentum * y_move

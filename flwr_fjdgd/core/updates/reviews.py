@@ -1,4 +1,4 @@
-"""Reviews amend the state that a rule's update gave."""
+"""Reviews: steps that amend a rule's state after each update, such as early stopping."""
 
 import math
 from collections.abc import Callable
@@ -19,34 +19,40 @@ ROUNDING = 1e-12  # The same scores, summed in another order, are no new best.
 
 
 class Personalized(NamedTuple):
-    """A block's models, and what they are blended from."""
+    """A block's personalized models, with the rule's state and the λ that they are blended from."""
 
     weights: Tensor
     state: Any
     stubbornness: Tensor
 
 
-Personalize = Callable[[Any], Personalized]  # From a rule's state.
-Judge = Callable[[Personalized], Tensor]  # Gives [agents, (score, loss)].
+Personalize = Callable[[Any], Personalized]  # Builds the models from a rule's state.
+Judge = Callable[[Personalized], Tensor]  # Scores models: [agents, (score, loss)].
 
 
 class Review:
-    name = "none"  # Of its state, in a checkpoint.
+    """The base of steps that amend a rule's state after each update."""
+
+    name = "none"  # The key of the review's state in a checkpoint.
     state: Any = None
     stopped: Mask | None = None  # Agents that train no more.
 
     def start(self, state: Any) -> None:
-        """Take in the rule's state before the first round."""
+        """Initialize the review from the rule's state before the first round."""
 
     def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
+        """Return the rule's state to keep, given its states `before` and `after` the update."""
         raise NotImplementedError
 
 
 def trained_rows(rule: Rule, state: Any) -> list[Tensor]:
+    """Return the tensors of a rule's state that take training steps."""
     return [getattr(state, name) for name in rule.trained] or [first_field(state)]
 
 
 class UpdateNoise(Review):
+    """Add Gaussian noise to the trained variables after each update."""
+
     def __init__(self, rule: Rule, agents: Indices, variance: float, seed: int) -> None:
         self.rule, self.agents, self.deviation, self.seed = rule, agents, variance**0.5, seed
 
@@ -63,7 +69,7 @@ class UpdateNoise(Review):
 
 
 class UndoOverflow(Review):
-    """An agent whose update blows up keeps the state it had."""
+    """Undo an agent's update if the result is not finite or has a huge norm."""
 
     def __init__(self, rule: Rule) -> None:
         self.rule = rule
@@ -79,15 +85,18 @@ class UndoOverflow(Review):
 
 
 def _length(rows: Tensor) -> float:
-    if rows.is_cpu and rows.numel() < SMALL:  # The call is then the cost, and NumPy's is less.
+    if rows.is_cpu and rows.numel() < SMALL:  # Call overhead dominates, and NumPy's is lower.
         values = rows.numpy()
         return math.sqrt(np.vdot(values, values))
     return torch.linalg.vector_norm(rows).item()
 
 
 class EarlyStopping(Review):
-    """The paper's: an agent keeps its state at the best moving average of a score, and goes back
-    to it for good after more than `patience` rounds without a new best."""
+    """Per-agent early stopping on the moving average of a score, as in the FJ-DGD paper.
+
+    An agent remembers its state at the best average, and returns to that state for good after more
+    than `patience` rounds without a new best.
+    """
 
     class State(NamedTuple):
         scores: Tensor

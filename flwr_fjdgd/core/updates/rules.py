@@ -59,14 +59,14 @@ class Rule:
     needs_symmetric_weights = False
     needs_every_message = False
 
-    # What only the built-in rules change.
+    # Only the built-in rules set the attributes below.
     needs_optima = False
     needs_server = False
-    needs_consensus = False  # Its mix must be the mean over all agents.
-    blends_afterwards = False  # It trains blind to λ, so one run gives every λ.
-    has_known_rate = False  # The paper's ζ.
+    needs_consensus = False  # The mix must be the exact mean over all agents.
+    blends_afterwards = False  # Training does not depend on λ, so one run gives every λ.
+    has_known_rate = False  # Whether the paper's convergence rate ζ applies.
     trained: tuple[str, ...] = ()  # The fields of the state that take steps. Empty: the first.
-    variables = 1  # The models that it trains at once.
+    variables = 1  # The number of models that an agent trains at once.
 
     def start(self, x0: Tensor, learner: Learner) -> Any:
         """Return the state before the first round, from the first models `x0`."""
@@ -77,7 +77,7 @@ class Rule:
         raise NotImplementedError
 
     def update(self, state: Any, mixed: Message, stubbornness: Tensor) -> Any:
-        """Return the next state. `mixed` has the weighted mean W·message of each channel."""
+        """Return the next state, given each channel's weighted mean W·message in `mixed`."""
         raise NotImplementedError
 
     def model(self, state: Any, stubbornness: Tensor) -> Tensor:
@@ -85,27 +85,28 @@ class Rule:
         return first_field(state)
 
     def finish(self, models: Tensor, learner: Learner, round: int) -> Tensor:
-        """Return the models that a run ends with."""
+        """Return the final models of a run, after any last step such as fine-tuning."""
         return models
 
     def step_limit(self, smallest_eigenvalue: float) -> float:
-        """Return the bound on αL, from λ_min(W). By default it is DGD's."""
+        """Return the bound on αL (step size times smoothness), from λ_min(W). Default: DGD's."""
         return 1 + smallest_eigenvalue
 
 
 def first_field(state: Any) -> Tensor:
+    """Return the first tensor of a state, which may be nested."""
     if isinstance(state, Tensor):
         return state
     return first_field(next(iter(state.values() if isinstance(state, dict) else state)))
 
 
 def blend(local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
-    """Λ·local + (I − Λ)·shared."""
+    """Return Λ·local + (I − Λ)·shared, where Λ holds each agent's stubbornness λ."""
     return torch.lerp(shared, local, stubbornness)
 
 
 class Local(Rule):
-    """x⁺ = x − α∇f(x). Nothing is sent."""
+    """Training alone, with no messages: x⁺ = x − α∇f(x)."""
 
     class State(NamedTuple):
         local: Tensor
@@ -131,13 +132,13 @@ class State(NamedTuple):
 
     shared: Tensor
     local: Tensor | None = None  # Never leaves the agent.
-    step: Tensor | None = None  # The shared variable's, while it waits for the mix.
+    step: Tensor | None = None  # The shared variable's step, kept until after the mix.
 
 
 class DGD(Rule):
-    """x⁺ = Wx − α∇f(x), or in the order train-first, x⁺ = W(x − α∇f(x)).
+    """Decentralized gradient descent: x⁺ = Wx − α∇f(x), or if train-first, x⁺ = W(x − α∇f(x)).
 
-    The first is the paper's order. It diverges when a step is as strong as a whole epoch.
+    Mix-first is the paper's order. It diverges when a step is as strong as a whole epoch.
     """
 
     has_known_rate = True
@@ -160,7 +161,7 @@ class DGD(Rule):
         return State(shared, state.local)
 
     def share(self, shared: Tensor, step: Tensor, local: Tensor | None) -> tuple[Message, State]:
-        """Take the shared variable's step now, or keep it for after the mix."""
+        """Return the message and the state. `step` is taken now, or kept for after the mix."""
         if self.mixes_first:
             return {"model": shared}, State(shared, local, step)
         return {"model": shared - step}, State(shared, local)
@@ -174,7 +175,9 @@ class ATC(DGD):
 
 
 class FJDGD2(DGD):
-    """y⁺ = y − α∇f(y),  z⁺ = Wz − α∇f(z),  x = Λy + (I − Λ)z.
+    """FJ-DGD-2: train a local model y alone and a shared model z by DGD, and blend the two.
+
+    y⁺ = y − α∇f(y),  z⁺ = Wz − α∇f(z),  x = Λy + (I − Λ)z.
 
     With a tie ρ, y takes its step from (1 − ρ)y + ρz.
     """
@@ -201,7 +204,10 @@ class FJDGD2(DGD):
 
 
 class FJDGD1(FJDGD2):
-    """y⁺ = y − α∇f(y),  x⁺ = Λy⁺ + (I − Λ)(Wx − α∇f(x))."""
+    """FJ-DGD-1: blend a local model y into the DGD iterate x in every round.
+
+    y⁺ = y − α∇f(y),  x⁺ = Λy⁺ + (I − Λ)(Wx − α∇f(x)).
+    """
 
     blends_afterwards = False
 
@@ -214,7 +220,7 @@ class FJDGD1(FJDGD2):
 
 
 class NaiveFJDGD(FJDGD1):
-    """x⁺ = Λx* + (I − Λ)(Wx − α∇f(x)), with the local optima x* solved first."""
+    """FJ-DGD with the local optima x* solved first: x⁺ = Λx* + (I − Λ)(Wx − α∇f(x))."""
 
     needs_optima = True
     trained = ("shared",)
@@ -230,7 +236,7 @@ class NaiveFJDGD(FJDGD1):
 
 
 class ExactDiffusion(Rule):
-    """ψ⁺ = x − α∇f(x),  x⁺ = ½(I + W)(ψ⁺ + x − ψ)."""
+    """Exact diffusion, which removes DGD's bias: ψ⁺ = x − α∇f(x),  x⁺ = ½(I + W)(ψ⁺ + x − ψ)."""
 
     class State(NamedTuple):
         shared: Tensor
@@ -254,7 +260,7 @@ class ExactDiffusion(Rule):
 
 
 class GradientTracking(Rule):
-    """x⁺ = Wx − αs,  s⁺ = Ws + ∇f(x⁺) − ∇f(x),  from s = ∇f(x₀).
+    """Gradient tracking: x⁺ = Wx − αs,  s⁺ = Ws + ∇f(x⁺) − ∇f(x),  from s = ∇f(x₀).
 
     The trackers s sum to the gradients' sum, so the agents end at the global optimum. One message
     that is left out breaks that sum for good.

@@ -11,7 +11,7 @@ from flwr_fjdgd.core.updates.rules import DGD, Message, State
 
 
 class FedAvg(DGD):
-    """Agents train and send, and a server's model takes the place of their mix."""
+    """Federated averaging: agents train and send, and the server's model replaces their mix."""
 
     needs_server = True
 
@@ -24,7 +24,7 @@ class FedAvg(DGD):
 
 
 class AsWritten(FedAvg):
-    """An app's own strategy. It makes the server's model itself, in whatever way it does."""
+    """The rule for an app's own strategy, which computes the server's model itself."""
 
 
 class FineTunedFedAvg(FedAvg):
@@ -41,11 +41,11 @@ class FineTunedFedAvg(FedAvg):
 
 
 class FedPer(FedAvg):
-    """FedAvg with a private head (Arivazhagan et al.). The builder makes the head private."""
+    """FedAvg with a private head (Arivazhagan et al.), which `with_rules_choices` marks private."""
 
 
 class Ditto(FedAvg):
-    """Beside FedAvg, each agent trains a model of its own on f(y) + μ/2·‖y − z‖² (Li et al.)."""
+    """Ditto (Li et al.): FedAvg on z, while each agent trains its y on f(y) + μ/2·‖y − z‖²."""
 
     trained = ("shared", "local")
 
@@ -79,7 +79,7 @@ class FedTrimmedAvg(FedAvg):
 
 
 class MultiKrum(FedAvg):
-    """Average the models that lie closest to their nearest others (Blanchard et al.)."""
+    """Multi-Krum (Blanchard et al.): average the models that lie closest to their nearest peers."""
 
     def __init__(self, trim: float) -> None:
         super().__init__()

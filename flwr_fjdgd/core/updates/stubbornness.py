@@ -1,4 +1,4 @@
-"""Where each agent's λ comes from."""
+"""Policies that set each agent's stubbornness λ, the weight of its local model in the blend."""
 
 from collections.abc import Callable
 
@@ -11,24 +11,28 @@ from flwr_fjdgd.core.updates.reviews import Judge, Personalized
 
 CANDIDATES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 PEER_CANDIDATES = (0.0, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 1.0)  # Each costs an app an evaluation.
-NEGLIGIBLE = 0.005  # A difference in accuracy.
+NEGLIGIBLE = 0.005  # A difference in accuracy below this counts as a tie.
 TIE_BREAK = 1e-4
-UNTIL_CHOSEN = 0.5  # The λ of a rule that trains blind to it, before it is chosen.
+UNTIL_CHOSEN = 0.5  # The placeholder for a λ that is chosen after training.
 
-ModelsAt = Callable[[Tensor], Personalized]  # From λ, [agents, 1].
+ModelsAt = Callable[[Tensor], Personalized]  # Builds the models for a λ of shape [agents, 1].
 
 
 class Stubbornness:
-    """λ stays as it was given."""
+    """The base of policies for λ. It keeps λ as it was given."""
 
     def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        """Return each agent's λ for this round's update, [agents, 1]."""
         return current
 
     def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        """Return each agent's λ for the models to predict with, [agents, 1]."""
         return current
 
 
 class ChosenEachRound(Stubbornness):
+    """Choose each agent's best-scoring λ at every update."""
+
     def __init__(self, judge: Judge) -> None:
         self.judge = judge
 
@@ -37,7 +41,7 @@ class ChosenEachRound(Stubbornness):
 
 
 class ChosenAfterwards(Stubbornness):
-    """A rule that trains blind to λ can wait until a model is wanted."""
+    """Choose each agent's best-scoring λ only when models are needed, if training ignores λ."""
 
     def __init__(self, judge: Judge) -> None:
         self.judge = judge
@@ -47,7 +51,7 @@ class ChosenAfterwards(Stubbornness):
 
 
 class Replaced(Stubbornness):
-    """From some round on, λ has another value."""
+    """Follow the policy `before` until round `from_round`, and from then on set λ to `value`."""
 
     def __init__(self, before: Stubbornness, from_round: int, value: float) -> None:
         self.before, self.from_round, self.value = before, from_round, value
@@ -83,7 +87,7 @@ def chosen_by_peers(scores: Floats, is_accuracy: bool = False) -> Floats:
 
 
 def _best(judge: Judge, models_at: ModelsAt, like: Tensor) -> Tensor:
-    """Return each agent's candidate with the best score, and among equals the least loss.
+    """Return each agent's best-scoring λ among `CANDIDATES`, with ties going to the lowest loss.
 
     Loss alone favors confident models over right ones.
     """
