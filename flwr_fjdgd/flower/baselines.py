@@ -17,7 +17,7 @@ from flwr_fjdgd.runs.plan import Plan
 
 
 def aggregate(plan: Plan, round: int, mailbox: Mailbox, examples: Floats) -> Mailbox:
-    """Give Flower's strategy one reply for each agent, in their order, and return its model."""
+    """Aggregate the agents' valid messages with Flower's strategy, and return the server model."""
     participation, replies = participation_of(plan.settings, len(examples)), []
     absent = participation.absence(round).now if participation else np.zeros(len(examples), bool)
     like = Message(RecordDict(), 0, MessageType.TRAIN)

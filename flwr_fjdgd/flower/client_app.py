@@ -56,9 +56,12 @@ def train(message: Message, context: Context) -> Message:
 
 
 class TaskHost(Host):
-    """In a simulation one process serves many messages, so it keeps the data and the nodes."""
+    """Serves one Flower message for the built-in task.
 
-    _rows_told = 0  # Of the history, in earlier replies.
+    In a simulation one process serves many messages, so data and nodes are cached between them.
+    """
+
+    _rows_told = 0  # How many rows of the history were sent in earlier replies.
 
     @cached_property
     def settings(self) -> Settings:
@@ -67,13 +70,16 @@ class TaskHost(Host):
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
-        """Every message is checked, since a server need not greet, nor keep to its greeting."""
+        """Enforce the owner's limits on files, error texts and privacy while serving.
+
+        Every message is checked, since a server need not greet, nor keep to its greeting.
+        """
         with ExitStack() as stack:
             if "data" in self.context.node_config:
                 stack.enter_context(discreetly())
                 stack.enter_context(for_the_owner_alone())
                 refuse_other_files(self.settings)
-                if self.instruction.greet and self.folder:  # An earlier release may have made it.
+                if self.instruction.greet and self.folder:  # It may exist with a looser mode.
                     self.folder.chmod(0o700)
             if not self.is_simulated:
                 self._ledger.check()
@@ -108,7 +114,7 @@ class TaskHost(Host):
 
     @cached_property
     def _ledger(self) -> Ledger:
-        """There is one for each table, whatever the node is called."""
+        """The privacy ledger: one per private table, whatever the node's name, or else per node."""
         config = self.context.node_config
         limits = Limits.of(owners_config(config) if "data" in config else respelled(config))
         if self._private:
@@ -123,8 +129,8 @@ class TaskHost(Host):
         return private.confidential(self._withholds_scores) if private else nullcontext()
 
     def _source(self) -> tuple[str, PrivateTable | None]:
-        """Return the settings that shape the data, and the node's table if that is the data."""
-        flat, keys = self.settings.flat(), (*DATA_SETTINGS, "epsilon")  # It makes reading strict.
+        """Return the settings that shape the data, as JSON, and the private table if in use."""
+        flat, keys = self.settings.flat(), (*DATA_SETTINGS, "epsilon")  # ε makes reading strict.
         return json.dumps({key: flat[key] for key in keys}), self._private
 
     @property
@@ -207,7 +213,9 @@ class TaskHost(Host):
         tables, models = node.results(), node.models()
         is_private = self._private is not None
         shares = settings.collect_models and self.shares_models(by_default=not is_private)
-        kept = ["gains"] * is_private + ["shared"] * (not shares)
+        kept = ["gains"] if is_private else []  # The tables that stay on the node.
+        if not shares:
+            kept.append("shared")
         self.content[TABLES] = self._told(tables | {name: tables[name][:0] for name in kept}, node)
         if shares:
             if not self._withholds_scores:
@@ -234,6 +242,7 @@ class TaskHost(Host):
                 self.reply.notes.append(f"Node {self.name!r} has saved its models in {place}.")
 
     def _told(self, tables: dict[str, Tensor], node: TaskNode) -> ArrayRecord:
+        """Return the tables as a record, without the scores that must not leave the node."""
         if self._withholds_scores:
             return to_record(spending_only(tables))
         return to_record(
@@ -242,7 +251,7 @@ class TaskHost(Host):
 
 
 def _terms(settings: Settings) -> str:
-    """Return the settings that a node is built from. Its step is set afterwards."""
+    """Return the settings that a node is built from, as JSON. The step size is set later."""
     return json.dumps(settings.replace(step_size="auto").flat())
 
 

@@ -26,7 +26,7 @@ from flwr_fjdgd.runs.summary import Columns, make_run
 class Timing(NamedTuple):
     rounds: int
     seconds: float
-    evaluating: float  # Of those seconds.
+    evaluating: float  # The part of `seconds` spent on evaluation.
 
 
 class Coordinator:
@@ -38,17 +38,17 @@ class Coordinator:
     def __init__(self, session: Session, workload: Workload) -> None:
         self.session, self.workload = session, workload
         self.membership = Membership(session, workload)
-        self.examples = np.zeros(0)  # Each agent's, as its node last told.
-        self.round = 0  # The last one accepted.
+        self.examples = np.zeros(0)  # Each agent's number of examples, as last reported.
+        self.round = 0  # The last round accepted.
         self.is_done = False  # The nodes need no more rounds.
         self.timings: list[Timing] = []
-        self.asked: dict[Member, Request] = {}  # In the round under way,
-        self.started = 0.0  # which began at this time.
+        self.asked: dict[Member, Request] = {}  # The requests of the round under way.
+        self.started = 0.0  # When the round under way began.
         self._curves: defaultdict[Member, list[Tensor]] = defaultdict(list)
 
     @property
     def relays(self) -> bool:
-        """Whether the server has to carry mail in every round."""
+        """Whether the server has to carry the agents' messages in every round."""
         session = self.session
         is_needed = session.edges_cross_nodes or self.workload.has_message_each_round
         is_relayed = is_needed and session.plan.settings.transport == "relay"
@@ -63,13 +63,16 @@ class Coordinator:
         self.membership.begin(self.round)
 
     def update_members(self) -> None:
-        """Call before each round's nodes are drawn."""
+        """Let nodes join and leave. Call this before each round's nodes are sampled."""
         self.membership.update(self.round)
 
     def instruct(
         self, round: int, requests: Mapping[Member, Request] | None = None, **order: object
     ) -> list[Request]:
-        """Ask all nodes, or those with a request, to train. A round may be asked for in parts."""
+        """Return the training requests of a round, for all nodes or for those in `requests`.
+
+        It may be called several times in a round, each time for some of the nodes.
+        """
         if requests is None:
             requests = {m: Request(m.node, RecordDict()) for m in self.session.present}
         if not self.asked:
@@ -79,7 +82,7 @@ class Coordinator:
         return self.session.instruct(requests, **order)
 
     def accept(self, round: int, answers: list[Answer]) -> None:
-        """End a round: check that enough nodes have trained, and pass their mail on."""
+        """End a round: check that enough nodes have trained, and pass their messages on."""
         session = self.session
         session.asked, self.asked = self.asked, {}
         resting = [m for m in session.present if m not in session.asked and not m.is_new]
@@ -102,7 +105,7 @@ class Coordinator:
 
     @contextmanager
     def timed(self) -> Iterator[None]:
-        """Count training that is no round of its own, such as fine-tuning, with the rounds."""
+        """Add the time of training outside any round, such as fine-tuning, to the timings."""
         started = time.perf_counter()
         yield
         self.timings.append(Timing(0, time.perf_counter() - started, 0.0))
@@ -122,7 +125,7 @@ class Coordinator:
         model_agents: list[int],
         scores: Mapping[str, Columns] | None = None,
     ) -> Run:
-        """Make the run of the nodes' tables. `scores` are tables that the server has made."""
+        """Build the `Run` from the nodes' result tables and the server's own, in `scores`."""
         session, finished = self.session, {answer.member for answer in answers}
         self.membership.name_the_late()
         lost = [member for member in session.members if member not in finished]
@@ -145,7 +148,7 @@ class Coordinator:
         return run
 
     def _serve_baseline(self, round: int, resting: list[Member]) -> None:
-        """A server's model reaches the nodes that were not drawn too."""
+        """Aggregate a server baseline's model, and queue it for all nodes, sampled or not."""
         session = self.session
         drawn = (agent for member in session.asked for agent in member.agents.tolist())
         mail = session.mailbox.sent_by(drawn)
@@ -155,7 +158,10 @@ class Coordinator:
         session.broadcast(round, model)
 
     def _seconds_per_round(self) -> float | None:
-        """Nodes may evaluate in turn or at once, so relayed rounds that evaluate are left out."""
+        """Return the mean time of a round without evaluation, or None if there was no round.
+
+        Nodes may evaluate in turn or at once, so relayed rounds that evaluate are left out.
+        """
         timings = self.timings
         if self.relays:
             timings = [timing for timing in timings if not timing.evaluating] or timings

@@ -1,4 +1,4 @@
-"""A node with private data keeps its paths and its exceptions' texts to its own log."""
+"""Keeping a private node's file paths and exception texts out of its replies."""
 
 import logging
 import os
@@ -17,7 +17,10 @@ log = logging.getLogger("flwr")
 
 
 def without_paths(text: str, known: Iterable[str]) -> str:
-    """The `known` ones may be relative, or hold spaces."""
+    """Replace the file paths in `text` with a placeholder.
+
+    Absolute paths are found by pattern. The `known` paths may be relative, or contain spaces.
+    """
     for path in sorted(known, key=len, reverse=True):
         text = re.sub(rf"{re.escape(path)}(\S*\w)?", "(a path on the node)", text)
     return PATH.sub("(a path on the node)", text)
@@ -25,7 +28,10 @@ def without_paths(text: str, known: Iterable[str]) -> str:
 
 @contextmanager
 def discreetly() -> Iterator[None]:
-    """Let out our own errors, but none that quotes another's."""
+    """Log any exception that might quote private data, and raise a generic one in its place.
+
+    This package's own errors pass unchanged, unless they wrap a foreign exception.
+    """
     try:
         yield
     except Interrupted:
@@ -44,7 +50,7 @@ def discreetly() -> Iterator[None]:
 
 @contextmanager
 def for_the_owner_alone() -> Iterator[None]:
-    """Have the files and folders that are made meanwhile readable by no other user."""
+    """Make the files and folders created within the context unreadable to other users."""
     before = os.umask(0o077)
     try:
         yield

@@ -19,7 +19,7 @@ from flwr_fjdgd.errors import InputError, Refusal, WriteError
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.writing import write_atomically
 
-# What decides a run's noise. A run that changes any of these is charged as another.
+# The settings that decide a run's noise. A run that changes any of them is charged as a new run.
 TERMS = (
     *("epsilon", "delta", "num-rounds", "batch-size", "local-epochs"),
     *("test-fraction", "split-column"),
@@ -47,7 +47,7 @@ class Limits(NamedTuple):
 class Entry(BaseModel):
     epsilon: float
     delta: float
-    rounds: dict[int, int] = {}  # In which each of the node's agents has drawn noise.
+    rounds: dict[int, int] = {}  # By agent: the number of rounds in which it has drawn noise.
 
 
 class Book(BaseModel):
@@ -56,10 +56,11 @@ class Book(BaseModel):
 
 
 class Ledger:
-    """A run is charged its whole ε before its first step, and the runs' ε add up.
+    """Tracks the privacy budget that runs spend on a node, in a file, and enforces its limits.
 
-    Each round is counted before it is played. So rounds that are played again after a crash count
-    too, and when the planned number is used up the shared model takes no more steps.
+    A run is charged its whole ε before its first step, and the runs' ε add up. Each round is
+    counted before it runs, so rounds that are repeated after a crash count too. When the planned
+    number is used up, the shared model takes no more steps.
     """
 
     def __init__(self, path: Path, limits: Limits, run: str, settings: Settings) -> None:
@@ -86,6 +87,7 @@ class Ledger:
                 self._entry(book)
 
     def take(self, members: Indices, active: Mask) -> Mask:
+        """Count a round for the active agents that have rounds left, and return their mask."""
         with self._opened() as book:
             rounds = self._entry(book).rounds
             allowed = active & [
@@ -102,6 +104,7 @@ class Ledger:
         return allowed
 
     def rounds(self, members: Indices) -> Indices:
+        """Return how many rounds of this run each of these agents has used."""
         with self._opened() as book:
             return np.array([self._entry(book).rounds.get(m, 0) for m in members.tolist()])
 
@@ -119,7 +122,10 @@ class Ledger:
 
     @contextmanager
     def _opened(self) -> Iterator[Book]:
-        """Keep other runs out meanwhile. A node that cannot keep count does not train."""
+        """Lock the ledger file against other runs, and yield its content.
+
+        If the file cannot be read or written, raise an `InputError`, so the node does not train.
+        """
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(self.path.with_suffix(".lock"), mode=0o600):

@@ -171,13 +171,13 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         return f"{type(self).__name__}(accept_failures={self.accept_failures})"
 
     def start(self, *_: object, **__: object) -> NoReturn:
-        """Only strategies of the Message API have it."""
+        """Raise an `InputError`: only strategies of the Message API have `start`."""
         raise InputError("LegacyFJDGD goes into ServerAppComponents. To call start, use FJDGD.")
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        """Draw the nodes that train. `parameters` will not be sent: agents hold their own."""
+        """Sample the nodes that train. `parameters` is not sent: agents hold their own models."""
         run = self._rounds.current
         round, count = run.progress.round + 1, self._fit_count(len(run.session.present))
         instruction = FitIns(
@@ -202,7 +202,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
-        """Draw the nodes that evaluate their personalized models."""
+        """Sample the nodes that evaluate their personalized models."""
         if not self.fraction_evaluate:
             return []
         run, configure = self._rounds.current, self.on_evaluate_config_fn
@@ -261,7 +261,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         answers = rounds.file_training(_responses(results, failures))
         rounds.record("train", run.progress.round, {a.member.agent: _metrics(a) for a in answers})
         shown = [answer.response.original for answer in answers]
-        if type(self).aggregate_fit is not LegacyFJDGD.aggregate_fit:  # It may read their models.
+        if type(self).aggregate_fit is not LegacyFJDGD.aggregate_fit:  # Overrides may read models.
             for answer, (_, result) in zip(answers, shown, strict=True):
                 result.parameters = to_parameters(run.shared.mean({answer.member.agent: 1}))
         self._shown = [_what_counts(result) for _, result in shown]
@@ -309,7 +309,11 @@ def _requests(
 
 
 def _responses(results: list[Any], failures: list[Any]) -> list[Response]:
-    """A failure is a result with a bad status, or an exception, which does not name its node."""
+    """Convert Flower's results and failures to responses.
+
+    A failure is a result with a bad status, or an exception. An exception does not name its node,
+    so its response gets a negative id.
+    """
     answered = [*results, *(each for each in failures if isinstance(each, tuple))]
     errors = (last_line(str(each)) for each in failures if not isinstance(each, tuple))
     return [response_from(*each) for each in answered] + [
@@ -318,6 +322,7 @@ def _responses(results: list[Any], failures: list[Any]) -> list[Response]:
 
 
 def _what_counts(result: FitRes) -> tuple[float, ArrayRecord | None]:
+    """Return the parts of a result that a subclass must not change: its weight and its model."""
     return result.num_examples, to_arrays(result.parameters)
 
 

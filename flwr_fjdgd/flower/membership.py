@@ -1,7 +1,7 @@
-"""Nodes that come and go. Between two rounds, a named graph is drawn anew on those present.
+"""Nodes that join and leave. Between rounds, a named topology is rebuilt on those present.
 
-An agent keeps its number for the whole run. A newcomer's follows the last, and one that has left
-stays in the plan without an edge.
+An agent keeps its number for the whole run. A newcomer gets the next free number, and an agent that
+has left stays in the plan without an edge.
 """
 
 import numpy as np
@@ -16,11 +16,11 @@ WAIT_FOR_IT = "To wait for it, raise min_available_nodes, or min-nodes in the bu
 
 
 class Membership:
-    """Decides which nodes take part in a run, and keeps its graph on them."""
+    """Decides which nodes take part in a run, and rebuilds the graph when they change."""
 
     def __init__(self, session: Session, workload: Workload) -> None:
         self.session, self.workload, self.roster = session, workload, workload.roster
-        self._others: dict[str, Member] = {}  # Greeted at the start, but no founders.
+        self._others: dict[str, Member] = {}  # Greeted at the start, but not in the first plan.
 
     def founders(self, greeted: list[Member]) -> list[Member]:
         """Return the members that the first plan is made for."""
@@ -33,19 +33,19 @@ class Membership:
         return [by_name.get(name) or Member.awaited(name, greeted[0]) for name in names]
 
     def begin(self, round: int) -> None:
-        """Once the founders are ready to go on from this round, bring in the other nodes."""
+        """Bring in the nodes that are not in the first plan, as the run starts after `round`."""
         session, roster = self.session, self.roster
         if session.is_simulated:
             return
         session.can_join, session.heals = self._can_join, not self._why_fixed()
         for member in session.members:
-            member.reached = round * member.is_away  # Should it come, it says what it has lost.
+            member.reached = round * member.is_away  # A late node then reports lost rounds.
             if member.is_away:
                 session.note(f"Node {member.name!r} is missing. It can take its place later.")
         like = session.members[0]
         for name, agents in roster.newcomers.items():
             member = self._others.pop(name) if name in self._others else Member.awaited(name, like)
-            member.restore, member.is_new = round, True  # That counts if it has no checkpoint.
+            member.restore, member.is_new = round, True  # New only if it has no checkpoint.
             self._add(member, agents)
         session.newcomers |= {n: m for n, m in self._others.items() if self._can_join(m)}
         if session.heals:
@@ -56,7 +56,7 @@ class Membership:
         self.roster.save(self.workload.folder)
 
     def update(self, round: int) -> None:
-        """After this round, let in the nodes that have come, and do without those that left."""
+        """After this round, admit the nodes that have arrived, and drop those that have left."""
         session = self.session
         if session.is_simulated:
             return
@@ -83,11 +83,12 @@ class Membership:
             self.workload.welcome(arrivals)
 
     def name_the_late(self) -> None:
+        """Warn of each node that connected too late to train."""
         for name in self.session.newcomers:
             self.session.note(f"Node {name!r} has connected too late to train. {WAIT_FOR_IT}")
 
     def leave_out_untrained(self) -> None:
-        """At the end. A newcomer that was never drawn has only the initial model."""
+        """At the end, drop the newcomers that never trained: they have only the initial model."""
         for member in self.session.present:
             if member.is_new and member.restore is None:
                 member.is_away = True
@@ -96,7 +97,10 @@ class Membership:
                 )
 
     def _departures(self) -> list[Member]:
-        """If too few would be left, none counts as gone: the run waits for them, or ends."""
+        """Return the members that have gone offline or stayed silent for several rounds.
+
+        If no member would remain, none counts as gone: the run waits for them, or ends.
+        """
         session, present = self.session, self.session.present
         if not (session.heals and session.federation.is_settled):
             return []
@@ -128,7 +132,7 @@ class Membership:
         return not reason
 
     def _why_fixed(self) -> str:
-        """Return why the run's graph cannot change, if it cannot."""
+        """Return why the run's graph cannot change, or "" if it can."""
         plan = self.session.plan
         if not all(map(is_named, stages(plan.settings))):
             return "the graph was given, and stays as it is. Add the node to it, or give a name"

@@ -26,10 +26,11 @@ def fjdgd_mod(message: Message, context: Context, call_next: App) -> Message:
     flwr.app.Message
         The reply to the server.
 
-    Raises
-    ------
-    InputError
-        If the app's reply holds no model that the agent could mix. Flower reports it to the server.
+    Notes
+    -----
+    The mod does not raise `InputError` itself. If the app returns no model that can be mixed, the
+    reply says so and the strategy raises the error on the server. If the train function raises,
+    the agent skips that round's step and the server warns of it.
 
     Examples
     --------

@@ -1,4 +1,7 @@
-"""What a node lets out of its own table. Its owner's config has the last word over the run's."""
+"""Reading a node's private table, and limiting what leaves the node.
+
+The owner's node config overrides the run's settings.
+"""
 
 import re
 import traceback
@@ -33,7 +36,7 @@ OWNERS_SETTINGS = (
     *("agent-column", "split-column", "ignore-columns", "category-columns"),
     *("missing-values", "text-encoding", "decimal", "dates"),
 )
-# A slip in these would let more out.
+# The config keys that limit disclosure. A typo in one would silently let more out.
 GUARDS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")
 
 
@@ -42,7 +45,10 @@ def respelled(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def owners_config(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a node's config with its keys spelled as settings are, unless a guard is misspelt."""
+    """Return a node's config with its keys spelled as settings are.
+
+    Raise an `InputError` if a key looks like a misspelling of one of the `GUARDS`.
+    """
     config = respelled(config)
     for key in config.keys() - {*GUARDS, *OWNERS_SETTINGS}:
         for meant in get_close_matches(key, GUARDS, n=1, cutoff=0.85):
@@ -51,9 +57,11 @@ def owners_config(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class PrivateTable(NamedTuple):
+    """A node's own table, with the limits that its owner has set on its use."""
+
     path: str
     name: str
-    columns: tuple[str, ...] | None  # Those that it offers, if not all.
+    columns: tuple[str, ...] | None  # The columns that runs may use, or None for all.
     min_count: int
     settings: tuple[tuple[str, Any], ...]
 
@@ -73,7 +81,10 @@ class PrivateTable(NamedTuple):
         return cls(str(config["data"]), name, columns, least, own)
 
     def reading(self, run: Settings) -> TableOptions:
-        """A run may ignore more columns, but not those by which the owner parts the rows."""
+        """Return the options for reading the table: the run's, overridden by the owner's.
+
+        A run may ignore more columns, but not the owner's agent column or split column.
+        """
         own = Settings.parse(dict(self.settings))
         given = {name: getattr(own, name) for name in map(field_name, dict(self.settings))}
         parting = [fold(given[name]) for name in given.keys() & {"agent_column", "split_column"}]
@@ -88,9 +99,10 @@ class PrivateTable(NamedTuple):
 
     @contextmanager
     def confidential(self, is_strict: bool) -> Iterator[None]:
-        """Whatever is raised or warned of in here may quote a cell, so only the log gets it.
+        """Log the errors and warnings of the context, and pass on only generic versions.
 
-        Under differential privacy it `is_strict`, and tells of no line and of no warning.
+        Their texts may quote a cell. If `is_strict`, as under differential privacy, even line
+        numbers and the fact that there were warnings are withheld.
         """
         caught: list[warnings.WarningMessage] = []
         try:
@@ -121,8 +133,11 @@ class PrivateTable(NamedTuple):
             )
 
     def check_grouping(self, table: "TableData", run: Settings) -> None:
-        """Under privacy the agents and their numbers of rows are public, so only the owner may say
-        that a column decides them."""
+        """Refuse an agent column or a split column that the owner's config does not set.
+
+        Under differential privacy the agents and their numbers of rows are public, so only the
+        owner may let a column decide them.
+        """
         uses = {"agent-column": table.has_agent_column, "split-column": bool(run.split_column)}
         for key, is_used in uses.items():
             if is_used and key not in dict(self.settings):
@@ -134,7 +149,7 @@ class PrivateTable(NamedTuple):
     def check_gradients(self, node: TaskNode, run: Settings) -> None:
         """Refuse a run in which a message could be the gradient of fewer than `min_count` rows."""
         least, size, rows = self.min_count, run.batch_size, node.examples
-        # Such a step undoes most of the one before, so an epoch's last batch is all that shows.
+        # With strong weight decay a step undoes most of the last, so only the last batch shows.
         forgets = run.step_size != "auto" and run.step_size * run.regularization > 0.25
         is_last_alone = size and run.local_epochs and forgets and (rows - 1) % size + 1 < least
         causes = {
@@ -152,7 +167,7 @@ class PrivateTable(NamedTuple):
     def redact_small_groups(
         self, tables: Mapping[str, Tensor], node: TaskNode
     ) -> dict[str, Tensor]:
-        """Return a node's results, without any score that stands on too few rows."""
+        """Return a node's result tables, without any score based on fewer than `min_count` rows."""
         told, was_withheld = {name: table.clone() for name, table in tables.items()}, False
         for name in told.keys() & {"metrics", "trade-off"}:
             for split in ("train", "test"):
@@ -166,7 +181,8 @@ class PrivateTable(NamedTuple):
             if count == "rows":  # Without its rare classes, a site's scores would be too good.
                 is_few = torch.isin(told["sites"][:, 0], told["sites"][is_few, 0])
             _blank(told, "sites", is_few, [count, *others], 0)
-            _blank(told, "sites", is_few, ["auc"] * (count == "rows"), torch.nan)
+            if count == "rows":
+                _blank(told, "sites", is_few, ["auc"], torch.nan)
             was_withheld |= bool(is_few.any())
         if was_withheld:
             counts = told["sites"][:, [TABLES["sites"].index(count) for count in SITE_COUNTS]]
@@ -179,12 +195,15 @@ class PrivateTable(NamedTuple):
         return told
 
 
-# Each count in a site's tally, and the sums over those rows.
+# Each count column of the "sites" table, with the columns that are sums over the counted rows.
 SITE_COUNTS = {"rows": ("right", "loss", "sum", "squares"), "trained": ("trained-sum",)}
 
 
 def refuse_other_files(settings: Settings) -> None:
-    """For a node with a table of its own. Any other file on it may be as private."""
+    """Refuse a dataset that would make a node with a private table read any other file.
+
+    Any other file on such a node may be just as private.
+    """
     if settings.dataset not in (*SYNTHETIC, "private"):
         raise Refusal(
             "A node whose config names its own data reads no other file. Set dataset=private."
@@ -192,7 +211,7 @@ def refuse_other_files(settings: Settings) -> None:
 
 
 def spending_only(tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Return what of a node's results differential privacy covers: no score."""
+    """Return the tables with all emptied but those that hold no score, such as privacy spent."""
     public = ("agents", "edges", "privacy")
     return {name: rows if name in public else rows[:0] for name, rows in tables.items()}
 

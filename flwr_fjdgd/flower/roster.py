@@ -1,4 +1,4 @@
-"""Who has taken part in a run."""
+"""The saved list of the nodes that have taken part in a run."""
 
 from pathlib import Path
 from typing import Self
@@ -13,11 +13,11 @@ FILE = "roster.json"
 
 
 class Roster(BaseModel):
-    """The nodes of a run by name, so that each agent has the same number when it resumes."""
+    """The nodes of a run by name, so that each agent keeps its number when the run resumes."""
 
     format: int = FORMAT
     founders: list[str] = []
-    newcomers: dict[str, list[str]] = {}  # With their agents, in the order in which they joined.
+    newcomers: dict[str, list[str]] = {}  # Each later node's agents, in order of joining.
 
     @classmethod
     def load(cls, folder: Path | None) -> Self:

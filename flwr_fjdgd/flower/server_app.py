@@ -31,7 +31,10 @@ def main(grid: Grid, context: Context) -> None:
     def note(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if category is UserWarning:
             notes.append(str(message))
-            status.tell(note=str(message)) if status else log.warning("%s", message)
+            if status:
+                status.tell(note=str(message))
+            else:
+                log.warning("%s", message)
 
     try:
         with (
@@ -60,7 +63,7 @@ def _train(
 ) -> None:
     config = without_defaults(context.run_config, grid.run.override_config)
     given = {field_name(key): value for key, value in config.items()}
-    # A deployed node looks for data where it stands. Only the server's own paths are anchored.
+    # A deployed node resolves data paths itself, so only the server's paths are made absolute.
     given |= anchored(
         {key: given[key] for key in ("topology", "out_dir") if key in given}, Path.cwd()
     )

@@ -65,7 +65,7 @@ class FJDGD(PeerStrategy, FedAvg):
     seed : int, default 0
         Fixes the graph and the draws of nodes.
     out_dir : path, optional
-        A new folder for the results and the report. By default it is made under runs/.
+        The folder for the results and the report. By default a new one is made under runs/.
     fraction_train, fraction_evaluate : float, default 1.0
         The shares of the nodes that train and that evaluate in a round, as in FedAvg. A neighbor
         that does not train counts with its last message.
@@ -82,8 +82,8 @@ class FJDGD(PeerStrategy, FedAvg):
 
     Attributes
     ----------
-    run : Run
-        The scores and the models, as in the run folder.
+    run : Run or None
+        The scores and the models, as in the run folder. None before a run has started.
     models : dict of str to ArrayRecord
         Each agent's personalized model, from the nodes that allow it.
     train_metrics, evaluate_metrics : dict of int to dict of str to MetricRecord
@@ -144,7 +144,7 @@ class FJDGD(PeerStrategy, FedAvg):
             out_dir=out_dir,
         )
         if type(self).configure_train is not FJDGD.configure_train:
-            given["eval_every"] = 1  # Or direct links would skip its calls.
+            given["eval_every"] = 1  # Otherwise direct links would skip calls of the override.
         parsed = strategy_settings({**given, **settings})
         self._proximal_mu = proximal_mu
         FedAvg.__init__(
@@ -157,7 +157,7 @@ class FJDGD(PeerStrategy, FedAvg):
         names = {"arrays_key": arrayrecord_key, "config_key": configrecord_key}
         hooks = ("configure_train", "aggregate_train")
         self._rounds = Rounds(self, parsed, hooks, weight_key=weighted_by_key, **names)
-        self._last_round = 0  # As the loop counts.
+        self._last_round = 0  # The last `server_round` that the calling loop gave.
         self._is_last = False  # Whether `start` is in its last round.
         self._last_result: ArrayRecord | None = None
         self._shown: list[tuple[float, ArrayRecord | None]] = []
@@ -179,7 +179,7 @@ class FJDGD(PeerStrategy, FedAvg):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Draw the nodes that train. `arrays` will not be sent: agents hold their own."""
+        """Sample the nodes that train. `arrays` is not sent: agents hold their own models."""
         count = self._train_count(len(self._rounds.current.session.present))
         nodes = self._rounds.current.draw(count, "train", self._run_round(server_round))
         return self._messages(nodes, MessageType.TRAIN, server_round, arrays, config)
@@ -202,7 +202,7 @@ class FJDGD(PeerStrategy, FedAvg):
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Draw the nodes that evaluate their personalized models."""
+        """Sample the nodes that evaluate their personalized models."""
         run = self._rounds.current
         count = _count(len(run.session.present), self.fraction_evaluate, self.min_evaluate_nodes)
         nodes = run.draw(count, "evaluate", run.progress.round)
@@ -225,11 +225,40 @@ class FJDGD(PeerStrategy, FedAvg):
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Evaluator | None = None,
     ) -> Result:
-        """Run the rounds, with FedAvg's arguments.
+        """Run the rounds, with FedAvg's arguments, and write the run folder.
 
-        `Result.arrays`, which `evaluate_fn` sees too, is the mean of the models that the honest
-        agents last shared. It is for reporting, and is never sent to an agent. Given back as
-        `initial_arrays`, it goes on with the run. A dict gives each agent a start of its own.
+        Parameters
+        ----------
+        grid : flwr.serverapp.Grid
+            The connection to the nodes.
+        initial_arrays : ArrayRecord or dict of str to ArrayRecord
+            The model that all agents start from, or one for each agent by name. Pass the last
+            call's `Result.arrays` to continue that run.
+        num_rounds : int, default 3
+            How many rounds to run in this call.
+        timeout : float or None, default 3600
+            The most seconds to wait for a round's replies, or None for no such limit.
+        train_config, evaluate_config : ConfigRecord, optional
+            The configs for the app's train and evaluate functions, as in FedAvg.
+        evaluate_fn : callable, optional
+            The server's evaluation, called as `evaluate_fn(round, arrays)` on the initial model
+            and then on the mean model of `Result.arrays`. On direct links the mean exists only
+            at the end, and only if nodes share their models.
+
+        Returns
+        -------
+        flwr.serverapp.strategy.Result
+            The metrics by round, as in FedAvg. Its `arrays` is the mean of the models that the
+            honest agents last shared. The mean is for reporting, and is never sent to an agent.
+            The personalized models are in the strategy's `models`.
+
+        Raises
+        ------
+        InputError
+            If the nodes do not fit the graph or lack `fjdgd_mod`, the app's model cannot be mixed,
+            the run cannot be resumed, or a subclass or a wrapper changes the models or replies.
+        RunError
+            If too few nodes answer at the start, or too few are still training.
         """
         log.info("Starting %s strategy:", type(self).__name__)
         self.summary()
@@ -253,7 +282,7 @@ class FJDGD(PeerStrategy, FedAvg):
 
         def advance(done: int) -> int:
             # On direct links nodes go on by themselves until the next evaluation.
-            is_alone = len(run.session.present) == 1  # Then no link could bring it a pause.
+            is_alone = len(run.session.present) == 1  # A lone node has no link to be paused by.
             round = (
                 done + 1 if run.relays or is_alone else min(done - done % every + every, num_rounds)
             )
@@ -285,7 +314,7 @@ class FJDGD(PeerStrategy, FedAvg):
         return result
 
     def initialize_parameters(self, client_manager: object) -> NoReturn:
-        """Flower's older server calls this first."""
+        """Raise an `InputError`: Flower's older server, which calls this, needs `LegacyFJDGD`."""
         raise InputError(f"FJDGD cannot stand in ServerAppComponents. {USE_LEGACY}")
 
     def _open(self, grid: Grid, initial: Initial, timeout: float, goes_on: bool) -> None:
@@ -300,7 +329,7 @@ class FJDGD(PeerStrategy, FedAvg):
         return _count(nodes, self.fraction_train, self.min_train_nodes)
 
     def _run_round(self, server_round: int) -> int:
-        """Someone else's loop may count from anywhere."""
+        """Return the run's number for a round, since an outside loop may count from anywhere."""
         run = self._rounds.current
         return run.progress.round + 1 if run.is_open_ended else server_round
 
@@ -322,6 +351,7 @@ class FJDGD(PeerStrategy, FedAvg):
         ], models
 
     def _what_counts(self, content: RecordDict) -> tuple[float, ArrayRecord | None]:
+        """Return the parts of a reply that a subclass must not change: its weight and model."""
         arrays = content.array_records.get(self.arrayrecord_key)
         return weight_of(content, self.weighted_by_key), arrays and ArrayRecord(dict(arrays))
 
@@ -376,7 +406,7 @@ class FJDGD(PeerStrategy, FedAvg):
             "train", run.progress.round, {a: apps_records(c) for a, c in contents.items()}
         )
         shown = self._as_replies(answers)
-        if type(self).aggregate_train is not FJDGD.aggregate_train:  # It may read their models.
+        if type(self).aggregate_train is not FJDGD.aggregate_train:  # Overrides may read models.
             for answer, reply in zip(answers, shown, strict=True):
                 if model := run.shared.mean({answer.member.agent: 1}):
                     reply.content[self.arrayrecord_key] = model

@@ -35,10 +35,10 @@ from flwr_fjdgd.runs.rounds import Interrupted, run_rounds
 from flwr_fjdgd.runs.summary import Facts, choose_stubbornness
 
 SETUP_SECONDS = 3600.0
-STRETCH_SECONDS = 5.0  # How long a node that needs no mail trains between reports.
-SCORING_SECONDS = 60.0  # By so much one node's final scores may lag another's.
+STRETCH_SECONDS = 5.0  # How long a node that needs no relay trains between reports.
+SCORING_SECONDS = 60.0  # How much later than another a node may deliver its final scores.
 
-# Is told the rounds done and in all, and says whether to go on.
+# Takes the rounds done and the total, and returns whether to go on.
 ShowProgress = Callable[[int, int], bool]
 
 
@@ -49,8 +49,8 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
     coordinator.open()
     folder.remember(settings)
     session, last = coordinator.session, settings.num_rounds
-    stretch = 1  # Rounds in an exchange, where nodes need no mail.
-    told: tuple[int, int] | None = None  # The progress, where the nodes tell it.
+    stretch = 1  # Rounds per instruction, if the nodes need no relay.
+    told: tuple[int, int] | None = None  # Work done and total work, if the nodes report them.
 
     def play(round: int, **order: bool) -> list[Answer]:
         nonlocal told
@@ -86,7 +86,7 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
     else:
         run_rounds(coordinator.round, last, exchange, goes_on)
     session.federation.patience += SCORING_SECONDS
-    if is_one_message:  # It lasts the whole run, and brings back the results unless λ is open.
+    if is_one_message:  # One instruction runs all rounds, and collects unless λ is to be chosen.
         coordinator.update_members()
         while True:
             answers = play(last, save=True, collect=not chooses, finish=not chooses)
@@ -106,7 +106,10 @@ def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowPr
 
 
 class TaskWorkload(Workload):
-    """The task that the settings describe. Its nodes agree on an encoding, a step and a round."""
+    """The built-in task that the settings describe, as a workload.
+
+    Its nodes agree on the encoding of their tables, the step size and the round to start from.
+    """
 
     cure = "Install flwr-fjdgd where it runs."
 
@@ -157,7 +160,7 @@ class TaskWorkload(Workload):
         return newcomer.greeting.agents
 
     def welcome(self, arrivals: list[Member]) -> None:
-        """A newcomer takes the encoding and the step that the founders agreed on."""
+        """Survey the new nodes, which take the encoding and step size agreed on at the start."""
         answers = self._session.ask([m for m in arrivals if not m.is_away], survey=True)
         self.coordinator.count_examples(answers)
         for bound in (answer.reply.smoothness for answer in answers if answer.reply.smoothness):
@@ -192,7 +195,7 @@ class TaskWorkload(Workload):
         smoothness = Smoothness(*np.max(bounds, axis=0).tolist()) if bounds else None
         session.plan = with_steps(session.plan, smoothness, self.coordinator.examples)
         start = 0
-        if settings.resume:  # Nodes can tell their checkpoints only once the step is settled.
+        if settings.resume:  # Nodes can list their checkpoints only once the step size is set.
             was_auto = settings.step_size == "auto"
             start = self._common_checkpoint(self._ask_everyone() if was_auto else answers)
         session.federation.patience = self.settings.neighbor_timeout
@@ -207,8 +210,11 @@ class TaskWorkload(Workload):
         return answers
 
     def _common_checkpoint(self, answers: list[Answer]) -> int:
+        """Choose the round to resume from, have every node restore it, and return it."""
         # A node keeps two checkpoints. With fewer, it has dropped none, so it can also start over.
-        saved = [{*a.reply.checkpoints, *[0] * (len(a.reply.checkpoints) < 2)} for a in answers]
+        saved = [
+            {*a.reply.checkpoints, *([0] if len(a.reply.checkpoints) < 2 else [])} for a in answers
+        ]
         common, newest = set.intersection(*saved), max(set.union(*saved))
         is_saved_by_all = all(a.reply.checkpoints for a in answers)
         start = max(common - {0} if is_saved_by_all else common, default=newest)
@@ -228,7 +234,7 @@ class TaskWorkload(Workload):
 
 
 def _stacked_models(answers: list[Answer]) -> tuple[dict[str, Tensor], list[int]]:
-    """Return the models that the nodes have shared, in the order of their agents, and those."""
+    """Return the models that the nodes have shared, stacked by agent, and the agents' numbers."""
     sharing = [answer for answer in answers if MODELS in answer.content]
     agents = np.concatenate([np.empty(0, int), *(answer.member.agents for answer in sharing)])
     stacks = [to_tensors(answer.content.array_records[MODELS]) for answer in sharing]

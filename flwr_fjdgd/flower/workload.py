@@ -1,4 +1,4 @@
-"""What the server needs to know of whatever a run trains."""
+"""The interface between the server and what a run trains: the built-in task or an app."""
 
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -16,8 +16,8 @@ class Workload(ABC):
 
     settings: Settings
     least_nodes: int
-    cure: str  # For a node that does not understand the greeting.
-    has_message_each_round = False  # Even for nodes that need no mail.
+    cure: str  # The advice to give if a node does not understand the greeting.
+    has_message_each_round = False  # Whether nodes are asked every round, even with no edges.
     roster: Roster
     folder: Path | None  # Where the server keeps what a resumed run needs.
     why_fixed = ""  # Why no node can join or leave, whatever the graph.
@@ -27,7 +27,7 @@ class Workload(ABC):
         return []
 
     def refusal(self, newcomer: Member) -> str:
-        """Return why a node cannot join, if it cannot."""
+        """Return why a node cannot join, or "" if it can."""
         return ""
 
     @abstractmethod
@@ -36,7 +36,7 @@ class Workload(ABC):
 
     @abstractmethod
     def welcome(self, arrivals: list[Member]) -> None:
-        """Get nodes ready that have just got their place."""
+        """Prepare the nodes that have just joined the run."""
 
     @abstractmethod
     def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
@@ -47,7 +47,7 @@ class Workload(ABC):
         """Get the nodes ready, and return the round from which to go on."""
 
     def inspect(self, answers: list[Answer]) -> None:  # noqa: B027
-        """Look at a round's answers before their mail is passed on."""
+        """Check a round's answers before their messages are passed on."""
 
     @property
     @abstractmethod

@@ -1,4 +1,4 @@
-"""An app's named arrays as one row of numbers, and back."""
+"""Converting an app's named arrays to one flat row of numbers, and back."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -36,8 +36,11 @@ def write_arrays(arrays: Mapping[str, NDArray[Any]]) -> ArrayRecord:
 
 
 class Flattener:
-    """Real floats are mixed. What is `kept` stays with its agent as it is: other arrays, such as
-    counters, and extreme entries that training leaves alone, such as a mask's −∞."""
+    """Converts between an app's named arrays and the flat row that agents mix.
+
+    Only real floats are mixed. The rest is *kept*, and stays with its agent unchanged: other
+    arrays, such as counters, and extreme entries that training leaves alone, such as a mask's −∞.
+    """
 
     def __init__(self, spec: Spec, private: Sequence[str]) -> None:
         self.spec, self.private = spec, private
@@ -48,7 +51,10 @@ class Flattener:
 
     @classmethod
     def of(cls, trained: Arrays, initial: Arrays, private: Sequence[str]) -> Self:
-        """As under FedAvg, the model is what training returns, whatever it started from."""
+        """Return the flattener for a model whose training turned `initial` into `trained`.
+
+        As under FedAvg, the model is what training returns, whatever it started from.
+        """
         if trained.keys() == initial.keys():  # Nodes may return them in different orders.
             trained = {key: trained[key] for key in initial}
         has_floats = any(value.dtype.kind == "f" for value in trained.values())
@@ -64,7 +70,7 @@ class Flattener:
 
     @property
     def shared_shapes(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
-        """What all nodes must agree on."""
+        """The key and shape of each shared array, on which all nodes must agree."""
         return tuple((key, self.layout.shapes[key]) for key in self.layout.public_keys)
 
     def check(self, arrays: Arrays) -> None:
@@ -77,7 +83,10 @@ class Flattener:
             )
 
     def completed(self, arrays: Arrays, fallback: Arrays) -> Arrays:
-        """Return the model's arrays, each from the first source where it fits, or else zeros."""
+        """Return every array of the model: from `arrays`, else `fallback`, else zeros.
+
+        An array of the wrong shape counts as missing.
+        """
         return {
             key: next(
                 (s[key] for s in (arrays, fallback) if key in s and s[key].shape == shape),
@@ -87,8 +96,11 @@ class Flattener:
         }
 
     def kept(self, trained: Arrays, given: Arrays, earlier: Arrays | None = None) -> Arrays:
-        """A large number that could be mixed is kept only if it has been there from the start,
-        which `earlier` tells, and training has never moved it."""
+        """Return the values in `trained` that are not mixed: other dtypes and extreme entries.
+
+        `given` is what training started from, and `earlier` is the previous result. A large number
+        that could be mixed is kept only if it was there from the start and has never moved.
+        """
         kept = {}
         for key, value in trained.items():
             before = given[key] if key in given and given[key].shape == value.shape else None
@@ -108,7 +120,7 @@ class Flattener:
         return kept
 
     def row(self, arrays: Arrays, kept: Arrays) -> Tensor:
-        """Return [1, parameters], with zeros for the entries that are kept."""
+        """Flatten arrays to shape [1, parameters], with zeros for the entries that are kept."""
         row = torch.empty(1, self.layout.size, dtype=getattr(torch, self.dtype.name))
         for key, part in self.layout.unflatten(row[0]).items():
             values = arrays[key]
@@ -118,7 +130,7 @@ class Flattener:
         return row
 
     def first_row(self, initial: Arrays, trained: Arrays) -> Tensor:
-        """Return x₀. Where `initial` has no usable value, training's first stands in."""
+        """Return the initial row x₀. Missing or extreme values come from `trained`, or are 0."""
         start = self.completed(initial, trained)
         for key in self.layout.shapes:
             for stand_in in (trained.get(key, 0), 0):
@@ -127,6 +139,7 @@ class Flattener:
         return self.row(start, {})
 
     def arrays(self, row: Tensor, kept: Arrays) -> Arrays:
+        """Unflatten a row to the app's arrays and dtypes, with the kept values put back."""
         named, arrays = self.layout.unflatten(row[0]), {}
         for key, (_, dtype) in self.spec.items():
             if key not in named:
@@ -142,7 +155,7 @@ class Flattener:
         return arrays
 
     def mean(self, rows: Iterable[tuple[Floats, float]], rest: Arrays) -> Arrays:
-        """Average sound rows by their weights. What is not shared comes from `rest`."""
+        """Return the weighted mean of the valid rows. Unshared values come from `rest`."""
         rest = self.completed(rest, {})
         kept = self.kept(rest, rest)
         mean, width, total = self.row(rest, kept), self.layout.public_size, 0.0
@@ -154,7 +167,7 @@ class Flattener:
         return self.arrays(mean, kept)
 
     def is_close(self, one: Arrays, other: Arrays) -> bool:
-        """Tell whether two models are the same up to rounding, in what is shared."""
+        """Return whether the shared arrays of two models are equal up to rounding."""
         return len(one) <= len(other) and all(
             key in one
             and one[key].shape == shape

@@ -25,16 +25,24 @@ from flwr_fjdgd.results.run import Run, write_run
 
 log = logging.getLogger("flwr")
 
-_LATEST: WeakKeyDictionary[Any, Progress] = WeakKeyDictionary()  # The last run on some nodes.
+# The progress of the last run on each Grid or ClientManager.
+_LATEST: WeakKeyDictionary[Any, Progress] = WeakKeyDictionary()
 
 
 class Rounds:
-    """A strategy's runs, one after another, with a watch on what its owner's subclass does."""
+    """Opens, advances and closes the runs of one strategy, its `owner`.
+
+    It also checks that a subclass of the strategy does not change the models.
+    """
 
     def __init__(
         self, owner: object, settings: Settings, hooks: tuple[str, str], **names: str
     ) -> None:
-        """`hooks` are the owner's methods that configure and aggregate training."""
+        """Set up for a strategy, with no run open yet.
+
+        `hooks` names the owner's methods that configure and aggregate training. `names` holds the
+        app's record keys, as fields of `Setup`.
+        """
         settings = oversight.overseer.settings_for(settings) if oversight.overseer else settings
         self.owner, self.settings, self.hooks, self.record_names = owner, settings, hooks, names
         self.run: AppWorkload | None = None
@@ -43,10 +51,10 @@ class Rounds:
         self.is_stopped = self.is_closed = False
         self.mean: ArrayRecord | None = None
         self._ours: list[ArrayRecord] = []  # Models that the owner may hand back.
-        self.failures: list[Response] = []  # Of the nodes whose training has just failed.
+        self.failures: list[Response] = []  # From the nodes whose training has just failed.
         self._last_evaluated_round = 0
         self._results: Path | None = None  # The run folder.
-        self._is_last = False  # Whether the evaluation under way ends someone else's loop.
+        self._is_last = False  # Whether the evaluation under way ends an outside loop.
         self._awaited: int | None = None  # The round whose replies are due.
 
     @property
@@ -56,13 +64,13 @@ class Rounds:
 
     @property
     def count(self) -> int:
-        """The rounds begun in this loop."""
+        """The number of rounds trained in this loop."""
         return self.current.progress.round - self.first_round
 
     def open(
         self, nodes: object, transport: Transport, start: Start, goes_on: bool = False
     ) -> None:
-        """Begin a run on `nodes`, which is Flower's handle on them, or go on with the last."""
+        """Begin a run on `nodes`, a Grid or ClientManager, or continue the last if `goes_on`."""
         guards.refuse_central_wrappers()
         settings, progress = self.settings, self.run.progress if self.run and goes_on else None
         folder = (
@@ -96,7 +104,11 @@ class Rounds:
     def train(
         self, round: int, requests: Sequence[Request], models: Iterable[ArrayRecord]
     ) -> list[Request]:
-        """Add our instructions to the owner's requests, from which the `models` were taken out."""
+        """Return the owner's training requests, with this package's instructions added.
+
+        `models` are the models that were taken out of the requests. The owner must not have changed
+        them.
+        """
         if self._awaited is not None:
             raise guards.unread_replies(self.owner, self.hooks[1])
         self._require_ours(models, self.hooks[0])
@@ -107,6 +119,7 @@ class Rounds:
         return instructed
 
     def file_training(self, responses: Iterable[Response]) -> list[Answer]:
+        """End the round's training, and return the answers of the honest nodes that trained."""
         round, self._awaited = self._awaited, None
         self.failures = []
         if round is None:
@@ -120,7 +133,7 @@ class Rounds:
         return answers
 
     def record(self, split: str, round: int, replies: Mapping[int, RecordDict]) -> None:
-        """Keep the agents' metrics of a round of the run, which may have begun before this loop."""
+        """Record the agents' metrics. `round` counts from the run's start, not this loop's."""
         names, kept = (
             self.current.plan.names,
             self.training if split == "train" else self.evaluation,
@@ -129,7 +142,7 @@ class Rounds:
         self.current.record(split, round, replies)
 
     def accept(self, model: ArrayRecord | None, weights: Mapping[int, float]) -> None:
-        """Check the owner's aggregate. It may be our mean, or FedAvg's by these `weights`."""
+        """Check the owner's aggregate: it must be `mean`, or FedAvg's mean by these `weights`."""
         if model is None:
             return
         if not self._is_among(model, [self.mean] if self.mean else []):
@@ -141,7 +154,7 @@ class Rounds:
         self._ours[1:] = [ArrayRecord(dict(model))]
 
     def evaluate(self, requests: Sequence[Request], is_last: bool) -> list[Request]:
-        """Add our instructions to the owner's requests to evaluate."""
+        """Return the owner's evaluation requests, with this package's instructions added."""
         is_idle = self.is_stopped and self._last_evaluated_round == self.count
         self._last_evaluated_round = self.count
         instructed = self.current.evaluation([] if is_idle else requests, is_last)
@@ -151,7 +164,7 @@ class Rounds:
         return instructed
 
     def end_round(self) -> None:
-        """Someone else's loop will not call again after its last round, so the run ends here."""
+        """Close the run if this was the last round of an outside loop, such as Flower's."""
         if self._is_last:
             self._is_last = False
             self._close()
@@ -160,10 +173,11 @@ class Rounds:
         return server_round == calling_loop().rounds
 
     def is_ours(self, model: ArrayRecord) -> bool:
+        """Return whether `model` is the latest aggregate of this strategy, up to rounding."""
         return self._is_among(model, self._ours[1:])
 
     def results(self, is_scored: bool = False) -> AppWorkload | None:
-        """Return the run with its models, which are fetched now if it has moved on."""
+        """Return the current workload, first fetching its models if they are out of date."""
         run = self.run
         if run and not self.is_closed and self._awaited is None:
             if is_scored and not (run.run and run.collected_round == run.progress.round):
@@ -174,7 +188,10 @@ class Rounds:
 
     @contextmanager
     def closing(self, on_success: bool = True) -> Iterator[None]:
-        """However the run ends, its models are kept. An exception may be the app's way to stop."""
+        """Close the run and save its models on an exception, and on success if `on_success`.
+
+        An exception may be the app's way to stop early.
+        """
         try:
             yield
         except (Exception, KeyboardInterrupt):

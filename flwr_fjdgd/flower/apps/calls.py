@@ -31,7 +31,7 @@ def seed_everything(seed: int, purpose: str, agent: int = 0, round: int = 0) -> 
 
 @contextmanager
 def seeded(seed: int, purpose: str, agent: int = 0, round: int = 0) -> Iterator[None]:
-    """Seed one call, and leave the generators as they were for whatever else is in the process."""
+    """Seed the global generators within the context, and restore their states afterward."""
     states = random.getstate(), np.random.get_state(), torch.get_rng_state()
     seed_everything(seed, purpose, agent, round)
     try:
@@ -44,14 +44,17 @@ def seeded(seed: int, purpose: str, agent: int = 0, round: int = 0) -> Iterator[
 
 @dataclass
 class Calls:
-    """The way to an app's functions, through one message. Its type decides which it reaches."""
+    """Calls an app's train or evaluate function by reusing one received Flower message.
+
+    The type of the message decides which of the two functions is reached.
+    """
 
     message: Message
     api: MessageApi
     setup: Setup
     app: App
     seed: int
-    counts_rounds: bool = False  # On direct links one message lasts several.
+    counts_rounds: bool = False  # Whether to update server-round, as direct links need.
     is_alone: bool = False  # Nothing that is trained leaves the node.
 
     @property
@@ -61,7 +64,7 @@ class Calls:
     def train(
         self, arrays: ArrayRecord, round: int, context: Context, agent: int, call: str | None
     ) -> Trained:
-        """`call` is told to the app in its config."""
+        """Train `arrays` with the app's function. `call` goes in its config as `fjdgd-call`."""
         with seeded(self.seed, "train", agent, round) if self.setup.seeds_calls else nullcontext():
             counted, extras = round if self.counts_rounds else None, {CALL: call} if call else {}
             reply = self._call(
@@ -72,7 +75,10 @@ class Calls:
     def evaluate(
         self, arrays: ArrayRecord, context: Context, agent: int, is_repeatable: bool = False
     ) -> RecordDict:
-        """A repeatable evaluation draws the same samples for every model that it is given."""
+        """Evaluate `arrays` with the app's function, and return its reply.
+
+        A repeatable evaluation is seeded, so that it draws the same samples for every model.
+        """
         is_seeded = is_repeatable or self.setup.seeds_calls
         with seeded(self.seed, "evaluate", agent) if is_seeded else nullcontext():
             return self._call(MessageType.EVALUATE, arrays, None, context, {})

@@ -13,11 +13,11 @@ from flwr_fjdgd.flower.protocol.records import PREFIX, Setup, apps_records, copy
 class Trained(NamedTuple):
     arrays: ArrayRecord | None
     examples: float | None
-    rest: RecordDict  # Of the reply.
+    rest: RecordDict  # The reply without its model.
 
 
 class MessageApi:
-    """Our records travel beside the app's."""
+    """The message format of the Message API: this package's records go beside the app's."""
 
     def __init__(self, content: RecordDict) -> None:
         self.ours, self.theirs = own_records(content), apps_records(content)
@@ -30,7 +30,7 @@ class MessageApi:
         round: int | None,
         extras: Mapping[str, str],
     ) -> RecordDict:
-        """Return what FedAvg would have sent, with `extras` in its config. An app may change it."""
+        """Return a new copy of the request that FedAvg would send, with `extras` in its config."""
         content = copy_of(self.theirs)
         config = content.config_records.setdefault(setup.config_key, ConfigRecord())
         config.update(extras)
@@ -50,7 +50,7 @@ class MessageApi:
         return RecordDict({**theirs, **ours})
 
     def check_failure(self, setup: Setup, error: Exception) -> None:
-        """Explain an error that comes from a ClientApp of the other API."""
+        """Raise an `InputError` if the app failed since it uses the other API or proximal-mu."""
         if isinstance(error, KeyError) and str(error).strip("'").startswith(INSTRUCTIONS):
             raise InputError(
                 "The ClientApp has a client_fn, from Flower's older API, which FJDGD does not "
@@ -60,9 +60,11 @@ class MessageApi:
 
 
 class LegacyApi(MessageApi):
-    """`FitIns` and `FitRes` have no room for records, so ours are one value in their dicts.
+    """The message format of Flower's older API.
 
-    Flower sends only arrays in chunks, so a large value goes among the parameters instead.
+    `FitIns` and `FitRes` have no room for records, so this package's are packed into one value of
+    their dicts. Flower sends only arrays in chunks, so a large value goes among the parameters
+    instead.
     """
 
     def __init__(self, content: RecordDict) -> None:
@@ -123,7 +125,10 @@ class LegacyApi(MessageApi):
 
 
 class LegacyBeside(LegacyApi):
-    """A stand-in for the nodes has Flower's messages in hand, so our records travel beside."""
+    """The older API's format, but with this package's records beside the app's.
+
+    A trial's stand-in for the nodes handles whole Flower messages, so it need not pack them.
+    """
 
     def __init__(self, content: RecordDict) -> None:
         self.config, self.ours = dict(_legacy_config(content)), own_records(content)
@@ -136,7 +141,7 @@ INSTRUCTIONS = ("fitins.", "evaluateins.")
 
 
 def dialect_of(content: RecordDict) -> MessageApi | None:
-    """Return None for a message from another strategy."""
+    """Return the format of a Flower message, or None if it comes from another strategy."""
     if PREFIX in content:
         return LegacyBeside(content) if is_legacy(content) else MessageApi(content)
     return LegacyApi(content) if PREFIX in _legacy_config(content) else None

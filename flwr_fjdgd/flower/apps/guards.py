@@ -26,7 +26,10 @@ PRIVATE_WRAPPERS = tuple(
 
 
 def refuse_central_wrappers() -> None:
-    """A wrapper tells its strategy nothing, so look for one among the callers."""
+    """Raise an `InputError` under a central differential privacy wrapper or secure aggregation.
+
+    A wrapper tells its strategy nothing, so the call stack is searched for one.
+    """
     for _, caller in callers():
         if isinstance(caller, PRIVATE_WRAPPERS):
             raise InputError(

@@ -44,11 +44,11 @@ from flwr_fjdgd.results.arrays import save_model
 from flwr_fjdgd.results.checkpoints import Checkpoints
 
 CONTEXT = "context"  # A checkpoint's key for the app's own state.
-FINE_TUNED = f"{PREFIX}.app.fine-tuned"  # The model that a rule ends with, until training goes on.
+FINE_TUNED = f"{PREFIX}.app.fine-tuned"  # The fine-tuned model, kept until training goes on.
 
 
 class AppHost(Host):
-    """Serves one message to an app's node: it trains, evaluates, scores and saves its one agent."""
+    """Serves one Flower message on an app's node: trains, evaluates and saves its one agent."""
 
     learner: AppLearner
 
@@ -90,12 +90,15 @@ class AppHost(Host):
             mark_as_spent(checkpoints.folder, self.context.run_id)
 
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
-        """A node that has never trained has nothing but the initial arrays."""
+        """Return the node in its saved state, or a new one if the instruction is to train.
+
+        Otherwise return None: a node that has never trained has only the initial arrays.
+        """
         tensors, private = dict(state or {}), self.plan.settings.private_keys
         calls = None if self.instruction.rests else self.calls
         self.learner = AppLearner(self.context, self.agents, calls)
         self.learner.echoes = self.instruction.echo
-        if CONTEXT in tensors:  # What other handlers have stored since stays.
+        if CONTEXT in tensors:  # Records already in the context win over the checkpoint's.
             saved = from_bytes(tensors.pop(CONTEXT).numpy().tobytes())
             self.context.state.update({**saved, **self.context.state})
         flattener = AppLearner.stored_flattener(self.context.state, private) if tensors else None
@@ -109,7 +112,10 @@ class AppHost(Host):
         return self.begin() if self.instruction.begin or self.instruction.until else None
 
     def begin(self) -> Node | None:
-        """Learn from a first call what the model is, and return a node that has it."""
+        """Find the model's arrays, usually from a first training call, and return a new node.
+
+        Return None if training failed and there are no initial arrays either.
+        """
         plan, learner, round = self.plan, self.learner, self.instruction.begin or 1
         if self.instruction.joins_after is not None and (agreed := self.setup.spec):
             learner.join(self.initial, plan.settings.private_keys, agreed, self.calls)
@@ -150,7 +156,8 @@ class AppHost(Host):
         if instruction.collect:
             self._hand_in(node)
         if instruction.save and self.folder:
-            own = f"-{self.agents[0]}" if self.is_simulated else ""  # There they share a folder.
+            # Simulated nodes share a folder.
+            own = f"-{self.agents[0]}" if self.is_simulated else ""
             path = self.folder / f"model{own}.safetensors"
             with self.trying_to_write():
                 save_model(path, read_arrays(self._whole_model(node)))
@@ -173,13 +180,14 @@ class AppHost(Host):
             self.reply.examples = [0 if learner.problem else float(learner.examples[0])]
         if instruction.echo and learner.last_trained and self.shares_models(False):
             self.content[TRAINED] = learner.last_trained
-        if self.reply.spec:  # The server's mean needs them. They hold nothing that was learned.
+        if self.reply.spec:  # The server's mean needs the kept values, which were not learned.
             public = learner.layout.public_keys
             self.content[EXTREMES] = write_arrays(
                 {k: v for k, v in learner.kept.items() if k in public}
             )
 
     def _hand_in(self, node: Node | None) -> None:
+        """Add the agent's result tables to the reply, and its model if that may be shared."""
         agent = self.agents[0]
         if node and agent not in self.plan.attackers:
             client, row = self.place_in(node)
@@ -190,9 +198,10 @@ class AppHost(Host):
             self.content[MODELS] = self._whole_model(node)
 
     def _score(self, node: Node | None, values: list[float | None]) -> None:
+        """Score the agent's model at each λ in `values`, and then each enclosed model."""
         learner, state = self.learner, self.context.state
         scores = [learner.score(*self._model(node, value)) for value in values[1:]]
-        if values:  # The first comes last, in case the evaluate function saves what it is given.
+        if values:  # The first λ is scored last, in case the evaluate function saves its model.
             arrays, records = self._model(node, values[0])
             without = {
                 name: learner.score(arrays, {k: r for k, r in records.items() if k != name})
@@ -208,7 +217,7 @@ class AppHost(Host):
         self.reply.scores = scores + [learner.score(*app_state.parted(each)) for each in guests]
 
     def _fine_tune(self, node: Node) -> None:
-        """Train on a copy of the state, so that the run can go on as if it had not ended."""
+        """Fine-tune the model on a copy of the state, so that the run can still be continued."""
         scratch = replace(self.context, state=copy_of(self.context.state))
         tuner = AppLearner(scratch, self.agents, self.calls)
         tuner.carry_on(self.learner.flattener)
@@ -235,7 +244,7 @@ class AppHost(Host):
     def _model(
         self, node: Node | None, stubbornness: float | None = None
     ) -> tuple[ArrayRecord, app_state.Records]:
-        """Return the personalized model's arrays, and its records from the state."""
+        """Return the personalized model's arrays, and its records from `context.state`."""
         state = self.context.state
         if FINE_TUNED in state:
             return app_state.parted(state.array_records[FINE_TUNED])

@@ -1,4 +1,4 @@
-"""Reading an app's replies: their numbers, and the one to judge a model by."""
+"""Reading the metrics in an app's replies, and choosing the one to judge models by."""
 
 import math
 import re
@@ -28,8 +28,8 @@ OTHER_MERITS = re.compile(
 class Metric(NamedTuple):
     """The number that models are judged by."""
 
-    key: str  # In the app's reply.
-    measure: str  # In summaries, as in local-test-accuracy.
+    key: str  # The metric's key in the app's reply.
+    measure: str  # Its name in summaries, such as "accuracy" in local-test-accuracy.
     is_loss: bool  # Whether lower is better.
 
 
@@ -88,7 +88,10 @@ def choose_metric(metrics: Metrics, setting: str) -> Metric | None:
 
 
 def error_in(reply: RecordDict) -> tuple[float, bool] | None:
-    """Return the first accuracy's complement or else the first loss, and whether it is a rate."""
+    """Return the error in an evaluation reply and whether it is a rate, or None if it has none.
+
+    The error is one minus the first accuracy, or else the first loss.
+    """
     records: list[Mapping[str, object]] = [
         *reply.metric_records.values(),
         *reply.config_records.values(),

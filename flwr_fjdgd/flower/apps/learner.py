@@ -1,4 +1,4 @@
-"""An app's functions as a learner: a step is what training changed."""
+"""An app's train and evaluate functions as a `Learner`. A step is what training changed."""
 
 import json
 import re
@@ -33,13 +33,16 @@ from flwr_fjdgd.flower.protocol.records import PREFIX, Metrics, Spec, apps_recor
 from flwr_fjdgd.results.arrays import Arrays
 
 SPEC, KEPT, UNTOLD = (f"{PREFIX}.app.{name}" for name in ("spec", "kept", "untold"))
-FROM_THE_KEY = re.compile(rf"{CALL}|'(local|shared|str)'")  # An error that this key has caused.
+# Matches an error caused by the `fjdgd-call` key in the app's config.
+FROM_THE_KEY = re.compile(rf"{CALL}|'(local|shared|str)'")
 _SPEC = TypeAdapter(Spec)
 
 
 class AppLearner(Learner):
-    """Trains and scores one agent. Its first variable is the shared one, whose reply alone leaves
-    the node."""
+    """Trains and scores one agent by calling an app's functions.
+
+    Variable 0 is the shared model. Only the reply from training that variable leaves the node.
+    """
 
     capabilities = OF_APP
     flattener: Flattener
@@ -54,12 +57,12 @@ class AppLearner(Learner):
         self.use(calls)
 
     def use(self, calls: Calls | None) -> None:
-        """Reach the app through this message from now on. With none, the agent takes no step."""
+        """Call the app through `calls` from now on. With None, the agent takes no step."""
         self._calls = calls
-        self.replies: dict[int, RecordDict] = {}  # By round.
+        self.replies: dict[int, RecordDict] = {}  # The train function's replies, by round.
         self.last_trained: ArrayRecord | None = None  # The shared variable, as the app gave it.
         self.problem = self.trace = ""  # Why it took no step in the last round.
-        self._tested: dict[int, float] = {}  # By a model's checksum.
+        self._tested: dict[int, float] = {}  # The errors of tested models, by checksum.
 
     @staticmethod
     def stored_flattener(state: RecordDict, private: Sequence[str]) -> Flattener | None:
@@ -67,14 +70,18 @@ class AppLearner(Learner):
         return Flattener(_SPEC.validate_json(str(record["json"])), private) if record else None
 
     def carry_on(self, flattener: Flattener) -> None:
-        """Take up a model that an earlier message began. Its saved state replaces the start."""
+        """Continue with the model that an earlier Flower message set up.
+
+        The start is only a placeholder, which the saved state replaces.
+        """
         self.flattener, self.layout = flattener, flattener.layout
         self._start = torch.from_numpy(np.zeros(1, flattener.dtype)).expand(1, self.layout.size)
-        stored = self.context.state.config_records[SPEC].get("statistics", "[]")  # Since format 3.
+        # Checkpoints older than format 3 have no statistics.
+        stored = self.context.state.config_records[SPEC].get("statistics", "[]")
         self.statistics = Statistics(*map(tuple, json.loads(str(stored))))
 
     def try_out(self, initial: ArrayRecord, variable: int, round: int) -> None:
-        """Make the round's first call now, since only its reply tells what the model is."""
+        """Make the round's first training call early, since its reply defines the model."""
         try:
             self._first[variable] = self._call(initial, variable, round)
         except InputError:
@@ -83,7 +90,7 @@ class AppLearner(Learner):
             self._first[variable] = error
 
     def begin(self, initial: ArrayRecord, private: Sequence[str], agreed: Spec | None) -> None:
-        """Settle the model's arrays: those that training returned, if the other nodes' match."""
+        """Set the model's arrays: those that training returned, unless `agreed` has others."""
         given, first = read_arrays(initial), next(iter(self._first.values()), None)
         has_arrays = isinstance(first, Trained) and first.arrays is not None
         trained = read_arrays(first.arrays) if has_arrays else {}  # type: ignore[union-attr, arg-type]
@@ -111,7 +118,7 @@ class AppLearner(Learner):
     def join(
         self, initial: ArrayRecord, private: Sequence[str], agreed: Spec, calls: Calls
     ) -> bool:
-        """Take up the arrays that the other nodes agree on. Return whether it had to begin anew."""
+        """Adopt the arrays that the other nodes agree on. Return whether the model was reset."""
         theirs = Flattener(agreed, private)
         if self._initial is not None and self.flattener.shared_shapes == theirs.shared_shapes:
             return False
@@ -131,7 +138,10 @@ class AppLearner(Learner):
         return self._start
 
     def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
-        """An agent that cannot train takes no step, but still mixes and passes models on."""
+        """Train each variable with the app, and return the steps: old minus trained values.
+
+        An agent that cannot train takes zero steps, but still mixes and passes models on.
+        """
         self.problem = ""
         try:
             if self._calls and (self.active is None or self.active.all()):
@@ -163,7 +173,7 @@ class AppLearner(Learner):
         return Errors(shared, own_local, np.array([self._chance]))
 
     def _blank(self) -> float | None:
-        """Return the error of a model of zeros, or None if the app's evaluation tells none."""
+        """Return the error of an all-zero model, or None if the app's evaluation gives none."""
         if not self._calls or self._calls.kind != MessageType.EVALUATE:
             return None
         if np.isnan(blank := self._test(self._start.new_zeros(1).expand_as(self._start))):
@@ -182,16 +192,17 @@ class AppLearner(Learner):
         return self._tested[key]
 
     def score(self, arrays: ArrayRecord, records: app_state.Records) -> Metrics:
-        """Evaluate any agent's model on this node's data, with its arrays from its own state."""
+        """Evaluate any agent's model on this node's data, with that agent's state `records`."""
         assert self._calls
         return metrics_in(self._evaluate_aside(arrays, records), self._calls.setup.weight_key)
 
     def _evaluate_aside(
         self, arrays: ArrayRecord, records: app_state.Records | None = None
     ) -> RecordDict:
-        """Evaluate on a copy of the state, which must not remember another agent's model.
+        """Evaluate on a copy of the state, so that the app keeps no trace of the model.
 
-        `records` take the place of those that this node's training has written.
+        `records` replace those that this node's training has written. The reply is empty if the
+        evaluation fails.
         """
         assert self._calls
         state = copy_of(apps_records(self.context.state))
@@ -229,10 +240,8 @@ class AppLearner(Learner):
             self.last_trained = reply.arrays if self.echoes else None
             self.examples = np.array([1 if reply.examples is None else reply.examples])
             self._note_examples(reply.examples)
-        if reply.examples == 0 or not (
-            reply.examples or reply.arrays
-        ):  # It has nothing to learn from.
-            return rows
+        if reply.examples == 0 or not (reply.examples or reply.arrays):
+            return rows  # The node has no data to learn from.
         if reply.arrays is None:
             raise ValueError(
                 "its reply does not have exactly one ArrayRecord, nor one of that name"
@@ -265,7 +274,10 @@ class AppLearner(Learner):
         return SPEC in self.context.state and self.context.state[SPEC].get("has-no-data") is True
 
     def _warn_of_unmixed(self, kept: Arrays, given: ArrayRecord) -> None:
-        """One integer is a counter. Several, or complex numbers, may be what the model learns."""
+        """Warn if training changes an array that is neither mixed nor private.
+
+        A single integer is taken for a counter. Several, or complex numbers, may be learned values.
+        """
         for key in kept.keys() & given.keys() - self.layout.shapes.keys() - self._private_keys():
             is_counter = kept[key].size == 1 and kept[key].dtype.kind != "c"
             if not is_counter and not np.array_equal(kept[key], given[key].numpy()):
@@ -303,8 +315,11 @@ class AppLearner(Learner):
         return trained
 
     def _train(self, arrays: ArrayRecord, round: int, context: Context, is_shared: bool) -> Trained:
-        """Tell the app which call it is, unless it fails on a key in its config that it does not
-        know, as one does that hands the whole config to another function."""
+        """Call the train function, with `fjdgd-call` set to "shared" or "local" in its config.
+
+        If the app fails on that key, as when it passes its whole config to another function, the
+        call is repeated without the key, and later calls omit it too.
+        """
         assert self._calls
         train = partial(self._calls.train, arrays, round, context, int(self.agents[0]))
         if UNTOLD not in self.context.state:

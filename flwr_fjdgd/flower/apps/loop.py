@@ -1,8 +1,8 @@
-"""What the loop that drives a strategy knows and its messages do not say.
+"""Reading from the call stack what the loop that drives a strategy does not send.
 
 No message tells how many rounds there will be, or holds the server's own evaluation or its last
 model. They are arguments and attributes of Flower's public `Strategy.start`, `Server` and
-`LegacyContext`, so they are read from the callers. A loop of the app's own may tell none of them.
+`LegacyContext`, so they are read from the callers. An app's own loop may provide none of them.
 """
 
 import inspect
@@ -24,7 +24,7 @@ from flwr_fjdgd.flower.protocol.records import Metrics
 class Loop:
     strategy: Any = None
     rounds: int | None = None
-    evaluate: Callable[[int, ArrayRecord], Metrics] | None = None  # On the server's data.
+    evaluate: Callable[[int, ArrayRecord], Metrics] | None = None  # The server's own evaluation.
     last_model: Callable[[], ArrayRecord | None] = lambda: None
 
 
@@ -37,6 +37,7 @@ def callers(frame: FrameType | None = None) -> Iterator[tuple[FrameType, object]
 
 
 def calling_loop() -> Loop:
+    """Return what is known of the nearest Flower loop on the call stack, if there is one."""
     for frame, owner in callers():
         name = frame.f_code.co_name
         if isinstance(owner, Strategy) and name == "start":

@@ -26,7 +26,10 @@ class MetricLog:
 
 
 def earlier_rounds(replies: Mapping[int, RecordDict]) -> dict[int, dict[int, RecordDict]]:
-    """On direct links a reply also brings the metrics of the rounds since the last one."""
+    """Return the metrics of earlier rounds in the replies, by round and then by agent.
+
+    On direct links a reply also brings the metrics of the rounds since the last reply.
+    """
     rounds: defaultdict[int, dict[int, RecordDict]] = defaultdict(dict)
     for agent, content in replies.items():
         for key, record in content.metric_records.items():
@@ -44,6 +47,9 @@ def weight_of(content: RecordDict, key: str) -> float:
 def aggregated(
     contents: list[RecordDict], aggregate: MetricAggregator, key: str
 ) -> MetricRecord | None:
-    """A node with no examples has no say, and its metrics are often NaN."""
+    """Aggregate the metrics of the replies that have examples, or return None if none has.
+
+    The metrics of a node with no examples are often NaN.
+    """
     counted = [apps_records(content) for content in contents if weight_of(content, key)]
     return aggregate(counted, key) if counted else None

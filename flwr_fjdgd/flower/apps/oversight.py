@@ -1,4 +1,4 @@
-"""How `fjdgd run` and `fjdgd compare` take charge of an app's strategy, when it is one of ours."""
+"""The hook by which `fjdgd run` and `fjdgd compare` control an app's FJDGD or LegacyFJDGD."""
 
 from typing import TYPE_CHECKING, Protocol
 

@@ -19,20 +19,22 @@ from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.writing import write_atomically
 
 FILE = "server.safetensors"
-History = dict[str, dict[int, dict[int, Metrics]]]  # The app's, by split, round and agent.
+History = dict[str, dict[int, dict[int, Metrics]]]  # The app's metrics by split, round and agent.
 
 
 @dataclass
 class Progress:
+    """The server's state of an app's run, which is saved so that the run can resume."""
+
     key: str = field(default_factory=lambda: secrets.token_hex(8))
     round: int = 0
     identity: dict[str, Any] = field(default_factory=dict)  # The settings and the graph.
     spec: Spec | None = None
     have_trained: set[int] = field(default_factory=set)
-    mailbox: Mailbox = field(default_factory=Mailbox)  # An absent agent counts with its last.
-    unshared: ArrayRecord = field(default_factory=ArrayRecord)  # What the mean is completed with.
+    mailbox: Mailbox = field(default_factory=Mailbox)  # Each agent's last message.
+    unshared: ArrayRecord = field(default_factory=ArrayRecord)  # Values that no message holds.
     history: History = field(default_factory=dict)
-    roster: Roster = field(default_factory=Roster)  # It has a file of its own.
+    roster: Roster = field(default_factory=Roster)  # Saved in a file of its own.
 
     def save(self, folder: Path) -> None:
         senders, mail = self.mailbox.packed()

@@ -1,4 +1,4 @@
-"""Our requests and responses in the terms of Flower's older API."""
+"""Converting requests and responses to and from the types of Flower's older API."""
 
 import threading
 from collections.abc import Sequence
@@ -29,7 +29,10 @@ def to_parameters(arrays: ArrayRecord | None) -> Parameters:
 
 
 def instruction_for(request: Request) -> tuple[Parameters, dict[str, Scalar]]:
-    """Return a node's parameters and config. One of them has our records, by their size."""
+    """Return the parameters and the config of a request's `FitIns` or `EvaluateIns`.
+
+    This package's records go in the config, or in the parameters if they are large.
+    """
     config = cast(dict[str, Scalar], dict(request.content.config_records.get("config", {})))
     if len(packed := to_bytes(own_records(request.content))) > dialects.LONGEST_VALUE:
         return Parameters([packed], PREFIX), config | {PREFIX: b""}
@@ -37,7 +40,7 @@ def instruction_for(request: Request) -> tuple[Parameters, dict[str, Scalar]]:
 
 
 def response_from(proxy: ClientProxy, result: FitRes | EvaluateRes) -> Response:
-    """Take our records out of a result's metrics."""
+    """Convert a result to a `Response`, moving this package's records out of the result."""
     packed = result.metrics.get(PREFIX)
     if packed == b"" and isinstance(result, FitRes):
         packed, result.parameters = b"".join(result.parameters.tensors), to_parameters(None)
@@ -47,7 +50,10 @@ def response_from(proxy: ClientProxy, result: FitRes | EvaluateRes) -> Response:
 
 
 class ProxyTransport:
-    """A proxy's call blocks until its node replies, so each gets a thread."""
+    """A `Transport` over the client proxies of Flower's older API.
+
+    A proxy's call blocks until its node replies, so each call gets a thread.
+    """
 
     def __init__(self, manager: ClientManager) -> None:
         self.manager = manager

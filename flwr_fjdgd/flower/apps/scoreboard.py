@@ -1,4 +1,4 @@
-"""From an app's nodes to its `Run`: the choice of λ, both scores, the λ curve and the models."""
+"""The scores of an app's run on own and on everyone's data, its λ curve, and the choice of λ."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -40,7 +40,7 @@ class Point:
 
 
 class Scoreboard:
-    """All that is known of how well a run's agents do, and the tables and summary made of it."""
+    """Collects the scores of a run's agents, and makes its tables and summary from them."""
 
     def __init__(self, session: Session, history: History) -> None:
         self.session, self.history = session, history
@@ -57,13 +57,16 @@ class Scoreboard:
     def score_own(
         self, scorer: Scorer | None, curve: Iterable[float], chooses: bool
     ) -> list[float]:
-        """Score the agents on their own data. Return each one's λ, if it is to be chosen."""
+        """Score the agents on their own data, at their own λ and at each λ in `curve`.
+
+        If `chooses`, return the λ chosen for each agent. Otherwise return an empty list.
+        """
         curve = sorted(set(curve))
         values = sorted({*curve, *(PEER_CANDIDATES if chooses else ())})
         final, *rest = scorer.own([None, *values]) if scorer else [{} for _ in (None, *values)]
         found = dict(zip(values, rest, strict=True))
         if all(not value for s in final.values() for key, value in s.items() if key != EXAMPLES):
-            final, found = {}, {value: {} for value in found}  # It is a stub, which returns zeros.
+            final, found = {}, {value: {} for value in found}  # The evaluation is a stub of zeros.
         self._settle_metric(final.values())
         self.final, self.curve = Point(final), {value: Point(found[value]) for value in curve}
         if not chooses:
@@ -94,7 +97,7 @@ class Scoreboard:
     ) -> None:
         """In a simulation, score each model on the other nodes' data, or else on the server's."""
         session, nodes = self.session, len(self.final.own)
-        if not nodes:  # It is no fault of a run that does not evaluate, so it draws no warning.
+        if not nodes:  # A run need not evaluate, so this is a note and not a warning.
             session.notes.append(NO_NODE_SCORES)
         if not (session.is_simulated and models and (nodes or on_server)):
             return
@@ -145,7 +148,7 @@ class Scoreboard:
         }
 
     def describe(self, summary: dict[str, Any]) -> None:
-        """Add the metric and each agent's scores, which a comparison pairs across runs."""
+        """Add to `summary` the metric and each agent's scores, which a comparison pairs up."""
         key, names = self.metric.key if self.metric else "", self.session.plan.names
 
         def by_agent(point: Point) -> dict[str, dict[str, float]]:
@@ -168,7 +171,7 @@ class Scoreboard:
             summary["unscored-agents"] = failed
 
     def _scored_before(self) -> list[int]:
-        """Where any agent has a score, one that has none is missing from the means."""
+        """Return the agents that should have a score: all honest ones, if any agent has one."""
         plan = self.session.plan
         return plan.honest_among(np.arange(len(plan.names))).tolist() if self.final.own else []
 

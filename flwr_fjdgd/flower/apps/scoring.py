@@ -13,11 +13,12 @@ from flwr_fjdgd.flower.protocol.records import GUEST, MODELS, Metrics
 from flwr_fjdgd.flower.protocol.session import Session
 from flwr_fjdgd.flower.protocol.transport import Request
 
-# Every model on every node is quadratic work. Past so many pairs, the other nodes are a sample.
+# Scoring every model on every node takes quadratic time. Beyond MOST_PAIRS (model, node) pairs,
+# each model is scored on a sample of at least LEAST_OTHERS other nodes.
 MOST_PAIRS, LEAST_OTHERS = 200, 4
-BYTES_AT_ONCE = 2**28  # Of the models that are on their way to the nodes.
+BYTES_AT_ONCE = 2**28  # The most bytes of models to send to the nodes at once.
 
-Scores = dict[int, Metrics]  # By agent. One whose evaluation failed is missing.
+Scores = dict[int, Metrics]  # By agent. An agent whose evaluation failed is missing.
 Models = Mapping[int, ArrayRecord]
 
 
@@ -30,12 +31,12 @@ class Scorer:
     """Has the honest nodes evaluate models. These calls leave the app's state as it is."""
 
     def __init__(self, session: Session, request_for: Callable[[Member], Request]) -> None:
-        """`request_for` gives an evaluate request as the app's strategy would send it."""
+        """Set up with `request_for`, which gives a member's usual evaluation request."""
         self.session, self.request_for = session, request_for
         attackers = session.plan.attackers
         self.members = {m.agent: m for m in session.present if m.agent not in attackers}
         self.has_sampled = self.has_failed = False
-        self.has_seen_difference = False  # Between two nodes' scores of one model.
+        self.has_seen_difference = False  # Whether two nodes scored one model differently.
 
     def own(self, stubbornness: Sequence[float | None]) -> list[Scores]:
         """Return the agents' scores on their own data at each λ. None is an agent's own λ."""
@@ -81,7 +82,7 @@ class Scorer:
     def _visit(
         self, wanted: Mapping[tuple[int, int], ArrayRecord]
     ) -> dict[tuple[int, int], Metrics]:
-        """Score models on nodes. A key is a model's digest and a node's agent."""
+        """Score models on nodes. Each key pairs a model's digest with the scoring node's agent."""
         found, queue = dict[tuple[int, int], Metrics](), sorted(wanted)
         size = max((model.count_bytes() for model in wanted.values()), default=1)
         at_once = max(1, BYTES_AT_ONCE // max(size, 1))
@@ -103,7 +104,7 @@ class Scorer:
 
 
 def weighted_mean(scores: Sequence[Metrics], factors: Iterable[float] | None = None) -> Metrics:
-    """Average the metrics that all scores have, by their examples times the factors."""
+    """Average the metrics that all scores have, weighted by example counts times `factors`."""
     weights = np.array([each.get(EXAMPLES, 1.0) for each in scores])
     weights = weights * (1.0 if factors is None else np.array(list(factors)))
     keys = [key for key in scores[0] if all(key in each for each in scores)]

@@ -89,6 +89,9 @@ def app_settings(given: Mapping[str, Any], capabilities: Capabilities = OF_APP) 
 
 
 def check_participation(settings: Settings, is_partial: bool) -> None:
-    """FedAvg's arguments tell only once the nodes are counted whether some are absent."""
+    """Refuse the settings that need every node in every round, if `is_partial`.
+
+    Whether FedAvg's arguments leave some nodes out is known only once the nodes are counted.
+    """
     if is_partial:
         checks.check_needs(settings.replace(fraction_train=0.5), frozenset(Capability))

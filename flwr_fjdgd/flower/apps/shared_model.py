@@ -21,7 +21,10 @@ from flwr_fjdgd.runs.summary import message_bytes
 
 
 class SharedModel:
-    """No agent receives the mean. It stands where FedAvg's model stood, for the app to report."""
+    """The server's record of an app's arrays, and the mean of the models that agents share.
+
+    No agent receives the mean. It takes the place of FedAvg's global model, for the app to report.
+    """
 
     def __init__(self, session: Session, progress: Progress) -> None:
         self.session, self.progress = session, progress
@@ -29,6 +32,7 @@ class SharedModel:
         self._flattener: Flattener | None = None
 
     def settle(self, spec: Spec) -> None:
+        """Fix the model's arrays, and with them the size and the encoding of a message."""
         session, settings = self.session, self.session.plan.settings
         self.progress.spec = session.setup.spec = spec
         self._flattener = Flattener(spec, settings.private_keys)
@@ -38,7 +42,10 @@ class SharedModel:
         self.message_bytes = message_bytes(session.codec, channels.width, dtype.itemsize)
 
     def agree_on_arrays(self, answers: list[Answer]) -> None:
-        """The model is what most nodes' training returns. A node with another must start over."""
+        """Settle the model's arrays by a plurality vote over what the nodes' training returned.
+
+        A node with other arrays must start over.
+        """
         session = self.session
         private = session.plan.settings.private_keys
         proposals = [(a, Flattener(a.reply.spec, private)) for a in answers if a.reply.spec]
@@ -60,10 +67,10 @@ class SharedModel:
                 answer.member.has_setup = False
 
     def mean(self, weights: Mapping[int, float] | None = None) -> ArrayRecord | None:
-        """Average what honest agents last shared, or some agents by the given weights."""
+        """Return the mean of honest agents' last messages, or of the agents in `weights`."""
         plan, mailbox, flattener = self.session.plan, self.session.mailbox, self._flattener
         is_counted = weights is None and plan.settings.weighting == "examples"
-        is_counted &= not plan.rule.needs_server  # A message then ends with that count.
+        is_counted &= not plan.rule.needs_server  # If so, a message ends with its example count.
         if weights is None:
             weights = dict.fromkeys(plan.honest_among(np.arange(len(plan.names))).tolist(), 1.0)
         if not (flattener and self.session.width and weights.keys() & mailbox.keys()):
@@ -75,7 +82,7 @@ class SharedModel:
         )
 
     def mean_of(self, models: Iterable[tuple[ArrayRecord, float]]) -> ArrayRecord | None:
-        """Average whole models by their weights, where the server has seen no message."""
+        """Return the weighted mean of whole models, for when the server has seen no message."""
         if not ((pairs := list(models)) and (flattener := self._flattener)):
             return None
         each = (flattener.completed(read_arrays(model), {}) for model, _ in pairs)
@@ -93,9 +100,10 @@ class SharedModel:
 
 
 def affordable_degree(settings: Settings, initial: ArrayRecord) -> int:
-    """Return the most neighbors whose messages are no more than FedAvg's two copies of a model.
+    """Return the largest degree at which an agent sends no more than FedAvg's two model copies.
 
-    There are fewer for a model that is tiny, in half precision or sent without compression.
+    It lies between 2 and `MOST_NEIGHBORS`, and is lower for a model that is tiny, in half precision
+    or sent without compression.
     """
     arrays = read_arrays(initial)
     flattener = Flattener.of(arrays, arrays, settings.private_keys)

@@ -25,10 +25,9 @@ class Learned(Payload):
     """The names of the ArrayRecords in a node's state that belong to its model."""
 
     calls: int = 0
-    written: frozenset[str] = (
-        frozenset()
-    )  # By training. A cache that only the first call fills drops out.
-    needed: frozenset[str] = frozenset()  # Those that change an evaluation, once that is tested.
+    # The records that training writes. A cache that only the first call fills is dropped.
+    written: frozenset[str] = frozenset()
+    needed: frozenset[str] = frozenset()  # The records found to affect evaluation.
 
     @classmethod
     def of(cls, state: RecordDict) -> "Learned":
@@ -65,7 +64,7 @@ def noting_what_is_learned(state: RecordDict) -> Iterator[None]:
 
 @contextmanager
 def with_own_arrays(context: Context, variable: int) -> Iterator[Context]:
-    """Give a call the app's state, but keep the ArrayRecords that it writes for its model alone.
+    """Yield a context in which written ArrayRecords are stored for this `variable` alone.
 
     Other records, such as a privacy accountant's count, are about the node, and all calls share
     them.
@@ -90,7 +89,7 @@ def with_own_arrays(context: Context, variable: int) -> Iterator[Context]:
 
 
 def learned_records(state: RecordDict, stubbornness: float) -> Records:
-    """Return what training has written, blended by λ between the local and the shared model's."""
+    """Return the state records that training wrote, blended as λ·local + (1 − λ)·shared."""
     records, written = {}, Learned.of(state).written
     for name, shared in _arrays_in(state).items() if written else ():
         if name in written:
@@ -112,7 +111,7 @@ def _blend(local: ArrayRecord, shared: ArrayRecord, stubbornness: float) -> Arra
 
 @contextmanager
 def standing_in(state: RecordDict, records: Records) -> Iterator[None]:
-    """Put these records in the place of the state's own for a while."""
+    """Replace the records of the same names in `state` for the duration of the context."""
     own = {name: state[name] for name in records}
     state.update(records)
     try:
@@ -122,7 +121,7 @@ def standing_in(state: RecordDict, records: Records) -> Iterator[None]:
 
 
 def joined(arrays: ArrayRecord, records: Mapping[str, ArrayRecord]) -> ArrayRecord:
-    """Return a whole model: the app's arrays, and then its arrays from the state."""
+    """Return a whole model in one record: `arrays`, then the state `records` under a prefix."""
     extra = {
         f"{STATE_PREFIX}{quote(name, safe='')}/{key}": array
         for name, record in records.items()
@@ -132,7 +131,7 @@ def joined(arrays: ArrayRecord, records: Mapping[str, ArrayRecord]) -> ArrayReco
 
 
 def parted(model: ArrayRecord) -> tuple[ArrayRecord, Records]:
-    """Undo `joined`."""
+    """Split a whole model into the app's arrays and its state records, undoing `joined`."""
     arrays, records = ArrayRecord(), Records()
     for key, array in model.items():
         if key.startswith(STATE_PREFIX):

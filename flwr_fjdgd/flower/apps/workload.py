@@ -1,4 +1,4 @@
-"""An existing app on Flower, whichever API and whoever's loop drives it."""
+"""The server's side of an existing app's run, for either Flower API and any driving loop."""
 
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -46,7 +46,7 @@ from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan
 from flwr_fjdgd.runs.summary import NOTHING_CROSSED, Facts, by_column, edge_summary
 
-Initial = ArrayRecord | Mapping[str, ArrayRecord]  # For all agents, or for each.
+Initial = ArrayRecord | Mapping[str, ArrayRecord]  # One model for all agents, or one for each.
 
 ENDLESS = 10**9  # Nodes are not told how many rounds there will be.
 
@@ -59,13 +59,15 @@ class Start:
 
     initial: Initial
     least_nodes: int
-    drawn: Callable[[int], int]  # How many of so many nodes train in a round.
+    drawn: Callable[[int], int]  # Maps the number of nodes to how many train in a round.
     timeout: float = 3600
 
 
 class AppWorkload(Workload):
-    """An app's own training and evaluation. Each node is one agent, and the strategy's requests
-    bring each round's config and choice of nodes."""
+    """An existing app's training and evaluation, as a workload.
+
+    Each node is one agent. The strategy's requests bring each round's config and choice of nodes.
+    """
 
     cure = (
         "In client_app.py, write `ClientApp(..., mods=[fjdgd_mod])`, "
@@ -82,19 +84,19 @@ class AppWorkload(Workload):
         folder: Path | None,
         record_names: Mapping[str, Any],
     ) -> None:
-        """`folder` is for the server's progress, and for simulated nodes' checkpoints."""
+        """Set up the session. `folder` holds the progress and simulated nodes' checkpoints."""
         self.settings, self.start, self.progress, self.folder = settings, start, progress, folder
         self.roster = progress.roster
         self.is_open_ended = True  # Whether any round may be the last.
         self.models: dict[str, ArrayRecord] = {}
-        self.model_paths: dict[str, str] = {}  # Of the nodes that keep their models.
+        self.model_paths: dict[str, str] = {}  # Where each agent's node has saved its model.
         self.neighbors: dict[str, Any] = {}
         self.collected_round: int | None = None
         self.run: Run | None = None  # As of the last collection, if that was scored.
         # Only an overseer may call functions of the app that the app would not call itself.
         self.tries_evaluation = False
         self.on_server: ServerEvaluation | None = None
-        # It is told the rounds, and then also the points of the λ curve, that are done.
+        # Called with the number of rounds done, and later that plus the λ curve's points done.
         self.on_step: Callable[[int], object] = lambda done: None
         greeting = {"transport": settings.transport}
         setup = Setup(key=progress.key, folder=str(folder or ""), settings=greeting, **record_names)
@@ -103,8 +105,8 @@ class AppWorkload(Workload):
             Federation(transport, start.timeout, settings.neighbor_timeout), setup
         )
         self.least_nodes = graph_size(settings) or start.least_nodes
-        self._requests: dict[str, dict[Member, Request]] = {}  # The last of each kind.
-        self._shares: list[float] = []  # Of the nodes that trained, in each round.
+        self._requests: dict[str, dict[Member, Request]] = {}  # Each member's last, by type.
+        self._shares: list[float] = []  # The fraction of nodes asked to train in each round.
         self._untested = settings.transport == "direct"  # Whether a round went without evaluation.
         self._has_crossed = bool(progress.round)
         self._has_learned_state = False
@@ -121,7 +123,7 @@ class AppWorkload(Workload):
 
     @property
     def curve(self) -> tuple[float, ...]:
-        """The other λ at which the finished run is scored."""
+        """The values of λ at which the finished run is also scored, for the trade-off curve."""
         settings = self.plan.settings.replace(stubbornness=(0.5,))
         return settings.trade_off if one_run_gives_every_stubbornness(settings) else ()
 
@@ -140,7 +142,10 @@ class AppWorkload(Workload):
         self.coordinator.open()
 
     def expected_nodes(self, greeted: list[Member]) -> list[str]:
-        """A given graph has places for the nodes of its agents' names, or else of their numbers."""
+        """Return the node names that a given graph expects, or [] if the nodes do not match.
+
+        They are the names of the graph's agents, or else their numbers.
+        """
         places, names = given_names(self.settings) or [], {member.name for member in greeted}
         if len(places) == len(names) or greeted[0].greeting.partitions not in (0, len(places)):
             return []
@@ -199,7 +204,7 @@ class AppWorkload(Workload):
         return progress.round
 
     def set_start(self, initial: Initial) -> None:
-        """Say which model each node has until it has trained."""
+        """Set the model that each node has until it has trained."""
         for member, arrays in zip(
             self.session.members, _for_each(initial, self.plan.names), strict=True
         ):
@@ -210,7 +215,10 @@ class AppWorkload(Workload):
         self._has_learned_state |= any(answer.reply.has_learned_state for answer in answers)
 
     def draw(self, count: int, purpose: str, round: int) -> list[int]:
-        """Return the ids of some nodes, drawn from the seed."""
+        """Return the ids of `count` nodes, sampled from the seed, to "train" or "evaluate".
+
+        Without the relay, every node is asked to train, and the nodes do the sampling themselves.
+        """
         members, session = self.session.present, self.session
         order = draw_order(len(members), self.settings.seed, purpose, round).tolist()
         if purpose == "evaluate":  # An agent that has not trained yet has no model of its own.
@@ -221,13 +229,13 @@ class AppWorkload(Workload):
         return [members[at].node for at in sorted(order if everyone else order[:count])]
 
     def training(self, round: int, requests: Iterable[Request], **order: Any) -> list[Request]:
-        """Add our instructions to the requests of a round, or of a part of it."""
+        """Return the training requests of a round, or of part of it, with instructions added."""
         if self._untested and tests_on_data(self.settings) and not self.coordinator.asked:
             self.session.note(f"{BY_DISTANCE} It needs the relay, and evaluation in each round.")
         return self.coordinator.instruct(round, self.noted(MessageType.TRAIN, requests), **order)
 
     def file_training(self, round: int, answers: list[Answer]) -> list[Answer]:
-        """Pass the mail on, and return the answers of the honest nodes that trained."""
+        """Pass the messages on, and return the answers of the honest nodes that trained."""
         session, every = self.session, self.settings.checkpoint_every
         if every and self.progress.round % every == 0 and not self.is_open_ended:
             self._save_progress()  # The nodes have just finished that round.
@@ -247,7 +255,10 @@ class AppWorkload(Workload):
         self.on_step(round)
 
     def evaluation(self, requests: Iterable[Request], is_last: bool = False) -> list[Request]:
-        """Evaluation brings a node its mail. Without it, the mail rides with the next training."""
+        """Return the evaluation requests, with instructions and neighbors' messages added.
+
+        A node that does not evaluate gets those messages with its next instruction.
+        """
         session, asked = self.session, self.noted(MessageType.EVALUATE, requests)
         if asked and is_last and self._chooses:
             self._score_own(self.curve)
@@ -257,7 +268,7 @@ class AppWorkload(Workload):
             session.send(tests, score=[], save=self.is_open_ended)
         elif others and self.is_open_ended:
             session.ask(others, save=True)
-        if self.is_open_ended:  # Nobody will say when to save, so every round ends with that.
+        if self.is_open_ended:  # Any round may be the last, so each ends with a save.
             self._save_progress()
         chosen = self._chosen if is_last else []
         return session.instruct(asked, save=self.is_open_ended, stubbornness=chosen)
@@ -274,7 +285,7 @@ class AppWorkload(Workload):
         self.board.record(split, round, scores)
 
     def noted(self, kind: str, requests: Iterable[Request]) -> dict[Member, Request]:
-        """Remember the strategy's requests. A node that has no place is left alone."""
+        """Remember the strategy's requests, and return by member those for nodes in the run."""
         members = {member.node: member for member in self.session.present}
         asked = {members[r.node]: r for r in requests if r.node in members}
         if asked:
@@ -285,9 +296,9 @@ class AppWorkload(Workload):
         return self.plan.names[answer.member.agent]
 
     def collect(self, is_final: bool, is_scored: bool, is_brief: bool = False) -> None:
-        """Finish the round on every node, have it saved, and fetch the models that may leave.
+        """Finish the round on every node, have each save, and fetch the models they may share.
 
-        If it `is_scored`, that makes a `run`: a brief one has only the scores on own data.
+        If `is_scored`, also build `run`. With `is_brief` it has only the scores on own data.
         """
         session, names = self.session, self.plan.names
         if is_final:
@@ -328,7 +339,7 @@ class AppWorkload(Workload):
             self.board.describe(self.run.summary)
 
     def collected_mean(self) -> ArrayRecord | None:
-        """Where the server sees no message, it can average the honest models that it was given."""
+        """Return the mean of the collected honest models, for when the server sees no message."""
         is_counted, examples = self.settings.weighting == "examples", self.coordinator.examples
         return self.shared.mean_of(
             (self.models[name], examples[agent] if is_counted else 1)
@@ -349,7 +360,10 @@ class AppWorkload(Workload):
         self._chosen = self.board.score_own(scorer, curve, self._chooses)
 
     def _request_for(self, member: Member, kind: str = MessageType.EVALUATE) -> Request:
-        """Return the strategy's last request of a kind to this node, or else the nearest to it."""
+        """Return the strategy's last request of this kind to the member, or a substitute.
+
+        The substitute is another member's request, or else one made from the training config.
+        """
         if known := self._requests.get(kind):
             request = known.get(member) or next(reversed(known.values()))
             kind = request.kind if request.kind.startswith(kind) else kind

@@ -1,1 +1,1 @@
-"""What the server and the nodes say to each other, in the built-in app and in any other."""
+"""The protocol between the server and the nodes, for the built-in app and existing apps."""

@@ -1,4 +1,4 @@
-"""Talking to Flower's nodes without letting a silent one hold up the rest."""
+"""Exchanging requests with Flower's nodes, without letting a silent one hold up the rest."""
 
 import math
 import time
@@ -9,23 +9,31 @@ from dataclasses import dataclass
 from flwr_fjdgd.flower.protocol.transport import Request, Response, Transport
 
 WATCH_SECONDS = 1.0
-LONGEST_REST = 16  # In exchanges.
+LONGEST_REST = 16  # The most exchanges for which a silent node is skipped.
 OUTAGE_SECONDS = 900.0  # How long to wait while no node at all is connected.
 RETURN_SECONDS = 30.0  # After an outage, nodes find the SuperLink again up to 20 s apart.
 
 
 @dataclass
 class Health:
-    """A node that timed out is silent: it is asked ever more rarely, and not waited for."""
+    """A node's record of timeouts.
+
+    A node that timed out is silent: it is asked with exponential backoff, and not waited for.
+    """
 
     is_silent: bool = False
-    strikes: int = 0
-    rests_until: int = 0
+    strikes: int = 0  # Consecutive timeouts.
+    rests_until: int = 0  # The node is skipped until this many exchanges have taken place.
 
 
 class Federation:
+    """Sends requests to the nodes, gathers responses, and tracks who is online or silent."""
+
     def __init__(self, transport: Transport, timeout: float, patience: float) -> None:
-        """An exchange ends after `timeout` seconds, or `patience` after its latest reply."""
+        """Set the time limits of an exchange, in seconds.
+
+        An exchange ends `timeout` after its start, or `patience` after its latest reply.
+        """
         self.transport = transport
         self.timeout = timeout
         self.patience = patience
@@ -35,8 +43,9 @@ class Federation:
         self._exchanges = 0
         self._known: set[int] = set()
         self._watched = -WATCH_SECONDS
-        self._last_seen = self._last_return = -math.inf  # Of any node.
-        self._last_outage = -math.inf  # When all that were known were last offline.
+        # When any node was last online, and when any last reconnected.
+        self._last_seen = self._last_return = -math.inf
+        self._last_outage = -math.inf  # When all known nodes were last offline at once.
 
     def health(self, node: int) -> Health:
         return self._health.setdefault(node, Health())
@@ -49,14 +58,14 @@ class Federation:
 
     @property
     def is_settled(self) -> bool:
-        """Whether a node that is offline now is so by itself, and not from a general outage."""
+        """Whether no general outage is under way or just over, so an offline node has left."""
         return bool(self.online) and time.monotonic() > self._last_outage + RETURN_SECONDS
 
     def is_asked(self, node: int) -> bool:
         return node in self._pending.values()
 
     def arrivals(self) -> list[int]:
-        """Return the nodes that have connected, or connected again, since the last look."""
+        """Refresh `online`, and return the nodes that have (re)connected since the last call."""
         last_look, self._watched = self._watched, time.monotonic()
         before, self.online = self.online, self.transport.nodes()
         if self.online:
@@ -74,18 +83,21 @@ class Federation:
         return sorted(self.online - before)
 
     def is_in_touch(self) -> bool:
-        """Tell a run that was stopped from one that Flower ended because the SuperLink was away."""
+        """Return whether the SuperLink was polled recently and still answers.
+
+        This tells a run that was stopped from one that Flower ended because the SuperLink was down.
+        """
         return time.monotonic() < self._watched + RETURN_SECONDS and self.transport.is_alive()
 
     def push(self, requests: Iterable[Request]) -> dict[str, int]:
-        """Send requests, and return the node for each id that Flower accepted."""
+        """Send requests, and return the node for each message id that Flower accepted."""
         requests = list(requests)
         sent = self.transport.push(requests) if requests else {}
         self._pending |= sent
         return sent
 
     def pull(self) -> list[tuple[str, Response]]:
-        """Return each new response, with the id of what it answers."""
+        """Return each new response, with the message id of its request."""
         responses = self.transport.pull(list(self._pending)) if self._pending else {}
         pulled = []
         for key in [key for key in responses if key in self._pending]:
@@ -105,12 +117,15 @@ class Federation:
         lag: float = 0.0,
         on_watch: Callable[[], set[int]] = set,
     ) -> list[Response]:
-        """Send requests and gather the responses.
+        """Send requests, and gather responses until all have come or the time is up.
 
-        A node that connects meanwhile is sent `on_arrival`. Other responses go to `on_stray`,
-        which may name a node to wait for no longer, and a request to wait for in its place.
-        Nodes on direct links finish far apart. One may `lag` by so many times what the others took.
-        `on_watch` is called every second, and returns nodes to wait for no longer.
+        A node that connects meanwhile is sent `on_arrival(node)`. Each response to these requests
+        is passed to `on_reply`. Any other goes to `on_stray`, which may return a node to stop
+        waiting for and a request to wait for in its place. `on_watch` is called every second, and
+        returns nodes to stop waiting for.
+
+        Nodes on direct links finish far apart, so `lag` extends the wait for the slow ones by that
+        multiple of the time that the others took.
         """
         asked = self.push(requests)
         del requests  # They can hold many models.

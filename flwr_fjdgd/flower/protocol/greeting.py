@@ -1,4 +1,4 @@
-"""Gathering the nodes that a run starts with. One that is broken or busy holds up nobody."""
+"""Greeting the nodes that a run starts with, without letting a broken or busy one block it."""
 
 import re
 import time
@@ -12,8 +12,8 @@ from flwr_fjdgd.flower.protocol.records import Reply
 from flwr_fjdgd.flower.protocol.transport import Request, Response
 
 GREETING_SECONDS = 20.0  # How long a deployed node's answer is waited for, once others have come.
-SHORT_HANDED = 6  # So many times longer while too few have answered.
-# What a train function without our mod makes of a greeting, which holds none of its records.
+SHORT_HANDED = 6  # The wait is multiplied by this while too few nodes have answered.
+# The errors that a train function without fjdgd_mod raises on a greeting, which lacks its records.
 WITHOUT_MOD = re.compile(r"KeyError|IndexError|StopIteration|ValueError|^'[\w.-]+'$")
 
 
@@ -25,7 +25,10 @@ def reply_in(response: Response) -> Reply | None:
 
 
 def fault_in(response: Response, cure: str) -> str:
-    """Say why a node that gave this answer to a greeting cannot take part, or return ""."""
+    """Return why the node that sent this answer to a greeting cannot take part, or "".
+
+    `cure` is the advice to add if the node does not speak the protocol.
+    """
     if reply := reply_in(response):
         return reply.problem and f"Node {reply.name or str(response.node)!r}: {reply.problem}"
     error, node = response.error, response.node

@@ -52,7 +52,10 @@ _plan_from = lru_cache(1)(Plan.from_json)  # In a simulation one process serves 
 
 
 class Host(ABC):
-    """Serves one message. Between messages, all state is in the context."""
+    """Carries out the instruction in one Flower message on a node, and builds the reply.
+
+    Between Flower messages, all state is in the node's context.
+    """
 
     def __init__(self, received: RecordDict, context: Context) -> None:
         self.received = received
@@ -70,34 +73,38 @@ class Host(ABC):
 
     @abstractmethod
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
-        """Return the node that the setup describes, in a saved state or at its start."""
+        """Return the `Node` that the setup describes, in the saved `state` or else its first."""
 
     @abstractmethod
     def conclude(self, node: Node | None) -> None:
         """Add to the reply what the server needs once the instruction is carried out."""
 
     def introduce(self, settings: Settings) -> None:  # noqa: B027
-        """Add to a greeting what the server needs to know of the data."""
+        """Add to the reply to a greeting what the server needs to know about the data."""
 
     def data_digest(self) -> str:
-        """Fingerprint the agents' data, where the node can see it."""
+        """Return a fingerprint of the agents' data, or "" if the host cannot see the data."""
         return ""
 
     def extras(self) -> dict[str, Tensor]:
-        """Return what a checkpoint needs besides the node's state."""
+        """Return the tensors that a checkpoint needs besides the node's state."""
         return {}
 
     def tidy(self, checkpoints: Checkpoints) -> None:  # noqa: B027
-        """Remove what is of no use once the run has ended."""
+        """Remove the files that are of no use once the run has ended."""
 
     @abstractmethod
     def guarding(self) -> AbstractContextManager[None]:
-        """Hold a message to what the node's owner allows."""
+        """Return a context that enforces the node owner's limits while a message is served."""
 
     def censor(self, reply: Reply) -> None:  # noqa: B027
-        """Take out of a reply what the node keeps to itself."""
+        """Remove from a reply whatever must not leave the node."""
 
     def serve(self) -> RecordDict:
+        """Carry out the instruction, and return the reply's records.
+
+        Warnings, and any `InputError` or `RunError`, are reported in the reply.
+        """
         if self.instruction.greet:  # A refusal, too, says who it is from.
             self.reply.is_greeting, self.reply.name = True, self.name
         with own_warnings() as notes:
@@ -177,6 +184,7 @@ class Host(ABC):
         return self.context.node_config.get("share-models", by_default or self.is_simulated) is True
 
     def forget(self) -> None:
+        """Delete this package's records from the context, and leave the app's."""
         state = self.context.state
         for key in set(state) - set(apps_records(state)):
             del state[key]
@@ -199,7 +207,10 @@ class Host(ABC):
         self.introduce(settings)
 
     def _identity(self) -> Identity:
-        """A deployed node keeps it on disk, so that its neighbors know it after a restart."""
+        """Return the node's key and address for direct links, creating them on first use.
+
+        A deployed node keeps them on disk, so that its neighbors recognize it after a restart.
+        """
         config, state = self.context.node_config, self.context.state
         path = self._identity_path
         if path and path.exists():
@@ -221,7 +232,10 @@ class Host(ABC):
         return self._own_file(f"link-{self.context.run_id}.json")
 
     def _own_file(self, name: str) -> Path | None:
-        """A simulated node needs none, since its context is never lost."""
+        """Return the path of a file in the node's folder, or None if there is no such folder.
+
+        A simulated node gets None: it needs no files, since its context is never lost.
+        """
         folder = None if self.is_simulated else self.folder
         return folder and folder / name
 
@@ -230,6 +244,7 @@ class Host(ABC):
             self._identity_path.unlink(missing_ok=True)
 
     def carry_out(self) -> None:
+        """Restore the node, run the instruction on it, and store its new state."""
         state = self.context.state
         node = self.build(None if self.instruction.survey else self._saved_state())
         if not node or self.instruction.survey:
@@ -266,7 +281,7 @@ class Host(ABC):
 
     @contextmanager
     def trying_to_write(self) -> Iterator[None]:
-        """A node whose disk fails says so and goes on, since its neighbors still gain from it."""
+        """Turn a `WriteError` into a warning, since neighbors still gain from the node."""
         try:
             yield
         except WriteError as error:
@@ -290,11 +305,12 @@ class Host(ABC):
         if STATE in self.context.state:
             return self.shelf.unpack(self.context.state.config_records[STATE])
         latest = self.instruction.restore
-        if latest is None and self.instruction.reached:  # The server thinks that it has its state.
+        if latest is None and self.instruction.reached:  # The node has lost its context.
             latest = self.instruction.reached
         return self.checkpoints.load(latest) if self.checkpoints and latest is not None else None
 
     def advance(self, node: Node) -> None:
+        """Mix the delivered messages, run any whole rounds, and add new messages to the reply."""
         instruction, checkpoints, state = self.instruction, self.checkpoints, self.context.state
         post = post_of(node, self.plan.network, state, self.shelf)
         if checkpoints:
@@ -324,6 +340,7 @@ class Host(ABC):
             self.content[MAIL] = post.write(node.mail(), instruction.holds)
 
     def _put_away(self, post: Post) -> None:
+        """Store the node's copies of compressed messages, and put their tags in the reply."""
         self.reply.holds = tags_of(post.copies)
         if self.instruction.changes_state:
             post.save(self.context.state, self.shelf)
@@ -342,12 +359,15 @@ class Host(ABC):
         return self._take_mail(post), absence
 
     def _cut_short(self, round: int) -> None:
-        """After a pause, what the instruction ends with waits for a later one."""
+        """End the instruction at the round of a pause, and leave its final steps for later."""
         rest = {"until": round, "save": False, "collect": False, "finish": False}
         self.instruction, self.reply.is_paused = self.instruction.model_copy(update=rest), True
 
     def _train_on_links(self, node: Node, post: Post, guides: list[int]) -> None:
-        """A newcomer starts from the next mail of its `guides`."""
+        """Train on direct links up to the instruction's round, or until paused or stopped.
+
+        A newcomer starts from the next messages of the agents in `guides`.
+        """
         setup, settings = self.setup, self.plan.settings
         identity, format = self._identity(), format_of(node, self.context.run_id)
         done, timeout = node.round * node.exchanges, settings.neighbor_timeout

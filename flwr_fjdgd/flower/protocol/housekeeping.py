@@ -7,10 +7,9 @@ from pathlib import Path
 
 from flwr_fjdgd.writing import write_atomically
 
-SPENT = (
-    "spent"  # Marks the folder of a run that no later one can resume, and holds Flower's run id.
-)
-GRACE_SECONDS = 600  # That run may be between two calls of `start`.
+# The file that marks the folder of a run that cannot be resumed. It holds Flower's run id.
+SPENT = "spent"
+GRACE_SECONDS = 600  # A marked folder is spared this long: its run may call `start` again.
 
 
 def check_writable(folder: Path) -> None:
@@ -24,7 +23,7 @@ def mark_as_spent(folder: Path, run: int) -> None:
 
 
 def remove_spent_checkpoints(state_dir: Path, run: int) -> None:
-    """Leave only the models of earlier runs that cannot be resumed."""
+    """Delete the checkpoints of earlier runs that cannot be resumed, but keep their models."""
     with suppress(OSError):
         for mark in state_dir.glob(f"*/node-*/{SPENT}"):
             files = list(mark.parent.iterdir())

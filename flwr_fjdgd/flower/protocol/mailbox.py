@@ -18,10 +18,14 @@ SERVER = -1  # The sender of a baseline's model.
 
 
 class Mailbox(dict[int, Floats | Array | Copy]):
-    """Each agent's row, or the array of one row that brought it, or its public copy."""
+    """The last message of each agent, by agent number.
+
+    A value is a row of numbers, a large one-row `Array` as it arrived, or, under compression, the
+    decoded copy that sender and receivers share.
+    """
 
     def put(self, agents: Indices, array: Array, width: int) -> None:
-        """File a node's mail. Rows belong to the agents that the node was given, in order."""
+        """Store a node's messages: `array` has one row for each of its `agents`, in order."""
         rows = _rows(array, len(agents), width)
         if len(agents) == 1 and rows.nbytes >= LARGE_BYTES and np.isfinite(rows[0, 0]):
             self[int(agents[0])] = array
@@ -31,7 +35,10 @@ class Mailbox(dict[int, Floats | Array | Copy]):
     def put_updates(
         self, agents: Indices, array: Array, codec: Codec, before: Mapping[int, Copy]
     ) -> None:
-        """File a node's compressed mail. What does not decode is invalid to its receivers."""
+        """Decode a node's compressed messages against the copies in `before`, and store them.
+
+        A message that does not decode is stored as NaN, so that its receivers count it as invalid.
+        """
         copies = read_updates(array.data, agents.tolist(), before, codec)
         for agent in set(agents.tolist()) - copies.keys():
             copies[agent] = Copy.of(torch.full((1, codec.width), torch.nan, dtype=codec.dtype))
@@ -44,7 +51,7 @@ class Mailbox(dict[int, Floats | Array | Copy]):
         return held
 
     def copies(self) -> dict[int, Copy]:
-        """A run that resumes has only the rows."""
+        """Return every message as a `Copy`, converting the plain rows that a resumed run has."""
         return {
             agent: held if isinstance(held, Copy) else Copy.of(torch.tensor(self.row(agent))[None])
             for agent, held in self.items()
@@ -54,7 +61,7 @@ class Mailbox(dict[int, Floats | Array | Copy]):
         return type(self)({agent: self[agent] for agent in agents if agent in self})
 
     def packed(self) -> tuple[list[int], ArrayRecord]:
-        """Return the senders, and arrays that have their rows in that order."""
+        """Return the senders, and a record whose arrays hold their messages in that order."""
         large = {agent: held for agent, held in self.items() if isinstance(held, Array)}
         small = [agent for agent in self if agent not in large]
         arrays = [Array(np.array(list(map(self.row, small))))] if small else []

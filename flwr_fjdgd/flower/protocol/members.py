@@ -1,4 +1,4 @@
-"""A node's place in a run, as the server keeps it."""
+"""The server's records of each node in a run, and of its answers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,39 +16,40 @@ NO_NODE = 0
 
 
 class Delivery(NamedTuple):
-    """The mail that a node waits for."""
+    """The neighbors' messages that a node needs to finish one exchange of a round."""
 
     round: int
     exchange: int
     mail: Mailbox
-    absent: Sequence[int] = ()  # Neighbors that have not taken part yet,
-    stale: Sequence[int] = ()  # and those that have not in this round, if that matters.
+    absent: Sequence[int] = ()  # Neighbors that have not taken part yet.
+    stale: Sequence[int] = ()  # Neighbors that skipped this round. Set only under `correction`.
 
 
 @dataclass(eq=False)
 class Member:
-    """A node's place in the run. One that restarts under a new id takes its place again."""
+    """A node's place in the run, which it takes again if it restarts under a new id."""
 
     node: int
     greeting: Reply
     agents: Indices = field(default_factory=lambda: np.empty(0, np.int64))
-    hears: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # Agents on other nodes.
-    start: RecordDict = field(default_factory=RecordDict)  # What it needs along with the setup.
+    # Its agents' neighbors on other nodes.
+    hears: Indices = field(default_factory=lambda: np.empty(0, np.int64))
+    start: RecordDict = field(default_factory=RecordDict)  # Records sent along with the setup.
     has_setup: bool = False
     has_graph: bool = True  # False from a change of the graph until it has been told.
     is_new: bool = False  # It has joined a run under way, and has not trained yet.
-    is_away: bool = False  # It is asked nothing,
-    is_back: bool = False  # until it has answered a greeting and a round begins.
-    restore: int | None = None
-    reached: int = 0
-    failures: int = 0  # Of its training, in a row.
+    is_away: bool = False  # It has left or not come yet, and is sent no instructions.
+    is_back: bool = False  # It is away but has answered a greeting, and joins the next round.
+    restore: int | None = None  # The latest round from whose checkpoint it may restore.
+    reached: int = 0  # The last round that it reported.
+    failures: int = 0  # Rounds in a row in which its training has failed.
     silences: int = 0  # Rounds in a row that it has not answered.
-    holds: dict[int, int] = field(default_factory=dict)  # Its copies of compressed messages.
+    holds: dict[int, int] = field(default_factory=dict)  # Tags of its compressed copies.
     delivery: Delivery | None = None
 
     @classmethod
     def awaited(cls, name: str, like: "Member") -> Self:
-        """Return a place that is kept for a node that has not answered yet."""
+        """Return a placeholder for the named node, which has not answered yet."""
         greeting = like.greeting.model_copy(update={"name": name, "contact": None})
         return cls(NO_NODE, greeting, is_away=True)
 
@@ -58,11 +59,11 @@ class Member:
 
     @property
     def agent(self) -> int:
-        """The first of its agents. An app's node has no other."""
+        """The node's first agent. An existing app's node has only one."""
         return int(self.agents[0])
 
     def reset(self, last_round: int) -> None:
-        """The node may have lost its context, so it gets the setup again, and may restore."""
+        """Assume that the node lost its context: resend the setup, and let it load a checkpoint."""
         self.has_setup, self.restore, self.holds = False, last_round, {}
 
 

@@ -17,14 +17,17 @@ _libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 def release_memory(model_bytes: int) -> None:
-    """Call after a step that has made and freed copies of a model of this size."""
+    """Return freed memory to the system, after a step that copied a large model."""
     if _libc and model_bytes >= LARGE_BYTES:
         _libc.malloc_trim(0)
 
 
 @contextmanager
 def freeing_at_once(model_bytes: int) -> Iterator[None]:
-    """Have each large block returned as soon as it is freed. That is too slow for training."""
+    """Within the context, return each large block to the system as soon as it is freed.
+
+    This is too slow for training, and does nothing for a small model.
+    """
     if not (_libc and model_bytes >= LARGE_BYTES):
         yield
         return

@@ -1,4 +1,4 @@
-"""Flower's records as bytes, for a checkpoint or an API that has no records. No pickle."""
+"""Serializing Flower's records without pickle, for checkpoints and Flower's older API."""
 
 import json
 from typing import Any
@@ -11,7 +11,7 @@ KINDS: dict[str, Any] = {"arrays": ArrayRecord, "config": ConfigRecord, "metrics
 
 
 def to_bytes(records: RecordDict) -> bytes:
-    """An index in JSON has the structure, and points to the binary values."""
+    """Serialize records as safetensors: a JSON index of the structure, and the binary values."""
     blobs: list[bytes] = []
 
     def describe(value: Any) -> Any:

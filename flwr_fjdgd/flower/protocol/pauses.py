@@ -12,13 +12,13 @@ from flwr_fjdgd.links.wire import PAUSE
 
 
 class Pauses:
-    """Watches over one message to the nodes, which may last the whole run."""
+    """Pauses the nodes on direct links when one joins or leaves during a long instruction."""
 
     def __init__(self, stopper: Stopper, federation: Federation, nodes: nx.Graph) -> None:
-        """`nodes` is the graph of the members."""
+        """Prepare the pause order for `nodes`, a graph whose vertices are the members."""
         self.stopper, self.federation, self.members = stopper, federation, list[Member](nodes)
         self._secret = secrets.token_hex(16)
-        # No node is farther from the first than its radius, and a dead one may double a path.
+        # Any two nodes are at most 2 * radius hops apart, and a dead node may double a path.
         radius = max(nx.shortest_path_length(nodes, self.members[0]).values())
         self.order = PauseOrder(
             digest=digest_of(self._secret), hops=min(4 * radius, len(nodes) - 1)

@@ -1,4 +1,4 @@
-"""A node's mail in the records that the relay carries."""
+"""Packing a node's messages into the records that the relay carries, and unpacking them."""
 
 from collections.abc import Mapping, Sequence
 
@@ -16,15 +16,15 @@ from flwr_fjdgd.flower.protocol.storage import Shelf
 
 
 class Post:
-    """For messages that travel as they are. Mail is read into the table that mixing needs."""
+    """Writes and reads uncompressed messages. Received ones go straight into the mixing table."""
 
     def __init__(self, agents: int) -> None:
-        """The table has room for the messages of so many agents of the node's own."""
+        """Set how many `agents` the node hosts. The mixing table reserves a row for each."""
         self.agents = agents
-        self.copies: dict[int, Copy] = {}  # Of the compressed messages of agents on other nodes.
+        self.copies: dict[int, Copy] = {}  # Decoded compressed messages from other nodes' agents.
 
     def write(self, mail: Sequence[Mail], held: Mapping[int, int]) -> ArrayRecord:
-        """`held` has the tags of the server's copies."""
+        """Pack outgoing messages. Under compression, `held` has the tags of the server's copies."""
         return to_record({"0": in_agent_order(mail).values})
 
     def read(self, record: ArrayRecord, senders: Sequence[int]) -> list[Mail]:
@@ -35,13 +35,15 @@ class Post:
         return [Mail(np.array(senders), table[self.agents :], table=table)]
 
     def save(self, state: RecordDict, shelf: Shelf) -> None:
-        """Put the copies away, and let go of the table that they are rows of."""
+        """Store the copies in `state`, and release the mixing table that they are rows of."""
         if self.copies:
             rows = {f"{agent}:{copy.tag}": copy.row for agent, copy in self.copies.items()}
             state[COPIES], self.copies = shelf.pack(rows), {}
 
 
 class CompressedPost(Post):
+    """Writes and reads compressed messages, as updates to copies that both ends hold."""
+
     def __init__(self, agents: int, codec: Codec, copies: dict[int, Copy]) -> None:
         self.agents, self.codec, self.copies = agents, codec, copies
 
@@ -60,12 +62,16 @@ class CompressedPost(Post):
 
 
 def updates_record(copies: Mapping[int, Copy], held: Mapping[int, int]) -> ArrayRecord:
+    """Pack the updates that bring a receiver from the copies tagged in `held` to `copies`."""
     data = write_updates(copies, held)
     return ArrayRecord({"0": Array(dtype="uint8", shape=(len(data),), stype="raw", data=data)})
 
 
 def post_of(node: Node, network: Network, state: RecordDict, shelf: Shelf) -> Post:
-    """Until a node hears otherwise, it takes its neighbors to start where it does."""
+    """Return the node's `Post`, with its stored copies of neighbors' compressed messages.
+
+    A neighbor that has not been heard yet is assumed to start where the node does.
+    """
     if not node.codec:
         return Post(len(node.agents))
     neighbors, shape = network.around(node.agents).tolist(), (1, node.width)

@@ -21,10 +21,12 @@ from flwr_fjdgd.links.stopping import StopOrder
 
 PREFIX = "fjdgd"
 MAIL, TABLES, MODELS = f"{PREFIX}.mail", f"{PREFIX}.tables", f"{PREFIX}.models"
-START, EXTREMES = f"{PREFIX}.start", f"{PREFIX}.extremes"  # Of an app's arrays.
-TRAINED, GUEST = f"{PREFIX}.trained", f"{PREFIX}.guest."  # A guest's number follows.
-EARLIER = f"{PREFIX}.round."  # Followed by its number: an app's metrics from that round.
-# In a node's context.
+# An app's initial arrays, and their extreme entries, which are not mixed.
+START, EXTREMES = f"{PREFIX}.start", f"{PREFIX}.extremes"
+# The arrays that training returned, and (followed by a number) another agent's model to score.
+TRAINED, GUEST = f"{PREFIX}.trained", f"{PREFIX}.guest."
+EARLIER = f"{PREFIX}.round."  # Followed by a round's number: an app's metrics from that round.
+# The keys of records in a node's context.
 SETUP, STATE, IDENTITY = f"{PREFIX}.setup", f"{PREFIX}.state", f"{PREFIX}.identity"
 COPIES = f"{PREFIX}.copies"
 
@@ -44,7 +46,10 @@ class Payload(BaseModel):
 
 
 class Setup(Payload):
-    """What a node is told of the run. The greeting has the settings, and later ones the plan."""
+    """The description of a run that a node is sent.
+
+    In a greeting it has the settings. Later it has the plan instead.
+    """
 
     key: Annotated[str, Field(pattern="^[0-9a-f]+$")]  # Names the run's folder on a deployed node.
     folder: str = ""  # Where simulated nodes keep their checkpoints.
@@ -59,34 +64,34 @@ class Setup(Payload):
     config_key: str = "config"
     weight_key: str = "num-examples"
     spec: Spec | None = None
-    can_resume: bool = True  # In a later `flwr run`. Otherwise its checkpoints need not last.
+    can_resume: bool = True  # Whether a later `flwr run` may need the checkpoints.
     seeds_calls: bool = False  # In a simulation, the run's seed fixes the app's own draws.
 
 
 class Instruction(Payload):
-    """A node does whichever of these are set, in this order."""
+    """The server's request to a node, which carries out the fields that are set, in order."""
 
     setup: Setup | None = None  # Sent until the node is known to have it.
     greet: bool = False
     survey: bool = False  # Describe the task, and list the checkpoints.
     restore: int | None = None  # With no state in its context: load a checkpoint up to this round.
-    reached: int = 0  # The round that the node last told of. Its state must be no older.
-    joins_after: int | None = None  # With no state at all: skip so many rounds, and start from
-    guides: list[int] = []  # the mail enclosed, or on direct links from these agents' next.
-    mail_for: tuple[int, int] = (0, 0)  # Finish this round's exchange with the mail enclosed,
-    senders: list[int] = []  # which has a row for each of these.
-    absent: list[int] = []  # Nothing is due from these,
-    stale: list[int] = []  # and the rows of these are from an earlier round.
+    reached: int = 0  # The last round that the node reported. Its state must be no older.
+    joins_after: int | None = None  # With no state at all: join after this round, from neighbors.
+    guides: list[int] = []  # On direct links, the agents whose next messages it starts from.
+    mail_for: tuple[int, int] = (0, 0)  # The (round, exchange) that the enclosed messages finish.
+    senders: list[int] = []  # The sender of each enclosed message.
+    absent: list[int] = []  # Neighbors from which no message is due.
+    stale: list[int] = []  # Neighbors whose messages are from an earlier round.
     until: int = 0  # Do whole rounds up to this one, without the server.
-    pause: PauseOrder | None = None  # How to know the server's order to reply sooner.
-    begin: int = 0  # Reply with the mail of this round
-    exchange: int = 1  # and this exchange,
-    holds: dict[int, int] = {}  # for a server that holds these copies, if it is compressed.
-    rests: bool = False  # Take part in that round without training.
+    pause: PauseOrder | None = None  # How to recognize the server's order to pause.
+    begin: int = 0  # Begin this round, and reply with the agents' messages.
+    exchange: int = 1  # The exchange of that round whose messages are wanted.
+    holds: dict[int, int] = {}  # The tags of the server's copies of compressed messages.
+    rests: bool = False  # Take part in the round `begin` without training.
     echo: bool = False  # Reply with the trained arrays too, if models may leave the node.
     stubbornness: list[float] = []  # Each agent's λ from now on.
     fine_tune: bool = False  # Do the training that the rule ends with.
-    score: list[float | None] | None = None  # Score the model at these λ, then the guests enclosed.
+    score: list[float | None] | None = None  # Score the model at these λ, then any enclosed ones.
     show: float | None = None  # Reply with the model at this λ, in a simulation.
     save: bool = False  # Write a checkpoint and the models to disk.
     collect: bool = False  # Reply with the results.
@@ -94,12 +99,14 @@ class Instruction(Payload):
 
     @property
     def changes_state(self) -> bool:
-        """False if the node only looks at its state, and so need not store it again."""
+        """Whether the instruction changes the node's state, which must then be stored again."""
         return any([*self.mail_for, self.begin, self.until, self.stubbornness, self.collect])
 
 
 class Reply(Payload):
-    # To a greeting.
+    """A node's answer to an `Instruction`. Which fields are set depends on what was asked."""
+
+    # In reply to a greeting.
     is_greeting: bool = False
     name: str | None = None
     partitions: int = 0
@@ -108,33 +115,33 @@ class Reply(Payload):
     agents: list[str] = []
     profile: dict[str, Any] | None = None
     contact: Contact | None = None
-    nodes_at_once: int = 0  # In a simulation.
-    # To a survey.
+    nodes_at_once: int = 0  # How many nodes a simulation can run at once.
+    # In reply to a survey.
     smoothness: tuple[float, float] | None = None
     facts: dict[str, Any] | None = None
     examples: list[float] = []
     checkpoints: list[int] = []
-    # To its first training, in an existing app.
+    # In reply to the first training request, in an existing app.
     spec: Spec | None = None
-    # To an app's scoring. A score is empty if the evaluate function failed.
+    # In reply to an app's scoring request. A score is empty if the evaluate function failed.
     scores: list[Metrics] = []
-    # To anything.
+    # In any reply.
     has_learned_state: bool = False  # Training has left arrays in the app's `context.state`.
     model_path: str = ""  # Where the node has saved an app's model.
     round: int = 0
-    is_paused: bool = False  # That round is short of `until`, since the server has asked.
+    is_paused: bool = False  # The node stopped before `until`, on the server's order.
     has_state: bool = False
     is_done: bool = False  # It needs no more rounds.
-    progress: tuple[int, int] | None = None  # The work done and in all, if not in rounds.
+    progress: tuple[int, int] | None = None  # Work done and total work, if not counted in rounds.
     evaluation_seconds: float = 0.0
     holds: dict[int, int] = {}  # The tags of its copies of compressed messages.
-    sent_bytes: int = 0  # On direct links,
-    reused: int = 0  # and how often it went on with a neighbor's last message.
+    sent_bytes: int = 0  # The bytes sent on direct links.
+    reused: int = 0  # How often the node reused a neighbor's last message on direct links.
     notes: list[str] = []
-    problem: str = ""  # The node could not train, but the others can.
+    problem: str = ""  # Why the node could not train. The other nodes go on.
     trace: str = ""  # The problem's traceback, in a simulation.
-    failure: str = ""  # The run cannot go on,
-    is_bad_input: bool = False  # for this reason or another.
+    failure: str = ""  # Why the run cannot go on.
+    is_bad_input: bool = False  # Whether the failure is an InputError rather than a RunError.
 
 
 def to_record(tensors: Mapping[str, Tensor]) -> ArrayRecord:
@@ -142,7 +149,7 @@ def to_record(tensors: Mapping[str, Tensor]) -> ArrayRecord:
 
 
 def view_of(array: Array) -> NDArray[Any]:
-    """Return an array's numbers without a copy. They must not be changed."""
+    """Return a Flower array as a NumPy array, without a copy if possible. Do not modify it."""
     stream = io.BytesIO(array.data)
     if array.stype != "numpy.ndarray" or npy.read_magic(stream) != (1, 0):
         return array.numpy()
@@ -156,12 +163,12 @@ def to_tensors(record: ArrayRecord) -> dict[str, Tensor]:
 
 
 def apps_records(content: RecordDict) -> RecordDict:
-    """Return the records that are the app's own."""
+    """Return the app's records, without those of this package."""
     return RecordDict({k: v for k, v in content.items() if k.partition(".")[0] != PREFIX})
 
 
 def copy_of(content: RecordDict) -> RecordDict:
-    """Return records that can be changed without changing these. The arrays' bytes are shared."""
+    """Return a copy of the records that is safe to modify. The arrays' bytes are shared."""
     return RecordDict(
         {
             name: type(record)({key: _copy(value) for key, value in record.items()})
@@ -175,12 +182,16 @@ def _copy(value: Any) -> Any:
 
 
 def own_records(content: RecordDict) -> RecordDict:
+    """Return this package's records, without those of the app."""
     return RecordDict({k: v for k, v in content.items() if k.partition(".")[0] == PREFIX})
 
 
 @contextmanager
 def own_records_hidden(state: RecordDict) -> Iterator[None]:
-    """An app may take an empty state for a sign that it runs for the first time."""
+    """Remove this package's records from `state` for the duration of the context.
+
+    An app may take an empty state for a sign that it runs for the first time.
+    """
     own = {key: state.pop(key) for key in own_records(state)}
     try:
         yield

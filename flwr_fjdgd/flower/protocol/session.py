@@ -36,7 +36,7 @@ MOST_FAILURES = 3
 
 
 class Session:
-    """Sends instructions and mail to a run's nodes, and reads their replies."""
+    """Sends instructions and agents' messages to a run's nodes, and reads their replies."""
 
     plan: Plan
     carries_mail = True
@@ -46,11 +46,11 @@ class Session:
         self.setup = setup
         self.members: list[Member] = []
         self.mailbox = Mailbox()
-        self.width = 0  # Of a message.
+        self.width = 0  # The number of values in a message.
         self.codec: Codec | None = None
         self.traffic = {"carried-bytes": 0, "reused-messages": 0}
-        self.have_trained: set[int] = set()  # Agents that were ever asked for mail.
-        self.errors: list[str] = []  # Of the latest exchange.
+        self.have_trained: set[int] = set()  # Agents that were ever asked for a message.
+        self.errors: list[str] = []  # The nodes' errors in the latest exchange.
         self._failing: set[Member] = set()
         self._has_trained = False
         self._founders = 0  # How many members the run began with.
@@ -58,12 +58,12 @@ class Session:
         self._cure = ""
         self._senders: set[int] = set()  # The agents that took part in the latest exchange.
         self._server_model = Mailbox()
-        self.newcomers: dict[str, Member] = {}  # By name. They get a place when a round begins,
-        self.can_join: Callable[[Member], bool] = lambda member: False  # if this allows it.
+        self.newcomers: dict[str, Member] = {}  # By name. They get a place when a round begins.
+        self.can_join: Callable[[Member], bool] = lambda member: False  # Admits a newcomer.
         self.heals = False  # Whether the graph closes around a node that has left.
         self.paused_at: int | None = None  # The round, if the latest exchange was cut short.
         self.notes: list[str] = []
-        self.trace = ""  # Of the first failure in an app's code, in a simulation.
+        self.trace = ""  # The traceback of the first failure in an app's code, in a simulation.
         self._instruction = Instruction()
         self._stopper: Stopper | None = None
         self._pauses: Pauses | None = None
@@ -94,7 +94,10 @@ class Session:
         return [by_name[name] for name in in_order(by_name)]
 
     def usable_transport(self, settings: Settings, members: Sequence[Member]) -> Settings:
-        """On direct links nodes wait for each other, so all must run at once."""
+        """Return the settings, switched to the relay if the nodes cannot all run at once.
+
+        On direct links nodes wait for each other, so all must run at the same time.
+        """
         at_once = min(member.greeting.nodes_at_once or len(members) for member in members)
         if settings.transport != "direct" or at_once >= len(members):
             return settings
@@ -110,7 +113,7 @@ class Session:
         return len(members)
 
     def assign(self, plan: Plan, members: list[Member], blocks: Iterable[Indices]) -> None:
-        """Give the members their agents and neighbors: at the start, or when they have changed."""
+        """Give the members their agents and neighbors, at the start or after the graph changes."""
         self.plan, self.members = plan, members
         self._member_of = np.empty(len(plan.names), np.int64)
         for number, (member, agents) in enumerate(zip(members, blocks, strict=True)):
@@ -136,7 +139,10 @@ class Session:
         return any(len(member.hears) for member in self.members)
 
     def instruct(self, requests: Mapping[Member, Request], **order: Any) -> list[Request]:
-        """Add an instruction and its mail to each request, for the nodes that can be asked."""
+        """Return the requests of the nodes that can be asked, each with its instruction added.
+
+        `order` holds the fields of the `Instruction`. Any messages due to a node are added too.
+        """
         self._instruction, self.asked = Instruction(**order), requests
         self.paused_at, self._pauses = None, None
         if self._stopper and self._instruction.until and not self.is_simulated:
@@ -185,7 +191,10 @@ class Session:
         return sorted(answers, key=lambda answer: answer.member.agents[0])
 
     def require_quorum(self, answers: list[Answer]) -> None:
-        """A node counts as live until it is silent, or fails to train several times in a row."""
+        """Raise a `RunError` if fewer than `min_live_fraction` of the first nodes are live.
+
+        A node counts as live until it is silent, or fails to train several times in a row.
+        """
         trained = {answer.member for answer in answers if not answer.reply.problem}
         for answer in answers:
             answer.member.failures = 0 if answer.member in trained else answer.member.failures + 1
@@ -210,7 +219,10 @@ class Session:
             )
 
     def relay(self, round: int, answers: list[Answer]) -> None:
-        """File a round's mail. Each exchange but the last is carried out here and now."""
+        """Store a round's messages for delivery, running any further gossip steps at once.
+
+        The messages of the last step are delivered with each node's next instruction.
+        """
         asked = list(self.asked)
         self._file_mail(round, 1, asked, answers)
         for exchange in range(2, exchanges_of(self.plan.settings) + 1):
@@ -218,13 +230,13 @@ class Session:
             self._file_mail(round, exchange, asked, answers)
 
     def broadcast(self, round: int, model: Mailbox) -> None:
-        """Have a server baseline's model delivered to every node, in place of its mail."""
+        """Queue a server baseline's model for every node, in place of its neighbors' messages."""
         self._server_model = model
         for member in self.present:
             member.delivery = None if member.is_new else Delivery(round, 1, model)
 
     def look_for_nodes(self) -> None:
-        """Between two rounds, greet the nodes that have connected, and those that are set aside."""
+        """Between rounds, greet the nodes that have just connected, are away or were faulty."""
         federation, self.asked = self.federation, {}
         awaited = federation.push(map(self._greet, federation.arrivals()))
         again = self._faulty | {member.node for member in self.members if member.is_away}
@@ -250,7 +262,7 @@ class Session:
         return all(member.greeting.is_simulated for member in self.members)
 
     def _nodes_graph(self) -> nx.Graph:
-        """Return the graph of the present members, with an edge where two exchange mail."""
+        """Return the graph of the present members, with an edge where two exchange messages."""
         graph = nx.empty_graph(self.present)
         for member in self.present:
             others = (self.members[at] for at in np.unique(self._member_of[member.hears]))
@@ -259,17 +271,23 @@ class Session:
 
     @property
     def _lag(self) -> float:
-        """Nodes keep in step only if they wait for each other, along a path of links."""
+        """How far a node may lag, as a multiple of the time that the other nodes took.
+
+        It is unbounded unless the nodes keep in step, by waiting for each other on connected links.
+        """
         waits = self.plan.settings.stragglers == "wait"
         return 1 if waits and nx.is_connected(self._nodes_graph()) else math.inf
 
     def _watch(self) -> set[int]:
-        """Have the nodes on links reply early if the graph must change. Return those that left."""
+        """Pause the nodes on direct links if the graph must change. Return the ids that left."""
         has_arrivals = bool(self.newcomers) or any(member.is_back for member in self.members)
         return self._pauses.watch(has_arrivals, self.heals) if self._pauses else set()
 
     def _is_due(self, member: Member) -> bool:
-        """A node that was late sits out some rounds, but not the gathering of its results."""
+        """Return whether to send the current instruction to a member.
+
+        A node that was late sits out some rounds, but not the final gathering of results.
+        """
         is_last_call = self._instruction.finish and not self.federation.is_gone(member.node)
         return not member.is_away and (is_last_call or self.federation.is_due(member.node))
 
@@ -298,7 +316,10 @@ class Session:
     def _file_mail(
         self, round: int, exchange: int, asked: list[Member], answers: list[Answer]
     ) -> None:
-        """The message of a node that was not asked stays. That of a silent one is lost."""
+        """Store the answers' messages, and prepare a delivery for each member that was asked.
+
+        A node that was not asked keeps its last message in the mailbox. A silent one loses it.
+        """
         before = self.mailbox.copies() if self.codec else {}
         for member in asked:
             for agent in member.agents.tolist():
@@ -329,7 +350,10 @@ class Session:
         return self.mailbox.sent_by(member.hears.tolist()) or self.mailbox.sent_by(others[:1])
 
     def _guides(self, member: Member) -> list[int]:
-        """Return whom a newcomer on links starts from: neighbors nearer to a trained node."""
+        """Return the agents that a newcomer on direct links starts from.
+
+        They are those on the neighboring nodes that are closer to a node that has trained.
+        """
         graph = self._nodes_graph()
         distances = nx.multi_source_dijkstra_path_length(
             graph, {each for each in graph if not each.is_new} - {member} or {member}
@@ -388,8 +412,12 @@ class Session:
         ]
 
     def _readmit(self, response: Response) -> tuple[int, Request] | None:
-        """Take in a greeting after the start. A node that has restarted gets its place again, and
-        the instruction that it missed. Another waits among the newcomers."""
+        """Handle a reply to a greeting that arrives after the run has started.
+
+        A node that has restarted gets its place again, and an unknown one waits among the
+        newcomers. If the node missed an instruction, return its former id and the request to
+        resend.
+        """
         reply, node = reply_in(response), response.node
         is_known = any(member.node == node for member in self.members)
         if (reply and not reply.is_greeting) or (not reply and is_known):
@@ -426,7 +454,7 @@ class Session:
         return before, self._request(member, self.plan.to_json())
 
     def _pass_on_notes(self, reply: Reply, name: str) -> None:
-        """A node's failure ends the run."""
+        """Warn of the notes and any problem in a reply, and raise if it reports a failure."""
         for note in reply.notes:
             self.note(note)
         if reply.problem:

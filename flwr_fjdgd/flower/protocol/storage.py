@@ -1,7 +1,7 @@
-"""Where a node's state waits between messages: in its context, or if it is large on its disk.
+"""Storing a node's state between Flower messages: in its context, or on disk if it is large.
 
 A deployed ClientApp hands back its context after its reply, and Flower ends it five seconds later,
-done or not. The next message would then find the state of an earlier round.
+done or not. With a large context, the next message could find the state of an earlier round.
 """
 
 import json
@@ -38,7 +38,7 @@ class Shelf:
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
-        # By id, for each tensor that has a file: itself, how often it had been changed, the file.
+        # For each tensor that has a file, by id: a weak reference, its version and the file's name.
         self._filed: dict[int, tuple[weakref.ref[Tensor], int, str]] = {}
 
     def pack(self, tensors: Mapping[str, Tensor]) -> ConfigRecord:
@@ -109,7 +109,10 @@ def _size(value: object) -> int:
 
 @contextmanager
 def large_state_on_disk(state: RecordDict, path: Path | None = None) -> Iterator[None]:
-    """Bring back what was put away, and put it away again. With no `path`, to where it was."""
+    """Load `state` from disk on entry, and move it to `path` on exit if it is large.
+
+    With no `path`, the state goes back to the file that it came from, if any.
+    """
     if POINTER in state:
         stored = Path(str(state.config_records.pop(POINTER)["path"]))
         path = path or stored
@@ -125,6 +128,7 @@ def large_state_on_disk(state: RecordDict, path: Path | None = None) -> Iterator
 
 
 def _put_away(state: RecordDict, path: Path) -> None:
+    """Move a large state to `path`, and delete the files that the state no longer uses."""
     kept = _files_of(state)
     if is_large(state):
         keys = [key for key in state if key != SETUP]  # The setup tells where the folder is.

@@ -1,4 +1,4 @@
-"""The process that a node runs in: whether it is simulated, and what is warned of in it."""
+"""The process that a node runs in: detecting a simulation, and collecting warnings."""
 
 import os
 import re
@@ -10,7 +10,10 @@ from typing import Any
 
 
 def is_simulated() -> bool:
-    """Flower's simulation runs its nodes as Ray's actors. An app that starts Ray itself is none."""
+    """Return whether this code runs in a Ray actor, as the nodes of Flower's simulation do.
+
+    An app that merely starts Ray itself does not count.
+    """
     ray: Any = sys.modules.get("ray")
     try:
         return bool(ray.is_initialized()) and isinstance(_actor(ray), str)
@@ -25,7 +28,7 @@ def _actor(ray: Any) -> object:
 
 @contextmanager
 def own_warnings() -> Iterator[list[str]]:
-    """Collect this package's warnings, whatever the filters say. Others take their usual course."""
+    """Collect this package's warnings, whatever the filters say. Others are shown as usual."""
     caught: list[str] = []
     always = ("always", None, UserWarning, re.compile(r"flwr_fjdgd\."), 0)
     filters: Any = warnings.filters

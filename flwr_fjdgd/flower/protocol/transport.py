@@ -28,7 +28,7 @@ class Response(NamedTuple):
     node: int
     content: RecordDict
     error: str | None = None
-    original: Any = None  # As Flower gave it.
+    original: Any = None  # The reply as Flower gave it.
 
     @classmethod
     def of(cls, reply: Message) -> Self:
@@ -39,7 +39,7 @@ class Response(NamedTuple):
         return cls(reply.metadata.src_node_id, reply.content, None, reply)
 
     def as_failure(self) -> Message:
-        """Return the reply as an error, also where it was we who caught the app's exception."""
+        """Return the reply as a Flower error message, even if the mod caught the exception."""
         if self.original.has_error():
             return cast(Message, self.original)
         request = Message(RecordDict(), self.node, self.original.metadata.message_type)
@@ -50,11 +50,11 @@ class Transport(Protocol):
     def nodes(self) -> set[int]: ...
 
     def push(self, requests: Sequence[Request]) -> dict[str, int]:
-        """Return an id for each request that was accepted, with its node."""
+        """Send requests, and return the node for the id of each one that was accepted."""
         ...
 
     def pull(self, ids: Sequence[str]) -> dict[str, Response]:
-        """Return those responses that have come."""
+        """Return the responses that have arrived for these request ids."""
         ...
 
     def is_alive(self) -> bool:
@@ -63,6 +63,8 @@ class Transport(Protocol):
 
 
 class GridTransport:
+    """A `Transport` over the `Grid` of Flower's Message API."""
+
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
 
@@ -93,10 +95,10 @@ class GridTransport:
                     return
             has_answered.set()
 
-        threading.Thread(target=ask, daemon=True).start()  # It may try again for ever.
+        threading.Thread(target=ask, daemon=True).start()  # Flower's client may retry forever.
         return has_answered.wait(1.5)
 
 
 def last_line(reason: str | None) -> str:
-    """Flower wraps an app's error in a traceback."""
+    """Return the last line of an error text, since Flower wraps an app's error in a traceback."""
     return (reason or "").strip().rpartition("\n")[2][-300:]
