@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 QUICK := --numprocesses 2 --dist loadfile -m "not flower and not slow"
 
-.PHONY: run test test-quick test-floors lint install
+.PHONY: run test test-quick test-floors lint docs reference install
 
 # The paper's Example 1, through Flower's simulation engine.
 run: install
@@ -28,6 +28,13 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/mkdocs build --strict
+
+# The files that repeat the settings.
+reference: install
+	$(BIN)/python docs/generate.py
 
 install: .venv/installed
 

@@ -13,60 +13,58 @@ from pathlib import Path
 import pytest
 
 from flwr_fjdgd import __all__
-from flwr_fjdgd.config import Settings, field_name
+from flwr_fjdgd.config import Settings
 
 ROOT = Path(__file__).parents[1]
 QUICK_COMMAND = re.compile(
     "^fjdgd (?!.*(?:--engine flower|simulations/|path/to/app|examples/))(.*)", re.MULTILINE
 )
-PAGES_WITH_SNIPPETS = [
-    str(page.relative_to(ROOT))
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text() or QUICK_COMMAND.search(page.read_text())
-]
+PAGES = [ROOT / "docs" / name for name in re.findall(r"\S+\.md", (ROOT / "mkdocs.yml").read_text())]
 
 
-def test_the_flower_app_and_the_docs_list_every_setting():
-    defaults, page = Settings().flat(), (ROOT / "docs/settings.md").read_text()
+def test_the_flower_app_lists_every_setting():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    assert project["tool"]["flwr"]["app"]["config"] == defaults
-    assert page.count("\n| `") == len(defaults)
-    for key, value in defaults.items():
-        meaning = Settings.model_fields[field_name(key)].description
-        assert f"| `{key}` | `{json.dumps(value)}` | {meaning}" in page
+    assert project["tool"]["flwr"]["app"]["config"] == Settings().flat()
 
 
-@pytest.mark.parametrize("page", PAGES_WITH_SNIPPETS)
+def test_the_files_that_repeat_the_settings_are_up_to_date():
+    for path, content in runpy.run_path(ROOT / "docs/generate.py")["FILES"].items():
+        assert path.read_text() == content(), "Run `make reference`."
+
+
 @pytest.mark.slow
-def test_the_docs_snippets_run(page, fjdgd):
+def test_the_docs_snippets_run_one_after_another_in_one_folder(fjdgd):
     """A `py` block is a fragment, and commands that start Flower have tests of their own."""
-    blocks = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
-    table = re.search(r"```csv\n(.*?)```", (ROOT / "docs/fit.md").read_text(), re.S)[1]
-    Path("sites.csv").write_text(table)
-    names, ran = {}, 0
-    for language, code in blocks:
-        if language == "python":
-            exec(code, names)
-            ran += 1
-        for command in QUICK_COMMAND.findall(code):
-            status, _, err = fjdgd(*shlex.split(command, comments=True))
-            assert status == 0, err
-            ran += 1
-    assert ran
+    said = ""
+    for page in [ROOT / "README.md", *PAGES]:
+        names, text = {}, page.read_text().replace("\\\n", "")
+        for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
+            if language == "python":
+                exec(code, names)
+            for command in QUICK_COMMAND.findall(code):
+                status, out, err = fjdgd(*shlex.split(command, comments=True))
+                assert status == 0, f"{page.name}: {command}: {err}"
+                said += out
+    assert re.search("Together, the 18 sites have .*: a gain", said)
+
+    keys = set(re.findall(r"`([\w-]+)`", (ROOT / "docs/reference/results.md").read_text()))
+    summaries = [json.loads(path.read_text()) for path in Path().rglob("summary.json")]
+    assert {key for summary in summaries for key in summary} <= keys
 
 
 def test_the_docs_links_lead_somewhere():
-    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*/*.md")]:
+    """`make docs` checks the links within the manual."""
+    for page in [ROOT / "README.md", *ROOT.glob("examples/*/*.md")]:
         for target, heading in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), f"{page}: {target}"
             assert not heading or f"# {heading.replace('-', ' ')}\n" in path.read_text().lower()
 
 
-def test_the_python_page_names_the_public_surface():
-    assert set(re.findall(r"^\| `(\w+)", (ROOT / "docs/python.md").read_text(), re.M)) >= set(
-        __all__
-    )
+def test_the_reference_names_the_public_surface():
+    page = (ROOT / "docs/reference/api.md").read_text()
+    assert set(re.findall(r"^\| `(\w+)", page, re.M)) == set(__all__)
+    assert {*re.findall(r"^::: flwr_fjdgd.(\w+)", page, re.M), "__version__"} == set(__all__)
 
 
 def test_the_custom_graph_example(capsys):
@@ -91,5 +89,7 @@ def test_the_papers_experiments_run_in_quick_mode(mnist_dir, tmp_path, monkeypat
     with warnings.catch_warnings():
         runpy.run_module("simulations.paper", run_name="__main__")
     titles = re.findall("^### .*", (tmp_path / "quick/paper.md").read_text(), re.MULTILINE)
-    assert titles == re.findall("^### .*", (ROOT / "docs/paper.md").read_text(), re.MULTILINE)
+    assert titles == re.findall(
+        "^### .*", (ROOT / "docs/benchmarks/paper.md").read_text(), re.MULTILINE
+    )
     assert len(list(tmp_path.glob("quick/figures/*.png"))) == 11

@@ -40,7 +40,7 @@ def test_a_public_name_is_documented_whole(name):
     if inspect.isfunction(value) or name.endswith("FJDGD"):
         listed = text.partition("Parameters\n")[2].partition("Examples\n")[0]
         assert set(inspect.signature(value).parameters) <= set(re.findall(r"\w+", listed))
-        assert "Raises\n" in text
+        assert "Raises\n" in text or name == "fjdgd_mod"  # It puts its errors into its reply.
         assert "Returns\n" in text or inspect.isclass(value)
 
 

@@ -1,16 +1,23 @@
 """The package as it is installed outside the checkout."""
 
 import ast
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
+import sysconfig
+import venv
 from importlib import metadata
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 from flwr_fjdgd import Run
+from tests.conftest import require
 
 ROOT = Path(__file__).parents[1]
 
@@ -55,3 +62,38 @@ def test_the_wheel_runs(site, tmp_path, engine):
     subprocess.run([site / "bin/fjdgd", *command], check=True, **options)
     assert Run.load(tmp_path / "out").summary["rounds"] == 3
     assert (tmp_path / "out/report.html").exists()
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_where_the_package_is_installed_from_git(tmp_path, monkeypatch):
+    """The new environment borrows this one's dependencies, since torch takes minutes to install."""
+    require(shutil.which("git"), "needs git")
+    repository, environment = tmp_path / "repository", tmp_path / "environment"
+    shutil.copytree(ROOT / "flwr_fjdgd", repository / "flwr_fjdgd")
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, repository)
+    git = ["git", "-C", repository, "-c", "user.name=test", "-c", "user.email="]
+    for command in ("init", "add .", "commit --no-gpg-sign -m test"):
+        subprocess.run([*git, *command.split()], check=True)
+    venv.create(environment)
+    (packages,) = environment.glob("lib/*/site-packages")
+    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    install = [environment / "bin/python", "-m", "pip", "install", "--no-index", "--no-deps"]
+    url = f"flwr-fjdgd @ git+{repository.as_uri()}"
+    subprocess.run([*install, "--no-build-isolation", url], cwd=tmp_path, check=True)
+
+    notebook = nbformat.read(ROOT / "examples/notebook/own_data.ipynb", as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell("import flwr_fjdgd; flwr_fjdgd.__file__"))
+    kernel = tmp_path / "kernels/new/kernel.json"
+    kernel.parent.mkdir(parents=True)
+    start = [str(environment / "bin/python"), "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    kernel.write_text(json.dumps({"argv": start, "display_name": "new", "language": "python"}))
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
+    nbclient.execute(notebook, cwd=tmp_path, kernel_name="new", timeout=600)
+
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    shown = [output.get("data", {}) for output in outputs]
+    assert str(packages) in shown[-1]["text/plain"]
+    assert sum("image/png" in each for each in shown) == 2
+    assert any("<iframe" in each.get("text/html", "") for each in shown)

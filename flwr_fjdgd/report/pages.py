@@ -132,7 +132,7 @@ def _of_app(config: Mapping[str, Any]) -> dict[str, Any]:
 def _gain_table(gains: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
     return list(gains[0]), [
         [
-            plain(value, 3) if isinstance(value, float) else str(value or "")
+            plain(value, 3) if isinstance(value, float) else ("" if value is None else str(value))
             for value in site.values()
         ]
         for site in gains

@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from flwr.app import MetricRecord, RecordDict
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import AdversarialClient, simulate
@@ -11,6 +12,7 @@ from flwr_fjdgd.clients.parts import catalog
 from flwr_fjdgd.clients.searched_attacks import STRENGTHS, SearchedMean
 from flwr_fjdgd.core.defense import auto_defense
 from flwr_fjdgd.core.graphs.network import Neighborhood, Network
+from flwr_fjdgd.flower.apps.judge import chance
 
 RING = {"algorithm": "dgd", "num_rounds": 150, "eval_every": 0}
 
@@ -220,3 +222,9 @@ def test_check_names_the_weak_spots(fjdgd, graph, said):
 def test_a_flipped_sign_cannot_hide_by_holding_the_models_near_zero(topology):
     case = RING | {"topology": topology, "attack": "sign-flip", "attackers": [4], "num_rounds": 400}
     assert overall(**case, defense="auto") > overall(**case) + 0.05
+
+
+@pytest.mark.parametrize("key", ["num-examples", "num-samples"])
+def test_an_apps_sampling_margin_goes_by_its_own_count(key):
+    reply = RecordDict({"metrics": MetricRecord({"accuracy": 0.5, key: 900})})
+    assert chance(reply, key) == pytest.approx(3 * np.sqrt(0.5 * 0.5 / 900))

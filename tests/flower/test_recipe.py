@@ -1,4 +1,4 @@
-"""The commands of docs/deployment.md, with loopback for its hosts and free ports for its own."""
+"""The commands of the deployment guide, with loopback for its hosts and free ports for its own."""
 
 import re
 import shutil
@@ -18,7 +18,7 @@ from tests.flower.deployed import wait_for
 from tests.tables.sites import sites
 
 pytestmark = pytest.mark.flower
-SECTION = (ROOT / "docs/deployment.md").read_text().split("\n## ")[1]
+SECTION = (ROOT / "docs/guides/deployment.md").read_text().split("\n## ")[1]
 
 
 def is_listening(port):

@@ -1,4 +1,4 @@
-"""The recipe of docs/fit.md on real SuperNodes, with a hospital each."""
+"""The recipe of docs/guides/tune.md on real SuperNodes, with a hospital each."""
 
 import os
 import re
@@ -25,7 +25,7 @@ def test_four_hospitals_tune_on_direct_links_and_keep_their_rows(tmp_path, fjdgd
     require(HEART.exists(), "needs sites/heart-flamby.csv in FJDGD_DATA_DIR")
     table = pd.read_csv(HEART).astype({"cp": str, "chol": float})
     table.loc[0, list(MARKS)] = list(MARKS.values())
-    page = (ROOT / "docs/fit.md").read_text().replace("\\\n", "")
+    page = (ROOT / "docs/guides/tune.md").read_text().replace("\\\n", "")
     (command,) = re.findall("^fjdgd (new heart .*)", page, re.MULTILINE)
     assert fjdgd(*shlex.split(command)).status == 0
 

@@ -16,7 +16,7 @@ def main(grid: Grid, context: Context) -> None:
     strategy = FJDGD(topology=nx.path_graph(4), preset="recommended")
     strategy.start(grid, ArrayRecord([np.zeros(3), np.zeros(())]), num_rounds=rounds)
 
-    for agent, arrays in strategy.models.items():
-        weights, _ = arrays.to_numpy_ndarrays()
-        error = strategy.evaluate_metrics[rounds][agent]["rmse"]
+    for agent, metrics in strategy.evaluate_metrics[rounds].items():
+        weights, _ = strategy.models[agent].to_numpy_ndarrays()
+        error = metrics["rmse"]
         print(f"agent {agent}: weights {weights.round(2)}, RMSE {error:.3f}")

@@ -165,10 +165,14 @@ class AppHost(Host):
                 self.reply.model_path = str(path)
         self.reply.has_learned_state = bool(app_state.Learned.of(learner.context.state).written)
 
-    def _tell_of_training(self, node: Node | None) -> None:
-        instruction, learner = self.instruction, self.learner
+    def _tell_of_problem(self, learner: AppLearner) -> None:
+        """Report a failed training. A deployed node keeps the traceback, which has its paths."""
         self.reply.problem = learner.problem
         self.reply.trace = learner.trace if self.is_simulated else ""
+
+    def _tell_of_training(self, node: Node | None) -> None:
+        instruction, learner = self.instruction, self.learner
+        self._tell_of_problem(learner)
         last = max(instruction.begin, instruction.until)
         for round, records in learner.replies.items():
             if round == last:
@@ -224,7 +228,7 @@ class AppHost(Host):
         rows = node.rule.finish(self._rows(node, None), tuner, node.round)
         records = app_state.learned_records(scratch.state, 0)
         self.context.state[FINE_TUNED] = app_state.joined(tuner.arrays(rows), records)
-        self.reply.problem, self.reply.trace = tuner.problem, tuner.trace
+        self._tell_of_problem(tuner)
         if app_state.LEARNED in scratch.state:
             self.context.state[app_state.LEARNED] = scratch.state[app_state.LEARNED]
 

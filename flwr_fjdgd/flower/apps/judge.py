@@ -103,8 +103,6 @@ def error_in(reply: RecordDict) -> tuple[float, bool] | None:
     return next(((value, False) for key, value in numbers if LOSS.search(key)), None)
 
 
-def chance(reply: RecordDict) -> float:
+def chance(reply: RecordDict, weight_key: str) -> float:
     """Return the sampling margin of an error rate, on as many examples as the reply has."""
-    counts = (v for r in reply.metric_records.values() for k, v in r.items() if "examples" in k)
-    count = next((each for each in counts if isinstance(each, int | float)), 100)
-    return float(1.5 / np.sqrt(max(count, 1)))
+    return float(1.5 / np.sqrt(max(metrics_in(reply, weight_key).get(EXAMPLES, 100), 1)))

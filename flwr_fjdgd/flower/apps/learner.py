@@ -188,7 +188,8 @@ class AppLearner(Learner):
         if key not in self._tested:
             reply = self._evaluate_aside(self.arrays(rows))
             self._tested[key], self._is_rate = error_in(reply) or (np.nan, self._is_rate)
-            self._chance = chance(reply) if reply else self._chance
+            if reply:
+                self._chance = chance(reply, self._calls.setup.weight_key)
         return self._tested[key]
 
     def score(self, arrays: ArrayRecord, records: app_state.Records) -> Metrics:
