@@ -16,6 +16,7 @@ from flwr_fjdgd.config import Settings, by_field, setting_groups
 from flwr_fjdgd.config_files import anchored, read_assignments, read_settings
 from flwr_fjdgd.errors import InputError, RunError, suggestion
 from flwr_fjdgd.report.console import print_comparison, print_outcome, print_table, showing
+from flwr_fjdgd.report.verdicts import choices
 from flwr_fjdgd.results.folder import folder_for, resumed_settings
 from flwr_fjdgd.results.reports import write_report
 from flwr_fjdgd.trials.subject import read_subject, results_base
@@ -168,6 +169,7 @@ def fit(
         *(f"  {key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()),
         sep="\n",
     )
+    print(*choices(summary["config"]), sep="\n")
     print(f"Run them with: fjdgd run {shlex.quote(str(folder / fitting.SETTINGS_FILE))}")
     print_outcome(summary, folder)
 

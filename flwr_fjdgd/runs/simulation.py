@@ -65,7 +65,7 @@ def simulate(
 
     Parameters
     ----------
-    dataset : optional
+    dataset : str, path, DataFrame or samples, optional
         The agents' data. By default it is the paper's synthetic two-class problem. Give:
 
         - a built-in name, such as "mnist";
