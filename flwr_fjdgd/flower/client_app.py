@@ -70,9 +70,10 @@ class TaskHost(Host):
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
-        """Enforce the owner's limits on files, error texts and privacy while serving.
+        """Enforce the node owner's limits on file access, error texts and privacy budget.
 
-        Every message is checked, since a server need not greet, nor keep to its greeting.
+        Every Flower message is checked, since a server may skip the greeting or change the settings
+        after it.
         """
         with ExitStack() as stack:
             if "data" in self.context.node_config:

@@ -30,9 +30,10 @@ class Timing(NamedTuple):
 
 
 class Coordinator:
-    """Places the agents on the nodes, takes them through rounds, and makes a `Run` of the results.
+    """The server's driver of a run: it assigns agents to nodes, runs rounds and builds the `Run`.
 
-    A round has two halves, `instruct` and `accept`, since an app's loop may own the exchange.
+    A round is split into `instruct`, which makes the requests, and `accept`, which takes the
+    answers, since an app's own loop may be the one that sends them.
     """
 
     def __init__(self, session: Session, workload: Workload) -> None:
@@ -148,7 +149,10 @@ class Coordinator:
         return run
 
     def _serve_baseline(self, round: int, resting: list[Member]) -> None:
-        """Aggregate a server baseline's model, and queue it for all nodes, sampled or not."""
+        """Aggregate the global model of a baseline such as FedAvg, and queue it for all nodes.
+
+        `resting` are the nodes that were not sampled this round.
+        """
         session = self.session
         drawn = (agent for member in session.asked for agent in member.agents.tolist())
         mail = session.mailbox.sent_by(drawn)

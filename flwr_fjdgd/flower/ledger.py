@@ -87,7 +87,10 @@ class Ledger:
                 self._entry(book)
 
     def take(self, members: Indices, active: Mask) -> Mask:
-        """Count a round for the active agents that have rounds left, and return their mask."""
+        """Charge one round to each active agent with budget left, and return which may train.
+
+        `members` are agent numbers. `active` and the result are masks over them.
+        """
         with self._opened() as book:
             rounds = self._entry(book).rounds
             allowed = active & [

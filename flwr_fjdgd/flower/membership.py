@@ -23,7 +23,10 @@ class Membership:
         self._others: dict[str, Member] = {}  # Greeted at the start, but not in the first plan.
 
     def founders(self, greeted: list[Member]) -> list[Member]:
-        """Return the members that the first plan is made for."""
+        """Return the nodes that the run's initial graph is built for.
+
+        In a deployment, a node that is expected but not among `greeted` gets a placeholder.
+        """
         by_name = {member.name: member for member in greeted}
         names = self.roster.founders or self.workload.expected_nodes(greeted)
         is_simulated = greeted[0].greeting.is_simulated
@@ -33,7 +36,10 @@ class Membership:
         return [by_name.get(name) or Member.awaited(name, greeted[0]) for name in names]
 
     def begin(self, round: int) -> None:
-        """Bring in the nodes that are not in the first plan, as the run starts after `round`."""
+        """Add the nodes beyond the initial graph, as a deployed run starts or resumes.
+
+        `round` is the last round done. Nodes that had joined before a resume get their agents back.
+        """
         session, roster = self.session, self.roster
         if session.is_simulated:
             return

@@ -45,9 +45,9 @@ def respelled(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def owners_config(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a node's config with its keys spelled as settings are.
+    """Return a node's config, with its keys normalized to the spelling of settings.
 
-    Raise an `InputError` if a key looks like a misspelling of one of the `GUARDS`.
+    Raise an `InputError` if a key looks like a misspelled privacy limit (one of `GUARDS`).
     """
     config = respelled(config)
     for key in config.keys() - {*GUARDS, *OWNERS_SETTINGS}:
@@ -99,10 +99,10 @@ class PrivateTable(NamedTuple):
 
     @contextmanager
     def confidential(self, is_strict: bool) -> Iterator[None]:
-        """Log the errors and warnings of the context, and pass on only generic versions.
+        """Log errors and warnings raised in the context, and pass on only generic versions.
 
-        Their texts may quote a cell. If `is_strict`, as under differential privacy, even line
-        numbers and the fact that there were warnings are withheld.
+        The originals may quote a cell of the table. If `is_strict`, as under differential privacy,
+        even line numbers and the fact that there were warnings are withheld.
         """
         caught: list[warnings.WarningMessage] = []
         try:
@@ -211,7 +211,10 @@ def refuse_other_files(settings: Settings) -> None:
 
 
 def spending_only(tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Return the tables with all emptied but those that hold no score, such as privacy spent."""
+    """Return a node's result tables with all but "agents", "edges" and "privacy" emptied.
+
+    Those three hold no scores.
+    """
     public = ("agents", "edges", "privacy")
     return {name: rows if name in public else rows[:0] for name, rows in tables.items()}
 

@@ -329,7 +329,10 @@ class FJDGD(PeerStrategy, FedAvg):
         return _count(nodes, self.fraction_train, self.min_train_nodes)
 
     def _run_round(self, server_round: int) -> int:
-        """Return the run's number for a round, since an outside loop may count from anywhere."""
+        """Convert the caller's `server_round` to the run's own round number.
+
+        The two can differ when the app's own loop, not `start`, calls the strategy.
+        """
         run = self._rounds.current
         return run.progress.round + 1 if run.is_open_ended else server_round
 

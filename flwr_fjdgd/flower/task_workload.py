@@ -160,7 +160,10 @@ class TaskWorkload(Workload):
         return newcomer.greeting.agents
 
     def welcome(self, arrivals: list[Member]) -> None:
-        """Survey the new nodes, which take the encoding and step size agreed on at the start."""
+        """Ask newly joined nodes for their example counts and smoothness constants.
+
+        They keep the run's column encoding and step size, with a warning if the step is too large.
+        """
         answers = self._session.ask([m for m in arrivals if not m.is_away], survey=True)
         self.coordinator.count_examples(answers)
         for bound in (answer.reply.smoothness for answer in answers if answer.reply.smoothness):

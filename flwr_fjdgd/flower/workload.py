@@ -12,7 +12,10 @@ from flwr_fjdgd.runs.summary import Facts
 
 
 class Workload(ABC):
-    """What a run trains. It answers the coordinator's questions about the data and the model."""
+    """The server's interface to what a run trains: the built-in task or a user's Flower app.
+
+    The `Coordinator` calls it to place agents on nodes, prepare the nodes and check their answers.
+    """
 
     settings: Settings
     least_nodes: int
@@ -23,7 +26,7 @@ class Workload(ABC):
     why_fixed = ""  # Why no node can join or leave, whatever the graph.
 
     def expected_nodes(self, greeted: list[Member]) -> list[str]:
-        """Return the names of the nodes that have a place, if that is fixed beforehand."""
+        """Return the names of the nodes that the run expects, or [] if any nodes will do."""
         return []
 
     def refusal(self, newcomer: Member) -> str:

@@ -100,7 +100,7 @@ class Link:
         self._has_work.set()
 
     def file(self, parcel: Parcel) -> None:
-        """Store a received parcel in the inbox, which keeps the newest `WINDOW` rounds.
+        """Store a parcel received from the peer in the inbox, which keeps the last `WINDOW` rounds.
 
         A peer sends in order, so a parcel that is not newer than the last is a duplicate.
         """

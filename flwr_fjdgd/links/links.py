@@ -188,7 +188,7 @@ class Links:
         return link.is_up and link.latest_mail < self.round
 
     def _end(self, link: Link, started: float) -> float:
-        """Return when to give up on a neighbor."""
+        """Return the deadline, in monotonic time, of a wait for a neighbor begun at `started`."""
         # On rejoining a run that is well under way, a silent neighbor is not just slow to start.
         is_under_way = any(other.round > self.round + WINDOW for other in self.links)
         end = started + max(self.timeout, STARTUP_SECONDS)

@@ -22,7 +22,10 @@ class Pause(BaseModel):
 
 
 class PauseOrder(BaseModel):
-    """The hash that authenticates a pause, and the most hops that the pause must travel."""
+    """What a node is given in advance to verify and schedule a request to pause training.
+
+    `digest` is the hash of the server's secret, and `hops` the most links the request must cross.
+    """
 
     digest: str
     hops: int

@@ -24,7 +24,7 @@ def digest_of(secret: bytes | str) -> str:
 
 
 class StopOrder(BaseModel):
-    """What a node needs to authenticate a stop: the server's certificate and the secret's hash."""
+    """What a node needs to verify a request to stop: the server's certificate and secret's hash."""
 
     certificate: str
     digest: str
@@ -34,7 +34,7 @@ class StopOrder(BaseModel):
 
 
 class Stopper:
-    """The server's side of a stop: it holds the secret, and dials the nodes to send it."""
+    """Lets the server stop a run on direct links, by sending the nodes a secret they can verify."""
 
     def __init__(self) -> None:
         self._identity, self._secret = Identity.new(), secrets.token_bytes(16)

@@ -32,7 +32,10 @@ SENDER = np.dtype("<i8")
 
 
 class Parcel(NamedTuple):
-    """The content of a frame: a round and its messages, or no messages for a ping."""
+    """The decoded content of one transmission over a link: a round and its messages, if any.
+
+    A parcel without messages is a ping.
+    """
 
     round: int
     mail: Mail | None = None
@@ -77,7 +80,10 @@ class Format(NamedTuple):
         return b"".join(self.parts(parcel, held))
 
     def parts(self, parcel: Parcel, held: Mapping[int, int]) -> list[memoryview]:
-        """Return a frame's head and body. Rows are not copied."""
+        """Encode a parcel as buffers: the header, then any messages, without copying their rows.
+
+        `held` is for compression only: by agent, the version tag of the receiver's copy.
+        """
         header = HEADER.pack(self.run, parcel.round)
         if not (mail := parcel.mail):
             return [memoryview(header)]
@@ -91,7 +97,10 @@ class Format(NamedTuple):
     def decode(
         self, frame: bytes | bytearray, senders: Sequence[int], held: Mapping[int, Copy]
     ) -> Parcel | None:
-        """Parse a frame. Return None unless it is whole, of this run and from just `senders`."""
+        """Parse a frame. Return None if it is malformed, of another run or not from `senders`.
+
+        `held` has the receiver's copies of earlier messages, which compressed changes apply to.
+        """
         named = np.array(senders, SENDER).tobytes()
         start = HEADER.size + len(named)
         if len(frame) < HEADER.size:

@@ -23,10 +23,11 @@ MOST_CASES = 12
 
 
 def answer_of(comparison: Mapping[str, Any], entries: Sequence[Entry]) -> dict[str, Any]:
-    """Return the parts of an app's comparison.json that its report shows.
+    """Return the conclusions of an app's comparison, as entries for comparison.json.
 
-    `entries` has one entry for each result. The first case is described in full, and each other one
-    in a line.
+    The keys are "app", "metric", "answer" (sentences), "points", "gains" and "lines-to-paste".
+    `entries` matches the comparison's results one to one. The first combination of varied settings
+    is described in full, and further ones in a sentence each.
     """
     others = [key for key in comparison["varied"] if key != "algorithm"]
     grouped = defaultdict(list)

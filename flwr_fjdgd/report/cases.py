@@ -138,7 +138,10 @@ class Case:
         return float(scale**2 * (shares * (1 - shares)).sum() / (rows + 2))
 
     def points(self) -> list[dict[str, Any]]:
-        """Return each method's local and global mean, with the peer-to-peer method's λ curve."""
+        """Return a chart point for each method: its name and its mean local and global score.
+
+        The peer-to-peer method's point also has its λ and its trade-off curve.
+        """
         points = []
         for method in self.methods:
             point = {"name": method.name, "is-ours": method is self.ours, "curve": []}
@@ -169,7 +172,10 @@ def _variance_of_mean(values: Floats) -> tuple[float, float]:
 
 
 def _margin(terms: Sequence[tuple[float, float]]) -> float:
-    """Return the half-width of a 95% interval for a sum of variances (Welch and Satterthwaite)."""
+    """Return the half-width of a 95% Welch t-interval for a sum of independent estimates.
+
+    `terms` has the (variance, degrees of freedom) of each estimate.
+    """
     total = sum(variance for variance, _ in terms)
     spread = sum(variance**2 / freedom for variance, freedom in terms)
     return float(stdtrit(min(total**2 / spread, 1e6) if spread else 1e6, 0.975) * np.sqrt(total))

@@ -19,7 +19,10 @@ def loss_name(summary: Mapping[str, Any]) -> str:
 
 
 def verdicts(summary: Mapping[str, Any]) -> list[str]:
-    """Return the overall verdicts and then the sites', a sentence each. Untuned runs have none."""
+    """Return sentences on whether a tuned run beat training alone: overall, then by site.
+
+    The list is empty for a run without tuning.
+    """
     if "gains" not in summary:
         return []
     overall = [_overall(group, loss_name(summary)) for group in summary.get("overall", ())]

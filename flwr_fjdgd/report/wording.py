@@ -26,7 +26,7 @@ def label_of(key: str) -> str:
 
 
 def method_name(algorithm: str, strategy: str) -> str:
-    """Return an algorithm's name in a sentence. `strategy` is the class of the app's own."""
+    """Return an algorithm's name for use in a sentence. `strategy` names the app's own strategy."""
     names = {"app": f"the app's {strategy.removeprefix('the ')}", "local": "training alone"}
     names |= {"fedavg": "FedAvg", "fedavg-finetune": "fine-tuned FedAvg", "fedper": "FedPer"}
     return names.get(algorithm, algorithm.upper() if "dgd" in algorithm else algorithm)

@@ -29,7 +29,7 @@ Arrays = dict[str, NDArray[Any]]
 
 
 def _storable(arrays: Mapping[str, NDArray[Any]]) -> Arrays:
-    """Return the arrays with text, complex and other dtypes that safetensors lacks as bytes."""
+    """Return the arrays ready for safetensors, with dtypes that it lacks encoded as bytes."""
     stored = {}
     for key, array in arrays.items():
         if array.dtype.name in PLAIN_DTYPES and array.dtype.isnative:

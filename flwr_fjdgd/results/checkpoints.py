@@ -43,7 +43,11 @@ class Checkpoints:
         data_digest: Callable[[], str],
         extras: Callable[[], dict[str, Tensor]] = dict,
     ) -> None:
-        """Set up a node's checkpoints. `extras` returns tensors to save besides its state."""
+        """Manage the checkpoints in `folder` of the node that hosts `agents`.
+
+        The settings and the hashes of the graph and the data identify the run. `extras` returns
+        tensors to save besides the node's state.
+        """
         self.folder, self.settings, self.extras = folder, settings, extras
         self.prefix = f"agent-{agents[0]}-round-"
         self.last_saved = 0

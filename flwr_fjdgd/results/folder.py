@@ -22,7 +22,10 @@ RECORD = Path("checkpoints", "run.json")
 
 @contextmanager
 def folder_for(kind: str, given: str | None, base: Path = Path()) -> Iterator[Path]:
-    """Yield the given folder, or make one under runs/ that no other command can take."""
+    """Yield the `given` output folder, or else a new one, `base`/runs/KIND-TIMESTAMP.
+
+    A new folder is removed on exit if it is still empty.
+    """
     if given:
         yield Path(given)
         return

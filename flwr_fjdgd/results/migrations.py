@@ -52,9 +52,9 @@ def _from_format_1(tensors: Mapping[str, Tensor], algorithm: str) -> dict[str, T
 
 
 def with_later_settings(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """Return stored settings with defaults for those that were added after the run was saved.
+    """Return a saved run's settings, with defaults for those added in later releases.
 
-    The default of such a setting is what that run did.
+    Each such default reproduces the behavior from before the setting existed.
     """
     return {**Settings().flat(), **flat}
 

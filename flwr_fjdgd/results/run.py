@@ -70,7 +70,7 @@ class Run:
 
     @property
     def trade_off(self) -> "pd.DataFrame":
-        """The mean scores that the models would have with each other λ, by `stubbornness`."""
+        """The agents' mean scores at each λ of the trade-off curve, indexed by `stubbornness`."""
         means = (
             {"stubbornness": row["stubbornness"]}
             | {key: v["mean"] for key, v in row.items() if isinstance(v, dict) and "mean" in v}
@@ -80,7 +80,10 @@ class Run:
 
     @property
     def overall(self) -> "pd.DataFrame":
-        """For a tuned run: the % less loss than training alone, for all, small and large sites."""
+        """For a tuned run: the loss reduction in % over training alone, by group of sites.
+
+        The groups are all, small and large sites.
+        """
         return frame(self.summary.get("overall", ()), "group")
 
     @property

@@ -10,6 +10,11 @@ from flwr_fjdgd.runs.simulation import set_up
 
 
 def check(settings: Settings, disturbance: float) -> dict[str, str]:
+    """Return what `fjdgd check` prints, as {label: text}, without training.
+
+    It covers the data, the graph, the step size and, for a convex loss, the convergence bounds.
+    `disturbance` is τ, the norm of a perturbation in each round, whose effect is bounded too.
+    """
     plan, node, _, facts = set_up(settings)
     step_size = float(plan.settings.step_size)
     if spots := list(weak_spots(plan.network, plan.names)):

@@ -74,7 +74,10 @@ def tabulated(cells: Sequence[Cell], rows: list[dict[str, Any]]) -> dict[str, An
 def results(
     wanted: list[Settings], folder: Path, engine: Engine | None = None
 ) -> Iterator[dict[str, Any]]:
-    """Yield a row of results for each of the wanted settings, reusing the runs in `folder`."""
+    """Run each of the `wanted` settings, and yield its row of scores and traffic.
+
+    Finished runs in `folder` are reused. `engine` runs the others, by default in process.
+    """
     call = secrets.token_hex(8)
     jobs = [_job(settings, call) for settings in wanted]
     stubbornness: defaultdict[str, set[float]] = defaultdict(set)

@@ -38,9 +38,9 @@ def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
 
 
 def encoding_of(settings: Settings, profiles: Mapping[str, Any]) -> "Encoding":
-    """Return the column encoding that `bounds` declares, or else one that fits all `profiles`.
+    """Return the encoding of a table's columns as model inputs, common to all nodes.
 
-    `profiles` has the profile of each node's table.
+    It follows the `bounds` setting if given, or else `profiles`, each node's column summary.
     """
     from flwr_fjdgd.tables.bounds import declared_encoding  # Only tables need pandas.
     from flwr_fjdgd.tables.encoding import agree

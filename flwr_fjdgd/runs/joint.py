@@ -104,9 +104,9 @@ class _JointTask(Task):
 
 
 class _Servers(InProcess):
-    """A carrier that acts as a separate FedAvg server for each of the joint runs.
+    """A carrier that acts as a separate FedAvg server for each of several jointly trained runs.
 
-    No model needs screening, since an overflow ends the joint run.
+    It does not check for invalid models, since an overflow ends the joint training.
     """
 
     def __init__(self, rule: FedAvg, tasks: Sequence[Task]) -> None:

@@ -28,7 +28,7 @@ PRIVATE_STEP = 0.02  # step-size=auto for a linear model whose curvature privacy
 
 
 def prepare(settings: Settings) -> Settings:
-    """Return the settings with all that needs no data resolved. Refuse those that cannot work."""
+    """Validate the settings, and resolve the defaults that do not depend on the data."""
     graph = stages(settings)[0]
     if "num_agents" not in settings.model_fields_set and not isinstance(graph, str | os.PathLike):
         settings = settings.replace(num_agents=max(1, len(graph)))

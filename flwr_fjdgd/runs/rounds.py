@@ -34,7 +34,7 @@ def run_rounds(
 
 
 class Carrier(Protocol):
-    """The transport of a node's messages, which also decides the round that comes next."""
+    """The interface that delivers a node's messages and decides which round it does next."""
 
     def goes_on(self) -> bool:
         """Return False once the run has been stopped from elsewhere."""
@@ -61,7 +61,7 @@ class InProcess:
 
 
 class LeftOut(InProcess):
-    """The carrier of a node that the others finished without: it does the last round alone."""
+    """The carrier of a node that fell behind a finished run: it skips to the last round, alone."""
 
     def next_round(self, node: Node, last: int) -> int:
         return last
@@ -71,7 +71,10 @@ class InProcessServer(InProcess):
     """The carrier that acts as the FedAvg server for a node that hosts all agents."""
 
     def __init__(self, rule: FedAvg, examples: Indices, max_norm: float) -> None:
-        """`examples` are the agents' numbers of samples, in the order in which the node sends."""
+        """Prepare to average the agents' models by `rule`, ignoring any of norm over `max_norm`.
+
+        `examples` are the agents' numbers of samples, in the order in which the node sends.
+        """
         self.rule, self.examples, self.max_norm = rule, torch.from_numpy(examples), max_norm
 
     def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:

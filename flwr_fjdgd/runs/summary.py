@@ -158,7 +158,10 @@ def _privacy(spending: Columns, delta: float) -> dict[str, float] | None:
 
 
 def choose_stubbornness(plan: Plan, facts: Facts, curves: Sequence[Tensor]) -> list[float]:
-    """Return each agent's λ, chosen from the other agents' rows of the nodes' `own_curve`."""
+    """Choose a λ for each agent from the other agents' local test scores.
+
+    `curves` has a table from each node, whose rows begin with (candidate λ, agent, score).
+    """
     scores = np.full((len(plan.names), len(PEER_CANDIDATES)), np.nan)
     for value, agent, score, *_ in (row for curve in curves for row in curve.tolist()):
         scores[int(agent), PEER_CANDIDATES.index(value)] = score

@@ -21,7 +21,10 @@ UNUSABLE = ("attack", "update_noise", "stubbornness_after", "device")
 
 
 def for_tuning(settings: Settings) -> Settings:
-    """Return the settings with those that tuning chooses reset. Refuse any it cannot work with."""
+    """Return the settings for `tune=true`, with the values that tuning will choose reset.
+
+    Raise an `InputError` for a setting that tuning cannot work with.
+    """
     if settings.algorithm != "mixed-effects":
         raise InputError("tune=true is for algorithm=mixed-effects. Set that, or remove tune.")
     if unusable := _changed(settings, UNUSABLE):

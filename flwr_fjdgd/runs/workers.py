@@ -35,10 +35,10 @@ Waits = Mapping[str, Callable[[], None]]  # By run folder: a function that waits
 
 @contextmanager
 def working_ahead(runs: Sequence[Settings]) -> Iterator[Callable[[Settings], bool]]:
-    """Start the new and small ones among `runs`, in worker processes where possible.
+    """Start those `runs` that are small and not yet begun, in worker processes where possible.
 
-    Yield a function that waits for a run and returns whether it is done. A worker's only output is
-    run folders. If it fails, the caller does that run itself and so sees the error.
+    Yield a function that waits for a run and returns whether its folder is complete. If not, the
+    caller does that run itself, and so sees any error that a worker met.
     """
     small = [run for run in runs if _is_small(run) and not Path(run.out_dir).exists()]
     keep_to_quota()

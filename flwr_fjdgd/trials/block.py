@@ -30,7 +30,7 @@ from flwr_fjdgd.trials.team import Steps, Team
 
 
 class Drawn(Participation):
-    """The participation in which a round's agents are those that the strategy has sampled."""
+    """A `Participation` in which the agents active in a round are those the strategy sampled."""
 
     def __init__(self, size: int) -> None:
         self._absence = Absence(np.ones(size, bool), np.ones(size, bool))
@@ -67,7 +67,10 @@ class Block:
             client.pipeline.rule.send(state, Team([learner], self._ahead, is_ahead=True), round)
 
     def exchange(self, round: int, drawn: Sequence[int]) -> list[Mail]:
-        """Do a round's exchanges, except the last one's mixing, and return the last messages."""
+        """Run a round up to its last mixing step, and return the messages that await that step.
+
+        `drawn` are the agents that were sampled to train.
+        """
         node = self.node
         assert node
         self._drawn.note(drawn)
@@ -80,7 +83,8 @@ class Block:
     def finish_round(self, evaluation: Calls | None) -> None:
         """Finish a pending round by mixing its last messages.
 
-        As on the relay, a defense can test models only if an `evaluation` comes next.
+        `evaluation` calls the app's evaluate function. If it is None, a defense cannot test the
+        neighbors' models, just as when the server relays the messages.
         """
         if self.node and self.node.is_waiting:
             for learner in self.learners:
@@ -138,7 +142,10 @@ class BlockHost(AppHost):
 
 
 class BlockSession(Session):
-    """The server's session for a `Block`. It relays no messages, and only reads those sent."""
+    """The server's `Session` when all agents mix in this process's memory, in a `Block`.
+
+    It relays no messages between nodes, and only reads what the agents sent.
+    """
 
     carries_mail = False
     block: Block

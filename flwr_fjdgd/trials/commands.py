@@ -118,7 +118,10 @@ class Trials:
     def _essential(
         self, settings: Settings, varied: list[float]
     ) -> tuple[dict[str, Scalar], float | None]:
-        """Return the settings that a cell's run depends on, and the λ to read from its curve."""
+        """Return the settings that affect a run's result, and the λ to read from its curve.
+
+        `varied` has the λ values being compared. The λ is None unless one run gives all of them.
+        """
         unused = set(unused_settings(settings.replace(step_size=1.0))) - {"trade_off"}
         if not implications.uses_graph(catalog.rule_of(settings)):
             unused |= {"trade_off"}

@@ -16,7 +16,7 @@ from flwr_fjdgd.runs.plan import Plan
 
 
 class Corruption:
-    """Applies the plan's attack to the replies that an app's own strategy receives.
+    """Simulates an attack on an app's own strategy, by replacing the attackers' trained models.
 
     It keeps each agent's latest update, and presents these to the attack as a round of FedAvg.
     """

@@ -42,7 +42,7 @@ LOG, FILES = "log.txt", "files"  # In a run folder: what the app has printed, an
 
 @dataclass(eq=False)
 class Job:
-    """A trial's order and progress, as tracked by the command that waits for it."""
+    """One run of an app in another process: its specification (`order`) and its progress."""
 
     order: Order
     on_progress: Callable[[], object] = lambda: None
@@ -252,7 +252,7 @@ class FlowerEngine:
 
 
 def _stand_in_front(project: Project, order: Order, copy: Path) -> None:
-    """Rewrite the copy's pyproject.toml to name our components, which wrap the user's."""
+    """Point the pyproject.toml in `copy` at our ServerApp and ClientApp, which wrap the user's."""
     pyproject = deepcopy(project.pyproject)
     app = pyproject["tool"]["flwr"]["app"]
     pyproject["tool"]["flwr"] = {"app": app}

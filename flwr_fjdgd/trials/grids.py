@@ -31,7 +31,10 @@ def readdressed(message: Message, content: RecordDict, node: int = 0, id: str = 
 
 
 def answer(message: Message, outcome: Message | RecordDict | str) -> Message:
-    """Reply to a message with another's reply, with some content, or with an error's text."""
+    """Return a reply to `message` that holds `outcome`.
+
+    `outcome` is the content, another reply to copy, or the text of an error.
+    """
     if isinstance(outcome, str):
         return Message(Error(APP_FAILED, outcome), reply_to=message)
     if isinstance(outcome, Message) and outcome.has_error():

@@ -53,9 +53,10 @@ class Ask(NamedTuple):
 
 
 class Method(ABC):
-    """A way to answer a strategy's train and evaluate messages: as written, or by our rounds.
+    """The handler of an app's train and evaluate messages: `AsWritten` or `Peers`.
 
-    Flower's legacy API sends a round's messages a few at a time, so `train` may get them in parts.
+    The first runs the app's own strategy, and the second an algorithm of this package. Flower's
+    legacy API sends a round's messages a few at a time, so `train` may get them in parts.
     """
 
     def __init__(self, workload: AppWorkload, grid: Grid) -> None:
@@ -87,7 +88,7 @@ class Method(ABC):
 
     @abstractmethod
     def on_updates(self, round: int) -> None:
-        """React to the sign that the nodes returned updates in that round, and not models."""
+        """Handle the finding that the app's nodes returned updates, not models, in `round`."""
 
     def finish(self, loop: Loop) -> None:
         self.workload.collect(is_final=True, is_scored=True)

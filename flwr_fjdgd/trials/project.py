@@ -73,7 +73,7 @@ class Project:
 
     @property
     def nodes(self) -> int:
-        """The number of nodes: that of an older pyproject.toml's default federation, or 10."""
+        """The number of nodes to simulate: `num-supernodes` in pyproject.toml, or else 10."""
         federations = _table(self.pyproject, "tool", "flwr", "federations")
         options = _table(federations, str(federations.get("default")), "options")
         count = options.get("num-supernodes")
@@ -120,7 +120,7 @@ def is_users_app(pyproject: Path) -> bool:
 
 
 def is_clutter(folder: Path) -> bool:
-    """Tell whether a folder is a tool's or holds our results, and so is no part of an app."""
+    """Tell whether a folder is no part of an app: hidden, a cache, an environment or results."""
     marks = ("pyvenv.cfg", "conda-meta", "comparison.json", "checkpoints/run.json", "summary.json")
     is_hidden = folder.name.startswith(".") or folder.name in ("__pycache__", "node_modules")
     return is_hidden or any(os.path.exists(folder / mark) for mark in marks)

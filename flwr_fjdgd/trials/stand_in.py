@@ -28,9 +28,10 @@ LEAST_NODES = (
 
 
 class StandIn(PromptGrid):
-    """A grid that groups a strategy's messages into rounds, and routes them to a `Method`.
+    """A `Grid` that is given to an app's ServerApp in place of Flower's, to intercept messages.
 
-    Messages that hold no model go straight to the nodes.
+    It groups train and evaluate messages into rounds, and has a `Method` answer them. Messages that
+    hold no model go straight to the nodes.
     """
 
     def __init__(
@@ -40,10 +41,11 @@ class StandIn(PromptGrid):
         method_for: Callable[[Ask, Loop], Method],
         give_up: Callable[[Exception], None],
     ) -> None:
-        """Wrap the nodes' `grid`. `method_for` builds the method from the first train message.
+        """Prepare to intercept the messages that a ServerApp sends to the real `grid`.
 
-        `seed` is None unless the nodes are simulated. `give_up` ends a run whose own thread is
-        blocked.
+        `method_for` builds the `Method` that answers them, given the first train message. `seed`
+        seeds the nodes' calls in a simulation, and is None otherwise. `give_up` is called with an
+        error if the ServerApp is stuck waiting for more nodes than exist.
         """
         super().__init__(grid.run)
         self.grid, self.seed, self.method_for, self.give_up = grid, seed, method_for, give_up
@@ -79,8 +81,8 @@ class StandIn(PromptGrid):
     def deliver(self, messages: Sequence[Message]) -> list[Message]:
         """Return a reply for each message, in their order.
 
-        Flower's legacy API calls from several threads. The one that holds the lock serves all that
-        wait.
+        Flower's legacy API calls this from several threads. The thread that holds the lock also
+        serves the messages of the threads that are waiting.
         """
         if threading.get_ident() == self._thread:
             self._look_at_loop()
@@ -180,10 +182,10 @@ class StandIn(PromptGrid):
             self.loop = loop
 
     def _check_blocked(self, nodes: int) -> None:
-        """Give up if the ServerApp's thread is waiting for more nodes than there are.
+        """Call `give_up` if the ServerApp's thread is waiting for more than `nodes` nodes.
 
-        Flower's legacy API waits without asking the grid, so this runs in the other thread, which
-        does ask.
+        In Flower's legacy API that thread blocks without calling the grid, so this check runs in
+        the background thread that polls for nodes, and inspects the blocked thread's stack.
         """
         with suppress(KeyError):
             for frame, owner in callers(sys._current_frames()[self._thread]):

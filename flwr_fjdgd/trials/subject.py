@@ -18,7 +18,10 @@ TABLES = (".csv", ".tsv", ".xlsx", ".parquet")  # Any other file is read as sett
 def read_subject(
     subject: Path | None, run_config: Sequence[str], has_preset: bool, *only_for_apps: str
 ) -> tuple[Project | None, dict[str, Any]]:
-    """Return (the user's app, {}) if `subject` is an app, and otherwise (None, its settings)."""
+    """Read the path given to a command, which is a Flower app, a settings file or a table.
+
+    Return (project, {}) for a user's app, and otherwise (None, the settings that the path gives).
+    """
     if subject and subject.name == FILE and subject.is_file() and is_users_app(subject):
         subject = subject.parent
     if subject and subject.is_dir():

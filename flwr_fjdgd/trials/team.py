@@ -24,7 +24,11 @@ class Team(Learner):
     capabilities = OF_APP
 
     def __init__(self, members: Sequence[AppLearner], ahead: Steps, is_ahead: bool = False) -> None:
-        """Join the members. A team that `is_ahead` stores its steps in `ahead` for another."""
+        """Combine the `members` into one learner.
+
+        `ahead` caches training steps by agent. With `is_ahead` the team adds its steps to the
+        cache. Otherwise it uses up the cached steps before it computes new ones.
+        """
         self.members, self.ahead, self.is_ahead = members, ahead, is_ahead
         self.agents = np.concatenate([member.agents for member in members])
         self.statistics = members[0].statistics

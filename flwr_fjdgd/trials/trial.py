@@ -67,9 +67,10 @@ def loaded_on_first_call(order: Order, is_simulated: bool = True) -> App:
 
 
 def trial_settings(given: dict[str, Any]) -> Settings:
-    """Return the settings for an app whose strategy is not ours, by default with the preset.
+    """Return the settings for running an app that does not use `FJDGD` or `LegacyFJDGD`.
 
-    Direct transport is refused, since that strategy's messages start each round.
+    The preset defaults to "recommended". Direct transport is refused, since the app's own strategy
+    has to start each round.
     """
     if given.get("transport") == "direct":
         raise InputError(
@@ -94,7 +95,11 @@ class Trial:
         is_simulated: bool = True,
         adapt: Callable[[Session], Session] = lambda session: session,
     ) -> None:
-        """Set up the trial. `adapt` lets an engine replace the run's `Session` with its own."""
+        """Prepare the run that `order` specifies, on the nodes of `grid`.
+
+        `tell` sends progress and errors to the waiting command. `adapt` lets an engine replace the
+        run's `Session` with its own.
+        """
         self.order, self.grid, self.tell, self.adapt = order, grid, tell, adapt
         self.seed = Settings.parse(order.given).seed
         self.stand_in = StandIn(

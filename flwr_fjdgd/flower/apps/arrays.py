@@ -51,9 +51,9 @@ class Flattener:
 
     @classmethod
     def of(cls, trained: Arrays, initial: Arrays, private: Sequence[str]) -> Self:
-        """Return the flattener for a model whose training turned `initial` into `trained`.
+        """Build a flattener from the keys, shapes and dtypes of the arrays that training returned.
 
-        As under FedAvg, the model is what training returns, whatever it started from.
+        `initial` is the model before training. `private` selects the arrays that are not shared.
         """
         if trained.keys() == initial.keys():  # Nodes may return them in different orders.
             trained = {key: trained[key] for key in initial}
@@ -96,10 +96,11 @@ class Flattener:
         }
 
     def kept(self, trained: Arrays, given: Arrays, earlier: Arrays | None = None) -> Arrays:
-        """Return the values in `trained` that are not mixed: other dtypes and extreme entries.
+        """Return the values in `trained` that are not mixed: non-float arrays and extreme entries.
 
-        `given` is what training started from, and `earlier` is the previous result. A large number
-        that could be mixed is kept only if it was there from the start and has never moved.
+        `given` is what training started from, and `earlier` is this method's previous result. A
+        huge number that could be mixed is kept only if it was there from the start and has never
+        moved.
         """
         kept = {}
         for key, value in trained.items():
@@ -155,7 +156,10 @@ class Flattener:
         return arrays
 
     def mean(self, rows: Iterable[tuple[Floats, float]], rest: Arrays) -> Arrays:
-        """Return the weighted mean of the valid rows. Unshared values come from `rest`."""
+        """Return the weighted mean of (flat model, weight) pairs as arrays, skipping invalid ones.
+
+        Values that agents do not share, such as private arrays, are taken from `rest`.
+        """
         rest = self.completed(rest, {})
         kept = self.kept(rest, rest)
         mean, width, total = self.row(rest, kept), self.layout.public_size, 0.0

@@ -30,18 +30,19 @@ _LATEST: WeakKeyDictionary[Any, Progress] = WeakKeyDictionary()
 
 
 class Rounds:
-    """Opens, advances and closes the runs of one strategy, its `owner`.
+    """The round-by-round logic that `FJDGD` and `LegacyFJDGD` have in common.
 
-    It also checks that a subclass of the strategy does not change the models.
+    It opens, advances and closes the runs of one strategy, its `owner`, and checks that a subclass
+    of the strategy does not change the models.
     """
 
     def __init__(
         self, owner: object, settings: Settings, hooks: tuple[str, str], **names: str
     ) -> None:
-        """Set up for a strategy, with no run open yet.
+        """Prepare to manage the runs of the strategy `owner`. No run is open yet.
 
         `hooks` names the owner's methods that configure and aggregate training. `names` holds the
-        app's record keys, as fields of `Setup`.
+        keys of the model, the config and the example count in the app's messages.
         """
         settings = oversight.overseer.settings_for(settings) if oversight.overseer else settings
         self.owner, self.settings, self.hooks, self.record_names = owner, settings, hooks, names
@@ -64,7 +65,7 @@ class Rounds:
 
     @property
     def count(self) -> int:
-        """The number of rounds trained in this loop."""
+        """The number of rounds trained since `open`, not counting those before a resume."""
         return self.current.progress.round - self.first_round
 
     def open(
@@ -142,7 +143,10 @@ class Rounds:
         self.current.record(split, round, replies)
 
     def accept(self, model: ArrayRecord | None, weights: Mapping[int, float]) -> None:
-        """Check the owner's aggregate: it must be `mean`, or FedAvg's mean by these `weights`."""
+        """Check the aggregated model that the strategy returned, and raise if it was altered.
+
+        It must equal `self.mean`, or the agents' models averaged by `weights`, as FedAvg would.
+        """
         if model is None:
             return
         if not self._is_among(model, [self.mean] if self.mean else []):
@@ -177,7 +181,10 @@ class Rounds:
         return self._is_among(model, self._ours[1:])
 
     def results(self, is_scored: bool = False) -> AppWorkload | None:
-        """Return the current workload, first fetching its models if they are out of date."""
+        """Return the run's workload with its models up to date, or None before the first run.
+
+        With `is_scored`, the models' scores are brought up to date too.
+        """
         run = self.run
         if run and not self.is_closed and self._awaited is None:
             if is_scored and not (run.run and run.collected_round == run.progress.round):
@@ -247,7 +254,7 @@ class Rounds:
 
 
 class PeerStrategy:
-    """The attributes that both strategies add to FedAvg's."""
+    """A mixin that gives `FJDGD` and `LegacyFJDGD` `stop` and their result attributes."""
 
     _rounds: Rounds
 

@@ -17,7 +17,10 @@ class Trained(NamedTuple):
 
 
 class MessageApi:
-    """The message format of the Message API: this package's records go beside the app's."""
+    """Reads and writes messages in the format of Flower's Message API.
+
+    This package's records travel in the same `RecordDict` as the app's.
+    """
 
     def __init__(self, content: RecordDict) -> None:
         self.ours, self.theirs = own_records(content), apps_records(content)
@@ -50,7 +53,10 @@ class MessageApi:
         return RecordDict({**theirs, **ours})
 
     def check_failure(self, setup: Setup, error: Exception) -> None:
-        """Raise an `InputError` if the app failed since it uses the other API or proximal-mu."""
+        """Raise a helpful `InputError` if the app's `error` has a known cause.
+
+        The causes are a ClientApp written for Flower's older API, and a missing `proximal-mu`.
+        """
         if isinstance(error, KeyError) and str(error).strip("'").startswith(INSTRUCTIONS):
             raise InputError(
                 "The ClientApp has a client_fn, from Flower's older API, which FJDGD does not "
@@ -125,9 +131,9 @@ class LegacyApi(MessageApi):
 
 
 class LegacyBeside(LegacyApi):
-    """The older API's format, but with this package's records beside the app's.
+    """A message in Flower's older format, with this package's records left unpacked.
 
-    A trial's stand-in for the nodes handles whole Flower messages, so it need not pack them.
+    `fjdgd run` and `fjdgd compare` intercept whole Flower messages, which have room for records.
     """
 
     def __init__(self, content: RecordDict) -> None:

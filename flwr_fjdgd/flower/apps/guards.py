@@ -71,7 +71,10 @@ def unread_replies(owner: object, method: str) -> InputError:
 
 
 def are_unchanged(shown: Sequence[Counted], given: Sequence[Counted]) -> bool:
-    """Tell whether replies still have the weights and the models that they had, in any order."""
+    """Tell whether two lists of replies, as (weight, model) pairs, are equal in any order.
+
+    Replies of zero weight are ignored.
+    """
 
     def digests(replies: Sequence[Counted]) -> Counter[object]:
         # A node with no examples has no say anyway, so it may be left out.

@@ -112,9 +112,10 @@ class AppHost(Host):
         return self.begin() if self.instruction.begin or self.instruction.until else None
 
     def begin(self) -> Node | None:
-        """Find the model's arrays, usually from a first training call, and return a new node.
+        """Create the `Node`, taking the model's keys and shapes from a first training call.
 
-        Return None if training failed and there are no initial arrays either.
+        A node that does not train this round uses the initial arrays. Return None if training
+        failed and there are no initial arrays either.
         """
         plan, learner, round = self.plan, self.learner, self.instruction.begin or 1
         if self.instruction.joins_after is not None and (agreed := self.setup.spec):
@@ -202,7 +203,11 @@ class AppHost(Host):
             self.content[MODELS] = self._whole_model(node)
 
     def _score(self, node: Node | None, values: list[float | None]) -> None:
-        """Score the agent's model at each λ in `values`, and then each enclosed model."""
+        """Add scores on this node's data to the reply.
+
+        First come the agent's own model's at each λ in `values`, then those of any other agents'
+        models that the server sent along.
+        """
         learner, state = self.learner, self.context.state
         scores = [learner.score(*self._model(node, value)) for value in values[1:]]
         if values:  # The first λ is scored last, in case the evaluate function saves its model.

@@ -26,7 +26,7 @@ OTHER_MERITS = re.compile(
 
 
 class Metric(NamedTuple):
-    """The number that models are judged by."""
+    """The app's evaluation metric by which models are compared, such as its accuracy."""
 
     key: str  # The metric's key in the app's reply.
     measure: str  # Its name in summaries, such as "accuracy" in local-test-accuracy.
@@ -34,7 +34,7 @@ class Metric(NamedTuple):
 
 
 def metrics_in(reply: RecordDict, weight_key: str = EXAMPLES) -> Metrics:
-    """Return the numbers in a reply of either API, with its weight under `EXAMPLES`."""
+    """Return the finite metrics in an app's reply, with its example count under `EXAMPLES`."""
     reply = apps_records(reply)
     status = reply.config_records.get("evaluateres.status", {"code": 0})
     records: list[Mapping[str, object]] = [

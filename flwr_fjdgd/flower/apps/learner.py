@@ -70,9 +70,9 @@ class AppLearner(Learner):
         return Flattener(_SPEC.validate_json(str(record["json"])), private) if record else None
 
     def carry_on(self, flattener: Flattener) -> None:
-        """Continue with the model that an earlier Flower message set up.
+        """Restore the model's layout, which was fixed while serving an earlier Flower message.
 
-        The start is only a placeholder, which the saved state replaces.
+        The initial parameters are set to zeros, a placeholder that the saved state replaces.
         """
         self.flattener, self.layout = flattener, flattener.layout
         self._start = torch.from_numpy(np.zeros(1, flattener.dtype)).expand(1, self.layout.size)
@@ -81,7 +81,10 @@ class AppLearner(Learner):
         self.statistics = Statistics(*map(tuple, json.loads(str(stored))))
 
     def try_out(self, initial: ArrayRecord, variable: int, round: int) -> None:
-        """Make the round's first training call early, since its reply defines the model."""
+        """Train once from `initial` to learn the model's keys and shapes, and cache the outcome.
+
+        The call counts as the round's training of `variable`, so it is not repeated.
+        """
         try:
             self._first[variable] = self._call(initial, variable, round)
         except InputError:
@@ -90,7 +93,11 @@ class AppLearner(Learner):
             self._first[variable] = error
 
     def begin(self, initial: ArrayRecord, private: Sequence[str], agreed: Spec | None) -> None:
-        """Set the model's arrays: those that training returned, unless `agreed` has others."""
+        """Fix the model's layout and initial parameters, from `initial` and `try_out`'s result.
+
+        If the shared arrays differ in key or shape from `agreed`, the nodes' common layout, that
+        layout is used instead.
+        """
         given, first = read_arrays(initial), next(iter(self._first.values()), None)
         has_arrays = isinstance(first, Trained) and first.arrays is not None
         trained = read_arrays(first.arrays) if has_arrays else {}  # type: ignore[union-attr, arg-type]
@@ -118,7 +125,7 @@ class AppLearner(Learner):
     def join(
         self, initial: ArrayRecord, private: Sequence[str], agreed: Spec, calls: Calls
     ) -> bool:
-        """Adopt the arrays that the other nodes agree on. Return whether the model was reset."""
+        """Adopt `agreed`, the other nodes' array layout. Return whether the model was reset."""
         theirs = Flattener(agreed, private)
         if self._initial is not None and self.flattener.shared_shapes == theirs.shared_shapes:
             return False

@@ -122,7 +122,7 @@ class Scoreboard:
             session.notes.append(ONE_TEST_SET)
 
     def tables(self, last_round: int) -> dict[str, Columns]:
-        """Return the rows of metrics.csv and of the λ curve."""
+        """Return the score tables: "metrics" by round and agent, and any "trade-off" by λ."""
         honest = self.session.plan.honest_among(np.arange(len(self.session.plan.names))).tolist()
         train, test = self.history.get("train", {}), self.history.get("test", {})
         rows = []
@@ -148,7 +148,10 @@ class Scoreboard:
         }
 
     def describe(self, summary: dict[str, Any]) -> None:
-        """Add to `summary` the metric and each agent's scores, which a comparison pairs up."""
+        """Add the metric's name and each agent's scores to a run's `summary`.
+
+        A comparison uses these scores to pair the same agent across methods.
+        """
         key, names = self.metric.key if self.metric else "", self.session.plan.names
 
         def by_agent(point: Point) -> dict[str, dict[str, float]]:

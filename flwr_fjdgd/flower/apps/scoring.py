@@ -31,7 +31,10 @@ class Scorer:
     """Has the honest nodes evaluate models. These calls leave the app's state as it is."""
 
     def __init__(self, session: Session, request_for: Callable[[Member], Request]) -> None:
-        """Set up with `request_for`, which gives a member's usual evaluation request."""
+        """Prepare to score models on the honest nodes of `session`.
+
+        `request_for` returns the evaluation request that the app would normally send to a node.
+        """
         self.session, self.request_for = session, request_for
         attackers = session.plan.attackers
         self.members = {m.agent: m for m in session.present if m.agent not in attackers}
@@ -53,7 +56,10 @@ class Scorer:
         return {answer.member.agent: answer.content.array_records[MODELS] for answer in shown}
 
     def on_everyones(self, models: Models, own: Scores) -> Scores:
-        """Return each model's mean score over the nodes that have data, weighted by examples."""
+        """Return each model's global score: its mean over the nodes' data, weighted by examples.
+
+        `own` has each agent's score on its own data. With many nodes, a sample of them is used.
+        """
         order = generator(self.session.plan.settings.seed, "scorers").permutation(sorted(own))
         nodes, digests = order.tolist(), {agent: _digest(models[agent]) for agent in models}
         agents = nodes + sorted(self.members.keys() - own.keys())
@@ -82,7 +88,10 @@ class Scorer:
     def _visit(
         self, wanted: Mapping[tuple[int, int], ArrayRecord]
     ) -> dict[tuple[int, int], Metrics]:
-        """Score models on nodes. Each key pairs a model's digest with the scoring node's agent."""
+        """Send each model in `wanted` to a node for evaluation, and return the metrics.
+
+        Both dicts are keyed by (hash of the model, agent whose node evaluates it).
+        """
         found, queue = dict[tuple[int, int], Metrics](), sorted(wanted)
         size = max((model.count_bytes() for model in wanted.values()), default=1)
         at_once = max(1, BYTES_AT_ONCE // max(size, 1))

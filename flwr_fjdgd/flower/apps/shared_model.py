@@ -32,7 +32,7 @@ class SharedModel:
         self._flattener: Flattener | None = None
 
     def settle(self, spec: Spec) -> None:
-        """Fix the model's arrays, and with them the size and the encoding of a message."""
+        """Fix the model's keys, shapes and dtypes, and so the size and encoding of a message."""
         session, settings = self.session, self.session.plan.settings
         self.progress.spec = session.setup.spec = spec
         self._flattener = Flattener(spec, settings.private_keys)
@@ -67,7 +67,10 @@ class SharedModel:
                 answer.member.has_setup = False
 
     def mean(self, weights: Mapping[int, float] | None = None) -> ArrayRecord | None:
-        """Return the mean of honest agents' last messages, or of the agents in `weights`."""
+        """Return the mean of the models that honest agents last sent, or None if there are none.
+
+        `weights` maps agents to weights. If given, it selects the agents to average instead.
+        """
         plan, mailbox, flattener = self.session.plan, self.session.mailbox, self._flattener
         is_counted = weights is None and plan.settings.weighting == "examples"
         is_counted &= not plan.rule.needs_server  # If so, a message ends with its example count.
@@ -118,7 +121,10 @@ def affordable_degree(settings: Settings, initial: ArrayRecord) -> int:
 
 
 def _unshared(flattener: Flattener, initial: ArrayRecord, answer: Answer) -> ArrayRecord:
-    """Return the values that no message holds: the initial ones, and the extreme entries."""
+    """Return the model's values that agents never send, to complete the server's mean model.
+
+    They are the unshared arrays of `initial`, and the extreme entries (such as −∞) in `answer`.
+    """
     public = flattener.layout.public_keys
     own = {key: array for key, array in initial.items() if key not in public}
     return ArrayRecord(own | dict(answer.content.array_records.get(EXTREMES, {})))

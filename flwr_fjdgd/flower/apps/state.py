@@ -64,10 +64,10 @@ def noting_what_is_learned(state: RecordDict) -> Iterator[None]:
 
 @contextmanager
 def with_own_arrays(context: Context, variable: int) -> Iterator[Context]:
-    """Yield a context in which written ArrayRecords are stored for this `variable` alone.
+    """Yield a copy of `context` that stores ArrayRecords separately for one model `variable`.
 
-    Other records, such as a privacy accountant's count, are about the node, and all calls share
-    them.
+    An agent's shared and local models thus each keep their own arrays in the app's state. Other
+    records, such as a privacy accountant's count, are common to all calls on the node.
     """
     state, prefix = context.state, f"{OWN_ARRAYS}{variable}."
     own = {key.removeprefix(prefix): r for key, r in state.items() if key.startswith(prefix)}

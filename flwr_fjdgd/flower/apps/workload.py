@@ -55,7 +55,7 @@ log = logging.getLogger("flwr")
 
 @dataclass
 class Start:
-    """What a strategy knows when its run begins."""
+    """A strategy's inputs to a run: initial model, fewest nodes, sample size and timeout."""
 
     initial: Initial
     least_nodes: int
@@ -64,9 +64,11 @@ class Start:
 
 
 class AppWorkload(Workload):
-    """An existing app's training and evaluation, as a workload.
+    """The server's side of a run that trains a user's Flower app, with one agent on each node.
 
-    Each node is one agent. The strategy's requests bring each round's config and choice of nodes.
+    It adds this package's instructions to the strategy's train and evaluate requests, passes
+    messages between neighbors, and collects the models and scores. The strategy still chooses each
+    round's nodes and config.
     """
 
     cure = (
@@ -84,7 +86,11 @@ class AppWorkload(Workload):
         folder: Path | None,
         record_names: Mapping[str, Any],
     ) -> None:
-        """Set up the session. `folder` holds the progress and simulated nodes' checkpoints."""
+        """Prepare a run, and the `Session` through which it talks to the nodes.
+
+        `folder` stores `progress` and the simulated nodes' checkpoints. `record_names` holds the
+        keys of the model, the config and the example count in the app's messages.
+        """
         self.settings, self.start, self.progress, self.folder = settings, start, progress, folder
         self.roster = progress.roster
         self.is_open_ended = True  # Whether any round may be the last.
@@ -142,9 +148,9 @@ class AppWorkload(Workload):
         self.coordinator.open()
 
     def expected_nodes(self, greeted: list[Member]) -> list[str]:
-        """Return the node names that a given graph expects, or [] if the nodes do not match.
+        """Return the node names that the user's graph calls for, or [] if `greeted` does not fit.
 
-        They are the names of the graph's agents, or else their numbers.
+        The names are those of the graph's vertices, or else their numbers from 0.
         """
         places, names = given_names(self.settings) or [], {member.name for member in greeted}
         if len(places) == len(names) or greeted[0].greeting.partitions not in (0, len(places)):
@@ -235,7 +241,10 @@ class AppWorkload(Workload):
         return self.coordinator.instruct(round, self.noted(MessageType.TRAIN, requests), **order)
 
     def file_training(self, round: int, answers: list[Answer]) -> list[Answer]:
-        """Pass the messages on, and return the answers of the honest nodes that trained."""
+        """End a training round, and return the answers of the honest nodes that trained.
+
+        The agents' messages in `answers` are queued for their neighbors.
+        """
         session, every = self.session, self.settings.checkpoint_every
         if every and self.progress.round % every == 0 and not self.is_open_ended:
             self._save_progress()  # The nodes have just finished that round.
@@ -285,7 +294,10 @@ class AppWorkload(Workload):
         self.board.record(split, round, scores)
 
     def noted(self, kind: str, requests: Iterable[Request]) -> dict[Member, Request]:
-        """Remember the strategy's requests, and return by member those for nodes in the run."""
+        """Store the strategy's `requests` of type `kind` for reuse, and return them by member.
+
+        Requests to nodes that are not in the run are dropped.
+        """
         members = {member.node: member for member in self.session.present}
         asked = {members[r.node]: r for r in requests if r.node in members}
         if asked:
@@ -296,9 +308,10 @@ class AppWorkload(Workload):
         return self.plan.names[answer.member.agent]
 
     def collect(self, is_final: bool, is_scored: bool, is_brief: bool = False) -> None:
-        """Finish the round on every node, have each save, and fetch the models they may share.
+        """Have every node finish its round and save, and fetch the models that may be shared.
 
-        If `is_scored`, also build `run`. With `is_brief` it has only the scores on own data.
+        If `is_scored`, also score the models and build `self.run`. With `is_brief`, each model is
+        scored only on its agent's own data. `is_final` ends the run on the nodes.
         """
         session, names = self.session, self.plan.names
         if is_final:

@@ -30,9 +30,10 @@ class Federation:
     """Sends requests to the nodes, gathers responses, and tracks who is online or silent."""
 
     def __init__(self, transport: Transport, timeout: float, patience: float) -> None:
-        """Set the time limits of an exchange, in seconds.
+        """Prepare to exchange requests and responses with the nodes over `transport`.
 
-        An exchange ends `timeout` after its start, or `patience` after its latest reply.
+        An exchange ends `timeout` seconds after its start, or `patience` seconds after its latest
+        reply.
         """
         self.transport = transport
         self.timeout = timeout
@@ -58,7 +59,10 @@ class Federation:
 
     @property
     def is_settled(self) -> bool:
-        """Whether no general outage is under way or just over, so an offline node has left."""
+        """Whether an offline node can be taken to have left the run.
+
+        This is false while all nodes are offline at once, and shortly afterward.
+        """
         return bool(self.online) and time.monotonic() > self._last_outage + RETURN_SECONDS
 
     def is_asked(self, node: int) -> bool:

@@ -25,7 +25,7 @@ def reply_in(response: Response) -> Reply | None:
 
 
 def fault_in(response: Response, cure: str) -> str:
-    """Return why the node that sent this answer to a greeting cannot take part, or "".
+    """Return why a node cannot take part, given its `response` to a greeting, or "" if it can.
 
     `cure` is the advice to add if the node does not speak the protocol.
     """
@@ -40,9 +40,10 @@ def fault_in(response: Response, cure: str) -> str:
 def first_greetings(
     federation: Federation, greet: Callable[[int], Request], wanted: int, cure: str
 ) -> tuple[dict[int, Reply], dict[int, str]]:
-    """Return the greetings of the nodes that can take part, and the faults of those that cannot.
+    """Greet nodes as they connect, until all have answered or the wait is over.
 
-    As under FedAvg, each connected node counts toward the `wanted` number.
+    Return two dicts by node id: the replies of the usable nodes, and why each other one is
+    unusable. As under FedAvg, every connected node counts toward the `wanted` minimum.
     """
     greetings, faults, partitions = dict[int, Reply](), dict[int, str](), 0
     started = latest = time.monotonic()

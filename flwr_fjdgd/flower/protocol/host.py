@@ -73,7 +73,7 @@ class Host(ABC):
 
     @abstractmethod
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
-        """Return the `Node` that the setup describes, in the saved `state` or else its first."""
+        """Build the `Node` that the setup describes, and restore `state` into it if given."""
 
     @abstractmethod
     def conclude(self, node: Node | None) -> None:
@@ -281,7 +281,7 @@ class Host(ABC):
 
     @contextmanager
     def trying_to_write(self) -> Iterator[None]:
-        """Turn a `WriteError` into a warning, since neighbors still gain from the node."""
+        """Turn a `WriteError` in the context into a warning, so that the node keeps training."""
         try:
             yield
         except WriteError as error:
@@ -340,7 +340,10 @@ class Host(ABC):
             self.content[MAIL] = post.write(node.mail(), instruction.holds)
 
     def _put_away(self, post: Post) -> None:
-        """Store the node's copies of compressed messages, and put their tags in the reply."""
+        """Save the node's decoded copies of its neighbors' compressed messages to the context.
+
+        The reply lists each copy's version tag, so that the server can send only the changes.
+        """
         self.reply.holds = tags_of(post.copies)
         if self.instruction.changes_state:
             post.save(self.context.state, self.shelf)
@@ -359,7 +362,10 @@ class Host(ABC):
         return self._take_mail(post), absence
 
     def _cut_short(self, round: int) -> None:
-        """End the instruction at the round of a pause, and leave its final steps for later."""
+        """Shorten the current instruction to end at `round`, where the run was paused.
+
+        Saving, collecting results and finishing are left for a later instruction.
+        """
         rest = {"until": round, "save": False, "collect": False, "finish": False}
         self.instruction, self.reply.is_paused = self.instruction.model_copy(update=rest), True
 

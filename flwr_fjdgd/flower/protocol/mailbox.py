@@ -51,7 +51,10 @@ class Mailbox(dict[int, Floats | Array | Copy]):
         return held
 
     def copies(self) -> dict[int, Copy]:
-        """Return every message as a `Copy`, converting the plain rows that a resumed run has."""
+        """Return each agent's message as a `Copy`, the tagged form that compression works on.
+
+        Plain rows, which a resumed run has, are converted.
+        """
         return {
             agent: held if isinstance(held, Copy) else Copy.of(torch.tensor(self.row(agent))[None])
             for agent, held in self.items()

@@ -27,7 +27,10 @@ class Delivery(NamedTuple):
 
 @dataclass(eq=False)
 class Member:
-    """A node's place in the run, which it takes again if it restarts under a new id."""
+    """The server's record of one node in a run: its agents, status and pending delivery.
+
+    A node that restarts under a new Flower id gets the same record back.
+    """
 
     node: int
     greeting: Reply

@@ -12,7 +12,7 @@ from flwr_fjdgd.links.wire import PAUSE
 
 
 class Pauses:
-    """Pauses the nodes on direct links when one joins or leaves during a long instruction."""
+    """Pauses training on direct links when a node joins or leaves, so the graph can be rebuilt."""
 
     def __init__(self, stopper: Stopper, federation: Federation, nodes: nx.Graph) -> None:
         """Prepare the pause order for `nodes`, a graph whose vertices are the members."""

@@ -16,15 +16,21 @@ from flwr_fjdgd.flower.protocol.storage import Shelf
 
 
 class Post:
-    """Writes and reads uncompressed messages. Received ones go straight into the mixing table."""
+    """Converts a node's uncompressed messages to and from the records that the server relays.
+
+    Received messages are read straight into the mixing table, the matrix of models to be averaged.
+    """
 
     def __init__(self, agents: int) -> None:
-        """Set how many `agents` the node hosts. The mixing table reserves a row for each."""
+        """Prepare for a node that hosts this many `agents`, each with a row in the mixing table."""
         self.agents = agents
         self.copies: dict[int, Copy] = {}  # Decoded compressed messages from other nodes' agents.
 
     def write(self, mail: Sequence[Mail], held: Mapping[int, int]) -> ArrayRecord:
-        """Pack outgoing messages. Under compression, `held` has the tags of the server's copies."""
+        """Pack the node's outgoing messages into one record.
+
+        `held` is for compression only: by agent, the version tag of the server's copy.
+        """
         return to_record({"0": in_agent_order(mail).values})
 
     def read(self, record: ArrayRecord, senders: Sequence[int]) -> list[Mail]:
@@ -35,7 +41,7 @@ class Post:
         return [Mail(np.array(senders), table[self.agents :], table=table)]
 
     def save(self, state: RecordDict, shelf: Shelf) -> None:
-        """Store the copies in `state`, and release the mixing table that they are rows of."""
+        """Move any decoded copies of compressed messages into `state`, freeing their memory."""
         if self.copies:
             rows = {f"{agent}:{copy.tag}": copy.row for agent, copy in self.copies.items()}
             state[COPIES], self.copies = shelf.pack(rows), {}
@@ -62,7 +68,10 @@ class CompressedPost(Post):
 
 
 def updates_record(copies: Mapping[int, Copy], held: Mapping[int, int]) -> ArrayRecord:
-    """Pack the updates that bring a receiver from the copies tagged in `held` to `copies`."""
+    """Pack the compressed changes that bring a receiver's copies of messages up to `copies`.
+
+    `held` maps each agent to the version tag of the copy that the receiver has now.
+    """
     data = write_updates(copies, held)
     return ArrayRecord({"0": Array(dtype="uint8", shape=(len(data),), stype="raw", data=data)})
 

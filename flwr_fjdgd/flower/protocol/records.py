@@ -46,9 +46,9 @@ class Payload(BaseModel):
 
 
 class Setup(Payload):
-    """The description of a run that a node is sent.
+    """The description of a run that the server sends to a node.
 
-    In a greeting it has the settings. Later it has the plan instead.
+    In a greeting, the first contact, it holds the settings. Later it holds the resolved `Plan`.
     """
 
     key: Annotated[str, Field(pattern="^[0-9a-f]+$")]  # Names the run's folder on a deployed node.

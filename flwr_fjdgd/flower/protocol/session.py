@@ -191,9 +191,9 @@ class Session:
         return sorted(answers, key=lambda answer: answer.member.agents[0])
 
     def require_quorum(self, answers: list[Answer]) -> None:
-        """Raise a `RunError` if fewer than `min_live_fraction` of the first nodes are live.
+        """Raise a `RunError` if live nodes fall below `min_live_fraction` of the initial number.
 
-        A node counts as live until it is silent, or fails to train several times in a row.
+        A node counts as live until it stops answering, or fails to train several times in a row.
         """
         trained = {answer.member for answer in answers if not answer.reply.problem}
         for answer in answers:
@@ -292,7 +292,10 @@ class Session:
         return not member.is_away and (is_last_call or self.federation.is_due(member.node))
 
     def _reply_of(self, member: Member, response: Response) -> Reply | None:
-        """Read a reply. A newcomer's failure is its own, and does not end the run."""
+        """Return the `Reply` in a response, if any, and raise the failure that it may report.
+
+        If a node that is just joining fails, only warn and return None.
+        """
         if (reply := reply_in(response)) and reply.failure and member.is_new:
             self.note(f"Node {member.name!r} cannot join: {reply.failure}")
             return None
@@ -350,9 +353,9 @@ class Session:
         return self.mailbox.sent_by(member.hears.tolist()) or self.mailbox.sent_by(others[:1])
 
     def _guides(self, member: Member) -> list[int]:
-        """Return the agents that a newcomer on direct links starts from.
+        """Return the agents whose models a node starts from when it joins on direct links.
 
-        They are those on the neighboring nodes that are closer to a node that has trained.
+        They are the agents of each neighboring node that is fewer hops from a trained node.
         """
         graph = self._nodes_graph()
         distances = nx.multi_source_dijkstra_path_length(
@@ -454,7 +457,7 @@ class Session:
         return before, self._request(member, self.plan.to_json())
 
     def _pass_on_notes(self, reply: Reply, name: str) -> None:
-        """Warn of the notes and any problem in a reply, and raise if it reports a failure."""
+        """Issue the warnings in a node's reply, and raise if it reports a fatal error."""
         for note in reply.notes:
             self.note(note)
         if reply.problem:

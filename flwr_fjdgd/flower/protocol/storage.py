@@ -30,10 +30,10 @@ PACKED = (STATE, COPIES)
 
 
 class Shelf:
-    """Packs many tensors into one record, since each array costs Flower time in every message.
+    """Stores a node's tensors between Flower messages, packed into a single record.
 
-    A large tensor gets a file in the `folder`, if there is one. It is read only as far as it is
-    used, and written again only if it has changed.
+    Flower spends time on each separate array in every message. A large tensor gets a file in
+    `folder`, if there is one, which is read lazily and written again only if the tensor changed.
     """
 
     def __init__(self, folder: Path | None) -> None:

@@ -39,7 +39,10 @@ class Response(NamedTuple):
         return cls(reply.metadata.src_node_id, reply.content, None, reply)
 
     def as_failure(self) -> Message:
-        """Return the reply as a Flower error message, even if the mod caught the exception."""
+        """Return this failed response as a Flower error message.
+
+        One is built if `fjdgd_mod` caught the app's exception and so sent an ordinary reply.
+        """
         if self.original.has_error():
             return cast(Message, self.original)
         request = Message(RecordDict(), self.node, self.original.metadata.message_type)
@@ -50,7 +53,7 @@ class Transport(Protocol):
     def nodes(self) -> set[int]: ...
 
     def push(self, requests: Sequence[Request]) -> dict[str, int]:
-        """Send requests, and return the node for the id of each one that was accepted."""
+        """Send requests, and return {message id: node id} for those that Flower accepted."""
         ...
 
     def pull(self, ids: Sequence[str]) -> dict[str, Response]:
