@@ -132,7 +132,7 @@ class View:
 
 
 class AdversarialClient(FJDGDClient):
-    """A block of malicious agents. They train with DGD, and lie as their subclass says.
+    """A block of malicious agents, which train with DGD and attack as a subclass defines.
 
     Override one or more of `craft`, `poison` and `aim`, and give the class as `attack`. An error in
     `craft` or `aim` ends the run with `RunError`.
@@ -187,7 +187,7 @@ def overrides(attack: type[AdversarialClient], method: str) -> bool:
 
 
 def targets_of(adversary: AdversarialClient, honest: FJDGDClient | None) -> Indices | None:
-    """Return the agents that each get their own crafted message, or None if the attack has none."""
+    """Return the honest agents that each get their own message from `aim`, or None if none do."""
     is_aimed = overrides(type(adversary), "aim") and not adversary.pipeline.rule.needs_server
     is_aimed &= adversary.round >= adversary.settings.attack_from_round
     return honest.agents if honest and is_aimed else None

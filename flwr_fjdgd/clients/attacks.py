@@ -97,7 +97,7 @@ class Dissensus(AdversarialClient):
 
 
 class Adaptive(LabelFlip):
-    """Push the honest models toward wrong labels, from just inside each target's threshold."""
+    """Push honest models toward wrong labels, from just inside each defense's acceptance radius."""
 
     def aim(self, view: View) -> Tensor:
         harmful = normalize(toward_own_labels(self, view), dim=0)

@@ -25,7 +25,7 @@ from flwr_fjdgd.errors import InputError
 
 
 class Pipeline(NamedTuple):
-    """A client's initial models and the parts of its round, in the order in which they act."""
+    """A client's initial models, and the components that run its round, in order of use."""
 
     start: Tensor
     rule: Rule
@@ -92,9 +92,10 @@ class FJDGDClient:
         return self.pipeline.reviews[-1].stopped
 
     def start_from(self, messages: Tensor) -> None:
-        """Restart from the mean of other agents' valid `messages`, or their median if defended.
+        """Reinitialize the models to the mean of other agents' valid `messages`.
 
-        With too few messages for a median, a defended client takes the one with the smallest norm.
+        A client with a defense takes the median instead, or with too few messages for a median, the
+        message with the smallest norm.
         """
         pipeline, layout = self.pipeline, self.learner.layout
         mixer, width = pipeline.mixer, pipeline.channels.model_width
@@ -149,12 +150,15 @@ class FJDGDClient:
         return self.pipeline.encoder.restored(mixed, own, self.message())
 
     def pass_on(self, mixed: Tensor, absence: Absence | None) -> None:
-        """Make one exchange's mix the next one's message."""
+        """Store `mixed` as the next exchange's messages, in a round with several gossip steps."""
         assert self._message
         self._post(self._message._replace(public=mixed), absence)
 
     def update(self, mixed: Tensor, absence: Absence | None) -> None:
-        """Finish the round: update the rule's state from the last mix, and apply the reviews."""
+        """Finish the round: update the rule's state from `mixed`, the last exchange's result.
+
+        Each `Review`, such as early stopping, may then amend the new state.
+        """
         assert self._message
         pipeline, before, pending = self.pipeline, self.state, self._pending
         rule, message = pipeline.rule, pipeline.channels.split(mixed, self._message.private)

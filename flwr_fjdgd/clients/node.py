@@ -61,7 +61,7 @@ class Node:
 
     @property
     def first_copy(self) -> Tensor:
-        """An agent's public copy before its first compressed message."""
+        """The message that neighbors assume for an agent before its first compressed one."""
         pipeline = self.clients[0].pipeline
         return pipeline.channels.as_row(pipeline.start[:1])
 
@@ -111,7 +111,7 @@ class Node:
             ]
 
     def close_round(self) -> None:
-        """Run after each round's update. Subclasses score the models here."""
+        """A hook that is called after each round's update. Subclasses score the models here."""
 
     def _post(self, absence: Absence | None) -> list[Mail]:
         """Apply the attack and the compression to this exchange's messages, and return them."""
@@ -133,9 +133,9 @@ class Node:
         return mail
 
     def _mix(self, mail: Sequence[Mail], absence: Absence | None) -> list[Tensor]:
-        """Return each client's mix for this exchange.
+        """Return each client's aggregate of its own and its neighbors' messages in this exchange.
 
-        Attackers mix their true messages with all that were sent, other attackers' lies included.
+        An attacker uses its own true message, but receives the other attackers' crafted ones.
         """
         sent, mixes = self.mail(), []
         if honest := self.honest:

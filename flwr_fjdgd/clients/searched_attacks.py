@@ -16,7 +16,8 @@ SEARCH_EVERY = 10  # Rounds.
 class Searched(AdversarialClient):
     """The base of attacks that search for their strength (Gaucher, Dieuleveut and Hendrikx).
 
-    Target i gets its own message plus ζ times `direction`, with the ζ that moves the mixes most.
+    Each honest agent is sent its own message plus ζ times `direction`. The strength ζ is the
+    candidate that moves the honest agents' aggregates farthest in a simulated exchange.
     """
 
     saved = ("strength",)
@@ -68,10 +69,10 @@ class SpectralHeterogeneity(Searched):
 
 
 class Stealth(LabelFlip):
-    """Push toward wrong labels, with the strength that gets most past each target's defense.
+    """Push honest models toward wrong labels, as hard as each target's defense lets through.
 
-    A strength is a multiple of the target's largest step. Trials show what trust a strength would
-    earn if kept up, so the attack backs off before it is cut off, and returns when trust recovers.
+    The push is a multiple of the target's largest step. The attack simulates the defense to tune
+    that multiple, so it backs off before it is rejected, and returns when trust recovers.
     """
 
     saved = ("strengths", "longest_step")

@@ -71,7 +71,10 @@ class TaskNode(Node):
     """A node whose agents train a built-in task, and which records their scores and results."""
 
     def __init__(self, scoring: Scoring, members: Indices, *parts: Any) -> None:
-        """`members` are the agents' indices in the data set, and `parts` are `Node`'s arguments."""
+        """Set up the node with an empty history of scores.
+
+        `members` are the agents' indices in the data set, and `parts` are `Node`'s arguments.
+        """
         super().__init__(*parts)
         self.scoring, self.members = scoring, members
         self.tasks = [cast(Task, client.learner) for client in self.clients]
@@ -144,7 +147,10 @@ class TaskNode(Node):
             self.evaluation_seconds += time.perf_counter() - started
 
     def results(self) -> dict[str, Tensor]:
-        """Return this node's rows of `TABLES`."""
+        """Return this node's result tables by name, such as "metrics", "agents" and "edges".
+
+        `TABLES` lists all the names, and each table's columns.
+        """
         tables = {name: self.history.new_empty(0, len(columns)) for name, columns in TABLES.items()}
         for task in self.tasks:
             if isinstance(task, PrivateTask):
@@ -186,7 +192,10 @@ class TaskNode(Node):
         return counts
 
     def own_curve(self) -> Tensor:
-        """Return each agent's local test score at each candidate λ, as "trade-off" table rows."""
+        """Return each honest agent's score on its own test data at each candidate λ.
+
+        A row is (λ, agent, score, NaN, NaN), to fit the "trade-off" table.
+        """
         rows = [self.history.new_empty(0, len(TABLES["trade-off"]))]
         for value in PEER_CANDIDATES if (client := self.honest) else ():
             assert client

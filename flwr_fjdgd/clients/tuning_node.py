@@ -25,16 +25,20 @@ SCALARS_OF_A_FIT = 6
 
 
 class TuningNode(TaskNode):
-    """A node that runs the tuning procedure, with one sum over the graph in each round.
+    """A node that tunes and fits the mixed-effects model by cross-validation across all nodes.
 
-    The run ends when the procedure does. The node's state is the list of totals so far, on which a
-    new process replays the procedure to resume.
+    Each round computes one sum over all nodes (an all-reduce), and the run ends when tuning does.
+    The node's state is the list of sums so far, from which a new process replays the tuning to
+    resume.
     """
 
     least_rows = 1  # No sum that leaves the node is over fewer of a site's rows.
 
     def __init__(self, network: Network, names: Sequence[str], *parts: Any) -> None:
-        """`names` are the names of all agents, and `parts` are the arguments of `TaskNode`."""
+        """Set up the node, and the spanning tree of `network` along which sums are computed.
+
+        `names` are the names of all agents, and `parts` are the arguments of `TaskNode`.
+        """
         super().__init__(*parts)
         self.tree, self.names = SumTree(network), names
         self._neighbors = network.around(self.agents)
@@ -136,7 +140,10 @@ class TuningNode(TaskNode):
             self._own_part = next(self._procedure)
 
     def _in_messages(self, procedure: Procedure[Outcome]) -> Generator[Tensor, Tensor, Outcome]:
-        """Run a procedure, with each of its sums cut into pieces that fit in a message."""
+        """Run the tuning `procedure`, splitting each tensor to be summed into message-sized pieces.
+
+        Each piece is yielded, and the caller sends back its sum over all nodes.
+        """
         steps = in_lockstep(procedure)
         request = next(steps)
         while True:

@@ -56,7 +56,7 @@ FIELDS = list(dict.fromkeys(name for pattern in PATTERNS for name in pattern.gro
 
 
 class Dates(NamedTuple):
-    """A column's values under each date format that fits the most cells, and an example cell."""
+    """A column parsed as dates: its values under each best-fitting format, and an example cell."""
 
     readings: dict[Reading, Floats]  # Two are left if day and month could be swapped.
     example: str

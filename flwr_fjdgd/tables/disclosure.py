@@ -8,9 +8,10 @@ from flwr_fjdgd.tables.table import NO_NUMBER, Table
 
 
 def check_header(table: Table, options: TableOptions) -> None:
-    """Refuse a table that lacks a column its owner withholds, or whose header looks like data.
+    """Refuse a table whose header looks like data, or lacks a column listed as withheld.
 
-    The run's label-column helps to find the header, so it could select a row of data as the header.
+    The header is found with the help of the run's label-column, so a wrong label-column could make
+    a row of data the header and disclose its cells.
     """
     if lacking := [name for name in options.withheld_columns if fold(name) not in table.ignored]:
         raise InputError(

@@ -54,7 +54,10 @@ class Code(BaseModel):
         return places.astype(np.int64)[codes]
 
     def with_numbers(self, table: Table, order: str) -> Table:
-        """Return a table of new rows with this column parsed as dates, if it was in training."""
+        """Return `table` with this column parsed as dates, if the column held dates in training.
+
+        `table` holds new rows, and `order` may be "day-first" or "month-first".
+        """
         column = table.find(self.name, "a feature in training")
         if not self.dates:
             return table
@@ -198,7 +201,10 @@ def _check_shared_classes(columns: Mapping[str, Column]) -> None:
 
 
 def _agree_on_text(columns: Mapping[str, Column]) -> bool:
-    """Return whether a column holds text, and refuse it if it holds numbers on another node."""
+    """Return whether a column holds text, given its profile on each node.
+
+    Raise `InputError` if it holds text on one node and numbers on another.
+    """
     text = [node for node, column in columns.items() if column.is_text]
     numbers = [node for node, column in columns.items() if column.count]
     if text and numbers:
@@ -211,10 +217,11 @@ def _agree_on_text(columns: Mapping[str, Column]) -> bool:
 
 
 def _agree_on_dates(columns: Mapping[str, Column]) -> Reading | None:
-    """Return a column's date format for new rows, or None if the column holds plain numbers.
+    """Merge the nodes' date formats for one column, given the column's profile on each node.
 
-    Each node parsed its dates in its own day-month order. If the orders differ, the result is
-    "date".
+    Return the format that all nodes share, "date" (no fixed day-month order) if their orders
+    differ, or None for plain numbers. Raise `InputError` if nodes disagree on whether the column
+    holds dates, times or numbers.
     """
     readings = {node: column.dates for node, column in columns.items() if column.count}
     kinds = {"date" if way in SWAPPABLE else way: node for node, way in readings.items()}

@@ -27,11 +27,11 @@ def read_numbers(
 ) -> pd.DataFrame:
     """Parse each text cell as a number, with NaN for a cell that is not one.
 
-    With `decimal` at auto, a column's own cells decide its decimal mark. If they cannot (1,234),
-    the rest of the table does, then the `likely` mark, and failing all that it is an error. A
-    column that mixes percentages with bare numbers above 1 is an error too, unless `is_strict`.
-    With `is_strict` and a fixed `decimal`, no cell affects how another is read. `where` gives a
-    row's location for an error.
+    With `decimal` at auto, a column's decimal mark is inferred from its own cells. If those are
+    ambiguous, as 1,234 is, the mark comes from the other columns, then from `likely`, or else an
+    error is raised. A column that mixes percentages with bare numbers above 1 is an error too,
+    unless `is_strict`. With `is_strict` and a fixed `decimal`, no cell affects how another is read.
+    `where` gives a row's location for an error.
     """
     if cells.empty:
         return cells.astype(float)

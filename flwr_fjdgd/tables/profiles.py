@@ -32,9 +32,10 @@ SPLITS = {
 
 
 class Column(BaseModel):
-    """The profile of one column: its type, and its categories or moments.
+    """The profile of one column: its type, and its categories or its count, mean and variance.
 
-    A text column has `categories`. A numeric one has them only as a label that may be classes.
+    A text column has `categories`. A numeric column has them only if it is the label and its values
+    could be classes.
     """
 
     name: str
@@ -55,7 +56,10 @@ class Profile(BaseModel):
 def read_dates(
     table: Table, skip: Collection[str], options: TableOptions
 ) -> tuple[Table, dict[str, Reading]]:
-    """Return the table with its date and time features as numbers, and how each was read."""
+    """Convert the date and time columns, except those in `skip`, to numbers.
+
+    Return the new table, and the format of each converted column by name.
+    """
     as_text, readings = set(map(fold, options.category_columns)), {}
     for name in () if options.dates == "text" else list(table.texts):
         if name in skip or name in as_text or not (dates := dates_in(table, name, options.dates)):

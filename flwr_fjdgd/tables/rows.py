@@ -19,7 +19,10 @@ LOOK_AHEAD = 200  # Rows in which to find the delimiter and the header.
 
 
 def delimited_rows(text: str, delimiter: str, path: Path, strict: bool = True) -> Iterator[Row]:
-    """Yield the rows that are not empty."""
+    """Parse CSV `text`, and yield (line number, cells) for each row that is not empty.
+
+    Broken quoting raises `InputError` if `strict`.
+    """
     source = io.StringIO(text)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     line, start = 1, 0
@@ -48,7 +51,10 @@ def _check_quotes(row: str, delimiter: str) -> None:
 
 
 def find_delimiter(text: str, path: Path, columns: Collection[str] = ()) -> str:
-    """Return the delimiter that reveals one of `columns`, or else splits the rows most evenly."""
+    """Guess the delimiter of CSV `text`.
+
+    Prefer one that yields a cell named in `columns`, then the one with most rows of equal width.
+    """
 
     def score(delimiter: str) -> tuple[bool, int, int]:
         rows = list(islice(delimited_rows(text[: 2**22], delimiter, path, False), LOOK_AHEAD))
@@ -60,7 +66,7 @@ def find_delimiter(text: str, path: Path, columns: Collection[str] = ()) -> str:
 
 
 def is_spaced(text: str, delimiter: str, path: Path, columns: Collection[str]) -> bool:
-    """Return whether spaces separate the cells, which requires that `delimiter` fails to."""
+    """Return whether the cells of `text` are separated by spaces rather than by `delimiter`."""
 
     def cut(mark: str) -> list[list[str]]:
         return [

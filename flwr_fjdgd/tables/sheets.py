@@ -23,7 +23,10 @@ class Stored(str):
 
 
 def sheet_rows(path: Path, columns: Collection[str]) -> Iterator[Row]:
-    """Yield the rows of the one sheet that names a known column, or else of the first."""
+    """Yield (line number, cells) for each non-empty row of an Excel workbook's table.
+
+    The table is on the one sheet that names any of `columns`, or else on the first sheet.
+    """
     import openpyxl
 
     check_archive(path)

@@ -50,7 +50,11 @@ class Trainer:
         active: Mask | None = None,
         pull: Pull | None = None,
     ) -> Sequence[Tensor]:
-        """Return how far each variable moves downhill in a round: α∇f, for a single step."""
+        """Return the step that a round of training subtracts from each variable, such as α∇f.
+
+        A variable is one model for each agent. Agents outside the mask `active` get a zero step,
+        and `pull` adds a proximal term to the loss.
+        """
         if len(self.groups) == 1 and active is None:
             rows = _side_by_side(variables)
             return self._descend(self.model, rows, 0, step_size, round, pull).unbind(dim=1)

@@ -24,7 +24,10 @@ class Folds:
     def __init__(
         self, model: Model, rows: Rows, names: Sequence[str], seed: int, least_rows: int = 1
     ) -> None:
-        """`names` are the block's sites, and `rows` must be sorted by site."""
+        """Assign each site's rows to folds at random.
+
+        `names` are the block's sites, and `rows` must be sorted by site.
+        """
         self.model, self.rows, self.sites = model, rows, len(names)
         self.counts = torch.bincount(rows.sites, minlength=len(names))
         dealt = []

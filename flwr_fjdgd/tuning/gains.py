@@ -20,9 +20,10 @@ EXTRAPOLATION = (FOLDS - 2) / FOLDS
 
 
 def site_gains(folds: Folds, alone: Tensor, together: Tensor) -> Tensor:
-    """Return each site's mean losses, and the 95% margin of their difference.
+    """Compare each site's held-out loss when it trains alone and together with the others.
 
-    `alone` and `together` hold each row's held-out loss. The columns are `SITE_COLUMNS[1:]`.
+    `alone` and `together` hold each data row's loss. The result has a row for each site: its number
+    of rows, mean loss alone, mean loss together, and the 95% margin of their difference.
     """
     rows, differences = folds.counts.double(), alone - together
     spread = _by_site(folds, _centered(folds, differences) ** 2) / (rows - 1).clamp(min=1)
@@ -40,9 +41,11 @@ def on_all_folds(held_out: Tensor, smaller: Tensor) -> Tensor:
 
 
 def group_gains(folds: Folds, alone: Tensor, together: Tensor) -> Procedure[Tensor]:
-    """Return each group's mean losses as a row of `GROUP_COLUMNS`, from each row's two losses.
+    """Compare held-out losses alone and together, for all sites, small sites and large sites.
 
-    The margin is the 95% margin of the ratio together / alone, times alone.
+    `alone` and `together` hold each data row's loss. The result has a row for each group: its
+    index, sites, rows, mean loss alone, mean loss together, and margin. The margin is the 95%
+    margin of the ratio together / alone, times alone.
     """
     rows = folds.counts.double()
     is_small = rows * folds.all_sites < folds.rows_without()

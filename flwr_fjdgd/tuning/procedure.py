@@ -15,7 +15,11 @@ ALONE_EFFORT = 0.3  # A fit of sites alone takes about this share of a shared on
 
 
 class Outcome(NamedTuple):
-    """A block's models and gains. The prior and the groups' gains are the same on all blocks."""
+    """The result of tuning on a block of sites: the chosen prior, the fits and their comparison.
+
+    `together` and `alone` are the fits with and without a shared model, and the gains compare their
+    held-out losses. `prior` and `group_gains` are the same on all blocks.
+    """
 
     prior: Prior
     together: Tuned

@@ -27,7 +27,7 @@ Fit = tuple[Powers, tuple[int, ...]]  # A candidate, and the folds that are left
 
 
 class Choice(NamedTuple):
-    """A candidate prior, and the λ that does best with it."""
+    """A choice of hyperparameters: the prior's three penalty weights as powers of 2, and λ."""
 
     powers: Powers
     stubbornness: float = 1.0
@@ -39,7 +39,7 @@ class Choice(NamedTuple):
 
 
 class Tuned(NamedTuple):
-    """The result of tuning: the choice made on all rows, its solution, and held-out outputs.
+    """The result of tuning: the chosen hyperparameters, the fit on all rows, and held-out outputs.
 
     `held_out` is [outputs, rows]. A row's outputs come from a model that was neither trained nor
     tuned on that row.
@@ -52,10 +52,14 @@ class Tuned(NamedTuple):
 
 
 class Search:
-    """A coordinate search for the candidate with the least loss on the scored folds."""
+    """A coordinate search for the prior's penalty weights with the least validation loss."""
 
     def __init__(self, trials: Iterable[tuple[int, int]], is_shared: bool) -> None:
-        """A trial is a pair of folds left out of training: one to ignore, and one to score on."""
+        """Start the search at the default candidate, for sites that share a model if `is_shared`.
+
+        Each of `trials` is a pair of folds left out of training: one to ignore, and one to score
+        on.
+        """
         self.trials, self.is_shared = list(trials), is_shared
         self.best, self.strides = FIRST if is_shared else FIRST_ALONE, list(STRIDES)
 
@@ -99,9 +103,10 @@ class Tuner:
     """
 
     def __init__(self, folds: Folds, is_shared: bool, on_fit: Callable[[], object]) -> None:
-        """Unless `is_shared`, each site trains alone, and the prior's ties act as a ridge.
+        """Set up a hyperparameter search for each test fold, and one for the final model.
 
-        `on_fit` is called after each fit.
+        Unless `is_shared`, each site trains alone, and the prior's pull toward the shared model
+        acts as a ridge penalty. `on_fit` is called after each fit.
         """
         self.folds, self.is_shared, self.on_fit = folds, is_shared, on_fit
         trials = list(permutations(range(FOLDS), 2))
@@ -130,7 +135,10 @@ class Tuner:
         return (yield from self._judge([search.choice(self._scores) for search in searches]))
 
     def _score(self, fits: Sequence[Fit]) -> Procedure[None]:
-        """Solve the fits, and record each one's summed losses on its left-out folds."""
+        """Train each of `fits`, and record its summed loss on each left-out fold at each λ.
+
+        A fit is a pair of a candidate prior and the folds to leave out.
+        """
         if not fits:
             return
         solutions = yield from self._solve(dict.fromkeys(fits, TUNING_TOLERANCE))
@@ -148,7 +156,8 @@ class Tuner:
     def _judge(self, choices: list[Choice]) -> Procedure[Tuned]:
         """Fit the final model, and compute each fold's held-out outputs and losses.
 
-        `choices` has the choice for each fold, and last the choice made on all rows.
+        `choices` has the hyperparameters chosen for each test fold, and last those for the final
+        model.
         """
         folds, final = self.folds, (choices[-1].powers, ())
         smaller = [search.fits(search.best) for search in self._by_fold]

@@ -28,7 +28,7 @@ class Solution(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """The objective of `Prior` on some of the rows, of which this block holds `losses`."""
+    """A mixed-effects fit to solve: this block's `losses`, with the penalty weights in `prior`."""
 
     losses: SiteLosses
     prior: Prior

@@ -16,7 +16,7 @@ Procedure = Generator[Any, Any, T]
 
 
 def totals(*parts: Tensor) -> Procedure[list[Tensor]]:
-    """Return each tensor summed over all blocks, in one exchange."""
+    """Sum each of `parts` over all blocks of sites in one all-reduce, and return the sums."""
     summed = yield torch.cat([part.flatten() for part in parts])
     pieces = summed.split([part.numel() for part in parts])
     return [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]

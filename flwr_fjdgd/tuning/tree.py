@@ -29,7 +29,7 @@ class SumTree:
         self.exchanges = max(1, 2 * self.height)
 
     def sources(self, agent: int, exchange: int) -> Indices:
-        """Return the agents whose rows add up to `agent`'s row after this exchange."""
+        """Return the agents whose partial sums add up to `agent`'s new one in this exchange."""
         if not self.height:
             return np.arange(len(self.depths))
         depth = self.depths[agent]

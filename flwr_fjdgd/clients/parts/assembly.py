@@ -50,7 +50,10 @@ def build_clients(
     attackers: Sequence[int],
     learner_for: Callable[[Indices], Learner],
 ) -> tuple[FJDGDClient | None, AdversarialClient | None]:
-    """Return the clients of a node's honest and malicious agents, which are the two `blocks`."""
+    """Return a node's (honest client, malicious client), with None for one that has no agents.
+
+    `blocks` holds the indices of the node's honest agents and of its malicious agents.
+    """
 
     def build(kind: type[T], own: Settings, agents: Indices) -> T | None:
         if not len(agents):
@@ -76,7 +79,10 @@ def build_clients(
 
 
 def _for_attackers(settings: Settings) -> Settings:
-    """Return the attackers' settings: no defense, and DGD if its messages fit the run's rule."""
+    """Return the settings that attackers train with: no defense and no early stopping.
+
+    The algorithm becomes DGD, unless the run's rule needs a server or sends more than a model.
+    """
     rule = rule_of(settings)
     takes_dgd = len(rule.channels) == 1 and not rule.widths and not rule.needs_server
     return settings.replace(

@@ -48,7 +48,10 @@ def one_run_gives_every_stubbornness(settings: Settings) -> bool:
 
 
 def chooses_by_peers(settings: Settings, capabilities: Capabilities) -> bool:
-    """Whether λ is chosen at the end from other agents' scores, as `auto` also does for an app."""
+    """Whether each agent's λ is chosen after training, from the other agents' scores.
+
+    That is `by-peers`, or `auto` if the learner cannot score held-out rows, as in a user's app.
+    """
     is_apps_auto = settings.stubbornness == "auto" and Capability.HELD_OUT not in capabilities
     is_asked = settings.stubbornness == "by-peers" or is_apps_auto
     return (
@@ -78,7 +81,10 @@ def without_unused_local_model(settings: Settings) -> Settings:
 
 
 def with_rules_choices(settings: Settings) -> Settings:
-    """Return the settings with what the rule dictates: FedPer's private head, or float64."""
+    """Return the settings with the changes that the update rule requires.
+
+    FedPer gets a private head, and a rule that needs exact consensus gets float64.
+    """
     rule = rule_of(settings)
     if isinstance(rule, server_rules.FedPer) and not settings.private_keys:
         if settings.model not in ("mlp", "cnn"):
@@ -95,9 +101,9 @@ def uses_graph(rule: Rule) -> bool:
 
 
 def scales_gradients(settings: Settings) -> bool:
-    """Whether the built-in task weighs agents by their examples through scaled gradients.
+    """Whether the built-in task scales each agent's gradient by its number of examples.
 
-    That works for one step a round. Longer training needs weighted mixing instead.
+    That weights the agents if a round is one step. Longer training needs weighted mixing instead.
     """
     return weighs_examples(settings) and takes_one_step(settings)
 
@@ -114,7 +120,7 @@ def takes_one_step(settings: Settings) -> bool:
 def sends_count(settings: Settings, capabilities: Capabilities) -> bool:
     """Whether messages carry the sender's number of examples.
 
-    Weighting and defenses need that number where a round trains longer on more examples.
+    Weighting and defenses need that number if an agent with more examples takes more steps a round.
     """
     rule = rule_of(settings)
     is_wanted = weighs_examples(settings) or (uses_graph(rule) and settings.defense != "none")

@@ -54,11 +54,11 @@ MIN_NEIGHBORS = 4  # With fewer neighbors, the median may be an attacker's.
 
 
 class BoundedPull(Screen):
-    """Clip each neighbor's pull to a multiple of the agent's largest step, tighter under harm.
+    """Clip each neighbor's pull to a multiple of the agent's largest step, which harm lowers.
 
-    A small steady push looks like a neighbor with different data, but its harm can be measured: on
-    the agent's own samples, the shared model's error rises well above its lowest so far, or above
-    the local model's.
+    Harm is measured on the agent's own samples: the shared model's error rises well above its
+    lowest so far, or above the local model's. That exposes a small steady attack, which otherwise
+    looks like a neighbor with different data.
     """
 
     class State(NamedTuple):
@@ -170,14 +170,20 @@ class PersistentPull(Screen):
 
 
 def _test_weight(inbox: Inbox, round: int) -> int:
-    """Return the weight of a test on own samples in this exchange, or 0 if none is due."""
+    """Return how much a test of models on the agents' own samples counts in this exchange.
+
+    That is 0 if no test is due, 1 if tests run every round, and 2 if they are rarer.
+    """
     every = math.ceil(inbox.edges.all_edges / inbox.edges.network_size / TESTS_PER_ROUND)
     every *= 1 if round <= FREQUENT_TEST_ROUNDS else LATE_TEST_INTERVAL
     return min(every, 2) if inbox.is_last and round % every == 0 else 0
 
 
 def _accumulated(suspicion: Floats, increment: Floats, inbox: Inbox) -> Floats:
-    """Add to the suspicion of each edge that had a message, within 0 and its cap."""
+    """Return each edge's suspicion score plus `increment`, clipped to [0, `MAX_SUSPICION`].
+
+    An edge with no valid message keeps its score.
+    """
     return np.where(inbox.has_come, np.clip(suspicion + increment, 0, MAX_SUSPICION), suspicion)
 
 

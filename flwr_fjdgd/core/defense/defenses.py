@@ -18,7 +18,10 @@ FULL_TRUST, NO_TRUST = 1.5, 3.0  # In median distances.
 
 
 class Reach(Screen):
-    """Reject a message that lies more than `REACH` of the agent's largest steps from its center."""
+    """Reject a message that lies too far from its receiver's center, which is its previous mix.
+
+    The limit is `REACH` times the receiver's largest step, and more between unequal degrees.
+    """
 
     name = "reach"
 
@@ -27,7 +30,10 @@ class Reach(Screen):
 
 
 class Opposed(Screen):
-    """Reject a message that points against the agent's own, after a few rounds of grace."""
+    """Reject a message whose cosine similarity with the agent's own is below `OPPOSED`.
+
+    The first few rounds are exempt.
+    """
 
     name = "opposed"
 
@@ -58,7 +64,10 @@ class BoundedConfidence(Screen):
 
 
 class Outlier(BoundedConfidence):
-    """`BoundedConfidence` with wider limits on edges that few paths run beside, such as bridges."""
+    """Clip or reject messages far beyond the median distance, as `BoundedConfidence` does.
+
+    The limits are wider on an edge whose ends share few neighbors, such as a bridge.
+    """
 
     name = "outlier"
     few_neighbors = 7
@@ -106,9 +115,10 @@ def shortening(lengths: Floats, radius: Floats) -> Floats:
 
 
 def accepted_radius(inbox: Inbox, hostile: Mask, round: int) -> Floats:
-    """Return the radius around each agent's center within which all `hostile` edges are accepted.
+    """Return how far from each agent's previous mix attackers' messages can lie and be accepted.
 
-    This is for the adaptive attack, whose distant messages themselves raise the median distance.
+    `hostile` marks the edges from attackers. The adaptive attack uses this radius, which allows for
+    its own distant messages raising the median distance.
     """
     assert inbox.center is not None
     edges, distances = inbox.edges, inbox.distances(inbox.center)
@@ -121,7 +131,7 @@ def accepted_radius(inbox: Inbox, hostile: Mask, round: int) -> Floats:
 
 
 def _reach(inbox: Inbox) -> Floats:
-    """Return each edge's limit on the distance from the center, as `Reach` applies it."""
+    """Return each edge's largest distance from the receiver's previous mix that `Reach` accepts."""
     return REACH * inbox.edges.slack * inbox.expected_step
 
 

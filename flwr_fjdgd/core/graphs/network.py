@@ -24,12 +24,18 @@ def metropolis(size: int, edges: Indices) -> sparse.csr_array:
 
 
 class Network:
-    """A graph on agents 0 … size − 1, or several `stages` that take turns by round."""
+    """The communication graph on agents 0 … size − 1, with its mixing matrices.
+
+    A time-varying graph has several `stages`, which take turns by round.
+    """
 
     def __init__(
         self, size: int, stages: Sequence[Indices], first: "Network | None" = None
     ) -> None:
-        """`first` is the graph that a run began with, if agents have joined or left since."""
+        """Build the graph from `stages`, each an array of edges [edges, 2].
+
+        `first` is the graph that a run began with, if agents have joined or left since.
+        """
         self.size, self.first = size, first
         self.stages = [_simple(edges) for edges in stages]
         self.edges = _simple(np.concatenate(self.stages))
@@ -105,10 +111,10 @@ class Neighborhood:
 
     @cached_property
     def slack(self) -> Floats:
-        """Each edge's factor on a defense's limits: the ratio, at least 1, of its ends' degrees.
+        """The factor that widens a defense's distance limit on each edge.
 
-        The degrees count self-loops. Unequal degrees make a weak edge, whose honest ends stay
-        farther apart for longer.
+        It is the larger degree of the edge's ends over the smaller, counting self-loops. Unequal
+        degrees make a weak edge, whose honest ends stay farther apart for longer.
         """
         degrees = np.stack([self.counts[self.receivers], self.sender_degrees + 1])
         return degrees.max(axis=0) / degrees.min(axis=0)

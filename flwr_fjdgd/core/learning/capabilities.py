@@ -4,7 +4,10 @@ from enum import StrEnum
 
 
 class Capability(StrEnum):
-    """Something that a learner can do besides training. A value completes "It needs …"."""
+    """Something that a learner can do besides training, such as giving gradients.
+
+    Each value is the phrase that follows "It needs" in the error for a learner that lacks it.
+    """
 
     DATA = "control of the data and the training"
     GRADIENTS = "the loss and its gradients"

@@ -27,12 +27,16 @@ class SummedLosses(Protocol):
     def gradient(self, models: Tensor) -> Tensor: ...
 
     def divide(self, vectors: Tensor, ties: Tensor) -> Tensor:
-        """Return (B + diag(ties))⁻¹·vectors."""
+        """Return (B + diag(ties))⁻¹·vectors, for the Hessian bound B and penalty weights `ties`."""
         ...
 
 
 class Losses(NamedTuple):
-    """The losses of received models on their receivers' data, with reference values."""
+    """The losses of received models on their receivers' data, as `each`.
+
+    For comparison, `blank` is each agent's loss with a model of zeros, and `noise` is the sampling
+    margin of its loss.
+    """
 
     each: Floats  # The loss of each tested model.
     blank: Floats  # Each agent's loss with a model of zeros.
@@ -40,7 +44,10 @@ class Losses(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Each agent's error rates on its own data. For regression: loss over a zero model's loss."""
+    """Error rates of each agent's shared and local models on its data, and a sampling margin.
+
+    For regression, the error rate is the loss divided by that of a model of zeros.
+    """
 
     shared: Floats
     local: Floats  # NaN if there is no local model.
@@ -80,7 +87,10 @@ class Learner:
         raise NotImplementedError
 
     def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
-        """Return the step that a round of training subtracts from each variable, such as α∇f."""
+        """Return the step that a round of training subtracts from each variable, such as α∇f.
+
+        A variable is one model for each agent, such as the shared or the local one.
+        """
         raise NotImplementedError
 
     def train(self, models: Tensor, round: int) -> Tensor:

@@ -36,7 +36,10 @@ class Codec:
     bits: int
 
     def __init__(self, width: int, dtype: torch.dtype, exact: int = 0) -> None:
-        """`width` is a message's number of columns, of which the last `exact` are not quantized."""
+        """Lay out the bytes of an encoded message with `width` columns of type `dtype`.
+
+        The last `exact` columns are not quantized.
+        """
         self.width, self.dtype, self._rounded = width, dtype, width - exact
         self._blocks = math.ceil(self._rounded / BLOCK)
         levels = math.ceil(self._rounded * self.bits / 8)
@@ -109,7 +112,7 @@ class Sign(Codec):
 
 
 class Encoder:
-    """The base of encoders, which act on messages just before they are sent. It changes nothing."""
+    """The base of encoders, which compress outgoing messages. This base sends them unchanged."""
 
     codec: Codec | None = None
     state: "Compressor.State | None" = None
@@ -146,9 +149,10 @@ class Compressor(Encoder):
         variances: Tensor | None = None,
         counts: Indices | int = 1,
     ) -> None:
-        """`start` holds the first copies, and `variances` marks the columns that stay positive.
+        """Set the agents' public copies, their messages as neighbors decode them, to `start`.
 
-        `counts` is the number of messages that each agent mixes.
+        `variances` marks the columns that must stay positive, and `counts` is the number of
+        messages that each agent mixes.
         """
         self.codec = codec
         self._variances = [] if variances is None else variances.nonzero()[:, 0].tolist()
@@ -181,7 +185,10 @@ class Compressor(Encoder):
 
 
 def _sound(copies: Tensor) -> Tensor:
-    """Return the copies with any that has blown up reset to zero, since it would never recover."""
+    """Return `copies` with zeros for each row that is not finite or has a huge norm.
+
+    Such a row would never recover.
+    """
     is_good = is_sound(norms(copies))
     return copies if is_good.all() else select(is_good, copies, torch.zeros_like(copies))
 

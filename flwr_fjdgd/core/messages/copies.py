@@ -22,7 +22,10 @@ MOST_CHANGES = 32
 
 
 class Copy(NamedTuple):
-    """An agent's public copy: its message as neighbors decode it, with a tag and recent changes."""
+    """An agent's public copy: its compressed message as neighbors decode it.
+
+    `tag` is the checksum of `row`, and the `recent` changes let a lagging receiver catch up.
+    """
 
     row: Tensor  # [1, width]
     tag: int

@@ -12,7 +12,7 @@ LEAST_FOR_RANKING = 3  # A median of fewer neighbors only keeps honest agents ap
 
 
 class Aggregator:
-    """The base of defenses that combine messages in their own way. It takes the weighted mean.
+    """The base of defenses that combine messages in their own way, by default a weighted mean.
 
     Examples
     --------

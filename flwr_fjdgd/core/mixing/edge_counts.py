@@ -21,7 +21,10 @@ class MessageStatus(IntEnum):
 
 
 class EdgeCounts(NamedTuple):
-    """Each edge's numbers of messages by outcome, and the first and last round that missed one."""
+    """Each edge's numbers of expected, rejected, invalid and missed messages.
+
+    It also holds the first and the last round in which the edge missed a message.
+    """
 
     expected: Indices
     rejected: Indices

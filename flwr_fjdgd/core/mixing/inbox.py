@@ -179,7 +179,7 @@ class Inbox:
 
     @cached_property
     def norms(self) -> Floats:
-        """The Euclidean norm of each row of `table`."""
+        """The Euclidean norm of each distinct message, in the order of the rows of `table`."""
         return norms(self.table)
 
     def messages(self, row: int) -> Tensor:

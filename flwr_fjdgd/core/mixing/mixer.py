@@ -47,9 +47,10 @@ class Mixer:
         defense: Defense | None = None,
         exchanges: int = 1,
     ) -> None:
-        """`center` stands for the previous mix in the first exchange, if there is a `defense`.
+        """Set up the screens and the aggregator for the messages that arrive along `edges`.
 
-        `screens` run before the defense's screens, and must end with `Sound` if there are any.
+        `screens` run before the defense's screens, and must end with `Sound` if there are any. A
+        `defense` measures distances from the previous mix, and from `center` in the first exchange.
         """
         self.edges, self.exchanges = edges, exchanges
         self.screens = [*(screens or [Sound()]), *(defense.screens if defense else ())]
@@ -68,9 +69,10 @@ class Mixer:
         )
 
     def restore(self, state: MixerState, pairs: Indices | None) -> None:
-        """Load a state that was saved with the edges `pairs`, or if None with the run's first.
+        """Load a saved state, and carry it over to the current graph if the edges have changed.
 
-        An edge that the graph still has keeps its counts and screen states. A new edge starts
+        `pairs` are the (receiver, sender) edges at the time of saving, and None means the run's
+        initial edges. An edge that remains keeps its counts and screen states. A new edge starts
         afresh.
         """
         pairs = self.edges.first_pairs if pairs is None else pairs

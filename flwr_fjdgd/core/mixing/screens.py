@@ -12,7 +12,9 @@ from flwr_fjdgd.core.randomness import generator
 
 
 class Screen:
-    """The base of defenses that judge each message. Weight that it takes stays with the receiver.
+    """The base of defenses that scale each message's mixing weight by a trust from 0 to 1.
+
+    The weight that a message loses goes to the receiver's own message.
 
     A screen keeps nothing in itself. Its state is an array or a tensor, or a named tuple of them,
     with an entry for each edge or for each agent.

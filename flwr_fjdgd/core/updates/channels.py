@@ -14,7 +14,7 @@ from flwr_fjdgd.errors import InputError
 
 
 class Rows(NamedTuple):
-    """A block's packed messages, split into the columns that are sent and those that are not."""
+    """A block's messages, a row for each agent: `public` columns to send and `private` to keep."""
 
     public: Tensor  # What is sent.
     private: dict[str, Tensor | None]  # Each channel's columns for the private tensors.
@@ -26,7 +26,10 @@ class Channels:
     def __init__(
         self, rule: Rule, layout: Layout, agents: int = 1, has_count: bool = False
     ) -> None:
-        """With `has_count`, an extra last column holds each agent's number of examples."""
+        """Compute the columns that each of the rule's channels, or named tensors, takes in a row.
+
+        With `has_count`, an extra last column holds each agent's number of examples.
+        """
         self.has_count = has_count
         self._rule = type(rule).__name__
         self._full = {name: rule.widths.get(name, layout.size) for name in rule.channels}
@@ -37,7 +40,10 @@ class Channels:
         self._is_plain = len(self.widths) == 1 and self.widths == self._full and not has_count
 
     def join(self, message: Message, like: Tensor, learner: Learner) -> Rows:
-        """Pack a message into rows, with its private columns apart. Refuse undeclared shapes."""
+        """Concatenate a message's channels into one row for each agent, with private columns apart.
+
+        Raise `InputError` if the channels' names or shapes are not those that the rule declares.
+        """
         shapes = {name: rows.shape for name, rows in message.items()}
         if shapes != self._shapes:
             sent = {name: tuple(shape) for name, shape in shapes.items()}
@@ -72,5 +78,8 @@ class Channels:
         return pad(first, (0, rest)) if rest else first
 
     def as_row(self, models: Tensor) -> Tensor:
-        """Return `as_message(models)`, with a zero column for the number of examples if sent."""
+        """Return `models` padded with zeros to the full width of a message as it is sent.
+
+        Unlike `as_message`, this includes the column for the number of examples, if there is one.
+        """
         return pad(self.as_message(models), (0, int(self.has_count)))

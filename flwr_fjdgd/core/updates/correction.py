@@ -28,7 +28,7 @@ MOST_STANDING_IN = 2.0  # The largest factor on present neighbors' pulls, to cov
 
 
 class Correction:
-    """The base of drift corrections, which act on messages before encoding. It changes nothing."""
+    """The base of client-drift corrections to outgoing messages. This base changes nothing."""
 
     state: Tensor | None = None
 
@@ -44,12 +44,15 @@ class Correction:
 
 
 class DragCorrection(Correction):
-    """Estimate each agent's drag c, its drift toward its own data, and subtract c from messages."""
+    """Estimate each agent's drift c toward its own data (drag), and subtract c from messages."""
 
     state: Tensor  # c. Between `subtract` and `learn` it lacks only its last term, −βz⁺.
 
     def __init__(self, rate: float, is_trained: Tensor, agents: int) -> None:
-        """`is_trained` is 1 for each column of a message that gradients train, and else 0."""
+        """Start each agent's drift estimate at zero. `rate` is the estimate's learning rate.
+
+        `is_trained` is 1 for each column of a message that gradients train, and else 0.
+        """
         self.rate, self._untrained = rate, (is_trained == 0).nonzero()[:, 0]
         self.state = is_trained.new_zeros(1).expand(agents, len(is_trained))
 

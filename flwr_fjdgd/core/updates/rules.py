@@ -128,7 +128,7 @@ class Local(Rule):
 
 
 class State(NamedTuple):
-    """The variables of DGD and the FJ rules."""
+    """The state of DGD and the FJ-DGD rules: the shared model, any local model and pending step."""
 
     shared: Tensor
     local: Tensor | None = None  # Never leaves the agent.
@@ -161,7 +161,10 @@ class DGD(Rule):
         return State(shared, state.local)
 
     def share(self, shared: Tensor, step: Tensor, local: Tensor | None) -> tuple[Message, State]:
-        """Return the message and the state. `step` is taken now, or kept for after the mix."""
+        """Return the message that carries the `shared` model, and the state to keep until `update`.
+
+        Train-first subtracts the training `step` before sending. Mix-first keeps it in the state.
+        """
         if self.mixes_first:
             return {"model": shared}, State(shared, local, step)
         return {"model": shared - step}, State(shared, local)

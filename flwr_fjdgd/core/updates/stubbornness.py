@@ -19,7 +19,7 @@ ModelsAt = Callable[[Tensor], Personalized]  # Builds the models for a λ of sha
 
 
 class Stubbornness:
-    """The base of policies for λ. It keeps λ as it was given."""
+    """The base of policies that choose the stubbornness λ. This base keeps λ as it was given."""
 
     def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
         """Return each agent's λ for this round's update, [agents, 1]."""

@@ -106,7 +106,10 @@ def _weight_column(header: list[str], rows: list[Row]) -> int | None:
 
 
 def _check_further_columns(rows: list[Row], header: list[str], path: Path, names: set[str]) -> None:
-    """Warn if an unread column, past the first two, seems to add an edge or to rule one out."""
+    """Warn if an edge list's ignored columns, past the first two, seem to describe edges.
+
+    That is a cell that names an agent, or one that reads as a weight of 0.
+    """
     further = [
         (line, title, cell)
         for line, cells in rows

@@ -16,9 +16,10 @@ MOST_PADDING = 1.15
 
 
 class Declared(NamedTuple):
-    """The sizes and bounds of a table with declared columns, for differential privacy.
+    """The row counts and feature-norm bound of a table that is used with differential privacy.
 
-    All fields but `is_blank` are public: no cell's value changes them.
+    The table's ranges and categories are declared in advance, so all fields but `is_blank` are
+    public: no cell's value changes them.
     """
 
     train: list[int]  # Each agent's number of training rows, counting the unlabeled ones.
@@ -41,7 +42,10 @@ class Dataset:
     declared: Declared | None = None
 
     def sizes(self, split: str) -> list[int]:
-        """Return each agent's number of rows in a split: the public count, if there is one."""
+        """Return each agent's number of rows in the split "train" or "test".
+
+        With `declared` sizes, for differential privacy, the count includes unlabeled rows.
+        """
         return list(
             getattr(self.declared, split) if self.declared else map(len, getattr(self, split))
         )

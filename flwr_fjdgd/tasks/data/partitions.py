@@ -56,7 +56,10 @@ def _dirichlet(
 def drop_classes(
     shards: Sequence[Indices], labels: Indices, count: int, seed: int
 ) -> list[Indices]:
-    """Remove `count` random classes from each agent's samples: the paper's Het-2 and Het-5."""
+    """Remove `count` random classes from each agent's sample indices.
+
+    Counts of 2 and 5 give the FJ-DGD paper's settings Het-2 and Het-5.
+    """
     if not count:
         return list(shards)
     classes = np.unique(labels)
@@ -82,7 +85,7 @@ def require_data(shards: Sequence[Indices], names: Sequence[str]) -> None:
 def split(
     shards: Sequence[Indices], names: Sequence[str], fraction: float, seed: int, purpose: str
 ) -> tuple[list[Indices], list[Indices]]:
-    """Set a share of each agent's samples aside. Return those kept and those set aside."""
+    """Hold out a random `fraction` of each agent's sample indices, and return (kept, held out)."""
     require_data(shards, names)
     kept, aside = [], []
     for name, shard in zip(names, shards, strict=True):

@@ -9,7 +9,10 @@ LABEL_NOISE = 0.1  # A standard deviation: the paper's variance is 0.01.
 
 
 def heterogeneous(random: np.random.Generator, samples: int) -> tuple[Floats, Indices]:
-    """Draw the paper's Example 1: an agent has its own feature distribution and true classifier."""
+    """Draw one agent's (features, labels), from its own random distribution and linear classifier.
+
+    This is Example 1 of the FJ-DGD paper.
+    """
     model_mean, feature_mean = random.standard_normal(2)
     weights = random.normal(model_mean, 1, (2, FEATURES))
     offsets = random.normal(model_mean, 1, 2)
@@ -20,7 +23,10 @@ def heterogeneous(random: np.random.Generator, samples: int) -> tuple[Floats, In
 
 
 def tilts(agents: int, heterogeneity: float) -> Floats:
-    """Return each agent's θᵢ in the paper's Example 2, evenly spaced on ±`heterogeneity`."""
+    """Return each agent's tilt θᵢ of the true decision boundary, evenly spaced on ±`heterogeneity`.
+
+    This is for Example 2 of the FJ-DGD paper.
+    """
     return np.linspace(-heterogeneity, heterogeneity, agents)
 
 

@@ -89,7 +89,7 @@ def _descend(
 
 @numba.njit
 def _follow(weights: Weights, velocity: Weights, shrinkage: float) -> None:
-    """Add the weight decay to the velocity, and the velocity to the weights."""
+    """Take a momentum step in place: velocity −= shrinkage·weights, then weights += velocity."""
     for values, speeds in (
         (weights.matrix.reshape(-1), velocity.matrix.reshape(-1)),
         (weights.bias, velocity.bias),

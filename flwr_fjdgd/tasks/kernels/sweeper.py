@@ -126,7 +126,10 @@ class Sweeper:
 
 
 def sweeper_for(model: Model, groups: list[Group]) -> Sweeper | None:
-    """Return a `Sweeper` if the kernels support the model and repay their loading, else None."""
+    """Return a `Sweeper`, which trains with compiled kernels, or None if they are not suitable.
+
+    The kernels must support the model, and the data must be large enough to repay loading them.
+    """
     sample = groups[0].features
     is_worth_it = (
         isinstance(model, Linear | MLP)
@@ -161,7 +164,11 @@ def compiles() -> bool:
 
 
 def _place(layout: Layout, prefix: str | None) -> tuple[int, int, int, int]:
-    """Return the fields of `sweeps.Layer` for the layer whose tensors' names have `prefix`."""
+    """Return (inputs, outputs, weight offset, bias offset) of the dense layer named by `prefix`.
+
+    Offsets are positions in the flat parameter vector, with −1 for no bias. A `prefix` of None
+    gives an empty layer.
+    """
     if prefix is None:
         return 0, 0, 0, -1
     starts = dict(zip(layout.sizes, np.cumsum([0, *layout.sizes.values()]).tolist(), strict=False))

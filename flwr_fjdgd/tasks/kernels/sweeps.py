@@ -33,7 +33,7 @@ class Layer(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """A layer's weight matrix and bias, with an agent's variables stacked along the outputs."""
+    """A layer's weight matrix and bias, with all of an agent's models stacked along the outputs."""
 
     matrix: np.ndarray
     bias: np.ndarray
@@ -170,7 +170,11 @@ def to_slopes(hidden: np.ndarray, head: Weights, loss: tuple, scratch: tuple) ->
 
 @numba.njit
 def move_head(moved: Weights, keep: float, scratch: tuple) -> None:
-    """Update the head, if there is one, from what `to_slopes` left in `scratch`."""
+    """Take a gradient step on the output layer `moved` in place, if the model has such a head.
+
+    The old weights are scaled by `keep`. `scratch` holds the layer's inputs and output gradients,
+    as `to_slopes` left them.
+    """
     active, outputs, by_sample = scratch
     if len(outputs):
         for at in range(len(by_sample)):
@@ -180,7 +184,11 @@ def move_head(moved: Weights, keep: float, scratch: tuple) -> None:
 
 @numba.njit(error_model="numpy")
 def clip(slopes: np.ndarray, lengths: np.ndarray, scratch: tuple, limit: float) -> None:
-    """Scale both layers' output gradients so that no sample's gradient norm exceeds |limit|."""
+    """Clip each sample's gradient to norm abs(`limit`), by scaling output gradients in place.
+
+    Those of the first layer are `slopes`, and those of the head are in `scratch`. `lengths` are the
+    samples' squared norms.
+    """
     active, outputs, _ = scratch
     shares, count = _squares(slopes), len(lengths)
     inputs, heads = _squares(active), _squares(outputs)

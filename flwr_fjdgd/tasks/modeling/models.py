@@ -120,7 +120,7 @@ class Model:
     def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
         """Return ∇(mean loss + γ‖x‖²), with each sample's gradient clipped to norm `bound`.
 
-        Only the first variable is clipped.
+        `rows` is [agents, variables, parameters], and only each agent's first model is clipped.
         """
         raise NotImplementedError
 
@@ -240,7 +240,7 @@ def _affine(weight: Tensor, bias: Tensor | None, inputs: Tensor) -> Tensor:
 
 
 def _first_layer(weight: Tensor, bias: Tensor, batch: Batch) -> Tensor:
-    """Apply all of an agent's variables to its samples in one product."""
+    """Return the first dense layer's outputs for all of each agent's models, in one product."""
     return (
         batch.forward(weight.flatten(1, 2)).unflatten(1, weight.shape[1:3]).add_(bias.unsqueeze(-1))
     )

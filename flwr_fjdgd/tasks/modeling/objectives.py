@@ -44,7 +44,10 @@ class Objective:
         return (self.predict(outputs) == targets).to(outputs.dtype)
 
     def blend_probabilities(self, local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
-        """Return outputs that stand for the blend of two models' probabilities."""
+        """Blend the `local` and `shared` models' outputs, with the weights λ and 1 − λ.
+
+        A classifier blends the class probabilities, and returns the result as logits.
+        """
         return blend(local, shared, stubbornness)
 
 

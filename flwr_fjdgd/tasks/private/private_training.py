@@ -67,7 +67,7 @@ class PrivateTrainer(Trainer):
 
     @cached_property
     def _has_no_blanks(self) -> bool:
-        """Whether the rows that agents train on add up to their public row counts."""
+        """Whether no unlabeled row was dropped, so that agents train on their public row counts."""
         rows = sum(int(group.counts.sum()) for group in self.groups)
         return bool(rows - self.is_blank.sum() == self.sizes.sum())
 

@@ -34,7 +34,12 @@ class Predictions(NamedTuple):
 
 
 def tally(predictions: Predictions) -> tuple[Tensor, Tensor]:
-    """Return a table of `SITE_COLUMNS`, and a table of `RANK_COLUMNS` for the pooled AUC."""
+    """Reduce predictions to the two tables (sites, ranks) from which metrics are computed.
+
+    `sites` has counts and sums for each agent and class, as `SITE_COLUMNS`. `ranks` has a row
+    (class, score, whether the sample is of that class) for each sample and ranked class, for the
+    pooled AUC.
+    """
     agents, targets = predictions.agents.numpy(), predictions.targets.numpy()
     outputs, classes = predictions.outputs.double(), predictions.model.classes
     trained_targets, width = predictions.trained_targets.numpy(), max(1, classes)

@@ -49,10 +49,12 @@ def roots_of(design: sparse.csr_array, owners: Indices, sites: int) -> list[Root
 
 
 class TiedCurvature:
-    """Solves with each site's B + K, for its curvature B = c·RᵀR and a diagonal penalty K.
+    """A solver for each site's linear system B + K: its curvature plus a diagonal penalty.
 
-    K holds the ties, which pull a site's model toward the shared model z. By Woodbury's identity (B
-    + K)⁻¹ = K⁻¹ − K⁻¹Rᵀ(LLᵀ)⁻¹RK⁻¹, with LLᵀ = I/c + RK⁻¹Rᵀ.
+    B = c·RᵀR, and K holds the ties, which pull a site's model toward the shared model z. By
+    Woodbury's identity, with LLᵀ = I/c + RK⁻¹Rᵀ:
+
+    (B + K)⁻¹ = K⁻¹ − K⁻¹Rᵀ(LLᵀ)⁻¹RK⁻¹.
     """
 
     def __init__(self, groups: list[Roots], curvatures: Tensor, ties: Tensor) -> None:

@@ -105,7 +105,10 @@ class SiteLosses:
         return models[:, self._places].view(len(models), self.side, self.outputs)
 
     def column(self, values: Tensor) -> Tensor:
-        """Reduce a value per parameter, equal across the outputs, to a column [side, 1]."""
+        """Return per-parameter `values` as a column with an entry for each feature and intercept.
+
+        The values must be the same for all of the model's outputs.
+        """
         return self.matrices(values[None])[0, :, :1]
 
     def flat(self, matrices: Tensor) -> Tensor:
