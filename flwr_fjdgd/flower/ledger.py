@@ -107,7 +107,7 @@ class Ledger:
         return allowed
 
     def rounds(self, members: Indices) -> Indices:
-        """Return how many rounds of this run each of these agents has used."""
+        """Return how many rounds of this run each agent has charged to its privacy budget."""
         with self._opened() as book:
             return np.array([self._entry(book).rounds.get(m, 0) for m in members.tolist()])
 

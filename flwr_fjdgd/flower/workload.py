@@ -43,7 +43,7 @@ class Workload(ABC):
 
     @abstractmethod
     def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
-        """Return the plan, and the agents of each node that takes part."""
+        """Assign the graph's agents to nodes. Return the run's `Plan`, and each node's agents."""
 
     @abstractmethod
     def prepare(self) -> int:

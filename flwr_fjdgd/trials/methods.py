@@ -161,7 +161,7 @@ class Peers(Method):
             raise InputError(f"{RETURNS_UPDATES} Have the train function return the trained model.")
 
     def _leave_out_idle_time(self) -> None:
-        """Exclude from the round's timing the time that the strategy spent on its own model."""
+        """Stop the time that the app's strategy spent aggregating from counting as round time."""
         if self.workload.coordinator.asked:
             self.workload.coordinator.started += time.perf_counter() - self._idle_since
 

@@ -39,7 +39,7 @@ class Folds:
         self._without: dict[tuple[int, ...], SiteLosses] = {}
 
     def count_all(self) -> Procedure[None]:
-        """Count the sites and each fold's rows over all blocks, and store the totals."""
+        """Count the sites and each fold's rows over all nodes, and store the totals."""
         own = torch.bincount(self.fold, minlength=FOLDS).double()
         rows, sites = yield from totals(own, own.new_tensor(self.sites))
         self._all_rows, self.all_sites = rows.tolist(), int(sites)

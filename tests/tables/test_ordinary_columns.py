@@ -99,6 +99,15 @@ def test_counts_are_suggested_and_get_the_poisson_model():
         simulate(**given | {"dataset": table.assign(label=table.label - 1)})
 
 
+def test_a_blend_of_probabilities_averages_the_expected_counts():
+    table = counted().assign(agent=lambda t: np.where(t.label > 3, "many", "few"))
+    given = {"dataset": table, "target": "count", "blend": "probabilities", "num_rounds": 50}
+    shared, blended, local = (
+        predict(simulate(**given, stubbornness=each), table).prediction for each in (0, 0.25, 1)
+    )
+    assert_allclose(blended, 0.25 * local + 0.75 * shared, rtol=1e-4)
+
+
 def test_an_unseen_site_gets_the_shared_model():
     table = counted().assign(
         agent=list("abc") * 100, label=lambda t: t.x + np.arange(300) % 3 + 0.1

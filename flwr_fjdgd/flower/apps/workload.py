@@ -235,7 +235,10 @@ class AppWorkload(Workload):
         return [members[at].node for at in sorted(order if everyone else order[:count])]
 
     def training(self, round: int, requests: Iterable[Request], **order: Any) -> list[Request]:
-        """Return the training requests of a round, or of part of it, with instructions added."""
+        """Add to the app's training requests what the mod needs: the round and neighbors' messages.
+
+        `order` has further entries for the mod. A round's requests may come in several calls.
+        """
         if self._untested and tests_on_data(self.settings) and not self.coordinator.asked:
             self.session.note(f"{BY_DISTANCE} It needs the relay, and evaluation in each round.")
         return self.coordinator.instruct(round, self.noted(MessageType.TRAIN, requests), **order)

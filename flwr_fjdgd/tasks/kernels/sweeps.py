@@ -319,7 +319,10 @@ def read_layer(layer: Layer, rows: np.ndarray) -> Weights:
 def write_layer(
     layer: Layer, rows: np.ndarray, share: float, moved: Weights, steps: np.ndarray
 ) -> None:
-    """Set steps = share·rows − moved, in the columns that hold a layer's parameters."""
+    """Write one layer's part of each model's update into `steps`, as share·rows − moved.
+
+    `rows` has the flat models before training, and `moved` the layer as the sweep left it.
+    """
     inputs, outputs, weight, bias = layer
     factor = np.float32(share)
     for at, line in enumerate(moved.matrix):

@@ -135,6 +135,10 @@ class Poisson(Objective):
     def score(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return -(self.predict(outputs) - targets).square()
 
+    def blend_probabilities(self, local: Tensor, shared: Tensor, stubbornness: Tensor) -> Tensor:
+        """Return the logarithm of the expected count under the mixture of the two models."""
+        return _log_blend(local, shared, stubbornness)
+
 
 def objective_for(classes: int, outputs: int, target: str) -> Objective:
     if not classes:

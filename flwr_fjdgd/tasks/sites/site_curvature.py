@@ -24,9 +24,10 @@ class Roots(NamedTuple):
 
 
 def roots_of(design: sparse.csr_array, owners: Indices, sites: int) -> list[Roots]:
-    """Return the `Roots` of all sites, grouped by height. `owners` has each row's site.
+    """Return a square root R of each site's Gram matrix, grouped by R's number of rows.
 
-    A site with more rows than columns is compressed by a QR decomposition.
+    `owners` has each row's site. R is the site's rows themselves, or their QR factor if there
+    are more rows than columns.
     """
     side, counts = design.shape[1], np.bincount(owners, minlength=sites)
     order, starts = np.argsort(owners, kind="stable"), counts.cumsum() - counts
