@@ -191,6 +191,7 @@ class AppLearner(Learner):
         return blank
 
     def _test(self, rows: Tensor) -> float:
+        assert self._calls
         key = zlib.crc32(rows.contiguous().numpy().data)
         if key not in self._tested:
             reply = self._evaluate_aside(self.arrays(rows))
