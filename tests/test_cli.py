@@ -122,8 +122,8 @@ def test_a_messy_table_goes_from_run_to_predictions(fjdgd):
 
     frame.replace("Zürich", "Zurich").to_csv("typo.csv", index=False)
     status, _, err = fjdgd("predict", "run", "typo.csv")
-    assert status == 2
-    assert "line 2 names 'Zurich', which is not an agent. Did you mean 'Zürich'?" in err
+    assert status == 0
+    assert "has not seen ('Zurich'), and are scored with the shared model. Did you mean 'Zü" in err
 
 
 def test_predictions_of_a_number_are_in_its_own_units(fjdgd):

@@ -80,7 +80,7 @@ def test_the_notebook_runs_where_the_package_is_installed_from_git(tmp_path, mon
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     monkeypatch.delenv("PYTHONPATH", raising=False)
     install = [environment / "bin/python", "-m", "pip", "install", "--no-index", "--no-deps"]
-    url = f"flwr-fjdgd @ git+{repository.as_uri()}"
+    url = f"flwr-fjdgd @ git+file://localhost{repository}"
     subprocess.run([*install, "--no-build-isolation", url], cwd=tmp_path, check=True)
 
     notebook = nbformat.read(ROOT / "examples/notebook/own_data.ipynb", as_version=4)

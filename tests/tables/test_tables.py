@@ -176,7 +176,7 @@ def changed(column, values, **options):
         (CLEAN + 'Bern,1,2,"A,ill\nBern,1,2,"A,ill\n', "line 92: a quote is never closed"),
         (changed("dose", ["7", "5%"] * 45), "line 2: '7' in column 'dose' has no percent sign"),
         (changed("dose", ["1e31", *range(89)]), "line 2: column 'dose' has a number over"),
-        (changed("dose", pd.date_range("2024", periods=90)), "'2024-01-01' are read as text"),
+        (changed("dose", [f"{n} mg" for n in range(90)]), "'0 mg' are read as text"),
         (CLEAN.replace("label", "lable"), "no column 'label'.*Did you mean 'lable'"),
         (CLEAN.replace("dose", "Age"), "two columns named 'age'"),
         ("agent,label\n", "no rows"),
@@ -194,7 +194,8 @@ def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, message):
     ("content", "message"),
     [
         (changed("dose", ["5 mg", "7.5 mg"] * 45), "'dose' is one-hot encoded.* '5 mg'"),
-        (changed("dose", ["1.2.2024", "3.4.2024"] * 45), "'dose' is one-hot encoded"),
+        (changed("dose", ["1.2.4", "3.4.2"] * 45), "'dose' is one-hot encoded"),
+        (changed("dose", ["1/2/2024", "3/4/2024"] * 45), "day or the month first"),
         (changed("notes", ""), "'notes' is empty in all training rows and is left out"),
         (changed("agent", ["1", "1.0"] * 45), "both '1' and '1.0'"),
         (CLEAN + "Bern,1,2,A,ill\nBern,1,2,A,NA\n", "1 rows with no label.*line 93"),
