@@ -8,9 +8,9 @@ QUICK := --numprocesses 2 --dist loadfile -m "not flower and not slow"
 run: install
 	$(BIN)/fjdgd run --engine flower
 
-# Three workers on two cores, since the deployed tests spend much of their time waiting for Flower's polls.
+# Four workers on two cores, since the deployed tests spend much of their time waiting for Flower's polls.
 test: install
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Without the tests on real Flower and a few slow ones, which take nearly all of the time.
 test-quick: install

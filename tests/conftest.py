@@ -10,6 +10,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from flwr_fjdgd import cli
+from tests.flower.preloading import preloading
 from tests.problem import Problem
 
 settings.register_profile(
@@ -23,12 +24,13 @@ settings.register_profile(
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The problems are tiny, and Flower's processes need the cores.
 
-LONGEST_FILES = ("test_deployed.py", "test_operations.py", "test_simulated.py")
+LONGEST_FILES = ["simulated", "deployed", "operations", "on_flower", "project", "recipe", "tuned"]
 
 
 def pytest_collection_modifyitems(items):
-    """Each worker begins with one of them, so that none is left to the end."""
-    items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
+    """The workers begin with the longest files, so that none is left to the end."""
+    places = {f"test_{name}.py": place for place, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
 
 
 def require(found, reason):
@@ -53,6 +55,12 @@ def chromium():
 @pytest.fixture(scope="session")
 def problem(tmp_path_factory):
     return Problem().write(tmp_path_factory.mktemp("problem"))
+
+
+@pytest.fixture(scope="module")
+def preloaded():
+    with preloading():
+        yield
 
 
 class Finished(NamedTuple):

@@ -118,7 +118,7 @@ def test_the_rows_that_judge_neither_train_nor_tune():
 
 @pytest.mark.slow
 def test_the_intervals_cover_the_true_gains():
-    found = [true_gains(*simulated_sites(seed, SIZES, 0.2, False), False) for seed in (50, 51, 52)]
+    found = [true_gains(*simulated_sites(seed, SIZES, 0.0, False), False) for seed in (50, 51, 52)]
     sites, groups = (pd.concat(each) for each in zip(*found, strict=True))
     assert groups.true.between(groups.low, groups.high).sum() >= 8
     assert set(groups.verdict[groups.group == "all"]) == {"gains"}

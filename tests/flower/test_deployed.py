@@ -13,12 +13,12 @@ from simulations.apps.joining import calls_of, come_and_go
 from simulations.flower_apps import ROOT, Deployment
 from tests.flower.deployed import checkpoints, finished, kill, wait_for
 
-pytestmark = pytest.mark.flower
+pytestmark = [pytest.mark.flower, pytest.mark.usefixtures("preloaded")]
 SETTINGS = {"num_agents": 8, "topology": "circulant", "dtype": "float64", "min_nodes": 4}
 
 
 @pytest.fixture(scope="module")
-def deployment():
+def deployment(preloaded):
     with Deployment() as deployment:
         deployment.nodes = [deployment.add_node(partition_id=number) for number in range(4)]
         yield deployment

@@ -48,7 +48,7 @@ class Cable:
 
 
 @pytest.fixture(scope="module")
-def deployment():
+def deployment(preloaded):
     with Deployment() as deployment:
         deployment.cable = deployment.enter_context(closing(Cable(deployment.port)))
         for number in range(2):
