@@ -148,7 +148,9 @@ class Settings(BaseModel):
     weighting: Literal["equal", "examples"] = _algorithm(
         "equal", "How much each agent counts in the consensus."
     )
-    step_size: Auto | Positive = _algorithm("auto", "α: a positive number, or auto for a safe one.")
+    step_size: Auto | Positive = _algorithm(
+        "auto", "α, the learning rate: a positive number, or auto for a safe one."
+    )
     regularization: Amount = _algorithm(0.01, "γ in the penalty γ‖x‖².")
     num_rounds: Count = _algorithm(1000, "Rounds of training.")
     fraction_train: Annotated[float, Field(gt=0, le=1)] = _algorithm(
@@ -387,6 +389,15 @@ class Settings(BaseModel):
         return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) == "auto"})
 
 
+# What other libraries call some of the settings.
+OTHER_NAMES = {
+    "lr": "step_size",
+    "learning_rate": "step_size",
+    "weight_decay": "regularization",
+    "epochs": "local_epochs",
+}
+
+
 def field_name(key: str) -> str:
     return key.strip().lower().replace("-", "_")
 
@@ -395,7 +406,10 @@ def by_field(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return settings with underscores in their keys, and refuse a key that is unknown."""
     for key in values:
         if (name := field_name(key)) not in Settings.model_fields:
-            hint = suggestion(key_name(name), map(key_name, Settings.model_fields))
+            spelled = field_name if "_" in key or name in OTHER_NAMES else key_name
+            hint = suggestion(
+                spelled(OTHER_NAMES.get(name, name)), map(spelled, Settings.model_fields)
+            )
             raise InputError(f"Unknown setting {key!r}. {hint}")
     return {field_name(key): value for key, value in values.items()}
 

@@ -178,7 +178,7 @@ class CompareKeywords(SimulateKeywords, total=False):
     stubbornness: Stubbornness
     """λ: a number in [0, 1], one for each agent as 0.1,0.5,…, auto or by-peers."""
     step_size: Literal["auto"] | float
-    """α: a positive number, or auto for a safe one."""
+    """α, the learning rate: a positive number, or auto for a safe one."""
     num_rounds: int
     """Rounds of training."""
     seed: int

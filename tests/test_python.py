@@ -17,7 +17,18 @@ from flwr.server.strategy import FedAvg
 from pandas.testing import assert_frame_equal
 
 import flwr_fjdgd
-from flwr_fjdgd import Comparison, InputError, LegacyFJDGD, Run, compare, fit, predict, simulate
+from flwr_fjdgd import (
+    Comparison,
+    InputError,
+    LegacyFJDGD,
+    Run,
+    compare,
+    fit,
+    load_arrays,
+    load_model,
+    predict,
+    simulate,
+)
 from flwr_fjdgd.config import Settings
 
 ROOT = Path(__file__).parents[1]
@@ -211,3 +222,15 @@ def test_the_settings_command_lists_them_all_and_help_has_no_backslash(fjdgd):
     for command in ("run", "fit", "compare", "check", "report", "predict", "new", "settings"):
         said = fjdgd(command, "--help").out
         assert "--help" in said and "\\" not in said
+
+
+@pytest.mark.parametrize("load", [load_arrays, load_model])
+def test_a_comparison_given_for_a_run_leads_to_its_runs(load, tmp_path):
+    found = compare(vary={"stubbornness": [0.5]}, out_dir=tmp_path, **QUICK)
+    folder = Path(found.table["run"].iloc[0])
+    with pytest.raises(InputError, match=f"is a comparison.*{folder.name}"):
+        load(tmp_path, 0)
+    with pytest.raises(InputError, match="A Series is not a folder"):
+        load(found.table["run"], 0)
+    weights = load_arrays(Run.load(folder), 3).to_torch_state_dict()["weight"]
+    assert weights.equal(load_model(folder, 3).weight)

@@ -111,8 +111,8 @@ def _against(case: Case, ours: Method, rival: Method) -> str:
     ]
     scores = f"is {', and '.join(changes)}. It " if changes else ""
     return (
-        f"Against {rival.name}, {ours.name} {scores}sends {size_of(ours.bytes)} instead of "
-        f"{size_of(rival.bytes)}, and trains for {ours.seconds:.1f} s instead of "
+        f"Against {rival.name}, {ours.name} {scores}sends {size_of(ours.bytes)} in all "
+        f"instead of {size_of(rival.bytes)}, and trains for {ours.seconds:.1f} s instead of "
         f"{rival.seconds:.1f} s."
     )
 

@@ -37,7 +37,7 @@ def run_charts(run: Results) -> Iterator[Chart]:
     if not run.metrics:
         return
     if "gains" in summary:  # A tuned run has no rounds to draw.
-        label = f"less {loss_name(summary)} than alone, in %"
+        label = f"% less {loss_name(summary)}"
         caption = "How much lower a site's held-out loss is together than alone"
         if summary["gains"]:
             yield gain_chart(in_percent(summary["gains"]), "site", label, caption)

@@ -18,7 +18,8 @@ from torch import Tensor
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import find_agents, in_order
-from flwr_fjdgd.results.folder import FORMAT, check_format, read_versioned
+from flwr_fjdgd.results.folder import FORMAT, check_format, read_versioned, run_folder
+from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.writing import write_tensors
 
 PLAIN_DTYPES = ("float16", "float32", "float64", "int8", "int16", "int32", "int64", "uint8", "bool")
@@ -79,7 +80,7 @@ def save_model(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
     write_tensors(path, stored, metadata)
 
 
-def load_arrays(folder: str | os.PathLike[str], agent: str | int) -> ArrayRecord:
+def load_arrays(folder: Run | str | os.PathLike[str], agent: str | int) -> ArrayRecord:
     """Load one agent's personalized model from an app's run, with its arrays in the app's order.
 
     Arrays that the app keeps in `context.state` and that its evaluation needs, such as a private
@@ -87,8 +88,8 @@ def load_arrays(folder: str | os.PathLike[str], agent: str | int) -> ArrayRecord
 
     Parameters
     ----------
-    folder : str or path
-        A run folder, or the folder in which a deployed node has saved its own model.
+    folder : path or Run
+        A run or its folder, or the folder in which a deployed node has saved its own model.
     agent : str or int
         The node's `name`, or else its `partition-id`.
 
@@ -109,7 +110,11 @@ def load_arrays(folder: str | os.PathLike[str], agent: str | int) -> ArrayRecord
     >>> load_arrays("first", agent=3).to_torch_state_dict()["weight"].shape
     torch.Size([1, 15])
     """
-    folder, agent = Path(folder).expanduser(), str(agent)
+    if isinstance(folder, Run):
+        return arrays_in(folder.summary, folder.models, str(agent))
+    folder, agent = run_folder(folder), str(agent)
+    if not folder.exists():
+        raise InputError(f"{folder} does not exist. Give a finished run's folder.")
     try:
         if (folder / "summary.json").exists():
             summary = read_versioned(folder / "summary.json")

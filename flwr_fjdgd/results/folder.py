@@ -1,6 +1,7 @@
 """Creating, checking and locking run folders. This module does not load torch."""
 
 import json
+import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -42,6 +43,18 @@ def folder_for(kind: str, given: str | None, base: Path = Path()) -> Iterator[Pa
             path.rmdir()
             if is_first:
                 path.parent.rmdir()
+
+
+def run_folder(given: object) -> Path:
+    """Return the path of a folder to read one run from, and explain the usual mix-ups."""
+    cure = "Give one run's folder. A comparison has them in the column 'run' of its table"
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"A {type(given).__name__} is not a folder. {cure}.")
+    folder = Path(given).expanduser()
+    if (folder / "comparison.json").exists():
+        runs = sorted(path.parent.name for path in folder.glob("runs/*/summary.json"))
+        raise InputError(f"{folder} is a comparison. {cure}, and in runs/: {', '.join(runs[:12])}.")
+    return folder
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
@@ -106,6 +119,8 @@ class RunFolder:
             raise InputError(
                 f"{path} holds an earlier run. Choose another folder, or add --resume."
             )
+        if (path / "summary.json").exists() and not is_run:
+            raise InputError(f"{path} holds a saved run. Choose another folder.")
         if has_content and not is_run:
             raise InputError(
                 f"{path} is not empty, and holds no run to resume. Choose another folder."

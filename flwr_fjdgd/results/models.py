@@ -76,9 +76,13 @@ def load_model(
     run = folder if isinstance(folder, Run) else Run.load(folder)
     if "metric" in run.summary:
         return _apps_module(run, str(agent), model)
-    return module_of(
-        run, model_of(run, settings_of(run, {"model": model} if model else {})), str(agent)
-    )
+    try:
+        architecture = model_of(run, settings_of(run, {"model": model} if model else {}))
+    except InputError as error:
+        if model or ":" not in run.summary["config"]["model"]:
+            raise
+        raise InputError(f"{error} Or pass the module's class to load_model as model=.") from None
+    return module_of(run, architecture, str(agent))
 
 
 def _apps_module(run: Run, agent: str, model: Callable[..., nn.Module] | None) -> nn.Module:

@@ -10,7 +10,7 @@ import safetensors.torch
 from torch import Tensor
 
 from flwr_fjdgd.report.coefficients import coefficients
-from flwr_fjdgd.results.folder import RunFolder
+from flwr_fjdgd.results.folder import RunFolder, run_folder
 from flwr_fjdgd.results.reading import frame, read_run
 from flwr_fjdgd.writing import to_csv, write_atomically
 
@@ -133,7 +133,7 @@ class Run:
         InputError
             If the folder holds no finished run, or is damaged.
         """
-        return cls(*read_run(Path(folder).expanduser(), safetensors.torch.load_file))
+        return cls(*read_run(run_folder(folder), safetensors.torch.load_file))
 
     def _page(self) -> "Page":
         from flwr_fjdgd.report.pages import run_page  # Loads the plotting library.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
 from flwr_fjdgd import InputError, load_model, simulate
 
@@ -38,6 +38,10 @@ def test_each_agent_trains_on_its_own_samples_as_torch_would():
         lambda x, y: (x.numpy(), y.numpy()),
         TensorDataset,
         lambda x, y: DataLoader(TensorDataset(x, y), batch_size=7, shuffle=True),
+        lambda x, y: DataLoader(
+            TensorDataset(torch.cat([INPUTS, x]), torch.cat([LABELS, y])),
+            sampler=SubsetRandomSampler(torch.arange(90, 120)),
+        ),
         lambda x, y: [{"pixels": one, "label": label} for one, label in zip(x, y, strict=True)],
         lambda x, y: (x, np.array(list("abc"))[y]),
     ],
@@ -84,6 +88,9 @@ def test_a_partitioner_of_flower_gives_each_agent_its_partition():
         ((INPUTS / 0, LABELS), "missing or infinite"),
         ([PAIRS[0], (INPUTS[:, 0], LABELS), PAIRS[1]], "Make them alike"),
         ([], "dataset is empty"),
+        (DataLoader(TensorDataset(INPUTS, LABELS), batch_sampler=[[0, 1]]), "Subset"),
+        (DataLoader(TensorDataset(INPUTS, LABELS), sampler=range(9)), "Subset"),
+        (DataLoader(TensorDataset(INPUTS, LABELS), collate_fn=list), "collate_fn"),
         (object(), "cannot be read"),
         ({"a": [{"x": 1.0, "target": 0}]}, "Set label-column"),
     ],
@@ -91,3 +98,18 @@ def test_a_partitioner_of_flower_gives_each_agent_its_partition():
 def test_bad_samples_are_refused(dataset, words):
     with pytest.raises(InputError, match=words):
         simulate(dataset=dataset, num_rounds=1)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cure"),
+    [
+        ({"model": net()}, "not an instance"),
+        ({"dataset": (INPUTS, LABELS.float())}, "set target=classes"),
+        ({"dataset": (INPUTS, LABELS + 1)}, "count from 0"),
+        ({"lr": 0.1}, "Did you mean 'step_size'"),
+        ({"num_round": 1}, "Did you mean 'num_rounds'"),
+    ],
+)
+def test_a_common_mistake_gets_its_cure(mistake, cure):
+    with pytest.raises(InputError, match=cure):
+        simulate(**{"dataset": PAIRS, "model": net, "num_rounds": 1} | mistake)

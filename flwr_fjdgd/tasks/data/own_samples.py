@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch.utils import data
 
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.names import in_order
@@ -101,14 +102,27 @@ def _read(agent: str, source: Any, options: DataOptions) -> Samples:
 
 def _stacked(source: Any, options: DataOptions) -> Samples:
     """Read a data set whose items are pairs, or records with the label under `label_column`."""
-    if isinstance(source, torch.utils.data.DataLoader):
-        source = source.dataset
-    is_indexed = hasattr(source, "__len__") and not isinstance(
-        source, torch.utils.data.IterableDataset
-    )
+    if isinstance(source, data.DataLoader):
+        source = _behind(source)
+    is_indexed = hasattr(source, "__len__") and not isinstance(source, data.IterableDataset)
     items = map(source.__getitem__, range(len(source))) if is_indexed else source
     pairs = [_from_record(item, options) if isinstance(item, Mapping) else item for item in items]
     return np.array([_array(x) for x, _ in pairs]), np.array([_array(y) for _, y in pairs])
+
+
+def _behind(loader: data.DataLoader[Any]) -> data.Dataset[Any]:
+    """Return the data set of exactly the samples that a loader yields."""
+    dataset, sampler = loader.dataset, loader.sampler
+    if loader.batch_size and loader.collate_fn is data.default_collate:
+        if type(sampler) is data.SubsetRandomSampler:
+            return data.Subset(dataset, list(map(int, sampler.indices)))
+        is_whole = type(sampler) in (data.SequentialSampler, data.RandomSampler)
+        if is_whole or isinstance(dataset, data.IterableDataset):
+            return dataset
+    raise InputError(
+        "A DataLoader's own sampler or collate_fn cannot be followed. Give a Dataset of the "
+        "agent's samples, such as torch.utils.data.Subset(dataset, indices)."
+    )
 
 
 def _from_record(record: Mapping[str, Any], options: DataOptions) -> tuple[Any, Any]:

@@ -65,6 +65,8 @@ def _cnn(shape: Sequence[int], hidden: int, outputs: int, is_private: bool) -> n
 
 
 def _call_factory(factory: Callable[..., object], features: int, outputs: int) -> nn.Module:
+    if isinstance(factory, nn.Module):
+        raise InputError("Give model a class, or a function that builds it, not an instance.")
     cure = "It must be factory() or factory(features, outputs), and return a torch.nn.Module."
     try:
         parameters = inspect.signature(factory).parameters.values()

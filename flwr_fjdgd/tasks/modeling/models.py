@@ -93,9 +93,12 @@ class Model:
                 "Fit its first layer."
             ) from error
         if outputs not in {0: (1,), 2: (1, 2)}.get(self.classes, (self.classes,)):
+            labels = "Integer labels count from 0."
+            if not self.classes:
+                labels = "The labels are read as numbers. If they are classes, set target=classes."
             raise InputError(
                 f"The model has {outputs} outputs, but the data needs {self.classes or 1}. "
-                "Fit its last layer."
+                f"Fit its last layer. {labels}"
             )
         return outputs
 
