@@ -10,7 +10,6 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from flwr_fjdgd import cli
-from tests.flower.preloading import preloading
 from tests.problem import Problem
 
 settings.register_profile(
@@ -55,12 +54,6 @@ def chromium():
 @pytest.fixture(scope="session")
 def problem(tmp_path_factory):
     return Problem().write(tmp_path_factory.mktemp("problem"))
-
-
-@pytest.fixture(scope="module")
-def preloaded():
-    with preloading():
-        yield
 
 
 class Finished(NamedTuple):

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from flwr_fjdgd.config import Settings, field_name
 from flwr_fjdgd.config_files import anchored
-from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.writing import write_atomically
 
 FORMAT = 3  # The format version of run folders and checkpoints.
@@ -53,7 +53,7 @@ def run_folder(given: object) -> Path:
     folder = Path(given).expanduser()
     if (folder / "comparison.json").exists():
         runs = sorted(path.parent.name for path in folder.glob("runs/*/summary.json"))
-        raise InputError(f"{folder} is a comparison. {cure}, and in runs/: {', '.join(runs[:12])}.")
+        raise InputError(f"{folder} is a comparison. {cure}, and in runs/: {listing(runs)}.")
     return folder
 
 
@@ -119,12 +119,10 @@ class RunFolder:
             raise InputError(
                 f"{path} holds an earlier run. Choose another folder, or add --resume."
             )
-        if (path / "summary.json").exists() and not is_run:
-            raise InputError(f"{path} holds a saved run. Choose another folder.")
         if has_content and not is_run:
-            raise InputError(
-                f"{path} is not empty, and holds no run to resume. Choose another folder."
-            )
+            is_saved = (path / "summary.json").exists()
+            cause = "holds a saved run" if is_saved else "is not empty, and holds no run to resume"
+            raise InputError(f"{path} {cause}. Choose another folder.")
         # Nodes file their checkpoints under this key.
         self.key = read_versioned(path / RECORD)["key"] if is_run else secrets.token_hex(8)
 

@@ -6,25 +6,17 @@ recipes and of the example do without this.
 """
 
 import os
-import subprocess
 import sys
-import tempfile
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
-from flwr_fjdgd.launch import supervisor
 from flwr_fjdgd.launch.superlink import SuperLink
+from simulations.flower_apps import Deployment
+from tests.flower.deployed import wait_for
 
 SERVER = Path(__file__).with_name("fork_server.py")
 PROGRAMS = ("flwr-clientapp", "flwr-serverapp")
-# What the libraries read as they are imported.
-ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "FLWR_TELEMETRY_ENABLED": "0",
-    "FLWR_DISABLE_UPDATE_CHECK": "1",
-    "PYTHONPATH": str(Path(__file__).parents[2]),
-}
 STUB = """#!{python} -IS
 import json, os, socket, sys
 server = socket.socket(socket.AF_UNIX)
@@ -42,22 +34,15 @@ def preloading():
 
     def with_stubs(superlink):
         environment = isolation(superlink)
-        return environment | {"PATH": folder + os.pathsep + environment["PATH"]}
+        return environment | {"PATH": f"{host.home}{os.pathsep}{environment['PATH']}"}
 
-    with tempfile.TemporaryDirectory() as folder:
-        address = f"{folder}/socket"
+    # A deployment that is not entered starts no SuperLink, and lends its environment and cleanup.
+    with closing(Deployment()) as host:
+        address = str(host.home / "socket")
         for name in PROGRAMS:
-            Path(folder, name).write_text(STUB.format(python=sys.executable, address=address))
-            Path(folder, name).chmod(0o700)
-        command = [sys.executable, "-uP", SERVER, address, *PROGRAMS]
-        with (
-            subprocess.Popen(
-                [sys.executable, "-P", supervisor.__file__, *command],
-                env=os.environ | ENVIRONMENT,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-            ) as server,
-            patch.object(SuperLink, "_isolation", with_stubs),
-        ):
-            assert server.stdout.readline() == b"ready\n"
+            (host.home / name).write_text(STUB.format(python=sys.executable, address=address))
+            (host.home / name).chmod(0o700)
+        server = host.spawn(sys.executable, "-P", str(SERVER), address, *PROGRAMS)
+        wait_for(lambda: "ready" in host.log.read_text().splitlines(), host, server)
+        with patch.object(SuperLink, "_isolation", with_stubs):
             yield
