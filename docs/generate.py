@@ -10,8 +10,8 @@ from types import UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from flwr_fjdgd import FJDGD, fit, simulate
-from flwr_fjdgd.config import TASK_SETTINGS, Settings, key_name, setting_groups
 from flwr_fjdgd.fitting.fit import MAY_BE_SET
+from flwr_fjdgd.settings.model import TASK_SETTINGS, Settings, key_name, setting_groups
 
 ROOT = Path(__file__).parents[1]
 PAGE, KEYWORDS = ROOT / "docs/reference/settings.md", ROOT / "flwr_fjdgd/keywords.py"
@@ -26,7 +26,7 @@ HEAD = f'''"""The settings as typed keywords. `make reference` writes this file 
 from collections.abc import Iterable
 from typing import Literal, TypedDict
 
-from flwr_fjdgd.arguments import {", ".join(sorted({*ALIASES.values(), "Names"}))}
+from flwr_fjdgd.settings.types import {", ".join(sorted({*ALIASES.values(), "Names"}))}
 '''
 
 

@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from flwr_fjdgd.clients.adversarial import AdversarialClient, View
     from flwr_fjdgd.clients.honest import FJDGDClient
-    from flwr_fjdgd.comparing import compare
-    from flwr_fjdgd.config import Settings
-    from flwr_fjdgd.core.graphs.network import Neighborhood
+    from flwr_fjdgd.core.graphs.graph import Neighborhood
     from flwr_fjdgd.core.learning.learner import Learner
     from flwr_fjdgd.core.mixing.aggregators import Aggregator
     from flwr_fjdgd.core.mixing.inbox import Inbox
     from flwr_fjdgd.core.mixing.screens import Screen
     from flwr_fjdgd.core.updates.rules import Rule
     from flwr_fjdgd.errors import InputError, RunError
+    from flwr_fjdgd.experiments.compare import compare
     from flwr_fjdgd.fitting.fit import fit
-    from flwr_fjdgd.flower.legacy import LegacyFJDGD
     from flwr_fjdgd.flower.mod import fjdgd_mod
-    from flwr_fjdgd.flower.strategy import FJDGD
+    from flwr_fjdgd.flower.strategies.legacy_api import LegacyFJDGD
+    from flwr_fjdgd.flower.strategies.message_api import FJDGD
     from flwr_fjdgd.results.arrays import load_arrays
     from flwr_fjdgd.results.comparison import Comparison
     from flwr_fjdgd.results.models import load_model
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from flwr_fjdgd.results.run import Run
     from flwr_fjdgd.runs.opinions import opinions
     from flwr_fjdgd.runs.simulation import simulate
+    from flwr_fjdgd.settings.model import Settings
 
 __version__ = "0.1.0"
 
@@ -68,20 +68,20 @@ _HOMES = {
     "AdversarialClient": "clients.adversarial",
     "Aggregator": "core.mixing.aggregators",
     "Comparison": "results.comparison",
-    "FJDGD": "flower.strategy",
+    "FJDGD": "flower.strategies.message_api",
     "FJDGDClient": "clients.honest",
     "Inbox": "core.mixing.inbox",
     "InputError": "errors",
     "Learner": "core.learning.learner",
-    "LegacyFJDGD": "flower.legacy",
-    "Neighborhood": "core.graphs.network",
+    "LegacyFJDGD": "flower.strategies.legacy_api",
+    "Neighborhood": "core.graphs.graph",
     "Rule": "core.updates.rules",
     "Run": "results.run",
     "RunError": "errors",
     "Screen": "core.mixing.screens",
-    "Settings": "config",
+    "Settings": "settings.model",
     "View": "clients.adversarial",
-    "compare": "comparing",
+    "compare": "experiments.compare",
     "fit": "fitting.fit",
     "fjdgd_mod": "flower.mod",
     "load_arrays": "results.arrays",

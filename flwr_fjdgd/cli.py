@@ -11,15 +11,15 @@ from typing import Annotated, Any
 
 import typer
 
-from flwr_fjdgd import comparing
-from flwr_fjdgd.config import Settings, by_field, setting_groups
-from flwr_fjdgd.config_files import anchored, read_assignments, read_settings
 from flwr_fjdgd.errors import InputError, RunError, suggestion
+from flwr_fjdgd.experiments import compare as comparing
+from flwr_fjdgd.experiments.command_argument import read_subject, results_base
 from flwr_fjdgd.report.console import print_comparison, print_outcome, print_table, showing
 from flwr_fjdgd.report.verdicts import choices
 from flwr_fjdgd.results.folder import folder_for, resumed_settings
 from flwr_fjdgd.results.reports import write_report
-from flwr_fjdgd.trials.subject import read_subject, results_base
+from flwr_fjdgd.settings.files import anchored, read_assignments, read_settings
+from flwr_fjdgd.settings.model import Settings, by_field, setting_groups
 
 app = typer.Typer(
     help="Personalized, attack-resistant, peer-to-peer learning for Flower.",
@@ -113,14 +113,14 @@ def run(
     ):
         folder = folder.expanduser()
         if project:
-            from flwr_fjdgd.trials.commands import Trials, engine_for
+            from flwr_fjdgd.experiments.app_jobs import Trials, engine_for
 
             chosen = engine_for(engine, superlink, ray_address)
             summary = Trials(project, supernodes or project.nodes, chosen, show).run(
                 settings, folder
             )
         else:
-            from flwr_fjdgd.launch.engines import run_on
+            from flwr_fjdgd.experiments.task_engines import run_on
 
             settings = settings.replace(out_dir=str(folder))
             summary = run_on(engine, supernodes or 1, settings, show).summary
@@ -217,7 +217,7 @@ def check(
     """Validate the settings, and print the graph, the safe step and the rate."""
     settings = Settings.parse(_given(config, assignments))
 
-    from flwr_fjdgd.runs.check import check
+    from flwr_fjdgd.experiments.check import check
 
     print_table(["", ""], check(settings, tau).items())
 
@@ -273,7 +273,7 @@ def predict(
 @app.command()
 def new(folder: Folder, assignments: Assignments = None) -> None:
     """Write a small Flower app with commented settings."""
-    from flwr_fjdgd.launch.scaffold import write_app
+    from flwr_fjdgd.experiments.scaffold import write_app
 
     given = _given(None, assignments)
     if Settings.parse(given).tune:  # Its many sums are fastest where each takes one exchange.

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import tomli_w
 
-from flwr_fjdgd.config import Scalar, Settings
 from flwr_fjdgd.errors import RunError
-from flwr_fjdgd.launch.scaffold import write_app
-from flwr_fjdgd.launch.superlink import SuperLink
+from flwr_fjdgd.experiments.scaffold import write_app
+from flwr_fjdgd.experiments.superlink import SuperLink
 from flwr_fjdgd.links.addresses import free_port
+from flwr_fjdgd.settings.model import Scalar, Settings
 
 ROOT = Path(__file__).parents[1]
 

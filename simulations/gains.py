@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.simulation import set_up
 from flwr_fjdgd.runs.summary import by_column
 from flwr_fjdgd.runs.tuning import group_verdicts, site_verdicts
+from flwr_fjdgd.settings.model import Settings
 from simulations.study import Study, decimal, main
 
 SIZES = [12, 20, 35, 60, 100, 200, 400] * 3

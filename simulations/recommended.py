@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from flwr_fjdgd import Run
-from flwr_fjdgd.choices import ATTACKS
+from flwr_fjdgd.settings.choices import ATTACKS
 from simulations.flower_apps import ROOT, unpack_mnist
 from simulations.study import GLOBAL, LOCAL, Outcome, Study, decimal, main
 

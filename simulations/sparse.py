@@ -6,8 +6,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from flwr_fjdgd.choices import ATTACKS
 from flwr_fjdgd.report.heat_maps import heat_map
+from flwr_fjdgd.settings.choices import ATTACKS
 from simulations.study import GLOBAL, HET_5, LOCAL, Outcome, Study, decimal, main
 from simulations.tables import TABLES
 

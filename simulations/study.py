@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from flwr_fjdgd import InputError, Run
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.config_files import read_settings
+from flwr_fjdgd.experiments.comparison import results
 from flwr_fjdgd.report.charts import Chart, chart_style
 from flwr_fjdgd.report.comparison import mean_and_spread
-from flwr_fjdgd.runs.compare import results
+from flwr_fjdgd.settings.files import read_settings
+from flwr_fjdgd.settings.model import Settings
 
 CONFIGS = Path(__file__).with_name("configs")
 LOCAL, GLOBAL, WORST = (f"{scope}-test-accuracy" for scope in ("local", "global", "worst-local"))

@@ -15,11 +15,11 @@ from sklearn.model_selection import KFold
 from statsmodels.genmod.bayes_mixed_glm import BinomialBayesMixedGLM
 from statsmodels.regression.mixed_linear_model import MixedLM
 
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.fitting.fit import ITS_OWN, fit_table
-from flwr_fjdgd.flower.private_table import MIN_COUNT
+from flwr_fjdgd.flower.node.private_table import MIN_COUNT
 from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.settings.model import Settings
 from simulations.speed.commands import python
 from simulations.study import Study, decimal, main
 

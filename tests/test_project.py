@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from flwr_fjdgd import __all__
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.settings.model import Settings
 
 ROOT = Path(__file__).parents[1]
 QUICK_COMMAND = re.compile(

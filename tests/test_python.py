@@ -29,7 +29,7 @@ from flwr_fjdgd import (
     predict,
     simulate,
 )
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.settings.model import Settings
 
 ROOT = Path(__file__).parents[1]
 QUICK = {"num_rounds": 20, "samples_per_agent": 60}

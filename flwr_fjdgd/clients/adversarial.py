@@ -11,7 +11,7 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.core.defense.defenses import accepted_radius
-from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.mixing.inbox import Inbox, Mail, weighted_sums, well_formed
 from flwr_fjdgd.core.randomness import normal_like
 from flwr_fjdgd.errors import RunError

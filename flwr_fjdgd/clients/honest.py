@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Mask
+from flwr_fjdgd.core.graphs.graph import Mask
 from flwr_fjdgd.core.graphs.participation import Absence
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.learning.statistics import columns_of

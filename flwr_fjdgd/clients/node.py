@@ -9,7 +9,7 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.adversarial import AdversarialClient, lies, targets_of
 from flwr_fjdgd.clients.honest import FJDGDClient
-from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.participation import Absence, Participation
 from flwr_fjdgd.core.mixing.inbox import Mail, is_sound, norms
 from flwr_fjdgd.core.state import flatten, restore, select

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.mixing import edge_counts
 from flwr_fjdgd.core.updates.mixed_effects import Prior

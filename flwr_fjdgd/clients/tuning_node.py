@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.clients.task_node import TaskNode, table_of
-from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.core.graphs.graph import Network
 from flwr_fjdgd.core.graphs.participation import Absence
 from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.errors import RunError

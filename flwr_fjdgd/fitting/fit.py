@@ -9,13 +9,9 @@ import pandas as pd
 import tomli_w
 import torch
 
-from flwr_fjdgd.arguments import Names, PathLike
 from flwr_fjdgd.clients.tuning_node import TuningNode
-from flwr_fjdgd.config import DATA_SETTINGS, Settings, by_field, key_name, those_given
-from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.core.updates.mixed_effects import MixedEffects, Prior
 from flwr_fjdgd.errors import InputError, listing
-from flwr_fjdgd.keywords import FitKeywords
 from flwr_fjdgd.report.console import showing
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import Run, write_run
@@ -23,6 +19,10 @@ from flwr_fjdgd.runs.devices import threads_for
 from flwr_fjdgd.runs.planning import steps_to_consensus
 from flwr_fjdgd.runs.simulation import noted_set_up
 from flwr_fjdgd.runs.summary import make_run, traffic_of
+from flwr_fjdgd.settings.files import anchored
+from flwr_fjdgd.settings.keywords import FitKeywords
+from flwr_fjdgd.settings.model import DATA_SETTINGS, Settings, by_field, key_name, those_given
+from flwr_fjdgd.settings.types import Names, PathLike
 from flwr_fjdgd.writing import write_atomically
 
 SETTINGS_FILE = "settings.toml"

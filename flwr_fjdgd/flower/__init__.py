@@ -1,1 +1,1 @@
-"""The strategy, the mod and the built-in Flower app."""
+"""Runs on Flower: the strategies and the mod, the server's side, and the nodes' side."""

@@ -17,27 +17,27 @@ from flwr.app import ArrayRecord, Context, Message
 from flwr.clientapp import ClientApp
 from torch import Tensor
 
+from flwr_fjdgd.apps.records import MODELS, STATE, TABLES, Reply, to_record
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts.privacy import check_privacy
 from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.clients.tuning_node import TuningNode
-from flwr_fjdgd.config import DATA_SETTINGS, Settings
-from flwr_fjdgd.flower.discretion import discreetly, for_the_owner_alone, without_paths
-from flwr_fjdgd.flower.ledger import Ledger, Limits
-from flwr_fjdgd.flower.private_table import (
+from flwr_fjdgd.flower.node.host import Host, log
+from flwr_fjdgd.flower.node.ledger import Ledger, Limits
+from flwr_fjdgd.flower.node.private_table import (
     PrivateTable,
     owners_config,
     refuse_other_files,
     respelled,
     spending_only,
 )
-from flwr_fjdgd.flower.protocol.host import Host, log
-from flwr_fjdgd.flower.protocol.records import MODELS, STATE, TABLES, Reply, to_record
+from flwr_fjdgd.flower.node.redaction import discreetly, for_the_owner_alone, without_paths
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.data import encoding_of, load_dataset, load_table
 from flwr_fjdgd.runs.devices import check_device, threads_for
-from flwr_fjdgd.runs.rounds import LeftOut, play_round
+from flwr_fjdgd.runs.driver import LeftOut, play_round
 from flwr_fjdgd.runs.summary import Facts, make_run
+from flwr_fjdgd.settings.model import DATA_SETTINGS, Settings
 from flwr_fjdgd.tasks.data.dataset import Dataset
 from flwr_fjdgd.tasks.private.private_task import PrivateTask
 

@@ -2,11 +2,11 @@
 
 from flwr.app import Context, Message
 
-from flwr_fjdgd.flower.apps.calls import App
-from flwr_fjdgd.flower.apps.dialects import dialect_of
-from flwr_fjdgd.flower.apps.host import AppHost
-from flwr_fjdgd.flower.protocol.records import own_records_hidden
-from flwr_fjdgd.flower.protocol.storage import large_state_on_disk
+from flwr_fjdgd.apps.calls import App
+from flwr_fjdgd.apps.dialects import dialect_of
+from flwr_fjdgd.apps.records import own_records_hidden
+from flwr_fjdgd.flower.node.app_host import AppHost
+from flwr_fjdgd.flower.node.storage import large_state_on_disk
 
 
 def fjdgd_mod(message: Message, context: Context, call_next: App) -> Message:

@@ -8,15 +8,15 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from flwr_fjdgd.config import Settings, field_name, without_defaults
-from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.flower.task_workload import ShowProgress, run_task
-from flwr_fjdgd.launch.status import STATUS_VARIABLE, Status
+from flwr_fjdgd.flower.server.task_fleet import ShowProgress, run_task
 from flwr_fjdgd.report.console import Progress, print_outcome
 from flwr_fjdgd.results.folder import RunFolder, folder_for
 from flwr_fjdgd.results.run import write_run
+from flwr_fjdgd.runs.events import STATUS_VARIABLE, Status
 from flwr_fjdgd.runs.planning import prepare
+from flwr_fjdgd.settings.files import anchored
+from flwr_fjdgd.settings.model import Settings, field_name, without_defaults
 
 app = ServerApp()
 log = logging.getLogger("flwr")

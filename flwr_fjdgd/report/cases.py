@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from flwr_fjdgd.choices import SERVER_ALGORITHMS
-from flwr_fjdgd.core.graphs.network import Floats
+from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, method_name
+from flwr_fjdgd.settings.choices import SERVER_ALGORITHMS
 
 SCOPES = {"local": "own data", "global": "everyone's data"}
 

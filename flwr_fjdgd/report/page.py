@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.report.charts import Chart, chart_style
 from flwr_fjdgd.report.verdicts import Table
+from flwr_fjdgd.settings.model import Settings
 
 LISTED_CELLS = 25_000  # A larger table is left to the CSV files.
 

@@ -6,7 +6,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from flwr_fjdgd.config import TASK_SETTINGS
 from flwr_fjdgd.report.answer_charts import answer_charts
 from flwr_fjdgd.report.coefficients import coefficients
 from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
@@ -24,6 +23,7 @@ from flwr_fjdgd.report.wording import (
     plain,
     score_table,
 )
+from flwr_fjdgd.settings.model import TASK_SETTINGS
 from flwr_fjdgd.writing import write_atomically
 
 SITES_IN_VIEW = 20

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from flwr_fjdgd.core.graphs.network import Floats
+from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.report.charts import COLORS, Chart, legend_below, line_styles, new_axes
 from flwr_fjdgd.report.gain_chart import gain_chart
 from flwr_fjdgd.report.verdicts import in_percent, loss_name

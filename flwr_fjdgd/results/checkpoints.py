@@ -12,11 +12,11 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.results.migrations import migrate_checkpoint, with_later_settings
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.writing import bytes_of, write_tensors
 
 # Settings that may change when a run resumes. Paths may too: what they hold is compared instead.

@@ -12,9 +12,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from flwr_fjdgd.config import Settings, field_name
-from flwr_fjdgd.config_files import anchored
 from flwr_fjdgd.errors import InputError, listing
+from flwr_fjdgd.settings.files import anchored
+from flwr_fjdgd.settings.model import Settings, field_name
 from flwr_fjdgd.writing import write_atomically
 
 FORMAT = 3  # The format version of run folders and checkpoints.

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.settings.model import Settings
 
 LATER_SETTINGS = {  # The settings that were added after format 1.
     *("fraction-train", "tie", "gossip-steps", "weighting", "ditto-strength"),

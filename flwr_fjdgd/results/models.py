@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from flwr_fjdgd.clients.parts.implications import options
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.results.arrays import arrays_in, row_of
 from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.modeling.modules import build_model
 from flwr_fjdgd.tasks.options import ModelOptions

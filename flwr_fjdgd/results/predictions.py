@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from flwr_fjdgd.clients.parts.implications import options
+from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.results.models import model_of, module_of, settings_of
 from flwr_fjdgd.results.run import Run

@@ -1,1 +1,1 @@
-"""Settings turned into runs: planning, simulating, checking and comparing."""
+"""A run: its plan, the driver of its rounds, the fleet in this process, and its summary."""

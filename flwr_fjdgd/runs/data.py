@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from flwr_fjdgd.clients.parts.implications import options
-from flwr_fjdgd.config import InMemory, Settings
+from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.settings.model import InMemory, Settings
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tasks.data.builtin import builtin_dataset
 from flwr_fjdgd.tasks.data.dataset import Dataset

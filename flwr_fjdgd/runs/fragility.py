@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import networkx as nx
 
-from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.core.graphs.graph import Network
 from flwr_fjdgd.errors import listing
 
 MOST_WORK = 2_000_000  # The budget of the search for two-agent cuts, in agents times edges.

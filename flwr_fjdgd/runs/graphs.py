@@ -8,13 +8,13 @@ from typing import Any
 
 import networkx as nx
 
-from flwr_fjdgd.choices import TOPOLOGIES
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.graphs.network import Indices, Network
+from flwr_fjdgd.core.graphs.graph import Indices, Network
 from flwr_fjdgd.core.graphs.topologies import named_graph
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.names import in_order, is_number, split_list
-from flwr_fjdgd.presets import MOST_NEIGHBORS
+from flwr_fjdgd.settings.choices import TOPOLOGIES
+from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.settings.presets import MOST_NEIGHBORS
 from flwr_fjdgd.tables.graphs.reader import read_graph, undirected
 from flwr_fjdgd.tables.spelling import respell
 

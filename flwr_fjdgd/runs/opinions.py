@@ -7,13 +7,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from flwr_fjdgd.arguments import Topology
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.learning.learner import Idle
 from flwr_fjdgd.core.updates.rules import NaiveFJDGD
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.runs.driver import InProcess, train
 from flwr_fjdgd.runs.planning import make_plan
-from flwr_fjdgd.runs.rounds import InProcess, train
+from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.settings.types import Topology
 
 
 def opinions(

@@ -10,13 +10,14 @@ from typing import Any, Self
 import numpy as np
 
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.parts import assembly, catalog, implications
+from flwr_fjdgd.clients.parts import assembly, catalog
+from flwr_fjdgd.clients.parts import derived as implications
 from flwr_fjdgd.clients.task_node import Scoring, TaskNode
 from flwr_fjdgd.clients.tuning_node import TuningNode
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Network
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Network
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.updates.rules import Rule
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data.dataset import Dataset
 from flwr_fjdgd.tasks.modeling.modules import build_model
 from flwr_fjdgd.tasks.options import PrivacyOptions

@@ -8,10 +8,9 @@ from dataclasses import replace
 from flwr_fjdgd.clients.adversarial import overrides
 from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, rule_of, tests_on_data
 from flwr_fjdgd.clients.parts.checks import check_needs
-from flwr_fjdgd.clients.parts.implications import scales_gradients, uses_graph, with_rules_choices
+from flwr_fjdgd.clients.parts.derived import scales_gradients, uses_graph, with_rules_choices
 from flwr_fjdgd.clients.parts.privacy import check_privacy
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Network
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Network
 from flwr_fjdgd.core.graphs.theory import Smoothness, Theory, smallest_eigenvalue, spectral_gap
 from flwr_fjdgd.core.mixing.aggregators import LEAST_FOR_RANKING, Median
 from flwr_fjdgd.core.randomness import generator
@@ -21,6 +20,7 @@ from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.runs.graphs import build_network, stages
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.tuning import for_tuning, with_dense_graph
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tuning.tree import SumTree
 
 NETWORK_STEP = 0.05  # step-size=auto for a neural network, where no theory applies.

@@ -8,7 +8,22 @@ from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 
-from flwr_fjdgd.arguments import (
+from flwr_fjdgd.clients.parts.derived import chooses_by_peers
+from flwr_fjdgd.clients.task_node import TaskNode
+from flwr_fjdgd.core.learning.capabilities import OF_TASK
+from flwr_fjdgd.core.updates.server_rules import FedAvg
+from flwr_fjdgd.results.checkpoints import Checkpoints
+from flwr_fjdgd.results.folder import RunFolder, resumed_settings
+from flwr_fjdgd.results.run import Run, write_run
+from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.runs.devices import check_device, keep_to_quota, threads_for
+from flwr_fjdgd.runs.driver import Carrier, InProcess, InProcessServer, play_round, train
+from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
+from flwr_fjdgd.runs.summary import Facts, choose_stubbornness, make_run
+from flwr_fjdgd.settings.keywords import SimulateKeywords
+from flwr_fjdgd.settings.model import Settings, by_field, those_given
+from flwr_fjdgd.settings.types import (
     Algorithm,
     Attack,
     Data,
@@ -19,21 +34,6 @@ from flwr_fjdgd.arguments import (
     Stubbornness,
     Topology,
 )
-from flwr_fjdgd.clients.parts.implications import chooses_by_peers
-from flwr_fjdgd.clients.task_node import TaskNode
-from flwr_fjdgd.config import Settings, by_field, those_given
-from flwr_fjdgd.core.learning.capabilities import OF_TASK
-from flwr_fjdgd.core.updates.server_rules import FedAvg
-from flwr_fjdgd.keywords import SimulateKeywords
-from flwr_fjdgd.results.checkpoints import Checkpoints
-from flwr_fjdgd.results.folder import RunFolder, resumed_settings
-from flwr_fjdgd.results.run import Run, write_run
-from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.runs.devices import check_device, keep_to_quota, threads_for
-from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
-from flwr_fjdgd.runs.rounds import Carrier, InProcess, InProcessServer, play_round, train
-from flwr_fjdgd.runs.summary import Facts, choose_stubbornness, make_run
 from flwr_fjdgd.tasks.data.dataset import Dataset
 
 Progress = Callable[[int, int], object]  # Rounds done, and rounds in all.

@@ -10,9 +10,9 @@ import numpy as np
 from pydantic import BaseModel
 from torch import Tensor
 
-from flwr_fjdgd.clients.parts.implications import exchanges_of, uses_graph
+from flwr_fjdgd.clients.parts.derived import exchanges_of, uses_graph
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
-from flwr_fjdgd.core.graphs.network import Floats
+from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.core.messages.compression import Codec
 from flwr_fjdgd.core.messages.copies import HEAD, MOST_CHANGES
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN, chosen_by_peers

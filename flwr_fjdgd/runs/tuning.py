@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from flwr_fjdgd.config import Settings, key_name
-from flwr_fjdgd.core.graphs.network import Floats
+from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.core.updates.mixed_effects import Prior
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, TOO_FEW
+from flwr_fjdgd.settings.model import Settings, key_name
 from flwr_fjdgd.tuning.gains import GROUPS
 
 COMPLETE_AGENTS = 50  # Up to this many sites, the default graph is complete.

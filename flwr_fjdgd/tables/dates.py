@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from flwr_fjdgd.core.graphs.network import Floats
+from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tables.table import NO_NUMBER, Table
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices
+from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tables.dates import SWAPPABLE, Reading, ambiguity, dates_in, with_dates

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 import numpy as np
 from pydantic import BaseModel
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices
+from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tables.dates import Reading, ambiguity, dates_in, with_dates

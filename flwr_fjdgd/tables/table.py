@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
 from flwr_fjdgd.errors import InputError, MissingColumn, listing, suggestion
 from flwr_fjdgd.names import is_number
 from flwr_fjdgd.tables.formats import READERS

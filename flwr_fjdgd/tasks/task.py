@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.learning.capabilities import OF_TASK
 from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses

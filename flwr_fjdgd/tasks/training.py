@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Indices, Mask
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.tasks.data.batches import Batch, minibatches

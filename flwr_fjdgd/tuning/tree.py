@@ -8,7 +8,7 @@ import torch
 from scipy.sparse import csgraph
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Indices, Network
+from flwr_fjdgd.core.graphs.graph import Indices, Network
 from flwr_fjdgd.errors import InputError
 
 

@@ -17,9 +17,9 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 
 from flwr_fjdgd import FJDGD, fjdgd_mod
-from flwr_fjdgd.flower.protocol.packing import from_bytes, to_bytes
-from flwr_fjdgd.trials import identity
-from flwr_fjdgd.trials.grids import PromptGrid, answer, node_id
+from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
+from flwr_fjdgd.experiments.trials import identity
+from flwr_fjdgd.experiments.trials.grids import PromptGrid, answer, node_id
 from simulations.study import Study
 
 LAYERS = 10

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tomli_w
 
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.settings.model import Settings
 from simulations.speed.rounds import CNN
 from simulations.speed.timing import HEADER, duration, row
 from simulations.study import Study

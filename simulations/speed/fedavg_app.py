@@ -12,8 +12,8 @@ from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
 from torch import Tensor
 
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.settings.model import Settings
 
 WARM_UP = 2  # Rounds in which the nodes load their data. They are not timed.
 

@@ -4,8 +4,8 @@ import json
 import tempfile
 from functools import partial
 
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.launch.engines import run_on
+from flwr_fjdgd.experiments.task_engines import run_on
+from flwr_fjdgd.settings.model import Settings
 from simulations.flower_apps import Simulation
 from simulations.speed.timing import HEADER, interleave, row
 from simulations.study import Study

@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack
 from statistics import mean
 
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.settings.model import Settings
 from simulations.speed.timing import HEADER, interleave, round_timer, row
 from simulations.study import Study
 

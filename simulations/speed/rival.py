@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.simulation import run_in_process
+from flwr_fjdgd.settings.model import Settings
 from simulations.speed.timing import HEADER, interleave, round_timer, row
 from simulations.study import Study
 

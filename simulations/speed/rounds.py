@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.settings.model import Settings
 from simulations.speed.timing import HEADER, Timer, duration, interleave, round_timer, row, timer
 from simulations.study import NOISE, Study
 

@@ -4,8 +4,8 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from flwr_fjdgd.runs.compare import Engine, run_comparison
-from flwr_fjdgd.runs.grid import Grid
+from flwr_fjdgd.experiments.comparison import Engine, run_comparison
+from flwr_fjdgd.experiments.grid import Grid
 from flwr_fjdgd.runs.simulation import run_in_process
 from simulations.speed.timing import HEADER, interleave, row, timer
 from simulations.study import Study

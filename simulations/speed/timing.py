@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable
 from statistics import median
 
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.devices import threads_for
 from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.settings.model import Settings
 
 Timer = Callable[[], float]  # Does some work, and returns the seconds that a unit of it took.
 HEADER = ("case", "time", "compared with", "time", "ratio")

@@ -3,12 +3,13 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from flwr_fjdgd import AdversarialClient, choices, simulate
+from flwr_fjdgd import AdversarialClient, simulate
 from flwr_fjdgd.clients import attacks
 from flwr_fjdgd.clients.parts import catalog
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.runs.rounds import InProcess, play_round
+from flwr_fjdgd.runs.driver import InProcess, play_round
 from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.settings import choices
+from flwr_fjdgd.settings.model import Settings
 from tests.problem import STEP
 
 

@@ -8,11 +8,11 @@ from flwr.app import MetricRecord, RecordDict
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import AdversarialClient, simulate
+from flwr_fjdgd.apps.metrics import chance
 from flwr_fjdgd.clients.parts import catalog
 from flwr_fjdgd.clients.searched_attacks import STRENGTHS, SearchedMean
 from flwr_fjdgd.core.defense import auto_defense
-from flwr_fjdgd.core.graphs.network import Neighborhood, Network
-from flwr_fjdgd.flower.apps.judge import chance
+from flwr_fjdgd.core.graphs.graph import Neighborhood, Network
 
 RING = {"algorithm": "dgd", "num_rounds": 150, "eval_every": 0}
 

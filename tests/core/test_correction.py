@@ -11,14 +11,14 @@ from flwr.app import ArrayRecord
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import FJDGD, InputError, Run, simulate
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.defense.auto_defense import PersistentPull
-from flwr_fjdgd.core.graphs.network import Neighborhood, Network
+from flwr_fjdgd.core.graphs.graph import Neighborhood, Network
 from flwr_fjdgd.core.graphs.participation import Participation
 from flwr_fjdgd.core.graphs.topologies import named_graph
 from flwr_fjdgd.core.learning.statistics import statistics_in
 from flwr_fjdgd.core.mixing.inbox import Inbox
 from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.settings.model import Settings
 from tests.flower.apps import step_client
 from tests.flower.local_grid import LocalGrid
 from tests.flower.test_existing_apps import app_of, weights

@@ -4,12 +4,13 @@ import pytest
 import torch
 from scipy.stats import trim_mean
 
-from flwr_fjdgd import AdversarialClient, choices, simulate
+from flwr_fjdgd import AdversarialClient, simulate
 from flwr_fjdgd.clients.parts import catalog
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.graphs.network import Neighborhood, Network
+from flwr_fjdgd.core.graphs.graph import Neighborhood, Network
 from flwr_fjdgd.core.mixing.inbox import Inbox, Mail
 from flwr_fjdgd.core.mixing.mixer import Mixer
+from flwr_fjdgd.settings import choices
+from flwr_fjdgd.settings.model import Settings
 
 DEFENSES = ("bounded-confidence", "clipping", "trimmed-mean", "median")
 

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flwr_fjdgd import InputError, simulate
-from flwr_fjdgd.choices import TOPOLOGIES
 from flwr_fjdgd.core.graphs import theory
-from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.core.graphs.graph import Network
 from flwr_fjdgd.core.graphs.topologies import named_graph
+from flwr_fjdgd.settings.choices import TOPOLOGIES
 
 
 @pytest.mark.parametrize("name", TOPOLOGIES)

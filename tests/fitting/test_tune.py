@@ -6,13 +6,13 @@ import torch
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import InputError, Run, RunError, simulate
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.core.graphs.graph import Network
 from flwr_fjdgd.fitting.fit import fit_table
 from flwr_fjdgd.flower import client_app
-from flwr_fjdgd.flower.task_workload import run_task
+from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tuning.tree import SumTree
 from simulations.gains import simulated_sites, tuning_node
 from tests.flower.local_grid import LocalGrid

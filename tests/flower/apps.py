@@ -11,10 +11,10 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 
 from flwr_fjdgd import FJDGD, fjdgd_mod
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.flower.task_workload import run_task
+from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
+from flwr_fjdgd.settings.model import Settings
 from tests.problem import STEP, Problem
 
 spy_server = ServerApp()

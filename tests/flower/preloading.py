@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
-from flwr_fjdgd.launch.superlink import SuperLink
+from flwr_fjdgd.experiments.superlink import SuperLink
 from simulations.flower_apps import Deployment
 from tests.flower.deployed import wait_for
 

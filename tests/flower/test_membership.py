@@ -11,12 +11,12 @@ from flwr.server.workflow import DefaultWorkflow
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import FJDGD, InputError, LegacyFJDGD, fjdgd_mod, load_arrays
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.flower.client_app import app as built_in
-from flwr_fjdgd.flower.protocol import greeting
-from flwr_fjdgd.flower.task_workload import run_task
+from flwr_fjdgd.flower.server import greeting
+from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
+from flwr_fjdgd.settings.model import Settings
 from tests.flower.local_grid import LocalGrid
 from tests.flower.test_existing_apps import ZERO
 from tests.flower.test_like_fedavg import app_of

@@ -6,8 +6,8 @@ from flwr.clientapp import ClientApp
 from safetensors.numpy import load_file
 
 from flwr_fjdgd import FJDGD, InputError, RunError, fjdgd_mod
-from flwr_fjdgd.flower.protocol import federation
-from flwr_fjdgd.flower.protocol.records import Instruction
+from flwr_fjdgd.apps.records import Instruction
+from flwr_fjdgd.flower.server import dispatcher as federation
 from tests.flower.local_grid import LocalGrid
 
 START = {

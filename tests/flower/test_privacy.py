@@ -12,13 +12,13 @@ import pytest
 from flwr.app import ArrayRecord
 
 from flwr_fjdgd import FJDGD, InputError, Run, RunError
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.apps.serialization import to_bytes
 from flwr_fjdgd.flower.client_app import app
-from flwr_fjdgd.flower.protocol.packing import to_bytes
-from flwr_fjdgd.flower.task_workload import run_task
+from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.planning import prepare
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tables.encoding import Encoding
 from tests.flower.local_grid import LocalGrid
 from tests.flower.test_run_folders import app_with

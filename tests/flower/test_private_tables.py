@@ -2,12 +2,12 @@ import pytest
 import torch
 
 from flwr_fjdgd import InputError, Run, simulate
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.fitting.fit import fit_table, reproducing_settings
 from flwr_fjdgd.flower.client_app import app
-from flwr_fjdgd.flower.task_workload import run_task
+from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
+from flwr_fjdgd.settings.model import Settings
 from tests.flower.local_grid import LocalGrid
 from tests.tables.sites import sites
 

@@ -10,7 +10,7 @@ from urllib.request import HTTPSHandler, ProxyHandler, Request, build_opener
 import pytest
 
 from flwr_fjdgd import Run
-from flwr_fjdgd.launch.superlink import SuperLink
+from flwr_fjdgd.experiments.superlink import SuperLink
 from flwr_fjdgd.links.addresses import free_port
 from simulations.flower_apps import ROOT
 from tests.conftest import require

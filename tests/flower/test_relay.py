@@ -11,17 +11,19 @@ import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, RecordDict
 
 from flwr_fjdgd import FJDGD, RunError, simulate
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.apps.records import COPIES, PREFIX, STATE, Instruction, Reply, Setup
 from flwr_fjdgd.flower.client_app import app
-from flwr_fjdgd.flower.protocol import federation, housekeeping, storage
-from flwr_fjdgd.flower.protocol.members import Member
-from flwr_fjdgd.flower.protocol.records import COPIES, PREFIX, STATE, Instruction, Reply, Setup
-from flwr_fjdgd.flower.protocol.session import Session
-from flwr_fjdgd.flower.protocol.transport import Response
-from flwr_fjdgd.flower.task_workload import run_task
+from flwr_fjdgd.flower.connection import Response
+from flwr_fjdgd.flower.node import state_dir as housekeeping
+from flwr_fjdgd.flower.node import storage
+from flwr_fjdgd.flower.server import dispatcher as federation
+from flwr_fjdgd.flower.server.members import Member
+from flwr_fjdgd.flower.server.session import Session
+from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.links.stopping import Stopper
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import make_plan, prepare
+from flwr_fjdgd.settings.model import Settings
 from tests.flower.local_grid import LocalGrid
 from tests.flower.test_mod import START, build_app, by_formula, halfway, record, scalars
 

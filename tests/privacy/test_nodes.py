@@ -10,16 +10,16 @@ import torch
 from scipy import stats
 
 from flwr_fjdgd import InputError, Run
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.apps.records import MAIL, MODELS, Instruction
+from flwr_fjdgd.apps.serialization import to_bytes
 from flwr_fjdgd.core.privacy import secrecy
 from flwr_fjdgd.flower import client_app
-from flwr_fjdgd.flower.protocol.packing import to_bytes
-from flwr_fjdgd.flower.protocol.records import MAIL, MODELS, Instruction
-from flwr_fjdgd.flower.task_workload import run_task
+from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.planning import prepare
 from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.private import private_training
 from tests.flower.local_grid import LocalGrid
 

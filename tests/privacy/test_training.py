@@ -13,10 +13,10 @@ from scipy import stats
 from torch import nn
 
 from flwr_fjdgd import FJDGD, InputError, Rule, Run, load_model, simulate
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.privacy import secrecy
 from flwr_fjdgd.core.privacy.accounting import epsilon_of
 from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data.dataset import Dataset
 from flwr_fjdgd.tasks.kernels import sweeper
 from flwr_fjdgd.tasks.private import private_training

@@ -11,9 +11,9 @@ import torch
 
 import flwr_fjdgd
 from flwr_fjdgd import InputError, simulate
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.launch import launcher
+from flwr_fjdgd.experiments import flower_engine as launcher
 from flwr_fjdgd.runs import devices
+from flwr_fjdgd.settings.model import Settings
 
 
 @pytest.mark.slow

@@ -14,11 +14,12 @@ import pytest
 import torch
 
 from flwr_fjdgd import Run, RunError, simulate
-from flwr_fjdgd.choices import ALGORITHMS
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.runs import devices, workers
-from flwr_fjdgd.runs.compare import results
-from flwr_fjdgd.runs.joint import kind_of
+from flwr_fjdgd.experiments import workers
+from flwr_fjdgd.experiments.comparison import results
+from flwr_fjdgd.experiments.joint import kind_of
+from flwr_fjdgd.runs import devices
+from flwr_fjdgd.settings.choices import ALGORITHMS
+from flwr_fjdgd.settings.model import Settings
 
 SMALL = {"num_rounds": 12, "eval_every": 5, "samples_per_agent": 40, "dtype": "float64"}
 CASES = [

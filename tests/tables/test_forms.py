@@ -9,8 +9,8 @@ import pyreadstat
 import pytest
 
 from flwr_fjdgd import InputError
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.settings.model import Settings
 from tests.tables.sites import sites
 
 PLAIN = sites()[["agent", "age", "dose", "label"]]

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flwr_fjdgd import InputError
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.graphs import build_network
+from flwr_fjdgd.settings.model import Settings
 
 NAMES = ["Bern", "Genève", "New York", "Oslo"]
 NAMED = "Bern,Genève\nGenève,New York\nNew York,Oslo\n"

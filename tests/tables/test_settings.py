@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flwr_fjdgd import InputError
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.config_files import read_settings
+from flwr_fjdgd.settings.files import read_settings
+from flwr_fjdgd.settings.model import Settings
 
 TEXT = 'dataset = "Zürich.csv"\ntopology = "ring"\nstubbornness = [0.1, 0.2]\n'
 

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flwr_fjdgd import InputError, simulate
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.settings.model import Settings
 from tests.tables.sites import sites
 
 CLEAN = sites().to_csv(index=False)

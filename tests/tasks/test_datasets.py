@@ -9,8 +9,8 @@ import pytest
 from torchvision import datasets
 
 from flwr_fjdgd import InputError, simulate
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data import images, partitions
 
 PIXELS = np.random.default_rng(0).integers(256, size=(60, 28, 28), dtype=np.uint8)

@@ -12,9 +12,9 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from flwr_fjdgd import AdversarialClient, InputError, simulate
-from flwr_fjdgd.clients.parts.implications import model_options
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.clients.parts.derived import model_options
 from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data.dataset import Group, padded, take
 from flwr_fjdgd.tasks.kernels import sweeper
 from flwr_fjdgd.tasks.modeling.modules import build_model

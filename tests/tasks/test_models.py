@@ -4,10 +4,10 @@ import torch
 from torch.nn import functional
 
 from flwr_fjdgd import InputError, load_model, simulate
-from flwr_fjdgd.clients.parts.implications import model_options
-from flwr_fjdgd.config import Settings
+from flwr_fjdgd.clients.parts.derived import model_options
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data.batches import Batch
 from flwr_fjdgd.tasks.modeling.modules import build_model
 from tests.tasks.nets import with_batch_norm

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from flwr_fjdgd import Run, cli, comparing, load_arrays
+from flwr_fjdgd import Run, cli, load_arrays
+from flwr_fjdgd.experiments import compare as comparing
 
 APPS = Path(__file__).with_name("apps")
 

@@ -15,10 +15,10 @@ from scipy import stats
 
 from flwr_fjdgd import Run, load_arrays
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, chosen_by_peers
+from flwr_fjdgd.experiments import app_jobs as commands
+from flwr_fjdgd.experiments.trials.identity import can_make_messages
 from flwr_fjdgd.report.answer import answer_of
 from flwr_fjdgd.report.cases import Entry
-from flwr_fjdgd.trials import commands
-from flwr_fjdgd.trials.identity import can_make_messages
 from tests.trials.conftest import APPS
 
 METHODS = ["app", "local", "fedavg-finetune", "fj-dgd-2"]

@@ -9,9 +9,9 @@ from flwr.clientapp import ClientApp
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import FJDGD, fjdgd_mod, load_arrays
-from flwr_fjdgd.choices import ATTACKS, LABEL_ATTACKS
-from flwr_fjdgd.flower.apps import scoring
-from flwr_fjdgd.runs.grid import Grid
+from flwr_fjdgd.experiments.grid import Grid
+from flwr_fjdgd.flower.server import scorer as scoring
+from flwr_fjdgd.settings.choices import ATTACKS, LABEL_ATTACKS
 from tests.flower.local_grid import LocalGrid
 from tests.trials.apps.digits import digits_app
 from tests.trials.apps.digits.digits_app import rows, scores, trained

@@ -10,7 +10,7 @@ import torch
 from flwr_fjdgd.clients.adversarial import AdversarialClient, overrides
 from flwr_fjdgd.clients.honest import FJDGDClient, Pipeline
 from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, plants_backdoor, rule_of
-from flwr_fjdgd.clients.parts.implications import (
+from flwr_fjdgd.clients.parts.derived import (
     channels_of,
     codec_of,
     exchanges_of,
@@ -18,8 +18,7 @@ from flwr_fjdgd.clients.parts.implications import (
     uses_graph,
     weighs_examples,
 )
-from flwr_fjdgd.config import Settings
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Neighborhood, Network
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Neighborhood, Network
 from flwr_fjdgd.core.learning.capabilities import Capability
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.learning.statistics import columns_of
@@ -37,6 +36,7 @@ from flwr_fjdgd.core.updates.stubbornness import (
     Stubbornness,
 )
 from flwr_fjdgd.names import find_agents
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.task import Task
 
 T = TypeVar("T")

@@ -6,9 +6,8 @@ from typing import Any, TypeVar
 
 from flwr_fjdgd.clients import attacks, searched_attacks
 from flwr_fjdgd.clients.adversarial import AdversarialClient
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.defense import auto_defense, defenses, rival_defenses
-from flwr_fjdgd.core.graphs.network import Floats
+from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.messages.compression import Codec, Int8, Sign
 from flwr_fjdgd.core.mixing.aggregators import Aggregator, Median, TrimmedMean
@@ -19,6 +18,7 @@ from flwr_fjdgd.core.updates.mixed_effects import MixedEffects
 from flwr_fjdgd.core.updates.rules import Rule
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.names import import_object
+from flwr_fjdgd.settings.model import Settings
 
 T = TypeVar("T")
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from flwr_fjdgd.clients.adversarial import overrides
 from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, plants_backdoor, rule_of
-from flwr_fjdgd.clients.parts.implications import takes_one_step, uses_graph, weighs_examples
-from flwr_fjdgd.config import TASK_SETTINGS, Settings, key_name
+from flwr_fjdgd.clients.parts.derived import takes_one_step, uses_graph, weighs_examples
 from flwr_fjdgd.core.learning.capabilities import OF_TASK, Capabilities, Capability
 from flwr_fjdgd.core.updates import rules, server_rules
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.settings.model import TASK_SETTINGS, Settings, key_name
 
 
 def needed_capabilities(settings: Settings) -> Iterator[tuple[str, Capability]]:

@@ -1,11 +1,11 @@
 """Refusing the settings that differential privacy cannot cover, with a reason and a remedy."""
 
-from flwr_fjdgd.choices import SYNTHETIC
 from flwr_fjdgd.clients.parts.catalog import plants_backdoor, rule_of, users_classes
-from flwr_fjdgd.config import Settings
 from flwr_fjdgd.core.privacy.accounting import check_library
 from flwr_fjdgd.core.updates.rules import FJDGD1, FJDGD2
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.settings.choices import SYNTHETIC
+from flwr_fjdgd.settings.model import Settings
 
 
 def check_privacy(settings: Settings) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_fjdgd.core.defense.defenses import points_against, shortening
-from flwr_fjdgd.core.graphs.network import Floats, Neighborhood
+from flwr_fjdgd.core.graphs.graph import Floats, Neighborhood
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.mixing.inbox import Inbox
 from flwr_fjdgd.core.mixing.screens import Screen

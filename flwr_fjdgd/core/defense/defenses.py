@@ -6,7 +6,7 @@ Unlike a median, they therefore work on a leaf and where most neighbors are mali
 
 import numpy as np
 
-from flwr_fjdgd.core.graphs.network import Floats, Mask, Neighborhood
+from flwr_fjdgd.core.graphs.graph import Floats, Mask, Neighborhood
 from flwr_fjdgd.core.mixing.aggregators import LEAST_FOR_RANKING
 from flwr_fjdgd.core.mixing.inbox import Inbox, norms
 from flwr_fjdgd.core.mixing.screens import Screen

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from flwr_fjdgd.core.defense.defenses import shortening
-from flwr_fjdgd.core.graphs.network import Floats, Mask
+from flwr_fjdgd.core.graphs.graph import Floats, Mask
 from flwr_fjdgd.core.mixing.aggregators import Aggregator
 from flwr_fjdgd.core.mixing.edge_counts import MessageStatus
 from flwr_fjdgd.core.mixing.inbox import Inbox

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_fjdgd.core.graphs.network import Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Indices, Mask
 from flwr_fjdgd.core.randomness import generator
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackNoConvergence, eigsh
 
-from flwr_fjdgd.core.graphs.network import Network
+from flwr_fjdgd.core.graphs.graph import Network
 
 DENSE_AGENTS = 400  # Above this, spectra come from sparse solvers.
 LANCZOS_TOLERANCE = 1e-3

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
 from flwr_fjdgd.core.learning.capabilities import Capabilities
 from flwr_fjdgd.core.learning.layout import Layout
 from flwr_fjdgd.core.learning.statistics import Statistics

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from flwr_fjdgd.core.graphs.network import Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Indices, Mask
 from flwr_fjdgd.core.mixing.inbox import Bytes, Mail, is_sound, norms
 from flwr_fjdgd.core.state import select
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flwr_fjdgd.core.compiling import compiled
-from flwr_fjdgd.core.graphs.network import Floats, Indices
+from flwr_fjdgd.core.graphs.graph import Floats, Indices
 
 
 @compiled(fastmath={"reassoc", "contract"})

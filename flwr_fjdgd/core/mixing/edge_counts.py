@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from flwr_fjdgd.core.graphs.network import Indices, Neighborhood
+from flwr_fjdgd.core.graphs.graph import Indices, Neighborhood
 
 COLUMNS = ("agent", "neighbor", "expected", "rejected", "invalid", "missed", "first", "last")
 

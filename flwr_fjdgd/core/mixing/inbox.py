@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask, Neighborhood
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask, Neighborhood
 from flwr_fjdgd.core.mixing.edge_counts import MessageStatus
 
 # No trained model has a norm this large, and its square still fits in float32.

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask, Neighborhood
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask, Neighborhood
 from flwr_fjdgd.core.graphs.participation import Absence
 from flwr_fjdgd.core.mixing.aggregators import Aggregator
 from flwr_fjdgd.core.mixing.edge_counts import EdgeCounts, MessageStatus

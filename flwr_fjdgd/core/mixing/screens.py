@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from flwr_fjdgd.core.graphs.network import Neighborhood
+from flwr_fjdgd.core.graphs.graph import Neighborhood
 from flwr_fjdgd.core.mixing.edge_counts import MessageStatus
 from flwr_fjdgd.core.mixing.inbox import Inbox, is_sound
 from flwr_fjdgd.core.randomness import generator

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from flwr_fjdgd.core.graphs.network import Mask
+from flwr_fjdgd.core.graphs.graph import Mask
 from flwr_fjdgd.core.mixing.inbox import Inbox
 from flwr_fjdgd.core.state import select
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Indices, Mask
 from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_sound, norms
 from flwr_fjdgd.core.randomness import normal_like
 from flwr_fjdgd.core.state import map_leaves, select

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.choices import SYNTHETIC
-from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.settings.choices import SYNTHETIC
 from flwr_fjdgd.tasks.data import partitions, synthetic
 from flwr_fjdgd.tasks.data.dataset import Dataset, standardized
 from flwr_fjdgd.tasks.data.images import IMAGE_SETS, read_images

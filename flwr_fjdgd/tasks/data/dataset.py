@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.graph import Indices
 
 GROUP_BYTES = 2**28  # The limit on a group's samples, which bounds a gradient's memory.
 MOST_PADDING = 1.15

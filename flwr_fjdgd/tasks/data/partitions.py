@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.options import DataOptions

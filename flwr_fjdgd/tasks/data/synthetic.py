@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices
+from flwr_fjdgd.core.graphs.graph import Floats, Indices
 
 FEATURES = 15
 LABEL_NOISE = 0.1  # A standard deviation: the paper's variance is 0.01.

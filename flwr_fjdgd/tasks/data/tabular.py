@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from flwr_fjdgd.choices import MAX_AGENTS
-from flwr_fjdgd.core.graphs.network import Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Indices, Mask
 from flwr_fjdgd.errors import InputError, suggestion
 from flwr_fjdgd.names import in_order
+from flwr_fjdgd.settings.choices import MAX_AGENTS
 from flwr_fjdgd.tables import profiles
 from flwr_fjdgd.tables.bounds import declared_encoding
 from flwr_fjdgd.tables.disclosure import check_header

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices
+from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.core.learning.layout import Layout
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.data.batches import Batch

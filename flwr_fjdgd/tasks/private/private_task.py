@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_sound, norms
 from flwr_fjdgd.core.privacy.accounting import epsilon_of

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
 from flwr_fjdgd.core.privacy.accounting import Schedule, noise_for, schedule_for
 from flwr_fjdgd.core.privacy.secrecy import Draws
 from flwr_fjdgd.tasks.data.batches import Batch

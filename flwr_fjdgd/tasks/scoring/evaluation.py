@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.network import Indices
+from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.core.updates.reviews import Personalized
 from flwr_fjdgd.core.updates.rules import blend

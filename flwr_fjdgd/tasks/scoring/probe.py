@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices
+from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.tasks.data.dataset import Group, take
 from flwr_fjdgd.tasks.modeling.models import Model
 

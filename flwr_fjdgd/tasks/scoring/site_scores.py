@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from flwr_fjdgd.core.graphs.network import Floats, Indices, Mask
+from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
 from flwr_fjdgd.tasks.modeling.models import Model
 
 # A row for each agent and class. A numeric label counts as one class, with the squared error.

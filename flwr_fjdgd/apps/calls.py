@@ -1,0 +1,108 @@
+"""Calling an app's own functions, with the messages that FedAvg would have sent."""
+
+import random
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
+
+from flwr_fjdgd.apps.dialects import MessageApi, Trained
+from flwr_fjdgd.apps.memory import release_memory
+from flwr_fjdgd.apps.records import Setup, own_records_hidden
+from flwr_fjdgd.core.randomness import generator
+
+App = Callable[[Message, Context], Message]
+CALL = "fjdgd-call"
+
+
+def seed_everything(seed: int, purpose: str, agent: int = 0, round: int = 0) -> None:
+    """Seed the global generators that apps draw from: Python's, NumPy's and torch's."""
+    number = int(generator(seed, f"app-{purpose}", agent, round).integers(2**32))
+    random.seed(number)
+    np.random.seed(number)
+    torch.default_generator.manual_seed(number)
+    if "torch.cuda" in sys.modules and torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(number)
+
+
+@contextmanager
+def seeded(seed: int, purpose: str, agent: int = 0, round: int = 0) -> Iterator[None]:
+    """Seed the global generators within the context, and restore their states afterward."""
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    seed_everything(seed, purpose, agent, round)
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        torch.set_rng_state(states[2])
+
+
+@dataclass
+class Calls:
+    """Calls an app's train or evaluate function by reusing one received Flower message.
+
+    The type of the message decides which of the two functions is reached.
+    """
+
+    message: Message
+    api: MessageApi
+    setup: Setup
+    app: App
+    seed: int
+    counts_rounds: bool = False  # Whether to update server-round, as direct links need.
+    is_alone: bool = False  # Nothing that is trained leaves the node.
+
+    @property
+    def kind(self) -> str:
+        return self.message.metadata.message_type.partition(".")[0]
+
+    def train(
+        self, arrays: ArrayRecord, round: int, context: Context, agent: int, call: str | None
+    ) -> Trained:
+        """Train `arrays` with the app's function. `call` goes in its config as `fjdgd-call`."""
+        with seeded(self.seed, "train", agent, round) if self.setup.seeds_calls else nullcontext():
+            counted, extras = round if self.counts_rounds else None, {CALL: call} if call else {}
+            reply = self._call(
+                MessageType.TRAIN, ArrayRecord(dict(arrays)), counted, context, extras
+            )
+        return self.api.trained(self.setup, reply)
+
+    def evaluate(
+        self, arrays: ArrayRecord, context: Context, agent: int, is_repeatable: bool = False
+    ) -> RecordDict:
+        """Evaluate `arrays` with the app's function, and return its reply.
+
+        A repeatable evaluation is seeded, so that it draws the same samples for every model.
+        """
+        is_seeded = is_repeatable or self.setup.seeds_calls
+        with seeded(self.seed, "evaluate", agent) if is_seeded else nullcontext():
+            return self._call(MessageType.EVALUATE, arrays, None, context, {})
+
+    def _call(
+        self,
+        kind: str,
+        arrays: ArrayRecord,
+        round: int | None,
+        context: Context,
+        extras: Mapping[str, str],
+    ) -> RecordDict:
+        received, size = self.message.content, sum(len(array.data) for array in arrays.values())
+        release_memory(size)
+        self.message.content = self.api.request(self.setup, kind, arrays, round, extras)
+        try:
+            with own_records_hidden(context.state):
+                reply = self.app(self.message, context)
+        except Exception as error:
+            self.api.check_failure(self.setup, error)
+            raise
+        finally:
+            self.message.content = received
+            release_memory(size)
+        if reply.has_error():
+            raise RuntimeError(reply.error.reason)
+        return reply.content

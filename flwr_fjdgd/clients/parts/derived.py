@@ -1,0 +1,149 @@
+"""What the settings imply for a run: its options, its λ and its messages."""
+
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from flwr_fjdgd.clients.parts.catalog import CODECS, rule_of
+from flwr_fjdgd.core.graphs.graph import Floats
+from flwr_fjdgd.core.graphs.participation import Participation
+from flwr_fjdgd.core.learning.capabilities import Capabilities, Capability
+from flwr_fjdgd.core.learning.layout import Layout
+from flwr_fjdgd.core.messages.compression import Codec
+from flwr_fjdgd.core.updates import rules, server_rules
+from flwr_fjdgd.core.updates.channels import Channels
+from flwr_fjdgd.core.updates.rules import Rule
+from flwr_fjdgd.core.updates.stubbornness import UNTIL_CHOSEN
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.tasks.options import ModelOptions, TrainingOptions
+
+T = TypeVar("T")
+
+
+def options(kind: type[T], settings: Settings, **others: Any) -> T:
+    """Fill a dataclass with the settings of the same names."""
+    names = {field.name for field in fields(kind)} & Settings.model_fields.keys() - others.keys()  # type: ignore[arg-type]
+    return kind(**{name: getattr(settings, name) for name in names}, **others)
+
+
+def model_options(settings: Settings) -> ModelOptions:
+    blend = settings.blend if rule_of(settings).blends_afterwards else "weights"
+    return options(ModelOptions, settings, blend=blend, is_private=bool(settings.epsilon))
+
+
+def training_options(settings: Settings) -> TrainingOptions:
+    holds_out = settings.stubbornness == "auto" and rule_of(settings).needs_stubbornness
+    return options(TrainingOptions, settings, holds_out=holds_out)
+
+
+def one_run_gives_every_stubbornness(settings: Settings) -> bool:
+    """Whether training does not depend on λ, so that λ can be chosen afterwards."""
+    is_fixed = settings.stubbornness != "auto" and settings.stubbornness_after == "same"
+    return rule_of(settings).blends_afterwards and is_fixed and not settings.early_stopping
+
+
+def chooses_by_peers(settings: Settings, capabilities: Capabilities) -> bool:
+    """Whether each agent's λ is chosen after training, from the other agents' scores.
+
+    That is `by-peers`, or `auto` if the learner cannot score held-out rows, as in a user's app.
+    """
+    is_apps_auto = settings.stubbornness == "auto" and Capability.HELD_OUT not in capabilities
+    is_asked = settings.stubbornness == "by-peers" or is_apps_auto
+    return (
+        is_asked and rule_of(settings).blends_afterwards and settings.stubbornness_after == "same"
+    )
+
+
+def first_stubbornness(settings: Settings, agents: int) -> Floats:
+    """Return each agent's initial λ, which is a placeholder if λ is chosen later."""
+    rule = rule_of(settings)
+    is_stopped_by_it = settings.early_stopping and settings.stubbornness == "auto"
+    if rule.blends_afterwards and isinstance(settings.stubbornness, str) and not is_stopped_by_it:
+        return np.full(agents, UNTIL_CHOSEN)
+    if rule.needs_stubbornness and settings.stubbornness != "auto":
+        return np.full(agents, settings.stubbornness)
+    return np.full(agents, float(not rule.channels))
+
+
+def without_unused_local_model(settings: Settings) -> Settings:
+    """Return the settings with an FJ rule at λ = 0 replaced by DGD.
+
+    The two are then equivalent, and DGD trains one model a round instead of two.
+    """
+    is_zero = settings.stubbornness_after == "same" and set(settings.stubbornness) == {0}
+    is_built_in = isinstance(rule_of(settings), rules.FJDGD2)
+    return settings.replace(algorithm="dgd") if is_zero and is_built_in else settings
+
+
+def with_rules_choices(settings: Settings) -> Settings:
+    """Return the settings with the changes that the update rule requires.
+
+    FedPer gets a private head, and a rule that needs exact consensus gets float64.
+    """
+    rule = rule_of(settings)
+    if isinstance(rule, server_rules.FedPer) and not settings.private_keys:
+        if settings.model not in ("mlp", "cnn"):
+            raise InputError(
+                "fedper needs a head. Name it in private-keys, or in a built-in task set model=mlp."
+            )
+        return settings.replace(private_keys=("head",))
+    # A consensus rule solves to more digits than single precision has.
+    return settings.replace(dtype="float64") if rule.needs_consensus else settings
+
+
+def uses_graph(rule: Rule) -> bool:
+    return bool(rule.channels) and not rule.needs_server
+
+
+def scales_gradients(settings: Settings) -> bool:
+    """Whether the built-in task scales each agent's gradient by its number of examples.
+
+    That weights the agents if a round is one step. Longer training needs weighted mixing instead.
+    """
+    return weighs_examples(settings) and takes_one_step(settings)
+
+
+def weighs_examples(settings: Settings) -> bool:
+    rule = rule_of(settings)
+    return settings.weighting == "examples" and uses_graph(rule) and not rule.needs_consensus
+
+
+def takes_one_step(settings: Settings) -> bool:
+    return settings.local_epochs <= (0 if settings.batch_size else 1)
+
+
+def sends_count(settings: Settings, capabilities: Capabilities) -> bool:
+    """Whether messages carry the sender's number of examples.
+
+    Weighting and defenses need that number if an agent with more examples takes more steps a round.
+    """
+    rule = rule_of(settings)
+    is_wanted = weighs_examples(settings) or (uses_graph(rule) and settings.defense != "none")
+    return is_wanted and not (Capability.GRADIENTS in capabilities and takes_one_step(settings))
+
+
+def channels_of(
+    settings: Settings, layout: Layout, agents: int, capabilities: Capabilities
+) -> Channels:
+    return Channels(rule_of(settings), layout, agents, sends_count(settings, capabilities))
+
+
+def codec_of(settings: Settings, width: int, dtype: torch.dtype, has_count: bool) -> Codec | None:
+    """Return the codec that the settings name, or None. Only messages to neighbors are encoded."""
+    kind = CODECS.get(settings.compression)
+    is_sent = uses_graph(rule_of(settings)) and width > has_count
+    return kind(width, dtype, exact=has_count) if kind and is_sent else None
+
+
+def exchanges_of(settings: Settings) -> int:
+    """Return the number of message exchanges in a round."""
+    return settings.gossip_steps if uses_graph(rule_of(settings)) else 1
+
+
+def participation_of(settings: Settings, agents: int) -> Participation | None:
+    # The 1e-9 keeps a fraction such as 3 / 11 from rounding down to one agent too few.
+    count = max(1, int(settings.fraction_train * agents + 1e-9))
+    return Participation(agents, count, settings.seed) if count < agents else None

@@ -1,0 +1,1 @@
+"""What the commands run: jobs, the engines that do them, and comparisons of their results."""

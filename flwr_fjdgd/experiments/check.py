@@ -1,0 +1,54 @@
+"""The facts and convergence bounds that `fjdgd check` prints for some settings."""
+
+import warnings
+
+from flwr_fjdgd.core.graphs.theory import smallest_eigenvalue, spectral_gap
+from flwr_fjdgd.runs.fragility import weak_spots
+from flwr_fjdgd.runs.planning import smoothness_in, theory_of
+from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.settings.model import Settings
+
+
+def check(settings: Settings, disturbance: float) -> dict[str, str]:
+    """Return what `fjdgd check` prints, as {label: text}, without training.
+
+    It covers the data, the graph, the step size and, for a convex loss, the convergence bounds.
+    `disturbance` is τ, the norm of a perturbation in each round, whose effect is bounded too.
+    """
+    plan, node, _, facts = set_up(settings)
+    step_size = float(plan.settings.step_size)
+    if spots := list(weak_spots(plan.network, plan.names)):
+        cure = "No defense can restore a lost path: add edges there, as topology=circulant has."
+        warnings.warn(" ".join(["The graph is thin.", *spots, cure]), stacklevel=1)
+    degrees, examples = plan.network.degrees, node.examples
+    target = f"{len(facts.classes)} classes" if facts.classes else "a numeric target"
+    lines = {
+        "agents": f"{len(plan.names)}, with {examples.min()} to {examples.max()} training samples",
+        "model": f"{node.model.layout.size:,} parameters, {target}",
+        "edges": f"{len(plan.network.edges):,}",
+        "degree": f"min {degrees.min()}, mean {degrees.mean():.3g}, max {degrees.max()}",
+        "spectral gap": f"{spectral_gap(plan.network):.4g}",
+        "step size α": f"{step_size:g}",
+    }
+    if (smoothness := node.smoothness()) is None:
+        needs = (
+            "a curvature that epsilon hides"
+            if settings.epsilon
+            else "a convex loss, as with model=logistic"
+        )
+        return lines | {"theory": f"none: it needs {needs}"}
+    theory = theory_of(plan, smoothness_in(plan, smoothness))
+    rate = theory.rate(step_size)
+    radius = theory.radius(step_size, plan.stubbornness.min(), disturbance)
+    lines |= {
+        "λ_min(W)": f"{smallest_eigenvalue(plan.network):.4g}",
+        "strong convexity μ": f"{theory.convexity:.4g}",
+        "smoothness L": f"{theory.smoothness:.6g}",
+        "largest safe step": f"{theory.step_bound:.4g}",
+    }
+    if not plan.rule.has_known_rate:
+        return lines
+    return lines | {
+        "rate ζ": f"{rate:.6f}" + (" (no guarantee)" if rate >= 1 else ""),
+        f"radius at τ = {disturbance:g}": f"{radius:.4g}",
+    }

@@ -1,0 +1,1 @@
+"""A trial: one run of an unchanged Flower app, under its own strategy or one of our algorithms."""

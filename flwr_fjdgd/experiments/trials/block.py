@@ -1,0 +1,180 @@
+"""All of an app's agents as one block in this process, behind the protocol of Flower's nodes.
+
+Each agent trains when its message comes. The exchanges then happen in memory, for all at once, so
+no state is ever serialized, and an attack can see the whole round.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, Context, Message, MessageType
+
+from flwr_fjdgd.apps.block_learner import Steps, Team
+from flwr_fjdgd.apps.calls import App, Calls
+from flwr_fjdgd.apps.dialects import MessageApi
+from flwr_fjdgd.apps.learner import AppLearner
+from flwr_fjdgd.apps.records import START, Setup, Spec
+from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.core.graphs.graph import Indices
+from flwr_fjdgd.core.graphs.participation import Absence, Participation
+from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.state import rows_of
+from flwr_fjdgd.flower.node.app_host import AppHost
+from flwr_fjdgd.flower.server.last_messages import SERVER, Mailbox
+from flwr_fjdgd.flower.server.members import Answer, Member
+from flwr_fjdgd.flower.server.session import Session
+from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.settings.model import Settings
+
+
+class Drawn(Participation):
+    """A `Participation` in which the agents active in a round are those the strategy sampled."""
+
+    def __init__(self, size: int) -> None:
+        self._absence = Absence(np.ones(size, bool), np.ones(size, bool))
+
+    def note(self, agents: Sequence[int]) -> None:
+        now = ~np.isin(np.arange(len(self._absence.now)), agents)
+        self._absence = Absence(now, self._absence.always & now)
+
+    def absence(self, round: int) -> Absence:
+        return self._absence
+
+
+class Block:
+    """The state of all of an app's agents in this process, which mix their models in memory."""
+
+    def __init__(self, key: str, contexts: Sequence[Context]) -> None:
+        """Make a learner from each agent's Flower context. `key` identifies the run."""
+        self.key = key
+        self.learners = [AppLearner(each, np.array([at])) for at, each in enumerate(contexts)]
+        self.setups: dict[int, Setup] = {}
+        self.node: Node | None = None  # It is built once the nodes agree on the model's arrays.
+        self.from_server: list[Mail] = []
+        self._drawn = Drawn(len(contexts))
+        self._ahead: Steps = {}
+        self._calls: Calls | None = None  # The app's calls from the latest train message.
+
+    def train_ahead(self, host: AppHost, round: int) -> None:
+        """Compute one agent's steps before the exchange, so that its reply can report on them."""
+        learner, self._calls = host.learner, host.calls
+        learner.examples = learner.examples * 0
+        if node := self.node or host.begin():
+            client, row = host.place_in(node)
+            state = rows_of(client.state, row, len(client.agents))
+            client.pipeline.rule.send(state, Team([learner], self._ahead, is_ahead=True), round)
+
+    def exchange(self, round: int, drawn: Sequence[int]) -> list[Mail]:
+        """Run a round up to its last mixing step, and return the messages that await that step.
+
+        `drawn` are the agents that were sampled to train.
+        """
+        node = self.node
+        assert node
+        self._drawn.note(drawn)
+        mail = node.send(round)
+        while node.exchange < node.exchanges:
+            mail = node.receive()
+        self._ahead.clear()
+        return mail
+
+    def finish_round(self, evaluation: Calls | None) -> None:
+        """Finish a pending round by mixing its last messages.
+
+        `evaluation` calls the app's evaluate function. If it is None, a defense cannot test the
+        neighbors' models, just as when the server relays the messages.
+        """
+        if self.node and self.node.is_waiting:
+            for learner in self.learners:
+                learner.use(evaluation)
+            self.node.receive(self.from_server)
+
+    def build(self, plan: Plan, spec: Spec, starts: Mapping[int, ArrayRecord]) -> None:
+        assert self._calls
+        for agent, learner in enumerate(self.learners):
+            if learner.join(starts[agent], plan.settings.private_keys, spec, self._calls):
+                self._ahead.pop(agent, None)
+        everyone = np.arange(len(self.learners))
+        self.node = plan.node(everyone, self._team)
+        self.node.participation = self._drawn
+
+    def _team(self, agents: Indices) -> Team:
+        return Team([self.learners[agent] for agent in agents], self._ahead)
+
+
+class BlockHost(AppHost):
+    """An `AppHost` that answers one agent's message from the shared `Block`."""
+
+    is_simulated = True
+
+    def __init__(
+        self, block: Block | None, message: Message, api: MessageApi, context: Context, app: App
+    ) -> None:
+        self._block = block
+        super().__init__(message, api, context, app)
+
+    @cached_property
+    def setup(self) -> Setup:
+        agent = int(self.context.node_config["partition-id"])
+        return self.instruction.setup or self.block.setups[agent]
+
+    @property
+    def block(self) -> Block:
+        assert self._block
+        return self._block
+
+    def carry_out(self) -> None:
+        block, instruction, agent = self.block, self.instruction, int(self.agents[0])
+        if instruction.rests:
+            self.reply.has_state = agent in block.setups
+            return
+        block.finish_round(self.calls if self.kind == MessageType.EVALUATE else None)
+        self.learner = block.learners[agent]
+        self.learner.use(self.calls)
+        self.learner.echoes = instruction.echo
+        if instruction.begin:
+            block.train_ahead(self, instruction.begin)
+        self.conclude(block.node)
+        if block.node:
+            block.setups[agent], self.reply.has_state = self.setup, True
+
+
+class BlockSession(Session):
+    """The server's `Session` when all agents mix in this process's memory, in a `Block`.
+
+    It relays no messages between nodes, and only reads what the agents sent.
+    """
+
+    carries_mail = False
+    block: Block
+
+    def usable_transport(self, settings: Settings, members: Sequence[Member]) -> Settings:
+        return settings.replace(transport="relay", stragglers="wait")
+
+    def count_processes(self, members: Sequence[Member]) -> int:
+        return 1
+
+    def assign(self, plan: Plan, members: list[Member], blocks: Iterable[Indices]) -> None:
+        super().assign(plan, members, blocks)
+        for member in members:
+            member.hears = member.hears[:0]
+
+    def relay(self, round: int, answers: list[Answer]) -> None:
+        block, drawn = self.block, [member.agent for member in self.asked]
+        if not block.node:
+            assert self.setup.spec
+            starts = {m.agent: m.start.array_records[START] for m in self.members}
+            block.build(self.plan, self.setup.spec, starts)
+        self.have_trained.update(drawn)
+        for mail in block.exchange(round, drawn):
+            if mail.targets is None and self.width:
+                rows = zip(mail.senders.tolist(), mail.values.numpy(), strict=True)
+                self.mailbox.update(pair for pair in rows if pair[0] in self.have_trained)
+
+    def broadcast(self, round: int, model: Mailbox) -> None:
+        row = model.row(SERVER)
+        self.block.from_server = (
+            [] if row is None else [Mail(np.empty(0, int), torch.from_numpy(row[None]))]
+        )

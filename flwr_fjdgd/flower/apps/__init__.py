@@ -1,1 +1,0 @@
-"""Running an existing app peer to peer, on either of Flower's APIs."""

@@ -1,0 +1,270 @@
+"""A node of an existing app, which hosts one agent."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
+from torch import Tensor
+
+from flwr_fjdgd.apps import state as app_state
+from flwr_fjdgd.apps.arrays import Flattener, read_arrays, write_arrays
+from flwr_fjdgd.apps.calls import App, Calls
+from flwr_fjdgd.apps.dialects import MessageApi
+from flwr_fjdgd.apps.learner import AppLearner
+from flwr_fjdgd.apps.metrics import judged
+from flwr_fjdgd.apps.records import (
+    COPIES,
+    EARLIER,
+    EXTREMES,
+    GUEST,
+    IDENTITY,
+    MAIL,
+    MODELS,
+    PREFIX,
+    SETUP,
+    START,
+    STATE,
+    TABLES,
+    TRAINED,
+    copy_of,
+    to_record,
+)
+from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
+from flwr_fjdgd.clients.honest import FJDGDClient
+from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.parts.derived import participation_of
+from flwr_fjdgd.core.state import rows_of
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.node.host import Host, log
+from flwr_fjdgd.flower.node.state_dir import mark_as_spent
+from flwr_fjdgd.results.arrays import save_model
+from flwr_fjdgd.results.checkpoints import Checkpoints
+
+CONTEXT = "context"  # A checkpoint's key for the app's own state.
+FINE_TUNED = f"{PREFIX}.app.fine-tuned"  # The fine-tuned model, kept until training goes on.
+
+
+class AppHost(Host):
+    """Serves one Flower message on an app's node: trains, evaluates and saves its one agent."""
+
+    learner: AppLearner
+
+    def __init__(self, message: Message, api: MessageApi, context: Context, app: App) -> None:
+        super().__init__(api.ours, context)
+        self.message, self.api, self.app = message, api, app
+        self.kind = message.metadata.message_type.partition(".")[0]
+        self.initial = api.ours.array_records.get(START, ArrayRecord())
+        self.apps_reply = RecordDict()
+        message.content.pop(MAIL, None)  # So that it is freed once it is read.
+
+    @property
+    def calls(self) -> Calls:
+        seed, is_on_links = self.plan.settings.seed, bool(self.instruction.until)
+        is_alone = not self.plan.rule.channels or self.instruction.fine_tune
+        return Calls(self.message, self.api, self.setup, self.app, seed, is_on_links, is_alone)
+
+    def answer(self) -> Message:
+        ours = self.serve()
+        return Message(self.api.reply(self.kind, ours, self.apps_reply), reply_to=self.message)
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        if {"max-epsilon", "max_epsilon"} & self.context.node_config.keys():
+            raise InputError(
+                f"Node {self.label!r} has max-epsilon, but cannot know what an app's own training "
+                "spends. Use the built-in app with epsilon, or remove max-epsilon."
+            )
+        yield
+
+    def extras(self) -> dict[str, Tensor]:
+        state, others = self.context.state, (SETUP, STATE, IDENTITY, COPIES)
+        records = RecordDict({key: record for key, record in state.items() if key not in others})
+        return {CONTEXT: torch.from_numpy(np.frombuffer(to_bytes(records), np.uint8).copy())}
+
+    def tidy(self, checkpoints: Checkpoints) -> None:
+        checkpoints.keep_only_the_last()
+        if not self.setup.can_resume:
+            mark_as_spent(checkpoints.folder, self.context.run_id)
+
+    def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
+        """Return the node in its saved state, or a new one if the instruction is to train.
+
+        Otherwise return None: a node that has never trained has only the initial arrays.
+        """
+        tensors, private = dict(state or {}), self.plan.settings.private_keys
+        calls = None if self.instruction.rests else self.calls
+        self.learner = AppLearner(self.context, self.agents, calls)
+        self.learner.echoes = self.instruction.echo
+        if CONTEXT in tensors:  # Records already in the context win over the checkpoint's.
+            saved = from_bytes(tensors.pop(CONTEXT).numpy().tobytes())
+            self.context.state.update({**saved, **self.context.state})
+        flattener = AppLearner.stored_flattener(self.context.state, private) if tensors else None
+        agreed = self.setup.spec and Flattener(self.setup.spec, private).shared_shapes
+        if flattener and (not agreed or agreed == flattener.shared_shapes):
+            self.learner.carry_on(flattener)
+            node = self.plan.node(self.agents, lambda _: self.learner)
+            node.load_state_dict(tensors)
+            return node
+        self.context.state.pop(STATE, None)
+        return self.begin() if self.instruction.begin or self.instruction.until else None
+
+    def begin(self) -> Node | None:
+        """Create the `Node`, taking the model's keys and shapes from a first training call.
+
+        A node that does not train this round uses the initial arrays. Return None if training
+        failed and there are no initial arrays either.
+        """
+        plan, learner, round = self.plan, self.learner, self.instruction.begin or 1
+        if self.instruction.joins_after is not None and (agreed := self.setup.spec):
+            learner.join(self.initial, plan.settings.private_keys, agreed, self.calls)
+            learner.use(self.calls)
+            return plan.node(self.agents, lambda _: learner)
+        participation = participation_of(plan.settings, len(plan.names))
+        is_absent = participation and participation.absence(round).now[self.agents].any()
+        if not (is_absent or self.instruction.rests):
+            is_honest = len(plan.honest_among(self.agents))
+            learner.try_out(self.initial, plan.rule.variables - 1 if is_honest else 0, round)
+        try:
+            learner.begin(self.initial, plan.settings.private_keys, self.setup.spec)
+        except InputError:
+            raise
+        except Exception as error:  # Training failed, and there are no initial arrays either.
+            learner.report(error)
+            return None
+        self.reply.spec = learner.flattener.spec
+        return plan.node(self.agents, lambda _: learner)
+
+    def conclude(self, node: Node | None) -> None:
+        instruction, learner = self.instruction, self.learner
+        self._tell_of_training(node)
+        if instruction.begin or instruction.until:
+            self.context.state.pop(FINE_TUNED, None)
+        if node and instruction.stubbornness:
+            node.set_stubbornness(instruction.stubbornness)
+        if node and instruction.fine_tune:
+            self._fine_tune(node)
+        if instruction.score is not None:
+            self._score(node, instruction.score)
+        elif self.kind == MessageType.EVALUATE:
+            arrays, records = self._model(node)
+            with app_state.standing_in(self.context.state, records if node else {}):
+                self.apps_reply = self.calls.evaluate(arrays, self.context, int(self.agents[0]))
+        if instruction.show is not None and self.is_simulated:
+            self.content[MODELS] = self._whole_model(node, instruction.show)
+        if instruction.collect:
+            self._hand_in(node)
+        if instruction.save and self.folder:
+            # Simulated nodes share a folder.
+            own = f"-{self.agents[0]}" if self.is_simulated else ""
+            path = self.folder / f"model{own}.safetensors"
+            with self.trying_to_write():
+                save_model(path, read_arrays(self._whole_model(node)))
+                log.info("The personalized model is saved in %s", path)
+                self.reply.model_path = str(path)
+        self.reply.has_learned_state = bool(app_state.Learned.of(learner.context.state).written)
+
+    def _tell_of_problem(self, learner: AppLearner) -> None:
+        """Report a failed training. A deployed node keeps the traceback, which has its paths."""
+        self.reply.problem = learner.problem
+        self.reply.trace = learner.trace if self.is_simulated else ""
+
+    def _tell_of_training(self, node: Node | None) -> None:
+        instruction, learner = self.instruction, self.learner
+        self._tell_of_problem(learner)
+        last = max(instruction.begin, instruction.until)
+        for round, records in learner.replies.items():
+            if round == last:
+                self.apps_reply = records
+            else:  # On direct links one message lasts several rounds.
+                for key, metrics in records.metric_records.items():
+                    self.content[f"{EARLIER}{round}.{key}"] = metrics
+        if learner.replies or learner.problem:
+            self.reply.examples = [0 if learner.problem else float(learner.examples[0])]
+        if instruction.echo and learner.last_trained and self.shares_models(False):
+            self.content[TRAINED] = learner.last_trained
+        if self.reply.spec:  # The server's mean needs the kept values, which were not learned.
+            public = learner.layout.public_keys
+            self.content[EXTREMES] = write_arrays(
+                {k: v for k, v in learner.kept.items() if k in public}
+            )
+
+    def _hand_in(self, node: Node | None) -> None:
+        """Add the agent's result tables to the reply, and its model if that may be shared."""
+        agent = self.agents[0]
+        if node and agent not in self.plan.attackers:
+            client, row = self.place_in(node)
+            edges = torch.from_numpy(client.pipeline.mixer.table()).double()
+            own = edges.new_tensor([[agent, client.stubbornness[row], 0]])
+            self.content[TABLES] = to_record({"edges": edges[edges[:, 0] == agent], "agents": own})
+        if self.plan.settings.collect_models and self.shares_models(False):
+            self.content[MODELS] = self._whole_model(node)
+
+    def _score(self, node: Node | None, values: list[float | None]) -> None:
+        """Add scores on this node's data to the reply.
+
+        First come the agent's own model's at each λ in `values`, then those of any other agents'
+        models that the server sent along.
+        """
+        learner, state = self.learner, self.context.state
+        scores = [learner.score(*self._model(node, value)) for value in values[1:]]
+        if values:  # The first λ is scored last, in case the evaluate function saves its model.
+            arrays, records = self._model(node, values[0])
+            without = {
+                name: learner.score(arrays, {k: r for k, r in records.items() if k != name})
+                for name in records
+            }
+            scores.insert(0, learner.score(arrays, records))
+            if without:
+                learned, whole = app_state.Learned.of(state), judged(scores[0])
+                learned.needed = frozenset(k for k in without if judged(without[k]) != whole)
+                state[app_state.LEARNED] = learned.record()
+        enclosed = self.received.array_records
+        guests = (enclosed[f"{GUEST}{at}"] for at in range(sum(GUEST in key for key in enclosed)))
+        self.reply.scores = scores + [learner.score(*app_state.parted(each)) for each in guests]
+
+    def _fine_tune(self, node: Node) -> None:
+        """Fine-tune the model on a copy of the state, so that the run can still be continued."""
+        scratch = replace(self.context, state=copy_of(self.context.state))
+        tuner = AppLearner(scratch, self.agents, self.calls)
+        tuner.carry_on(self.learner.flattener)
+        rows = node.rule.finish(self._rows(node, None), tuner, node.round)
+        records = app_state.learned_records(scratch.state, 0)
+        self.context.state[FINE_TUNED] = app_state.joined(tuner.arrays(rows), records)
+        self._tell_of_problem(tuner)
+        if app_state.LEARNED in scratch.state:
+            self.context.state[app_state.LEARNED] = scratch.state[app_state.LEARNED]
+
+    def place_in(self, node: Node) -> tuple[FJDGDClient, int]:
+        """Return the client that runs this agent, and the agent's row there."""
+        client = next(client for client in node.clients if self.agents[0] in client.agents)
+        return client, int(np.searchsorted(client.agents, self.agents[0]))
+
+    def _rows(self, node: Node, stubbornness: float | None) -> Tensor:
+        client, row = self.place_in(node)
+        state, own = rows_of((client.state, client.stubbornness), row, len(client.agents))
+        weight = own if stubbornness is None else torch.full_like(own, stubbornness)
+        if self.learner.has_no_data:  # Its local model is still the untrained start.
+            weight = torch.zeros_like(own)
+        return client.pipeline.rule.model(state, weight)[:, : self.learner.layout.size]
+
+    def _model(
+        self, node: Node | None, stubbornness: float | None = None
+    ) -> tuple[ArrayRecord, app_state.Records]:
+        """Return the personalized model's arrays, and its records from `context.state`."""
+        state = self.context.state
+        if FINE_TUNED in state:
+            return app_state.parted(state.array_records[FINE_TUNED])
+        if not node:
+            return ArrayRecord(dict(self.initial)), app_state.learned_records(state, 0)
+        client, row = self.place_in(node)
+        weight = float(client.stubbornness[row]) if stubbornness is None else stubbornness
+        records = app_state.learned_records(state, weight * client.pipeline.rule.blends_afterwards)
+        return self.learner.arrays(self._rows(node, stubbornness)), records
+
+    def _whole_model(self, node: Node | None, stubbornness: float | None = None) -> ArrayRecord:
+        arrays, records = self._model(node, stubbornness)
+        needed = app_state.Learned.of(self.context.state).needed
+        return app_state.joined(arrays, {k: r for k, r in records.items() if k in needed})

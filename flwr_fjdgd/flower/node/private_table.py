@@ -1,0 +1,226 @@
+"""Reading a node's private table, and limiting what leaves the node.
+
+The owner's node config overrides the run's settings.
+"""
+
+import re
+import traceback
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flwr_fjdgd.clients.parts.derived import options
+from flwr_fjdgd.clients.task_node import TABLES, TaskNode
+from flwr_fjdgd.errors import InputError, MissingColumn, Refusal, RunError
+from flwr_fjdgd.flower.node.host import log
+from flwr_fjdgd.flower.node.redaction import SEE_THE_LOG
+from flwr_fjdgd.names import split_list
+from flwr_fjdgd.settings.choices import SYNTHETIC
+from flwr_fjdgd.settings.model import Settings, field_name, key_name
+from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.spelling import fold
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.tasks.data.tabular import TableData
+
+MIN_COUNT = 3
+# The settings that a node's config may give for its own table.
+OWNERS_SETTINGS = (
+    *("agent-column", "split-column", "ignore-columns", "category-columns"),
+    *("missing-values", "text-encoding", "decimal", "dates"),
+)
+# The config keys that limit disclosure. A typo in one would silently let more out.
+GUARDS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")
+
+
+def respelled(config: Mapping[str, Any]) -> dict[str, Any]:
+    return {key_name(field_name(key)): value for key, value in config.items()}
+
+
+def owners_config(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a node's config, with its keys normalized to the spelling of settings.
+
+    Raise an `InputError` if a key looks like a misspelled privacy limit (one of `GUARDS`).
+    """
+    config = respelled(config)
+    for key in config.keys() - {*GUARDS, *OWNERS_SETTINGS}:
+        for meant in get_close_matches(key, GUARDS, n=1, cutoff=0.85):
+            raise InputError(f"The node's config has {key!r}. Did you mean {meant!r}?")
+    return dict(config)
+
+
+class PrivateTable(NamedTuple):
+    """A node's own table, with the limits that its owner has set on its use."""
+
+    path: str
+    name: str
+    columns: tuple[str, ...] | None  # The columns that runs may use, or None for all.
+    min_count: int
+    settings: tuple[tuple[str, Any], ...]
+
+    @classmethod
+    def of(cls, config: Mapping[str, Any], name: str | None) -> Self:
+        if "data" not in config or name is None:
+            raise InputError(
+                "dataset=private needs each SuperNode started with "
+                "--node-config \"name='NAME' data='PATH'\"."
+            )
+        config = owners_config(config)
+        least = config.get("min-count", MIN_COUNT)
+        if type(least) is not int or least < 1:
+            raise InputError("min-count in the node's config must be a whole number from 1 up.")
+        columns = tuple(split_list(str(config["columns"]))) if "columns" in config else None
+        own = tuple((key, config[key]) for key in OWNERS_SETTINGS if key in config)
+        return cls(str(config["data"]), name, columns, least, own)
+
+    def reading(self, run: Settings) -> TableOptions:
+        """Return the options for reading the table: the run's, overridden by the owner's.
+
+        A run may ignore more columns, but not the owner's agent column or split column.
+        """
+        own = Settings.parse(dict(self.settings))
+        given = {name: getattr(own, name) for name in map(field_name, dict(self.settings))}
+        parting = [fold(given[name]) for name in given.keys() & {"agent_column", "split_column"}]
+        more = [name for name in run.ignore_columns if fold(name) not in parting]
+        given["ignore_columns"] = (*own.ignore_columns, *more)
+        return replace(
+            options(TableOptions, run.replace(**given)),
+            offered_columns=self.columns and (*self.columns, *parting),
+            withheld_columns=own.ignore_columns,
+            min_count=self.min_count,
+        )
+
+    @contextmanager
+    def confidential(self, is_strict: bool) -> Iterator[None]:
+        """Log errors and warnings raised in the context, and pass on only generic versions.
+
+        The originals may quote a cell of the table. If `is_strict`, as under differential privacy,
+        even line numbers and the fact that there were warnings are withheld.
+        """
+        caught: list[warnings.WarningMessage] = []
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                yield
+        except MissingColumn as error:
+            log.error("%s", error)
+            cause = error.without_cells.rpartition(" has no column ")[2]
+            raise Refusal(
+                f"Its table has no column {cause} For those it offers, {SEE_THE_LOG}"
+            ) from None
+        except Exception as error:
+            is_ours = isinstance(error, InputError | RunError)
+            log.error("%s", error if is_ours else traceback.format_exc())
+            line = re.match(r".*?(, line \d+):", str(error)) if is_ours and not is_strict else None
+            if not isinstance(error, InputError):
+                raise RunError(f"Its table cannot be used: {SEE_THE_LOG}") from None
+            raise Refusal(
+                f"Its table{line[1] if line else ' cannot be used'}: {SEE_THE_LOG}"
+            ) from None
+        finally:
+            for warning in caught:
+                log.warning("%s", warning.message)
+        if not is_strict and any(warning.category is UserWarning for warning in caught):
+            warnings.warn(
+                f"Node {self.name!r} has warnings about its table: {SEE_THE_LOG}", stacklevel=1
+            )
+
+    def check_grouping(self, table: "TableData", run: Settings) -> None:
+        """Refuse an agent column or a split column that the owner's config does not set.
+
+        Under differential privacy the agents and their numbers of rows are public, so only the
+        owner may let a column decide them.
+        """
+        uses = {"agent-column": table.has_agent_column, "split-column": bool(run.split_column)}
+        for key, is_used in uses.items():
+            if is_used and key not in dict(self.settings):
+                raise Refusal(
+                    f"epsilon cannot cover the run's {key}, whose values and counts the server "
+                    f"learns. If they may be public, set {key} in the node's config too."
+                )
+
+    def check_gradients(self, node: TaskNode, run: Settings) -> None:
+        """Refuse a run in which a message could be the gradient of fewer than `min_count` rows."""
+        least, size, rows = self.min_count, run.batch_size, node.examples
+        # With strong weight decay a step undoes most of the last, so only the last batch shows.
+        forgets = run.step_size != "auto" and run.step_size * run.regularization > 0.25
+        is_last_alone = size and run.local_epochs and forgets and (rows - 1) % size + 1 < least
+        causes = {
+            f"batch-size={size}": 0 < size < least,
+            "An agent's number of training rows": rows.min() < least,
+            "Under this step-size and regularization, an epoch's last batch": np.any(is_last_alone),
+        }
+        for cause, applies in causes.items():
+            if applies and node.rule.channels and not run.epsilon:
+                raise Refusal(
+                    f"{cause} would make a message the gradient of fewer than min-count={least} "
+                    "rows. Train on more rows at once, or set epsilon."
+                )
+
+    def redact_small_groups(
+        self, tables: Mapping[str, Tensor], node: TaskNode
+    ) -> dict[str, Tensor]:
+        """Return a node's result tables, without any score based on fewer than `min_count` rows."""
+        told, was_withheld = {name: table.clone() for name, table in tables.items()}, False
+        for name in told.keys() & {"metrics", "trade-off"}:
+            for split in ("train", "test"):
+                sizes = torch.tensor(list(map(len, getattr(node.dataset, split))))
+                few = torch.from_numpy(node.agents)[sizes < self.min_count]
+                columns = [column for column in TABLES[name] if f"-{split}-" in column]
+                _blank(told, name, torch.isin(told[name][:, 1], few), columns, torch.nan)
+        for count, others in SITE_COUNTS.items() if "sites" in told else ():
+            counts = told["sites"][:, TABLES["sites"].index(count)]
+            is_few = (counts > 0) & (counts < self.min_count)
+            if count == "rows":  # Without its rare classes, a site's scores would be too good.
+                is_few = torch.isin(told["sites"][:, 0], told["sites"][is_few, 0])
+            _blank(told, "sites", is_few, [count, *others], 0)
+            if count == "rows":
+                _blank(told, "sites", is_few, ["auc"], torch.nan)
+            was_withheld |= bool(is_few.any())
+        if was_withheld:
+            counts = told["sites"][:, [TABLES["sites"].index(count) for count in SITE_COUNTS]]
+            told["sites"] = told["sites"][counts.any(dim=1)]
+            warnings.warn(
+                f"Node {self.name!r} withholds scores that would tell of fewer than "
+                f"{self.min_count} rows.",
+                stacklevel=1,
+            )
+        return told
+
+
+# Each count column of the "sites" table, with the columns that are sums over the counted rows.
+SITE_COUNTS = {"rows": ("right", "loss", "sum", "squares"), "trained": ("trained-sum",)}
+
+
+def refuse_other_files(settings: Settings) -> None:
+    """Refuse a dataset that would make a node with a private table read any other file.
+
+    Any other file on such a node may be just as private.
+    """
+    if settings.dataset not in (*SYNTHETIC, "private"):
+        raise Refusal(
+            "A node whose config names its own data reads no other file. Set dataset=private."
+        )
+
+
+def spending_only(tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return a node's result tables with all but "agents", "edges" and "privacy" emptied.
+
+    Those three hold no scores.
+    """
+    public = ("agents", "edges", "privacy")
+    return {name: rows if name in public else rows[:0] for name, rows in tables.items()}
+
+
+def _blank(
+    tables: dict[str, Tensor], name: str, rows: Tensor, columns: list[str], value: float
+) -> None:
+    for column in columns:
+        tables[name][rows, TABLES[name].index(column)] = value

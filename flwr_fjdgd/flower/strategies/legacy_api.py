@@ -1,0 +1,334 @@
+"""The LegacyFJDGD strategy, for Flower's older API."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NoReturn, Unpack
+
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.common import (
+    EvaluateIns,
+    FitIns,
+    FitRes,
+    MetricsAggregationFn,
+    NDArrays,
+    Parameters,
+    Scalar,
+)
+from flwr.server import ClientManager
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.strategy import FedAvg
+
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.connection import Request, Response, last_line
+from flwr_fjdgd.flower.server.app_fleet import Start
+from flwr_fjdgd.flower.server.members import Answer
+from flwr_fjdgd.flower.strategies import guards
+from flwr_fjdgd.flower.strategies.arguments import strategy_settings
+from flwr_fjdgd.flower.strategies.proxies import (
+    ProxyTransport,
+    instruction_for,
+    response_from,
+    to_arrays,
+    to_parameters,
+)
+from flwr_fjdgd.flower.strategies.runs import PeerStrategy, Rounds
+from flwr_fjdgd.settings.keywords import StrategyKeywords
+from flwr_fjdgd.settings.model import those_given
+from flwr_fjdgd.settings.types import (
+    Algorithm,
+    Attack,
+    Defense,
+    PathLike,
+    Preset,
+    Stubbornness,
+    Topology,
+)
+
+Metrics = dict[str, Scalar]
+Evaluator = Callable[[int, NDArrays, Metrics], tuple[float, Metrics] | None]
+
+
+class LegacyFJDGD(PeerStrategy, FedAvg):
+    """`FJDGD` in place of `flwr.server.strategy.FedAvg`, for `ServerAppComponents`.
+
+    The ClientApp needs `fjdgd_mod`: `ClientApp(client_fn=client_fn, mods=[fjdgd_mod])`.
+
+    Parameters
+    ----------
+    topology, stubbornness, preset, algorithm, defense, attack, num_attackers, seed, out_dir
+        As in `FJDGD`.
+    fraction_fit, fraction_evaluate : float, default 1.0
+        The shares of the nodes that train and that evaluate in a round, as in FedAvg.
+    min_fit_clients, min_evaluate_clients, min_available_clients : int, default 2
+        The fewest nodes to train, to evaluate and to wait for, as in FedAvg.
+    evaluate_fn : callable, optional
+        The server's evaluation, as in FedAvg. It sees the mean of the models that honest agents
+        last shared.
+    on_fit_config_fn, on_evaluate_config_fn : callable, optional
+        They give a round's config, as in FedAvg.
+    accept_failures, initial_parameters, inplace
+        As in FedAvg.
+    fit_metrics_aggregation_fn, evaluate_metrics_aggregation_fn : callable, optional
+        They combine the honest agents' metrics, as in FedAvg.
+    proximal_mu : float, optional
+        As in FedProx: it is sent to `fit` as `proximal_mu`.
+    **settings
+        Any other setting that `FJDGD` takes but `transport`. Here `private_keys` are positions in
+        the list of arrays.
+
+    Attributes
+    ----------
+    run, models, train_metrics, evaluate_metrics, neighbors
+        As in `FJDGD`. Read them from a callback, such as `evaluate_fn` in the last round.
+
+    Raises
+    ------
+    InputError
+        If a setting is unknown or invalid, or belongs to the built-in task or another strategy.
+
+    Examples
+    --------
+    >>> from flwr.server import ServerAppComponents, ServerConfig
+    >>> from flwr_fjdgd import LegacyFJDGD
+    >>> strategy = LegacyFJDGD(preset="recommended", fraction_fit=0.5)
+    >>> ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=10)).strategy
+    LegacyFJDGD(accept_failures=True)
+    """
+
+    def __init__(
+        self,
+        topology: "Topology | None" = None,
+        stubbornness: Stubbornness | None = None,
+        *,
+        preset: Preset | None = None,
+        algorithm: "Algorithm | None" = None,
+        defense: "Defense | None" = None,
+        attack: "Attack | None" = None,
+        num_attackers: int | None = None,
+        seed: int | None = None,
+        out_dir: PathLike | None = None,
+        fraction_fit: float = 1.0,
+        fraction_evaluate: float = 1.0,
+        min_fit_clients: int = 2,
+        min_evaluate_clients: int = 2,
+        min_available_clients: int = 2,
+        evaluate_fn: Evaluator | None = None,
+        on_fit_config_fn: Callable[[int], Metrics] | None = None,
+        on_evaluate_config_fn: Callable[[int], Metrics] | None = None,
+        accept_failures: bool = True,
+        initial_parameters: Parameters | None = None,
+        fit_metrics_aggregation_fn: MetricsAggregationFn | None = None,
+        evaluate_metrics_aggregation_fn: MetricsAggregationFn | None = None,
+        inplace: bool = True,
+        proximal_mu: float | None = None,
+        **settings: Unpack[StrategyKeywords],
+    ) -> None:
+        if newer := settings.keys() & {"fraction_train", "min_train_nodes", "min_available_nodes"}:
+            raise InputError(
+                f"{min(newer)} is an argument of FJDGD, for the Message API. Use that class."
+            )
+        self._proximal_mu = proximal_mu
+        given = those_given(
+            topology=topology,
+            stubbornness=stubbornness,
+            preset=preset,
+            algorithm=algorithm,
+            defense=defense,
+            attack=attack,
+            num_attackers=num_attackers,
+            seed=seed,
+            out_dir=out_dir,
+        )
+        parsed = strategy_settings({**given, **settings})
+        if parsed.transport == "direct":
+            raise InputError(
+                "Flower's older server calls only some nodes at a time, so they cannot wait for "
+                "each other on direct links. Remove transport, or move to FJDGD."
+            )
+        FedAvg.__init__(
+            self,
+            fraction_fit=fraction_fit,
+            fraction_evaluate=fraction_evaluate,
+            min_fit_clients=min_fit_clients,
+            min_evaluate_clients=min_evaluate_clients,
+            min_available_clients=min_available_clients,
+            evaluate_fn=evaluate_fn,
+            on_fit_config_fn=on_fit_config_fn,
+            on_evaluate_config_fn=on_evaluate_config_fn,
+            accept_failures=accept_failures,
+            initial_parameters=initial_parameters,
+            fit_metrics_aggregation_fn=fit_metrics_aggregation_fn,
+            evaluate_metrics_aggregation_fn=evaluate_metrics_aggregation_fn,
+            inplace=inplace,
+        )
+        self._rounds = Rounds(self, parsed, ("configure_fit", "aggregate_fit"))
+        self._shown: list[tuple[float, ArrayRecord | None]] = []
+        # A subclass's methods see FedAvg's messages. Ours are added around the outermost call.
+        for name in ("configure_fit", "aggregate_fit", "configure_evaluate", "aggregate_evaluate"):
+            setattr(self, name, partial(getattr(self, f"_around_{name}"), getattr(self, name)))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(accept_failures={self.accept_failures})"
+
+    def start(self, *_: object, **__: object) -> NoReturn:
+        """Raise an `InputError`: only strategies of the Message API have `start`."""
+        raise InputError("LegacyFJDGD goes into ServerAppComponents. To call start, use FJDGD.")
+
+    def configure_fit(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        """Sample the nodes that train. `parameters` is not sent: agents hold their own models."""
+        run = self._rounds.current
+        round, count = run.progress.round + 1, self._fit_count(len(run.session.present))
+        instruction = FitIns(
+            parameters, self.on_fit_config_fn(round) if self.on_fit_config_fn else {}
+        )
+        return [(self._transport.proxies[n], instruction) for n in run.draw(count, "train", round)]
+
+    def aggregate_fit(
+        self, server_round: int, results: list[tuple[ClientProxy, FitRes]], failures: list[Any]
+    ) -> tuple[Parameters | None, dict[str, Scalar]]:
+        """Return the mean of the models that honest agents last shared, and their metrics."""
+        if not guards.are_unchanged(self._shown, [_what_counts(result) for _, result in results]):
+            raise guards.changed_replies(self, "aggregate_fit")
+        if not results or (failures and not self.accept_failures):
+            return None, {}
+        counted = [(r.num_examples, r.metrics) for _, r in results if r.num_examples]
+        aggregate, mean = self.fit_metrics_aggregation_fn, self._rounds.mean
+        return (mean and to_parameters(mean)) or None, aggregate(
+            counted
+        ) if aggregate and counted else {}
+
+    def configure_evaluate(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        """Sample the nodes that evaluate their personalized models."""
+        if not self.fraction_evaluate:
+            return []
+        run, configure = self._rounds.current, self.on_evaluate_config_fn
+        round, (count, _) = (
+            run.progress.round,
+            self.num_evaluation_clients(len(run.session.present)),
+        )
+        instruction = EvaluateIns(parameters, configure(round) if configure else {})
+        return [
+            (self._transport.proxies[n], instruction) for n in run.draw(count, "evaluate", round)
+        ]
+
+    def evaluate(self, server_round: int, parameters: Parameters) -> Any:
+        """Call `evaluate_fn`. If it raises, the nodes save their models first."""
+        with self._rounds.closing(on_success=False):
+            return super().evaluate(server_round, parameters)
+
+    def _fit_count(self, nodes: int) -> int:
+        return self.num_fit_clients(nodes)[0]
+
+    def _ensure_open(self, parameters: Parameters, manager: ClientManager) -> None:
+        if not self._rounds.run:
+            least = max(self.min_fit_clients, self.min_available_clients)
+            self._transport = ProxyTransport(manager)
+            start = Start(to_arrays(parameters), least, self._fit_count)
+            self._rounds.open(manager, self._transport, start)
+        self._rounds.current.coordinator.update_members()
+
+    def _instructions(
+        self, kind: Any, requests: Sequence[Request]
+    ) -> list[tuple[ClientProxy, Any]]:
+        proxies = self._transport.proxies
+        return [(proxies[r.node], kind(*instruction_for(r))) for r in requests]
+
+    def _around_configure_fit(
+        self,
+        configure: Any,
+        server_round: int,
+        parameters: Parameters,
+        client_manager: ClientManager,
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        self._ensure_open(parameters, client_manager)
+        rounds, asked = self._rounds, configure(server_round, parameters, client_manager)
+        models = map(
+            to_arrays, {id(each.parameters): each.parameters for _, each in asked}.values()
+        )
+        extra = {} if self._proximal_mu is None else {"proximal_mu": self._proximal_mu}
+        requests = _requests(asked, extra)
+        requests = rounds.train(rounds.current.progress.round + 1, requests, list(models))
+        return self._instructions(FitIns, requests)
+
+    def _around_aggregate_fit(
+        self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
+    ) -> Any:
+        rounds, run = self._rounds, self._rounds.current
+        answers = rounds.file_training(_responses(results, failures))
+        rounds.record("train", run.progress.round, {a.member.agent: _metrics(a) for a in answers})
+        shown = [answer.response.original for answer in answers]
+        if type(self).aggregate_fit is not LegacyFJDGD.aggregate_fit:  # Overrides may read models.
+            for answer, (_, result) in zip(answers, shown, strict=True):
+                result.parameters = to_parameters(run.shared.mean({answer.member.agent: 1}))
+        self._shown = [_what_counts(result) for _, result in shown]
+        weights = {a.member.agent: a.response.original[1].num_examples for a in answers}
+        failures = [*failures, *(RuntimeError(each.error) for each in rounds.failures)]
+        outcome = aggregate(server_round, shown, failures)
+        self._shown = []
+        rounds.accept(to_arrays(outcome[0]) if outcome and outcome[0] else None, weights)
+        return outcome
+
+    def _around_configure_evaluate(
+        self,
+        configure: Any,
+        server_round: int,
+        parameters: Parameters,
+        client_manager: ClientManager,
+    ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        asked = _requests(configure(server_round, parameters, client_manager) or [], {})
+        is_last = self._rounds.is_last(server_round)
+        return self._instructions(EvaluateIns, self._rounds.evaluate(asked, is_last))
+
+    def _around_aggregate_evaluate(
+        self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
+    ) -> Any:
+        rounds, run = self._rounds, self._rounds.current
+        answers = run.file_evaluation(_responses(results, failures))
+        for error in run.session.errors:
+            run.session.note(f"A node could not evaluate: {error}")
+        answers = [
+            answer for answer in answers if not answer.response.original[1].status.code.value
+        ]
+        rounds.record("test", run.progress.round, {a.member.agent: _metrics(a) for a in answers})
+        outcome = aggregate(server_round, [a.response.original for a in answers], failures)
+        rounds.end_round()
+        return outcome
+
+
+def _requests(
+    asked: Sequence[tuple[ClientProxy, FitIns | EvaluateIns]], extra: Mapping[str, Scalar]
+) -> list[Request]:
+    return [
+        Request(int(proxy.cid), RecordDict({"config": ConfigRecord({**each.config, **extra})}))
+        for proxy, each in asked
+    ]
+
+
+def _responses(results: list[Any], failures: list[Any]) -> list[Response]:
+    """Convert Flower's results and failures to responses.
+
+    A failure is a result with a bad status, or an exception. An exception does not name its node,
+    so its response gets a negative id.
+    """
+    answered = [*results, *(each for each in failures if isinstance(each, tuple))]
+    errors = (last_line(str(each)) for each in failures if not isinstance(each, tuple))
+    return [response_from(*each) for each in answered] + [
+        Response(-number, RecordDict(), error) for number, error in enumerate(errors, start=1)
+    ]
+
+
+def _what_counts(result: FitRes) -> tuple[float, ArrayRecord | None]:
+    """Return the parts of a result that a subclass must not change: its weight and its model."""
+    return result.num_examples, to_arrays(result.parameters)
+
+
+def _metrics(answer: Answer) -> RecordDict:
+    _, result = answer.response.original
+    values = {**result.metrics, "num-examples": result.num_examples}
+    values |= {"loss": result.loss} if hasattr(result, "loss") else {}
+    numbers = {key: value for key, value in values.items() if type(value) in (int, float)}
+    return RecordDict({"metrics": MetricRecord(numbers)})

@@ -1,0 +1,55 @@
+"""An existing app's metrics, for each agent and over all of them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+
+from flwr.app import MetricRecord, RecordDict
+
+from flwr_fjdgd.apps.records import EARLIER, apps_records
+
+MetricAggregator = Callable[[list[RecordDict], str], MetricRecord]
+
+
+class MetricLog:
+    def __init__(self) -> None:
+        self.by_agent: dict[int, dict[str, MetricRecord]] = {}
+        self.overall: dict[int, MetricRecord] = {}
+
+    def add(self, round: int, contents: Mapping[str, RecordDict]) -> None:
+        metrics = {
+            agent: next(iter(content.metric_records.values()))
+            for agent, content in contents.items()
+            if content.metric_records
+        }
+        if metrics:
+            self.by_agent[round] = metrics
+
+
+def earlier_rounds(replies: Mapping[int, RecordDict]) -> dict[int, dict[int, RecordDict]]:
+    """Return the metrics of earlier rounds in the replies, by round and then by agent.
+
+    On direct links a reply also brings the metrics of the rounds since the last reply.
+    """
+    rounds: defaultdict[int, dict[int, RecordDict]] = defaultdict(dict)
+    for agent, content in replies.items():
+        for key, record in content.metric_records.items():
+            if key.startswith(EARLIER):
+                number, _, name = key.removeprefix(EARLIER).partition(".")
+                rounds[int(number)].setdefault(agent, RecordDict())[name] = record
+    return dict(sorted(rounds.items()))
+
+
+def weight_of(content: RecordDict, key: str) -> float:
+    value = next((record[key] for record in content.metric_records.values() if key in record), 0)
+    return float(value) if isinstance(value, int | float) else 0.0
+
+
+def aggregated(
+    contents: list[RecordDict], aggregate: MetricAggregator, key: str
+) -> MetricRecord | None:
+    """Aggregate the metrics of the replies that have examples, or return None if none has.
+
+    The metrics of a node with no examples are often NaN.
+    """
+    counted = [apps_records(content) for content in contents if weight_of(content, key)]
+    return aggregate(counted, key) if counted else None

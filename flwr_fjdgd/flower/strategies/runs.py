@@ -1,0 +1,295 @@
+"""What the strategies for Flower's two APIs share: everything but the form of the messages."""
+
+import logging
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from flwr.app import ArrayRecord, MetricRecord, RecordDict
+
+from flwr_fjdgd.apps.arrays import is_same
+from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.flower.connection import Request, Response, Transport
+from flwr_fjdgd.flower.server.app_fleet import AppWorkload, Start
+from flwr_fjdgd.flower.server.members import Answer
+from flwr_fjdgd.flower.server.saved_state import Progress
+from flwr_fjdgd.flower.strategies import guards, oversight
+from flwr_fjdgd.flower.strategies.metric_log import MetricLog
+from flwr_fjdgd.flower.strategies.workarounds import calling_loop
+from flwr_fjdgd.results.folder import RunFolder, folder_for, holds_others_files
+from flwr_fjdgd.results.run import Run, write_run
+from flwr_fjdgd.settings.model import Settings
+
+log = logging.getLogger("flwr")
+
+# The progress of the last run on each Grid or ClientManager.
+_LATEST: WeakKeyDictionary[Any, Progress] = WeakKeyDictionary()
+
+
+class Rounds:
+    """The round-by-round logic that `FJDGD` and `LegacyFJDGD` have in common.
+
+    It opens, advances and closes the runs of one strategy, its `owner`, and checks that a subclass
+    of the strategy does not change the models.
+    """
+
+    def __init__(
+        self, owner: object, settings: Settings, hooks: tuple[str, str], **names: str
+    ) -> None:
+        """Prepare to manage the runs of the strategy `owner`. No run is open yet.
+
+        `hooks` names the owner's methods that configure and aggregate training. `names` holds the
+        keys of the model, the config and the example count in the app's messages.
+        """
+        settings = oversight.overseer.settings_for(settings) if oversight.overseer else settings
+        self.owner, self.settings, self.hooks, self.record_names = owner, settings, hooks, names
+        self.run: AppWorkload | None = None
+        self.training, self.evaluation = MetricLog(), MetricLog()
+        self.first_round = 0  # The run's round when this loop began.
+        self.is_stopped = self.is_closed = False
+        self.mean: ArrayRecord | None = None
+        self._ours: list[ArrayRecord] = []  # Models that the owner may hand back.
+        self.failures: list[Response] = []  # From the nodes whose training has just failed.
+        self._last_evaluated_round = 0
+        self._results: Path | None = None  # The run folder.
+        self._is_last = False  # Whether the evaluation under way ends an outside loop.
+        self._awaited: int | None = None  # The round whose replies are due.
+
+    @property
+    def current(self) -> AppWorkload:
+        assert self.run
+        return self.run
+
+    @property
+    def count(self) -> int:
+        """The number of rounds trained since `open`, not counting those before a resume."""
+        return self.current.progress.round - self.first_round
+
+    def open(
+        self, nodes: object, transport: Transport, start: Start, goes_on: bool = False
+    ) -> None:
+        """Begin a run on `nodes`, a Grid or ClientManager, or continue the last if `goes_on`."""
+        guards.refuse_central_wrappers()
+        settings, progress = self.settings, self.run.progress if self.run and goes_on else None
+        folder = (
+            RunFolder(Path(settings.out_dir), settings.resume or goes_on)
+            if settings.out_dir
+            else None
+        )
+        if folder:
+            progress = progress or Progress.load(folder.checkpoints) or Progress(folder.key)
+        elif settings.resume and not (progress := _LATEST.get(nodes)):
+            raise InputError(
+                "There is no run to resume on these nodes. To resume in a later `flwr run`, give "
+                "both runs the same out_dir."
+            )
+        _LATEST[nodes] = progress = progress or Progress()
+        place = folder.checkpoints if folder else None
+        run = AppWorkload(settings, start, transport, progress, place, self.record_names)
+        if oversight.overseer:
+            oversight.overseer.adopt(run)
+        run.open()
+        self._results = folder.path if folder else self._results if goes_on else None
+        if folder:
+            folder.key = progress.key
+            folder.remember(settings)
+        self.run, self.first_round, self.mean, self._awaited = run, progress.round, None, None
+        self.training, self.evaluation = MetricLog(), MetricLog()
+        self.is_stopped = self.is_closed = False
+        initial = start.initial
+        self._ours = [ArrayRecord(dict(initial) if isinstance(initial, ArrayRecord) else {})]
+
+    def train(
+        self, round: int, requests: Sequence[Request], models: Iterable[ArrayRecord]
+    ) -> list[Request]:
+        """Return the owner's training requests, with this package's instructions added.
+
+        `models` are the models that were taken out of the requests. The owner must not have changed
+        them.
+        """
+        if self._awaited is not None:
+            raise guards.unread_replies(self.owner, self.hooks[1])
+        self._require_ours(models, self.hooks[0])
+        if self.is_stopped or not requests:
+            return []
+        instructed = self.current.training(round, requests)
+        self._awaited, self.is_closed = round, False
+        return instructed
+
+    def file_training(self, responses: Iterable[Response]) -> list[Answer]:
+        """End the round's training, and return the answers of the honest nodes that trained."""
+        round, self._awaited = self._awaited, None
+        self.failures = []
+        if round is None:
+            return []
+        round = self.current.session.paused_at or round
+        everyone = self.current.session.answers(responses)
+        answers = self.current.file_training(round, everyone)
+        failed = (answer for answer in everyone if answer.reply.problem)
+        self.failures = [each.response._replace(error=each.reply.problem) for each in failed]
+        self.mean = self.current.shared.mean()
+        return answers
+
+    def record(self, split: str, round: int, replies: Mapping[int, RecordDict]) -> None:
+        """Record the agents' metrics. `round` counts from the run's start, not this loop's."""
+        names, kept = (
+            self.current.plan.names,
+            self.training if split == "train" else self.evaluation,
+        )
+        kept.add(round - self.first_round, {names[agent]: r for agent, r in replies.items()})
+        self.current.record(split, round, replies)
+
+    def accept(self, model: ArrayRecord | None, weights: Mapping[int, float]) -> None:
+        """Check the aggregated model that the strategy returned, and raise if it was altered.
+
+        It must equal `self.mean`, or the agents' models averaged by `weights`, as FedAvg would.
+        """
+        if model is None:
+            return
+        if not self._is_among(model, [self.mean] if self.mean else []):
+            weighted = self.current.shared.mean(weights)
+            self._require_ours([model], self.hooks[1], *[weighted] if weighted else [])
+        self.remember(model)
+
+    def remember(self, model: ArrayRecord) -> None:
+        self._ours[1:] = [ArrayRecord(dict(model))]
+
+    def evaluate(self, requests: Sequence[Request], is_last: bool) -> list[Request]:
+        """Return the owner's evaluation requests, with this package's instructions added."""
+        is_idle = self.is_stopped and self._last_evaluated_round == self.count
+        self._last_evaluated_round = self.count
+        instructed = self.current.evaluation([] if is_idle else requests, is_last)
+        self._is_last = is_last and self.current.is_open_ended
+        if not instructed:
+            self.end_round()
+        return instructed
+
+    def end_round(self) -> None:
+        """Close the run if this was the last round of an outside loop, such as Flower's."""
+        if self._is_last:
+            self._is_last = False
+            self._close()
+
+    def is_last(self, server_round: int) -> bool:
+        return server_round == calling_loop().rounds
+
+    def is_ours(self, model: ArrayRecord) -> bool:
+        """Return whether `model` is the latest aggregate of this strategy, up to rounding."""
+        return self._is_among(model, self._ours[1:])
+
+    def results(self, is_scored: bool = False) -> AppWorkload | None:
+        """Return the run's workload with its models up to date, or None before the first run.
+
+        With `is_scored`, the models' scores are brought up to date too.
+        """
+        run = self.run
+        if run and not self.is_closed and self._awaited is None:
+            if is_scored and not (run.run and run.collected_round == run.progress.round):
+                self._collect(run, is_final=False)
+            elif run.collected_round != run.progress.round:
+                run.collect(is_final=False, is_scored=False)
+        return run
+
+    @contextmanager
+    def closing(self, on_success: bool = True) -> Iterator[None]:
+        """Close the run and save its models on an exception, and on success if `on_success`.
+
+        An exception may be the app's way to stop early.
+        """
+        try:
+            yield
+        except (Exception, KeyboardInterrupt):
+            if self.run and self.run.progress.round:
+                with suppress(InputError, RunError):  # The first error is the one to show.
+                    self._close(is_brief=True)
+            self.is_closed = True
+            raise
+        if on_success:
+            self._close()
+
+    def _close(self, is_brief: bool = False) -> None:
+        if self.run and not self.is_closed:
+            self.is_closed, self._awaited = True, None
+            self._collect(self.run, is_final=True, is_brief=is_brief)
+
+    def _collect(self, workload: AppWorkload, is_final: bool, is_brief: bool = False) -> None:
+        """Score the models, write the run folder, and say where the models are."""
+        workload.collect(is_final, is_scored=True, is_brief=is_brief)
+        if oversight.overseer or not (run := workload.run):
+            return
+        if self._results and holds_others_files(self._results):
+            self._results /= "fjdgd"  # The app keeps results of its own in its out_dir.
+        try:
+            with folder_for("run", str(self._results or "")) as folder:
+                write_run(run, folder)
+        except (RunError, OSError) as error:
+            warnings.warn(
+                f"The run folder was not written ({error}). strategy.run and strategy.models still "
+                "have the results. Give the strategy an out_dir that can be written to.",
+                stacklevel=1,
+            )
+            return
+        self._results = folder
+        log.info("The scores and report.html are in %s", folder)
+        if shared := run.summary["model-agents"]:
+            load = f"flwr_fjdgd.load_arrays({str(folder)!r}, {shared[0]!r})"
+            log.info("So are the personalized models. Load one with %s", load)
+        for agent in workload.model_paths.keys() - set(shared):
+            log.info(
+                "Node %r keeps its personalized model in %s", agent, workload.model_paths[agent]
+            )
+
+    def _require_ours(self, models: Iterable[ArrayRecord], method: str, *more: ArrayRecord) -> None:
+        for model in {id(model): model for model in models}.values():
+            if len(model) and not self._is_among(model, [*more, *self._ours[::-1]]):
+                raise guards.changed_model(self.owner, method)
+
+    def _is_among(self, model: ArrayRecord, known: Sequence[ArrayRecord]) -> bool:
+        return any(is_same(model, each) for each in known) or any(
+            self.current.shared.is_close(model, each) for each in known
+        )
+
+
+class PeerStrategy:
+    """A mixin that gives `FJDGD` and `LegacyFJDGD` `stop` and their result attributes."""
+
+    _rounds: Rounds
+
+    def stop(self) -> None:
+        """End the run after this round, and keep its models. Call it from any callback."""
+        self._rounds.is_stopped = True
+
+    @property
+    def models(self) -> dict[str, ArrayRecord]:
+        if "models" in vars(self):
+            return vars(self)["models"]
+        return run.models if (run := self._rounds.results()) else {}
+
+    @models.setter
+    def models(self, value: dict[str, ArrayRecord]) -> None:
+        vars(self)["models"] = value
+
+    @property
+    def run(self) -> Run | None:
+        if "run" in vars(self):  # A subclass may have an attribute of that name.
+            return vars(self)["run"]
+        return workload.run if (workload := self._rounds.results(is_scored=True)) else None
+
+    @run.setter
+    def run(self, value: Any) -> None:
+        vars(self)["run"] = value
+
+    @property
+    def neighbors(self) -> dict[str, Any]:
+        return run.neighbors if (run := self._rounds.results()) else {}
+
+    @property
+    def train_metrics(self) -> dict[int, dict[str, MetricRecord]]:
+        return self._rounds.training.by_agent
+
+    @property
+    def evaluate_metrics(self) -> dict[int, dict[str, MetricRecord]]:
+        return self._rounds.evaluation.by_agent

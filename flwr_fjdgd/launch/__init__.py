@@ -1,1 +1,0 @@
-"""Starting and stopping Flower's processes."""

@@ -1,1 +1,0 @@
-"""Running and comparing a Flower app in which no line was changed."""
