@@ -1,4 +1,4 @@
-"""Write the files that repeat the settings: their keyword types and their page of the manual."""
+"""Write the files that repeat the settings: their keyword types, page and Flower config."""
 
 import inspect
 import subprocess
@@ -9,24 +9,35 @@ from textwrap import fill
 from types import UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
+import tomli_w
+
 from flwr_fjdgd import FJDGD, fit, simulate
 from flwr_fjdgd.fitting.fit import MAY_BE_SET
-from flwr_fjdgd.settings.model import TASK_SETTINGS, Settings, key_name, setting_groups
+from flwr_fjdgd.settings.choices import TRANSPORTS
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import Settings, key_name
+from flwr_fjdgd.settings.queries import setting_groups, settings_with
 
 ROOT = Path(__file__).parents[1]
-PAGE, KEYWORDS = ROOT / "docs/reference/settings.md", ROOT / "flwr_fjdgd/keywords.py"
+PAGE, KEYWORDS = ROOT / "docs/reference/settings.md", ROOT / "flwr_fjdgd/settings/keywords.py"
+PROJECT, CONFIG = ROOT / "pyproject.toml", "[tool.flwr.app.config]\n"
 INDENT = "    "
 ALIASES = {
     **{name: name.title() for name in ("topology", "algorithm", "defense", "attack", "model")},
-    **{"stubbornness": "Stubbornness", "dataset": "Data"},
+    **{
+        "stubbornness": "Stubbornness",
+        "dataset": "Data",
+        "transport": f"Literal{list(TRANSPORTS)}",
+    },
     **dict.fromkeys(("data_dir", "out_dir"), "PathLike"),
 }
-HEAD = f'''"""The settings as typed keywords. `make reference` writes this file from config.py."""
+IMPORTED = ", ".join(sorted({*filter(str.isalpha, ALIASES.values()), "Names"}))
+HEAD = f'''"""The settings as typed keywords. `make reference` writes this file from model.py."""
 
 from collections.abc import Iterable
 from typing import Literal, TypedDict
 
-from flwr_fjdgd.settings.types import {", ".join(sorted({*ALIASES.values(), "Names"}))}
+from flwr_fjdgd.settings.types import {IMPORTED}
 '''
 
 
@@ -66,7 +77,7 @@ def keywords() -> str:
         return set(inspect.signature(function).parameters)
 
     every = set(Settings.model_fields)
-    of_apps = {key for key in every if key_name(key) not in TASK_SETTINGS} - named(FJDGD)
+    of_apps = {key for key in every if key not in settings_with(Trait.TASK_ONLY)} - named(FJDGD)
     of_fit = {key for key in every if key_name(key) in MAY_BE_SET} - named(fit)
     of_fit -= {"dataset", "label_column", "agent_column", "ignore_columns"}  # Under other names.
     of_simulate = every - named(simulate)
@@ -92,7 +103,13 @@ def page() -> str:
     return text
 
 
-FILES = {KEYWORDS: keywords, PAGE: page}
+def project() -> str:
+    """Return pyproject.toml, whose last table lists every setting for Flower."""
+    before = PROJECT.read_text("utf-8").partition(CONFIG)[0]
+    return before + CONFIG + tomli_w.dumps(Settings().flat())
+
+
+FILES = {KEYWORDS: keywords, PAGE: page, PROJECT: project}
 
 if __name__ == "__main__":
     for path, content in FILES.items():

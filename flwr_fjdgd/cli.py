@@ -14,12 +14,14 @@ import typer
 from flwr_fjdgd.errors import InputError, RunError, suggestion
 from flwr_fjdgd.experiments import compare as comparing
 from flwr_fjdgd.experiments.command_argument import read_subject, results_base
+from flwr_fjdgd.notes import diverted_warnings
 from flwr_fjdgd.report.console import print_comparison, print_outcome, print_table, showing
 from flwr_fjdgd.report.verdicts import choices
-from flwr_fjdgd.results.folder import folder_for, resumed_settings
+from flwr_fjdgd.results.folder import folder_for, read_versioned, resumed_settings
 from flwr_fjdgd.results.reports import write_report
-from flwr_fjdgd.settings.files import anchored, read_assignments, read_settings
-from flwr_fjdgd.settings.model import Settings, by_field, setting_groups
+from flwr_fjdgd.settings.files import anchored, read_assignments
+from flwr_fjdgd.settings.model import Settings, by_field
+from flwr_fjdgd.settings.queries import setting_groups
 
 app = typer.Typer(
     help="Personalized, attack-resistant, peer-to-peer learning for Flower.",
@@ -35,9 +37,6 @@ class Engine(StrEnum):
     FLOWER = "flower"
 
 
-ConfigFile = Annotated[
-    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Settings.", show_default=False)
-]
 Subject = Annotated[
     Path | None,
     typer.Argument(
@@ -75,13 +74,9 @@ RayAddress = Annotated[
 Folder = Annotated[Path, typer.Argument(metavar="DIR", show_default=False)]
 
 
-def _given(
-    config: Path | None, assignments: list[str] | None, out: Path | None = None
-) -> dict[str, Any]:
-    values = (
-        read_settings(config, _names_preset(assignments)) if config else {}
-    ) | read_assignments(assignments or ())
-    return anchored(values | ({"out_dir": str(out)} if out else {}), Path.cwd())
+def _given(assignments: list[str] | None, out: Path | None = None) -> dict[str, Any]:
+    values = read_assignments(assignments or ()) | ({"out_dir": str(out)} if out else {})
+    return anchored(values, Path.cwd())
 
 
 def _names_preset(assignments: list[str] | None) -> bool:
@@ -104,27 +99,22 @@ def run(
     project, stored = read_subject(
         config, run_config or (), _names_preset(assignments), superlink, ray_address
     )
-    given = stored | _given(None, assignments, out) | ({"resume": True} if resume else {})
+    given = stored | _given(assignments, out) | ({"resume": True} if resume else {})
     settings = Settings.parse(given if project else resumed_settings(given))
 
     with (
         folder_for("run", settings.out_dir, results_base(project)) as folder,
         showing("step" if project or settings.tune else "round") as show,
     ):
-        folder = folder.expanduser()
-        if project:
-            from flwr_fjdgd.experiments.app_jobs import Trials, engine_for
+        from flwr_fjdgd.experiments.subjects import subject_for
 
-            chosen = engine_for(engine, superlink, ray_address)
-            summary = Trials(project, supernodes or project.nodes, chosen, show).run(
-                settings, folder
-            )
-        else:
-            from flwr_fjdgd.experiments.task_engines import run_on
-
-            settings = settings.replace(out_dir=str(folder))
-            summary = run_on(engine, supernodes or 1, settings, show).summary
+        subject = subject_for(project, supernodes, engine, superlink, ray_address)
+        job = subject.job(settings, given, folder := folder.expanduser())
+        subject.run([job], show, job.folder)
         write_report(folder)
+    summary = read_versioned(folder / "summary.json")
+    for note in summary["notes"] if project else ():  # An app's warnings were held back.
+        warnings.warn(note, stacklevel=1)
     print_outcome(summary, folder)
 
 
@@ -148,7 +138,7 @@ def fit(
         )
     if not label:
         raise InputError("Name the column to predict with --label.")
-    given = by_field(_given(None, assignments, out))
+    given = by_field(_given(assignments, out))
     Settings.parse({"dataset": table.absolute()} | given)
 
     from flwr_fjdgd.fitting import fit as fitting
@@ -203,23 +193,25 @@ def compare(
         superlink=superlink,
         ray_address=ray_address,
         progress=True,
-        **by_field(_given(None, assignments, out)),
+        **by_field(_given(assignments, out)),
     )
     print_comparison(found.summary, found.folder)
 
 
 @app.command()
 def check(
-    config: ConfigFile = None,
+    config: Subject = None,
     assignments: Assignments = None,
     tau: Annotated[float, typer.Option(min=0, help="τ, the norm of a round's disturbance.")] = 1.0,
+    supernodes: SuperNodes = None,
+    run_config: RunConfig = None,
 ) -> None:
-    """Validate the settings, and print the graph, the safe step and the rate."""
-    settings = Settings.parse(_given(config, assignments))
+    """Validate an app or settings without training. Print the graph, and a task's safe step."""
+    project, stored = read_subject(config, run_config or (), _names_preset(assignments))
+    settings = Settings.parse(stored | _given(assignments))
+    from flwr_fjdgd.experiments.subjects import subject_for
 
-    from flwr_fjdgd.experiments.check import check
-
-    print_table(["", ""], check(settings, tau).items())
+    print_table(["", ""], subject_for(project, supernodes).check(settings, tau).items())
 
 
 @app.command()
@@ -275,7 +267,7 @@ def new(folder: Folder, assignments: Assignments = None) -> None:
     """Write a small Flower app with commented settings."""
     from flwr_fjdgd.experiments.scaffold import write_app
 
-    given = _given(None, assignments)
+    given = _given(assignments)
     if Settings.parse(given).tune:  # Its many sums are fastest where each takes one exchange.
         is_private = given.get("dataset") == "private"
         given = {"topology": "complete", "transport": "direct" if is_private else "relay"} | given
@@ -302,18 +294,17 @@ def list_settings(
 def main() -> None:
     told: set[str] = set()
 
-    def tell_once(
-        message: Warning | str, category: type[Warning], *_: object, **__: object
-    ) -> None:
+    def tell_once(text: str, category: type[Warning], file: str) -> bool:
         # A deprecation is for developers. Python 3.12 gives one for each fork beside a thread.
-        if str(message) not in told and not issubclass(category, DeprecationWarning):
-            told.add(str(message))
-            print(f"Warning: {message}", file=sys.stderr)
+        if text not in told and not issubclass(category, DeprecationWarning):
+            told.add(text)
+            print(f"Warning: {text}", file=sys.stderr)
+        return True
 
-    warnings.showwarning = tell_once
     gc.set_threshold(100_000)  # Importing torch makes a million objects, none of them garbage.
     try:
-        app()
+        with diverted_warnings(tell_once):
+            app()
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from flwr_fjdgd.runs.simulation import set_up
-from flwr_fjdgd.runs.summary import by_column
+from flwr_fjdgd.runs.local_fleet import LocalFleet
+from flwr_fjdgd.runs.summarizing import by_column
 from flwr_fjdgd.runs.tuning import group_verdicts, site_verdicts
 from flwr_fjdgd.settings.model import Settings
 from simulations.study import Study, decimal, main
@@ -34,7 +34,7 @@ def simulated_sites(
 
 def tuning_node(table: pd.DataFrame) -> Any:
     given = {"dataset": table, "tune": True, "standardize": False, "test_fraction": 0}
-    return set_up(Settings.parse(given)).node
+    return LocalFleet.set_up(Settings.parse(given)).node
 
 
 def true_gains(

@@ -8,7 +8,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from simulations.study import GLOBAL, HET_5, LOCAL, Study, main
 
 Case = Mapping[str, Any]
@@ -97,12 +97,15 @@ def speed(study: Study) -> None:
     }
     rows = []
     for name, case in cases.items():
-        runs = [set_up(study.settings("mnist", LINEAR | case | {"epsilon": e})) for e in (0, 2)]
+        runs = [
+            LocalFleet.set_up(study.settings("mnist", LINEAR | case | {"epsilon": e}))
+            for e in (0, 2)
+        ]
         times: list[list[float]] = [[], []]
         for _ in range(study.sized(11, 2)):
             for run, seconds in zip(runs, times, strict=True):
                 started = time.perf_counter()
-                run.play_round()
+                run.train(run.round + 1)
                 seconds.append(time.perf_counter() - started)
         plain, private = (1000 * statistics.median(seconds[1:]) for seconds in times)
         rows.append([name, f"{plain:.0f}", f"{private:.0f}", f"{private / plain:.2f}"])

@@ -18,7 +18,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 from flwr_fjdgd.fitting.fit import ITS_OWN, fit_table
 from flwr_fjdgd.flower.node.private_table import MIN_COUNT
 from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.settings.model import Settings
 from simulations.speed.commands import python
 from simulations.study import Study, decimal, main
@@ -137,7 +137,7 @@ def mixed(split: Split) -> float:
 
 def tuned(given: dict[str, Any]) -> dict[str, Any]:
     """Return the models of tune=true, with the folds that private nodes deal by default."""
-    node = set_up(Settings.parse(given | {"tune": True})).node
+    node = LocalFleet.set_up(Settings.parse(given | {"tune": True})).node
     node.least_rows = MIN_COUNT
     node.tune_here(lambda share: None)
     return node.models()

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
 
-from flwr_fjdgd.apps.dialects import MessageApi, Trained
+from flwr_fjdgd.apps.dialects import MessageApi, TrainReply
 from flwr_fjdgd.apps.memory import release_memory
-from flwr_fjdgd.apps.records import Setup, own_records_hidden
+from flwr_fjdgd.apps.records import RecordKeys, own_records_hidden
 from flwr_fjdgd.core.randomness import generator
 
 App = Callable[[Message, Context], Message]
@@ -51,9 +51,10 @@ class Calls:
 
     message: Message
     api: MessageApi
-    setup: Setup
+    keys: RecordKeys
     app: App
     seed: int
+    is_seeded: bool = False  # In a simulation, the seed fixes the app's own draws.
     counts_rounds: bool = False  # Whether to update server-round, as direct links need.
     is_alone: bool = False  # Nothing that is trained leaves the node.
 
@@ -63,14 +64,14 @@ class Calls:
 
     def train(
         self, arrays: ArrayRecord, round: int, context: Context, agent: int, call: str | None
-    ) -> Trained:
+    ) -> TrainReply:
         """Train `arrays` with the app's function. `call` goes in its config as `fjdgd-call`."""
-        with seeded(self.seed, "train", agent, round) if self.setup.seeds_calls else nullcontext():
+        with seeded(self.seed, "train", agent, round) if self.is_seeded else nullcontext():
             counted, extras = round if self.counts_rounds else None, {CALL: call} if call else {}
             reply = self._call(
                 MessageType.TRAIN, ArrayRecord(dict(arrays)), counted, context, extras
             )
-        return self.api.trained(self.setup, reply)
+        return self.api.trained(self.keys, reply)
 
     def evaluate(
         self, arrays: ArrayRecord, context: Context, agent: int, is_repeatable: bool = False
@@ -79,7 +80,7 @@ class Calls:
 
         A repeatable evaluation is seeded, so that it draws the same samples for every model.
         """
-        is_seeded = is_repeatable or self.setup.seeds_calls
+        is_seeded = is_repeatable or self.is_seeded
         with seeded(self.seed, "evaluate", agent) if is_seeded else nullcontext():
             return self._call(MessageType.EVALUATE, arrays, None, context, {})
 
@@ -93,12 +94,12 @@ class Calls:
     ) -> RecordDict:
         received, size = self.message.content, sum(len(array.data) for array in arrays.values())
         release_memory(size)
-        self.message.content = self.api.request(self.setup, kind, arrays, round, extras)
+        self.message.content = self.api.request(self.keys, kind, arrays, round, extras)
         try:
             with own_records_hidden(context.state):
                 reply = self.app(self.message, context)
         except Exception as error:
-            self.api.check_failure(self.setup, error)
+            self.api.check_failure(error)
             raise
         finally:
             self.message.content = received

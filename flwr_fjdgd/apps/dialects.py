@@ -5,12 +5,12 @@ from typing import NamedTuple, cast
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, MessageType, MetricRecord, RecordDict
 
-from flwr_fjdgd.apps.records import PREFIX, Setup, apps_records, copy_of, own_records
+from flwr_fjdgd.apps.records import PREFIX, RecordKeys, apps_records, copy_of, own_records
 from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
 from flwr_fjdgd.errors import InputError
 
 
-class Trained(NamedTuple):
+class TrainReply(NamedTuple):
     arrays: ArrayRecord | None
     examples: float | None
     rest: RecordDict  # The reply without its model.
@@ -27,7 +27,7 @@ class MessageApi:
 
     def request(
         self,
-        setup: Setup,
+        keys: RecordKeys,
         kind: str,
         arrays: ArrayRecord,
         round: int | None,
@@ -35,24 +35,24 @@ class MessageApi:
     ) -> RecordDict:
         """Return a new copy of the request that FedAvg would send, with `extras` in its config."""
         content = copy_of(self.theirs)
-        config = content.config_records.setdefault(setup.config_key, ConfigRecord())
+        config = content.config_records.setdefault(keys.config_key, ConfigRecord())
         config.update(extras)
         if round is not None:
             config["server-round"] = round
-        return RecordDict({setup.arrays_key: arrays, **content})
+        return RecordDict({keys.arrays_key: arrays, **content})
 
-    def trained(self, setup: Setup, reply: RecordDict) -> Trained:
-        key = model_key(reply, setup.arrays_key) or setup.arrays_key
-        counts = (
-            m[setup.weight_key] for m in reply.metric_records.values() if setup.weight_key in m
-        )
+    def trained(self, keys: RecordKeys, reply: RecordDict) -> TrainReply:
+        key = model_key(reply, keys.arrays_key) or keys.arrays_key
+        counts = (m[keys.weight_key] for m in reply.metric_records.values() if keys.weight_key in m)
         rest = RecordDict({name: record for name, record in reply.items() if name != key})
-        return Trained(reply.array_records.get(key), cast(float | None, next(counts, None)), rest)
+        return TrainReply(
+            reply.array_records.get(key), cast(float | None, next(counts, None)), rest
+        )
 
     def reply(self, kind: str, ours: RecordDict, theirs: RecordDict) -> RecordDict:
         return RecordDict({**theirs, **ours})
 
-    def check_failure(self, setup: Setup, error: Exception) -> None:
+    def check_failure(self, error: Exception) -> None:
         """Raise a helpful `InputError` if the app's `error` has a known cause.
 
         The causes are a ClientApp written for Flower's older API, and a missing `proximal-mu`.
@@ -85,7 +85,7 @@ class LegacyApi(MessageApi):
 
     def request(
         self,
-        setup: Setup,
+        keys: RecordKeys,
         kind: str,
         arrays: ArrayRecord,
         round: int | None,
@@ -95,12 +95,12 @@ class LegacyApi(MessageApi):
         config = ConfigRecord({**self.config, **extras})
         return RecordDict({f"{name}.parameters": arrays, f"{name}.config": config})
 
-    def trained(self, setup: Setup, reply: RecordDict) -> Trained:
+    def trained(self, keys: RecordKeys, reply: RecordDict) -> TrainReply:
         if (status := reply.config_records["fitres.status"])["code"]:
             raise ValueError(status["message"])
         examples = cast(int, reply.metric_records["fitres.num_examples"]["num_examples"])
         rest = RecordDict({k: v for k, v in reply.items() if k != "fitres.parameters"})
-        return Trained(reply.array_records["fitres.parameters"], examples, rest)
+        return TrainReply(reply.array_records["fitres.parameters"], examples, rest)
 
     def reply(self, kind: str, ours: RecordDict, theirs: RecordDict) -> RecordDict:
         name = "fitres" if kind == MessageType.TRAIN else "evaluateres"
@@ -121,7 +121,7 @@ class LegacyApi(MessageApi):
         content.config_records[f"{name}.metrics"][PREFIX] = packed
         return content
 
-    def check_failure(self, setup: Setup, error: Exception) -> None:
+    def check_failure(self, error: Exception) -> None:
         if isinstance(error, KeyError) and error.args in (("arrays",), ("config",)):
             raise InputError(
                 "The ClientApp has @app.train(), from Flower's Message API, which LegacyFJDGD "

@@ -18,7 +18,7 @@ from torch import Tensor
 from flwr_fjdgd.apps import state as app_state
 from flwr_fjdgd.apps.arrays import Flattener, read_arrays, write_arrays
 from flwr_fjdgd.apps.calls import CALL, Calls
-from flwr_fjdgd.apps.dialects import Trained
+from flwr_fjdgd.apps.dialects import TrainReply
 from flwr_fjdgd.apps.memory import release_memory
 from flwr_fjdgd.apps.metrics import BY_DISTANCE, chance, error_in, metrics_in
 from flwr_fjdgd.apps.records import PREFIX, Metrics, Spec, apps_records, copy_of
@@ -29,7 +29,7 @@ from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.learning.statistics import Statistics, statistics_in
 from flwr_fjdgd.core.mixing.inbox import is_sound, norms
 from flwr_fjdgd.errors import InputError, listing, users_traceback
-from flwr_fjdgd.flower.node.host import log
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.arrays import Arrays
 
 SPEC, KEPT, UNTOLD = (f"{PREFIX}.app.{name}" for name in ("spec", "kept", "untold"))
@@ -46,14 +46,14 @@ class AppLearner(Learner):
 
     capabilities = OF_APP
     flattener: Flattener
-    echoes = False  # Whether the server wants the trained arrays.
+    returns_arrays = False  # Whether the server wants the trained arrays.
 
     def __init__(self, context: Context, agents: Indices, calls: Calls | None = None) -> None:
         self.context, self.agents, self.examples = context, agents, np.zeros(1, np.int64)
         self._is_rate, self._chance = True, 0.0
         self._moved: set[str] = set()  # The numbers in the state that the local call changed.
         self._initial: ArrayRecord | None = None
-        self._first: dict[int, Trained | Exception] = {}  # By variable: a call made in advance.
+        self._first: dict[int, TrainReply | Exception] = {}  # By variable: a call made in advance.
         self.use(calls)
 
     def use(self, calls: Calls | None) -> None:
@@ -99,7 +99,7 @@ class AppLearner(Learner):
         layout is used instead.
         """
         given, first = read_arrays(initial), next(iter(self._first.values()), None)
-        has_arrays = isinstance(first, Trained) and first.arrays is not None
+        has_arrays = isinstance(first, TrainReply) and first.arrays is not None
         trained = read_arrays(first.arrays) if has_arrays else {}  # type: ignore[union-attr, arg-type]
         if trained:
             check_private_keys(private, [*given, *trained])
@@ -197,13 +197,13 @@ class AppLearner(Learner):
             reply = self._evaluate_aside(self.arrays(rows))
             self._tested[key], self._is_rate = error_in(reply) or (np.nan, self._is_rate)
             if reply:
-                self._chance = chance(reply, self._calls.setup.weight_key)
+                self._chance = chance(reply, self._calls.keys.weight_key)
         return self._tested[key]
 
     def score(self, arrays: ArrayRecord, records: app_state.Records) -> Metrics:
         """Evaluate any agent's model on this node's data, with that agent's state `records`."""
         assert self._calls
-        return metrics_in(self._evaluate_aside(arrays, records), self._calls.setup.weight_key)
+        return metrics_in(self._evaluate_aside(arrays, records), self._calls.keys.weight_key)
 
     def _evaluate_aside(
         self, arrays: ArrayRecord, records: app_state.Records | None = None
@@ -246,7 +246,7 @@ class AppLearner(Learner):
             raise reply
         if variable == 0:
             self.replies[round] = reply.rest
-            self.last_trained = reply.arrays if self.echoes else None
+            self.last_trained = reply.arrays if self.returns_arrays else None
             self.examples = np.array([1 if reply.examples is None else reply.examples])
             self._note_examples(reply.examples)
         if reply.examples == 0 or not (reply.examples or reply.arrays):
@@ -270,7 +270,7 @@ class AppLearner(Learner):
         assert self._calls
         if count is None:
             warnings.warn(
-                f"A train reply has no {self._calls.setup.weight_key!r} in its MetricRecord, which "
+                f"A train reply has no {self._calls.keys.weight_key!r} in its MetricRecord, which "
                 "FedAvg would refuse. That node counts as having one example, and its metrics are "
                 "left out. Return the count under that key, or name yours in weighted_by_key.",
                 stacklevel=1,
@@ -300,7 +300,7 @@ class AppLearner(Learner):
     def _private_keys(self) -> set[str]:
         return {key for key in self.flattener.spec if matches(key, self.flattener.private)}
 
-    def _call(self, arrays: ArrayRecord, variable: int, round: int) -> Trained:
+    def _call(self, arrays: ArrayRecord, variable: int, round: int) -> TrainReply:
         assert self._calls
         before = app_state.numbers_in(self.context.state)
         if variable == 0:
@@ -323,7 +323,9 @@ class AppLearner(Learner):
         self._moved = moved if variable else set()
         return trained
 
-    def _train(self, arrays: ArrayRecord, round: int, context: Context, is_shared: bool) -> Trained:
+    def _train(
+        self, arrays: ArrayRecord, round: int, context: Context, is_shared: bool
+    ) -> TrainReply:
         """Call the train function, with `fjdgd-call` set to "shared" or "local" in its config.
 
         If the app fails on that key, as when it passes its whole config to another function, the

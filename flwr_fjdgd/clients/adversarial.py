@@ -154,6 +154,9 @@ class AdversarialClient(FJDGDClient):
     """
 
     saved: tuple[str, ...] = ()
+    # Only the built-in attacks set the attributes below. A user's may read any setting.
+    reads: tuple[str, ...] = ()  # The settings that shape the attack.
+    plants_backdoor = False
 
     def craft(self, models: Tensor) -> Tensor:
         """Return what to send to all neighbors in place of `models`, [agents, parameters]."""

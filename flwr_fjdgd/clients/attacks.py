@@ -13,6 +13,8 @@ SCALE = 10
 class Noise(AdversarialClient):
     """Add Gaussian noise of variance min(η|x|, κ) to each parameter x, as in the FJ-DGD paper."""
 
+    reads = ("attack_eta", "attack_kappa")
+
     def craft(self, models: Tensor) -> Tensor:
         variance = (self.settings.attack_eta * models.abs()).clamp(max=self.settings.attack_kappa)
         return models + variance.sqrt() * self.noise(models)
@@ -38,6 +40,8 @@ class Zeros(AdversarialClient):
 class Constant(AdversarialClient):
     """Send a model whose every entry is the attack's strength."""
 
+    reads = ("attack_strength",)
+
     def craft(self, models: Tensor) -> Tensor:
         return torch.full_like(models, self.settings.attack_strength)
 
@@ -56,6 +60,8 @@ class PermuteClasses(AdversarialClient):
 
 class Backdoor(AdversarialClient):
     """Train on samples that carry a trigger and the first class's label."""
+
+    plants_backdoor = True
 
 
 class Mimic(AdversarialClient):
@@ -78,6 +84,8 @@ class ALittleIsEnough(AdversarialClient):
     The attack is from Baruch, Baruch and Goldberg.
     """
 
+    reads = ("attack_strength",)
+
     def aim(self, view: View) -> Tensor:
         return view.mean - self.settings.attack_strength * view.deviation
 
@@ -85,12 +93,16 @@ class ALittleIsEnough(AdversarialClient):
 class InnerProductManipulation(AdversarialClient):
     """Send a negative multiple of the honest mean (Xie, Koyejo and Gupta)."""
 
+    reads = ("attack_strength",)
+
     def aim(self, view: View) -> Tensor:
         return -self.settings.attack_strength * view.mean
 
 
 class Dissensus(AdversarialClient):
     """Cancel or reverse the pull of each target's honest neighbors (He, Karimireddy and Jaggi)."""
+
+    reads = ("attack_strength",)
 
     def aim(self, view: View) -> Tensor:
         return view.model - self.settings.attack_strength * view.pull / view.weight.clamp(min=1e-12)

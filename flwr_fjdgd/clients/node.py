@@ -40,6 +40,7 @@ class Node:
         self.participation = participation
         self.round = 0  # The round last begun.
         self.exchange = 0  # The exchange awaited, counted from 1. Between rounds it is 0.
+        self.training_seconds = self.evaluation_seconds = 0.0
         self._lies: Tensor | None = None
 
     @property

@@ -80,7 +80,6 @@ class TaskNode(Node):
         self.tasks = [cast(Task, client.learner) for client in self.clients]
         self.model, self.dataset = self.tasks[0].model, self.tasks[0].dataset
         self.history = torch.empty(0, len(TABLES["metrics"]), dtype=torch.float64)
-        self.training_seconds = self.evaluation_seconds = 0.0
         if self.rule.needs_gradients and self.model.layout.shapes.keys() - self.model.trainable:
             raise InputError(
                 "This algorithm needs gradients, and the model has tensors that get none, such as "

@@ -1,172 +1,186 @@
-"""`fjdgd run APP` and `fjdgd compare APP`."""
+"""A user's Flower app as the subject of a command."""
 
+import logging
+import os
 import shutil
+import sys
+import tempfile
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from flwr_fjdgd.clients.parts import catalog
-from flwr_fjdgd.clients.parts import derived as implications
-from flwr_fjdgd.errors import InputError, listing
-from flwr_fjdgd.experiments.comparison import claim, run_name, tabulated, unused_settings
-from flwr_fjdgd.experiments.engines import FILES, FlowerEngine, Job, run_in_process
-from flwr_fjdgd.experiments.grid import Grid
-from flwr_fjdgd.experiments.trials.identity import can_make_messages
-from flwr_fjdgd.experiments.trials.project import Project, stamps
-from flwr_fjdgd.experiments.trials.trial import Order, trial_settings
-from flwr_fjdgd.report.answer import answer_of
-from flwr_fjdgd.report.cases import Entry
-from flwr_fjdgd.results.comparison import result_of, scores_at, write_comparison
-from flwr_fjdgd.results.folder import RunFolder, read_versioned
+import tomli_w
+import torch
+from flwr.app import Context, RecordDict
+
+from flwr_fjdgd.clients.parts.catalog import rule_of
+from flwr_fjdgd.errors import InputError, RunError, listing
+from flwr_fjdgd.experiments.jobs import FlowerApp, Job, Listen, Planned, Subject, run_jobs
+from flwr_fjdgd.experiments.run_names import forget_edited_code, forget_modules_of, run_name
+from flwr_fjdgd.experiments.superlink import last_lines
+from flwr_fjdgd.experiments.trials import components
+from flwr_fjdgd.experiments.trials.identity import RUN_ID, SERVER_ID, can_make_messages
+from flwr_fjdgd.experiments.trials.inputs import InputWatch, inputs_have_changed
+from flwr_fjdgd.experiments.trials.local_grid import LocalGrid
+from flwr_fjdgd.experiments.trials.overrides import Essence, essence_of, trial_settings
+from flwr_fjdgd.experiments.trials.project import FILE, Project, stamps
+from flwr_fjdgd.experiments.trials.trial import Trial, TrialSpec, loaded_on_first_call
+from flwr_fjdgd.experiments.trials.workspace import workspace
+from flwr_fjdgd.notes import diverted_warnings
+from flwr_fjdgd.results.folder import RunFolder
+from flwr_fjdgd.results.run import Run, write_run
+from flwr_fjdgd.runs.devices import count_cores, gpus_for_each
+from flwr_fjdgd.runs.driver import OnProgress
+from flwr_fjdgd.runs.events import Event, Failed, Finished
 from flwr_fjdgd.runs.graphs import graph_size
-from flwr_fjdgd.runs.simulation import Progress
 from flwr_fjdgd.settings.model import Scalar, Settings, key_name
 
-Engine = Callable[[Project, Sequence[Job]], None]
+LOG, FILES = "log.txt", "files"  # In a run folder: what the app has printed, and written.
 
 
-def engine_for(name: str, superlink: str, ray_address: str) -> Engine:
-    if name == "flower" or superlink or ray_address:
-        if superlink and ray_address:
-            raise InputError("A named SuperLink finds its own Ray cluster. Give only one of them.")
-        return FlowerEngine(superlink, ray_address)
-    if can_make_messages():
-        return run_in_process
-    warnings.warn(
-        "This release of Flower cannot run in process, so its own engine does.", stacklevel=1
-    )
-    return FlowerEngine()
+@dataclass(eq=False)
+class AppJob(Job):
+    """One trial of an app, in a process of its own and in a copy of the app's folder."""
+
+    project: Project
+    spec: TrialSpec
+    copy: Path = Path()  # The working copy, while there is one.
+    findings: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def divide(cls, jobs: Sequence[Self], cores: int) -> tuple[list[list[int]], int]:
+        # The longest go first, so that the cores finish together. One run may fill a GPU.
+        places = sorted(range(len(jobs)), key=lambda at: not jobs[at]._trains_twice())
+        return [[at] for at in places], 1 if torch.cuda.device_count() else min(cores, len(jobs))
+
+    @classmethod
+    def work(cls, jobs: Sequence[Self], listen: Listen) -> None:
+        (job,) = jobs
+        _print_to(job.folder / LOG)
+        os.chdir(job.copy)
+        sys.path.insert(0, str(job.copy))
+        forget_modules_of(job.copy)  # A notebook may hold stale versions.
+        can_make_messages()
+        config = job.project.run_config
+        grid = LocalGrid(loaded_on_first_call(job.spec), job.spec.nodes, config)
+        inputs = InputWatch()
+
+        def tell(event: Event) -> None:
+            if isinstance(event, Finished):
+                inputs.save(job.folder, job.copy)
+            listen(0, event)
+
+        trial = Trial(job.spec, grid, tell, router_for=grid.router_for)
+        with diverted_warnings(_print_warning):
+            trial.run(Context(RUN_ID, SERVER_ID, {}, RecordDict(), dict(config)))
+
+    @contextmanager
+    def as_flower_app(self) -> Iterator[FlowerApp]:
+        """Yield the copy, with our ServerApp and ClientApp in front of the user's."""
+        pyproject = deepcopy(self.project.pyproject)
+        app = pyproject["tool"]["flwr"]["app"]
+        pyproject["tool"]["flwr"] = {"app": app}
+        app["components"] = {
+            f"{end}app": f"{components.__name__}:{end}" for end in ("server", "client")
+        }
+        app["config"] = self.project.run_config | {components.SPEC_KEY: self.spec.model_dump_json()}
+        sizes: dict[str, float] = {
+            "num-supernodes": self.spec.nodes,
+            "client-resources-num-cpus": 1,
+        }
+        if torch.cuda.device_count():
+            sizes["client-resources-num-gpus"] = gpus_for_each(count_cores(), "cuda")
+        with self.workspace():
+            (self.copy / FILE).write_text(tomli_w.dumps(pyproject), encoding="utf-8")
+            yield FlowerApp(self.copy, self.copy, self.folder / LOG, sizes)
+
+    @contextmanager
+    def workspace(self) -> Iterator[None]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with workspace(self.project.folder, self.folder / FILES) as self.copy:
+            yield
+
+    def error(self, event: Failed) -> InputError | RunError:
+        event.text = event.text.replace(str(self.copy), str(self.project.folder))
+        is_run = not (self.spec.cells or self.spec.is_check or event.is_bad_input)
+        if is_run and (algorithm := self.spec.given.get("algorithm")):
+            event.text += f"\nThat was under algorithm={algorithm}. Its log is {self.folder / LOG}"
+        return super().error(event)
+
+    def finish(self, event: Finished) -> None:
+        """Keep the findings. A SuperLink on another machine sends the scores, but no models."""
+        self.findings = found = event.findings
+        if "summary" in found and not (self.folder / "summary.json").exists():
+            summary = found["summary"] | {"model-agents": []}
+            summary["notes"].append(f"The models are on the SuperLink's machine, in {self.folder}")
+            write_run(Run(summary, found["metrics"], {}), self.folder, report=False)
+
+    def unfinished(self) -> RunError:
+        log = self.folder / LOG
+        return RunError(f"The app's process ended too soon. {log} ends:\n{last_lines(log)}")
+
+    def _trains_twice(self) -> bool:
+        return rule_of(trial_settings(self.spec.given)).variables > 1
 
 
 @dataclass
-class Trials:
-    """Runs and compares one app on a fixed number of nodes, under any settings."""
+class AppSubject(Subject):
+    """A Flower app, unchanged, on a fixed number of nodes."""
 
     project: Project
-    nodes: int
-    engine: Engine
-    progress: Progress
 
-    def run(self, settings: Settings, folder: Path) -> dict[str, Any]:
-        """Run the app once, write its run folder without the report, and return the summary."""
+    def job(self, settings: Settings, given: Iterable[str], folder: Path) -> Job:
         if settings.resume:
             raise InputError(
                 "The app's own loop starts at round 1, so this command cannot resume it. Put "
                 "FJDGD(..., out_dir=DIR, resume=True) into the app, and start it with `flwr run`."
             )
-        folder = RunFolder(folder, resume=False).path
-        self._carry_out([self._job(self._given(settings), folder)], folder)
-        summary = read_versioned(folder / "summary.json")
-        for note in summary["notes"]:
-            warnings.warn(note, stacklevel=1)
-        return summary
+        return self._job(self._given(settings), RunFolder(folder, resume=False).path)
 
-    def compare(self, grid: Grid, folder: Path) -> dict[str, Any]:
-        """Run each cell of the grid that the folder does not hold yet, and write the comparison."""
-        cells, folder = list(grid.cells()), folder.expanduser().absolute()
-        values = (labels.get("stubbornness") for labels, _ in cells)
-        varied = [value for value in values if isinstance(value, float)]
-        wanted = [self._essential(settings, varied) for _, settings in cells]
-        claim(folder)
-        identity = [self.project.digest(without=folder), self.nodes]
-        names = [run_name(trial_settings(given), [given, identity]) for given, _ in wanted]
-        jobs = {
-            n: self._job(given, folder / "runs" / n)
-            for n, (given, _) in zip(names, wanted, strict=True)
-        }
-        due = [job for job in jobs.values() if not (job.folder / "summary.json").exists()]
-        for job in due:  # Its folder holds at most the log and the files of a run that was stopped.
+    def plan(self, cells: Sequence[Settings], folder: Path) -> list[Planned]:
+        forget_edited_code(cells)
+        wanted = [self._given(cell) for cell in cells]
+        essences = [essence_of(given, None) for given in wanted]
+        values = {given.get("stubbornness") for given in wanted}
+        varied = [value for value in values if isinstance(value, float) and len(values) > 1]
+        if any(each.given != given for each, given in zip(essences, wanted, strict=True)):
+            # If the app uses FJDGD itself, other settings are read. Only running it tells.
+            found = self._ask({"algorithm": "app"}, cells=wanted)["essences"]
+            essences = list(map(Essence.model_validate, found))
+        identity = [self.project.digest(without=folder.parent), self.nodes]
+        jobs, planned = dict[str, Job](), []
+        for cell, essence in zip(cells, essences, strict=True):
+            given, value = dict(essence.given), None
+            if varied and essence.is_on_curve:
+                value = float(given.pop("stubbornness"))
+                given["trade_off"] = ",".join(map(str, sorted({*cell.trade_off, *varied})))
+            name = run_name(trial_settings(given), [given, identity])
+            job = jobs.setdefault(name, self._job(given, folder / name))
+            planned.append(
+                Planned(job, value, essence.is_peer, essence.given, essence.unread, essence.ignored)
+            )
+        return planned
+
+    def is_due(self, job: Job) -> bool:
+        if is_due := not (job.folder / "summary.json").exists() or inputs_have_changed(job.folder):
             shutil.rmtree(job.folder, ignore_errors=True)
-        # The longest go first, so that the cores finish together.
-        due.sort(key=lambda job: -trial_settings(job.order.given).algorithm.startswith("fj"))
-        notes = self._carry_out(due, folder)
-        if reused := len(jobs) - len(due):
-            notes.append(
-                f"{reused} of the {len(jobs)} runs were in the folder already. If the app has "
-                "new data in a place that its config does not name, use a new folder."
-            )
-        summaries = {
-            name: read_versioned(job.folder / "summary.json") for name, job in jobs.items()
-        }
-        rows, entries = [], []
-        for (labels, _), name, (given, value) in zip(cells, names, wanted, strict=True):
-            summary = summaries[name]
-            seconds = (summary["seconds-per-round"] or 0) * summary["rounds"]
-            rows.append(
-                labels | result_of(summary, value) | {"seconds": seconds, "run": f"runs/{name}"}
-            )
-            scores = summary if value is None else scores_at(summary, value)
-            entries.append(
-                Entry(summary, scores, given | ({} if value is None else {"stubbornness": value}))
-            )
-        comparison = tabulated(cells, rows)
-        comparison |= answer_of(comparison, entries)
-        comparison["notes"] = [*_notes(summaries, jobs), *notes]
-        write_comparison(comparison, folder)
-        return comparison
+        return is_due
 
-    def _given(self, settings: Settings) -> dict[str, Scalar]:
-        flat = settings.flat()
-        given = {name: flat[key_name(name)] for name in sorted(settings.model_fields_set)}
-        given.pop("out_dir", None)
-        size = graph_size(trial_settings(given))  # It also finds a bad setting before any run.
-        if size and size != self.nodes:
-            raise InputError(f"The graph has {size} agents. Give --supernodes {size}.")
-        return given
+    def check(self, settings: Settings, disturbance: float) -> dict[str, str]:
+        found = self._ask(self._given(settings), is_check=True)
+        for note in found["notes"]:
+            warnings.warn(note, stacklevel=1)
+        return dict(found["lines"])
 
-    def _essential(
-        self, settings: Settings, varied: list[float]
-    ) -> tuple[dict[str, Scalar], float | None]:
-        """Return the settings that affect a run's result, and the λ to read from its curve.
-
-        `varied` has the λ values being compared. The λ is None unless one run gives all of them.
-        """
-        unused = set(unused_settings(settings.replace(step_size=1.0))) - {"trade_off"}
-        if not implications.uses_graph(catalog.rule_of(settings)):
-            unused |= {"trade_off"}
-        kept = {
-            name: value for name, value in settings if name in settings.model_fields_set - unused
-        }
-        given, curve = self._given(Settings.parse(kept)), sorted({*settings.trade_off, *varied})
-        is_one_value = isinstance(given.get("stubbornness"), float)
-        if not (
-            varied and is_one_value and implications.one_run_gives_every_stubbornness(settings)
-        ):
-            return given, None
-        value = float(given.pop("stubbornness"))
-        return given | {"trade_off": ",".join(map(str, curve))}, value
-
-    def _job(self, given: dict[str, Scalar], folder: Path) -> Job:
-        project = self.project
-        order = Order(
-            name=project.name,
-            components=project.components,
-            nodes=self.nodes,
-            given=given,
-            folder=str(folder),
-        )
-        return Job(order)
-
-    def _carry_out(self, jobs: Sequence[Job], folder: Path) -> list[str]:
-        """Run the jobs, and return a note if they overwrote each other's files."""
-
-        def show() -> None:
-            usual = min((job.total for job in jobs if job.total), default=1)
-            totals = [job.total or max(usual, job.done + 1) for job in jobs]
-            done = (
-                n if job.is_finished else min(job.done, n - 1)
-                for job, n in zip(jobs, totals, strict=True)
-            )
-            self.progress(sum(done), sum(totals))
-
-        for job in jobs:
-            job.on_progress = show
+    def run(self, jobs: Sequence[Job], on_progress: OnProgress | None, folder: Path) -> list[str]:
+        """Do the jobs, and return a note if they overwrote each other's files."""
         watched = [self.project.folder, *self.project.named_paths()]
         before = stamps(watched, without=folder)
-        if jobs:
-            self.engine(self.project, jobs)
+        super().run(jobs, on_progress, folder)
         changed = [
             p for p, stamp in stamps(watched, without=folder).items() if before.get(p) != stamp
         ]
@@ -177,27 +191,73 @@ class Trials:
             f"The app wrote {shown}. All runs share that place, and overwrite each other there."
         ]
 
-
-def _notes(summaries: dict[str, Any], jobs: dict[str, Job]) -> list[str]:
-    notes = [note for summary in summaries.values() for note in summary["notes"]]
-    starts: dict[int, set[str]] = {}
-    for summary in summaries.values():
-        starts.setdefault(summary["config"]["seed"], set()).add(summary["app"].get("start"))
-    if any(len(each) > 1 for each in starts.values()):
+    def notes(self, summaries: Mapping[Job, Mapping[str, Any]]) -> list[str]:
+        notes = [note for summary in summaries.values() for note in summary["notes"]]
+        starts: dict[int, set[str]] = {}
+        for summary in summaries.values():
+            starts.setdefault(summary["config"]["seed"], set()).add(summary["app"].get("start"))
+        if any(len(each) > 1 for each in starts.values()):
+            notes.append(
+                "The methods started from different models: the app draws its start from a "
+                "generator that the seed does not reach. Seed it in the app, or use more --seeds."
+            )
+        if len({summary["rounds"] for summary in summaries.values()}) > 1:
+            notes.append("The app ended after different numbers of rounds under different methods.")
+        if sizes := {s["global-scored-on"] for s in summaries.values() if "global-scored-on" in s}:
+            notes.append(
+                f"Everyone's score is estimated: each model was scored on {min(sizes)} nodes."
+            )
+        if names := {
+            a for summary in summaries.values() for a in summary.get("unscored-agents", ())
+        }:
+            notes.append(f"In some runs the nodes {listing(sorted(names))} have no finite score.")
+        if any((job.folder / FILES).exists() for job in summaries):
+            notes.append(f"What the app wrote in each run is in runs/*/{FILES}.")
         notes.append(
-            "The methods started from different models: the app draws its start from a generator "
-            "that the seed does not reach. Seed it in the app, or use more --seeds."
+            "Each run worked in a copy of the app's folder. What the app writes elsewhere, or "
+            "into a folder too large to copy, is overwritten by each run."
         )
-    if len({summary["rounds"] for summary in summaries.values()}) > 1:
-        notes.append("The app ended after different numbers of rounds under different methods.")
-    if sizes := {s["global-scored-on"] for s in summaries.values() if "global-scored-on" in s}:
-        notes.append(f"Everyone's score is estimated: each model was scored on {min(sizes)} nodes.")
-    if names := {a for summary in summaries.values() for a in summary.get("unscored-agents", ())}:
-        notes.append(f"In some runs the nodes {listing(sorted(names))} have no finite score.")
-    if any((job.folder / FILES).exists() for job in jobs.values()):
-        notes.append(f"What the app wrote in each run is in runs/*/{FILES}.")
-    notes.append(
-        "Each run worked in a copy of the app's folder. What the app writes elsewhere, or into a "
-        "folder too large to copy, is overwritten by each run."
-    )
-    return list(dict.fromkeys(notes))
+        return list(dict.fromkeys(notes))
+
+    def _given(self, settings: Settings) -> dict[str, Scalar]:
+        flat, names = settings.flat(), settings.model_fields_set - {"out_dir", "resume"}
+        given = {name: flat[key_name(name)] for name in sorted(names)}
+        size = graph_size(trial_settings(given))  # It also finds a bad setting before any run.
+        if size and size != self.nodes:
+            raise InputError(f"The graph has {size} agents. Give --supernodes {size}.")
+        return given
+
+    def _job(self, given: dict[str, Scalar], folder: Path, **question: Any) -> AppJob:
+        project = self.project
+        app: dict[str, Any] = {
+            "name": project.name,
+            "components": project.components,
+            "nodes": self.nodes,
+        }
+        return AppJob(
+            folder, project, TrialSpec(given=given, folder=str(folder), **app, **question)
+        )
+
+    def _ask(self, given: dict[str, Scalar], **question: Any) -> dict[str, Any]:
+        """Start the app until its strategy is known, and return the answer to a question."""
+        with tempfile.TemporaryDirectory(prefix="fjdgd-") as folder:
+            run_jobs(self.engine, [job := self._job(given, Path(folder), **question)])
+        return job.findings
+
+
+def _print_warning(text: str, category: type[Warning], file: str) -> bool:
+    print(f"{file}: {category.__name__}: {text}")
+    return True
+
+
+def _print_to(path: Path) -> None:
+    """Send all that this process prints or logs to a file."""
+    file = open(path, "w", buffering=1, encoding="utf-8")  # noqa: SIM115
+    for stream in (1, 2):
+        os.dup2(file.fileno(), stream)
+    sys.stdout = sys.stderr = file
+    for handler in logging.getLogger("flwr").handlers:
+        if type(handler).__module__.startswith("flwr") and isinstance(
+            handler, logging.StreamHandler
+        ):
+            handler.setStream(file)

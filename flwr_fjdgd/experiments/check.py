@@ -4,30 +4,36 @@ import warnings
 
 from flwr_fjdgd.core.graphs.theory import smallest_eigenvalue, spectral_gap
 from flwr_fjdgd.runs.fragility import weak_spots
+from flwr_fjdgd.runs.local_fleet import LocalFleet
+from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import smoothness_in, theory_of
-from flwr_fjdgd.runs.simulation import set_up
-from flwr_fjdgd.settings.model import Settings
 
 
-def check(settings: Settings, disturbance: float) -> dict[str, str]:
-    """Return what `fjdgd check` prints, as {label: text}, without training.
-
-    It covers the data, the graph, the step size and, for a convex loss, the convergence bounds.
-    `disturbance` is τ, the norm of a perturbation in each round, whose effect is bounded too.
-    """
-    plan, node, _, facts = set_up(settings)
-    step_size = float(plan.settings.step_size)
+def describe_graph(plan: Plan) -> dict[str, str]:
+    """Return the graph's size and how well it mixes, and warn of its weak spots."""
     if spots := list(weak_spots(plan.network, plan.names)):
         cure = "No defense can restore a lost path: add edges there, as topology=circulant has."
         warnings.warn(" ".join(["The graph is thin.", *spots, cure]), stacklevel=1)
-    degrees, examples = plan.network.degrees, node.examples
-    target = f"{len(facts.classes)} classes" if facts.classes else "a numeric target"
-    lines = {
-        "agents": f"{len(plan.names)}, with {examples.min()} to {examples.max()} training samples",
-        "model": f"{node.model.layout.size:,} parameters, {target}",
+    degrees = plan.network.degrees
+    return {
         "edges": f"{len(plan.network.edges):,}",
         "degree": f"min {degrees.min()}, mean {degrees.mean():.3g}, max {degrees.max()}",
         "spectral gap": f"{spectral_gap(plan.network):.4g}",
+    }
+
+
+def describe_task(fleet: LocalFleet, disturbance: float) -> dict[str, str]:
+    """Return a task's data, graph and step size and, for a convex loss, its convergence bounds.
+
+    `disturbance` is τ, the norm of a perturbation in each round, whose effect is bounded too.
+    """
+    plan, node, settings = fleet.plan, fleet.task_node, fleet.plan.settings
+    step_size, examples, classes = float(settings.step_size), node.examples, node.dataset.classes
+    target = f"{len(classes)} classes" if classes else "a numeric target"
+    lines = {
+        "agents": f"{len(plan.names)}, with {examples.min()} to {examples.max()} training samples",
+        "model": f"{node.model.layout.size:,} parameters, {target}",
+        **describe_graph(plan),
         "step size α": f"{step_size:g}",
     }
     if (smoothness := node.smoothness()) is None:

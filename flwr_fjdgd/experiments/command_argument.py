@@ -10,7 +10,8 @@ from typing import Any
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.experiments.trials.project import FILE, Project, is_users_app
 from flwr_fjdgd.settings.files import anchored, read_settings
-from flwr_fjdgd.settings.model import field_name, without_defaults
+from flwr_fjdgd.settings.model import field_name
+from flwr_fjdgd.settings.queries import without_defaults
 
 TABLES = (".csv", ".tsv", ".xlsx", ".parquet")  # Any other file is read as settings.
 

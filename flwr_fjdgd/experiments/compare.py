@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
@@ -72,7 +71,8 @@ def compare(
     Returns
     -------
     Comparison
-        A table with a row for each combination and seed, and the report.
+        The answer, each agent's gain, a table with a row for each combination and seed, and the
+        report.
 
     Raises
     ------
@@ -113,20 +113,14 @@ def compare(
 
     with (
         folder_for("comparison", given.get("out_dir"), results_base(project)) as folder,
-        showing("step" if project else "result", progress) as show,
+        showing("step", progress) as show,
     ):
         from flwr_fjdgd.experiments.comparison import run_comparison
-        from flwr_fjdgd.experiments.task_engines import run_on
+        from flwr_fjdgd.experiments.subjects import subject_for
 
         folder = folder.expanduser().absolute()
-        if project:
-            from flwr_fjdgd.experiments.app_jobs import Trials, engine_for
-
-            chosen = engine_for(engine, superlink, ray_address)
-            Trials(project, supernodes or project.nodes, chosen, show).compare(grid, folder)
-        else:
-            elsewhere = partial(run_on, engine, supernodes or 1) if engine == "flower" else None
-            run_comparison(grid, folder, elsewhere, show)
+        compared = subject_for(project, supernodes, engine, superlink, ray_address)
+        run_comparison(compared, grid, folder, show)
         write_report(folder)
     return Comparison.load(folder)
 

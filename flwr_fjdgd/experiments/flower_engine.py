@@ -1,61 +1,81 @@
-"""`--engine flower`: a run through `flwr run`, on a SuperLink that lives just as long."""
+"""The engine that does each job with `flwr run`."""
 
 import os
-import tempfile
-import time
-import warnings
-from collections.abc import Callable
+import re
+import subprocess
+import sysconfig
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
-from pathlib import Path
+from typing import Any
 
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.experiments.scaffold import write_app
-from flwr_fjdgd.experiments.superlink import SuperLink
-from flwr_fjdgd.results.folder import RunFolder
-from flwr_fjdgd.runs.devices import gpus_for_each
-from flwr_fjdgd.runs.events import STATUS_VARIABLE, Status
+from flwr_fjdgd.experiments.jobs import FlowerApp, Job, Listen
+from flwr_fjdgd.experiments.local_engine import raise_stopped
+from flwr_fjdgd.experiments.superlink import SuperLink, last_lines, supervised
+from flwr_fjdgd.runs.events import EVENT_MARK, STOP_VARIABLE, Failed, Finished, Tell, from_line
 from flwr_fjdgd.runs.stopping import deferred_stop
-from flwr_fjdgd.settings.model import Settings
 
 LEAST_FLOWER = (1, 42)
 
 
-def run_on_flower(
-    settings: Settings, supernodes: int, progress: Callable[[int, int], object] | None = None
-) -> None:
-    """Train through `flwr run` on a temporary SuperLink, and write the run folder.
+@dataclass
+class FlowerEngine:
+    """Does one job after another, each on a SuperLink of its own unless the user has named one."""
 
-    No report is written. The settings' paths must be absolute.
-    """
-    check_flower()
-    RunFolder(Path(settings.out_dir), settings.resume)  # Fail before Flower's slow start.
-    resources = _resources(settings, supernodes)
-    with tempfile.TemporaryDirectory(prefix="fjdgd-") as scratch, deferred_stop() as stop:
-        status, app = Status(Path(scratch, "status")), Path(scratch, "app")
-        write_app(app, settings)
-        with SuperLink(
-            simulation=True, environment={STATUS_VARIABLE: str(status.path)}
-        ) as superlink:
-            process = superlink.run(app, None, **resources)
-            while True:
-                has_ended = process.poll() is not None
-                for event in status.news():
-                    if "note" in event:
-                        warnings.warn(event["note"], stacklevel=1)
-                    elif "done" in event and progress:
-                        progress(event["done"], event["total"])
-                    elif "error" in event:
-                        is_input = event["exit_status"] == InputError.exit_status
-                        raise (InputError if is_input else RunError)(event["error"])
-                    elif "exit_status" in event:
-                        return
-                if has_ended:
-                    raise RunError(
-                        f"The Flower run failed. Its log ends:\n{superlink.last_words()}"
-                    )
-                if stop.is_set():
-                    status.ask_to_stop()
-                time.sleep(0.1)
+    superlink: str = ""  # A connection in the user's Flower configuration.
+    ray_address: str = ""
+    has_nodes: bool = True
+
+    def run(self, jobs: Sequence[Job], listen: Listen) -> None:
+        check_flower()
+        for place, job in enumerate(jobs):
+            with job.as_flower_app() as app, ExitStack() as stack:
+                on_stop: Any = app.stop_file.touch if app.stop_file else raise_stopped
+                stack.enter_context(deferred_stop(on_stop=on_stop))
+                scripts = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+                environment = os.environ | {"PATH": scripts, "PYTHONUNBUFFERED": "1"}
+                if not self.superlink:
+                    environment = stack.enter_context(self._own_superlink(app)).environment
+                self._follow(app, environment, partial(listen, place))
+
+    def _own_superlink(self, app: FlowerApp) -> SuperLink:
+        # The user's own rules and attacks are imported from where the command was given.
+        paths = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), os.getcwd()]))
+        environment = {"RAY_ADDRESS": self.ray_address, STOP_VARIABLE: str(app.stop_file or "")}
+        environment = {key: value for key, value in environment.items() if value}
+        return SuperLink(True, {"PYTHONPATH": paths} | environment, app.working_folder)
+
+    def _follow(self, app: FlowerApp, environment: dict[str, str], tell: Tell) -> None:
+        """Start the run, and pass on the events in its log. `flwr run` itself always exits 0."""
+        named = [self.superlink] if self.superlink else []
+        sizes = {k: v for k, v in app.sizes.items() if k == "num-supernodes" or not named}
+        command = ["flwr", "run", str(app.folder), *named, "--stream", "--federation-config"]
+        command.append(" ".join(f"{key}={value}" for key, value in sizes.items()))
+        run_id = ""
+        with (
+            app.log.open("w", buffering=1, encoding="utf-8") as log,
+            supervised(command, environment, subprocess.PIPE) as process,
+        ):
+            try:
+                for line in (each.decode(errors="replace") for each in process.stdout or ()):
+                    if line.startswith(EVENT_MARK):
+                        event = from_line(line.removeprefix(EVENT_MARK))
+                        run_id = "" if isinstance(event, Finished | Failed) else run_id
+                        tell(event)
+                        if isinstance(event, Finished):
+                            return
+                    else:
+                        log.write(line)
+                        if started := re.search(r"started run (\d+)", line):
+                            run_id = started[1]
+            finally:
+                if named and run_id:
+                    stop = ["flwr", "stop", run_id, *named]
+                    subprocess.run(stop, env=environment, capture_output=True, check=False)
+        raise RunError(f"The Flower run ended too soon. Its log ends:\n{last_lines(app.log)}")
 
 
 def check_flower() -> None:
@@ -64,20 +84,3 @@ def check_flower() -> None:
             f"--engine flower starts a SuperLink with the options of Flower 1.42, and this is "
             f"{version('flwr')}. Upgrade flwr, or leave the option out."
         )
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _resources(settings: Settings, supernodes: int) -> dict[str, float]:
-    cores = count_cores()
-    sizes: dict[str, float] = {
-        "num_supernodes": supernodes,
-        "client_resources_num_cpus": max(1, cores // supernodes),
-    }
-    if gpus := gpus_for_each(supernodes, settings.device):
-        sizes["client_resources_num_gpus"] = gpus
-    if settings.transport == "direct":  # Nodes wait for each other, so all must run at once.
-        sizes["init_args_num_cpus"] = max(cores, supernodes)
-    return sizes

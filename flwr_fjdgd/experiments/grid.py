@@ -1,4 +1,4 @@
-"""The grid of settings that a comparison runs. This module does not load torch."""
+"""The grid of settings that a comparison runs. Importing it does not load torch."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import split_list
-from flwr_fjdgd.settings.choices import ATTACKS, DEFENSES, LABEL_ATTACKS
+from flwr_fjdgd.settings.choices import ATTACKS, DEFENSES
 from flwr_fjdgd.settings.files import anchored
 from flwr_fjdgd.settings.model import Scalar, Settings, field_name, key_name
 
@@ -57,7 +57,10 @@ class Grid:
             vary = {"algorithm": [*APP_RIVALS, _algorithm_of(base)], **vary}
         # An attack cannot change an app's labels, so "all" leaves out the label attacks.
         if _values("attack", vary.get("attack", ())) == ["all"]:
-            vary = {**vary, "attack": [name for name in ATTACKS if name not in LABEL_ATTACKS]}
+            from flwr_fjdgd.clients.parts.catalog import attack_of, changes_labels
+
+            kinds = {name: attack_of(Settings(attack=name)) for name in ATTACKS}
+            vary = {**vary, "attack": [name for name in kinds if not changes_labels(kinds[name])]}
         return cls.parse(base, vary, seeds)
 
     def cells(self) -> Iterator[Cell]:

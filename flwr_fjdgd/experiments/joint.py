@@ -11,48 +11,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.clients.carrier import Carrier
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.parts.catalog import users_classes
+from flwr_fjdgd.clients.parts.catalog import rule_of, users_classes
 from flwr_fjdgd.core.graphs.graph import Network
 from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.core.updates.reviews import UndoOverflow
-from flwr_fjdgd.core.updates.server_rules import FedAvg
-from flwr_fjdgd.runs.driver import InProcess, train
+from flwr_fjdgd.core.updates.rules import Rule
+from flwr_fjdgd.runs.driver import RunDriver
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.simulation import Simulation
-from flwr_fjdgd.settings.model import DATA_SETTINGS, Settings
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.settings.queries import keys_with
 from flwr_fjdgd.tasks.data.dataset import Dataset
 from flwr_fjdgd.tasks.task import Task
 
 MOST_ROUNDS = 20_000  # Joint runs are saved only at the end.
-# Any other setting must be at its default, so that nothing is drawn during the rounds.
-MAY_DIFFER = {
-    *("stubbornness", "step-size", "topology", "topology-degree", "topology-radius", "init"),
-    *("trade-off", "checkpoint-every", "out-dir", "resume", "finetune-rounds", *DATA_SETTINGS),
-}
-MUST_AGREE = (
-    *("algorithm", "order", "tie", "gossip-steps", "regularization", "ditto-strength", "bias"),
-    *("num-rounds", "eval-every", "dtype", "dataset"),
-)
 
 
 def kind_of(settings: Settings) -> tuple[Any, ...] | None:
     """Return a key shared by runs that can be trained jointly, or None if this run cannot be."""
     flat, defaults = settings.flat(), Settings().flat()
     changed = {key for key, value in flat.items() if value != defaults[key]}
-    is_plain = (
-        changed <= {*MAY_DIFFER, *MUST_AGREE}
+    must_agree = keys_with(Trait.JOINT_MUST_AGREE)
+    is_plain = (  # Any other setting could draw something during the rounds.
+        changed <= {*keys_with(Trait.JOINT_MAY_DIFFER), *must_agree}
         and 0 < settings.num_rounds <= MOST_ROUNDS
         and not isinstance(settings.stubbornness, str)
-        and settings.algorithm != "mixed-effects"
+        and not rule_of(settings).needs_consensus
         and not users_classes(settings)
     )
-    return tuple(flat[key] for key in MUST_AGREE) if is_plain else None
+    return tuple(flat[key] for key in must_agree) if is_plain else None
 
 
-def train_jointly(runs: Sequence[Simulation]) -> bool:
+def train_jointly(runs: Sequence[LocalFleet]) -> bool:
     """Train the runs to their last round as one. Return False if they must be trained apart."""
-    tasks = [run.node.tasks[0] for run in runs]
+    tasks = [run.task_node.tasks[0] for run in runs]
     shapes = {(task.layout.size, task.model.classes) for task in tasks}
     if len(shapes) > 1 or any(len(run.plan.network.stages) > 1 for run in runs):
         return False
@@ -65,16 +60,17 @@ def train_jointly(runs: Sequence[Simulation]) -> bool:
         settings.replace(stubbornness=stubbornness), names, Network(len(names), [edges]), []
     )
     node = plan.node(agents, lambda _: _JointTask(tasks))
-    carrier = _Servers(plan.rule, tasks) if isinstance(plan.rule, FedAvg) else InProcess()
-    last, every, seconds = settings.num_rounds, settings.eval_every, list[float]()
+    carrier = _Servers(plan.rule, tasks) if plan.rule.needs_server else Carrier()
+    driver = RunDriver(LocalFleet(plan, node, carrier))
+    last, every = settings.num_rounds, settings.eval_every
     for until in [*range(every or last, last, every or 1), last]:
-        train(node, carrier, until, on_round=seconds.append)
+        driver.train(until)
         reviews = node.clients[0].pipeline.reviews
         if any(isinstance(review, UndoOverflow) and review.has_happened for review in reviews):
             return False
         _hand_back(node.state_dict(), runs)
     for run in runs:
-        run.node.training_seconds = sum(seconds) / len(runs)
+        run.node.training_seconds = node.training_seconds / len(runs)
     return True
 
 
@@ -103,13 +99,13 @@ class _JointTask(Task):
         return self._sizes * super().pulled_step(models, anchor, strength, round)
 
 
-class _Servers(InProcess):
+class _Servers(Carrier):
     """A carrier that acts as a separate FedAvg server for each of several jointly trained runs.
 
     It does not check for invalid models, since an overflow ends the joint training.
     """
 
-    def __init__(self, rule: FedAvg, tasks: Sequence[Task]) -> None:
+    def __init__(self, rule: Rule, tasks: Sequence[Task]) -> None:
         self.rule, self.examples = rule, [torch.from_numpy(task.examples) for task in tasks]
         self.sizes = torch.tensor(list(map(len, self.examples)))
 
@@ -118,7 +114,7 @@ class _Servers(InProcess):
         return [Mail(node.agents, torch.stack(list(models)).repeat_interleave(self.sizes, dim=0))]
 
 
-def _hand_back(joint: Mapping[str, Tensor], runs: Sequence[Simulation]) -> None:
+def _hand_back(joint: Mapping[str, Tensor], runs: Sequence[LocalFleet]) -> None:
     """Split the joint node's state among the runs' own nodes, and close their round.
 
     Each tensor of a state has a row for each agent or each edge, unless it is a scalar.

@@ -8,10 +8,10 @@ import sys
 import sysconfig
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
+from typing import IO, Self
 
 import tomli_w
 
@@ -98,24 +98,8 @@ class SuperLink(ExitStack):
 
     def spawn(self, *command: str) -> subprocess.Popen[bytes]:
         """Start a command that writes to the log. Closing its `stdin` kills it."""
-        return self.enter_context(self._supervised(command))
-
-    @contextmanager
-    def _supervised(self, command: tuple[str, ...]) -> Iterator[subprocess.Popen[bytes]]:
-        with (
-            self.log.open("ab") as log,
-            subprocess.Popen(
-                [sys.executable, "-P", supervisor.__file__, *command],
-                stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
-                env=self.environment,
-                cwd=self.folder,
-                start_new_session=True,  # Ctrl-C is for the parent to handle.
-                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # On Windows.
-            ) as process,
-        ):
-            yield process
+        log = self.enter_context(self.log.open("ab"))
+        return self.enter_context(supervised(command, self.environment, log, self.folder))
 
     def run(
         self, app: Path, config: Mapping[str, Scalar] | None = None, **federation: float
@@ -131,4 +115,27 @@ class SuperLink(ExitStack):
         return self.spawn(*command)
 
     def last_words(self, lines: int = 15) -> str:
-        return "\n".join(self.log.read_text("utf-8", "replace").splitlines()[-lines:])
+        return last_lines(self.log, lines)
+
+
+def supervised(
+    command: Sequence[str],
+    environment: Mapping[str, str],
+    output: IO[bytes] | int,
+    folder: Path | None = None,
+) -> subprocess.Popen[bytes]:
+    """Start a command that ends, with all that it has started, once its `stdin` is closed."""
+    return subprocess.Popen(
+        [sys.executable, "-P", supervisor.__file__, *command],
+        stdin=subprocess.PIPE,
+        stdout=output,
+        stderr=subprocess.STDOUT,
+        env=environment,
+        cwd=folder,
+        start_new_session=True,  # Ctrl-C is for the parent to handle.
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # On Windows.
+    )
+
+
+def last_lines(log: Path, count: int = 15) -> str:
+    return "\n".join(log.read_text("utf-8", "replace").splitlines()[-count:])

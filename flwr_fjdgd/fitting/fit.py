@@ -1,7 +1,7 @@
 """Tuning, judging and training on one table, into a run folder."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -9,6 +9,7 @@ import pandas as pd
 import tomli_w
 import torch
 
+from flwr_fjdgd.clients.parts.usage import TASK_IN_PROCESS, warn_of_ignored
 from flwr_fjdgd.clients.tuning_node import TuningNode
 from flwr_fjdgd.core.updates.mixed_effects import MixedEffects, Prior
 from flwr_fjdgd.errors import InputError, listing
@@ -16,24 +17,28 @@ from flwr_fjdgd.report.console import showing
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import Run, write_run
 from flwr_fjdgd.runs.devices import threads_for
+from flwr_fjdgd.runs.driver import OnProgress
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.runs.planning import steps_to_consensus
-from flwr_fjdgd.runs.simulation import noted_set_up
-from flwr_fjdgd.runs.summary import make_run, traffic_of
+from flwr_fjdgd.runs.summarizing import summarize_run
+from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.files import anchored
 from flwr_fjdgd.settings.keywords import FitKeywords
-from flwr_fjdgd.settings.model import DATA_SETTINGS, Settings, by_field, key_name, those_given
+from flwr_fjdgd.settings.model import Settings, by_field, key_name, those_given
+from flwr_fjdgd.settings.queries import keys_with
 from flwr_fjdgd.settings.types import Names, PathLike
 from flwr_fjdgd.writing import write_atomically
 
 SETTINGS_FILE = "settings.toml"
 ITS_OWN = {"algorithm": "mixed-effects", "dtype": "float64", "eval_every": 0}
-MAY_BE_SET = {*DATA_SETTINGS, "topology", "topology-degree", "topology-radius", "out-dir"} - {
-    "dtype"
-}
+# The settings of the data and of the graph.
+MAY_BE_SET = {
+    key
+    for key in Settings().flat()
+    if key.startswith(("topology", "out-dir")) or key in keys_with(Trait.SHAPES_DATA)
+} - set(map(key_name, ITS_OWN))
 AGREEMENT = 1e-5  # Between the weights that the rounds reach and the solver's.
 MOST_ROUNDS = 20_000
-
-Progress = Callable[[int, int], object]
 
 
 def fit(
@@ -94,34 +99,34 @@ def fit(
     'gains'
     """
     given: dict[str, Any] = {"dataset": table, "label_column": label, "agent_column": agent}
-    given |= {"ignore_columns": ignore, **those_given(out_dir=out_dir), **by_field(settings)}
+    given |= {"ignore_columns": ignore, **those_given({"out_dir": out_dir}), **by_field(settings)}
     with showing("step", progress) as show:
         return fit_table(anchored(given, Path.cwd()), show)
 
 
-def fit_table(given: Mapping[str, Any], show: Progress = lambda done, total: None) -> Run:
+def fit_table(given: Mapping[str, Any], show: OnProgress = lambda done, total: None) -> Run:
     """Do the work of `fit`, with all of its arguments as settings."""
     if odd := [key for key in map(key_name, given) if key not in MAY_BE_SET]:
         raise InputError(
             f"fit chooses the model itself. Remove {listing(odd)}, or use `fjdgd run`."
         )
     settings = Settings.parse({"test_fraction": 0, **given, **ITS_OWN, "tune": True})
+    warn_of_ignored(given, settings, TASK_IN_PROCESS)
     folder = RunFolder(Path(settings.out_dir), resume=False).path if settings.out_dir else None
-    (plan, node, _, facts), notes = noted_set_up(settings)
+    fleet = LocalFleet.set_up(settings)
+    plan, node, facts = fleet.plan, fleet.node, fleet.facts
     assert isinstance(node, TuningNode)
-    for note in notes:
-        warnings.warn(note.message, stacklevel=2)
     with threads_for(node.products):
         outcome = node.tune_here(lambda share: show(int(90 * share), 100))
         node.round = _rounds_to_reach(node, outcome.prior)
-    told = [str(note.message) for note in notes if note.category is UserWarning]
     plan = plan.changed(num_rounds=node.round, gossip_steps=steps_to_consensus(plan.network))
-    run = make_run(plan, facts, node.results(), node.models(), None, told)
 
     # The summary describes the untuned run that trains the same models over the graph.
-    size = node.clients[0].pipeline.channels.width * node.dataset.features.element_size()
-    run.summary |= traffic_of(plan, facts.model_copy(update={"message_bytes": size}))
-    run.summary["config"]["tune"] = False
+    width = node.clients[0].pipeline.channels.width
+    facts.message_bytes = width * node.dataset.features.element_size()
+    results = summarize_run(plan, facts, node.results(), node.models(), None, fleet.notes)
+    results.summary.config["tune"] = False
+    run = results.to_run()
     if folder:
         write_atomically(
             folder / SETTINGS_FILE, tomli_w.dumps(reproducing_settings(run.summary["config"]))
@@ -135,7 +140,7 @@ def reproducing_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings with which `fjdgd run` trains the same models."""
     defaults = Settings(dataset="private").with_defaults().flat()
     unused = ("out-dir", "data-dir", "step-size", "num-agents" if config["agent-column"] else "")
-    chosen = (*map(key_name, Prior._fields), "stubbornness", "num-rounds")
+    chosen = keys_with(Trait.TUNED)
     return {
         key: value
         for key, value in config.items()

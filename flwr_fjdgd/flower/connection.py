@@ -49,7 +49,9 @@ class Response(NamedTuple):
         return Message(Error(APP_FAILED, self.error), reply_to=request)
 
 
-class Transport(Protocol):
+class Connection(Protocol):
+    """The server's connection to Flower's nodes, through either of its APIs."""
+
     def nodes(self) -> set[int]: ...
 
     def push(self, requests: Sequence[Request]) -> dict[str, int]:
@@ -65,8 +67,8 @@ class Transport(Protocol):
         ...
 
 
-class GridTransport:
-    """A `Transport` over the `Grid` of Flower's Message API."""
+class GridConnection:
+    """A `Connection` over the `Grid` of Flower's Message API."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid

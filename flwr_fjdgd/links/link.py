@@ -1,6 +1,5 @@
 """The connection to one neighboring node."""
 
-import logging
 import math
 import threading
 import time
@@ -26,13 +25,12 @@ from flwr_fjdgd.links.wire import (
     Parcel,
     Receipt,
 )
+from flwr_fjdgd.notes import log
 
 WINDOW = 4  # Rounds of messages that are buffered, in each direction.
 PING_SECONDS = 0.25
 SLOWEST_BYTES_A_SECOND = 5e4  # A frame that is arriving is given time for this rate.
 BUFFERED_BYTES = 2**22  # What gRPC and the system may still hold when the last chunk has left.
-
-log = logging.getLogger("flwr")
 
 
 class Peer(BaseModel):

@@ -1,4 +1,4 @@
-"""The methods of an app's comparison, paired by node and seed, with 95% intervals."""
+"""The methods of a comparison, paired by agent and seed, with 95% intervals."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -9,8 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from flwr_fjdgd.core.graphs.graph import Floats
-from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, method_name
-from flwr_fjdgd.settings.choices import SERVER_ALGORITHMS
+from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, is_loss, measure_of, method_name
 
 SCOPES = {"local": "own data", "global": "everyone's data"}
 
@@ -21,6 +20,16 @@ class Entry(NamedTuple):
     summary: Mapping[str, Any]
     scores: Mapping[str, Any]  # The summary itself, or a point of its λ curve.
     given: Mapping[str, Any]  # The settings that the user gave.
+    is_peer: bool  # Whether the algorithm is peer to peer, and no baseline.
+
+    @property
+    def seconds(self) -> float:
+        return float((self.summary["seconds-per-round"] or 0) * self.summary["rounds"])
+
+    def by_agent(self, scope: str) -> list[float]:
+        """Return each agent's score in the graph's order, with NaN where it has none."""
+        scores = self.scores.get("by-agent", {}).get(scope, {})
+        return [scores.get(agent, np.nan) for agent in self.summary["agents"]]
 
 
 class Difference(NamedTuple):
@@ -38,11 +47,11 @@ class Difference(NamedTuple):
         return self.gain < -self.margin
 
 
-@dataclass
+@dataclass(eq=False)
 class Method:
     """One method's results in one case. `scores` are [seeds, agents], with NaN where missing."""
 
-    algorithm: str
+    key: str  # Its algorithm, or else the varied settings that make it.
     name: str
     scores: dict[str, Floats]
     bytes: float  # The bytes sent over all rounds.
@@ -55,35 +64,40 @@ class Method:
 
 
 class Case:
-    """The methods that ran under one combination of the varied settings other than `algorithm`."""
+    """Methods that ran under the same conditions, one of which is set against the others.
 
-    def __init__(self, rows: Sequence[tuple[Mapping[str, Any], Entry]], algorithm: str) -> None:
-        summary = next((e[0] for _, e in rows if e[0]["metric"]["key"]), rows[0][1][0])
-        self.metric, self.app = summary["metric"], summary["app"]
-        self.sign = -1 if self.metric["is-loss"] else 1
-        self.agents = summary["agents"]
+    That one, `ours`, is the first peer-to-peer algorithm, or else the best on own data.
+    """
+
+    def __init__(self, methods: Mapping[str, Sequence[Entry]], are_algorithms: bool) -> None:
+        """Compare `methods`, each given by its key with its result for each seed."""
+        summaries = [entry.summary for entries in methods.values() for entry in entries]
+        summary = next((s for s in summaries if s.get("metric", {}).get("key")), summaries[0])
+        measure, self.sign = measure_of(summary), -1 if is_loss(summary) else 1
+        self.metric = summary.get(
+            "metric", {"key": measure, "measure": measure, "is-loss": self.sign < 0}
+        )
+        self.app, self.agents = summary.get("app", {}), summary["agents"]
         self.examples = np.array([summary["test-examples"].get(a, np.nan) for a in self.agents])
-        groups = defaultdict(list)
-        for row, entry in rows:
-            groups[str(row.get("algorithm", algorithm))].append((row, entry))
-        self.methods = [self._method(name, group) for name, group in groups.items()]
-        is_peer = [m for m in self.methods if m.algorithm not in (*SERVER_ALGORITHMS, "local")]
-        self.ours = next(iter(is_peer), None)
+        sampled = (summary.get("global-samples") or {}).get("test", {}).get("final")
+        self.global_examples = sampled or np.nansum(self.examples)
+        self.methods = [self._method(key, entries) for key, entries in methods.items()]
+        peers = [m for m in self.methods if are_algorithms and m.entries[0].is_peer]
+        self.ours = peers[0] if peers else max(self.methods, key=self._merit)
         self.rivals = [method for method in self.methods if method is not self.ours]
 
-    def _method(self, algorithm: str, group: Sequence[tuple[Mapping[str, Any], Entry]]) -> Method:
-        entries = [entry for _, entry in group]
-        by_agent = [scores.get("by-agent", {}) for _, scores, _ in entries]
-        scores = {
-            scope: np.array(
-                [[each.get(scope, {}).get(a, np.nan) for a in self.agents] for each in by_agent]
-            )
-            for scope in SCOPES
-        }
-        sent = np.mean([row["bytes-per-round"] * entry[0]["rounds"] for row, entry in group])
-        seconds = np.mean([row["seconds"] for row, _ in group])
-        name = method_name(algorithm, self.app["strategy"])
-        return Method(algorithm, name, scores, float(sent), float(seconds), entries)
+    def _merit(self, method: Method) -> list[float]:
+        means = map(method.mean, SCOPES)
+        return [-np.inf if mean is None else self.sign * mean for mean in means]
+
+    def _method(self, key: str, entries: Sequence[Entry]) -> Method:
+        scores = {scope: np.array([each.by_agent(scope) for each in entries]) for scope in SCOPES}
+        sent = np.mean(
+            [each.summary["bytes-per-round"] * each.summary["rounds"] for each in entries]
+        )
+        seconds = np.mean([each.seconds for each in entries])
+        name = method_name(key, self.app.get("strategy", ""))
+        return Method(key, name, scores, float(sent), float(seconds), entries)
 
     def difference(self, one: Method, other: Method, scope: str) -> Difference | None:
         """Return how much better `one` scores than `other`, paired by node and seed.
@@ -99,13 +113,13 @@ class Case:
         if scope == "global" and self.metric["measure"] != "accuracy":
             own = np.ma.masked_invalid(one.scores["local"] - other.scores["local"])
             terms.append(_variance_of_mean(own.mean(axis=0).compressed()))
-        elif scope == "global" and (rows := np.nansum(self.examples)):
+        elif scope == "global" and (rows := self.global_examples):
             terms.append((self._sampling(one.mean(scope), other.mean(scope), rows), np.inf))
         return Difference(float(gains.mean()), _margin(terms))
 
     def gains(self) -> list[dict[str, Any]]:
-        """Return each node's gain on its own data over the first baseline, usually the app."""
-        if not (self.ours and self.rivals):
+        """Return each agent's gain on its own data over the first rival, such as FedAvg."""
+        if not self.rivals:
             return []
         rows, rival = [], self.rivals[0]
         for at, agent in enumerate(self.agents):
@@ -119,7 +133,7 @@ class Case:
                 float(gain.mean()), _margin([_variance_of_mean(gain), (sampling, np.inf)])
             )
             row = {"agent": agent, "rows": int(np.nan_to_num(self.examples[at]))}
-            row |= {rival.algorithm: float(theirs.mean()), self.ours.algorithm: float(ours.mean())}
+            row |= {rival.key: float(theirs.mean()), self.ours.key: float(ours.mean())}
             row |= {"gain": found.gain, "low": None, "high": None, "verdict": CANNOT_TELL}
             if sampling or len(gain) > 1:
                 verdict = GAINS if found.is_better else LOSES if found.is_worse else CANNOT_TELL
@@ -140,7 +154,7 @@ class Case:
     def points(self) -> list[dict[str, Any]]:
         """Return a chart point for each method: its name and its mean local and global score.
 
-        The peer-to-peer method's point also has its λ and its trade-off curve.
+        Our method's point also has its λ and its trade-off curve.
         """
         points = []
         for method in self.methods:

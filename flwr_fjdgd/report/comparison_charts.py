@@ -6,11 +6,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from flwr_fjdgd.report.charts import COLORS, Chart, legend_below, line_styles, new_axes
-from flwr_fjdgd.report.comparison import over_seeds
+from flwr_fjdgd.report.comparison import Means, over_seeds
 from flwr_fjdgd.report.heat_maps import heat_map
 from flwr_fjdgd.report.wording import label_of
-
-Means = Mapping[tuple[Any, ...], tuple[float, float]]
 
 MOST_LINES, MOST_DOTS = 8, 40
 CAPTION = "The mean over seeds, with bars of one standard deviation."

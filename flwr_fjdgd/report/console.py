@@ -14,7 +14,7 @@ from rich.text import Text
 
 from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
 from flwr_fjdgd.report.verdicts import verdicts
-from flwr_fjdgd.report.wording import findings, headline_measures, margins_note, score_table, shown
+from flwr_fjdgd.report.wording import findings, headline_measures, score_table, shown
 
 LINE_SECONDS = 5.0
 
@@ -27,7 +27,7 @@ class Progress:
     def __init__(self, unit: str = "round") -> None:
         self.unit = unit
         self._first: tuple[int, float] | None = None
-        self._shown = time.monotonic()
+        self._shown, self._is_over = time.monotonic(), False
         self._bar = progress.Progress(
             progress.TextColumn(unit),
             progress.MofNCompleteColumn(),
@@ -49,18 +49,20 @@ class Progress:
         if console.is_terminal:
             self._bar.stop()
 
-    def update(self, done: int, total: int) -> bool:
-        """Show that `done` of `total` units are finished. Always return True, meaning "go on"."""
+    def update(self, done: int, total: int) -> None:
+        """Show that `done` of `total` units are finished."""
         now = time.monotonic()
+        if self._is_over:
+            return
         self._first = first_done, first_time = self._first or (done, now)
         if now - self._shown < (0.1 if console.is_terminal else LINE_SECONDS) and done < total:
-            return True
+            return
         self._shown = now
         self._bar.update(self._task, completed=done, total=total)
         if not console.is_terminal and (done > first_done or done == total):
+            self._is_over = done == total
             left = (now - first_time) / max(1, done - first_done) * (total - done)
             print(f"{self.unit} {done}/{total}, {timedelta(seconds=round(left))} left", flush=True)
-        return True
 
 
 @contextmanager
@@ -98,14 +100,10 @@ def print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
 
 
 def print_comparison(comparison: Mapping[str, Any], folder: Path) -> None:
-    """Print a comparison's table and notes. An app's begins with which method to choose."""
-    if "app" not in comparison:
-        print_table(*comparison_table(comparison))
-        print(*comparison_notes(comparison), f"Results are in {folder}", sep="\n")
-        return
+    """Print which method to choose, and then a comparison's table and notes."""
     print("", *comparison["answer"], sep="\n")
     print_table(*comparison_table(comparison))
-    seeds = len({row["seed"] for row in comparison["results"]})
-    print(margins_note(seeds), *comparison["notes"], sep="\n")
-    print(f"The plot and the lines to paste are in {folder / 'report.html'}")
+    print(*comparison_notes(comparison), sep="\n")
+    extras = "plot and the lines to paste" if comparison["lines-to-paste"] else "plots"
+    print(f"The {extras} are in {folder / 'report.html'}")
     print(f"Results are in {folder}", flush=True)

@@ -1,7 +1,7 @@
 """Building report.html for a run or a comparison: one file that works offline, with no script."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -11,19 +11,21 @@ from flwr_fjdgd.report.coefficients import coefficients
 from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
 from flwr_fjdgd.report.comparison_charts import comparison_charts
 from flwr_fjdgd.report.page import Page
-from flwr_fjdgd.report.run_charts import Results, run_charts
+from flwr_fjdgd.report.run_charts import RunLike, run_charts
 from flwr_fjdgd.report.verdicts import Table, choices, site_table, verdicts
 from flwr_fjdgd.report.wording import (
+    count_seeds,
     findings,
     headline_measures,
     label_of,
-    margins_note,
     measure_of,
     no_better_than_constant,
     plain,
     score_table,
+    unit_of,
 )
-from flwr_fjdgd.settings.model import TASK_SETTINGS
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.queries import keys_with
 from flwr_fjdgd.writing import write_atomically
 
 SITES_IN_VIEW = 20
@@ -36,41 +38,37 @@ def write_comparison_report(
 
 
 def comparison_page(comparison: Mapping[str, Any]) -> Page:
-    seeds = len({row["seed"] for row in comparison["results"]})
-    if "app" in comparison:
-        return _answer_page(comparison, seeds)
+    """Return a comparison's page. A built-in task's from before it had an answer lacks that."""
+    app, seeds, varied = comparison.get("app"), count_seeds(comparison), comparison["varied"]
+    subtitle, unit = f"{seeds} seed{'s' * (seeds > 1)}.", unit_of(comparison)
+    if size := app or comparison.get("task"):
+        subtitle = f"{size['nodes']:,} {unit}s, {size['rounds']:,} rounds, {subtitle}"
+    charts = [comparison_charts(comparison)]
+    if "answer" in comparison:
+        if app and varied == ["algorithm"] and None not in comparison["points"][0].values():
+            charts = []  # The answer's chart shows it all.
+        charts.insert(0 if app or varied == ["algorithm"] else 1, answer_charts(comparison))
+    gains = comparison.get("gains")
     return Page(
-        f"Comparing {' and '.join(comparison['varied'])}",
-        f"Honest agents' test results, over {seeds} seed{'s' * (seeds > 1)}.",
-        comparison["config"],
-        comparison_charts(comparison),
+        f"Would {app['name']} do better peer to peer?"
+        if app
+        else f"Comparing {' and '.join(varied)}",
+        subtitle,
+        _in_effect(comparison.get("settings", comparison["config"]), (), bool(app)),
+        chain(*charts),
+        answer=comparison.get("answer", ()),
         results=comparison_table(comparison),
+        code=comparison.get("lines-to-paste", ""),
         notes=comparison_notes(comparison),
+        details={f"Each {unit}'s gain": _gain_table(gains)} if gains else {},
     )
 
 
-def _answer_page(comparison: Mapping[str, Any], seeds: int) -> Page:
-    app, gains = comparison["app"], comparison["gains"]
-    size = f"{app['nodes']:,} nodes, {app['rounds']:,} rounds"
-    needs_more = comparison["varied"] != ["algorithm"] or None in comparison["points"][0].values()
-    return Page(
-        f"Would {app['name']} do better peer to peer?",
-        f"{size}, {seeds} seed{'s' * (seeds > 1)}.",
-        _of_app(comparison["config"]),
-        chain(answer_charts(comparison), comparison_charts(comparison) if needs_more else ()),
-        answer=comparison["answer"],
-        results=comparison_table(comparison),
-        code=comparison["lines-to-paste"],
-        notes=[margins_note(seeds), *comparison_notes(comparison)],
-        details={"Each node's gain": _gain_table(gains)} if gains else {},
-    )
-
-
-def write_run_report(run: Results, folder: Path, figures: bool = False) -> None:
+def write_run_report(run: RunLike, folder: Path, figures: bool = False) -> None:
     _write(folder, run_page(run), figures)
 
 
-def run_page(run: Results) -> Page:
+def run_page(run: RunLike) -> Page:
     summary, config = run.summary, run.summary["config"]
     doubt, subject = no_better_than_constant(summary.get("scores")), Path(config["dataset"]).name
     notes = [*filter(None, [doubt]), *findings(summary), *summary["notes"]]
@@ -84,12 +82,12 @@ def run_page(run: Results) -> Page:
     if "gains" in summary:
         return _verdict_page(run, notes, details)
     if "metric" in summary:
-        subject, config = summary.get("app", {}).get("name", "a Flower app"), _of_app(config)
+        subject = summary.get("app", {}).get("name", "a Flower app")
     size = f"{len(summary['agents']):,} agents, {len(summary['edges']):,} edges"
     return Page(
         f"{config['algorithm']} on {subject}",
         f"{size}, {summary['rounds']:,} rounds.",
-        config,
+        _in_effect(config, summary.get("unread-settings", ()), "metric" in summary),
         run_charts(run),
         results=score_table(summary),
         figures=headline_measures(summary),
@@ -98,7 +96,7 @@ def run_page(run: Results) -> Page:
     )
 
 
-def _verdict_page(run: Results, notes: list[str], details: dict[str, Table]) -> Page:
+def _verdict_page(run: RunLike, notes: list[str], details: dict[str, Table]) -> Page:
     """Return the page of a tuned run, for the owner of the table."""
     summary, config = run.summary, run.summary["config"]
     label = summary["encoding"]["label"]["name"] if summary["encoding"] else "the label"
@@ -116,7 +114,7 @@ def _verdict_page(run: Results, notes: list[str], details: dict[str, Table]) -> 
     return Page(
         f"Personal models for {label}",
         f"{len(summary['agents']):,} sites, from {source}. Gains are measured on held-out rows.",
-        config,
+        _in_effect(config, summary.get("unread-settings", ()), is_app=False),
         run_charts(run),
         answer=verdicts(summary),
         tables=tables,
@@ -125,8 +123,10 @@ def _verdict_page(run: Results, notes: list[str], details: dict[str, Table]) -> 
     )
 
 
-def _of_app(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in config.items() if key not in TASK_SETTINGS}
+def _in_effect(config: Mapping[str, Any], unread: Iterable[str], is_app: bool) -> dict[str, Any]:
+    """Return the settings that had an effect. Older folders do not say which were `unread`."""
+    hidden = {*unread, *(keys_with(Trait.TASK_ONLY) if is_app else ())}
+    return {key: value for key, value in config.items() if key not in hidden}
 
 
 def _gain_table(gains: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
@@ -139,7 +139,7 @@ def _gain_table(gains: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]
     ]
 
 
-def _agent_table(run: Results) -> tuple[list[str], list[list[str]]]:
+def _agent_table(run: RunLike) -> tuple[list[str], list[list[str]]]:
     summary = run.summary
     keys = [f"{s}-{measure_of(summary)}" for s in ("local-train", "local-test", "global-test")]
     stubbornness = dict(zip(summary["agents"], summary["stubbornness"], strict=True))

@@ -23,7 +23,7 @@ DRAWN_EDGES = 20_000
 CURVE_POINTS = 300
 
 
-class Results(Protocol):
+class RunLike(Protocol):
     @property
     def summary(self) -> dict[str, Any]: ...
     @property
@@ -32,7 +32,7 @@ class Results(Protocol):
     def models(self) -> dict[str, Any]: ...
 
 
-def run_charts(run: Results) -> Iterator[Chart]:
+def run_charts(run: RunLike) -> Iterator[Chart]:
     summary, measure = run.summary, measure_of(run.summary)
     if not run.metrics:
         return

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from flwr_fjdgd.errors import listing
+from flwr_fjdgd.settings.choices import ALGORITHMS
 
 GAINS, LOSES, CANNOT_TELL, TOO_FEW = "gains", "loses", "cannot tell", "too few rows to tell"
 
@@ -29,14 +30,26 @@ def method_name(algorithm: str, strategy: str) -> str:
     """Return an algorithm's name for use in a sentence. `strategy` names the app's own strategy."""
     names = {"app": f"the app's {strategy.removeprefix('the ')}", "local": "training alone"}
     names |= {"fedavg": "FedAvg", "fedavg-finetune": "fine-tuned FedAvg", "fedper": "FedPer"}
-    return names.get(algorithm, algorithm.upper() if "dgd" in algorithm else algorithm)
+    return names.get(
+        algorithm,
+        algorithm.upper() if "dgd" in algorithm and algorithm in ALGORITHMS else algorithm,
+    )
 
 
-def margins_note(seeds: int) -> str:
-    if seeds > 1:
-        return "A ± is a 95% interval over nodes and seeds. In the table it is the seeds' spread."
+def unit_of(comparison: Mapping[str, Any]) -> str:
+    return "node" if "app" in comparison else "agent"
+
+
+def count_seeds(comparison: Mapping[str, Any]) -> int:
+    return len({row["seed"] for row in comparison["results"]})
+
+
+def margins_note(comparison: Mapping[str, Any]) -> str:
+    who = f"{unit_of(comparison)}s"
+    if count_seeds(comparison) > 1:
+        return f"A ± is a 95% interval over {who} and seeds. In the table it is the seeds' spread."
     return (
-        "A ± is a 95% interval over the nodes. It leaves out the luck of one seed: add --seeds 3."
+        f"A ± is a 95% interval over the {who}. It leaves out the luck of one seed: add --seeds 3."
     )
 
 

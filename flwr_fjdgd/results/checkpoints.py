@@ -16,17 +16,11 @@ from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.results.migrations import migrate_checkpoint, with_later_settings
+from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.settings.queries import keys_with
 from flwr_fjdgd.writing import bytes_of, write_tensors
 
-# Settings that may change when a run resumes. Paths may too: what they hold is compared instead.
-FREE_SETTINGS = {
-    *("num-rounds", "eval-every", "checkpoint-every", "trade-off", "collect-models", "resume"),
-    *("transport", "neighbor-timeout", "min-nodes", "min-live-fraction", "device", "stragglers"),
-    *("out-dir", "data-dir", "dataset", "topology", "text-encoding", "decimal", "metric", "preset"),
-    "dates",
-}
-CUT_OFF_SETTINGS = ("known-attackers", "known-from-round", "stubbornness-after")
 UNWITHHELD = " That run withheld no rare values: set min-count=1 in each node's config."
 DIGESTS = {"data": "the data", "graph": "the graph", "block": "the agents on this node"}
 
@@ -131,12 +125,13 @@ class Checkpoints:
 
 def identity_of(settings: Settings, round: int) -> dict[str, Any]:
     """Return the settings that the state after `round` depends on, which a resume must match."""
-    identity = {key: value for key, value in settings.flat().items() if key not in FREE_SETTINGS}
+    free = keys_with(Trait.MAY_CHANGE)
+    identity = {key: value for key, value in settings.flat().items() if key not in free}
     if settings.epsilon:  # The noise is calibrated to the number of rounds.
         identity["num-rounds"] = settings.num_rounds
     cuts_off = settings.known_attackers or settings.stubbornness_after != "same"
     if not cuts_off or round < settings.known_from_round:  # So a resumed run can name attackers.
-        identity |= dict.fromkeys(CUT_OFF_SETTINGS, "unset")
+        identity |= dict.fromkeys(keys_with(Trait.CUTS_OFF), "unset")
     return identity
 
 

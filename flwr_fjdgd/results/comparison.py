@@ -62,12 +62,12 @@ class Comparison:
 
     @property
     def gains(self) -> "pd.DataFrame":
-        """For an app: each node's gain over the app's own strategy, its interval and verdict."""
+        """Each agent's gain over the first rival, such as FedAvg, with its interval and verdict."""
         return frame(self.summary.get("gains", ()), "agent")
 
     @property
     def answer(self) -> str:
-        """For an app: which method to choose, and why. Otherwise it is empty."""
+        """Which method to choose, and why."""
         return "\n".join(self.summary.get("answer", ()))
 
     def plot(self, chart: str | None = None) -> "Figure":
@@ -111,11 +111,9 @@ class Comparison:
         return self._page().framed()
 
 
-def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[str, Any]:
-    """Return a run's row of scores and traffic for a comparison, at `stubbornness` if given."""
-    scores, measure = summary, measure_of(summary)
-    if stubbornness is not None:
-        scores = scores_at(summary, stubbornness)
+def result_of(summary: Mapping[str, Any], scores: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a run's row for a comparison: its traffic, and its `scores` at some λ."""
+    measure = measure_of(summary)
     local, overall = (scores.get(f"{scope}-test-{measure}") or {} for scope in ("local", "global"))
     samples = (summary["global-samples"] or {}).get("test", {})
     is_estimate = samples and samples["final"] < samples["all"]
@@ -137,11 +135,13 @@ def result_of(summary: Mapping[str, Any], stubbornness: float | None) -> dict[st
     }
 
 
-def scores_at(summary: Mapping[str, Any], stubbornness: float) -> Mapping[str, Any]:
+def scores_at(summary: Mapping[str, Any], stubbornness: float | None) -> Mapping[str, Any]:
     """Return the scores at one λ of a run's trade-off curve, or {} if it has no such point.
 
-    An app that does not evaluate has no curve.
+    An app that does not evaluate has no curve. With no λ, the scores are the summary's own.
     """
+    if stubbornness is None:
+        return summary
     return next((row for row in summary["trade-off"] if row["stubbornness"] == stubbornness), {})
 
 

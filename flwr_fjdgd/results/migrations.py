@@ -6,14 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from flwr_fjdgd.settings.model import Settings
-
-LATER_SETTINGS = {  # The settings that were added after format 1.
-    *("fraction-train", "tie", "gossip-steps", "weighting", "ditto-strength"),
-    *("slope-tie", "intercept-tie", "split-column", "missing-values", "attack-from-round"),
-    *("compression", "stragglers", "metric", "preset", "correction"),
-    *("epsilon", "delta", "clip-norm", "bounds", "tune", "dates"),
-}
+from flwr_fjdgd.settings.model import Settings, field_name
+from flwr_fjdgd.settings.queries import facts_of
 
 # Format 1 keyed a checkpoint by attribute paths. A key with no new name is no longer needed.
 FORMAT_1_KEYS = {
@@ -60,10 +54,14 @@ def with_later_settings(flat: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def without_later_defaults(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings without those of `LATER_SETTINGS` that are at their defaults.
+    """Return the settings without those added after format 1 that are at their defaults.
 
     A comparison finds its runs by a hash of their settings, which a new setting must not change
     until it is set.
     """
     defaults = Settings().flat()
-    return {k: v for k, v in flat.items() if k not in LATER_SETTINGS or v != defaults[k]}
+    return {
+        k: v
+        for k, v in flat.items()
+        if facts_of(field_name(k))["since_format"] == 1 or v != defaults[k]
+    }

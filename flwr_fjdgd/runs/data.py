@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from flwr_fjdgd.clients.parts.catalog import rule_of
 from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.settings.model import InMemory, Settings
@@ -57,7 +58,7 @@ def load_table(
     from flwr_fjdgd.tasks.data.tabular import TableData
 
     reading, data = reading or options(TableOptions, settings), options(DataOptions, settings)
-    if settings.algorithm == "mixed-effects":
+    if rule_of(settings).needs_consensus:
         reading = replace(reading, check_size=check_size)
     if settings.epsilon:  # A guess from the cells would let one row change how the others are read.
         decimal = "point" if reading.decimal == "auto" else reading.decimal

@@ -1,6 +1,7 @@
 """What a run may use: the device, the cores, and in Flower's simulation the GPUs."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -74,3 +75,7 @@ def gpus_for_each(nodes: int, device: str) -> float:
         )
     sharing = -(-nodes // torch.cuda.device_count())  # Nodes per GPU. No node can span two GPUs.
     return max(1, 1000 // sharing - (sharing > 1)) / 1000  # Round down, so that all nodes fit.
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

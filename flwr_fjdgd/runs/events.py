@@ -1,36 +1,71 @@
-"""The file through which `fjdgd run` follows the ServerApp, since `flwr run` always exits 0."""
+"""What a run in another process tells the command that waits for it: one line of JSON an event."""
 
 import json
-from pathlib import Path
-from typing import Any
+import math
+import time
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
-STATUS_VARIABLE = "FJDGD_STATUS_FILE"
+from pydantic import BaseModel, Field, TypeAdapter
+
+from flwr_fjdgd.errors import InputError
+
+EVENT_MARK = "fjdgd-event "  # Begins an event in a log, since only the log reaches `flwr run`.
+STOP_VARIABLE = "FJDGD_STOP_FILE"  # Set for a ServerApp that a command follows. It names a file.
+PROGRESS_SECONDS = 0.1
 
 
-class Status:
-    """A file of JSON events from the ServerApp to the command, with a stop flag the other way."""
+class Advanced(BaseModel):
+    kind: Literal["advanced"] = "advanced"
+    done: int
+    total: int | None  # None if an app's loop does not tell.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._stop = path.with_suffix(".stop")
-        self._read_bytes = 0
 
-    def tell(self, **event: Any) -> None:
-        with self.path.open("a") as file:
-            file.write(json.dumps(event) + "\n")
+class Warned(BaseModel):
+    kind: Literal["warned"] = "warned"
+    text: str
 
-    def progress(self, done: int, total: int) -> bool:
-        """Report progress, and return whether to go on."""
-        self.tell(done=done, total=total)
-        return not self._stop.exists()
 
-    def ask_to_stop(self) -> None:
-        self._stop.touch()
+class Failed(BaseModel):
+    kind: Literal["failed"] = "failed"
+    text: str
+    is_bad_input: bool
 
-    def news(self) -> list[dict[str, Any]]:
-        """Return the events that have been written whole since the last call."""
-        with self.path.open("a+b") as file:
-            file.seek(self._read_bytes)
-            lines = [line for line in file if line.endswith(b"\n")]
-        self._read_bytes += sum(map(len, lines))
-        return [json.loads(line) for line in lines]
+    @classmethod
+    def of(cls, error: Exception) -> Self:
+        return cls(text=str(error), is_bad_input=isinstance(error, InputError))
+
+
+class Finished(BaseModel):
+    kind: Literal["finished"] = "finished"
+    findings: dict[str, Any] = {}  # What the command cannot read from the run's folder.
+
+
+Event = Advanced | Warned | Failed | Finished
+Tell = Callable[[Event], object]
+_EVENT: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="kind")])
+
+
+def to_line(event: Event) -> str:
+    return json.dumps(event.model_dump())
+
+
+def from_line(line: str | bytes) -> Event:
+    return _EVENT.validate_python(json.loads(line))
+
+
+def tell_in_log(event: Event) -> None:
+    print(f"\n{EVENT_MARK}{to_line(event)}", flush=True)
+
+
+def telling_progress(tell: Tell) -> Callable[[int, int], None]:
+    """Return a callback for a run's progress, which tells of it a few times a second."""
+    told = -math.inf
+
+    def on_progress(done: int, total: int) -> None:
+        nonlocal told
+        if done == total or time.monotonic() > told + PROGRESS_SECONDS:
+            told = time.monotonic()
+            tell(Advanced(done=done, total=total))
+
+    return on_progress

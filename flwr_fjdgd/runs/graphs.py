@@ -4,27 +4,18 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import networkx as nx
 
 from flwr_fjdgd.core.graphs.graph import Indices, Network
 from flwr_fjdgd.core.graphs.topologies import named_graph
 from flwr_fjdgd.errors import InputError, listing, suggestion
-from flwr_fjdgd.names import in_order, is_number, split_list
-from flwr_fjdgd.settings.choices import TOPOLOGIES
+from flwr_fjdgd.names import in_order, is_number
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.settings.presets import MOST_NEIGHBORS
+from flwr_fjdgd.settings.queries import is_named, stages
 from flwr_fjdgd.tables.graphs.reader import read_graph, undirected
 from flwr_fjdgd.tables.spelling import respell
-
-
-def stages(settings: Settings) -> list[Any]:
-    """Return the topologies (names, paths or graphs) that take turns by round, usually just one."""
-    topology = settings.topology
-    if isinstance(topology, str):
-        return [topology] if os.path.exists(topology) else split_list(topology)
-    return list(topology) if isinstance(topology, list | tuple) else [topology]
 
 
 def given_names(settings: Settings) -> list[str] | None:
@@ -39,10 +30,6 @@ def given_names(settings: Settings) -> list[str] | None:
 
 def graph_size(settings: Settings) -> int | None:
     return None if (names := given_names(settings)) is None else len(names)
-
-
-def is_named(stage: object) -> bool:
-    return isinstance(stage, str) and stage in TOPOLOGIES
 
 
 def edges_among(settings: Settings, present: Indices) -> list[Indices]:

@@ -10,7 +10,8 @@ from torch import Tensor
 from flwr_fjdgd.core.learning.learner import Idle
 from flwr_fjdgd.core.updates.rules import NaiveFJDGD
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.runs.driver import InProcess, train
+from flwr_fjdgd.runs.driver import RunDriver
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.runs.planning import make_plan
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.settings.types import Topology
@@ -66,5 +67,5 @@ def opinions(
     scale = 2.0 ** np.frexp(np.abs(start).max(initial=0))[1]
     rows = torch.from_numpy(start.reshape(len(start), -1) / scale)
     node = plan.node(agents, lambda _: Idle(rows, agents))
-    train(node, InProcess(), num_rounds)
+    RunDriver(LocalFleet(plan, node)).train(num_rounds)
     return node.clients[0].models.view(start.shape) * scale

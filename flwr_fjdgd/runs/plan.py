@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -35,6 +35,7 @@ class Plan:
     attackers: list[int]
     mean_examples: float = 0.0  # Mean training samples per agent. 0 unless it scales the gradients.
     changes: int = 0  # How often agents have joined or left.
+    unread: Sequence[str] = ()  # The keys of the settings that have no effect on this run.
 
     @cached_property
     def rule(self) -> Rule:
@@ -89,7 +90,7 @@ class Plan:
             has_test_rows=any(map(len, dataset.test))
             if settings.dataset != "private"
             else bool(settings.test_fraction or settings.split_column),
-            tries_backdoor=bool(self.attackers) and catalog.plants_backdoor(settings),
+            tries_backdoor=bool(self.attackers) and catalog.attack_of(settings).plants_backdoor,
             keeps_shared_model=settings.is_table and settings.model == "logistic",
             is_attacked=bool(self.attackers),
         )
@@ -110,7 +111,7 @@ class Plan:
         )
 
     def to_json(self) -> str:
-        rest = self.attackers, self.mean_examples, self.changes
+        rest = self.attackers, self.mean_examples, self.changes, self.unread
         return json.dumps([self.settings.flat(), self.names, _plain(self.network), *rest])
 
     @classmethod

@@ -10,17 +10,20 @@ from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, rule_of, tes
 from flwr_fjdgd.clients.parts.checks import check_needs
 from flwr_fjdgd.clients.parts.derived import scales_gradients, uses_graph, with_rules_choices
 from flwr_fjdgd.clients.parts.privacy import check_privacy
+from flwr_fjdgd.clients.parts.usage import TASK_IN_PROCESS, RunKind, unread_settings
 from flwr_fjdgd.core.graphs.graph import Floats, Indices, Network
 from flwr_fjdgd.core.graphs.theory import Smoothness, Theory, smallest_eigenvalue, spectral_gap
-from flwr_fjdgd.core.mixing.aggregators import LEAST_FOR_RANKING, Median
+from flwr_fjdgd.core.mixing.mixer import Defense
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.core.updates.rules import DGD
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import find_agents
-from flwr_fjdgd.runs.graphs import build_network, stages
+from flwr_fjdgd.runs.graphs import build_network
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.tuning import for_tuning, with_dense_graph
-from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import Settings, key_name
+from flwr_fjdgd.settings.queries import is_default, settings_with, stages
 from flwr_fjdgd.tuning.tree import SumTree
 
 NETWORK_STEP = 0.05  # step-size=auto for a neural network, where no theory applies.
@@ -47,7 +50,22 @@ def prepare(settings: Settings) -> Settings:
     return with_rules_choices(settings).with_defaults()
 
 
-def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int = 1) -> Plan:
+def make_plan(
+    settings: Settings,
+    names: list[str],
+    can_rename: bool,
+    nodes: int = 1,
+    kind: RunKind = TASK_IN_PROCESS,
+) -> Plan:
+    """Return the plan for the agents `names`, which run in `nodes` processes.
+
+    Agents that are merely numbered (`can_rename`) take the names that the graph has for them.
+    """
+    if not is_default(settings, "num_agents") and settings.num_agents != len(names):
+        warnings.warn(
+            f"num-agents={settings.num_agents} has no effect, since the data has {len(names)}.",
+            stacklevel=1,
+        )
     if settings.tune:
         settings = with_dense_graph(settings, len(names))
     network, names = build_network(settings, names, can_rename)
@@ -78,15 +96,15 @@ def make_plan(settings: Settings, names: list[str], can_rename: bool, nodes: int
             f"{nodes} cannot. Run it in process, with `fjdgd run`."
         )
     resolved = settings.replace(num_agents=len(names), num_attackers=len(attackers))
-    return Plan(resolved, names, network, attackers)
+    unread = [*unread_settings(settings, kind), *settings_with(Trait.TASK_ONLY) * kind.is_app]
+    return Plan(resolved, names, network, attackers, unread=sorted(set(map(key_name, unread))))
 
 
 def _warn_of_few_neighbors(settings: Settings, network: Network) -> None:
-    defense = defense_of(settings)
-    ranks = defense and isinstance(defense.aggregator, Median) and uses_graph(rule_of(settings))
-    if ranks and (few := (network.degrees < LEAST_FOR_RANKING).sum()):
+    least = (defense_of(settings) or Defense()).aggregator.least_neighbors
+    if uses_graph(rule_of(settings)) and (few := (network.degrees < least).sum()):
         warnings.warn(
-            f"defense={settings.flat()['defense']} needs {LEAST_FOR_RANKING} neighbors, and {few} "
+            f"defense={settings.flat()['defense']} needs {least} neighbors, and {few} "
             f"of the {network.size} agents have fewer, so they take the plain mean. Choose a "
             "denser graph, such as topology=circulant or complete, or set defense=auto.",
             stacklevel=1,
@@ -110,8 +128,6 @@ def _attackers(settings: Settings, names: list[str]) -> list[int]:
         )
     if len(attackers) == len(names):
         raise InputError(f"All {len(names)} agents would be attackers. Leave at least one honest.")
-    if not attackers:
-        warnings.warn("An attack is set but nobody makes it. Set num-attackers.", stacklevel=1)
     return sorted(attackers)
 
 

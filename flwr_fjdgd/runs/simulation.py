@@ -1,26 +1,15 @@
 """All agents in one process, with no Flower."""
 
-import warnings
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Literal, Unpack
 
-import numpy as np
-
-from flwr_fjdgd.clients.parts.derived import chooses_by_peers
-from flwr_fjdgd.clients.task_node import TaskNode
-from flwr_fjdgd.core.learning.capabilities import OF_TASK
-from flwr_fjdgd.core.updates.server_rules import FedAvg
-from flwr_fjdgd.results.checkpoints import Checkpoints
+from flwr_fjdgd.clients.parts.usage import TASK_IN_PROCESS, warn_of_ignored
 from flwr_fjdgd.results.folder import RunFolder, resumed_settings
 from flwr_fjdgd.results.run import Run, write_run
-from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.runs.devices import check_device, keep_to_quota, threads_for
-from flwr_fjdgd.runs.driver import Carrier, InProcess, InProcessServer, play_round, train
-from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
-from flwr_fjdgd.runs.summary import Facts, choose_stubbornness, make_run
+from flwr_fjdgd.runs.devices import threads_for
+from flwr_fjdgd.runs.driver import OnProgress, RunDriver
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.settings.keywords import SimulateKeywords
 from flwr_fjdgd.settings.model import Settings, by_field, those_given
 from flwr_fjdgd.settings.types import (
@@ -34,9 +23,6 @@ from flwr_fjdgd.settings.types import (
     Stubbornness,
     Topology,
 )
-from flwr_fjdgd.tasks.data.dataset import Dataset
-
-Progress = Callable[[int, int], object]  # Rounds done, and rounds in all.
 
 
 def simulate(
@@ -138,112 +124,33 @@ def simulate(
     >>> bool(run.scores["local-test-accuracy"].mean() > 0.9)
     True
     """
-    named = those_given(
-        dataset=dataset,
-        model=model,
-        num_agents=num_agents,
-        num_rounds=num_rounds,
-        topology=topology,
-        stubbornness=stubbornness,
-        preset=preset,
-        algorithm=algorithm,
-        defense=defense,
-        attack=attack,
-        num_attackers=num_attackers,
-        seed=seed,
-        out_dir=out_dir,
-        batch_size=batch_size,
-        local_epochs=local_epochs,
-        step_size=step_size,
-    )
-    return run_in_process(Settings.parse(resumed_settings(named | by_field(settings))))
-
-
-class Simulation(NamedTuple):
-    """An in-process run that is set up and ready to train."""
-
-    plan: Plan
-    node: TaskNode  # The one node, which hosts every agent.
-    carrier: Carrier
-    facts: Facts
-
-    def play_round(self) -> None:
-        play_round(self.node, self.carrier)
-
-
-def set_up(
-    settings: Settings, data: tuple[Dataset, dict[str, Any] | None] | None = None
-) -> Simulation:
-    settings = prepare(settings)
-    check_device(settings.device)
-    keep_to_quota()
-    dataset, encoding = data or load_dataset(settings)
-    plan = make_plan(settings, dataset.names, can_rename=not settings.is_table)
-    node = plan.task_node(np.arange(len(plan.names)), dataset)
-    plan = with_steps(plan, node.smoothness(), node.examples)
-    node.set_steps(float(plan.settings.step_size), plan.mean_examples)
-    carrier = InProcess()
-    if isinstance(plan.rule, FedAvg):
-        carrier = InProcessServer(plan.rule, node.examples, settings.max_norm)
-    return Simulation(plan, node, carrier, Facts.of(node, encoding))
-
-
-def noted_set_up(settings: Settings) -> tuple[Simulation, list[warnings.WarningMessage]]:
-    """Set up a simulation, and return it with the warnings that this raised."""
-    with warnings.catch_warnings(record=True) as notes:
-        warnings.simplefilter("always", UserWarning)
-        return set_up(settings), notes
+    given = those_given(locals()) | by_field(settings)
+    parsed = Settings.parse(resumed_settings(given))
+    warn_of_ignored(given, parsed, TASK_IN_PROCESS)
+    return run_in_process(parsed)
 
 
 def run_in_process(
     settings: Settings,
-    progress: Progress | None = None,
+    on_progress: OnProgress | None = None,
     report: bool = True,
-    begun: tuple[Simulation, list[warnings.WarningMessage]] | None = None,
+    fleet: LocalFleet | None = None,
 ) -> Run:
     """Train all agents in this process and return the run, writing its folder if `out_dir` is set.
 
-    `begun` is a simulation from `noted_set_up` to continue, which may have done some rounds.
+    `fleet` is one that is set up already, and may have done some rounds.
     """
     with ExitStack() as stack:
         folder = RunFolder(Path(settings.out_dir), settings.resume) if settings.out_dir else None
         settings = folder.as_begun(settings) if folder else settings
-        (plan, node, carrier, facts), notes = begun or noted_set_up(settings)
-        for note in notes:
-            warnings.warn(note.message, stacklevel=3)
-        checkpoints = None
+        fleet = fleet or LocalFleet.set_up(settings)
         if folder:
             stack.enter_context(folder.claimed())
-            checkpoints = Checkpoints(
-                folder.checkpoints,
-                node.agents,
-                plan.settings,
-                plan.graph_digest,
-                lambda: node.data_digest,
-            )
-            if settings.resume and (state := checkpoints.load()):
-                node.load_state_dict(state)
+            fleet.keep_checkpoints(folder.checkpoints)
             folder.remember(settings)
-
-        stack.enter_context(threads_for(node.products))
-        node.warm_up()
-        last = plan.settings.num_rounds
-
-        def on_round(seconds: float) -> None:
-            node.training_seconds += seconds - node.evaluation_seconds
-            node.evaluation_seconds = 0.0
-            if progress:
-                progress(*node.progress(last))
-
-        train(node, carrier, last, checkpoints, on_round)
-        if checkpoints:
-            checkpoints.save(node)
-        if chooses_by_peers(plan.settings, OF_TASK):
-            node.set_stubbornness(choose_stubbornness(plan, facts, [node.own_curve()]))
-        seconds = node.training_seconds / node.round if node.round else None
-        messages = [str(note.message) for note in notes if note.category is UserWarning]
-        plan = plan.changed(num_rounds=node.round)
-        run = make_run(plan, facts, node.results(), node.models(), seconds, messages)
+        stack.enter_context(threads_for(fleet.task_node.products))
+        fleet.task_node.warm_up()
+        run = RunDriver(fleet, on_progress).run().to_run()
         if folder:
             write_run(run, folder.path, report)
         return run

@@ -2,17 +2,19 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 @contextmanager
-def deferred_stop(is_on: bool = True) -> Iterator[threading.Event]:
+def deferred_stop(
+    is_on: bool = True, on_stop: Callable[[], object] = lambda: None
+) -> Iterator[threading.Event]:
     """Yield an event that the first Ctrl-C or SIGTERM sets, so the current round can finish.
 
-    A second signal raises `KeyboardInterrupt`.
+    That signal also calls `on_stop`. A second one raises `KeyboardInterrupt`.
     """
     requested = threading.Event()
     if not is_on or threading.current_thread() is not threading.main_thread():
@@ -23,6 +25,7 @@ def deferred_stop(is_on: bool = True) -> Iterator[threading.Event]:
         if requested.is_set():
             raise KeyboardInterrupt
         requested.set()
+        on_stop()
 
     handlers = {number: signal.signal(number, request) for number in STOP_SIGNALS}
     try:

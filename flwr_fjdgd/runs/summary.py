@@ -1,300 +1,93 @@
-"""Building a run's summary and metrics from the nodes' tables of results."""
+"""A run's summary, typed. In summary.json each field is a key, with hyphens for underscores."""
 
-import math
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Self, cast
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypedDict
 
-import numpy as np
-from pydantic import BaseModel
 from torch import Tensor
 
-from flwr_fjdgd.clients.parts.derived import exchanges_of, uses_graph
-from flwr_fjdgd.clients.task_node import TABLES, TaskNode
-from flwr_fjdgd.core.graphs.graph import Floats
-from flwr_fjdgd.core.messages.compression import Codec
-from flwr_fjdgd.core.messages.copies import HEAD, MOST_CHANGES
-from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN, chosen_by_peers
-from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.results.folder import FORMAT
 from flwr_fjdgd.results.run import Run
-from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.tuning import group_verdicts, site_verdicts, with_choices
-from flwr_fjdgd.tasks.scoring.evaluation import global_sample_size
-from flwr_fjdgd.tasks.scoring.site_scores import summarize
+from flwr_fjdgd.settings.model import Scalar, key_name
 
-Columns = dict[str, Floats]
-
-# A suspect had more than this share of its messages rejected. Half would be too low: an honest
-# agent on the rim of the graph stands apart, and its busiest neighbors often reject it.
-SUSPECT_SHARE = 0.75
-NOTHING_CROSSED = (
-    "No message has crossed an edge so far: each agent has trained alone. If that lasts, check "
-    "that neighbors take part and can reach each other."
-)
+Spread = dict[str, float] | None  # A score's mean, std, min and max over the honest agents.
+Row = dict[str, Any]
 
 
-class Facts(BaseModel):
-    """What the summary needs to know of the data and the model."""
+class EdgeSummary(TypedDict):
+    """The summary's fields on the messages that were rejected, invalid or missed."""
 
+    suspects: list[str]
+    invalid_messages: int
+    distrust: list[Row]
+    missed: list[Row]
+
+
+@dataclass(repr=False, eq=False)
+class Summary:
+    """What is known of a finished run. The manual's page of results explains each key."""
+
+    config: dict[str, Scalar]
+    unread_settings: Sequence[str]
+    agents: list[str]
+    attackers: list[str]
+    edges: list[list[str]]
+    stubbornness: list[float]
+    rounds: int
+    seconds_per_round: float | None
+    spreads: dict[str, Spread]  # Each is a key of its own, such as local-test-accuracy.
+    by_agent: dict[str, dict[str, float]]
+    test_examples: dict[str, float]
+    scores: Row | None
+    backdoor_success: Spread
+    global_samples: Row | None
+    trade_off: list[Row]
+    stopped: list[str]
+    suspects: list[str]
+    invalid_messages: int
+    distrust: list[Row]
+    missed: list[Row]
+    lost_agents: list[str]
+    bytes_per_round: int
+    busiest_node_bytes: int
     classes: list[str]
     sample_shape: list[int]
-    encoding: dict[str, Any] | None
-    samples: dict[str, int]  # The number of samples in each split.
-    width: int = 0  # The number of values in a message.
-    message_bytes: int  # The size of a message as it is sent.
-    effort: int = 0  # The cost of scoring one sample.
-    scored_split: str
-    share_trained: float | None = None  # Share of the agents that a strategy samples in a round.
+    encoding: Row | None
+    model_agents: list[str]
+    notes: list[str]
+    # Each of the rest is a key only once it is set. These are of some built-in tasks.
+    privacy: dict[str, float] | None = field(init=False)
+    overall: list[Row] = field(init=False)
+    gains: list[Row] = field(init=False)
+    shared_model: list[float] = field(init=False)
+    # Of a run on Flower.
+    carried_bytes: int = field(init=False)
+    reused_messages: int = field(init=False)
+    # Of an app's run.
+    array_keys: list[str] = field(init=False)
+    metric: Row = field(init=False)
+    metrics_by_examples: dict[str, float] = field(init=False)
+    global_scored_on: int = field(init=False)
+    unscored_agents: list[str] = field(init=False)
+    app: Row = field(init=False)
 
-    @classmethod
-    def of(cls, node: TaskNode, encoding: dict[str, Any] | None) -> Self:
-        dataset = node.dataset
-        return cls(
-            classes=dataset.classes,
-            sample_shape=list(dataset.features.shape[1:]),
-            encoding=encoding,
-            scored_split=node.scored_split,
-            samples={split: sum(dataset.sizes(split)) for split in ("train", "test")},
-            width=node.width,
-            effort=node.model.cost.effort,
-            message_bytes=message_bytes(node.codec, node.width, dataset.features.element_size()),
-        )
+    def add_notes(self, notes: Iterable[str]) -> None:
+        """Put `notes` before the others, and drop any repeats."""
+        self.notes = list(dict.fromkeys([*notes, *self.notes]))
 
-
-def message_bytes(codec: Codec | None, width: int, number_bytes: int) -> int:
-    return HEAD.size + codec.size if codec else width * number_bytes
-
-
-def make_run(
-    plan: Plan,
-    facts: Facts,
-    tables: Mapping[str, Tensor | Columns],
-    models: dict[str, Tensor],
-    seconds_per_round: float | None,
-    notes: Sequence[str],
-    model_agents: Sequence[int] | None = None,
-) -> Run:
-    """Build a `Run`, with its summary and metrics, from the nodes' tables and models.
-
-    `model_agents` are the agents that `models` has rows for, if not all.
-    """
-    if plan.settings.tune:
-        plan = replace(
-            plan, settings=with_choices(plan.settings, by_column("tuned", tables["tuned"]))
-        )
-    names, settings = plan.names, plan.settings
-    metrics, agents, trade_off, edges = (
-        _columns(name, tables[name], facts) for name in list(TABLES)[:4]
-    )
-    last = metrics["round"] == settings.num_rounds
-    stubbornness = plan.stubbornness.copy()
-    if isinstance(settings.stubbornness, str) or settings.stubbornness_after != "same":
-        stubbornness[agents["agent"].astype(int)] = agents["stubbornness"].round(6)
-    scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
-    sites, ranks = (cast(Tensor, tables[name]) for name in ("sites", "ranks"))
-    scores = summarize(sites, ranks, facts.classes, scale, facts.scored_split)
-    summary = {
-        "format": FORMAT,
-        "config": settings.flat(),
-        "agents": names,
-        "attackers": [names[agent] for agent in plan.attackers],
-        "edges": [[names[a], names[b]] for a, b in plan.network.edges.tolist()],
-        "stubbornness": stubbornness.tolist(),
-        "rounds": settings.num_rounds,
-        "seconds-per-round": seconds_per_round,
-        **dict.fromkeys(("local-test-accuracy", "global-test-accuracy")),
-        **{key: spread(metrics[key][last]) for key in list(metrics)[2:]},
-        "scores": scores,
-        "backdoor-success": spread(by_column("backdoor", tables["backdoor"])["success"]),
-        "global-samples": _global_samples(plan, facts),
-        "trade-off": list(_trade_off(trade_off)),
-        "stopped": [names[int(agent)] for agent in agents["agent"][agents["stopped"] > 0]],
-        **edge_summary(edges, names),
-        "lost-agents": [],
-        **traffic_of(plan, facts),
-        "classes": facts.classes,
-        "sample-shape": facts.sample_shape,
-        "encoding": facts.encoding,
-        "model-agents": names if model_agents is None else [names[a] for a in model_agents],
-        "notes": list(dict.fromkeys([*notes, *warn_of_losses(plan, edges)])),
-    }
-    if settings.epsilon:
-        summary["privacy"] = _privacy(by_column("privacy", tables["privacy"]), settings.delta)
-    if settings.tune:
-        unit = _loss_unit(settings.target, facts.classes, scale)
-        summary["overall"] = group_verdicts(by_column("overall", tables["overall"]), unit)
-        summary["gains"] = site_verdicts(by_column("gains", tables["gains"]), names, unit)
-    if shared := _shared_model(by_column("shared", tables["shared"])):
-        summary["shared-model"] = shared
-    _warn_of_constant(summary)
-    rows = [
-        dict(zip(metrics, (int(round), names[int(agent)], *values), strict=True))
-        for round, agent, *values in np.stack(list(metrics.values()), axis=1).tolist()
-    ]
-    return Run(summary, rows, models)
+    def to_json(self) -> dict[str, Any]:
+        content: dict[str, Any] = {"format": FORMAT}
+        for name, value in vars(self).items():
+            content |= value if value is self.spreads else {key_name(name): value}
+        return content
 
 
-def _loss_unit(target: str, classes: Sequence[str], scale: float) -> float:
-    """Return the factor from a training loss to the log loss, deviance or squared error."""
-    return 1.0 if classes else 2 * scale ** (1 if target == "count" else 2)
+class Results(NamedTuple):
+    """A finished run, while its summary may still be added to."""
 
+    summary: Summary
+    metrics: list[Row]
+    models: dict[str, Tensor]
 
-def _shared_model(shared: Columns) -> list[float]:
-    """Return the mean of all agents' shared variables, from each node's mean."""
-    places = shared["parameter"].astype(int)
-    sums, agents = (np.bincount(places, shared["agents"] * each) for each in (shared["mean"], 1))
-    return list((sums / agents).tolist()) if np.isfinite(sums).all() else []
-
-
-def _privacy(spending: Columns, delta: float) -> dict[str, float] | None:
-    """Return the privacy accounting of the agent with the largest ε, or None if there is none."""
-    if not len(spending["agent"]):
-        return None
-    most = {key: float(values[spending["epsilon"].argmax()]) for key, values in spending.items()}
-    del most["agent"]
-    return {"epsilon": most["epsilon"], "delta": delta, **most, "steps": int(most["steps"])}
-
-
-def choose_stubbornness(plan: Plan, facts: Facts, curves: Sequence[Tensor]) -> list[float]:
-    """Choose a λ for each agent from the other agents' local test scores.
-
-    `curves` has a table from each node, whose rows begin with (candidate λ, agent, score).
-    """
-    scores = np.full((len(plan.names), len(PEER_CANDIDATES)), np.nan)
-    for value, agent, score, *_ in (row for curve in curves for row in curve.tolist()):
-        scores[int(agent), PEER_CANDIDATES.index(value)] = score
-    if np.isfinite(scores).any(axis=1).sum() < 2:
-        warnings.warn(
-            f"Choosing λ needs two agents with test rows, so it stays {UNTIL_CHOSEN}.", stacklevel=1
-        )
-    return list(chosen_by_peers(scores, is_accuracy=bool(facts.classes)).tolist())
-
-
-def repeat_warnings(summary: Mapping[str, Any]) -> None:
-    """Issue the warnings recorded in the summary of a run whose own warnings were hidden."""
-    for note in summary["notes"]:
-        warnings.warn(note, stacklevel=1)
-    _warn_of_constant(summary)
-
-
-def _warn_of_constant(summary: Mapping[str, Any]) -> None:
-    is_trained_table = summary["encoding"] and summary["rounds"]
-    if is_trained_table and (doubt := no_better_than_constant(summary["scores"])):
-        warnings.warn(doubt, stacklevel=1)
-
-
-def spread(values: Floats) -> dict[str, float] | None:
-    values = values[np.isfinite(values)]
-    if not len(values):
-        return None
-    return {name: float(getattr(values, name)()) for name in ("mean", "std", "min", "max")}
-
-
-def by_column(name: str, table: Tensor | Columns) -> Columns:
-    """Return the table `name` as named columns, with the rows sorted by the first two columns.
-
-    The order of the rows then does not depend on the nodes.
-    """
-    if isinstance(table, dict):
-        return table
-    rows = table.numpy()
-    return dict(zip(TABLES[name], rows[np.lexsort((rows[:, 1], rows[:, 0]))].T, strict=True))
-
-
-def _columns(name: str, table: Tensor | Columns, facts: Facts) -> Columns:
-    columns = by_column(name, table)
-    if facts.classes or not facts.samples:  # An app reports no samples, and names its own scores.
-        return columns
-    # For a numeric target the score is minus the mean squared error, on the scaled target.
-    scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
-    return {
-        key.replace("accuracy", "rmse"): scale * np.sqrt(-values) if "accuracy" in key else values
-        for key, values in columns.items()
-    }
-
-
-def _global_samples(plan: Plan, facts: Facts) -> dict[str, Any] | None:
-    if plan.settings.dataset == "private" or not facts.samples:
-        return None
-    final, interim = (
-        global_sample_size(len(plan.names), facts.effort, is_final) for is_final in (True, False)
-    )
-    return {
-        split: {"all": total, "final": min(total, final), "interim": min(total, interim)}
-        for split, total in facts.samples.items()
-    }
-
-
-def _trade_off(columns: Columns) -> Iterator[dict[str, Any]]:
-    for value in np.unique(columns["stubbornness"]):
-        rows = columns["stubbornness"] == value
-        yield {"stubbornness": value.item()} | {
-            k: spread(columns[k][rows]) for k in list(columns)[2:]
-        }
-
-
-def edge_summary(edges: Columns, names: Sequence[str]) -> dict[str, Any]:
-    """Return the summary's entries on suspects and on rejected, invalid and missed messages."""
-    counts = {key: values.astype(int) for key, values in edges.items()}
-    counts["received"] = counts["expected"] - counts["missed"]
-    refused = counts["rejected"] + counts["invalid"]
-
-    def listed(rows: Floats, **fields: str) -> list[dict[str, Any]]:
-        return [
-            {"agent": names[counts["agent"][row]], "neighbor": names[counts["neighbor"][row]]}
-            | {key.replace("_", "-"): int(counts[column][row]) for key, column in fields.items()}
-            for row in np.flatnonzero(rows)
-        ]
-
-    refusals, arrivals = (
-        np.bincount(counts["neighbor"], values, len(names))
-        for values in (refused, counts["received"])
-    )
-    return {
-        "suspects": [names[int(at)] for at in np.flatnonzero(refusals > SUSPECT_SHARE * arrivals)],
-        "invalid-messages": int(counts["invalid"].sum()),
-        "distrust": listed(refused, received="received", rejected="rejected", invalid="invalid"),
-        "missed": listed(
-            counts["missed"], messages="missed", first_round="first", last_round="last"
-        ),
-    }
-
-
-def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:
-    """Issue and return warnings if missed or invalid messages change what the result means."""
-    expected, left_out = edges["expected"].sum(), (edges["missed"] + edges["invalid"]).sum()
-    has_edges = uses_graph(plan.rule) and len(edges["expected"])
-    notes = []
-    if has_edges and plan.settings.num_rounds and left_out == expected:
-        notes.append(NOTHING_CROSSED)
-    elif plan.rule.needs_symmetric_weights and left_out:
-        notes.append(
-            f"{left_out:,.0f} messages were left out, which {plan.settings.flat()['algorithm']} "
-            "cannot make up for: its models are biased. dgd and the FJ rules tolerate that."
-        )
-    for note in notes:
-        warnings.warn(note, stacklevel=1)
-    return notes
-
-
-def traffic_of(plan: Plan, facts: Facts) -> dict[str, int]:
-    """Return the bytes per round, in total and through the busiest machine.
-
-    Each agent counts as a machine of its own, and a baseline's server as one more.
-    """
-    settings, stages = plan.settings, plan.network.stages
-    if plan.rule.needs_server:
-        messages = busiest = 2 * len(plan.names)
-    else:
-        messages = math.ceil(2 * sum(map(len, stages)) / len(stages))
-        busiest = 2 * max(int(np.bincount(edges.ravel()).max(initial=0)) for edges in stages)
-    size = facts.message_bytes * exchanges_of(settings)
-    share = settings.fraction_train if facts.share_trained is None else facts.share_trained
-    if uses_graph(plan.rule) and settings.compression != "none":  # A lost change is sent again.
-        size = math.ceil(size / max(1 - settings.drop_rate, 1 / MOST_CHANGES))
-    return {
-        "bytes-per-round": math.ceil(share * messages - 1e-9) * size,
-        "busiest-node-bytes": busiest * size,
-    }
+    def to_run(self) -> Run:
+        return Run(self.summary.to_json(), self.metrics, self.models)

@@ -10,14 +10,14 @@ from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.core.updates.mixed_effects import Prior
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, TOO_FEW
+from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings, key_name
+from flwr_fjdgd.settings.queries import at_defaults, is_default, settings_with
 from flwr_fjdgd.tuning.gains import GROUPS
 
 COMPLETE_AGENTS = 50  # Up to this many sites, the default graph is complete.
 MOST_ROUNDS = 1_000_000  # A nominal limit: tuning ends by itself long before.
 LEAST_ROWS = 10  # The fewest rows for which a confidence interval is given.
-CHOSEN = (*Prior._fields, "stubbornness", "num_rounds")
-UNUSABLE = ("attack", "update_noise", "stubbornness_after", "device")
 
 
 def for_tuning(settings: Settings) -> Settings:
@@ -27,14 +27,14 @@ def for_tuning(settings: Settings) -> Settings:
     """
     if settings.algorithm != "mixed-effects":
         raise InputError("tune=true is for algorithm=mixed-effects. Set that, or remove tune.")
-    if unusable := _changed(settings, UNUSABLE):
+    if unusable := _changed(settings, Trait.FAILS_TUNING):
         raise InputError(f"tune=true needs exact sums on the CPU. Remove {listing(unusable)}.")
-    if settings.num_rounds != MOST_ROUNDS and (given := _changed(settings, CHOSEN)):
+    if settings.num_rounds != MOST_ROUNDS and (given := _changed(settings, Trait.TUNED)):
         warnings.warn(
             f"tune=true chooses {listing(given)} itself, and ignores the value given.", stacklevel=1
         )
-    defaults = {name: getattr(Settings(), name) for name in CHOSEN}
-    return settings.replace(**defaults | {"num_rounds": MOST_ROUNDS}, eval_every=0)
+    untuned = at_defaults(settings, settings_with(Trait.TUNED))
+    return untuned.replace(num_rounds=MOST_ROUNDS, eval_every=0)
 
 
 def with_dense_graph(settings: Settings, agents: int) -> Settings:
@@ -85,5 +85,5 @@ def _verdict(gain: float, margin: float, rows: float) -> dict[str, Any]:
     return {"gain": gain, "low": gain - margin, "high": gain + margin, "verdict": verdict}
 
 
-def _changed(settings: Settings, names: tuple[str, ...]) -> list[str]:
-    return [key_name(n) for n in names if getattr(settings, n) != getattr(Settings(), n)]
+def _changed(settings: Settings, trait: Trait) -> list[str]:
+    return [key_name(name) for name in settings_with(trait) if not is_default(settings, name)]

@@ -8,17 +8,12 @@ from typing import Any
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import split_list
-from flwr_fjdgd.settings.choices import IMAGES, SYNTHETIC, TOPOLOGIES
-from flwr_fjdgd.settings.model import field_name, without_defaults
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import field_name
+from flwr_fjdgd.settings.queries import facts_of, settings_with, without_defaults
 from flwr_fjdgd.tables.text import read_text
 
 MAX_SETTINGS_BYTES = 8 * 2**20
-NOT_PATHS = {
-    "dataset": (*SYNTHETIC, *IMAGES, "private"),
-    "topology": TOPOLOGIES,
-    "data_dir": (),
-    "out_dir": ("",),
-}
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -66,7 +61,7 @@ def anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Return the settings with their paths made absolute, taking them as relative to `folder`."""
 
     def anchor(name: str, value: str) -> str:
-        if value in NOT_PATHS[name]:
+        if value in facts_of(name)["choices"]:
             return value
         path = (folder / Path(value).expanduser()).absolute()
         if name == "topology" and "," in value and not path.exists():
@@ -78,7 +73,7 @@ def anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     try:
         return {
             name: anchor(name, value.strip())
-            if name in NOT_PATHS and isinstance(value, str)
+            if name in settings_with(Trait.PATH) and isinstance(value, str)
             else value
             for name, value in values.items()
         }

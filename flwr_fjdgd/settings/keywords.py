@@ -1,4 +1,4 @@
-"""The settings as typed keywords. `make reference` writes this file from config.py."""
+"""The settings as typed keywords. `make reference` writes this file from model.py."""
 
 from collections.abc import Iterable
 from typing import Literal, TypedDict
@@ -60,7 +60,7 @@ class StrategyKeywords(TypedDict, total=False):
     update_noise: float
     """Variance of noise added to each update."""
     transport: Literal["relay", "direct"]
-    """How messages travel under Flower."""
+    """How messages travel under Flower. One of relay, direct."""
     compression: Literal["none", "int8", "sign"]
     """How messages to neighbors are shortened."""
     stragglers: Literal["wait", "last-message"]

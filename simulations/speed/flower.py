@@ -3,8 +3,10 @@
 import json
 import tempfile
 from functools import partial
+from pathlib import Path
 
-from flwr_fjdgd.experiments.task_engines import run_on
+from flwr_fjdgd.experiments.subjects import subject_for
+from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.settings.model import Settings
 from simulations.flower_apps import Simulation
 from simulations.speed.timing import HEADER, interleave, row
@@ -32,9 +34,10 @@ def simulation(study: Study) -> None:
 
 def _ours(settings: Settings, engine: str, supernodes: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        settings = settings.replace(out_dir=folder, trade_off=())
-        run = run_on(engine, supernodes, settings)
-    return float(run.summary["seconds-per-round"])
+        settings = settings.replace(trade_off=())
+        subject = subject_for(None, supernodes, engine)
+        subject.run([subject.job(settings, (), Path(folder))], None, Path(folder))
+        return float(Run.load(folder).summary["seconds-per-round"])
 
 
 def _fedavg(settings: Settings) -> float:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.settings.model import Settings
 from simulations.speed.timing import HEADER, Timer, duration, interleave, round_timer, row, timer
 from simulations.study import NOISE, Study
@@ -73,7 +73,8 @@ class LeNet(nn.Module):
 
 def _plain_loop(settings: Settings) -> Timer:
     """The same round as one would first write it, with a module and an optimizer for each agent."""
-    plan, node, *_ = set_up(settings)
+    fleet = LocalFleet.set_up(settings)
+    plan, node = fleet.plan, fleet.task_node
     data, weights = node.dataset, torch.tensor(plan.network.mean_matrix.toarray()).float()
     shards = [(data.features[rows], data.targets[rows]) for rows in data.train]
     nets = [node.model.new_module(seed=0) for _ in shards]

@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 
 from flwr_fjdgd.runs.devices import threads_for
-from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.settings.model import Settings
 
 Timer = Callable[[], float]  # Does some work, and returns the seconds that a unit of it took.
@@ -30,8 +31,9 @@ def timer(work: Callable[[], object], times: int = 1) -> Timer:
 
 
 def round_timer(settings: Settings, rounds: int) -> Timer:
-    simulation = set_up(settings)
-    return threads_for(simulation.node.products)(timer(simulation.play_round, rounds))
+    fleet = LocalFleet.set_up(settings)
+    play = partial(fleet.train, settings.num_rounds)
+    return threads_for(fleet.task_node.products)(timer(play, rounds))
 
 
 def row(case: str, seconds: float, other: str, other_seconds: float) -> list[str]:

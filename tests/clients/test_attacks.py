@@ -5,25 +5,27 @@ from numpy.testing import assert_allclose
 
 from flwr_fjdgd import AdversarialClient, simulate
 from flwr_fjdgd.clients import attacks
+from flwr_fjdgd.clients.carrier import Carrier, play_round
 from flwr_fjdgd.clients.parts import catalog
-from flwr_fjdgd.runs.driver import InProcess, play_round
-from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.settings import choices
 from flwr_fjdgd.settings.model import Settings
 from tests.problem import STEP
 
 
 def node_after(rounds, **settings):
-    node = set_up(Settings.parse(settings)).node
+    node = LocalFleet.set_up(Settings.parse(settings)).node
     for _ in range(rounds):
-        play_round(node, InProcess())
+        play_round(node, Carrier())
     return node
 
 
-def test_the_settings_list_the_parts_there_are():
-    assert set(choices.ATTACKS) == set(catalog.ATTACKS)
-    assert set(choices.ALGORITHMS) == set(catalog.RULES)
-    assert set(choices.DEFENSES) == set(catalog.DEFENSES)
+def test_each_name_in_the_catalog_builds_its_part():
+    builders = {"algorithm": catalog.rule_of, "attack": catalog.attack_of}
+    builders |= {"defense": catalog.defense_of, "transport": catalog.transport_of}
+    for key, parts in choices.PARTS.items():
+        for name in parts.keys() - {"none"}:
+            assert builders[key](Settings.parse({key: name}))
 
 
 @pytest.mark.parametrize("attack", ["sign-flip", "alie", "ipm", "dissensus", "non-finite"])
@@ -121,7 +123,7 @@ def test_auto_stubbornness_is_high_where_agents_differ_and_never_reads_test_data
         if is_spoiled:
             node.dataset.features[np.concatenate(node.dataset.test)] = torch.nan
         for _ in range(60):
-            play_round(node, InProcess())
+            play_round(node, Carrier())
         chosen.append(node.honest.personalized().stubbornness)
     assert torch.equal(*chosen)
     assert chosen[0][[0, -1]].min() >= 0.5

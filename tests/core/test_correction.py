@@ -17,7 +17,7 @@ from flwr_fjdgd.core.graphs.participation import Participation
 from flwr_fjdgd.core.graphs.topologies import named_graph
 from flwr_fjdgd.core.learning.statistics import statistics_in
 from flwr_fjdgd.core.mixing.inbox import Inbox
-from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.settings.model import Settings
 from tests.flower.apps import step_client
 from tests.flower.local_grid import LocalGrid
@@ -119,11 +119,11 @@ def test_a_rule_that_sends_no_trained_model_is_refused(settings):
 
 def test_running_statistics_and_counts_are_not_corrected():
     settings = {"model": "tests.tasks.nets:with_batch_norm", "batch_size": 8, "local_epochs": 1}
-    simulation = set_up(
+    simulation = LocalFleet.set_up(
         Settings.parse(settings | {"preset": "recommended", "samples_per_agent": 40})
     )
     for _ in range(3):
-        simulation.play_round()
+        simulation.train(simulation.round + 1)
     client = simulation.node.honest
     drag = client.pipeline.correction.state
     assert not drag[:, -1].any()

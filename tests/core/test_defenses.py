@@ -84,7 +84,8 @@ def test_each_defense_stops_a_push_that_the_shared_screens_let_through(defense, 
         return torch.dist(*(run.models["weight"][0] for run in runs))
 
     defended = harm()
-    monkeypatch.setitem(catalog.DEFENSES, defense, catalog.DEFENSES[defense][:-1])
+    part = DEFENSES[defense]
+    monkeypatch.setitem(DEFENSES, defense, part._replace(classes=part.classes[:-1]))
     assert defended < harm() / 4
 
 

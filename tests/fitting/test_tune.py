@@ -9,6 +9,7 @@ from flwr_fjdgd import InputError, Run, RunError, simulate
 from flwr_fjdgd.core.graphs.graph import Network
 from flwr_fjdgd.fitting.fit import fit_table
 from flwr_fjdgd.flower import client_app
+from flwr_fjdgd.flower.node import task_host
 from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
@@ -73,7 +74,7 @@ def test_nodes_that_share_no_rows_get_the_models_and_verdicts_of_fit(tmp_path, f
 
     def forget_now_and_then(messages):  # As if each node had a new process.
         if len(grid.traffic) == 200:
-            client_app._NODES.clear()
+            task_host._NODES.clear()
 
     grid.before_push = forget_now_and_then
     run = tune(grid, tmp_path, topology="star")

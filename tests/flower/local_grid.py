@@ -7,6 +7,8 @@ from types import SimpleNamespace
 
 from flwr.app import Context, Error, Message, RecordDict
 
+from flwr_fjdgd.flower.commands import Envelope, Step
+
 try:
     from flwr.supercore.task_identity import TaskIdentity
 except ImportError:  # Older releases of Flower make messages without it.
@@ -54,3 +56,9 @@ class LocalGrid:
 
     def send_and_receive(self, messages, timeout=None):
         return self.pull_messages(self.push_messages(list(messages)))
+
+
+def round_of(message):
+    """The round that a message begins on the relay, or else 0."""
+    step = Envelope.read(message.content).find(Step)
+    return step.round if step else 0

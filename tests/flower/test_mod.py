@@ -6,9 +6,8 @@ from flwr.clientapp import ClientApp
 from safetensors.numpy import load_file
 
 from flwr_fjdgd import FJDGD, InputError, RunError, fjdgd_mod
-from flwr_fjdgd.apps.records import Instruction
 from flwr_fjdgd.flower.server import dispatcher as federation
-from tests.flower.local_grid import LocalGrid
+from tests.flower.local_grid import LocalGrid, round_of
 
 START = {
     "half": np.ones((2, 2), np.float16),
@@ -235,12 +234,12 @@ def test_a_silent_node_is_waited_for_once_and_rejoins_from_its_checkpoint(grid_f
     strategy = FJDGD("complete", fraction_evaluate=0, neighbor_timeout=0.05, checkpoint_every=2)
 
     def stage(messages):
-        round = Instruction.read(messages[0].content).begin if len(messages) > 1 else 0
+        round = round_of(messages[0]) if len(messages) > 1 else 0
         asked = {message.metadata.dst_node_id for message in messages}
         if (
             round
             and grid.nodes[2] in asked
-            and not strategy._rounds.run.session.federation.is_gone(grid.nodes[2])
+            and not strategy._peer_runs.fleet.session.dispatcher.is_gone(grid.nodes[2])
         ):
             rounds_awaited.append(round)
         if round == 4:
@@ -256,7 +255,7 @@ def test_a_silent_node_is_waited_for_once_and_rejoins_from_its_checkpoint(grid_f
     assert [(edge["neighbor"], edge["first-round"]) for edge in missed] == [("2", 4)]
     # Its local model took 2 steps before the checkpoint, and one for each round since it came back.
     sent = (m for m, _ in grid.traffic if m.metadata.dst_node_id not in grid.nodes)
-    steps = 2 + len({Instruction.read(message.content).begin for message in sent} - {0})
+    steps = 2 + len({round_of(message) for message in sent} - {0})
     assert scalars(strategy)[2] == pytest.approx(
         scalars(strategy)[1] + 0.1 * (1 - 1.5 / 2**steps), abs=1e-5
     )

@@ -11,12 +11,14 @@ import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, RecordDict
 
 from flwr_fjdgd import FJDGD, RunError, simulate
-from flwr_fjdgd.apps.records import COPIES, PREFIX, STATE, Instruction, Reply, Setup
+from flwr_fjdgd.apps.records import PREFIX
 from flwr_fjdgd.flower.client_app import app
+from flwr_fjdgd.flower.commands import COPIES, STATE, Greeting, Reply, Setup, Train
 from flwr_fjdgd.flower.connection import Response
 from flwr_fjdgd.flower.node import state_dir as housekeeping
 from flwr_fjdgd.flower.node import storage
 from flwr_fjdgd.flower.server import dispatcher as federation
+from flwr_fjdgd.flower.server.link_router import LinkRouter
 from flwr_fjdgd.flower.server.members import Member
 from flwr_fjdgd.flower.server.session import Session
 from flwr_fjdgd.flower.server.task_fleet import run_task
@@ -24,7 +26,7 @@ from flwr_fjdgd.links.stopping import Stopper
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import make_plan, prepare
 from flwr_fjdgd.settings.model import Settings
-from tests.flower.local_grid import LocalGrid
+from tests.flower.local_grid import LocalGrid, round_of
 from tests.flower.test_mod import START, build_app, by_formula, halfway, record, scalars
 
 NETWORK = {"model": "mlp", "hidden_units": 400, "samples_per_agent": 20, "dtype": "float64"}
@@ -33,7 +35,7 @@ NETWORK |= {"num_agents": 4, "min_nodes": 4, "num_rounds": 12, "eval_every": 0}
 
 def train(tmp_path, before_round=lambda grid, round: None, **given):
     grid = LocalGrid(app, tmp_path / "nodes", [{"partition-id": n} for n in range(4)])
-    grid.before_push = lambda sent: before_round(grid, Instruction.read(sent[0].content).begin)
+    grid.before_push = lambda sent: before_round(grid, round_of(sent[0]))
     settings = prepare(Settings.parse(NETWORK | given))
     return run_task(settings, RunFolder(tmp_path / "run", False), grid, lambda *_: True), grid
 
@@ -142,7 +144,7 @@ def test_a_node_that_was_late_near_the_end_still_gives_its_results(tmp_path, giv
 
     run, grid = train(tmp_path, delay, neighbor_timeout=0.05, **given)
     sent = (message for message, _ in grid.traffic if message.metadata.dst_node_id == grid.nodes[1])
-    assert max(Instruction.read(message.content).begin for message in sent) == 11
+    assert max(round_of(message) for message in sent) == 11
     assert [row["agent"] for row in run.metrics if row["round"] == 12] == list("0123")
     assert run.summary["lost-agents"] == []
     assert run.summary["model-agents"] == list("0123")
@@ -202,7 +204,7 @@ def test_nodes_that_stopped_apart_resume_without_silently_starting_over(
             [],
             LocalGrid(app, tmp_path / "nodes", [{"partition-id": n} for n in range(4)]),
         )
-        grid.before_push = lambda sent: begun.append(Instruction.read(sent[0].content).begin)
+        grid.before_push = lambda sent: begun.append(round_of(sent[0]))
         settings = prepare(Settings.parse(NETWORK | {"checkpoint_every": 4} | given))
         run_task(settings, RunFolder(tmp_path / "run", True), grid, lambda *_: True)
         return min(filter(None, begun)) - 1
@@ -224,7 +226,7 @@ def test_a_node_on_links_is_given_up_only_if_it_should_have_kept_step(given, is_
     if "topology" in given:
         given = {"topology": nx.union(nx.path_graph(2), nx.path_graph([2, 3]))}
     session = linked_session({1: (0, Reply()), 2: (0.5, Reply())}, **given)
-    assert len(session.ask(until=5)) == 1 + is_waited_for
+    assert len(session.ask(Train(until=5))) == 1 + is_waited_for
 
 
 def test_one_nodes_failure_on_links_stops_the_others_at_once(monkeypatch):
@@ -232,9 +234,9 @@ def test_one_nodes_failure_on_links_stops_the_others_at_once(monkeypatch):
     monkeypatch.setattr(Stopper, "stop", lambda _, nodes: stopped.append(nodes))
     replies = {1: (0, Reply(failure="Cannot listen.")), 2: (math.inf, Reply())}
     session = linked_session(replies, stragglers="last-message")
-    session.federation.timeout = 30
+    session.dispatcher.timeout = 30
     with pytest.raises(RunError, match="Cannot listen"):
-        session.ask(until=5)
+        session.ask(Train(until=5))
     assert len(stopped) == 1
 
 
@@ -256,10 +258,11 @@ def linked_session(replies, **given):
         nodes=lambda: set(replies),
         is_alive=lambda: True,
     )
-    session = Session(federation.Federation(transport, math.inf, 0), Setup(key="0"))
-    session.federation.arrivals()
+    session = Session(federation.Dispatcher(transport, math.inf, 0), Setup(key="0"))
+    session.dispatcher.arrivals()
     settings = prepare(Settings.parse({"num_agents": 4, "transport": "direct"} | given))
-    members = [Member(node, Reply()) for node in replies]
+    members = [Member(node, Greeting()) for node in replies]
+    session.router = LinkRouter(session, Stopper())
     session.assign(make_plan(settings, list("0123"), True), members, np.arange(4).reshape(2, 2))
     return session
 

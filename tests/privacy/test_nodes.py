@@ -10,18 +10,19 @@ import torch
 from scipy import stats
 
 from flwr_fjdgd import InputError, Run
-from flwr_fjdgd.apps.records import MAIL, MODELS, Instruction
 from flwr_fjdgd.apps.serialization import to_bytes
 from flwr_fjdgd.core.privacy import secrecy
 from flwr_fjdgd.flower import client_app
+from flwr_fjdgd.flower.commands import MAIL, MODELS, Envelope
+from flwr_fjdgd.flower.node import task_host
 from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import write_run
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.runs.planning import prepare
-from flwr_fjdgd.runs.simulation import set_up
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.private import private_training
-from tests.flower.local_grid import LocalGrid
+from tests.flower.local_grid import LocalGrid, round_of
 
 PRIVATE = {"dataset": "private", "epsilon": 2, "num_rounds": 4, "eval_every": 1, "min_nodes": 2}
 PRIVATE |= {"bounds": "age=20:90,dose=0:10,ward=1/2/3,label=ill/well"}
@@ -41,9 +42,9 @@ class Sites:
 
     def run(self, before_push=None, out=None, **given):
         """Each run has new nodes, as after a restart."""
-        for cache in (client_app._table, client_app._dataset):
+        for cache in (task_host._table, task_host._dataset):
             cache.cache_clear()
-        client_app._NODES.clear()
+        task_host._NODES.clear()
         configs = [{"name": n, "data": str(self.folder / f"{n}.csv")} for n in ("east", "west")]
         self.grid = LocalGrid(
             client_app.app, self.folder / "nodes", [configs[0] | self.config, configs[1]]
@@ -169,12 +170,12 @@ def test_a_node_takes_one_run_and_refuses_what_would_overspend(tmp_path):
 def test_a_server_that_changes_the_plan_after_its_greeting_is_refused(tmp_path):
     def drop_privacy(messages):
         for message in messages:
-            instruction = Instruction.read(message.content)
-            if instruction.setup and instruction.setup.plan:
-                plan = json.loads(instruction.setup.plan)
+            envelope = Envelope.read(message.content)
+            if envelope.setup and envelope.setup.plan:
+                plan = json.loads(envelope.setup.plan)
                 plan[0]["epsilon"] = 0
-                instruction.setup.plan = json.dumps(plan)
-                message.content["fjdgd"] = instruction.record()
+                envelope.setup.plan = json.dumps(plan)
+                message.content["fjdgd"] = envelope.record()
 
     with pytest.raises(InputError, match="only private runs"):
         Sites(tmp_path, **{"max-epsilon": 9}).run(drop_privacy)
@@ -182,7 +183,7 @@ def test_a_server_that_changes_the_plan_after_its_greeting_is_refused(tmp_path):
 
 def test_rounds_that_are_played_again_count_against_the_runs_budget(tmp_path):
     def crash(messages):
-        if Instruction.read(messages[0].content).begin == 4:
+        if round_of(messages[0]) == 4:
             raise KeyboardInterrupt
 
     sites, given = Sites(tmp_path, **{"max-epsilon": 2.5}), {"order": "train-first", "out": "out"}
@@ -225,7 +226,7 @@ def audited_epsilon(folder, trials=2000):
         (folder / "t.csv").write_text(f"agent,ward,label\n{rows}0,2,{label}\n")
         given = {"dataset": folder / "t.csv", "bounds": "ward=1/2,label=ill/well", "epsilon": 2}
         given |= {"num_rounds": 2, "test_fraction": 0, "clip_norm": 0.1, "bias": False}
-        task = set_up(Settings.parse(given | {"regularization": 0})).node.tasks[0]
+        task = LocalFleet.set_up(Settings.parse(given | {"regularization": 0})).node.tasks[0]
         task.private_trainer.draws, start = secrecy.SecretDraws, task.start()
         found.append([float(task.train(task.train(start, 1), 2)[0, 1]) for _ in range(trials)])
     without, planted = np.array(found)

@@ -15,7 +15,7 @@ from torch import nn
 from flwr_fjdgd import FJDGD, InputError, Rule, Run, load_model, simulate
 from flwr_fjdgd.core.privacy import secrecy
 from flwr_fjdgd.core.privacy.accounting import epsilon_of
-from flwr_fjdgd.runs.simulation import set_up
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data.dataset import Dataset
 from flwr_fjdgd.tasks.kernels import sweeper
@@ -104,7 +104,7 @@ def task_of(classes, rows=(40, 37), **given):
         "init": "shared",
         "hidden_units": 6,
     } | given
-    return set_up(Settings.parse(given), (data, None)).node.tasks[0]
+    return LocalFleet.set_up(Settings.parse(given), (data, None)).node.tasks[0]
 
 
 def by_autograd(task, row, samples, expected):

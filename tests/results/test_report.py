@@ -70,7 +70,8 @@ def test_a_comparisons_report_draws_everything(browser, fjdgd, vary):
         num_rounds=5,
     )
     charts, _ = visit(browser, Path("grid/report.html"))
-    assert charts == ["local-test-accuracy", "global-test-accuracy", "worst-local-test-accuracy"]
+    assert charts[:3] == [f"{scope}-test-accuracy" for scope in ("local", "global", "worst-local")]
+    assert charts[3:] == ["own-against-everyones", "gains"]
 
 
 @pytest.mark.slow

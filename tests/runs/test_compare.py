@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from flwr_fjdgd import simulate
-from flwr_fjdgd.runs import driver as loop
+from flwr_fjdgd.runs import local_fleet as loop
 
 
 def test_each_distinct_run_is_done_once_and_equals_a_run_of_its_own(fjdgd, monkeypatch):

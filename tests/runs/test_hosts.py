@@ -11,7 +11,7 @@ import torch
 
 import flwr_fjdgd
 from flwr_fjdgd import InputError, simulate
-from flwr_fjdgd.experiments import flower_engine as launcher
+from flwr_fjdgd.experiments.task_jobs import TaskJob
 from flwr_fjdgd.runs import devices
 from flwr_fjdgd.settings.model import Settings
 
@@ -38,15 +38,19 @@ def test_an_install_where_nothing_can_be_written_trains(tmp_path):
 
 
 @pytest.mark.parametrize(("nodes", "gpus"), [(1, 1), (3, 1), (4, 2), (3, 2), (2, 8), (100, 1)])
-def test_ray_is_asked_for_gpus_so_that_all_nodes_fit(monkeypatch, nodes, gpus):
+def test_ray_is_asked_for_gpus_so_that_all_nodes_fit(monkeypatch, tmp_path, nodes, gpus):
+    def sizes(device):
+        with TaskJob(tmp_path, Settings(device=device), nodes).as_flower_app() as app:
+            return app.sizes
+
     monkeypatch.setattr(devices, "check_device", lambda device: None)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
-    share = launcher._resources(Settings(device="cuda"), nodes)["client_resources_num_gpus"]
+    share = sizes("cuda")["client-resources-num-gpus"]
     assert 0 < share <= 1
     assert int(1 / share) * gpus >= nodes
-    assert "client_resources_num_gpus" not in launcher._resources(Settings(), nodes)
+    assert "client-resources-num-gpus" not in sizes("cpu")
     with pytest.raises(InputError, match="CUDA_VISIBLE_DEVICES"):
-        launcher._resources(Settings(device="cuda:1"), nodes)
+        sizes("cuda:1")
 
 
 def test_a_simulated_node_without_its_gpu_names_the_option():

@@ -14,7 +14,7 @@ import pytest
 import torch
 
 from flwr_fjdgd import Run, RunError, simulate
-from flwr_fjdgd.experiments import workers
+from flwr_fjdgd.experiments import task_jobs
 from flwr_fjdgd.experiments.comparison import results
 from flwr_fjdgd.experiments.joint import kind_of
 from flwr_fjdgd.runs import devices
@@ -31,9 +31,9 @@ CASES = [
 
 @pytest.fixture
 def joint_runs(monkeypatch):
-    outcomes, train = [], workers.train_jointly
+    outcomes, train = [], task_jobs.train_jointly
     monkeypatch.setattr(
-        workers, "train_jointly", lambda r: outcomes.append(train(r)) or outcomes[-1]
+        task_jobs, "train_jointly", lambda r: outcomes.append(train(r)) or outcomes[-1]
     )
     return outcomes
 

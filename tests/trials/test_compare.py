@@ -15,8 +15,11 @@ from scipy import stats
 
 from flwr_fjdgd import Run, load_arrays
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, chosen_by_peers
-from flwr_fjdgd.experiments import app_jobs as commands
+from flwr_fjdgd.experiments.flower_engine import FlowerEngine
+from flwr_fjdgd.experiments.subjects import subject_for
+from flwr_fjdgd.experiments.trials import identity
 from flwr_fjdgd.experiments.trials.identity import can_make_messages
+from flwr_fjdgd.experiments.trials.project import Project
 from flwr_fjdgd.report.answer import answer_of
 from flwr_fjdgd.report.cases import Entry
 from tests.trials.conftest import APPS
@@ -106,9 +109,9 @@ def test_an_app_finds_its_files_by_relative_paths(apps):
 
 def test_without_the_private_class_flowers_engine_takes_over(monkeypatch):
     assert can_make_messages()
-    monkeypatch.setattr(commands, "can_make_messages", lambda: False)
+    monkeypatch.setattr(identity, "can_make_messages", lambda: False)
     with pytest.warns(UserWarning, match="its own engine"):
-        assert isinstance(commands.engine_for("in-process", "", ""), commands.FlowerEngine)
+        assert isinstance(subject_for(Project.read(APPS / "digits")).engine, FlowerEngine)
 
 
 def answer(scores, measure="accuracy", examples=10**6):
@@ -124,9 +127,10 @@ def answer(scores, measure="accuracy", examples=10**6):
                 "by-agent": {k: dict(zip(names, v, strict=True)) for k, v in columns.items()},
                 "test-examples": dict.fromkeys(names, examples),
                 **{"agents": names, "rounds": 1, "trade-off": [], "stubbornness": [0.5]},
+                **{"bytes-per-round": 1, "seconds-per-round": 1},
             }
-            rows.append({"algorithm": algorithm, "bytes-per-round": 1, "seconds": 1})
-            entries.append(Entry(summary, summary, {}))
+            rows.append({"algorithm": algorithm})
+            entries.append(Entry(summary, summary, {}, algorithm == "fj-dgd-2"))
     return answer_of({"varied": ["algorithm"], "config": {}, "results": rows}, entries)
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from flwr_fjdgd import FJDGD, fjdgd_mod, load_arrays
 from flwr_fjdgd.experiments.grid import Grid
 from flwr_fjdgd.flower.server import scorer as scoring
-from flwr_fjdgd.settings.choices import ATTACKS, LABEL_ATTACKS
+from flwr_fjdgd.settings.choices import ATTACKS
 from tests.flower.local_grid import LocalGrid
 from tests.trials.apps.digits import digits_app
 from tests.trials.apps.digits.digits_app import rows, scores, trained
@@ -190,7 +190,7 @@ def test_every_attack_that_needs_only_models_runs(apps):
         else:
             model = np.concatenate(load_arrays(apps.out, 0).to_numpy_ndarrays(), axis=None)
             assert not np.allclose(model, honest), attack
-    assert refused == list(LABEL_ATTACKS)
+    assert refused == list({"label-flip", "adaptive", "backdoor", "stealth", "stealth-one-class"})
     assert set(Grid.with_rivals({}, {"attack": "all"}, 1).varied["attack"]) == {*ATTACKS} - {
         *refused
     }

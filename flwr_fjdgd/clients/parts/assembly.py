@@ -9,12 +9,13 @@ import torch
 
 from flwr_fjdgd.clients.adversarial import AdversarialClient, overrides
 from flwr_fjdgd.clients.honest import FJDGDClient, Pipeline
-from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, plants_backdoor, rule_of
+from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, rule_of
 from flwr_fjdgd.clients.parts.derived import (
     channels_of,
     codec_of,
     exchanges_of,
     first_stubbornness,
+    for_attackers,
     uses_graph,
     weighs_examples,
 )
@@ -70,28 +71,12 @@ def build_clients(
     honest = build(FJDGDClient, unaware, blocks[0])
     if not len(blocks[1]):
         return honest, None
-    adversary = build(attack_of(settings), _for_attackers(settings), blocks[1])
+    adversary = build(attack_of(settings), for_attackers(settings), blocks[1])
     if adversary and overrides(type(adversary), "poison"):
         cast(Task, adversary.learner).poison(adversary.poison)
-    if adversary and plants_backdoor(settings):
+    if adversary and adversary.plants_backdoor:
         cast(Task, adversary.learner).plant_backdoor()
     return honest, adversary
-
-
-def _for_attackers(settings: Settings) -> Settings:
-    """Return the settings that attackers train with: no defense and no early stopping.
-
-    The algorithm becomes DGD, unless the run's rule needs a server or sends more than a model.
-    """
-    rule = rule_of(settings)
-    takes_dgd = len(rule.channels) == 1 and not rule.widths and not rule.needs_server
-    return settings.replace(
-        algorithm="dgd" if takes_dgd else settings.algorithm,
-        defense="none",
-        early_stopping=False,
-        known_attackers=(),
-        stubbornness_after="same",
-    )
 
 
 def _pipeline(

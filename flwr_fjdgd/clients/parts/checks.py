@@ -2,27 +2,31 @@
 
 from collections.abc import Iterator
 
-from flwr_fjdgd.clients.adversarial import overrides
-from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, plants_backdoor, rule_of
+from flwr_fjdgd.clients.parts.catalog import (
+    arguments_of,
+    attack_of,
+    changes_labels,
+    defense_of,
+    rule_of,
+    transport_of,
+)
 from flwr_fjdgd.clients.parts.derived import takes_one_step, uses_graph, weighs_examples
 from flwr_fjdgd.core.learning.capabilities import OF_TASK, Capabilities, Capability
-from flwr_fjdgd.core.updates import rules, server_rules
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.settings.model import TASK_SETTINGS, Settings, key_name
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import Settings, key_name
+from flwr_fjdgd.settings.queries import settings_with
 
 
 def needed_capabilities(settings: Settings) -> Iterator[tuple[str, Capability]]:
     """Yield each setting that needs a capability of the learner, paired with that capability."""
     rule, flat = rule_of(settings), settings.flat()
     algorithm = f"algorithm={flat['algorithm']}"
-    for key in sorted(map(key_name, settings.model_fields_set)):
-        if key in TASK_SETTINGS:
-            yield key, Capability.DATA
-    if rule.needs_optima or rule.needs_consensus or isinstance(rule, server_rules.Ditto):
-        yield algorithm, Capability.GRADIENTS
-    if isinstance(rule, server_rules.AsWritten):
-        yield algorithm, Capability.STRATEGY
-    if overrides(attack_of(settings), "poison") or plants_backdoor(settings):
+    for name in sorted(settings.model_fields_set.intersection(settings_with(Trait.TASK_ONLY))):
+        yield key_name(name), Capability.DATA
+    for capability in rule.capabilities:
+        yield algorithm, capability
+    if changes_labels(attack_of(settings)):
         yield f"attack={flat['attack']}", Capability.LABELS
     if settings.stubbornness == "auto" and rule.needs_stubbornness and not rule.blends_afterwards:
         yield f"stubbornness=auto with {algorithm}", Capability.HELD_OUT
@@ -43,7 +47,7 @@ def check_needs(settings: Settings, capabilities: Capabilities = OF_TASK) -> Non
             elif capability == Capability.STRATEGY:
                 cure = ". Give the app's folder to `fjdgd run` or `fjdgd compare`."
             raise InputError(f"{setting} needs {capability}{cure}")
-    rule, defense = rule_of(settings), defense_of(settings)
+    rule, defense, transport = rule_of(settings), defense_of(settings), transport_of(settings)
     leave_out = {
         "drop-rate": settings.drop_rate,
         "max-norm": settings.max_norm,
@@ -54,9 +58,7 @@ def check_needs(settings: Settings, capabilities: Capabilities = OF_TASK) -> Non
     }
     is_one_step = takes_one_step(settings)
     conflicts = {
-        "needs its server. Set transport=relay.": (
-            rule.needs_server and settings.transport == "direct"
-        ),
+        "needs its server. Set transport=relay.": (rule.needs_server and not transport.is_relayed),
         "needs symmetric weights, which a defense breaks. "
         "Set defense=none, or choose another algorithm.": rule.needs_symmetric_weights and defense,
         "needs each agent's exact optimum, which only model=logistic has. "
@@ -76,7 +78,7 @@ def check_needs(settings: Settings, capabilities: Capabilities = OF_TASK) -> Non
         "with order=train-first.": (
             settings.correction
             and uses_graph(rule)
-            and (not isinstance(rule, rules.DGD) or settings.order == "mix-first")
+            and (not rule.sends_trained_model or settings.order == "mix-first")
         ),
         "has no λ that can be chosen afterwards. Give stubbornness a number, or use fj-dgd-2.": (
             settings.stubbornness == "by-peers"
@@ -96,8 +98,17 @@ def check_needs(settings: Settings, capabilities: Capabilities = OF_TASK) -> Non
     for conflict, applies in conflicts.items():
         if applies:
             raise InputError(f"{settings.flat()['algorithm']} {conflict}")
-    if settings.stragglers != "wait" and settings.transport != "direct":
+    if settings.stragglers != "wait" and "stragglers" not in arguments_of(type(transport)):
         raise InputError(
             f"stragglers={settings.stragglers} needs transport=direct. On the relay, lower "
             "neighbor-timeout to leave a slow node out."
         )
+
+
+def check_participation(settings: Settings, is_partial: bool) -> None:
+    """Refuse the settings that need every node in every round, if `is_partial`.
+
+    Whether FedAvg's arguments leave some nodes out is known only once the nodes are counted.
+    """
+    if is_partial:
+        check_needs(settings.replace(fraction_train=0.5), frozenset(Capability))

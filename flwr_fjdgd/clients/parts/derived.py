@@ -12,7 +12,6 @@ from flwr_fjdgd.core.graphs.participation import Participation
 from flwr_fjdgd.core.learning.capabilities import Capabilities, Capability
 from flwr_fjdgd.core.learning.layout import Layout
 from flwr_fjdgd.core.messages.compression import Codec
-from flwr_fjdgd.core.updates import rules, server_rules
 from flwr_fjdgd.core.updates.channels import Channels
 from flwr_fjdgd.core.updates.rules import Rule
 from flwr_fjdgd.core.updates.stubbornness import UNTIL_CHOSEN
@@ -39,9 +38,10 @@ def training_options(settings: Settings) -> TrainingOptions:
     return options(TrainingOptions, settings, holds_out=holds_out)
 
 
-def one_run_gives_every_stubbornness(settings: Settings) -> bool:
+def one_run_gives_every_stubbornness(settings: Settings, is_app: bool = False) -> bool:
     """Whether training does not depend on λ, so that λ can be chosen afterwards."""
-    is_fixed = settings.stubbornness != "auto" and settings.stubbornness_after == "same"
+    holds_out = settings.stubbornness == "auto" and not is_app
+    is_fixed = not holds_out and settings.stubbornness_after == "same"
     return rule_of(settings).blends_afterwards and is_fixed and not settings.early_stopping
 
 
@@ -74,8 +74,8 @@ def without_unused_local_model(settings: Settings) -> Settings:
     The two are then equivalent, and DGD trains one model a round instead of two.
     """
     is_zero = settings.stubbornness_after == "same" and set(settings.stubbornness) == {0}
-    is_built_in = isinstance(rule_of(settings), rules.FJDGD2)
-    return settings.replace(algorithm="dgd") if is_zero and is_built_in else settings
+    is_same = rule_of(settings).is_dgd_at_zero
+    return settings.replace(algorithm="dgd") if is_zero and is_same else settings
 
 
 def with_rules_choices(settings: Settings) -> Settings:
@@ -84,7 +84,7 @@ def with_rules_choices(settings: Settings) -> Settings:
     FedPer gets a private head, and a rule that needs exact consensus gets float64.
     """
     rule = rule_of(settings)
-    if isinstance(rule, server_rules.FedPer) and not settings.private_keys:
+    if rule.keeps_head and not settings.private_keys:
         if settings.model not in ("mlp", "cnn"):
             raise InputError(
                 "fedper needs a head. Name it in private-keys, or in a built-in task set model=mlp."
@@ -92,6 +92,22 @@ def with_rules_choices(settings: Settings) -> Settings:
         return settings.replace(private_keys=("head",))
     # A consensus rule solves to more digits than single precision has.
     return settings.replace(dtype="float64") if rule.needs_consensus else settings
+
+
+def for_attackers(settings: Settings) -> Settings:
+    """Return the settings that attackers train with: no defense and no early stopping.
+
+    The algorithm becomes DGD, unless the run's rule needs a server or sends more than a model.
+    """
+    rule = rule_of(settings)
+    takes_dgd = len(rule.channels) == 1 and not rule.widths and not rule.needs_server
+    return settings.replace(
+        algorithm="dgd" if takes_dgd else settings.algorithm,
+        defense="none",
+        early_stopping=False,
+        known_attackers=(),
+        stubbornness_after="same",
+    )
 
 
 def uses_graph(rule: Rule) -> bool:

@@ -1,10 +1,9 @@
 """Refusing the settings that differential privacy cannot cover, with a reason and a remedy."""
 
-from flwr_fjdgd.clients.parts.catalog import plants_backdoor, rule_of, users_classes
+from flwr_fjdgd.clients.parts.catalog import arguments_of, rule_of, users_classes
 from flwr_fjdgd.core.privacy.accounting import check_library
-from flwr_fjdgd.core.updates.rules import FJDGD1, FJDGD2
-from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.settings.choices import SYNTHETIC
+from flwr_fjdgd.errors import InputError, listing
+from flwr_fjdgd.settings.choices import PARTS, SYNTHETIC
 from flwr_fjdgd.settings.model import Settings
 
 
@@ -18,18 +17,19 @@ def check_privacy(settings: Settings) -> None:
     is_chosen = rule.needs_stubbornness and isinstance(settings.stubbornness, str)
     own = next((kind.__name__ for kind in users_classes(settings)), None)
     conflicts = {
-        f"algorithm={flat['algorithm']}, in which the clean local model reaches the message. Use "
-        "fj-dgd-2, dgd or fedavg.": isinstance(rule, FJDGD1) or rule.needs_consensus,
+        f"{own}, since a class of your own may send anything. Use a built-in one.": own,
+        **{
+            f"{key}={flat[key]}, through which data could leave without noise. Choose from "
+            f"{listing(private, 5)}.": flat[key] not in private
+            for key, parts in PARTS.items()
+            for private in [[name for name, part in parts.items() if part.is_private]]
+        },
         "tie=1, which makes the local model the message. Set a lower tie.": (
-            isinstance(rule, FJDGD2) and settings.tie == 1
+            "tie" in arguments_of(type(rule)) and settings.tie == 1
         ),
         "early-stopping, which goes by clean scores. Remove it.": settings.early_stopping,
         f"stubbornness={flat['stubbornness']}, which goes by the agents' clean scores. Give a "
         "number. Each site can read its own λ curve in its folder.": is_chosen,
-        f"{own}, since a class of your own may send anything. Use a built-in one.": own,
-        "attack=backdoor, which marks rows by their place. Choose another.": plants_backdoor(
-            settings
-        ),
         "standardize=true on synthetic data, which takes the samples' means. Remove it.": (
             settings.dataset in SYNTHETIC and settings.standardize is True
         ),

@@ -115,6 +115,7 @@ class FailsOnOwnData(Screen):
     """Distrust a neighbor whose model keeps a high loss on the agent's own samples."""
 
     name = "fails-on-own-data"
+    tests_on_data = True
 
     def __init__(self, learner: Learner) -> None:
         self.learner = learner

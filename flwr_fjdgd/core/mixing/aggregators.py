@@ -28,6 +28,8 @@ class Aggregator:
     <Run: 10 agents, 5 rounds>
     """
 
+    least_neighbors = 0  # An agent with fewer takes the weighted mean.
+
     def mix(self, inbox: Inbox) -> Tensor:
         """Combine each agent's messages into one, and return the mixes as [agents, width]."""
         return inbox.mix()
@@ -35,6 +37,8 @@ class Aggregator:
 
 class Median(Aggregator):
     """The median of own and received values, coordinate by coordinate (BRIDGE-M)."""
+
+    least_neighbors = LEAST_FOR_RANKING
 
     def mix(self, inbox: Inbox) -> Tensor:
         edges, mixed = inbox.edges, inbox.mix()

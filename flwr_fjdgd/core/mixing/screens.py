@@ -34,6 +34,7 @@ class Screen:
 
     name = "own"  # The key of the screen's state in a checkpoint.
     status = MessageStatus.REJECTED  # Given to the messages that the screen leaves out.
+    tests_on_data = False  # Whether it scores received models on the agent's own data.
 
     def start(self, edges: Neighborhood) -> Any:
         """Return the state before the first round."""

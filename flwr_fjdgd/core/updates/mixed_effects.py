@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.core.learning.capabilities import Capability
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.updates.rules import Message, Rule, blend
 
@@ -49,6 +50,7 @@ class MixedEffects(Rule):
 
     channels = ("model", "weight", "uphill")
     widths: ClassVar = {"uphill": 1}
+    capabilities = frozenset({Capability.GRADIENTS})
     needs_stubbornness = needs_optima = needs_consensus = blends_afterwards = True
     needs_gradients = needs_symmetric_weights = needs_every_message = True
     trained = ("shared", "local")

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.core.learning.capabilities import Capabilities, Capability
 from flwr_fjdgd.core.learning.learner import Learner
 
 Message = Mapping[str, Tensor]  # For each channel, [agents, width].
@@ -60,10 +61,15 @@ class Rule:
     needs_every_message = False
 
     # Only the built-in rules set the attributes below.
+    capabilities: Capabilities = frozenset()  # What it needs of the learner besides training.
     needs_optima = False
     needs_server = False
     needs_consensus = False  # The mix must be the exact mean over all agents.
     blends_afterwards = False  # Training does not depend on λ, so one run gives every λ.
+    sends_trained_model = False  # So that `correction` can take the agent's drift off it.
+    is_dgd_at_zero = False  # At λ = 0 its local model has no effect, and need not be trained.
+    trains_at_end = False  # Whether `finish` trains.
+    keeps_head = False  # The model's last layer stays private.
     has_known_rate = False  # Whether the paper's convergence rate ζ applies.
     trained: tuple[str, ...] = ()  # The fields of the state that take steps. Empty: the first.
     variables = 1  # The number of models that an agent trains at once.
@@ -83,6 +89,10 @@ class Rule:
     def model(self, state: Any, stubbornness: Tensor) -> Tensor:
         """Return the models to predict with. By default they are the state, or its first field."""
         return first_field(state)
+
+    def aggregate(self, models: Tensor, examples: Tensor) -> Tensor:
+        """For a rule that `needs_server`: return the server's model, from those that it got."""
+        raise NotImplementedError
 
     def finish(self, models: Tensor, learner: Learner, round: int) -> Tensor:
         """Return the final models of a run, after any last step such as fine-tuning."""
@@ -141,7 +151,7 @@ class DGD(Rule):
     Mix-first is the paper's order. It diverges when a step is as strong as a whole epoch.
     """
 
-    has_known_rate = True
+    has_known_rate = sends_trained_model = True
 
     def __init__(self, order: str = "mix-first") -> None:
         self.mixes_first = order != "train-first"
@@ -185,8 +195,7 @@ class FJDGD2(DGD):
     With a tie ρ, y takes its step from (1 − ρ)y + ρz.
     """
 
-    needs_stubbornness = True
-    blends_afterwards = True
+    needs_stubbornness = blends_afterwards = is_dgd_at_zero = True
     trained: tuple[str, ...] = ("shared", "local")
 
     def __init__(self, order: str = "mix-first", tie: float = 0.0) -> None:
@@ -225,6 +234,7 @@ class FJDGD1(FJDGD2):
 class NaiveFJDGD(FJDGD1):
     """FJ-DGD with the local optima x* solved first: x⁺ = Λx* + (I − Λ)(Wx − α∇f(x))."""
 
+    capabilities = frozenset({Capability.GRADIENTS})
     needs_optima = True
     trained = ("shared",)
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flwr_fjdgd.core.learning.capabilities import Capability
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.mixing.aggregators import median, trimmed_mean
 from flwr_fjdgd.core.updates.rules import DGD, Message, State
@@ -26,9 +27,13 @@ class FedAvg(DGD):
 class AsWritten(FedAvg):
     """The rule for an app's own strategy, which computes the server's model itself."""
 
+    capabilities = frozenset({Capability.STRATEGY})
+
 
 class FineTunedFedAvg(FedAvg):
     """FedAvg, after which each agent trains the server's model on its own data."""
+
+    trains_at_end = True
 
     def __init__(self, finetune_rounds: int) -> None:
         super().__init__()
@@ -41,12 +46,15 @@ class FineTunedFedAvg(FedAvg):
 
 
 class FedPer(FedAvg):
-    """FedAvg with a private head (Arivazhagan et al.), which `with_rules_choices` marks private."""
+    """FedAvg with a private head (Arivazhagan et al.)."""
+
+    keeps_head = True
 
 
 class Ditto(FedAvg):
     """Ditto (Li et al.): FedAvg on z, while each agent trains its y on f(y) + μ/2·‖y − z‖²."""
 
+    capabilities = frozenset({Capability.GRADIENTS})
     trained = ("shared", "local")
 
     def __init__(self, ditto_strength: float) -> None:

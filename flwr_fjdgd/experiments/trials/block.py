@@ -4,7 +4,7 @@ Each agent trains when its message comes. The exchanges then happen in memory, f
 no state is ever serialized, and an attack can see the whole round.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,18 +15,18 @@ from flwr_fjdgd.apps.block_learner import Steps, Team
 from flwr_fjdgd.apps.calls import App, Calls
 from flwr_fjdgd.apps.dialects import MessageApi
 from flwr_fjdgd.apps.learner import AppLearner
-from flwr_fjdgd.apps.records import START, Setup, Spec
+from flwr_fjdgd.apps.records import Spec
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.participation import Absence, Participation
 from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.core.state import rows_of
+from flwr_fjdgd.flower.commands import START, Setup, Step
 from flwr_fjdgd.flower.node.app_host import AppHost
 from flwr_fjdgd.flower.server.last_messages import SERVER, Mailbox
-from flwr_fjdgd.flower.server.members import Answer, Member
-from flwr_fjdgd.flower.server.session import Session
+from flwr_fjdgd.flower.server.members import Answer
+from flwr_fjdgd.flower.server.session import Router, Session
 from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.settings.model import Settings
 
 
 class Drawn(Participation):
@@ -118,7 +118,7 @@ class BlockHost(AppHost):
     @cached_property
     def setup(self) -> Setup:
         agent = int(self.context.node_config["partition-id"])
-        return self.instruction.setup or self.block.setups[agent]
+        return self.envelope.setup or self.block.setups[agent]
 
     @property
     def block(self) -> Block:
@@ -126,52 +126,41 @@ class BlockHost(AppHost):
         return self._block
 
     def carry_out(self) -> None:
-        block, instruction, agent = self.block, self.instruction, int(self.agents[0])
-        if instruction.rests:
-            self.reply.has_state = agent in block.setups
-            return
-        block.finish_round(self.calls if self.kind == MessageType.EVALUATE else None)
-        self.learner = block.learners[agent]
-        self.learner.use(self.calls)
-        self.learner.echoes = instruction.echo
-        if instruction.begin:
-            block.train_ahead(self, instruction.begin)
-        self.conclude(block.node)
-        if block.node:
-            block.setups[agent], self.reply.has_state = self.setup, True
+        block, agent = self.block, int(self.agents[0])
+        if not self.skips_training:
+            block.finish_round(self.calls if self.kind == MessageType.EVALUATE else None)
+            self.learner = block.learners[agent]
+            self.learner.use(self.calls)
+            self.learner.returns_arrays = self.returns_arrays
+            self.obey_all(block.node)
+            if block.node:
+                block.setups[agent] = self.setup
+        self.reply.has_state = agent in block.setups
+
+    def step(self, node: Node | None, command: Step) -> None:
+        self.block.train_ahead(self, command.round)
 
 
-class BlockSession(Session):
-    """The server's `Session` when all agents mix in this process's memory, in a `Block`.
+class BlockRouter(Router):
+    """Has the agents of a `Block` exchange their messages in memory, and reads what they sent."""
 
-    It relays no messages between nodes, and only reads what the agents sent.
-    """
+    is_in_memory = True
 
-    carries_mail = False
-    block: Block
+    def __init__(self, session: Session, block: Block) -> None:
+        super().__init__(session)
+        self.block = block
 
-    def usable_transport(self, settings: Settings, members: Sequence[Member]) -> Settings:
-        return settings.replace(transport="relay", stragglers="wait")
-
-    def count_processes(self, members: Sequence[Member]) -> int:
-        return 1
-
-    def assign(self, plan: Plan, members: list[Member], blocks: Iterable[Indices]) -> None:
-        super().assign(plan, members, blocks)
-        for member in members:
-            member.hears = member.hears[:0]
-
-    def relay(self, round: int, answers: list[Answer]) -> None:
-        block, drawn = self.block, [member.agent for member in self.asked]
+    def pass_on(self, round: int, answers: list[Answer]) -> None:
+        session, block = self.session, self.block
         if not block.node:
-            assert self.setup.spec
-            starts = {m.agent: m.start.array_records[START] for m in self.members}
-            block.build(self.plan, self.setup.spec, starts)
-        self.have_trained.update(drawn)
+            assert session.setup.spec
+            starts = {m.agent: m.start.array_records[START] for m in session.members}
+            block.build(session.plan, session.setup.spec, starts)
+        session.have_trained.update(drawn := [member.agent for member in session.asked])
         for mail in block.exchange(round, drawn):
-            if mail.targets is None and self.width:
+            if mail.targets is None and session.width:
                 rows = zip(mail.senders.tolist(), mail.values.numpy(), strict=True)
-                self.mailbox.update(pair for pair in rows if pair[0] in self.have_trained)
+                session.mailbox.update(pair for pair in rows if pair[0] in session.have_trained)
 
     def broadcast(self, round: int, model: Mailbox) -> None:
         row = model.row(SERVER)

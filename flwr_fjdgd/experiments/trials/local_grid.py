@@ -10,11 +10,11 @@ from flwr.app import Context, Message, RecordDict
 from flwr_fjdgd.apps.calls import App
 from flwr_fjdgd.apps.records import copy_of
 from flwr_fjdgd.errors import InputError, users_traceback
-from flwr_fjdgd.experiments.trials.block import Block, BlockHost, BlockSession
+from flwr_fjdgd.experiments.trials.block import Block, BlockHost, BlockRouter
 from flwr_fjdgd.experiments.trials.grids import PromptGrid, answer, node_id, readdressed
 from flwr_fjdgd.experiments.trials.identity import RUN_ID
 from flwr_fjdgd.experiments.trials.nodes import serve
-from flwr_fjdgd.flower.server.session import Session
+from flwr_fjdgd.flower.server.session import Router, Session
 from flwr_fjdgd.settings.model import Scalar
 
 
@@ -39,13 +39,11 @@ class LocalGrid(PromptGrid):
     def get_node_ids(self) -> list[int]:
         return list(self.contexts)
 
-    def in_process(self, session: Session) -> Session:
-        """Return a session like this one, whose agents mix in memory."""
+    def router_for(self, session: Session) -> Router:
+        """Return the router that has this session's agents mix in memory."""
         if not self.block or self.block.key != session.setup.key:
             self.block = Block(session.setup.key, list(self.contexts.values()))
-        local = BlockSession(session.federation, session.setup)
-        local.block = self.block
-        return local
+        return BlockRouter(session, self.block)
 
     def deliver(self, messages: Sequence[Message]) -> list[Message]:
         with self._one_at_a_time:

@@ -11,17 +11,18 @@ from flwr.serverapp import Grid
 
 from flwr_fjdgd.apps.arrays import is_same
 from flwr_fjdgd.apps.dialects import is_legacy, model_key
-from flwr_fjdgd.apps.records import TRAINED, apps_records
+from flwr_fjdgd.apps.records import apps_records
+from flwr_fjdgd.clients.parts.checks import check_participation
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.experiments.trials.corruption import Corruption
 from flwr_fjdgd.experiments.trials.grids import answer, readdressed
 from flwr_fjdgd.experiments.trials.nodes import with_seed
 from flwr_fjdgd.experiments.trials.project import app_failure
+from flwr_fjdgd.flower.commands import TRAINED
 from flwr_fjdgd.flower.connection import Request, Response, last_line
-from flwr_fjdgd.flower.server.app_fleet import AppWorkload
+from flwr_fjdgd.flower.server.app_fleet import AppFleet
 from flwr_fjdgd.flower.server.fleet import Timing
 from flwr_fjdgd.flower.server.members import Answer
-from flwr_fjdgd.flower.strategies.arguments import check_participation
 from flwr_fjdgd.flower.strategies.workarounds import Loop
 
 NO_FUNCTION = "No evaluate function"  # The text of Flower's error for an app that has none.
@@ -59,8 +60,8 @@ class Method(ABC):
     legacy API sends a round's messages a few at a time, so `train` may get them in parts.
     """
 
-    def __init__(self, workload: AppWorkload, grid: Grid) -> None:
-        self.workload, self.grid, self.session = workload, grid, workload.session
+    def __init__(self, fleet: AppFleet, grid: Grid) -> None:
+        self.fleet, self.grid, self.session = fleet, grid, fleet.session
         self.agents = {member.node: member.agent for member in self.session.members}
         self._errors: dict[int, str] = {}  # By agent, in the phase under way.
         self._has_succeeded: set[str] = set()  # The message types that some node has answered.
@@ -91,7 +92,7 @@ class Method(ABC):
         """Handle the finding that the app's nodes returned updates, not models, in `round`."""
 
     def finish(self, loop: Loop) -> None:
-        self.workload.collect(is_final=True, is_scored=True)
+        self.fleet.driver.finish()
 
     def agent(self, ask: Ask) -> int:
         return self.agents[ask.message.metadata.dst_node_id]
@@ -105,7 +106,7 @@ class Method(ABC):
         }
         self._errors |= {a: str(r.error.reason) for a, r in by_agent.items() if r.has_error()}
         self._has_succeeded |= {kind} if contents else set()
-        self.workload.record("train" if kind == MessageType.TRAIN else "test", round, contents)
+        self.fleet.record("train" if kind == MessageType.TRAIN else "test", round, contents)
         return replies
 
 
@@ -116,15 +117,15 @@ class Peers(Method):
     aggregated model is not used.
     """
 
-    def __init__(self, workload: AppWorkload, grid: Grid) -> None:
-        super().__init__(workload, grid)
+    def __init__(self, fleet: AppFleet, grid: Grid) -> None:
+        super().__init__(fleet, grid)
         self._answers: list[Answer] = []
         self._idle_since = 0.0
 
     def train(self, round: int, asks: Sequence[Ask]) -> list[Message]:
         self._leave_out_idle_time()
-        instructed = self.workload.training(round, [ask.request for ask in asks], echo=True)
-        responses = self.session.exchange(instructed)
+        instructed = self.fleet.training(round, [ask.request for ask in asks], returns_arrays=True)
+        responses = self.session.router.exchange(instructed)
         self._answers += (answers := self.session.answers(responses))
         self._idle_since = time.perf_counter()
         replies = self._replies(asks, responses, answers)
@@ -137,8 +138,10 @@ class Peers(Method):
         return self._recorded(MessageType.TRAIN, round, asks, replies)
 
     def evaluate(self, round: int, asks: Sequence[Ask]) -> list[Message]:
-        responses = self.session.exchange(self.workload.evaluation([ask.request for ask in asks]))
-        self.workload.file_evaluation(responses)
+        responses = self.session.router.exchange(
+            self.fleet.evaluation([ask.request for ask in asks])
+        )
+        self.fleet.file_evaluation(responses)
         replies = self._replies(asks, responses, [])
         for reply in replies:
             if reply.has_content():
@@ -148,13 +151,11 @@ class Peers(Method):
     def end_phase(self, kind: str, round: int) -> None:
         super().end_phase(kind, round)
         if kind == MessageType.TRAIN:
-            workload = self.workload
+            fleet = self.fleet
             self._leave_out_idle_time()
-            check_participation(
-                workload.settings, len(workload.coordinator.asked) < len(self.agents)
-            )
+            check_participation(fleet.settings, len(fleet.asked) < len(self.agents))
             answers, self._answers = self._answers, []
-            workload.file_training(round, sorted(answers, key=lambda each: each.member.agent))
+            fleet.file_training(round, sorted(answers, key=lambda each: each.member.agent))
 
     def on_updates(self, round: int) -> None:
         if round == 1:  # Later the nodes no longer start from the strategy's model.
@@ -162,8 +163,8 @@ class Peers(Method):
 
     def _leave_out_idle_time(self) -> None:
         """Stop the time that the app's strategy spent aggregating from counting as round time."""
-        if self.workload.coordinator.asked:
-            self.workload.coordinator.started += time.perf_counter() - self._idle_since
+        if self.fleet.asked:
+            self.fleet.started += time.perf_counter() - self._idle_since
 
     def _replies(
         self, asks: Sequence[Ask], responses: list[Response], answers: list[Answer]
@@ -183,8 +184,8 @@ class AsWritten(Method):
     Its messages reach the nodes unchanged. Under an attack, the attackers' replies are replaced.
     """
 
-    def __init__(self, workload: AppWorkload, grid: Grid) -> None:
-        super().__init__(workload, grid)
+    def __init__(self, fleet: AppFleet, grid: Grid) -> None:
+        super().__init__(fleet, grid)
         self._corruption = Corruption(self.session.plan) if self.session.plan.attackers else None
         self._sent: ArrayRecord | None = None  # The last model sent to any node for training.
         self._evaluated: dict[int, ArrayRecord] = {}  # By agent, since the last training.
@@ -212,8 +213,9 @@ class AsWritten(Method):
     def end_phase(self, kind: str, round: int) -> None:
         super().end_phase(kind, round)
         if kind == MessageType.TRAIN:
-            self.workload.coordinator.timings.append(Timing(1, self._seconds, 0.0))
-            self.workload.count_round(round, self._asked)
+            self.fleet.timings.append(Timing(1, self._seconds, 0.0))
+            self.fleet.round = round
+            self.fleet.count_round(self._asked)
             self._asked, self._seconds = 0, 0.0
 
     def finish(self, loop: Loop) -> None:
@@ -229,19 +231,19 @@ class AsWritten(Method):
             )
         common = common or self._sent or ArrayRecord()
         names = self.session.plan.names
-        self.workload.set_start({n: self._evaluated.get(a, common) for a, n in enumerate(names)})
+        self.fleet.set_start({n: self._evaluated.get(a, common) for a, n in enumerate(names)})
         super().finish(loop)
-        if run := self.workload.run:
-            size = round(self._bytes / run.summary["rounds"])
-            run.summary |= {"bytes-per-round": size, "busiest-node-bytes": size}
+        if results := self.fleet.scored:
+            size = round(self._bytes / self.fleet.round)
+            results.summary.bytes_per_round = results.summary.busiest_node_bytes = size
 
     def on_updates(self, round: int) -> None:
         if not self._corruption:
             self.session.note(f"{RETURNS_UPDATES} Do not trust the other methods' scores.")
 
     def _forward(self, kind: str, round: int, asks: Sequence[Ask]) -> list[Message]:
-        self.workload.noted(kind, [ask.request for ask in asks])
-        messages, seed = [ask.message for ask in asks], self.workload.settings.seed
+        self.fleet.noted(kind, [ask.request for ask in asks])
+        messages, seed = [ask.message for ask in asks], self.fleet.settings.seed
         if self.session.is_simulated:
             messages = [readdressed(m, with_seed(m.content, seed, round)) for m in messages]
         outcomes = self.grid.send_and_receive(messages)

@@ -1,15 +1,12 @@
 """The grid that an app's ServerApp is given. It stands between the strategy and the nodes."""
 
-import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
 
 from flwr.app import ArrayRecord, Message, MessageType
-from flwr.server import ClientManager
 from flwr.serverapp import Grid
 
 from flwr_fjdgd.apps.dialects import dialect_of, is_legacy, model_key
@@ -18,7 +15,7 @@ from flwr_fjdgd.experiments.trials.grids import PromptGrid, answer, readdressed
 from flwr_fjdgd.experiments.trials.methods import Ask, Method
 from flwr_fjdgd.experiments.trials.nodes import with_seed
 from flwr_fjdgd.experiments.trials.updates import UpdateWatch
-from flwr_fjdgd.flower.strategies.workarounds import Loop, callers, calling_loop
+from flwr_fjdgd.flower.strategies.workarounds import Loop, calling_loop, nodes_awaited_by
 
 MOST_POLLS, POLL_SECONDS = 15, 0.05  # More polls than this, this far apart, mean the app is stuck.
 LEAST_NODES = (
@@ -64,7 +61,9 @@ class StandIn(PromptGrid):
     def get_node_ids(self) -> list[int]:
         nodes = list(self.grid.get_node_ids())
         if threading.get_ident() != self._thread:
-            self._check_blocked(len(nodes))
+            # In the older API the app's thread blocks without calling the grid, but this one polls.
+            if (least := nodes_awaited_by(self._thread)) > len(nodes):
+                self.give_up(_waits_for(f"{least} nodes", len(nodes), str(least)))
             return nodes
         self._look_at_loop()
         now, strategy = time.monotonic(), self.loop.strategy
@@ -180,18 +179,6 @@ class StandIn(PromptGrid):
             raise self.failure
         if (loop := calling_loop()).strategy:
             self.loop = loop
-
-    def _check_blocked(self, nodes: int) -> None:
-        """Call `give_up` if the ServerApp's thread is waiting for more than `nodes` nodes.
-
-        In Flower's legacy API that thread blocks without calling the grid, so this check runs in
-        the background thread that polls for nodes, and inspects the blocked thread's stack.
-        """
-        with suppress(KeyError):
-            for frame, owner in callers(sys._current_frames()[self._thread]):
-                is_waiting = isinstance(owner, ClientManager) and frame.f_code.co_name == "wait_for"
-                if is_waiting and (least := frame.f_locals["num_clients"]) > nodes:
-                    self.give_up(_waits_for(f"{least} nodes", nodes, str(least)))
 
 
 def _kind(message: Message) -> str:

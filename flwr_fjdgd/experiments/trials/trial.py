@@ -6,43 +6,44 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid
 from pydantic import BaseModel
 
+from flwr_fjdgd.apps.arrays import read_arrays
 from flwr_fjdgd.apps.calls import App, seed_everything, seeded
 from flwr_fjdgd.apps.dialects import is_legacy
-from flwr_fjdgd.core.learning.capabilities import OF_UNCHANGED_APP
+from flwr_fjdgd.apps.records import RecordKeys
+from flwr_fjdgd.clients.parts.derived import uses_graph
+from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP, RunKind, warn_of_ignored
 from flwr_fjdgd.errors import InputError, RunError, users_traceback
+from flwr_fjdgd.experiments.check import describe_graph
 from flwr_fjdgd.experiments.trials.methods import Ask, AsWritten, Method, Peers
+from flwr_fjdgd.experiments.trials.overrides import (
+    OwnStrategy,
+    effective_settings,
+    essence_of,
+    kept_from,
+)
 from flwr_fjdgd.experiments.trials.project import app_failure, load_component
 from flwr_fjdgd.experiments.trials.stand_in import StandIn
-from flwr_fjdgd.flower.connection import GridTransport
-from flwr_fjdgd.flower.node.simulation import own_warnings
-from flwr_fjdgd.flower.server.app_fleet import AppWorkload, Start
-from flwr_fjdgd.flower.server.saved_state import Progress
-from flwr_fjdgd.flower.server.session import Session
-from flwr_fjdgd.flower.strategies import guards, oversight
-from flwr_fjdgd.flower.strategies.arguments import app_settings
-from flwr_fjdgd.flower.strategies.workarounds import Loop
-from flwr_fjdgd.results.run import Run, write_run
-from flwr_fjdgd.settings.choices import TOPOLOGIES
+from flwr_fjdgd.flower.commands import START
+from flwr_fjdgd.flower.connection import GridConnection
+from flwr_fjdgd.flower.server.app_fleet import AppFleet, Start
+from flwr_fjdgd.flower.server.saved_state import SavedState
+from flwr_fjdgd.flower.server.session import Router, Session
+from flwr_fjdgd.flower.strategies import guards, workarounds
+from flwr_fjdgd.flower.strategies.workarounds import Loop, calling_loop
+from flwr_fjdgd.notes import own_warnings
+from flwr_fjdgd.results.run import write_run
+from flwr_fjdgd.runs.events import Advanced, Failed, Finished, Tell
+from flwr_fjdgd.runs.summary import Results
 from flwr_fjdgd.settings.model import Scalar, Settings, field_name, key_name
 
-# Settings that describe the scenario, not the method. If an app's own FJDGD strategy sets them,
-# they apply to every method in a comparison.
-SITUATION = (
-    *("private_keys", "metric", "drop_rate", "neighbor_timeout", "min_live_fraction"),
-    *("attack", "num_attackers", "attackers", "attack_from_round"),
-    *("attack_eta", "attack_kappa", "attack_strength", "defense", "trim", "max_norm"),
-)
 
-Tell = Callable[..., None]  # Sends an event to the waiting command: see `Job.hear`.
-
-
-class Order(BaseModel):
+class TrialSpec(BaseModel):
     """The specification of a trial, sent as JSON to the process that runs it."""
 
     name: str
@@ -50,9 +51,16 @@ class Order(BaseModel):
     nodes: int
     given: dict[str, Scalar]  # The settings that the user gave.
     folder: str  # The run folder.
+    # With one of these the trial only answers a question, and ends before the app trains.
+    cells: list[dict[str, Scalar]] = []  # What is the `Essence` of each of these?
+    is_check: bool = False  # What would run?
 
 
-def loaded_on_first_call(order: Order, is_simulated: bool = True) -> App:
+class _Answered(InputError):
+    """Ends the app, once the trial's question has its answer."""
+
+
+def loaded_on_first_call(spec: TrialSpec, is_simulated: bool = True) -> App:
     """Return the app's ClientApp, wrapped so that it is imported on its first call.
 
     The ServerApp thus loads first, and the ClientApp's import cannot shift its random draws.
@@ -60,24 +68,10 @@ def loaded_on_first_call(order: Order, is_simulated: bool = True) -> App:
 
     @cache
     def load() -> App:
-        with seeded(int(order.given.get("seed", 0)), "import") if is_simulated else nullcontext():
-            return load_component(order.components["clientapp"])
+        with seeded(int(spec.given.get("seed", 0)), "import") if is_simulated else nullcontext():
+            return load_component(spec.components["clientapp"])
 
     return lambda message, context: load()(message, context)
-
-
-def trial_settings(given: dict[str, Any]) -> Settings:
-    """Return the settings for running an app that does not use `FJDGD` or `LegacyFJDGD`.
-
-    The preset defaults to "recommended". Direct transport is refused, since the app's own strategy
-    has to start each round.
-    """
-    if given.get("transport") == "direct":
-        raise InputError(
-            "On direct links the nodes do many rounds without the server, but an unchanged app's "
-            "strategy starts each round. Remove transport, or put FJDGD into the app."
-        )
-    return app_settings({"preset": "recommended"} | given, OF_UNCHANGED_APP)
 
 
 class Trial:
@@ -89,86 +83,113 @@ class Trial:
 
     def __init__(
         self,
-        order: Order,
+        spec: TrialSpec,
         grid: Grid,
         tell: Tell,
         is_simulated: bool = True,
-        adapt: Callable[[Session], Session] = lambda session: session,
+        router_for: Callable[[Session], Router] | None = None,
     ) -> None:
-        """Prepare the run that `order` specifies, on the nodes of `grid`.
+        """Prepare the run that `spec` specifies, on the nodes of `grid`.
 
-        `tell` sends progress and errors to the waiting command. `adapt` lets an engine replace the
-        run's `Session` with its own.
+        `tell` sends progress and errors to the waiting command. `router_for` makes the router of
+        an engine that mixes in memory.
         """
-        self.order, self.grid, self.tell, self.adapt = order, grid, tell, adapt
-        self.seed = Settings.parse(order.given).seed
+        self.spec, self.grid, self.tell, self.router_for = spec, grid, tell, router_for
+        self.seed = int(spec.given.get("seed", 0))
         self.stand_in = StandIn(
             grid, self.seed if is_simulated else None, self._method_for, self.fail
         )
         self._is_simulated = is_simulated
-        self._workload: AppWorkload | None = None
-        self._facts: dict[str, Any] = {"name": order.name}
+        self._fleet: AppFleet | None = None
+        self._own: OwnStrategy | None = None
+        self._notes: list[str] = []
+        self._facts: dict[str, Any] = {"name": spec.name}
 
-    def run(self, context: Context) -> Run | None:
-        """Run the app, write its folder without the report, and return the run.
+    def run(self, context: Context, sends_scores: bool = False) -> None:
+        """Run the app, write its folder without the report, and tell of the outcome.
 
-        On an `InputError` or a `RunError`, send the error through `tell` and return None.
+        With `sends_scores`, the last event has the scores, since the folder may be far away.
         """
-        oversight.overseer = self
+        workarounds.overseer = self
         try:
             seed_everything(self.seed, "server")
-            app = load_component(self.order.components["serverapp"])
-            with own_warnings() as notes:
-                run = self._result_of(app, context)
-            run.summary["notes"] = list(dict.fromkeys([*notes, *run.summary["notes"]]))
-            write_run(run, Path(self.order.folder), report=False)
-            return run
+            app = load_component(self.spec.components["serverapp"])
+            with own_warnings() as self._notes:
+                results = self._results_of(app, context)
+            results.summary.add_notes(self._notes)
+            write_run(run := results.to_run(), Path(self.spec.folder), report=False)
+            scores = {"summary": run.summary, "metrics": run.metrics}
+            self.tell(Finished(findings=scores if sends_scores else {}))
+        except _Answered:
+            pass
         except (InputError, RunError) as error:
             self.fail(error)
-            return None
         finally:
-            oversight.overseer = None
+            workarounds.overseer = None
 
     def fail(self, error: Exception) -> None:
-        self.tell(error=str(error), is_bad_input=isinstance(error, InputError))
+        self.tell(Failed.of(error))
 
-    def settings_for(self, own: Settings) -> Settings:
-        given: dict[str, Any] = dict(self.order.given) | {"seed": own.seed + self.seed}
-        apps = {name: getattr(own, name) for name in own.model_fields_set}
-        if apps.pop("out_dir", None):  # Each trial has its own folder, and never resumes.
-            apps.pop("resume", None)
+    def settings_for(self, own: Settings, kind: RunKind) -> Settings:
+        given, self._own = self.spec.given, OwnStrategy(own, kind)
         self._facts["is-ours"] = True
-        if given.get("algorithm", "app") == "app":
-            given.pop("algorithm", None)
-            if given.get("preset") == "recommended":
-                apps = {name: apps[name] for name in SITUATION if name in apps}
-            return app_settings(apps | given)
-        if own.topology not in TOPOLOGIES:  # The app's graph says which nodes can connect.
-            given.setdefault("topology", own.topology)
-        kept = {name: apps[name] for name in SITUATION if name in apps}
-        flat, defaults = own.flat(), Settings().flat()
-        keys = map(key_name, [*kept, *given.keys() & {"topology"}])
-        self._facts["kept"] = {field_name(k): flat[k] for k in keys if flat[k] != defaults[k]}
-        return trial_settings(kept | given)
+        if given.get("algorithm", "app") != "app":
+            keys = map(key_name, kept_from(own, given))
+            flat, defaults = own.flat(), Settings().flat()
+            self._facts["kept"] = {field_name(k): flat[k] for k in keys if flat[k] != defaults[k]}
+        return self._settings()
 
-    def adopt(self, workload: AppWorkload) -> None:
-        workload.session = self.adapt(workload.session)
-        workload.session.setup.seeds_calls = self._is_simulated
-        workload.tries_evaluation = self._is_simulated
-        workload.on_step = self._show_progress
-        workload.on_server = self._evaluate_on_server
-        start = workload.start.initial
+    def _settings(self) -> Settings:
+        if cells := self.spec.cells:
+            self._answer(essences=[essence_of(each, self._own).model_dump() for each in cells])
+        settings = effective_settings(self.spec.given, self._own)
+        warn_of_ignored(
+            self.spec.given, settings, self._own.kind if self._own else APP_IN_OTHERS_LOOP
+        )
+        return settings
+
+    def _answer(self, **findings: Any) -> NoReturn:
+        self.tell(Finished(findings=findings | {"notes": self._notes}))
+        raise _Answered
+
+    def _describe(self, fleet: AppFleet) -> NoReturn:
+        """Answer with what `fjdgd check` prints."""
+        load_component(self.spec.components["clientapp"])
+        fleet.open()
+        loop, plan = calling_loop() if self._own else self.stand_in.loop, fleet.plan
+        arrays = read_arrays(fleet.session.members[0].start.array_records[START]).values()
+        strategy = type(loop.strategy).__name__ if loop.strategy else "a loop of its own"
+        lines = {
+            "app": f"{self.spec.name}, with {strategy}",
+            "nodes": f"{len(plan.names)}",
+            "rounds": f"{loop.rounds or 'not known before the run'}",
+            "model": f"{sum(each.size for each in arrays):,} numbers in {len(arrays)} array(s)",
+            "algorithm": str(plan.settings.flat()["algorithm"]),
+        }
+        self._answer(lines=lines | (describe_graph(plan) if uses_graph(plan.rule) else {}))
+
+    def adopt(self, fleet: AppFleet) -> None:
+        if self.router_for:
+            fleet.session.router = self.router_for(fleet.session)
+        fleet.session.setup.seeds_calls = self._is_simulated
+        fleet.tries_evaluation = self._is_simulated
+        fleet.on_step = self._show_progress
+        fleet.on_server = self._evaluate_on_server
+        start = fleet.start.initial
         if isinstance(start, ArrayRecord):
             digest = hashlib.sha256(b"".join(array.data for array in start.values()))
             self._facts.setdefault("start", digest.hexdigest()[:16])
-        self._workload = workload
+        self._fleet = fleet
+        if self.spec.is_check:
+            self._describe(fleet)
 
     def _show_progress(self, done: int) -> None:
         """Report progress to the command. Scoring the models at one λ counts as one round."""
-        rounds, workload = self.stand_in.loop.rounds, self._workload
-        self.tell(done=done, total=rounds and workload and rounds + 1 + len(workload.curve))
+        rounds, fleet = self.stand_in.loop.rounds, self._fleet
+        total = rounds + 1 + len(fleet.curve) if rounds and fleet else None
+        self.tell(Advanced(done=done, total=total))
 
-    def _result_of(self, app: Callable[[Grid, Context], None], context: Context) -> Run:
+    def _results_of(self, app: Callable[[Grid, Context], None], context: Context) -> Results:
         try:
             app(self.stand_in, context)
         except SystemExit as exit:
@@ -180,18 +201,14 @@ class Trial:
                 raise cause from None
             raise app_failure(users_traceback(cause)) from None
         self.stand_in.finish()
-        if not (workload := self._workload):
+        if not (fleet := self._fleet):
             raise InputError(
                 "The app ended without sending a model to be trained, so there is nothing to run. "
                 "Its strategy must send train messages that hold an ArrayRecord."
             )
-        if not (workload.run and workload.collected_round == workload.progress.round):
-            workload.collect(is_final=True, is_scored=True)
-        assert workload.run
-        if workload.session.trace:
-            workload.run.summary["notes"].append(
-                f"The first failure was:\n{workload.session.trace}"
-            )
+        results = (fleet.collected_round == fleet.round and fleet.scored) or fleet.driver.finish()
+        if fleet.session.trace:
+            results.summary.notes.append(f"The first failure was:\n{fleet.session.trace}")
         strategy = self.stand_in.loop.strategy
         facts = {"strategy": type(strategy).__name__ if strategy else "the strategy"}
         facts |= (
@@ -200,13 +217,13 @@ class Trial:
             else {}
         )
         is_older = hasattr(strategy, "configure_fit")
-        workload.run.summary["app"] = {"is-legacy": is_older} | facts | self._facts
-        return workload.run
+        results.summary.app = {"is-legacy": is_older} | facts | self._facts
+        return results
 
     def _evaluate_on_server(self, arrays: ArrayRecord) -> dict[str, float]:
-        evaluate, workload = self.stand_in.loop.evaluate, self._workload
+        evaluate, fleet = self.stand_in.loop.evaluate, self._fleet
         try:
-            return evaluate(workload.progress.round, arrays) if evaluate and workload else {}
+            return evaluate(fleet.round, arrays) if evaluate and fleet else {}
         except Exception as error:  # The user's code can raise anything.
             warnings.warn(
                 f"The server could not evaluate an agent's model: {error!r}", stacklevel=1
@@ -214,7 +231,7 @@ class Trial:
             return {}
 
     def _method_for(self, first: Ask, loop: Loop) -> Method:
-        settings = trial_settings(dict(self.order.given))
+        settings = self._settings()
         is_as_written, strategy = settings.algorithm == "app", loop.strategy
         if isinstance(strategy, guards.PRIVATE_WRAPPERS):
             warnings.warn(
@@ -224,15 +241,15 @@ class Trial:
             )
         elif not is_as_written:
             guards.refuse_central_wrappers()
-        names = {
-            "arrays_key": first.key,
-            "config_key": getattr(strategy, "configrecord_key", "config"),
-            "weight_key": getattr(strategy, "weighted_by_key", "num-examples"),
-        }
-        start = Start(ArrayRecord(dict(first.model)), self.order.nodes, lambda nodes: nodes)
-        workload = AppWorkload(settings, start, GridTransport(self.grid), Progress(), None, names)
-        workload.is_open_ended = False
+        keys = RecordKeys(
+            arrays_key=first.key,
+            config_key=getattr(strategy, "configrecord_key", "config"),
+            weight_key=getattr(strategy, "weighted_by_key", "num-examples"),
+        )
+        start = Start(ArrayRecord(dict(first.model)), self.spec.nodes, lambda nodes: nodes)
+        fleet = AppFleet(settings, start, GridConnection(self.grid), SavedState(), None, keys)
+        fleet.is_open_ended = False
         self._facts["is-legacy"] = is_legacy(first.message.content)
-        self.adopt(workload)
-        workload.open()
-        return (AsWritten if is_as_written else Peers)(workload, self.grid)
+        self.adopt(fleet)
+        fleet.open()
+        return (AsWritten if is_as_written else Peers)(fleet, self.grid)

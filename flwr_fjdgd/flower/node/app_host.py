@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
+from flwr.app import ArrayRecord, Context, Message, RecordDict
 from torch import Tensor
 
 from flwr_fjdgd.apps import state as app_state
@@ -15,7 +15,14 @@ from flwr_fjdgd.apps.calls import App, Calls
 from flwr_fjdgd.apps.dialects import MessageApi
 from flwr_fjdgd.apps.learner import AppLearner
 from flwr_fjdgd.apps.metrics import judged
-from flwr_fjdgd.apps.records import (
+from flwr_fjdgd.apps.records import PREFIX, Spec, copy_of, to_record
+from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
+from flwr_fjdgd.clients.honest import FJDGDClient
+from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.parts.derived import participation_of
+from flwr_fjdgd.core.state import rows_of
+from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.flower.commands import (
     COPIES,
     EARLIER,
     EXTREMES,
@@ -23,25 +30,33 @@ from flwr_fjdgd.apps.records import (
     IDENTITY,
     MAIL,
     MODELS,
-    PREFIX,
     SETUP,
     START,
     STATE,
     TABLES,
     TRAINED,
-    copy_of,
-    to_record,
+    Collect,
+    Command,
+    Evaluate,
+    FineTune,
+    Result,
+    Save,
+    Saved,
+    Score,
+    Scores,
+    Show,
+    Step,
+    Train,
+    Trained,
 )
-from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
-from flwr_fjdgd.clients.honest import FJDGDClient
-from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.parts.derived import participation_of
-from flwr_fjdgd.core.state import rows_of
-from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.node.host import Host, log
+from flwr_fjdgd.flower.node.host import GUARDS, Host
 from flwr_fjdgd.flower.node.state_dir import mark_as_spent
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.arrays import save_model
 from flwr_fjdgd.results.checkpoints import Checkpoints
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.settings.queries import keys_with
 
 CONTEXT = "context"  # A checkpoint's key for the app's own state.
 FINE_TUNED = f"{PREFIX}.app.fine-tuned"  # The fine-tuned model, kept until training goes on.
@@ -58,13 +73,26 @@ class AppHost(Host):
         self.kind = message.metadata.message_type.partition(".")[0]
         self.initial = api.ours.array_records.get(START, ArrayRecord())
         self.apps_reply = RecordDict()
+        self._new_spec: Spec | None = None  # The model's arrays, if this message has fixed them.
         message.content.pop(MAIL, None)  # So that it is freed once it is read.
 
     @property
     def calls(self) -> Calls:
-        seed, is_on_links = self.plan.settings.seed, bool(self.instruction.until)
-        is_alone = not self.plan.rule.channels or self.instruction.fine_tune
-        return Calls(self.message, self.api, self.setup, self.app, seed, is_on_links, is_alone)
+        parts = self.message, self.api, self.setup, self.app, self.settings.seed
+        is_alone = not self.plan.rule.channels or bool(self.envelope.find(FineTune))
+        return Calls(*parts, self.setup.seeds_calls, bool(self.envelope.find(Train)), is_alone)
+
+    @property
+    def skips_training(self) -> bool:
+        return any(
+            isinstance(each, Step) and each.skips_training for each in self.envelope.commands
+        )
+
+    @property
+    def returns_arrays(self) -> bool:
+        return any(
+            isinstance(each, Step) and each.returns_arrays for each in self.envelope.commands
+        )
 
     def answer(self) -> Message:
         ours = self.serve()
@@ -79,6 +107,11 @@ class AppHost(Host):
             )
         yield
 
+    def unread_config(self) -> set[str]:
+        # The app's own code may well read a key such as batch-size or seed.
+        generic = {*keys_with(Trait.TASK_ONLY), "seed", "out-dir", "columns"}
+        return {*Settings().flat(), *GUARDS} - generic | set(keys_with(Trait.OWNER_MAY_SET))
+
     def extras(self) -> dict[str, Tensor]:
         state, others = self.context.state, (SETUP, STATE, IDENTITY, COPIES)
         records = RecordDict({key: record for key, record in state.items() if key not in others})
@@ -90,14 +123,14 @@ class AppHost(Host):
             mark_as_spent(checkpoints.folder, self.context.run_id)
 
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
-        """Return the node in its saved state, or a new one if the instruction is to train.
+        """Return the node in its saved state, or a new one if it is to train.
 
         Otherwise return None: a node that has never trained has only the initial arrays.
         """
         tensors, private = dict(state or {}), self.plan.settings.private_keys
-        calls = None if self.instruction.rests else self.calls
+        calls = None if self.skips_training else self.calls
         self.learner = AppLearner(self.context, self.agents, calls)
-        self.learner.echoes = self.instruction.echo
+        self.learner.returns_arrays = self.returns_arrays
         if CONTEXT in tensors:  # Records already in the context win over the checkpoint's.
             saved = from_bytes(tensors.pop(CONTEXT).numpy().tobytes())
             self.context.state.update({**saved, **self.context.state})
@@ -109,7 +142,7 @@ class AppHost(Host):
             node.load_state_dict(tensors)
             return node
         self.context.state.pop(STATE, None)
-        return self.begin() if self.instruction.begin or self.instruction.until else None
+        return self.begin() if self.envelope.trains else None
 
     def begin(self) -> Node | None:
         """Create the `Node`, taking the model's keys and shapes from a first training call.
@@ -117,14 +150,15 @@ class AppHost(Host):
         A node that does not train this round uses the initial arrays. Return None if training
         failed and there are no initial arrays either.
         """
-        plan, learner, round = self.plan, self.learner, self.instruction.begin or 1
-        if self.instruction.joins_after is not None and (agreed := self.setup.spec):
+        plan, learner, step = self.plan, self.learner, self.envelope.find(Step)
+        round = step.round if step else 1
+        if self.envelope.joins_after is not None and (agreed := self.setup.spec):
             learner.join(self.initial, plan.settings.private_keys, agreed, self.calls)
             learner.use(self.calls)
             return plan.node(self.agents, lambda _: learner)
         participation = participation_of(plan.settings, len(plan.names))
         is_absent = participation and participation.absence(round).now[self.agents].any()
-        if not (is_absent or self.instruction.rests):
+        if not (is_absent or self.skips_training):
             is_honest = len(plan.honest_among(self.agents))
             learner.try_out(self.initial, plan.rule.variables - 1 if is_honest else 0, round)
         try:
@@ -134,47 +168,37 @@ class AppHost(Host):
         except Exception as error:  # Training failed, and there are no initial arrays either.
             learner.report(error)
             return None
-        self.reply.spec = learner.flattener.spec
+        self._new_spec = learner.flattener.spec
         return plan.node(self.agents, lambda _: learner)
 
-    def conclude(self, node: Node | None) -> None:
-        instruction, learner = self.instruction, self.learner
-        self._tell_of_training(node)
-        if instruction.begin or instruction.until:
-            self.context.state.pop(FINE_TUNED, None)
-        if node and instruction.stubbornness:
-            node.set_stubbornness(instruction.stubbornness)
-        if node and instruction.fine_tune:
-            self._fine_tune(node)
-        if instruction.score is not None:
-            self._score(node, instruction.score)
-        elif self.kind == MessageType.EVALUATE:
-            arrays, records = self._model(node)
-            with app_state.standing_in(self.context.state, records if node else {}):
-                self.apps_reply = self.calls.evaluate(arrays, self.context, int(self.agents[0]))
-        if instruction.show is not None and self.is_simulated:
-            self.content[MODELS] = self._whole_model(node, instruction.show)
-        if instruction.collect:
-            self._hand_in(node)
-        if instruction.save and self.folder:
-            # Simulated nodes share a folder.
-            own = f"-{self.agents[0]}" if self.is_simulated else ""
-            path = self.folder / f"model{own}.safetensors"
-            with self.trying_to_write():
-                save_model(path, read_arrays(self._whole_model(node)))
-                log.info("The personalized model is saved in %s", path)
-                self.reply.model_path = str(path)
-        self.reply.has_learned_state = bool(app_state.Learned.of(learner.context.state).written)
+    def obey(self, command: Command, node: Node | None) -> Result | None:
+        match command:
+            case Evaluate():
+                arrays, records = self._model(node)
+                with app_state.standing_in(self.context.state, records if node else {}):
+                    self.apps_reply = self.calls.evaluate(arrays, self.context, int(self.agents[0]))
+            case FineTune():
+                if node:
+                    self._fine_tune(node)
+            case Score():
+                return self._score(node, command.stubbornness)
+            case Show():
+                if self.is_simulated:
+                    self.content[MODELS] = self._whole_model(node, command.stubbornness)
+            case Collect():
+                self._collect(node)
+            case Save():
+                saved = self._save_model(node)
+                super().obey(command, node)
+                return saved
+            case _:
+                return super().obey(command, node)
+        return None
 
-    def _tell_of_problem(self, learner: AppLearner) -> None:
-        """Report a failed training. A deployed node keeps the traceback, which has its paths."""
-        self.reply.problem = learner.problem
-        self.reply.trace = learner.trace if self.is_simulated else ""
-
-    def _tell_of_training(self, node: Node | None) -> None:
-        instruction, learner = self.instruction, self.learner
+    def describe_training(self, node: Node | None, trained: Trained, last: int) -> None:
+        learner = self.learner
+        self.context.state.pop(FINE_TUNED, None)
         self._tell_of_problem(learner)
-        last = max(instruction.begin, instruction.until)
         for round, records in learner.replies.items():
             if round == last:
                 self.apps_reply = records
@@ -182,16 +206,32 @@ class AppHost(Host):
                 for key, metrics in records.metric_records.items():
                     self.content[f"{EARLIER}{round}.{key}"] = metrics
         if learner.replies or learner.problem:
-            self.reply.examples = [0 if learner.problem else float(learner.examples[0])]
-        if instruction.echo and learner.last_trained and self.shares_models(False):
+            trained.examples = [0 if learner.problem else float(learner.examples[0])]
+        if learner.last_trained and self.shares_models(False):
             self.content[TRAINED] = learner.last_trained
-        if self.reply.spec:  # The server's mean needs the kept values, which were not learned.
-            public = learner.layout.public_keys
+        if self._new_spec:  # The server's mean needs the kept values, which were not learned.
+            trained.spec, public = self._new_spec, learner.layout.public_keys
             self.content[EXTREMES] = write_arrays(
                 {k: v for k, v in learner.kept.items() if k in public}
             )
+        trained.has_learned_state = bool(app_state.Learned.of(learner.context.state).written)
 
-    def _hand_in(self, node: Node | None) -> None:
+    def _save_model(self, node: Node | None) -> Saved:
+        if self.folder:
+            own = f"-{self.agents[0]}" if self.is_simulated else ""  # They share a folder.
+            path = self.folder / f"model{own}.safetensors"
+            with self.trying_to_write():
+                save_model(path, read_arrays(self._whole_model(node)))
+                log.info("The personalized model is saved in %s", path)
+                return Saved(model_path=str(path))
+        return Saved()
+
+    def _tell_of_problem(self, learner: AppLearner) -> None:
+        """Report a failed training. A deployed node keeps the traceback, which has its paths."""
+        self.reply.problem = learner.problem
+        self.reply.trace = learner.trace if self.is_simulated else ""
+
+    def _collect(self, node: Node | None) -> None:
         """Add the agent's result tables to the reply, and its model if that may be shared."""
         agent = self.agents[0]
         if node and agent not in self.plan.attackers:
@@ -202,8 +242,8 @@ class AppHost(Host):
         if self.plan.settings.collect_models and self.shares_models(False):
             self.content[MODELS] = self._whole_model(node)
 
-    def _score(self, node: Node | None, values: list[float | None]) -> None:
-        """Add scores on this node's data to the reply.
+    def _score(self, node: Node | None, values: list[float | None]) -> Scores:
+        """Return scores on this node's data.
 
         First come the agent's own model's at each λ in `values`, then those of any other agents'
         models that the server sent along.
@@ -223,7 +263,7 @@ class AppHost(Host):
                 state[app_state.LEARNED] = learned.record()
         enclosed = self.received.array_records
         guests = (enclosed[f"{GUEST}{at}"] for at in range(sum(GUEST in key for key in enclosed)))
-        self.reply.scores = scores + [learner.score(*app_state.parted(each)) for each in guests]
+        return Scores(metrics=scores + [learner.score(*app_state.parted(each)) for each in guests])
 
     def _fine_tune(self, node: Node) -> None:
         """Fine-tune the model on a copy of the state, so that the run can still be continued."""

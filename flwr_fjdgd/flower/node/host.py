@@ -1,13 +1,13 @@
-"""A node's side of a run: it carries out the server's instructions."""
+"""A node's side of a run: it carries out the server's commands."""
 
-import logging
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -15,41 +15,54 @@ from flwr.app import ConfigRecord, Context, RecordDict
 from torch import Tensor
 
 from flwr_fjdgd.apps.memory import freeing_at_once, release_memory
-from flwr_fjdgd.apps.records import (
-    COPIES,
-    IDENTITY,
-    MAIL,
-    PREFIX,
-    SETUP,
-    STATE,
-    Instruction,
-    Reply,
-    Setup,
-    apps_records,
-)
+from flwr_fjdgd.apps.records import PREFIX, apps_records
 from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.core.graphs.participation import Absence
 from flwr_fjdgd.core.messages.copies import tags_of
 from flwr_fjdgd.core.mixing.inbox import Mail
 from flwr_fjdgd.errors import InputError, RunError, WriteError
-from flwr_fjdgd.flower.node.relay_packing import Post, post_of
-from flwr_fjdgd.flower.node.simulation import is_simulated, nodes_at_once, own_warnings
+from flwr_fjdgd.flower.commands import (
+    COPIES,
+    IDENTITY,
+    MAIL,
+    SETUP,
+    STATE,
+    Command,
+    Envelope,
+    Greet,
+    Greeting,
+    Reply,
+    Result,
+    Save,
+    SetStubbornness,
+    Setup,
+    Step,
+    Train,
+    Trained,
+)
+from flwr_fjdgd.flower.node.relay_packing import post_of
+from flwr_fjdgd.flower.node.simulation import is_simulated, nodes_at_once
 from flwr_fjdgd.flower.node.state_dir import check_writable, remove_spent_checkpoints
 from flwr_fjdgd.flower.node.storage import Shelf, is_large, large_state_on_disk
-from flwr_fjdgd.links.direct import LINKS, DirectCarrier, format_of
-from flwr_fjdgd.links.identity import Identity
+from flwr_fjdgd.links.transport import Endpoint, PeerCarrier, Route
+from flwr_fjdgd.notes import log, own_warnings
 from flwr_fjdgd.results.checkpoints import Checkpoints
-from flwr_fjdgd.runs.driver import InProcess, Interrupted, train
+from flwr_fjdgd.runs.driver import Interrupted, RunDriver
+from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import Settings, field_name, key_name
+from flwr_fjdgd.settings.queries import keys_with
 from flwr_fjdgd.writing import write_atomically
 
-log = logging.getLogger("flwr")
+# The keys by which a node's owner limits disclosure. A typo in one would silently let more out.
+GUARDS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")
 _plan_from = lru_cache(1)(Plan.from_json)  # In a simulation one process serves many messages.
 
 
 class Host(ABC):
-    """Carries out the instruction in one Flower message on a node, and builds the reply.
+    """Carries out the commands in one Flower message on a node, and builds the reply.
 
     Between Flower messages, all state is in the node's context.
     """
@@ -57,7 +70,9 @@ class Host(ABC):
     def __init__(self, received: RecordDict, context: Context) -> None:
         self.received = received
         self.context = context
-        self.instruction = Instruction.read(received)
+        self.envelope = Envelope.read(received)
+        self.is_greeting = bool(self.envelope.find(Greet))
+        self._is_saved = False
         self.reply = Reply()
         self.content = RecordDict()
         config = context.node_config
@@ -66,18 +81,26 @@ class Host(ABC):
 
     @cached_property
     def setup(self) -> Setup:
-        return self.instruction.setup or Setup.read(self.context.state, SETUP)
+        return self.envelope.setup or Setup.read(self.context.state, SETUP)
 
     @abstractmethod
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
         """Build the `Node` that the setup describes, and restore `state` into it if given."""
 
     @abstractmethod
-    def conclude(self, node: Node | None) -> None:
-        """Add to the reply what the server needs once the instruction is carried out."""
+    def describe_training(self, node: Node | None, trained: Trained, last: int) -> None:
+        """Add what the server needs to know after training up to round `last`."""
 
-    def introduce(self, settings: Settings) -> None:  # noqa: B027
-        """Add to the reply to a greeting what the server needs to know about the data."""
+    @abstractmethod
+    def unread_config(self) -> set[str]:
+        """Return this package's keys that would have no effect in this node's config."""
+
+    def computing(self, node: Node) -> AbstractContextManager[None]:
+        """Return the context in which the node trains and mixes."""
+        return nullcontext()
+
+    def introduce(self, greeting: Greeting) -> None:  # noqa: B027
+        """Add to a greeting what the server needs to know about the data."""
 
     def data_digest(self) -> str:
         """Return a fingerprint of the agents' data, or "" if the host cannot see the data."""
@@ -98,20 +121,20 @@ class Host(ABC):
         """Remove from a reply whatever must not leave the node."""
 
     def serve(self) -> RecordDict:
-        """Carry out the instruction, and return the reply's records.
+        """Carry out the commands, and return the reply's records.
 
         Warnings, and any `InputError` or `RunError`, are reported in the reply.
         """
-        if self.instruction.greet:  # A refusal, too, says who it is from.
-            self.reply.is_greeting, self.reply.name = True, self.name
+        if self.is_greeting:  # A refusal, too, says who it is from.
+            self.reply.results.append(Greeting(name=self.name))
         with own_warnings() as notes:
             try:
                 with (
                     self.guarding(),
                     large_state_on_disk(self.context.state, self._own_file("state.safetensors")),
                 ):
-                    if self.instruction.greet:
-                        self._greet()
+                    if self.is_greeting:
+                        self._greet(self.reply.result(Greeting))
                     else:
                         self.carry_out()
             except Interrupted:
@@ -139,6 +162,12 @@ class Host(ABC):
     def plan(self) -> Plan:
         return _plan_from(self.setup.plan)
 
+    @cached_property
+    def settings(self) -> Settings:
+        if self.is_greeting:
+            return Settings.from_elsewhere(self.setup.settings)
+        return self.plan.settings
+
     @property
     def agents(self) -> np.ndarray:
         return np.array(self.setup.agents)
@@ -149,7 +178,7 @@ class Host(ABC):
         if self.is_simulated:
             return Path(self.setup.folder) if self.setup.folder else None
         folder = self.state_dir / self.setup.key / f"node-{quote(self.label, safe='')}"
-        if not self.instruction.greet and os.path.isdir(folder):
+        if not self.is_greeting and os.path.isdir(folder):
             return folder
         try:
             check_writable(folder)
@@ -186,47 +215,56 @@ class Host(ABC):
         for key in set(state) - set(apps_records(state)):
             del state[key]
 
-    def _greet(self) -> None:
-        config, settings = self.context.node_config, Settings.from_elsewhere(self.setup.settings)
-        state = self.context.state
+    def _greet(self, greeting: Greeting) -> None:
+        config, state = self.context.node_config, self.context.state
         if SETUP in state and Setup.read(state, SETUP).key != self.setup.key:
             self.forget()  # An earlier `start` left its state.
-        self.reply.is_simulated, self.reply.is_numbered = self.is_simulated, "name" not in config
-        self.reply.partitions = int(config.get("num-partitions", 0))
-        if settings.transport == "direct":
-            self.reply.nodes_at_once = nodes_at_once() if is_simulated() else 0
+        greeting.is_simulated, greeting.is_numbered = self.is_simulated, "name" not in config
+        greeting.partitions = int(config.get("num-partitions", 0))
+        if not (transport := transport_of(self.settings)).is_relayed:
+            greeting.nodes_at_once = nodes_at_once() if is_simulated() else 0
             try:
-                self.reply.contact = self._identity().contact
+                greeting.contact = transport.contact(self._endpoint)
             except (InputError, WriteError) as error:
                 self.reply.problem = str(error)
         if not self.is_simulated:
             remove_spent_checkpoints(self.state_dir, self.context.run_id)
-        self.introduce(settings)
-
-    def _identity(self) -> Identity:
-        """Return the node's key and address for direct links, creating them on first use.
-
-        A deployed node keeps them on disk, so that its neighbors recognize it after a restart.
-        """
-        config, state = self.context.node_config, self.context.state
-        path = self._identity_path
-        if path and path.exists():
-            return Identity.model_validate_json(path.read_bytes())
-        if IDENTITY in state:
-            return Identity.model_validate_json(str(state.config_records[IDENTITY]["json"]))
-        identity = Identity.create(
-            str(config.get("listen", "127.0.0.1:0")), str(config.get("advertise", ""))
-        )
-        identity.uses_proxy = config.get("use-proxy") is True
-        if path:
-            write_atomically(path, identity.model_dump_json(), mode=0o600)
-        else:
-            state[IDENTITY] = ConfigRecord({"json": identity.model_dump_json()})
-        return identity
+        for key in sorted(respelled(config).keys() & self.unread_config()):
+            cure = "It is for a node that reads its own table, under dataset=private."
+            if key not in (*GUARDS, *keys_with(Trait.OWNER_MAY_SET)):
+                cure = "Give it as a setting of the run."
+            warnings.warn(
+                f"Node {self.label!r} has {key} in its config, where flwr-fjdgd does not read it. "
+                + cure,
+                stacklevel=1,
+            )
+        self.introduce(greeting)
 
     @property
-    def _identity_path(self) -> Path | None:
+    def _endpoint(self) -> Endpoint:
+        return Endpoint(self.label, self.context.run_id, self.context.node_config, self._secret)
+
+    def _secret(self, make: Callable[[], str]) -> str:
+        """Return the transport's secret. A deployed node keeps it on disk, to outlive a restart."""
+        path, state = self._secret_path, self.context.state
+        if path and path.exists():
+            return path.read_text()
+        if IDENTITY in state:
+            return str(state.config_records[IDENTITY]["json"])
+        secret = make()
+        if path:
+            write_atomically(path, secret, mode=0o600)
+        else:
+            state[IDENTITY] = ConfigRecord({"json": secret})
+        return secret
+
+    @property
+    def _secret_path(self) -> Path | None:
         return self._own_file(f"link-{self.context.run_id}.json")
+
+    def _destroy_secret(self) -> None:
+        if self._secret_path:
+            self._secret_path.unlink(missing_ok=True)
 
     def _own_file(self, name: str) -> Path | None:
         """Return the path of a file in the node's folder, or None if there is no such folder.
@@ -236,45 +274,144 @@ class Host(ABC):
         folder = None if self.is_simulated else self.folder
         return folder and folder / name
 
-    def _destroy_key(self) -> None:
-        if self._identity_path:
-            self._identity_path.unlink(missing_ok=True)
-
     def carry_out(self) -> None:
-        """Restore the node, run the instruction on it, and store its new state."""
-        state = self.context.state
-        node = self.build(None if self.instruction.survey else self._saved_state())
-        if not node or self.instruction.survey:
-            self.conclude(node)
+        """Restore the node, finish its pending round, obey the commands, and store its state."""
+        envelope, state = self.envelope, self.context.state
+        if not (node := self.build(self._saved_state())):
+            self.obey_all(None)
         else:
             self._tell_of_lost_rounds(node)
             was_waiting = node.is_waiting
-            self.advance(node)
+            with self.computing(node):
+                self._catch_up(node)
+            self.obey_all(node)
             self.reply.round, self.reply.has_state = node.round, True
-            self.reply.is_done = node.is_done
-            self.conclude(node)
-            is_saved = self._save(node)
             state[SETUP] = self.setup.record()
             tensors = node.state_dict()
-            if self.instruction.finish and is_saved and is_large(state, tensors.values()):
+            if envelope.is_final and self._is_saved and is_large(state, tensors.values()):
                 state.pop(STATE, None)  # The checkpoint has it.
                 state.pop(COPIES, None)
-                self.reply.holds = {}
-            elif was_waiting or self.instruction.changes_state:
+                self.reply.copy_tags = {}
+            elif was_waiting or envelope.changes_state:
                 state[STATE] = self.shelf.pack(tensors)
-        if self.instruction.finish:
-            self._destroy_key()
 
-    def _save(self, node: Node) -> bool:
-        """Write a checkpoint if the instruction asks for one, and return whether that was done."""
-        instruction = self.instruction
-        if instruction.save and (checkpoints := self.checkpoints):
+    def obey_all(self, node: Node | None) -> None:
+        for command in self.envelope.commands:
+            if result := self.obey(command, node):
+                self.reply.results.append(result)
+            if isinstance(result, Trained) and result.is_paused:
+                break
+
+    def obey(self, command: Command, node: Node | None) -> Result | None:
+        """Carry out one command, and return its result. Subclasses add their own commands.
+
+        `node` is None for an app's node that has no model yet.
+        """
+        match command:
+            case Step():
+                self.step(node, command)
+                self.describe_training(node, trained := Trained(), command.round)
+                return trained
+            case Train():
+                trained = self._train(node, command) if node else Trained()
+                last = node.round if node and trained.is_paused else command.until
+                self.describe_training(node, trained, last)
+                return trained
+            case SetStubbornness(values=values):
+                if node and values:
+                    node.set_stubbornness(values)
+            case Save():
+                self._save(node, command.is_final)
+            case _:
+                raise RunError(f"Node {self.label!r} takes no command {command.kind!r}.")
+        return None
+
+    def _catch_up(self, node: Node) -> None:
+        """Finish the node's pending round, with the neighbors' messages that the server relayed."""
+        envelope, checkpoints = self.envelope, self.checkpoints
+        self._post = post_of(node, self.plan.network, self.context.state, self.shelf)
+        if checkpoints:
+            checkpoints.last_saved = node.round - node.is_waiting
+        self._is_new = envelope.joins_after is not None and not node.round
+        if self._is_new:
+            node.round = envelope.joins_after or 0
+            node.start_from(self._relayed_mail())
+        step = envelope.find(Step)
+        repeated = step and (step.round, step.exchange)  # Its messages may be asked for again.
+        with freeing_at_once(4 * node.width * node.is_waiting):
+            while node.is_waiting and (node.round, node.exchange) != repeated:
+                self._receive(node)
+        if not envelope.find(Train):  # Its carrier still needs the copies.
+            self._put_away_copies()
+        if checkpoints and not node.is_waiting:
+            checkpoints.save_if_due(node)
+        release_memory(4 * node.width)
+
+    def _receive(self, node: Node) -> None:
+        relayed, absence = self.envelope.relayed, None
+        if not relayed or relayed.finishes != (node.round, node.exchange):
+            node.receive()
+            return
+        if relayed.absent or relayed.stale:
+            everyone = np.arange(len(self.plan.names))
+            always = np.isin(everyone, relayed.absent)
+            absence = Absence(now=always | np.isin(everyone, relayed.stale), always=always)
+        node.receive(self._relayed_mail(), absence)
+
+    def _relayed_mail(self) -> list[Mail]:
+        if not (relayed := self.envelope.relayed):
+            return []
+        return self._post.read(self.received.array_records.pop(MAIL), relayed.senders)
+
+    def _put_away_copies(self) -> None:
+        """Save the node's decoded copies of its neighbors' compressed messages to the context.
+
+        The reply lists each copy's version tag, so that the server can send only the changes.
+        """
+        self.reply.copy_tags = tags_of(self._post.copies)
+        if self.envelope.changes_state:
+            self._post.save(self.context.state, self.shelf)
+
+    def step(self, node: Node | None, command: Step) -> None:
+        """Train if a new round begins, and add the agents' messages to the reply."""
+        if node and command.round > node.round and command.exchange == 1 and not node.is_done:
+            with self.computing(node):
+                node.send(command.round)
+        if node and node.is_waiting:
+            self.content[MAIL] = self._post.write(node.mail(), self.envelope.copy_tags)
+
+    def _train(self, node: Node, command: Train) -> Trained:
+        """Train with the neighbors up to the command's round, or until paused or stopped."""
+        route = Route(self.setup.peers, self.setup.stop, command.pause, self._post.copies)
+        connection: AbstractContextManager[PeerCarrier] = nullcontext(PeerCarrier())
+        if route.peers and command.until > node.round:
+            connection = transport_of(self.settings).connect(self._endpoint, node, route)
+        with self.computing(node), connection as carrier:
+            node.start_from(carrier.peek(self.envelope.seed_neighbors if self._is_new else []))
+            fleet, is_paused = LocalFleet(self.plan, node, carrier, self.checkpoints), False
+            try:
+                RunDriver(fleet).train(command.until)
+            except Interrupted:
+                if carrier.was_stopped:
+                    self._destroy_secret()
+                    raise RunError(
+                        f"Stopped after round {node.round} and saved. Continue with resume=true."
+                    ) from None
+                if not (is_paused := carrier.is_paused):
+                    raise  # It is only going down, and needs its secret to rejoin.
+        self._put_away_copies()
+        sent, reused = carrier.sent_bytes, carrier.reused_messages
+        return Trained(is_paused=is_paused, sent_bytes=sent, reused_messages=reused)
+
+    def _save(self, node: Node | None, is_final: bool) -> None:
+        if node and (checkpoints := self.checkpoints):
             with self.trying_to_write():
                 checkpoints.save(node)
-                if instruction.finish:
+                if is_final:
                     self.tidy(checkpoints)
-                return True
-        return False
+                self._is_saved = True
+        if is_final:
+            self._destroy_secret()
 
     @contextmanager
     def trying_to_write(self) -> Iterator[None]:
@@ -289,8 +426,8 @@ class Host(ABC):
         return Shelf(None if self.is_simulated else self.folder)
 
     def _tell_of_lost_rounds(self, node: Node) -> None:
-        if node.round < (reached := self.instruction.reached):
-            start = "the start" if self.instruction.joins_after is None else "its neighbors' models"
+        if node.round < (reached := self.envelope.reached):
+            start = "the start" if self.envelope.joins_after is None else "its neighbors' models"
             start = f"round {node.round}" if node.round else start
             warnings.warn(
                 f"Node {self.label!r} has lost its state of round {reached}, and goes on from "
@@ -301,103 +438,11 @@ class Host(ABC):
     def _saved_state(self) -> Mapping[str, Tensor] | None:
         if STATE in self.context.state:
             return self.shelf.unpack(self.context.state.config_records[STATE])
-        latest = self.instruction.restore
-        if latest is None and self.instruction.reached:  # The node has lost its context.
-            latest = self.instruction.reached
+        latest = self.envelope.restore
+        if latest is None and self.envelope.reached:  # The node has lost its context.
+            latest = self.envelope.reached
         return self.checkpoints.load(latest) if self.checkpoints and latest is not None else None
 
-    def advance(self, node: Node) -> None:
-        """Mix the delivered messages, run any whole rounds, and add new messages to the reply."""
-        instruction, checkpoints, state = self.instruction, self.checkpoints, self.context.state
-        post = post_of(node, self.plan.network, state, self.shelf)
-        if checkpoints:
-            checkpoints.last_saved = node.round - node.is_waiting
-        is_new = instruction.joins_after is not None and not node.round
-        if is_new:
-            node.round = instruction.joins_after or 0
-            node.start_from(self._take_mail(post))
-        wanted = instruction.begin, instruction.exchange
-        with freeing_at_once(4 * node.width * node.is_waiting):
-            while node.is_waiting and (node.round, node.exchange) != wanted:
-                node.receive(*self._relayed(node, post))
-        if not instruction.until:  # Direct links still need the copies.
-            self._put_away(post)
-        if checkpoints and not node.is_waiting:
-            checkpoints.save_if_due(node)
-        if instruction.until > node.round and self.setup.peers:
-            self._train_on_links(node, post, instruction.guides if is_new else [])
-        elif instruction.until > node.round:  # All neighbors are on this node.
-            train(node, InProcess(), instruction.until, checkpoints)
-        if instruction.until:
-            self._put_away(post)
-        release_memory(4 * node.width)
-        if instruction.begin > node.round and instruction.exchange == 1 and not node.is_done:
-            node.send(instruction.begin)
-        if node.is_waiting:
-            self.content[MAIL] = post.write(node.mail(), instruction.holds)
 
-    def _put_away(self, post: Post) -> None:
-        """Save the node's decoded copies of its neighbors' compressed messages to the context.
-
-        The reply lists each copy's version tag, so that the server can send only the changes.
-        """
-        self.reply.holds = tags_of(post.copies)
-        if self.instruction.changes_state:
-            post.save(self.context.state, self.shelf)
-
-    def _take_mail(self, post: Post) -> list[Mail]:
-        return post.read(self.received.array_records.pop(MAIL), self.instruction.senders)
-
-    def _relayed(self, node: Node, post: Post) -> tuple[list[Mail], Absence | None]:
-        instruction, absence = self.instruction, None
-        if instruction.mail_for != (node.round, node.exchange):
-            return [], None
-        if instruction.absent or instruction.stale:
-            everyone = np.arange(len(self.plan.names))
-            always = np.isin(everyone, instruction.absent)
-            absence = Absence(now=always | np.isin(everyone, instruction.stale), always=always)
-        return self._take_mail(post), absence
-
-    def _cut_short(self, round: int) -> None:
-        """Shorten the current instruction to end at `round`, where the run was paused.
-
-        Saving, collecting results and finishing are left for a later instruction.
-        """
-        rest = {"until": round, "save": False, "collect": False, "finish": False}
-        self.instruction, self.reply.is_paused = self.instruction.model_copy(update=rest), True
-
-    def _train_on_links(self, node: Node, post: Post, guides: list[int]) -> None:
-        """Train on direct links up to the instruction's round, or until paused or stopped.
-
-        A newcomer starts from the next messages of the agents in `guides`.
-        """
-        setup, settings = self.setup, self.plan.settings
-        identity, format = self._identity(), format_of(node, self.context.run_id)
-        done, timeout = node.round * node.exchanges, settings.neighbor_timeout
-        kind = LINKS[settings.stragglers]
-        terms = timeout, setup.stop, post.copies, self.instruction.pause
-        with kind(identity, setup.peers, format, done, *terms) as links:
-            try:
-                node.start_from(links.peek(guides))
-                train(node, DirectCarrier(links), self.instruction.until, self.checkpoints)
-            except Interrupted:
-                if links.was_stopped:
-                    self._destroy_key()
-                    raise RunError(
-                        f"Stopped after round {node.round} and saved. Continue with resume=true."
-                    ) from None
-                if not links.is_paused:  # It is only going down, and needs its key to rejoin.
-                    raise
-                self._cut_short(node.round)
-        for address, cause in links.given_up.items():
-            warnings.warn(
-                f"Node {self.label!r} went on without its neighbor at {address} ({cause}). "
-                "If that one was only slow, raise neighbor-timeout.",
-                stacklevel=1,
-            )
-        for link in links.links:
-            post.copies |= link.copies
-            self.reply.sent_bytes += link.sent_bytes
-        self.reply.reused = links.reused
-        if links.refused:
-            log.warning("%d frames from neighbors were malformed.", links.refused)
+def respelled(config: Mapping[str, Any]) -> dict[str, Any]:
+    return {key_name(field_name(key)): value for key, value in config.items()}

@@ -19,11 +19,14 @@ from torch import Tensor
 from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.errors import InputError, MissingColumn, Refusal, RunError
-from flwr_fjdgd.flower.node.host import log
+from flwr_fjdgd.flower.node.host import GUARDS, respelled
 from flwr_fjdgd.flower.node.redaction import SEE_THE_LOG
 from flwr_fjdgd.names import split_list
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.settings.choices import SYNTHETIC
-from flwr_fjdgd.settings.model import Settings, field_name, key_name
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import Settings, field_name
+from flwr_fjdgd.settings.queries import keys_with
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import fold
 
@@ -31,17 +34,6 @@ if TYPE_CHECKING:
     from flwr_fjdgd.tasks.data.tabular import TableData
 
 MIN_COUNT = 3
-# The settings that a node's config may give for its own table.
-OWNERS_SETTINGS = (
-    *("agent-column", "split-column", "ignore-columns", "category-columns"),
-    *("missing-values", "text-encoding", "decimal", "dates"),
-)
-# The config keys that limit disclosure. A typo in one would silently let more out.
-GUARDS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")
-
-
-def respelled(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {key_name(field_name(key)): value for key, value in config.items()}
 
 
 def owners_config(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -50,7 +42,7 @@ def owners_config(config: Mapping[str, Any]) -> dict[str, Any]:
     Raise an `InputError` if a key looks like a misspelled privacy limit (one of `GUARDS`).
     """
     config = respelled(config)
-    for key in config.keys() - {*GUARDS, *OWNERS_SETTINGS}:
+    for key in config.keys() - {*GUARDS, *keys_with(Trait.OWNER_MAY_SET)}:
         for meant in get_close_matches(key, GUARDS, n=1, cutoff=0.85):
             raise InputError(f"The node's config has {key!r}. Did you mean {meant!r}?")
     return dict(config)
@@ -77,7 +69,7 @@ class PrivateTable(NamedTuple):
         if type(least) is not int or least < 1:
             raise InputError("min-count in the node's config must be a whole number from 1 up.")
         columns = tuple(split_list(str(config["columns"]))) if "columns" in config else None
-        own = tuple((key, config[key]) for key in OWNERS_SETTINGS if key in config)
+        own = tuple((key, config[key]) for key in keys_with(Trait.OWNER_MAY_SET) if key in config)
         return cls(str(config["data"]), name, columns, least, own)
 
     def reading(self, run: Settings) -> TableOptions:

@@ -1,6 +1,5 @@
 """Keeping a private node's file paths and exception texts out of its replies."""
 
-import logging
 import os
 import re
 import traceback
@@ -8,12 +7,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from flwr_fjdgd.errors import InputError, Refusal, RunError
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.runs.driver import Interrupted
 
 SEE_THE_LOG = "see the node's log."
 PATH = re.compile(r"(?<![\w/.:-])(?:[A-Za-z]:\\|~?/)[^\s,;'\"()]*[^\s,;:.'\"()]")
-
-log = logging.getLogger("flwr")
 
 
 def without_paths(text: str, known: Iterable[str]) -> str:

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from flwr.app import Array, ArrayRecord, RecordDict
 
-from flwr_fjdgd.apps.records import COPIES, to_record, view_of
+from flwr_fjdgd.apps.records import to_record, view_of
 from flwr_fjdgd.clients.node import Node, in_agent_order
 from flwr_fjdgd.core.graphs.graph import Network
 from flwr_fjdgd.core.messages.compression import Codec
 from flwr_fjdgd.core.messages.copies import Copy, copies_after, updated_copies, write_updates
 from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.flower.commands import COPIES
 from flwr_fjdgd.flower.node.storage import Shelf
 
 

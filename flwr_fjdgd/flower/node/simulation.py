@@ -1,11 +1,7 @@
-"""The process that a node runs in: detecting a simulation, and collecting warnings."""
+"""Detecting Flower's simulation from inside a node, and how many nodes it runs at once."""
 
 import os
-import re
 import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 
@@ -24,31 +20,6 @@ def is_simulated() -> bool:
 def _actor(ray: Any) -> object:
     context = ray.get_runtime_context()
     return context.worker.mode == ray.WORKER_MODE and context.get_actor_id()
-
-
-@contextmanager
-def own_warnings() -> Iterator[list[str]]:
-    """Collect this package's warnings, whatever the filters say. Others are shown as usual."""
-    caught: list[str] = []
-    always = ("always", None, UserWarning, re.compile(r"flwr_fjdgd\."), 0)
-    filters: Any = warnings.filters
-    show = warnings.showwarning
-
-    def catch(message: Warning | str, category: type[Warning], file: str, *rest: Any) -> None:
-        if f"{os.sep}flwr_fjdgd{os.sep}" in file:
-            caught.append(str(message))
-        else:
-            show(message, category, file, *rest)
-
-    # `catch_warnings` would make Python forget which of an app's warnings it has shown already.
-    filters.insert(0, always)
-    warnings.showwarning = catch  # type: ignore[assignment]
-    try:
-        yield caught
-    finally:
-        warnings.showwarning = show
-        if always in filters:
-            filters.remove(always)
 
 
 def nodes_at_once() -> int:

@@ -19,9 +19,10 @@ from flwr.app import Array, ConfigRecord, RecordDict
 from safetensors import SafetensorError
 from torch import Tensor
 
-from flwr_fjdgd.apps.records import COPIES, PREFIX, SETUP, STATE
+from flwr_fjdgd.apps.records import PREFIX
 from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
 from flwr_fjdgd.errors import WriteError
+from flwr_fjdgd.flower.commands import COPIES, SETUP, STATE
 from flwr_fjdgd.writing import bytes_of, write_atomically
 
 LARGE_BYTES = 2**22

@@ -1,6 +1,6 @@
 """The server's side of an existing app's run, for either Flower API and any driving loop."""
 
-import logging
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,44 +13,56 @@ from torch import Tensor
 
 from flwr_fjdgd.apps.arrays import read_arrays
 from flwr_fjdgd.apps.metrics import BY_DISTANCE, metrics_in
-from flwr_fjdgd.apps.records import MODELS, START, TABLES, Setup, to_tensors
-from flwr_fjdgd.clients.parts.catalog import tests_on_data
+from flwr_fjdgd.apps.records import RecordKeys
+from flwr_fjdgd.clients.parts.catalog import arguments_of, tests_on_data, transport_of
+from flwr_fjdgd.clients.parts.checks import check_participation
 from flwr_fjdgd.clients.parts.derived import (
     chooses_by_peers,
     one_run_gives_every_stubbornness,
     uses_graph,
     without_unused_local_model,
 )
+from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.participation import draw_order
 from flwr_fjdgd.core.learning.capabilities import OF_APP
-from flwr_fjdgd.core.updates.server_rules import FineTunedFedAvg
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES
 from flwr_fjdgd.errors import InputError, listing
-from flwr_fjdgd.flower.connection import Request, Response, Transport
-from flwr_fjdgd.flower.server.dispatcher import Federation
-from flwr_fjdgd.flower.server.fleet import Coordinator
+from flwr_fjdgd.flower.commands import (
+    START,
+    Collect,
+    Evaluate,
+    FineTune,
+    Save,
+    Saved,
+    Score,
+    SetStubbornness,
+    Setup,
+)
+from flwr_fjdgd.flower.connection import Connection, Request, Response
+from flwr_fjdgd.flower.server.dispatcher import Dispatcher
+from flwr_fjdgd.flower.server.fleet import RemoteFleet, Timing, tables_in
 from flwr_fjdgd.flower.server.members import Answer, Member
-from flwr_fjdgd.flower.server.saved_state import Progress
+from flwr_fjdgd.flower.server.saved_state import SavedState
 from flwr_fjdgd.flower.server.scoreboard import Scoreboard, ServerEvaluation
-from flwr_fjdgd.flower.server.scorer import Scorer
+from flwr_fjdgd.flower.server.scorer import Scorer, models_in
 from flwr_fjdgd.flower.server.session import Session
 from flwr_fjdgd.flower.server.shared_model import SharedModel, affordable_degree
-from flwr_fjdgd.flower.server.workload import Workload
-from flwr_fjdgd.flower.strategies.arguments import check_participation
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.arrays import stacked
 from flwr_fjdgd.results.checkpoints import check_same_run, identity_of
-from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.runs.driver import RunDriver
+from flwr_fjdgd.runs.fleet import CandidateScores
 from flwr_fjdgd.runs.graphs import given_names, graph_size
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan
-from flwr_fjdgd.runs.summary import NOTHING_CROSSED, Facts, by_column, edge_summary
-from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.runs.summarizing import NOTHING_CROSSED, Facts, by_column, edge_summary
+from flwr_fjdgd.runs.summary import Results
+from flwr_fjdgd.settings.model import Settings, key_name
 
 Initial = ArrayRecord | Mapping[str, ArrayRecord]  # One model for all agents, or one for each.
 
 ENDLESS = 10**9  # Nodes are not told how many rounds there will be.
-
-log = logging.getLogger("flwr")
 
 
 @dataclass
@@ -63,10 +75,10 @@ class Start:
     timeout: float = 3600
 
 
-class AppWorkload(Workload):
-    """The server's side of a run that trains a user's Flower app, with one agent on each node.
+class AppFleet(RemoteFleet):
+    """Flower's nodes, training a user's app, with one agent on each.
 
-    It adds this package's instructions to the strategy's train and evaluate requests, passes
+    It adds this package's commands to the strategy's train and evaluate requests, passes
     messages between neighbors, and collects the models and scores. The strategy still chooses each
     round's nodes and config.
     """
@@ -75,77 +87,74 @@ class AppWorkload(Workload):
         "In client_app.py, write `ClientApp(..., mods=[fjdgd_mod])`, "
         "with fjdgd_mod first among the mods."
     )
-    has_message_each_round = True
+    capabilities = OF_APP
+    kind = APP_IN_OTHERS_LOOP
+    # Set by `FJDGD.start`: does a round, or several up to the given one, through the strategy.
+    play: Callable[[int], int]
 
     def __init__(
         self,
         settings: Settings,
         start: Start,
-        transport: Transport,
-        progress: Progress,
+        connection: Connection,
+        saved: SavedState,
         folder: Path | None,
-        record_names: Mapping[str, Any],
+        keys: RecordKeys,
     ) -> None:
-        """Prepare a run, and the `Session` through which it talks to the nodes.
-
-        `folder` stores `progress` and the simulated nodes' checkpoints. `record_names` holds the
-        keys of the model, the config and the example count in the app's messages.
-        """
-        self.settings, self.start, self.progress, self.folder = settings, start, progress, folder
-        self.roster = progress.roster
+        """Prepare a run. `folder` stores `saved` and the simulated nodes' checkpoints."""
+        transport = transport_of(settings)
+        greeting = {n: getattr(settings, n) for n in ("transport", *arguments_of(type(transport)))}
+        setup = Setup(key=saved.key, folder=str(folder or ""), settings=greeting, **dict(keys))
+        setup.can_resume = folder is not None
+        session = Session(Dispatcher(connection, start.timeout, settings.neighbor_timeout), setup)
+        session.mailbox, session.have_trained = saved.mailbox, saved.have_trained
+        super().__init__(settings, session, saved.roster, folder)
+        self.start, self.saved, self.driver = start, saved, RunDriver(self)
+        self.shared, self.board = SharedModel(session, saved), Scoreboard(session, saved.history)
+        self.least_nodes = graph_size(settings) or start.least_nodes
         self.is_open_ended = True  # Whether any round may be the last.
+        self.is_brief = False  # Whether to score each model only at its own λ, on its own data.
+        # As of the last collection.
+        self.collected_round: int | None = None
         self.models: dict[str, ArrayRecord] = {}
         self.model_paths: dict[str, str] = {}  # Where each agent's node has saved its model.
         self.neighbors: dict[str, Any] = {}
-        self.collected_round: int | None = None
-        self.run: Run | None = None  # As of the last collection, if that was scored.
-        # Only an overseer may call functions of the app that the app would not call itself.
+        self.scored: Results | None = None  # None if that collection had no scores.
+        # Only a trial may call functions of the app that the app would not call itself.
         self.tries_evaluation = False
         self.on_server: ServerEvaluation | None = None
         # Called with the number of rounds done, and later that plus the λ curve's points done.
         self.on_step: Callable[[int], object] = lambda done: None
-        greeting = {"transport": settings.transport}
-        setup = Setup(key=progress.key, folder=str(folder or ""), settings=greeting, **record_names)
-        setup.can_resume = folder is not None
-        self.session = Session(
-            Federation(transport, start.timeout, settings.neighbor_timeout), setup
-        )
-        self.least_nodes = graph_size(settings) or start.least_nodes
         self._requests: dict[str, dict[Member, Request]] = {}  # Each member's last, by type.
         self._shares: list[float] = []  # The fraction of nodes asked to train in each round.
-        self._untested = settings.transport == "direct"  # Whether a round went without evaluation.
-        self._has_crossed = bool(progress.round)
+        self._untested = not transport.is_relayed  # Whether a round went without evaluation.
+        self._has_crossed = bool(saved.round)
         self._has_learned_state = False
         self._scored_round: int | None = None
         self._chosen: list[float] = []
 
     @property
-    def plan(self) -> Plan:
-        return self.session.plan
+    def round(self) -> int:
+        return self.saved.round
 
-    @property
-    def relays(self) -> bool:
-        return self.coordinator.relays
+    @round.setter
+    def round(self, value: int) -> None:
+        self.saved.round = value
 
     @property
     def curve(self) -> tuple[float, ...]:
         """The values of λ at which the finished run is also scored, for the trade-off curve."""
-        settings = self.plan.settings.replace(stubbornness=(0.5,))
-        return settings.trade_off if one_run_gives_every_stubbornness(settings) else ()
+        has_curve = one_run_gives_every_stubbornness(self.plan.settings, is_app=True)
+        return self.plan.settings.trade_off if has_curve and not self.is_brief else ()
 
     @property
     def facts(self) -> Facts:
         share = float(np.mean(self._shares)) if self._shares and self.relays else None
         blank: dict[str, Any] = {"classes": [], "sample_shape": [], "encoding": None, "samples": {}}
-        size = self.shared.message_bytes
-        return Facts(message_bytes=size, scored_split="test", share_trained=share, **blank)
-
-    def open(self) -> None:
-        session, progress = self.session, self.progress
-        session.mailbox, session.have_trained = progress.mailbox, progress.have_trained
-        self.coordinator, self.shared = Coordinator(session, self), SharedModel(session, progress)
-        self.board = Scoreboard(session, progress.history)
-        self.coordinator.open()
+        size, measure = self.shared.message_bytes, self.board.judged_by.measure
+        return Facts(
+            message_bytes=size, scored_split="test", measure=measure, share_trained=share, **blank
+        )
 
     def expected_nodes(self, greeted: list[Member]) -> list[str]:
         """Return the node names that the user's graph calls for, or [] if `greeted` does not fit.
@@ -173,7 +182,7 @@ class AppWorkload(Workload):
                 member.start = RecordDict({START: own}) if isinstance(own, ArrayRecord) else first
 
     def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
-        session, progress, count = self.session, self.progress, len(members)
+        session, saved, count = self.session, self.saved, len(members)
         if (size := graph_size(self.settings)) and size != count:
             raise InputError(
                 f"The graph has {size} agents, but there are {count} nodes. Give "
@@ -181,7 +190,7 @@ class AppWorkload(Workload):
                 f'with --supernodes {size}, or --federation-config "num-supernodes={size}".'
             )
         check_participation(self.settings, self.start.drawn(count) < count)
-        settings = session.usable_transport(self.settings, members).replace(
+        settings = self.settle_transport(members).replace(
             num_rounds=ENDLESS, step_size=1.0, init="shared"
         )
         if settings.topology_degree == "auto" and settings.topology == "expander":
@@ -189,25 +198,27 @@ class AppWorkload(Workload):
             start = initial if isinstance(initial, ArrayRecord) else next(iter(initial.values()))
             settings = settings.replace(topology_degree=affordable_degree(settings, start))
         is_numbered = all(member.greeting.is_numbered for member in members)
-        processes = session.count_processes(members)
-        plan = make_plan(settings.with_defaults(), _names(members), is_numbered, processes)
-        identity = identity_of(plan.settings, progress.round) | {"graph": plan.graph_digest}
-        check_same_run(progress.identity or identity, identity)
-        progress.identity, settings = identity, without_unused_local_model(plan.settings)
-        if settings.transport == "direct":  # Nodes then make the draws themselves.
+        processes = 1 if session.router.is_in_memory else count
+        plan = make_plan(
+            settings.with_defaults(), _names(members), is_numbered, processes, self.kind
+        )
+        identity = identity_of(plan.settings, saved.round) | {"graph": plan.graph_digest}
+        check_same_run(saved.identity or identity, identity)
+        saved.identity, settings = identity, without_unused_local_model(plan.settings)
+        if not transport_of(settings).is_relayed:  # Nodes then make the draws themselves.
             settings = settings.replace(fraction_train=min(1, self.start.drawn(count) / count))
         return replace(plan, settings=settings), list(np.arange(count)[:, None])
 
     def prepare(self) -> int:
-        members, progress = self.session.members, self.progress
+        members, saved = self.session.members, self.saved
         self.set_start(self.start.initial)
         for member in members:
-            member.restore = progress.round or None
-        if progress.spec:
-            self.shared.settle(progress.spec)
+            member.restore = saved.round or None
+        if saved.spec:
+            self.shared.settle(saved.spec)
         else:
-            progress.unshared = members[0].start.array_records[START]
-        return progress.round
+            saved.unshared = members[0].start.array_records[START]
+        return saved.round
 
     def set_start(self, initial: Initial) -> None:
         """Set the model that each node has until it has trained."""
@@ -215,10 +226,6 @@ class AppWorkload(Workload):
             self.session.members, _for_each(initial, self.plan.names), strict=True
         ):
             member.start = RecordDict({START: arrays})
-
-    def inspect(self, answers: list[Answer]) -> None:
-        self.shared.agree_on_arrays(answers)
-        self._has_learned_state |= any(answer.reply.has_learned_state for answer in answers)
 
     def draw(self, count: int, purpose: str, round: int) -> list[int]:
         """Return the ids of `count` nodes, sampled from the seed, to "train" or "evaluate".
@@ -234,14 +241,16 @@ class AppWorkload(Workload):
         everyone = purpose == "train" and not self.relays and count
         return [members[at].node for at in sorted(order if everyone else order[:count])]
 
-    def training(self, round: int, requests: Iterable[Request], **order: Any) -> list[Request]:
+    def training(
+        self, round: int, requests: Iterable[Request], returns_arrays: bool = False
+    ) -> list[Request]:
         """Add to the app's training requests what the mod needs: the round and neighbors' messages.
 
-        `order` has further entries for the mod. A round's requests may come in several calls.
+        A round's requests may come in several calls.
         """
-        if self._untested and tests_on_data(self.settings) and not self.coordinator.asked:
+        if self._untested and tests_on_data(self.settings) and not self.asked:
             self.session.note(f"{BY_DISTANCE} It needs the relay, and evaluation in each round.")
-        return self.coordinator.instruct(round, self.noted(MessageType.TRAIN, requests), **order)
+        return self.begin_round(round, self.noted(MessageType.TRAIN, requests), (), returns_arrays)
 
     def file_training(self, round: int, answers: list[Answer]) -> list[Answer]:
         """End a training round, and return the answers of the honest nodes that trained.
@@ -249,11 +258,13 @@ class AppWorkload(Workload):
         The agents' messages in `answers` are queued for their neighbors.
         """
         session, every = self.session, self.settings.checkpoint_every
-        if every and self.progress.round % every == 0 and not self.is_open_ended:
-            self._save_progress()  # The nodes have just finished that round.
-        asked = len(self.coordinator.asked)
-        self.coordinator.accept(round, answers)
-        self.count_round(round, asked)
+        if every and self.round % every == 0 and not self.is_open_ended:
+            self.save()  # The nodes have just finished that round.
+        asked = len(self.asked)
+        self.shared.agree_on_arrays(answers)
+        self._has_learned_state |= any(answer.trained.has_learned_state for answer in answers)
+        self.end_round(round, answers)
+        self.count_round(asked)
         self._untested = True
         self._has_crossed |= any(m.delivery and m.delivery.mail for m in session.members)
         is_relayed = self.relays and session.edges_cross_nodes
@@ -261,29 +272,29 @@ class AppWorkload(Workload):
             session.note(NOTHING_CROSSED)
         return [answer for answer in self._honest(answers) if not answer.reply.problem]
 
-    def count_round(self, round: int, asked: int) -> None:
-        self.coordinator.round = self.progress.round = round
+    def count_round(self, asked: int) -> None:
         self._shares.append(asked / len(self.session.present))
-        self.on_step(round)
+        self.on_step(self.round)
 
     def evaluation(self, requests: Iterable[Request], is_last: bool = False) -> list[Request]:
-        """Return the evaluation requests, with instructions and neighbors' messages added.
+        """Return the evaluation requests, with commands and neighbors' messages added.
 
-        A node that does not evaluate gets those messages with its next instruction.
+        A node that does not evaluate gets those messages with its next commands.
         """
         session, asked = self.session, self.noted(MessageType.EVALUATE, requests)
-        if asked and is_last and self._chooses:
-            self._score_own(self.curve)
+        if asked and is_last:
+            self.driver.choose_stubbornness()
+        save = [Save()] if self.is_open_ended else []  # Any round may be the last.
         others = [m for m in session.present if m not in asked and (m.delivery or not self.relays)]
         if asked and others and self.relays and tests_on_data(self.settings):
             tests = {member: self._request_for(member) for member in others}
-            session.send(tests, score=[], save=self.is_open_ended)
-        elif others and self.is_open_ended:
-            session.ask(others, save=True)
-        if self.is_open_ended:  # Any round may be the last, so each ends with a save.
-            self._save_progress()
-        chosen = self._chosen if is_last else []
-        return session.instruct(asked, save=self.is_open_ended, stubbornness=chosen)
+            session.send(tests, Score(), *save)
+        elif others and save:
+            session.ask(*save, members=others)
+        if save:
+            self.save()
+        chosen = SetStubbornness(values=self._chosen if is_last else [])
+        return session.with_commands(asked, chosen, Evaluate(), *save)
 
     def file_evaluation(self, responses: Iterable[Response]) -> list[Answer]:
         answers = self.session.answers(responses)
@@ -307,73 +318,83 @@ class AppWorkload(Workload):
             self._requests.setdefault(kind, {}).update(asked)
         return asked
 
-    def agent(self, answer: Answer) -> str:
-        return self.plan.names[answer.member.agent]
+    def train(self, until: int) -> int:
+        return self.play(until)
 
-    def collect(self, is_final: bool, is_scored: bool, is_brief: bool = False) -> None:
-        """Have every node finish its round and save, and fetch the models that may be shared.
+    def save(self) -> None:
+        """Save the server's state. The nodes save theirs as their commands say."""
+        if self.folder:
+            self.saved.save(self.folder)
 
-        If `is_scored`, also score the models and build `self.run`. With `is_brief`, each model is
-        scored only on its agent's own data. `is_final` ends the run on the nodes.
-        """
+    def score(self) -> CandidateScores | None:
+        self._score_own()
+        return self.board.candidate_scores()
+
+    def set_stubbornness(self, values: list[float]) -> None:
+        self._chosen = values
+        self.board.adopt(values)
+
+    def fetch_models(self, is_final: bool = False, is_scored: bool = False) -> list[Answer]:
+        """Have every node finish its round and save, and fetch the models that may be shared."""
         session, names = self.session, self.plan.names
         if is_final:
-            self.coordinator.membership.leave_out_untrained()
-        if isinstance(self.plan.rule, FineTunedFedAvg) and self._requests.get(MessageType.TRAIN):
+            self.membership.leave_out_untrained()
+        if self.plan.rule.trains_at_end and self._requests.get(MessageType.TRAIN):
             requests = {m: self._request_for(m, MessageType.TRAIN) for m in session.present}
-            with self.coordinator.timed():
-                session.send(requests, fine_tune=True)
-        if is_scored or self._chooses or self._has_learned_state:
-            self._score_own(() if is_brief else self.curve)
-        answers = session.ask(save=True, collect=True, finish=is_final, stubbornness=self._chosen)
-        self.collected_round, self.run = self.progress.round, None
-        self._save_progress()
-        models = {
-            a.member.agent: a.content.array_records[MODELS] for a in answers if MODELS in a.content
-        }
-        self.models = {names[agent]: model for agent, model in models.items()}
-        self.model_paths = {
-            self.agent(a): a.reply.model_path for a in answers if a.reply.model_path
-        }
-        if tables := [a.content.array_records[TABLES] for a in answers if TABLES in a.content]:
-            edges = by_column("edges", torch.cat([to_tensors(each)["edges"] for each in tables]))
-            self.neighbors = edge_summary(edges, names) | session.traffic
-        if is_scored:
-            scorer, round = Scorer(session, self._request_for), self.progress.round
-            if not is_brief:
-                self.board.score_everyones(
-                    scorer, models, self.on_server, lambda done: self.on_step(round + done)
-                )
-            if self.board.final.own and (self._chosen or self.board.final.everyones):
-                scorer.own([None])  # The last model that an evaluate function sees is its own.
-            tensors, keys = self._saved(list(models.values()))
-            scores, agents = self.board.tables(self.progress.round), list(models) if keys else []
-            self.run = self.coordinator.collect(answers, tensors, agents, scores)
-            self.run.summary["array-keys"] = keys
-            if not uses_graph(self.plan.rule):
-                self.run.summary["edges"] = []
-            self.board.describe(self.run.summary)
+            started = time.perf_counter()
+            session.send(requests, FineTune())
+            self.timings.append(Timing(0, time.perf_counter() - started, 0.0))
+        if is_scored or self._has_learned_state:  # Scoring finds which state a model needs.
+            self._score_own()
+        answers = session.ask(
+            SetStubbornness(values=self._chosen), Collect(), Save(is_final=is_final)
+        )
+        self.collected_round, self.scored = self.round, None
+        self.save()
+        self.models = {names[agent]: model for agent, model in models_in(answers).items()}
+        paths = {names[a.member.agent]: a.reply.result(Saved).model_path for a in answers}
+        self.model_paths = {name: path for name, path in paths.items() if path}
+        if edges := [tables["edges"] for tables in map(tables_in, answers) if tables]:
+            found = dict(edge_summary(by_column("edges", torch.cat(edges)), names))
+            found |= {n: getattr(session, n) for n in ("carried_bytes", "reused_messages")}
+            self.neighbors = {key_name(name): value for name, value in found.items()}
+        return answers
+
+    def collect(self, is_final: bool) -> Results:
+        answers = self.fetch_models(is_final, is_scored=True)
+        models, scorer = models_in(answers), Scorer(self.session, self._request_for)
+        if not self.is_brief:
+            self.board.score_everyones(
+                scorer, models, self.on_server, lambda done: self.on_step(self.round + done)
+            )
+        if self.board.final.own and (self._chosen or self.board.final.everyones):
+            scorer.own([None])  # The last model that an evaluate function sees is its own.
+        tensors, keys = self._stacked(list(models.values()))
+        scores, agents = self.board.tables(self.round), list(models) if keys else []
+        self.scored = results = self.results(answers, tensors, agents, scores)
+        results.summary.array_keys = keys
+        if not uses_graph(self.plan.rule):
+            results.summary.edges = []
+        self.board.describe(results.summary)
+        return results
 
     def collected_mean(self) -> ArrayRecord | None:
         """Return the mean of the collected honest models, for when the server sees no message."""
-        is_counted, examples = self.settings.weighting == "examples", self.coordinator.examples
+        is_counted, examples = self.settings.weighting == "examples", self.examples
         return self.shared.mean_of(
             (self.models[name], examples[agent] if is_counted else 1)
             for agent, name in enumerate(self.plan.names)
             if name in self.models and agent not in self.plan.attackers
         )
 
-    @property
-    def _chooses(self) -> bool:
-        return chooses_by_peers(self.plan.settings, OF_APP)
-
-    def _score_own(self, curve: tuple[float, ...]) -> None:
-        if self._scored_round == self.progress.round:
+    def _score_own(self) -> None:
+        if self._scored_round == self.round:
             return
-        self._scored_round = self.progress.round
+        self._scored_round = self.round
         can_ask = MessageType.EVALUATE in self._requests or self.tries_evaluation
         scorer = Scorer(self.session, self._request_for) if can_ask and self._requests else None
-        self._chosen = self.board.score_own(scorer, curve, self._chooses)
+        chooses = chooses_by_peers(self.plan.settings, self.capabilities)
+        self.board.score_own(scorer, self.curve, PEER_CANDIDATES if chooses else ())
 
     def _request_for(self, member: Member, kind: str = MessageType.EVALUATE) -> Request:
         """Return the strategy's last request of this kind to the member, or a substitute.
@@ -392,16 +413,12 @@ class AppWorkload(Workload):
         }
         return Request(member.node, RecordDict({**configs}), kind)
 
-    def _saved(self, models: list[ArrayRecord]) -> tuple[dict[str, Tensor], list[str]]:
+    def _stacked(self, models: list[ArrayRecord]) -> tuple[dict[str, Tensor], list[str]]:
         try:
             return stacked([read_arrays(model) for model in models])
         except (InputError, TypeError) as error:
             self.session.note(f"The run folder holds no models: they are not numbers ({error}).")
             return {}, []
-
-    def _save_progress(self) -> None:
-        if self.folder:
-            self.progress.save(self.folder)
 
     def _honest(self, answers: list[Answer]) -> list[Answer]:
         return [a for a in answers if a.member.agent not in self.plan.attackers]

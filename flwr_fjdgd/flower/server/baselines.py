@@ -1,5 +1,6 @@
-"""The server baselines, as Flower's own strategies compute them."""
+"""The server's model under a baseline. Where Flower has a strategy for it, that computes it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,37 +12,41 @@ from flwr_fjdgd.clients.parts.derived import participation_of
 from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.core.mixing.inbox import is_sound, norms
 from flwr_fjdgd.core.updates import server_rules
-from flwr_fjdgd.core.updates.rules import Rule
 from flwr_fjdgd.flower.server.last_messages import SERVER, Mailbox
 from flwr_fjdgd.runs.plan import Plan
 
+# By a rule's `aggregate`: Flower's own strategy, given the rule and the number of models.
+FLOWERS: dict[Any, Callable[[Any, int], FedAvg]] = {
+    server_rules.FedAvg.aggregate: lambda rule, count: FedAvg(),
+    server_rules.FedMedian.aggregate: lambda rule, count: FedMedian(),
+    server_rules.FedTrimmedAvg.aggregate: lambda rule, count: FedTrimmedAvg(beta=rule.trim),
+    server_rules.MultiKrum.aggregate: lambda rule, count: MultiKrum(
+        num_malicious_nodes=int(rule.trim * count),
+        num_nodes_to_select=count - int(rule.trim * count),
+    ),
+}
+
 
 def aggregate(plan: Plan, round: int, mailbox: Mailbox, examples: Floats) -> Mailbox:
-    """Aggregate the agents' valid messages with Flower's strategy, and return the server model."""
-    participation, replies = participation_of(plan.settings, len(examples)), []
+    """Aggregate the agents' valid messages, and return the server's model if there were any."""
+    participation, models = participation_of(plan.settings, len(examples)), []
     absent = participation.absence(round).now if participation else np.zeros(len(examples), bool)
-    like = Message(RecordDict(), 0, MessageType.TRAIN)
     for agent, count in enumerate(examples.tolist()):
         row = None if absent[agent] or not count else mailbox.row(agent)
         if row is not None and is_sound(norms(torch.from_numpy(row[None])), plan.settings.max_norm):
-            records: dict[str, Any] = {
-                "arrays": ArrayRecord({"model": Array(row[np.newaxis])}),
-                "metrics": MetricRecord({"num-examples": count}),
-            }
-            replies.append(Message(RecordDict(records), reply_to=like))
-    arrays, _ = _strategy(plan.rule, len(replies)).aggregate_train(round, replies)
+            models.append((row[np.newaxis], count))
+    if not models:
+        return Mailbox()
+    if not (strategy := FLOWERS.get(type(plan.rule).aggregate)):
+        rows, counts = zip(*models, strict=True)
+        model = plan.rule.aggregate(torch.from_numpy(np.concatenate(rows)), torch.tensor(counts))
+        return Mailbox({SERVER: model.numpy()})
+    like = Message(RecordDict(), 0, MessageType.TRAIN)
+    replies = [Message(_content(row, count), reply_to=like) for row, count in models]
+    arrays, _ = strategy(plan.rule, len(replies)).aggregate_train(round, replies)
     return Mailbox({SERVER: arrays["model"]} if arrays else {})
 
 
-def _strategy(rule: Rule, agents: int) -> FedAvg:
-    match rule:
-        case server_rules.FedMedian():
-            return FedMedian()
-        case server_rules.FedTrimmedAvg():
-            return FedTrimmedAvg(beta=rule.trim)
-        case server_rules.MultiKrum():
-            distrusted = int(rule.trim * agents)
-            return MultiKrum(
-                num_malicious_nodes=distrusted, num_nodes_to_select=agents - distrusted
-            )
-    return FedAvg()
+def _content(row: Floats, examples: float) -> RecordDict:
+    arrays, metrics = ArrayRecord({"model": Array(row)}), MetricRecord({"num-examples": examples})
+    return RecordDict({"arrays": arrays, "metrics": metrics})

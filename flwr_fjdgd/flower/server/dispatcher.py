@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from flwr_fjdgd.flower.connection import Request, Response, Transport
+from flwr_fjdgd.flower.connection import Connection, Request, Response
 
 WATCH_SECONDS = 1.0
 LONGEST_REST = 16  # The most exchanges for which a silent node is skipped.
@@ -26,16 +26,16 @@ class Health:
     rests_until: int = 0  # The node is skipped until this many exchanges have taken place.
 
 
-class Federation:
+class Dispatcher:
     """Sends requests to the nodes, gathers responses, and tracks who is online or silent."""
 
-    def __init__(self, transport: Transport, timeout: float, patience: float) -> None:
-        """Prepare to exchange requests and responses with the nodes over `transport`.
+    def __init__(self, connection: Connection, timeout: float, patience: float) -> None:
+        """Prepare to exchange requests and responses with the nodes over `connection`.
 
         An exchange ends `timeout` seconds after its start, or `patience` seconds after its latest
         reply.
         """
-        self.transport = transport
+        self.connection = connection
         self.timeout = timeout
         self.patience = patience
         self.online: set[int] = set()
@@ -71,7 +71,7 @@ class Federation:
     def arrivals(self) -> list[int]:
         """Refresh `online`, and return the nodes that have (re)connected since the last call."""
         last_look, self._watched = self._watched, time.monotonic()
-        before, self.online = self.online, self.transport.nodes()
+        before, self.online = self.online, self.connection.nodes()
         if self.online:
             self._last_seen = self._watched
         elif self._last_seen == last_look:
@@ -91,18 +91,18 @@ class Federation:
 
         This tells a run that was stopped from one that Flower ended because the SuperLink was down.
         """
-        return time.monotonic() < self._watched + RETURN_SECONDS and self.transport.is_alive()
+        return time.monotonic() < self._watched + RETURN_SECONDS and self.connection.is_alive()
 
     def push(self, requests: Iterable[Request]) -> dict[str, int]:
         """Send requests, and return the node for each message id that Flower accepted."""
         requests = list(requests)
-        sent = self.transport.push(requests) if requests else {}
+        sent = self.connection.push(requests) if requests else {}
         self._pending |= sent
         return sent
 
     def pull(self) -> list[tuple[str, Response]]:
         """Return each new response, with the message id of its request."""
-        responses = self.transport.pull(list(self._pending)) if self._pending else {}
+        responses = self.connection.pull(list(self._pending)) if self._pending else {}
         pulled = []
         for key in [key for key in responses if key in self._pending]:
             node = self._pending.pop(key)

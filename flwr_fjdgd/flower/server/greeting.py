@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from pydantic import ValidationError
 
-from flwr_fjdgd.apps.records import Reply
 from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.flower.commands import Greeting, Reply
 from flwr_fjdgd.flower.connection import Request, Response
-from flwr_fjdgd.flower.server.dispatcher import Federation
+from flwr_fjdgd.flower.server.dispatcher import Dispatcher
 
 GREETING_SECONDS = 20.0  # How long a deployed node's answer is waited for, once others have come.
 SHORT_HANDED = 6  # The wait is multiplied by this while too few nodes have answered.
@@ -30,7 +30,10 @@ def fault_in(response: Response, cure: str) -> str:
     `cure` is the advice to add if the node does not speak the protocol.
     """
     if reply := reply_in(response):
-        return reply.problem and f"Node {reply.name or str(response.node)!r}: {reply.problem}"
+        return (
+            reply.problem
+            and f"Node {reply.result(Greeting).name or str(response.node)!r}: {reply.problem}"
+        )
     error, node = response.error, response.node
     if error is None or WITHOUT_MOD.search(error):
         return f"Node {node} did not answer as an FJ-DGD node ({error or 'no error'}). {cure}"
@@ -38,7 +41,7 @@ def fault_in(response: Response, cure: str) -> str:
 
 
 def first_greetings(
-    federation: Federation, greet: Callable[[int], Request], wanted: int, cure: str
+    dispatcher: Dispatcher, greet: Callable[[int], Request], wanted: int, cure: str
 ) -> tuple[dict[int, Reply], dict[int, str]]:
     """Greet nodes as they connect, until all have answered or the wait is over.
 
@@ -48,28 +51,28 @@ def first_greetings(
     greetings, faults, partitions = dict[int, Reply](), dict[int, str](), 0
     started = latest = time.monotonic()
     while True:
-        if federation.push(map(greet, federation.arrivals())):
+        if dispatcher.push(map(greet, dispatcher.arrivals())):
             latest = time.monotonic()
         time.sleep(0.02)
-        for _, response in federation.pull():
+        for _, response in dispatcher.pull():
             node, latest = response.node, time.monotonic()
-            if response.error is not None and node not in federation.online:
+            if response.error is not None and node not in dispatcher.online:
                 continue
             if fault := fault_in(response, cure):
                 faults[node] = fault
             elif reply := reply_in(response):
-                greetings[node], partitions = reply, reply.partitions or partitions
+                greetings[node], partitions = reply, reply.result(Greeting).partitions or partitions
                 faults.pop(node, None)
                 if reply.failure:
                     return greetings, faults
-        least, connected = min(wanted, partitions or wanted), len(federation.online)
+        least, connected = min(wanted, partitions or wanted), len(dispatcher.online)
         heard, now = len(greetings) + len(faults), time.monotonic()
         patience = min(
-            GREETING_SECONDS + min(latest - started, GREETING_SECONDS), federation.patience
+            GREETING_SECONDS + min(latest - started, GREETING_SECONDS), dispatcher.patience
         )
-        is_over = now > started + federation.timeout
+        is_over = now > started + dispatcher.timeout
         has_waited = is_over or now > latest + patience * (1 if heard >= least else SHORT_HANDED)
-        is_deployed = not any(reply.is_simulated for reply in greetings.values())
+        is_deployed = not any(each.result(Greeting).is_simulated for each in greetings.values())
         if faults and not greetings and (heard >= max(least, connected) or has_waited):
             raise InputError(next(iter(faults.values())))
         if heard >= max(least, connected, partitions):

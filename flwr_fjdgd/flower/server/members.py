@@ -1,14 +1,13 @@
 """The server's records of each node in a run, and of its answers."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
 from flwr.app import RecordDict
 
-from flwr_fjdgd.apps.records import Reply
 from flwr_fjdgd.core.graphs.graph import Indices
+from flwr_fjdgd.flower.commands import Greeting, Relayed, Reply, Trained
 from flwr_fjdgd.flower.connection import Response
 from flwr_fjdgd.flower.server.last_messages import Mailbox
 
@@ -18,11 +17,8 @@ NO_NODE = 0
 class Delivery(NamedTuple):
     """The neighbors' messages that a node needs to finish one exchange of a round."""
 
-    round: int
-    exchange: int
+    description: Relayed
     mail: Mailbox
-    absent: Sequence[int] = ()  # Neighbors that have not taken part yet.
-    stale: Sequence[int] = ()  # Neighbors that skipped this round. Set only under `correction`.
 
 
 @dataclass(eq=False)
@@ -33,7 +29,7 @@ class Member:
     """
 
     node: int
-    greeting: Reply
+    greeting: Greeting
     agents: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     # Its agents' neighbors on other nodes.
     hears: Indices = field(default_factory=lambda: np.empty(0, np.int64))
@@ -41,13 +37,13 @@ class Member:
     has_setup: bool = False
     has_graph: bool = True  # False from a change of the graph until it has been told.
     is_new: bool = False  # It has joined a run under way, and has not trained yet.
-    is_away: bool = False  # It has left or not come yet, and is sent no instructions.
+    is_away: bool = False  # It has left or not come yet, and is sent no commands.
     is_back: bool = False  # It is away but has answered a greeting, and joins the next round.
     restore: int | None = None  # The latest round from whose checkpoint it may restore.
     reached: int = 0  # The last round that it reported.
     failures: int = 0  # Rounds in a row in which its training has failed.
     silences: int = 0  # Rounds in a row that it has not answered.
-    holds: dict[int, int] = field(default_factory=dict)  # Tags of its compressed copies.
+    copy_tags: dict[int, int] = field(default_factory=dict)  # Tags of its compressed copies.
     delivery: Delivery | None = None
 
     @classmethod
@@ -67,13 +63,17 @@ class Member:
 
     def reset(self, last_round: int) -> None:
         """Assume that the node lost its context: resend the setup, and let it load a checkpoint."""
-        self.has_setup, self.restore, self.holds = False, last_round, {}
+        self.has_setup, self.restore, self.copy_tags = False, last_round, {}
 
 
 class Answer(NamedTuple):
     member: Member
     reply: Reply
     response: Response
+
+    @property
+    def trained(self) -> Trained:
+        return self.reply.result(Trained)
 
     @property
     def content(self) -> RecordDict:

@@ -4,22 +4,27 @@ An agent keeps its number for the whole run. A newcomer gets the next free numbe
 has left stays in the plan without an edge.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from flwr_fjdgd.flower.server.members import Member
-from flwr_fjdgd.flower.server.session import MOST_FAILURES, Session
-from flwr_fjdgd.flower.server.workload import Workload
 from flwr_fjdgd.names import in_order
-from flwr_fjdgd.runs.graphs import edges_among, is_named, stages
+from flwr_fjdgd.runs.graphs import edges_among
+from flwr_fjdgd.settings.queries import is_named, stages
 
+if TYPE_CHECKING:
+    from flwr_fjdgd.flower.server.fleet import RemoteFleet
+
+MOST_FAILURES = 3  # The rounds in a row that a node may fail or miss.
 WAIT_FOR_IT = "To wait for it, raise min_available_nodes, or min-nodes in the built-in app."
 
 
 class Membership:
     """Decides which nodes take part in a run, and rebuilds the graph when they change."""
 
-    def __init__(self, session: Session, workload: Workload) -> None:
-        self.session, self.workload, self.roster = session, workload, workload.roster
+    def __init__(self, fleet: "RemoteFleet") -> None:
+        self.fleet, self.session, self.roster = fleet, fleet.session, fleet.roster
         self._others: dict[str, Member] = {}  # Greeted at the start, but not in the first plan.
 
     def founders(self, greeted: list[Member]) -> list[Member]:
@@ -28,19 +33,19 @@ class Membership:
         In a deployment, a node that is expected but not among `greeted` gets a placeholder.
         """
         by_name = {member.name: member for member in greeted}
-        names = self.roster.founders or self.workload.expected_nodes(greeted)
+        names = self.roster.founders or self.fleet.expected_nodes(greeted)
         is_simulated = greeted[0].greeting.is_simulated
         if is_simulated or not by_name.keys() & set(names):
             return greeted
         self._others = {name: member for name, member in by_name.items() if name not in names}
         return [by_name.get(name) or Member.awaited(name, greeted[0]) for name in names]
 
-    def begin(self, round: int) -> None:
+    def begin(self) -> None:
         """Add the nodes beyond the initial graph, as a deployed run starts or resumes.
 
-        `round` is the last round done. Nodes that had joined before a resume get their agents back.
+        Nodes that had joined before a resume get their agents back.
         """
-        session, roster = self.session, self.roster
+        session, roster, round = self.session, self.roster, self.fleet.round
         if session.is_simulated:
             return
         session.can_join, session.heals = self._can_join, not self._why_fixed()
@@ -58,12 +63,12 @@ class Membership:
             roster.founders = roster.founders or [member.name for member in session.members]
         if roster.newcomers or (session.heals and len(session.present) < len(session.members)):
             self._redraw()
-            self.workload.welcome([m for m in session.members if m.name in roster.newcomers])
-        self.roster.save(self.workload.folder)
+            self.fleet.welcome([m for m in session.members if m.name in roster.newcomers])
+        self.roster.save(self.fleet.folder)
 
-    def update(self, round: int) -> None:
-        """After this round, admit the nodes that have arrived, and drop those that have left."""
-        session = self.session
+    def update(self) -> None:
+        """Before a round, admit the nodes that have arrived, and drop those that have left."""
+        session, round = self.session, self.fleet.round
         if session.is_simulated:
             return
         session.look_for_nodes()
@@ -78,15 +83,15 @@ class Membership:
             session.note(f"Node {member.name!r} has left, and the graph has closed around it.")
         for member in arrivals:
             if not member.is_back:
-                self._add(member, self.workload.agents_on(member, session.plan.names))
+                self._add(member, self.fleet.agents_on(member, session.plan.names))
             if not member.reached:
                 member.is_new = bool(round)
                 session.note(f"Node {member.name!r} joins in round {round + 1}.")
             member.is_away, member.is_back, member.silences = False, False, 0
         if arrivals or departures:
             self._redraw()
-            self.roster.save(self.workload.folder)
-            self.workload.welcome(arrivals)
+            self.roster.save(self.fleet.folder)
+            self.fleet.welcome(arrivals)
 
     def name_the_late(self) -> None:
         """Warn of each node that connected too late to train."""
@@ -108,9 +113,9 @@ class Membership:
         If no member would remain, none counts as gone: the run waits for them, or ends.
         """
         session, present = self.session, self.session.present
-        if not (session.heals and session.federation.is_settled):
+        if not (session.heals and session.dispatcher.is_settled):
             return []
-        online = session.federation.online
+        online = session.dispatcher.online
         gone = [m for m in present if m.node not in online or m.silences >= MOST_FAILURES]
         return gone if len(gone) < len(present) else []
 
@@ -130,7 +135,7 @@ class Membership:
 
     def _can_join(self, member: Member) -> bool:
         plan = self.session.plan
-        reason = self._why_fixed() or self.workload.refusal(member)
+        reason = self._why_fixed() or self.fleet.refusal(member)
         if not reason and isinstance(given := plan.settings.stubbornness, tuple) and len(given) > 1:
             reason = "stubbornness has no value for it"
         if reason:
@@ -145,4 +150,4 @@ class Membership:
         if plan.rule.needs_symmetric_weights or plan.rule.needs_consensus:
             algorithm = plan.settings.flat()["algorithm"]
             return f"{algorithm} needs the same agents throughout. {WAIT_FOR_IT[:-1]}"
-        return self.workload.why_fixed
+        return self.fleet.why_fixed

@@ -23,7 +23,7 @@ History = dict[str, dict[int, dict[int, Metrics]]]  # The app's metrics by split
 
 
 @dataclass
-class Progress:
+class SavedState:
     """The server's state of an app's run, which is saved so that the run can resume."""
 
     key: str = field(default_factory=lambda: secrets.token_hex(8))

@@ -1,8 +1,7 @@
 """The scores of an app's run on own and on everyone's data, its λ curve, and the choice of λ."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from flwr.app import ArrayRecord
@@ -11,11 +10,13 @@ from flwr_fjdgd.apps.metrics import ACCURACY, EXAMPLES, LOSS, Metric, choose_met
 from flwr_fjdgd.apps.records import Metrics
 from flwr_fjdgd.apps.state import parted
 from flwr_fjdgd.clients.task_node import SCORES
-from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN, chosen_by_peers
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN
 from flwr_fjdgd.flower.server.saved_state import History
-from flwr_fjdgd.flower.server.scorer import Models, Scorer, Scores, count_others, weighted_mean
+from flwr_fjdgd.flower.server.scorer import AgentScores, Models, Scorer, count_others, weighted_mean
 from flwr_fjdgd.flower.server.session import Session
-from flwr_fjdgd.runs.summary import Columns
+from flwr_fjdgd.runs.fleet import CandidateScores
+from flwr_fjdgd.runs.summarizing import Columns
+from flwr_fjdgd.runs.summary import Summary
 
 NO_NODE_SCORES = (
     "No node's evaluation gave a number, so there is no score on own data. For one, have the "
@@ -35,8 +36,8 @@ ServerEvaluation = Callable[[ArrayRecord], Metrics]
 class Point:
     """The agents' scores at one λ."""
 
-    own: Scores = field(default_factory=dict)
-    everyones: Scores = field(default_factory=dict)
+    own: AgentScores = field(default_factory=dict)
+    everyones: AgentScores = field(default_factory=dict)
 
 
 class Scoreboard:
@@ -47,46 +48,48 @@ class Scoreboard:
         self.metric: Metric | None = None
         self.final = Point()
         self.curve: dict[float, Point] = {}
+        self._own: dict[float, AgentScores] = {}  # By λ.
         self.others = 0  # How many other nodes scored each model, if they were a sample.
 
-    def record(self, split: str, round: int, scores: Scores) -> None:
+    def record(self, split: str, round: int, scores: AgentScores) -> None:
         self.history.setdefault(split, {}).setdefault(round, {}).update(scores)
         if split == "test":
             self._settle_metric(scores.values())
 
-    def score_own(
-        self, scorer: Scorer | None, curve: Iterable[float], chooses: bool
-    ) -> list[float]:
-        """Score the agents on their own data, at their own λ and at each λ in `curve`.
+    @property
+    def judged_by(self) -> Metric:
+        return self.metric or Metric("", "accuracy", False)
 
-        If `chooses`, return the λ chosen for each agent. Otherwise return an empty list.
-        """
+    def score_own(
+        self, scorer: Scorer | None, curve: Iterable[float], candidates: Iterable[float]
+    ) -> None:
+        """Score the agents on their own data: at their own λ, the `curve` and `candidates`."""
         curve = sorted(set(curve))
-        values = sorted({*curve, *(PEER_CANDIDATES if chooses else ())})
+        values = sorted({*curve, *candidates})
         final, *rest = scorer.own([None, *values]) if scorer else [{} for _ in (None, *values)]
-        found = dict(zip(values, rest, strict=True))
+        self._own = found = dict(zip(values, rest, strict=True))
         if all(not value for s in final.values() for key, value in s.items() if key != EXAMPLES):
             final, found = {}, {value: {} for value in found}  # The evaluation is a stub of zeros.
         self._settle_metric(final.values())
         self.final, self.curve = Point(final), {value: Point(found[value]) for value in curve}
-        if not chooses:
-            return []
-        if not (final and (metric := self.metric)):
+
+    def candidate_scores(self) -> CandidateScores | None:
+        if not (self.final.own and (metric := self.metric)):
             self.session.note(
                 f"Choosing λ needs the nodes' scores on own data, so it stays {UNTIL_CHOSEN}."
             )
-            return []
-        agents, sign = range(len(self.session.plan.names)), -1 if metric.is_loss else 1
+            return None
         scores = [
-            [
-                sign * found[value].get(agent, {}).get(metric.key, np.nan)
-                for value in PEER_CANDIDATES
-            ]
-            for agent in agents
+            [self._own[value].get(agent, {}).get(metric.key, np.nan) for value in PEER_CANDIDATES]
+            for agent in range(len(self.session.plan.names))
         ]
-        chosen = chosen_by_peers(np.array(scores), metric.measure == "accuracy").tolist()
-        self.final = Point({a: found[chosen[a]][a] for a in agents if a in found[chosen[a]]})
-        return chosen
+        sign = -1 if metric.is_loss else 1
+        return CandidateScores(sign * np.array(scores), metric.measure == "accuracy")
+
+    def adopt(self, chosen: Sequence[float]) -> None:
+        """Take each agent's score at its `chosen` λ for its final one."""
+        scores = ((agent, self._own[value].get(agent)) for agent, value in enumerate(chosen))
+        self.final = Point({agent: score for agent, score in scores if score})
 
     def score_everyones(
         self,
@@ -123,7 +126,7 @@ class Scoreboard:
 
     def tables(self, last_round: int) -> dict[str, Columns]:
         """Return the score tables: "metrics" by round and agent, and any "trade-off" by λ."""
-        honest = self.session.plan.honest_among(np.arange(len(self.session.plan.names))).tolist()
+        honest = self._honest
         train, test = self.history.get("train", {}), self.history.get("test", {})
         rows = []
         for round in sorted({*train, *test, last_round}):
@@ -147,36 +150,22 @@ class Scoreboard:
             for name, table in tables.items()
         }
 
-    def describe(self, summary: dict[str, Any]) -> None:
-        """Add the metric's name and each agent's scores to a run's `summary`.
-
-        A comparison uses these scores to pair the same agent across methods.
-        """
-        key, names = self.metric.key if self.metric else "", self.session.plan.names
-
-        def by_agent(point: Point) -> dict[str, dict[str, float]]:
-            columns = {"local": point.own, "global": point.everyones}
-            return {
-                scope: {names[agent]: each[key] for agent, each in scores.items() if key in each}
-                for scope, scores in columns.items()
-            }
-
-        own, metric = self.final.own, self.metric or Metric("", "accuracy", False)
-        for row in summary["trade-off"]:
-            row["by-agent"] = by_agent(self.curve[row["stubbornness"]])
-        summary["by-agent"] = by_agent(self.final)
-        summary["test-examples"] = {names[a]: each.get(EXAMPLES, 0) for a, each in own.items()}
-        summary["metric"] = {"key": key, "measure": metric.measure, "is-loss": metric.is_loss}
-        summary["metrics-by-examples"] = weighted_mean(list(own.values())) if own else {}
+    def describe(self, summary: Summary) -> None:
+        """Add to a run's `summary` what only an app's evaluation tells."""
+        own, names = self.final.own, self.session.plan.names
+        key, measure, is_loss = self.judged_by
+        summary.test_examples = {names[a]: each.get(EXAMPLES, 0) for a, each in own.items()}
+        summary.metric = {"key": key, "measure": measure, "is-loss": is_loss}
+        summary.metrics_by_examples = weighted_mean(list(own.values())) if own else {}
         if self.others:
-            summary["global-scored-on"] = self.others + 1
-        if failed := [names[a] for a in self._scored_before() if key not in own.get(a, {})]:
-            summary["unscored-agents"] = failed
+            summary.global_scored_on = self.others + 1
+        if own and (failed := [names[a] for a in self._honest if key not in own.get(a, {})]):
+            summary.unscored_agents = failed
 
-    def _scored_before(self) -> list[int]:
-        """Return the agents that should have a score: all honest ones, if any agent has one."""
+    @property
+    def _honest(self) -> list[int]:
         plan = self.session.plan
-        return plan.honest_among(np.arange(len(plan.names))).tolist() if self.final.own else []
+        return list(plan.honest_among(np.arange(len(plan.names))).tolist())
 
     def _settle_metric(self, scores: Iterable[Metrics]) -> None:
         keys: Metrics = {}
@@ -197,8 +186,8 @@ class Scoreboard:
         return {f"{prefix}-{name}": metrics.get(key or "", np.nan) for name, key in keys.items()}
 
 
-def _on_server(models: Mapping[int, ArrayRecord], evaluate: ServerEvaluation) -> Scores:
-    scores: Scores = {}
+def _on_server(models: Mapping[int, ArrayRecord], evaluate: ServerEvaluation) -> AgentScores:
+    scores: AgentScores = {}
     for agent, model in models.items():
         twin = next((other for other in scores if models[other] == model), None)
         scores[agent] = evaluate(parted(model)[0]) if twin is None else scores[twin]

@@ -7,10 +7,11 @@ import numpy as np
 from flwr.app import ArrayRecord, RecordDict
 
 from flwr_fjdgd.apps.metrics import EXAMPLES
-from flwr_fjdgd.apps.records import GUEST, MODELS, Metrics
+from flwr_fjdgd.apps.records import Metrics
 from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.flower.commands import GUEST, MODELS, Score, Scores, Show
 from flwr_fjdgd.flower.connection import Request
-from flwr_fjdgd.flower.server.members import Member
+from flwr_fjdgd.flower.server.members import Answer, Member
 from flwr_fjdgd.flower.server.session import Session
 
 # Scoring every model on every node takes quadratic time. Beyond MOST_PAIRS (model, node) pairs,
@@ -18,7 +19,7 @@ from flwr_fjdgd.flower.server.session import Session
 MOST_PAIRS, LEAST_OTHERS = 200, 4
 BYTES_AT_ONCE = 2**28  # The most bytes of models to send to the nodes at once.
 
-Scores = dict[int, Metrics]  # By agent. An agent whose evaluation failed is missing.
+AgentScores = dict[int, Metrics]  # By agent. An agent whose evaluation failed is missing.
 Models = Mapping[int, ArrayRecord]
 
 
@@ -41,21 +42,21 @@ class Scorer:
         self.has_sampled = self.has_failed = False
         self.has_seen_difference = False  # Whether two nodes scored one model differently.
 
-    def own(self, stubbornness: Sequence[float | None]) -> list[Scores]:
+    def own(self, stubbornness: Sequence[float | None]) -> list[AgentScores]:
         """Return the agents' scores on their own data at each λ. None is an agent's own λ."""
         requests = {member: self.request_for(member) for member in self.members.values()}
-        answers = self.session.send(requests, score=list(stubbornness))
+        answers = self.session.send(requests, Score(stubbornness=list(stubbornness)))
+        found = {answer.member.agent: answer.reply.result(Scores).metrics for answer in answers}
         return [
-            {a.member.agent: a.reply.scores[at] for a in answers if _counts(a.reply.scores[at])}
+            {agent: scores[at] for agent, scores in found.items() if _counts(scores[at])}
             for at in range(len(stubbornness))
         ]
 
     def models_at(self, stubbornness: float) -> Models:
-        answers = self.session.ask(self.members.values(), show=stubbornness)
-        shown = (answer for answer in answers if MODELS in answer.content)
-        return {answer.member.agent: answer.content.array_records[MODELS] for answer in shown}
+        show = Show(stubbornness=stubbornness)
+        return models_in(self.session.ask(show, members=self.members.values()))
 
-    def on_everyones(self, models: Models, own: Scores) -> Scores:
+    def on_everyones(self, models: Models, own: AgentScores) -> AgentScores:
         """Return each model's global score: its mean over the nodes' data, weighted by examples.
 
         `own` has each agent's score on its own data. With many nodes, a sample of them is used.
@@ -105,11 +106,15 @@ class Scorer:
                 models = {f"{GUEST}{at}": wanted[each, node] for at, each in enumerate(digests)}
                 content = RecordDict({**request.content, **models})
                 requests[self.members[node]] = request._replace(content=content)
-            for answer in self.session.send(requests, score=[]):
+            for answer in self.session.send(requests, Score()):
                 node = answer.member.agent
                 pairs = ((digest, node) for digest in guests[node])
-                found |= dict(zip(pairs, answer.reply.scores, strict=True))
+                found |= dict(zip(pairs, answer.reply.result(Scores).metrics, strict=True))
         return found
+
+
+def models_in(answers: Iterable[Answer]) -> dict[int, ArrayRecord]:
+    return {a.member.agent: a.content.array_records[MODELS] for a in answers if MODELS in a.content}
 
 
 def weighted_mean(scores: Sequence[Metrics], factors: Iterable[float] | None = None) -> Metrics:

@@ -9,13 +9,14 @@ import torch
 from flwr.app import ArrayRecord
 
 from flwr_fjdgd.apps.arrays import Flattener, read_arrays, write_arrays
-from flwr_fjdgd.apps.records import EXTREMES, MAIL, Spec
+from flwr_fjdgd.apps.records import Spec
 from flwr_fjdgd.clients.parts.derived import channels_of, codec_of
 from flwr_fjdgd.core.learning.capabilities import OF_APP
+from flwr_fjdgd.flower.commands import EXTREMES, MAIL
 from flwr_fjdgd.flower.server.members import Answer
-from flwr_fjdgd.flower.server.saved_state import Progress
+from flwr_fjdgd.flower.server.saved_state import SavedState
 from flwr_fjdgd.flower.server.session import Session
-from flwr_fjdgd.runs.summary import message_bytes
+from flwr_fjdgd.runs.summarizing import message_bytes
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.settings.presets import MOST_NEIGHBORS
 
@@ -26,15 +27,15 @@ class SharedModel:
     No agent receives the mean. It takes the place of FedAvg's global model, for the app to report.
     """
 
-    def __init__(self, session: Session, progress: Progress) -> None:
-        self.session, self.progress = session, progress
+    def __init__(self, session: Session, saved: SavedState) -> None:
+        self.session, self.saved = session, saved
         self.message_bytes = 0
         self._flattener: Flattener | None = None
 
     def settle(self, spec: Spec) -> None:
         """Fix the model's keys, shapes and dtypes, and so the size and encoding of a message."""
         session, settings = self.session, self.session.plan.settings
-        self.progress.spec = session.setup.spec = spec
+        self.saved.spec = session.setup.spec = spec
         self._flattener = Flattener(spec, settings.private_keys)
         channels = channels_of(settings, self._flattener.layout, 1, OF_APP)
         dtype = getattr(torch, self._flattener.dtype.name)
@@ -48,15 +49,15 @@ class SharedModel:
         """
         session = self.session
         private = session.plan.settings.private_keys
-        proposals = [(a, Flattener(a.reply.spec, private)) for a in answers if a.reply.spec]
+        proposals = [(a, Flattener(spec, private)) for a in answers if (spec := a.trained.spec)]
         if proposals and not self._flattener:
             voters = [pair for pair in proposals if not pair[0].reply.problem] or proposals
             votes = Counter(flattener.shared_shapes for _, flattener in voters)
-            initial = {(k, v.shape) for k, v in read_arrays(self.progress.unshared).items()}
+            initial = {(k, v.shape) for k, v in read_arrays(self.saved.unshared).items()}
             shapes = max(votes, key=lambda each: (votes[each], initial.issuperset(each)))
             answer, flattener = next(pair for pair in voters if pair[1].shared_shapes == shapes)
             self.settle(flattener.spec)
-            self.progress.unshared = _unshared(flattener, self.progress.unshared, answer)
+            self.saved.unshared = _unshared(flattener, self.saved.unshared, answer)
         for answer, flattener in proposals:
             if answer.member.agent in session.have_trained:
                 session.note(f"Node {answer.member.name!r} has no saved state, and starts over.")
@@ -89,7 +90,7 @@ class SharedModel:
         if not ((pairs := list(models)) and (flattener := self._flattener)):
             return None
         each = (flattener.completed(read_arrays(model), {}) for model, _ in pairs)
-        masks = read_arrays(self.progress.unshared)
+        masks = read_arrays(self.saved.unshared)
         rows = (flattener.row(a, flattener.kept(a, a, masks))[0].numpy() for a in each)
         return self._mean(flattener, zip(rows, (weight for _, weight in pairs), strict=True))
 
@@ -99,7 +100,7 @@ class SharedModel:
         )
 
     def _mean(self, flattener: Flattener, rows: Iterable[tuple[Any, float]]) -> ArrayRecord:
-        return write_arrays(flattener.mean(rows, read_arrays(self.progress.unshared)))
+        return write_arrays(flattener.mean(rows, read_arrays(self.saved.unshared)))
 
 
 def affordable_degree(settings: Settings, initial: ArrayRecord) -> int:

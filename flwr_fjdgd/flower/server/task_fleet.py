@@ -2,126 +2,148 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from flwr.app import RecordDict
 from flwr.serverapp import Grid
 from torch import Tensor
 
-from flwr_fjdgd.apps.records import MODELS, TABLES, Setup, to_tensors
+from flwr_fjdgd.apps.records import to_tensors
 from flwr_fjdgd.clients.parts.derived import chooses_by_peers, sends_count
+from flwr_fjdgd.clients.parts.usage import TASK_ON_FLOWER
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.learning.capabilities import OF_TASK
 from flwr_fjdgd.errors import InputError, RunError, listing
-from flwr_fjdgd.flower.connection import GridTransport
-from flwr_fjdgd.flower.server.dispatcher import Federation
-from flwr_fjdgd.flower.server.fleet import Coordinator, tables_in
+from flwr_fjdgd.flower.commands import (
+    MODELS,
+    TABLES,
+    Collect,
+    Command,
+    Description,
+    Save,
+    Score,
+    SetStubbornness,
+    Setup,
+    Survey,
+)
+from flwr_fjdgd.flower.connection import GridConnection, Request
+from flwr_fjdgd.flower.server.dispatcher import Dispatcher
+from flwr_fjdgd.flower.server.fleet import RemoteFleet, tables_in
 from flwr_fjdgd.flower.server.members import Answer, Member
 from flwr_fjdgd.flower.server.membership import WAIT_FOR_IT
 from flwr_fjdgd.flower.server.roster import Roster
 from flwr_fjdgd.flower.server.session import Session
-from flwr_fjdgd.flower.server.workload import Workload
 from flwr_fjdgd.names import find_agents, in_order
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.data import encoding_of
-from flwr_fjdgd.runs.driver import Interrupted, run_rounds
+from flwr_fjdgd.runs.driver import OnProgress, RunDriver
+from flwr_fjdgd.runs.fleet import CandidateScores
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, with_steps
-from flwr_fjdgd.runs.summary import Facts, choose_stubbornness
+from flwr_fjdgd.runs.summarizing import Facts
+from flwr_fjdgd.runs.summary import Results
 from flwr_fjdgd.settings.model import Settings
 
 SETUP_SECONDS = 3600.0
 STRETCH_SECONDS = 5.0  # How long a node that needs no relay trains between reports.
 SCORING_SECONDS = 60.0  # How much later than another a node may deliver its final scores.
 
-# Takes the rounds done and the total, and returns whether to go on.
-ShowProgress = Callable[[int, int], bool]
+
+def run_task(
+    settings: Settings,
+    folder: RunFolder,
+    grid: Grid,
+    on_progress: OnProgress,
+    notes: Sequence[str] = (),
+) -> Run:
+    """Train the built-in task on the grid's nodes. `notes` go into the summary at the end."""
+    fleet = TaskFleet(folder.as_begun(settings), folder, grid)
+    fleet.open()
+    folder.remember(fleet.settings)
+    results = RunDriver(fleet, on_progress).run()
+    results.summary.add_notes(notes)
+    return results.to_run()
 
 
-def run_task(settings: Settings, folder: RunFolder, grid: Grid, progress: ShowProgress) -> Run:
-    """Train the built-in task on the grid's nodes."""
-    settings = folder.as_begun(settings)
-    coordinator = TaskWorkload(settings, folder, grid).coordinator
-    coordinator.open()
-    folder.remember(settings)
-    session, last = coordinator.session, settings.num_rounds
-    stretch = 1  # Rounds per instruction, if the nodes need no relay.
-    told: tuple[int, int] | None = None  # Work done and total work, if the nodes report them.
+class TaskFleet(RemoteFleet):
+    """Flower's nodes, training the built-in task that the settings describe.
 
-    def play(round: int, **order: bool) -> list[Answer]:
-        nonlocal told
-        answers = session.answers(session.exchange(coordinator.instruct(round, None, **order)))
-        told = next((answer.reply.progress for answer in answers), None)
-        coordinator.accept(session.paused_at or round, answers)
-        return answers
-
-    def exchange(done: int) -> int:
-        nonlocal stretch
-        coordinator.update_members()
-        play(done + 1 if coordinator.relays else min(done + stretch, last))
-        if not coordinator.relays:
-            growth = min(20, STRETCH_SECONDS / coordinator.timings[-1].seconds)
-            stretch = max(1, int(stretch * growth))
-        return coordinator.round
-
-    def goes_on(done: int) -> bool:
-        is_untold = settings.tune and not told
-        return not coordinator.is_done and progress(
-            *(0, 100) if is_untold else told or (done, last)
-        )
-
-    def chosen_stubbornness() -> list[float]:
-        curves = [tables_in(answer)["trade-off"] for answer in session.ask(score=[])]
-        return choose_stubbornness(session.plan, coordinator.workload.facts, curves)
-
-    chooses = chooses_by_peers(settings, OF_TASK)
-    # A simulated exchange is cheap, so there the nodes report progress and can be stopped.
-    is_one_message = session.edges_cross_nodes and not (coordinator.relays or session.is_simulated)
-    if is_one_message:
-        session.federation.timeout = math.inf
-    else:
-        run_rounds(coordinator.round, last, exchange, goes_on)
-    session.federation.patience += SCORING_SECONDS
-    if is_one_message:  # One instruction runs all rounds, and collects unless λ is to be chosen.
-        coordinator.update_members()
-        while True:
-            answers = play(last, save=True, collect=not chooses, finish=not chooses)
-            if not session.paused_at:
-                break
-            coordinator.update_members()
-    elif coordinator.round < last and not coordinator.is_done:
-        session.ask(save=True, finish=True)
-        raise Interrupted(coordinator.round)
-    if chooses or not is_one_message:
-        chosen = chosen_stubbornness() if chooses else []
-        answers = session.ask(save=True, collect=True, finish=True, stubbornness=chosen)
-        session.require_quorum(answers)
-    progress(*told or (last, last))
-    finished = [answer for answer in answers if TABLES in answer.content]
-    return coordinator.collect(finished, *_stacked_models(answers))
-
-
-class TaskWorkload(Workload):
-    """The built-in task that the settings describe, as a workload.
-
-    Its nodes agree on the encoding of their tables, the step size and the round to start from.
+    They agree on the encoding of their tables, the step size and the round to start from.
     """
 
     cure = "Install flwr-fjdgd where it runs."
+    kind = TASK_ON_FLOWER
 
     def __init__(self, settings: Settings, folder: RunFolder, grid: Grid) -> None:
-        self.settings, self.least_nodes = settings, max(1, settings.min_nodes)
         setup = Setup(key=folder.key, folder=str(folder.checkpoints), settings=settings.flat())
-        federation = Federation(GridTransport(grid), SETUP_SECONDS, SETUP_SECONDS)
-        self._session = Session(federation, setup)
-        self.folder, self.roster = folder.checkpoints, Roster.load(folder.checkpoints)
+        session = Session(Dispatcher(GridConnection(grid), SETUP_SECONDS, SETUP_SECONDS), setup)
+        super().__init__(settings, session, Roster.load(folder.checkpoints), folder.checkpoints)
+        self.least_nodes = max(1, settings.min_nodes)
         if settings.dataset != "private":
             self.why_fixed = f"the other nodes host all agents. {WAIT_FOR_IT[:-1]}"
-        self.coordinator = Coordinator(self._session, self)
+        self._stretch = 1  # The rounds for one command, if the nodes need no relay.
+        self._progress = (0, 100) if settings.tune else None  # If it is not counted in rounds.
+        self._chosen: list[float] = []
+        self._collected: list[Answer] = []  # If the results have come with the last round.
+
+    def progress(self, last: int) -> tuple[int, int]:
+        return self._progress or (self.round, last)
+
+    def train(self, until: int) -> int:
+        session = self.session
+        self.membership.update()
+        if self.relays:
+            self._play(self.round + 1)
+        elif session.is_simulated or not session.edges_cross_nodes:
+            self._play(min(self.round + self._stretch, until))
+            growth = min(20, STRETCH_SECONDS / self.timings[-1].seconds)
+            self._stretch = max(1, int(self._stretch * growth))
+        else:  # A deployed command is slow to start, so one does all that it can.
+            session.dispatcher.timeout = math.inf
+            self._allow_for_scoring()
+            if chooses_by_peers(self.settings, self.capabilities):
+                self._play(until, Save())
+            else:
+                answers = self._play(until, Collect(), Save(is_final=True))
+                self._collected = [] if session.router.paused_at else answers
+        return self.round
+
+    def save(self) -> None:
+        self._allow_for_scoring()
+        self.session.ask(Save(is_final=True))
+
+    def score(self) -> CandidateScores:
+        self._allow_for_scoring()
+        curves = [tables_in(answer)["trade-off"] for answer in self.session.ask(Score())]
+        return CandidateScores.of(curves, len(self.plan.names), bool(self.facts.classes))
+
+    def set_stubbornness(self, values: list[float]) -> None:
+        self._chosen = values
+
+    def collect(self, is_final: bool) -> Results:
+        if not (answers := self._collected):
+            self._allow_for_scoring()
+            chosen = SetStubbornness(values=self._chosen)
+            answers = self.session.ask(chosen, Collect(), Save(is_final=is_final))
+            self.require_quorum(answers)
+        finished = [answer for answer in answers if TABLES in answer.content]
+        return self.results(finished, *_stacked_models(answers))
+
+    def _play(self, round: int, *then: Command) -> list[Answer]:
+        session = self.session
+        requests = {member: Request(member.node, RecordDict()) for member in session.present}
+        answers = session.answers(session.router.exchange(self.begin_round(round, requests, then)))
+        self.end_round(round, answers)
+        self._progress = answers[0].trained.progress if answers else self._progress
+        return answers
+
+    def _allow_for_scoring(self) -> None:
+        self.session.dispatcher.patience = self.settings.neighbor_timeout + SCORING_SECONDS
 
     @property
     def facts(self) -> Facts:
@@ -138,20 +160,20 @@ class TaskWorkload(Workload):
         if settings.is_table:
             names = self._agree_on_tables(members)
         members = members[: len(names)]
-        settings = self._session.usable_transport(settings, members)
+        settings = self.settle_transport(members)
         blocks: list[Indices] = np.array_split(np.arange(len(names)), len(members))
         if settings.dataset == "private":
             blocks = [
                 np.array(find_agents(member.greeting.agents, names, "A node")) for member in members
             ]
-        plan = make_plan(settings, names, can_rename=not settings.is_table, nodes=len(members))
+        plan = make_plan(settings, names, not settings.is_table, len(members), self.kind)
         return plan, blocks
 
     def refusal(self, newcomer: Member) -> str:
-        if taken := set(newcomer.greeting.agents) & set(self._session.plan.names):
+        if taken := set(newcomer.greeting.agents) & set(self.session.plan.names):
             return f"another node holds its agent {min(taken)!r}. Rename one"
         try:
-            self._encoding([self._session.members[0], newcomer])
+            self._encoding([self.session.members[0], newcomer])
         except InputError as error:
             return str(error).removesuffix(".")
         return ""
@@ -164,10 +186,9 @@ class TaskWorkload(Workload):
 
         They keep the run's column encoding and step size, with a warning if the step is too large.
         """
-        answers = self._session.ask([m for m in arrivals if not m.is_away], survey=True)
-        self.coordinator.count_examples(answers)
-        for bound in (answer.reply.smoothness for answer in answers if answer.reply.smoothness):
-            with_steps(self._session.plan, Smoothness(*bound), self.coordinator.examples)  # Warns.
+        described = self._survey([member for member in arrivals if not member.is_away])
+        for bound in (each.smoothness for each in described.values() if each.smoothness):
+            with_steps(self.session.plan, Smoothness(*bound), self.examples)  # Warns.
 
     def _encoding(self, owners: list[Member]) -> dict[str, Any]:
         profiles = {member.name: member.greeting.profile for member in owners}
@@ -175,7 +196,7 @@ class TaskWorkload(Workload):
 
     def _agree_on_tables(self, members: list[Member]) -> list[str]:
         owners = members if self.settings.dataset == "private" else members[:1]
-        self._session.setup.encoding = self._encoding(owners)
+        self.session.setup.encoding = self._encoding(owners)
         hosts: dict[str, str] = {}
         for member in owners:
             for name in member.greeting.agents:
@@ -188,51 +209,52 @@ class TaskWorkload(Workload):
 
     def prepare(self) -> int:
         """Settle the step size with the nodes, and return the round from which to go on."""
-        session, answers = self._session, self._ask_everyone()
+        session, described = self.session, self._survey_everyone()
         settings = self.settings
-        self._facts = Facts.model_validate(answers[0].reply.facts)
+        self._facts = Facts.model_validate(next(iter(described.values())).facts)
         dtype, has_count = getattr(torch, settings.dtype), sends_count(settings, OF_TASK)
         session.expect_messages(self._facts.width, dtype, has_count)
-        self.coordinator.count_examples(answers)
-        bounds = [answer.reply.smoothness for answer in answers if answer.reply.smoothness]
+        bounds = [each.smoothness for each in described.values() if each.smoothness]
         smoothness = Smoothness(*np.max(bounds, axis=0).tolist()) if bounds else None
-        session.plan = with_steps(session.plan, smoothness, self.coordinator.examples)
+        session.plan = with_steps(session.plan, smoothness, self.examples)
         start = 0
         if settings.resume:  # Nodes can list their checkpoints only once the step size is set.
             was_auto = settings.step_size == "auto"
-            start = self._common_checkpoint(self._ask_everyone() if was_auto else answers)
-        session.federation.patience = self.settings.neighbor_timeout
+            start = self._common_checkpoint(self._survey_everyone() if was_auto else described)
+        session.dispatcher.patience = self.settings.neighbor_timeout
         return start
 
-    def _ask_everyone(self) -> list[Answer]:
-        session = self._session
-        answers = session.ask(survey=True)
-        if len(answers) < len(session.present):
-            cause = next(iter(session.errors), "it went silent")
-            raise RunError(f"A node failed while setting up: {cause}. See its log.")
-        return answers
+    def _survey(self, members: list[Member]) -> dict[Member, Description]:
+        answers = self.session.ask(Survey(), members=members)
+        described = {answer.member: answer.reply.result(Description) for answer in answers}
+        self.count_examples((member, each.examples) for member, each in described.items())
+        return described
 
-    def _common_checkpoint(self, answers: list[Answer]) -> int:
+    def _survey_everyone(self) -> dict[Member, Description]:
+        if len(described := self._survey(self.session.present)) < len(self.session.present):
+            cause = next(iter(self.session.errors), "it went silent")
+            raise RunError(f"A node failed while setting up: {cause}. See its log.")
+        return described
+
+    def _common_checkpoint(self, described: dict[Member, Description]) -> int:
         """Choose the round to resume from, have every node restore it, and return it."""
         # A node keeps two checkpoints. With fewer, it has dropped none, so it can also start over.
-        saved = [
-            {*a.reply.checkpoints, *([0] if len(a.reply.checkpoints) < 2 else [])} for a in answers
-        ]
+        kept = [each.checkpoints for each in described.values()]
+        saved = [{*rounds, *([0] if len(rounds) < 2 else [])} for rounds in kept]
         common, newest = set.intersection(*saved), max(set.union(*saved))
-        is_saved_by_all = all(a.reply.checkpoints for a in answers)
-        start = max(common - {0} if is_saved_by_all else common, default=newest)
+        start = max(common - {0} if all(kept) else common, default=newest)
         if newest and not start:
             warnings.warn("Not every node has a checkpoint, so all start over.", stacklevel=1)
         if behind := [
-            a.member.name for a, rounds in zip(answers, saved, strict=True) if start not in rounds
+            m.name for m, rounds in zip(described, saved, strict=True) if start not in rounds
         ]:
             warnings.warn(
                 f"The nodes {listing(behind)} have no checkpoint of round {start}, "
                 "so they skip there from the last they have.",
                 stacklevel=1,
             )
-        for answer in answers:
-            answer.member.restore = start
+        for member in described:
+            member.restore = start
         return start
 
 

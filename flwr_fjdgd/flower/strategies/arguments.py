@@ -1,16 +1,20 @@
 """The settings that the strategies take, when an app brings its own data, model and training."""
 
-import logging
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from flwr_fjdgd.clients.parts import catalog, checks
 from flwr_fjdgd.clients.parts import derived as implications
-from flwr_fjdgd.core.learning.capabilities import OF_APP, Capabilities, Capability
+from flwr_fjdgd.clients.parts.catalog import transport_of
+from flwr_fjdgd.clients.parts.usage import RunKind, warn_of_ignored
+from flwr_fjdgd.core.learning.capabilities import OF_APP, Capabilities
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.settings.model import Settings, field_name
+from flwr_fjdgd.notes import log
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import Settings, field_name, those_given
 from flwr_fjdgd.settings.presets import recommended
+from flwr_fjdgd.settings.queries import settings_with
 
 STRATEGY_DEFAULTS = {"topology": "ring", "stubbornness": 0.1}
 APP_DEFAULTS = {"order": "train-first", "neighbor_timeout": 600, "checkpoint_every": 10}
@@ -47,7 +51,13 @@ OTHERS_ARGUMENTS = {
 }
 
 
-def strategy_settings(given: Mapping[str, Any]) -> Settings:
+def named_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings among a strategy's named arguments. Its `fraction_train` is FedAvg's."""
+    given = those_given(arguments)
+    return {name: given[name] for name in given if name not in settings_with(Trait.TASK_ONLY)}
+
+
+def strategy_settings(given: Mapping[str, Any], kind: RunKind) -> Settings:
     """Read the arguments of `FJDGD` or `LegacyFJDGD` that are not FedAvg's."""
     given = {field_name(key): value for key, value in given.items()}
     if older := given.keys() & LEGACY_ARGUMENTS:
@@ -56,19 +66,22 @@ def strategy_settings(given: Mapping[str, Any]) -> Settings:
         if found := given.keys() & names:
             raise InputError(f"{min(found)} is an argument of {owner}. {cure}")
     if not given:
-        logging.getLogger("flwr").info(
+        log.info(
             'This is a ring at λ = 0.1. For better models at less traffic: preset="recommended".'
         )
     defaults = dict(STRATEGY_DEFAULTS)
     if given.get("preset") == "recommended":
         defaults = {key: value for key, value in defaults.items() if key not in recommended(given)}
-    return app_settings(defaults | given)
+    settings = app_settings(defaults | given)
+    warn_of_ignored(given, settings, kind)
+    return settings
 
 
 def app_settings(given: Mapping[str, Any], capabilities: Capabilities = OF_APP) -> Settings:
     """Fill in the defaults for an app, and refuse what an app cannot do."""
     # On direct links each evaluation interrupts the nodes, so by default it waits for the end.
-    defaults = APP_DEFAULTS | {"eval_every": int(given.get("transport") != "direct")}
+    transport = transport_of(Settings.parse({"transport": given.get("transport", "relay")}))
+    defaults = APP_DEFAULTS | {"eval_every": int(transport.is_relayed)}
     if given.get("algorithm") == "fedavg-finetune":  # An app's round is an epoch, not one step.
         defaults["finetune_rounds"] = 1
     settings = Settings.parse(defaults | dict(given))
@@ -87,12 +100,3 @@ def app_settings(given: Mapping[str, Any], capabilities: Capabilities = OF_APP) 
             stacklevel=4,
         )
     return settings
-
-
-def check_participation(settings: Settings, is_partial: bool) -> None:
-    """Refuse the settings that need every node in every round, if `is_partial`.
-
-    Whether FedAvg's arguments leave some nodes out is known only once the nodes are counted.
-    """
-    if is_partial:
-        checks.check_needs(settings.replace(fraction_train=0.5), frozenset(Capability))

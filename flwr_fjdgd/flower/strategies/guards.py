@@ -13,7 +13,7 @@ from flwr.server.workflow import SecAggPlusWorkflow
 from flwr.serverapp import strategy
 
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.strategies.workarounds import callers
+from flwr_fjdgd.flower.strategies.workarounds import enclosing
 
 Counted = tuple[float, ArrayRecord | None]  # A reply's number of examples, and its model.
 
@@ -30,19 +30,18 @@ def refuse_central_wrappers() -> None:
 
     A wrapper tells its strategy nothing, so the call stack is searched for one.
     """
-    for _, caller in callers():
-        if isinstance(caller, PRIVATE_WRAPPERS):
-            raise InputError(
-                f"{type(caller).__name__} adds its noise to a central model, which no agent "
-                "receives, so it would protect nothing. Remove it, and add noise on the nodes: "
-                "list Flower's LocalDpMod after fjdgd_mod, or train with Opacus."
-            )
-        if isinstance(caller, SecAggPlusWorkflow):
-            raise InputError(
-                "Secure aggregation reveals only the sum of all models, but each agent needs its "
-                "neighbors' own. Remove the workflow and its mod. To keep models from the server, "
-                'use FJDGD(transport="direct").'
-            )
+    if caller := enclosing(PRIVATE_WRAPPERS):
+        raise InputError(
+            f"{type(caller).__name__} adds its noise to a central model, which no agent "
+            "receives, so it would protect nothing. Remove it, and add noise on the nodes: "
+            "list Flower's LocalDpMod after fjdgd_mod, or train with Opacus."
+        )
+    if enclosing((SecAggPlusWorkflow,)):
+        raise InputError(
+            "Secure aggregation reveals only the sum of all models, but each agent needs its "
+            "neighbors' own. Remove the workflow and its mod. To keep models from the server, "
+            'use FJDGD(transport="direct").'
+        )
 
 
 def changed_model(owner: object, method: str) -> InputError:

@@ -1,7 +1,6 @@
 """The LegacyFJDGD strategy, for Flower's older API."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, NoReturn, Unpack
 
 from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
@@ -18,22 +17,25 @@ from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
+from flwr_fjdgd.apps.records import RecordKeys
+from flwr_fjdgd.clients.parts.catalog import transport_of
+from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.connection import Request, Response, last_line
 from flwr_fjdgd.flower.server.app_fleet import Start
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.strategies import guards
-from flwr_fjdgd.flower.strategies.arguments import strategy_settings
+from flwr_fjdgd.flower.strategies.arguments import named_settings, strategy_settings
 from flwr_fjdgd.flower.strategies.proxies import (
-    ProxyTransport,
+    ProxyConnection,
     instruction_for,
     response_from,
     to_arrays,
     to_parameters,
 )
-from flwr_fjdgd.flower.strategies.runs import PeerStrategy, Rounds
+from flwr_fjdgd.flower.strategies.runs import PeerStrategy, StrategyRuns
+from flwr_fjdgd.flower.strategies.workarounds import wrap_methods
 from flwr_fjdgd.settings.keywords import StrategyKeywords
-from flwr_fjdgd.settings.model import those_given
 from flwr_fjdgd.settings.types import (
     Algorithm,
     Attack,
@@ -128,19 +130,9 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
                 f"{min(newer)} is an argument of FJDGD, for the Message API. Use that class."
             )
         self._proximal_mu = proximal_mu
-        given = those_given(
-            topology=topology,
-            stubbornness=stubbornness,
-            preset=preset,
-            algorithm=algorithm,
-            defense=defense,
-            attack=attack,
-            num_attackers=num_attackers,
-            seed=seed,
-            out_dir=out_dir,
-        )
-        parsed = strategy_settings({**given, **settings})
-        if parsed.transport == "direct":
+        given = named_settings(locals())
+        parsed = strategy_settings({**given, **settings}, APP_IN_OTHERS_LOOP)
+        if not transport_of(parsed).is_relayed:
             raise InputError(
                 "Flower's older server calls only some nodes at a time, so they cannot wait for "
                 "each other on direct links. Remove transport, or move to FJDGD."
@@ -161,11 +153,13 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
             evaluate_metrics_aggregation_fn=evaluate_metrics_aggregation_fn,
             inplace=inplace,
         )
-        self._rounds = Rounds(self, parsed, ("configure_fit", "aggregate_fit"))
+        self._peer_runs = StrategyRuns(
+            self, parsed, ("configure_fit", "aggregate_fit"), RecordKeys(), APP_IN_OTHERS_LOOP
+        )
         self._shown: list[tuple[float, ArrayRecord | None]] = []
-        # A subclass's methods see FedAvg's messages. Ours are added around the outermost call.
-        for name in ("configure_fit", "aggregate_fit", "configure_evaluate", "aggregate_evaluate"):
-            setattr(self, name, partial(getattr(self, f"_around_{name}"), getattr(self, name)))
+        wrap_methods(
+            self, "configure_fit", "aggregate_fit", "configure_evaluate", "aggregate_evaluate"
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(accept_failures={self.accept_failures})"
@@ -178,12 +172,15 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
         """Sample the nodes that train. `parameters` is not sent: agents hold their own models."""
-        run = self._rounds.current
-        round, count = run.progress.round + 1, self._fit_count(len(run.session.present))
+        run = self._peer_runs.current
+        round, count = run.round + 1, self._fit_count(len(run.session.present))
         instruction = FitIns(
             parameters, self.on_fit_config_fn(round) if self.on_fit_config_fn else {}
         )
-        return [(self._transport.proxies[n], instruction) for n in run.draw(count, "train", round)]
+        return [
+            (self._proxy_connection.proxies[n], instruction)
+            for n in run.draw(count, "train", round)
+        ]
 
     def aggregate_fit(
         self, server_round: int, results: list[tuple[ClientProxy, FitRes]], failures: list[Any]
@@ -194,7 +191,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         if not results or (failures and not self.accept_failures):
             return None, {}
         counted = [(r.num_examples, r.metrics) for _, r in results if r.num_examples]
-        aggregate, mean = self.fit_metrics_aggregation_fn, self._rounds.mean
+        aggregate, mean = self.fit_metrics_aggregation_fn, self._peer_runs.mean
         return (mean and to_parameters(mean)) or None, aggregate(
             counted
         ) if aggregate and counted else {}
@@ -205,36 +202,37 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         """Sample the nodes that evaluate their personalized models."""
         if not self.fraction_evaluate:
             return []
-        run, configure = self._rounds.current, self.on_evaluate_config_fn
+        run, configure = self._peer_runs.current, self.on_evaluate_config_fn
         round, (count, _) = (
-            run.progress.round,
+            run.round,
             self.num_evaluation_clients(len(run.session.present)),
         )
         instruction = EvaluateIns(parameters, configure(round) if configure else {})
         return [
-            (self._transport.proxies[n], instruction) for n in run.draw(count, "evaluate", round)
+            (self._proxy_connection.proxies[n], instruction)
+            for n in run.draw(count, "evaluate", round)
         ]
 
     def evaluate(self, server_round: int, parameters: Parameters) -> Any:
         """Call `evaluate_fn`. If it raises, the nodes save their models first."""
-        with self._rounds.closing(on_success=False):
+        with self._peer_runs.closing(on_success=False):
             return super().evaluate(server_round, parameters)
 
     def _fit_count(self, nodes: int) -> int:
         return self.num_fit_clients(nodes)[0]
 
     def _ensure_open(self, parameters: Parameters, manager: ClientManager) -> None:
-        if not self._rounds.run:
+        if not self._peer_runs.fleet:
             least = max(self.min_fit_clients, self.min_available_clients)
-            self._transport = ProxyTransport(manager)
+            self._proxy_connection = ProxyConnection(manager)
             start = Start(to_arrays(parameters), least, self._fit_count)
-            self._rounds.open(manager, self._transport, start)
-        self._rounds.current.coordinator.update_members()
+            self._peer_runs.open(manager, self._proxy_connection, start)
+        self._peer_runs.current.membership.update()
 
     def _instructions(
         self, kind: Any, requests: Sequence[Request]
     ) -> list[tuple[ClientProxy, Any]]:
-        proxies = self._transport.proxies
+        proxies = self._proxy_connection.proxies
         return [(proxies[r.node], kind(*instruction_for(r))) for r in requests]
 
     def _around_configure_fit(
@@ -245,31 +243,31 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         client_manager: ClientManager,
     ) -> list[tuple[ClientProxy, FitIns]]:
         self._ensure_open(parameters, client_manager)
-        rounds, asked = self._rounds, configure(server_round, parameters, client_manager)
+        runs, asked = self._peer_runs, configure(server_round, parameters, client_manager)
         models = map(
             to_arrays, {id(each.parameters): each.parameters for _, each in asked}.values()
         )
         extra = {} if self._proximal_mu is None else {"proximal_mu": self._proximal_mu}
         requests = _requests(asked, extra)
-        requests = rounds.train(rounds.current.progress.round + 1, requests, list(models))
+        requests = runs.train(runs.current.round + 1, requests, list(models))
         return self._instructions(FitIns, requests)
 
     def _around_aggregate_fit(
         self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
     ) -> Any:
-        rounds, run = self._rounds, self._rounds.current
-        answers = rounds.file_training(_responses(results, failures))
-        rounds.record("train", run.progress.round, {a.member.agent: _metrics(a) for a in answers})
+        runs, run = self._peer_runs, self._peer_runs.current
+        answers = runs.file_training(_responses(results, failures))
+        runs.record("train", run.round, {a.member.agent: _metrics(a) for a in answers})
         shown = [answer.response.original for answer in answers]
         if type(self).aggregate_fit is not LegacyFJDGD.aggregate_fit:  # Overrides may read models.
             for answer, (_, result) in zip(answers, shown, strict=True):
                 result.parameters = to_parameters(run.shared.mean({answer.member.agent: 1}))
         self._shown = [_what_counts(result) for _, result in shown]
         weights = {a.member.agent: a.response.original[1].num_examples for a in answers}
-        failures = [*failures, *(RuntimeError(each.error) for each in rounds.failures)]
+        failures = [*failures, *(RuntimeError(each.error) for each in runs.failures)]
         outcome = aggregate(server_round, shown, failures)
         self._shown = []
-        rounds.accept(to_arrays(outcome[0]) if outcome and outcome[0] else None, weights)
+        runs.accept(to_arrays(outcome[0]) if outcome and outcome[0] else None, weights)
         return outcome
 
     def _around_configure_evaluate(
@@ -280,22 +278,22 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         client_manager: ClientManager,
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
         asked = _requests(configure(server_round, parameters, client_manager) or [], {})
-        is_last = self._rounds.is_last(server_round)
-        return self._instructions(EvaluateIns, self._rounds.evaluate(asked, is_last))
+        is_last = self._peer_runs.is_last(server_round)
+        return self._instructions(EvaluateIns, self._peer_runs.evaluate(asked, is_last))
 
     def _around_aggregate_evaluate(
         self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
     ) -> Any:
-        rounds, run = self._rounds, self._rounds.current
+        runs, run = self._peer_runs, self._peer_runs.current
         answers = run.file_evaluation(_responses(results, failures))
         for error in run.session.errors:
             run.session.note(f"A node could not evaluate: {error}")
         answers = [
             answer for answer in answers if not answer.response.original[1].status.code.value
         ]
-        rounds.record("test", run.progress.round, {a.member.agent: _metrics(a) for a in answers})
+        runs.record("test", run.round, {a.member.agent: _metrics(a) for a in answers})
         outcome = aggregate(server_round, [a.response.original for a in answers], failures)
-        rounds.end_round()
+        runs.end_round()
         return outcome
 
 

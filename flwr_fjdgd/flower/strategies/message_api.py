@@ -1,32 +1,33 @@
 """The FJDGD strategy, for Flower's Message API."""
 
-import logging
 import math
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NoReturn, Unpack
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result
 
-from flwr_fjdgd.apps.records import apps_records
+from flwr_fjdgd.apps.records import RecordKeys, apps_records
+from flwr_fjdgd.clients.parts.catalog import transport_of
+from flwr_fjdgd.clients.parts.usage import APP_IN_OWN_LOOP
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.connection import GridTransport, Request, Response
+from flwr_fjdgd.flower.connection import GridConnection, Request, Response
 from flwr_fjdgd.flower.server.app_fleet import Initial, Start
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.strategies import guards
-from flwr_fjdgd.flower.strategies.arguments import USE_LEGACY, strategy_settings
+from flwr_fjdgd.flower.strategies.arguments import USE_LEGACY, named_settings, strategy_settings
 from flwr_fjdgd.flower.strategies.metric_log import (
     MetricAggregator,
     aggregated,
     earlier_rounds,
     weight_of,
 )
-from flwr_fjdgd.flower.strategies.runs import PeerStrategy, Rounds
-from flwr_fjdgd.runs.driver import run_rounds
+from flwr_fjdgd.flower.strategies.runs import PeerStrategy, StrategyRuns
+from flwr_fjdgd.flower.strategies.workarounds import wrap_methods
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.settings.keywords import StrategyKeywords
-from flwr_fjdgd.settings.model import key_name, those_given
+from flwr_fjdgd.settings.model import key_name
 from flwr_fjdgd.settings.types import (
     Algorithm,
     Attack,
@@ -38,8 +39,6 @@ from flwr_fjdgd.settings.types import (
 )
 
 Evaluator = Callable[[int, ArrayRecord], MetricRecord | None]
-
-log = logging.getLogger("flwr")
 
 
 class FJDGD(PeerStrategy, FedAvg):
@@ -137,20 +136,10 @@ class FJDGD(PeerStrategy, FedAvg):
         proximal_mu: float | None = None,
         **settings: Unpack[StrategyKeywords],
     ) -> None:
-        given = those_given(
-            topology=topology,
-            stubbornness=stubbornness,
-            preset=preset,
-            algorithm=algorithm,
-            defense=defense,
-            attack=attack,
-            num_attackers=num_attackers,
-            seed=seed,
-            out_dir=out_dir,
-        )
+        given = named_settings(locals())
         if type(self).configure_train is not FJDGD.configure_train:
             given["eval_every"] = 1  # Otherwise direct links would skip calls of the override.
-        parsed = strategy_settings({**given, **settings})
+        parsed = strategy_settings({**given, **settings}, APP_IN_OWN_LOOP)
         self._proximal_mu = proximal_mu
         FedAvg.__init__(
             self,
@@ -159,25 +148,22 @@ class FJDGD(PeerStrategy, FedAvg):
             *(weighted_by_key, arrayrecord_key, configrecord_key),
             *(train_metrics_aggr_fn, evaluate_metrics_aggr_fn),
         )
-        names = {"arrays_key": arrayrecord_key, "config_key": configrecord_key}
+        keys = RecordKeys(
+            arrays_key=arrayrecord_key, config_key=configrecord_key, weight_key=weighted_by_key
+        )
         hooks = ("configure_train", "aggregate_train")
-        self._rounds = Rounds(self, parsed, hooks, weight_key=weighted_by_key, **names)
+        self._peer_runs = StrategyRuns(self, parsed, hooks, keys, APP_IN_OWN_LOOP)
         self._last_round = 0  # The last `server_round` that the calling loop gave.
         self._is_last = False  # Whether `start` is in its last round.
         self._last_result: ArrayRecord | None = None
         self._shown: list[tuple[float, ArrayRecord | None]] = []
-        # A subclass's methods see FedAvg's messages. Ours are added around the outermost call.
-        for name in (
-            "configure_train",
-            "aggregate_train",
-            "configure_evaluate",
-            "aggregate_evaluate",
-        ):
-            setattr(self, name, partial(getattr(self, f"_around_{name}"), getattr(self, name)))
+        wrap_methods(
+            self, "configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate"
+        )
 
     def summary(self) -> None:
         """Log the settings that differ from the defaults."""
-        flat, given = self._rounds.settings.flat(), self._rounds.settings.model_fields_set
+        flat, given = self._peer_runs.settings.flat(), self._peer_runs.settings.model_fields_set
         for key in dict.fromkeys(["algorithm", *sorted(map(key_name, given))]):
             log.info("\t├──> %s: %s", key, flat[key])
 
@@ -185,8 +171,8 @@ class FJDGD(PeerStrategy, FedAvg):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Sample the nodes that train. `arrays` is not sent: agents hold their own models."""
-        count = self._train_count(len(self._rounds.current.session.present))
-        nodes = self._rounds.current.draw(count, "train", self._run_round(server_round))
+        count = self._train_count(len(self._peer_runs.current.session.present))
+        nodes = self._peer_runs.current.draw(count, "train", self._run_round(server_round))
         return self._messages(nodes, MessageType.TRAIN, server_round, arrays, config)
 
     def aggregate_train(
@@ -199,7 +185,7 @@ class FJDGD(PeerStrategy, FedAvg):
         contents = [reply.content for reply in replies if not reply.has_error()]
         if not guards.are_unchanged(self._shown, list(map(self._what_counts, contents))):
             raise guards.changed_replies(self, "aggregate_train")
-        mean, key = self._rounds.mean, self.weighted_by_key
+        mean, key = self._peer_runs.mean, self.weighted_by_key
         return mean and ArrayRecord(dict(mean)), aggregated(
             contents, self.train_metrics_aggr_fn, key
         )
@@ -208,9 +194,9 @@ class FJDGD(PeerStrategy, FedAvg):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Sample the nodes that evaluate their personalized models."""
-        run = self._rounds.current
+        run = self._peer_runs.current
         count = _count(len(run.session.present), self.fraction_evaluate, self.min_evaluate_nodes)
-        nodes = run.draw(count, "evaluate", run.progress.round)
+        nodes = run.draw(count, "evaluate", run.round)
         return self._messages(nodes, MessageType.EVALUATE, server_round, arrays, config)
 
     def aggregate_evaluate(
@@ -240,7 +226,7 @@ class FJDGD(PeerStrategy, FedAvg):
             The model that all agents start from, or one for each agent by name. Pass the last
             call's `Result.arrays` to continue that run.
         num_rounds : int, default 3
-            How many rounds to run in this call.
+            How many rounds to run in this call. A resumed run does them on top of its earlier ones.
         timeout : float or None, default 3600
             The most seconds to wait for a round's replies, or None for no such limit.
         train_config, evaluate_config : ConfigRecord, optional
@@ -267,32 +253,34 @@ class FJDGD(PeerStrategy, FedAvg):
         """
         log.info("Starting %s strategy:", type(self).__name__)
         self.summary()
-        rounds, every = self._rounds, self._rounds.settings.eval_every or num_rounds
-        goes_on = initial_arrays is self._last_result and rounds.is_ours(initial_arrays)
-        is_direct = rounds.settings.transport == "direct"  # One message then lasts many rounds.
+        runs, every = self._peer_runs, self._peer_runs.settings.eval_every or num_rounds
+        goes_on = initial_arrays is self._last_result and runs.is_ours(initial_arrays)
+        is_direct = not transport_of(runs.settings).is_relayed  # One message lasts many rounds.
         timeout = math.inf if timeout is None else timeout
         self._open(grid, initial_arrays, timeout * max(1, every * is_direct), goes_on)
-        run, first = rounds.current, rounds.first_round
+        run, first = runs.current, runs.first_round
         run.is_open_ended = False
         arrays = initial_arrays if isinstance(initial_arrays, ArrayRecord) else ArrayRecord()
-        result = Result(arrays, rounds.training.overall, rounds.evaluation.overall)
+        result = Result(arrays, runs.training.overall, runs.evaluation.overall)
         configs = train_config or ConfigRecord(), evaluate_config or ConfigRecord()
+        done = 0  # The rounds of this call.
 
         def report(round: int) -> None:
             if evaluate_fn and (metrics := evaluate_fn(round, result.arrays)) is not None:
                 result.evaluate_metrics_serverapp[round] = metrics
 
         def exchange(messages: Iterable[Message]) -> list[Message]:
-            return [r.original for r in run.session.exchange(map(Request.of, messages))]
+            return [r.original for r in run.session.router.exchange(map(Request.of, messages))]
 
-        def advance(done: int) -> int:
+        def play(until: int) -> int:
+            nonlocal done
             # On direct links nodes go on by themselves until the next evaluation.
             is_alone = len(run.session.present) == 1  # A lone node has no link to be paused by.
             round = (
                 done + 1 if run.relays or is_alone else min(done - done % every + every, num_rounds)
             )
             replies = exchange(self.configure_train(first + round, result.arrays, configs[0], grid))
-            round = (run.session.paused_at or first + round) - first
+            round = (run.session.router.paused_at or first + round) - first
             self._is_last = round == num_rounds
             mean, shown = self.aggregate_train(first + round, replies)
             result.arrays = mean or result.arrays
@@ -305,17 +293,19 @@ class FJDGD(PeerStrategy, FedAvg):
                 if mean:
                     report(round)
             log.info("[ROUND %d/%d] %s", round, num_rounds, dict(shown or {}))
-            return round
+            done = round
+            return first + done
 
-        with rounds.closing():
+        run.play = play
+        with runs.closing():
             if len(arrays) or isinstance(initial_arrays, ArrayRecord):
                 report(0)
-            done = run_rounds(0, num_rounds, advance, lambda _: not rounds.is_stopped)
-        if done and not rounds.mean and (mean := run.collected_mean()):
+            run.driver.train(first + num_rounds)
+        if done and not runs.mean and (mean := run.collected_mean()):
             result.arrays = mean
             report(done)
         self._last_result = result.arrays = ArrayRecord(dict(result.arrays))
-        rounds.remember(result.arrays)
+        runs.remember(result.arrays)
         return result
 
     def initialize_parameters(self, client_manager: object) -> NoReturn:
@@ -324,8 +314,8 @@ class FJDGD(PeerStrategy, FedAvg):
 
     def _open(self, grid: Grid, initial: Initial, timeout: float, goes_on: bool) -> None:
         least = max(self.min_train_nodes, self.min_evaluate_nodes, self.min_available_nodes)
-        transport = GridTransport(grid)
-        self._rounds.open(
+        transport = GridConnection(grid)
+        self._peer_runs.open(
             grid, transport, Start(initial, least, self._train_count, timeout), goes_on
         )
         self._can_evaluate, self._last_round = True, -1
@@ -338,8 +328,8 @@ class FJDGD(PeerStrategy, FedAvg):
 
         The two can differ when the app's own loop, not `start`, calls the strategy.
         """
-        run = self._rounds.current
-        return run.progress.round + 1 if run.is_open_ended else server_round
+        run = self._peer_runs.current
+        return run.round + 1 if run.is_open_ended else server_round
 
     def _messages(
         self, nodes: list[int], kind: str, round: int, arrays: ArrayRecord, config: ConfigRecord
@@ -378,20 +368,20 @@ class FJDGD(PeerStrategy, FedAvg):
         *more: Any,
         **named: Any,
     ) -> list[Message]:
-        rounds = self._rounds
-        is_new_loop = rounds.is_closed or (
-            rounds.run and rounds.run.is_open_ended and server_round <= self._last_round
+        runs = self._peer_runs
+        is_new_loop = runs.is_closed or (
+            runs.fleet and runs.fleet.is_open_ended and server_round <= self._last_round
         )
-        if not rounds.run or is_new_loop:
-            self._open(grid, arrays, 3600, goes_on=rounds.is_ours(arrays))
-        rounds.current.coordinator.update_members()
+        if not runs.fleet or is_new_loop:
+            self._open(grid, arrays, 3600, goes_on=runs.is_ours(arrays))
+        runs.current.membership.update()
         self._last_round = server_round
         if self._proximal_mu is not None:
             config["proximal-mu"] = self._proximal_mu
         requests, models = self._without_models(
             configure(server_round, arrays, config, grid, *more, **named)
         )
-        return [r.message() for r in rounds.train(self._run_round(server_round), requests, models)]
+        return [r.message() for r in runs.train(self._run_round(server_round), requests, models)]
 
     def _around_aggregate_train(
         self,
@@ -401,18 +391,16 @@ class FJDGD(PeerStrategy, FedAvg):
         *more: Any,
         **named: Any,
     ) -> Any:
-        rounds, key = self._rounds, self.weighted_by_key
+        runs, key = self._peer_runs, self.weighted_by_key
         responses = list(map(Response.of, replies))
-        answers, run = rounds.file_training(responses), rounds.current
-        responses = [r for r in responses if r.error] + rounds.failures
+        answers, run = runs.file_training(responses), runs.current
+        responses = [r for r in responses if r.error] + runs.failures
         contents = {answer.member.agent: answer.content for answer in answers}
         for round, earlier in earlier_rounds(contents).items():
-            rounds.record("train", round, earlier)
+            runs.record("train", round, earlier)
             metrics = aggregated(list(earlier.values()), self.train_metrics_aggr_fn, key)
-            _keep(rounds.training.overall, round - rounds.first_round, metrics)
-        rounds.record(
-            "train", run.progress.round, {a: apps_records(c) for a, c in contents.items()}
-        )
+            _keep(runs.training.overall, round - runs.first_round, metrics)
+        runs.record("train", run.round, {a: apps_records(c) for a, c in contents.items()})
         shown = self._as_replies(answers)
         if type(self).aggregate_train is not FJDGD.aggregate_train:  # Overrides may read models.
             for answer, reply in zip(answers, shown, strict=True):
@@ -422,7 +410,7 @@ class FJDGD(PeerStrategy, FedAvg):
         weights = {answer.member.agent: weight_of(answer.content, key) for answer in answers}
         outcome = aggregate(server_round, [*shown, *_failures(responses)], *more, **named)
         self._shown = []
-        rounds.accept(outcome[0] if isinstance(outcome, tuple) else None, weights)
+        runs.accept(outcome[0] if isinstance(outcome, tuple) else None, weights)
         return outcome
 
     def _around_configure_evaluate(
@@ -435,15 +423,13 @@ class FJDGD(PeerStrategy, FedAvg):
         *more: Any,
         **named: Any,
     ) -> list[Message]:
-        if not self._rounds.run:
+        if not self._peer_runs.fleet:
             self._open(grid, arrays, 3600, goes_on=False)
         messages = configure(server_round, arrays, config, grid, *more, **named)
         requests, _ = self._without_models(messages if self._can_evaluate else [])
-        rounds = self._rounds
-        is_last = (
-            self._is_last if not rounds.current.is_open_ended else rounds.is_last(server_round)
-        )
-        return [request.message() for request in rounds.evaluate(requests, is_last)]
+        runs = self._peer_runs
+        is_last = self._is_last if not runs.current.is_open_ended else runs.is_last(server_round)
+        return [request.message() for request in runs.evaluate(requests, is_last)]
 
     def _around_aggregate_evaluate(
         self,
@@ -453,19 +439,17 @@ class FJDGD(PeerStrategy, FedAvg):
         *more: Any,
         **named: Any,
     ) -> Any:
-        rounds, run = self._rounds, self._rounds.current
+        runs, run = self._peer_runs, self._peer_runs.current
         answers = run.file_evaluation(responses := list(map(Response.of, replies)))
         for error in run.session.errors:
             if "No evaluate function" in error:
                 self._can_evaluate = False
             else:
                 run.session.note(f"A node could not evaluate: {error}")
-        rounds.record(
-            "test", run.progress.round, {a.member.agent: apps_records(a.content) for a in answers}
-        )
+        runs.record("test", run.round, {a.member.agent: apps_records(a.content) for a in answers})
         failures = _failures(responses) if self._can_evaluate else []
         outcome = aggregate(server_round, self._as_replies(answers) + failures, *more, **named)
-        rounds.end_round()
+        runs.end_round()
         return outcome
 
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 
 from flwr.app import MetricRecord, RecordDict
 
-from flwr_fjdgd.apps.records import EARLIER, apps_records
+from flwr_fjdgd.apps.records import apps_records
+from flwr_fjdgd.flower.commands import EARLIER
 
 MetricAggregator = Callable[[list[RecordDict], str], MetricRecord]
 

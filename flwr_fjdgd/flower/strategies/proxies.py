@@ -49,8 +49,8 @@ def response_from(proxy: ClientProxy, result: FitRes | EvaluateRes) -> Response:
     return Response(int(proxy.cid), content, None, (proxy, result))
 
 
-class ProxyTransport:
-    """A `Transport` over the client proxies of Flower's older API.
+class ProxyConnection:
+    """A `Connection` over the client proxies of Flower's older API.
 
     A proxy's call blocks until its node replies, so each call gets a thread.
     """

@@ -1,6 +1,5 @@
 """What the strategies for Flower's two APIs share: everything but the form of the messages."""
 
-import logging
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -11,45 +10,53 @@ from weakref import WeakKeyDictionary
 from flwr.app import ArrayRecord, MetricRecord, RecordDict
 
 from flwr_fjdgd.apps.arrays import is_same
+from flwr_fjdgd.apps.records import RecordKeys
+from flwr_fjdgd.clients.parts.usage import RunKind
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.flower.connection import Request, Response, Transport
-from flwr_fjdgd.flower.server.app_fleet import AppWorkload, Start
+from flwr_fjdgd.flower.connection import Connection, Request, Response
+from flwr_fjdgd.flower.server.app_fleet import AppFleet, Start
 from flwr_fjdgd.flower.server.members import Answer
-from flwr_fjdgd.flower.server.saved_state import Progress
-from flwr_fjdgd.flower.strategies import guards, oversight
+from flwr_fjdgd.flower.server.saved_state import SavedState
+from flwr_fjdgd.flower.strategies import guards, workarounds
 from flwr_fjdgd.flower.strategies.metric_log import MetricLog
 from flwr_fjdgd.flower.strategies.workarounds import calling_loop
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.folder import RunFolder, folder_for, holds_others_files
 from flwr_fjdgd.results.run import Run, write_run
 from flwr_fjdgd.settings.model import Settings
 
-log = logging.getLogger("flwr")
-
-# The progress of the last run on each Grid or ClientManager.
-_LATEST: WeakKeyDictionary[Any, Progress] = WeakKeyDictionary()
+# The state of the last run on each Grid or ClientManager.
+_LATEST: WeakKeyDictionary[Any, SavedState] = WeakKeyDictionary()
 
 
-class Rounds:
-    """The round-by-round logic that `FJDGD` and `LegacyFJDGD` have in common.
+class StrategyRuns:
+    """The runs of one strategy, on either of Flower's APIs.
 
-    It opens, advances and closes the runs of one strategy, its `owner`, and checks that a subclass
-    of the strategy does not change the models.
+    It opens and closes a fleet for each run, records the metrics, and checks that a subclass of the
+    strategy does not change the models.
     """
 
     def __init__(
-        self, owner: object, settings: Settings, hooks: tuple[str, str], **names: str
+        self,
+        owner: object,
+        settings: Settings,
+        hooks: tuple[str, str],
+        keys: RecordKeys,
+        kind: RunKind,
     ) -> None:
         """Prepare to manage the runs of the strategy `owner`. No run is open yet.
 
-        `hooks` names the owner's methods that configure and aggregate training. `names` holds the
-        keys of the model, the config and the example count in the app's messages.
+        `hooks` names the owner's methods that configure and aggregate training.
         """
-        settings = oversight.overseer.settings_for(settings) if oversight.overseer else settings
-        self.owner, self.settings, self.hooks, self.record_names = owner, settings, hooks, names
-        self.run: AppWorkload | None = None
+        if workarounds.overseer:
+            settings = workarounds.overseer.settings_for(settings, kind)
+        self.owner, self.settings, self.hooks = owner, settings, hooks
+        self.keys, self.kind = keys, kind
+        self.fleet: AppFleet | None = None
+        self.last_run: Run | None = None  # As of the last scored collection.
         self.training, self.evaluation = MetricLog(), MetricLog()
         self.first_round = 0  # The run's round when this loop began.
-        self.is_stopped = self.is_closed = False
+        self.is_closed = False
         self.mean: ArrayRecord | None = None
         self._ours: list[ArrayRecord] = []  # Models that the owner may hand back.
         self.failures: list[Response] = []  # From the nodes whose training has just failed.
@@ -59,53 +66,56 @@ class Rounds:
         self._awaited: int | None = None  # The round whose replies are due.
 
     @property
-    def current(self) -> AppWorkload:
-        assert self.run
-        return self.run
+    def current(self) -> AppFleet:
+        assert self.fleet
+        return self.fleet
 
     @property
     def count(self) -> int:
         """The number of rounds trained since `open`, not counting those before a resume."""
-        return self.current.progress.round - self.first_round
+        return self.current.round - self.first_round
 
     def open(
-        self, nodes: object, transport: Transport, start: Start, goes_on: bool = False
+        self, nodes: object, connection: Connection, start: Start, goes_on: bool = False
     ) -> None:
         """Begin a run on `nodes`, a Grid or ClientManager, or continue the last if `goes_on`."""
         guards.refuse_central_wrappers()
-        settings, progress = self.settings, self.run.progress if self.run and goes_on else None
+        settings, saved = self.settings, self.fleet.saved if self.fleet and goes_on else None
         folder = (
             RunFolder(Path(settings.out_dir), settings.resume or goes_on)
             if settings.out_dir
             else None
         )
         if folder:
-            progress = progress or Progress.load(folder.checkpoints) or Progress(folder.key)
-        elif settings.resume and not (progress := _LATEST.get(nodes)):
+            saved = saved or SavedState.load(folder.checkpoints) or SavedState(folder.key)
+        elif settings.resume and not (saved := _LATEST.get(nodes)):
             raise InputError(
                 "There is no run to resume on these nodes. To resume in a later `flwr run`, give "
                 "both runs the same out_dir."
             )
-        _LATEST[nodes] = progress = progress or Progress()
+        _LATEST[nodes] = saved = saved or SavedState()
         place = folder.checkpoints if folder else None
-        run = AppWorkload(settings, start, transport, progress, place, self.record_names)
-        if oversight.overseer:
-            oversight.overseer.adopt(run)
+        run = AppFleet(settings, start, connection, saved, place, self.keys)
+        run.kind = self.kind
+        if workarounds.overseer:
+            workarounds.overseer.adopt(run)
         run.open()
         self._results = folder.path if folder else self._results if goes_on else None
         if folder:
-            folder.key = progress.key
+            folder.key = saved.key
             folder.remember(settings)
-        self.run, self.first_round, self.mean, self._awaited = run, progress.round, None, None
+        self.fleet, self.first_round, self.mean, self._awaited = run, saved.round, None, None
         self.training, self.evaluation = MetricLog(), MetricLog()
-        self.is_stopped = self.is_closed = False
+        self.is_closed = False
+        if settings.resume and not goes_on and saved.round:
+            log.info("%s", _where_it_ends(saved.round, calling_loop().rounds))
         initial = start.initial
         self._ours = [ArrayRecord(dict(initial) if isinstance(initial, ArrayRecord) else {})]
 
     def train(
         self, round: int, requests: Sequence[Request], models: Iterable[ArrayRecord]
     ) -> list[Request]:
-        """Return the owner's training requests, with this package's instructions added.
+        """Return the owner's training requests, with this package's commands added.
 
         `models` are the models that were taken out of the requests. The owner must not have changed
         them.
@@ -113,7 +123,7 @@ class Rounds:
         if self._awaited is not None:
             raise guards.unread_replies(self.owner, self.hooks[1])
         self._require_ours(models, self.hooks[0])
-        if self.is_stopped or not requests:
+        if self.current.is_done or not requests:
             return []
         instructed = self.current.training(round, requests)
         self._awaited, self.is_closed = round, False
@@ -125,7 +135,6 @@ class Rounds:
         self.failures = []
         if round is None:
             return []
-        round = self.current.session.paused_at or round
         everyone = self.current.session.answers(responses)
         answers = self.current.file_training(round, everyone)
         failed = (answer for answer in everyone if answer.reply.problem)
@@ -158,8 +167,8 @@ class Rounds:
         self._ours[1:] = [ArrayRecord(dict(model))]
 
     def evaluate(self, requests: Sequence[Request], is_last: bool) -> list[Request]:
-        """Return the owner's evaluation requests, with this package's instructions added."""
-        is_idle = self.is_stopped and self._last_evaluated_round == self.count
+        """Return the owner's evaluation requests, with this package's commands added."""
+        is_idle = self.current.is_done and self._last_evaluated_round == self.count
         self._last_evaluated_round = self.count
         instructed = self.current.evaluation([] if is_idle else requests, is_last)
         self._is_last = is_last and self.current.is_open_ended
@@ -180,17 +189,18 @@ class Rounds:
         """Return whether `model` is the latest aggregate of this strategy, up to rounding."""
         return self._is_among(model, self._ours[1:])
 
-    def results(self, is_scored: bool = False) -> AppWorkload | None:
-        """Return the run's workload with its models up to date, or None before the first run.
+    def results(self, is_scored: bool = False) -> AppFleet | None:
+        """Return the run's fleet with its models up to date, or None before the first run.
 
         With `is_scored`, the models' scores are brought up to date too.
         """
-        run = self.run
+        run = self.fleet
         if run and not self.is_closed and self._awaited is None:
-            if is_scored and not (run.run and run.collected_round == run.progress.round):
+            if is_scored and not (run.scored and run.collected_round == run.round):
                 self._collect(run, is_final=False)
-            elif run.collected_round != run.progress.round:
-                run.collect(is_final=False, is_scored=False)
+            elif run.collected_round != run.round:
+                run.driver.choose_stubbornness()
+                run.fetch_models()
         return run
 
     @contextmanager
@@ -202,7 +212,7 @@ class Rounds:
         try:
             yield
         except (Exception, KeyboardInterrupt):
-            if self.run and self.run.progress.round:
+            if self.fleet and self.fleet.round:
                 with suppress(InputError, RunError):  # The first error is the one to show.
                     self._close(is_brief=True)
             self.is_closed = True
@@ -211,14 +221,15 @@ class Rounds:
             self._close()
 
     def _close(self, is_brief: bool = False) -> None:
-        if self.run and not self.is_closed:
+        if self.fleet and not self.is_closed:
             self.is_closed, self._awaited = True, None
-            self._collect(self.run, is_final=True, is_brief=is_brief)
+            self._collect(self.fleet, is_final=True, is_brief=is_brief)
 
-    def _collect(self, workload: AppWorkload, is_final: bool, is_brief: bool = False) -> None:
+    def _collect(self, fleet: AppFleet, is_final: bool, is_brief: bool = False) -> None:
         """Score the models, write the run folder, and say where the models are."""
-        workload.collect(is_final, is_scored=True, is_brief=is_brief)
-        if oversight.overseer or not (run := workload.run):
+        fleet.is_brief = is_brief
+        self.last_run = run = fleet.driver.finish(is_final).to_run()
+        if workarounds.overseer:
             return
         if self._results and holds_others_files(self._results):
             self._results /= "fjdgd"  # The app keeps results of its own in its out_dir.
@@ -237,10 +248,8 @@ class Rounds:
         if shared := run.summary["model-agents"]:
             load = f"flwr_fjdgd.load_arrays({str(folder)!r}, {shared[0]!r})"
             log.info("So are the personalized models. Load one with %s", load)
-        for agent in workload.model_paths.keys() - set(shared):
-            log.info(
-                "Node %r keeps its personalized model in %s", agent, workload.model_paths[agent]
-            )
+        for agent in fleet.model_paths.keys() - set(shared):
+            log.info("Node %r keeps its personalized model in %s", agent, fleet.model_paths[agent])
 
     def _require_ours(self, models: Iterable[ArrayRecord], method: str, *more: ArrayRecord) -> None:
         for model in {id(model): model for model in models}.values():
@@ -253,20 +262,30 @@ class Rounds:
         )
 
 
+def _where_it_ends(done: int, rounds: int | None) -> str:
+    """Say at which round a resumed run ends. A strategy's loop counts the rounds of one call."""
+    opening = f"Resuming after round {done}."
+    if rounds is None:
+        return f"{opening} The rounds of this loop come on top of those."
+    cure = f" To end at round {rounds}, give num_rounds={rounds - done}." if rounds > done else ""
+    return f"{opening} With {rounds} more, the run will end at round {done + rounds}.{cure}"
+
+
 class PeerStrategy:
     """A mixin that gives `FJDGD` and `LegacyFJDGD` `stop` and their result attributes."""
 
-    _rounds: Rounds
+    _peer_runs: StrategyRuns
 
     def stop(self) -> None:
         """End the run after this round, and keep its models. Call it from any callback."""
-        self._rounds.is_stopped = True
+        if fleet := self._peer_runs.fleet:
+            fleet.is_done = True
 
     @property
     def models(self) -> dict[str, ArrayRecord]:
         if "models" in vars(self):
             return vars(self)["models"]
-        return run.models if (run := self._rounds.results()) else {}
+        return run.models if (run := self._peer_runs.results()) else {}
 
     @models.setter
     def models(self, value: dict[str, ArrayRecord]) -> None:
@@ -276,7 +295,8 @@ class PeerStrategy:
     def run(self) -> Run | None:
         if "run" in vars(self):  # A subclass may have an attribute of that name.
             return vars(self)["run"]
-        return workload.run if (workload := self._rounds.results(is_scored=True)) else None
+        fleet = self._peer_runs.results(is_scored=True)
+        return self._peer_runs.last_run if fleet and fleet.scored else None
 
     @run.setter
     def run(self, value: Any) -> None:
@@ -284,12 +304,12 @@ class PeerStrategy:
 
     @property
     def neighbors(self) -> dict[str, Any]:
-        return run.neighbors if (run := self._rounds.results()) else {}
+        return run.neighbors if (run := self._peer_runs.results()) else {}
 
     @property
     def train_metrics(self) -> dict[int, dict[str, MetricRecord]]:
-        return self._rounds.training.by_agent
+        return self._peer_runs.training.by_agent
 
     @property
     def evaluate_metrics(self) -> dict[int, dict[str, MetricRecord]]:
-        return self._rounds.evaluation.by_agent
+        return self._peer_runs.evaluation.by_agent

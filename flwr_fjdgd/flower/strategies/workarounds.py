@@ -1,27 +1,39 @@
-"""Reading from the call stack what the loop that drives a strategy does not send.
+"""What Flower leaves no other way to do. Nothing else in the package does these things.
 
-No message tells how many rounds there will be, or holds the server's own evaluation or its last
-model. They are arguments and attributes of Flower's public `Strategy.start`, `Server` and
-`LegacyContext`, so they are read from the callers. An app's own loop may provide none of them.
+- It reads the call stack. No message tells how many rounds there will be, holds the server's own
+  evaluation or its last model, or names a wrapper around the strategy. They are arguments and
+  attributes of Flower's public `Strategy.start`, `Server` and `LegacyContext`.
+- It wraps a strategy's methods. Flower has no hook between a strategy and its nodes, and a
+  subclass's overrides must see FedAvg's messages, not ours.
+- It keeps a global overseer. An app builds its own strategy, where no argument can reach it.
 """
 
 import inspect
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from flwr.app import ArrayRecord, MetricRecord, RecordDict
-from flwr.server import LegacyContext, Server
+from flwr.server import ClientManager, LegacyContext, Server
 from flwr.serverapp.strategy import Result, Strategy
 
 from flwr_fjdgd.apps.metrics import metrics_in
 from flwr_fjdgd.apps.records import Metrics
+from flwr_fjdgd.clients.parts.usage import RunKind
 from flwr_fjdgd.flower.strategies.proxies import to_arrays, to_parameters
+from flwr_fjdgd.settings.model import Settings
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.flower.server.app_fleet import AppFleet
 
 
 @dataclass
 class Loop:
+    """What is known of the loop that calls a strategy. An app's own loop may tell nothing."""
+
     strategy: Any = None
     rounds: int | None = None
     evaluate: Callable[[int, ArrayRecord], Metrics] | None = None  # The server's own evaluation.
@@ -90,3 +102,38 @@ def _evaluator(strategy: Any) -> Callable[[int, ArrayRecord], Metrics]:
         return metrics_in(RecordDict({"metrics": MetricRecord(numbers)}))
 
     return evaluate
+
+
+def enclosing(kinds: tuple[type, ...]) -> object | None:
+    """Return the nearest object of these kinds whose method is among the callers."""
+    return next((owner for _, owner in callers() if isinstance(owner, kinds)), None)
+
+
+def nodes_awaited_by(thread: int) -> int:
+    """Return how many nodes a thread is waiting for in Flower's older API, or else 0."""
+    for frame, owner in callers(top) if (top := sys._current_frames().get(thread)) else ():
+        if isinstance(owner, ClientManager) and frame.f_code.co_name == "wait_for":
+            return int(frame.f_locals["num_clients"])
+    return 0
+
+
+def wrap_methods(strategy: object, *names: str) -> None:
+    """Have each call of these methods go through `_around_NAME`, which gets the method first."""
+    for name in names:
+        around = getattr(strategy, f"_around_{name}")
+        setattr(strategy, name, partial(around, getattr(strategy, name)))
+
+
+class Overseer(Protocol):
+    """A trial, as it takes control of an app's own `FJDGD` or `LegacyFJDGD`."""
+
+    def settings_for(self, own: Settings, kind: RunKind) -> Settings:
+        """Return the settings to run with, in place of those that the app gave its strategy."""
+        ...
+
+    def adopt(self, fleet: "AppFleet") -> None:
+        """Take over a run that is about to open. The overseer writes its folder."""
+        ...
+
+
+overseer: Overseer | None = None  # A process runs one ServerApp.

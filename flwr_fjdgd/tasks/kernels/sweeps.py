@@ -4,7 +4,6 @@ The forward and backward pass run on a few samples while these are in cache. An 
 its epochs while its weights are in cache.
 """
 
-import logging
 import sys
 from typing import NamedTuple
 
@@ -12,12 +11,11 @@ import numba
 import numpy as np
 
 from flwr_fjdgd.core.compiling import compiled
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.tasks.kernels.tiles import WIDTH, add_product, dots
 
 CHUNK = 32  # Samples of a full batch that are taken at once.
 LEAST_EXPONENT = -40.0  # Smaller softmax terms are negligible, and could be slow subnormals.
-
-log = logging.getLogger("flwr")
 
 
 class Layer(NamedTuple):

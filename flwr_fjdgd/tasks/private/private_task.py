@@ -1,6 +1,5 @@
 """A task whose shared model is differentially private, and whose local model has no noise."""
 
-import logging
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,14 +14,13 @@ from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_sound, norms
 from flwr_fjdgd.core.privacy.accounting import epsilon_of
 from flwr_fjdgd.core.privacy.secrecy import SecretDraws
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.tasks.modeling.per_sample import check_per_sample
 from flwr_fjdgd.tasks.options import PrivacyOptions
 from flwr_fjdgd.tasks.private.private_training import PrivateTrainer
 from flwr_fjdgd.tasks.task import Task
 
 SPENDING_COLUMNS = ("agent", "epsilon", "noise-multiplier", "steps", "sample-rate")
-
-log = logging.getLogger("flwr")
 
 
 class Meter(Protocol):

@@ -1,0 +1,289 @@
+"""A node of the built-in app, which hosts a block of agents and scores them itself."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+from urllib.parse import quote
+
+import numpy as np
+from flwr.app import ArrayRecord
+from torch import Tensor
+
+from flwr_fjdgd.apps.records import to_record
+from flwr_fjdgd.clients.carrier import LeftOut, play_round
+from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.parts.privacy import check_privacy
+from flwr_fjdgd.clients.task_node import TaskNode
+from flwr_fjdgd.clients.tuning_node import TuningNode
+from flwr_fjdgd.flower.commands import (
+    MODELS,
+    STATE,
+    TABLES,
+    Collect,
+    Command,
+    Description,
+    Greeting,
+    Reply,
+    Result,
+    Score,
+    Survey,
+    Trained,
+)
+from flwr_fjdgd.flower.node.host import GUARDS, Host, respelled
+from flwr_fjdgd.flower.node.ledger import Ledger, Limits
+from flwr_fjdgd.flower.node.private_table import (
+    PrivateTable,
+    owners_config,
+    refuse_other_files,
+    spending_only,
+)
+from flwr_fjdgd.flower.node.redaction import discreetly, for_the_owner_alone, without_paths
+from flwr_fjdgd.notes import log
+from flwr_fjdgd.results.run import write_run
+from flwr_fjdgd.runs.data import encoding_of, load_dataset, load_table
+from flwr_fjdgd.runs.devices import check_device, threads_for
+from flwr_fjdgd.runs.summarizing import Facts, summarize_run
+from flwr_fjdgd.settings.description import Trait
+from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.settings.queries import keys_with
+from flwr_fjdgd.tasks.data.dataset import Dataset
+from flwr_fjdgd.tasks.private.private_task import PrivateTask
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.tasks.data.tabular import TableData
+
+
+class TaskHost(Host):
+    """Serves one Flower message for the built-in task.
+
+    In a simulation one process serves many messages, so data and nodes are cached between them.
+    """
+
+    _rows_told = 0  # How many rows of the history were sent in earlier replies.
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Enforce the node owner's limits on file access, error texts and privacy budget.
+
+        Every Flower message is checked, since a server may skip the greeting or change the settings
+        after it.
+        """
+        with ExitStack() as stack:
+            if "data" in self.context.node_config:
+                stack.enter_context(discreetly())
+                stack.enter_context(for_the_owner_alone())
+                refuse_other_files(self.settings)
+                if self.is_greeting and self.folder:  # It may exist with a looser mode.
+                    self.folder.chmod(0o700)
+            if not self.is_simulated:
+                self._ledger.check()
+                check_privacy(self.settings)
+            yield
+
+    def censor(self, reply: Reply) -> None:
+        if (data := self.context.node_config.get("data")) is not None:
+            paths = [str(path) for path in (self.state_dir, data) if os.sep in str(path)]
+            reply.failure, reply.problem, *notes = (
+                without_paths(text, paths) for text in (reply.failure, reply.problem, *reply.notes)
+            )
+            reply.notes = notes
+
+    def introduce(self, greeting: Greeting) -> None:
+        if (settings := self.settings).is_table:
+            with self._confidential():
+                table = _table(*self._source())
+            if self._private and settings.epsilon:
+                self._private.check_grouping(table, settings)
+            greeting.agents = table.names
+            greeting.profile = table.profile.model_dump() if table.profile else None
+
+    @cached_property
+    def _private(self) -> PrivateTable | None:
+        config = self.context.node_config
+        return PrivateTable.of(config, self.name) if self.settings.dataset == "private" else None
+
+    @property
+    def _withholds_scores(self) -> bool:
+        return bool(self._private and self.settings.epsilon)
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        """The privacy ledger: one per private table, whatever the node's name, or else per node."""
+        config = self.context.node_config
+        limits = Limits.of(owners_config(config) if "data" in config else respelled(config))
+        if self._private:
+            table = str(Path(self._private.path).expanduser().resolve())
+            name = f"ledger-{hashlib.sha256(table.encode()).hexdigest()[:16]}.json"
+        else:
+            name = f"ledger-node-{quote(self.label, safe='')}.json"
+        return Ledger(self.state_dir / name, limits, self.setup.key, self.settings)
+
+    def _confidential(self) -> AbstractContextManager[None]:
+        private = self._private
+        return private.confidential(self._withholds_scores) if private else nullcontext()
+
+    def _source(self) -> tuple[str, PrivateTable | None]:
+        """Return the settings that shape the data, as JSON, and the private table if in use."""
+        flat = self.settings.flat()
+        keys = (*keys_with(Trait.SHAPES_DATA), "epsilon")  # ε makes reading strict.
+        return json.dumps({key: flat[key] for key in keys}), self._private
+
+    @property
+    def _key(self) -> tuple[object, ...]:
+        return (
+            self.setup.key,
+            self.plan.changes,
+            self.label,
+            _terms(self.settings),
+            *self.setup.agents,
+        )
+
+    def build(self, state: Mapping[str, Tensor] | None) -> TaskNode:
+        setup, settings = self.setup, self.plan.settings
+        node = _NODES.get(self._key)
+        if node is None or (node.round and not state):
+            check_device(settings.device, self.is_simulated)
+            encoding = setup.encoding
+            if settings.bounds:  # The guarantee must not rest on what the server sends.
+                encoding = encoding_of(settings, {}).model_dump()
+                self.introduce(Greeting())
+            with self._confidential():
+                dataset = _dataset(*self._source(), json.dumps(encoding))
+            node = _NODES[self._key] = self.plan.task_node(self.agents, dataset)
+            node.warm_up()
+        if settings.step_size != "auto":
+            node.set_steps(settings.step_size, self.plan.mean_examples)
+        if self._private:
+            self._private.check_gradients(node, settings)
+            if isinstance(node, TuningNode):
+                node.least_rows = self._private.min_count
+        for task in node.tasks:
+            if isinstance(task, PrivateTask) and not self.is_simulated:
+                task.deploy(self._ledger)
+        if state:
+            node.load_state_dict(state)
+        self._rows_told = len(node.history) if STATE in self.context.state else 0
+        node.evaluation_seconds = 0.0
+        return node
+
+    def unread_config(self) -> set[str]:
+        config = respelled(self.context.node_config)
+        read = {*GUARDS, *keys_with(Trait.OWNER_MAY_SET)} if "data" in config else set()
+        return {*Settings().flat(), *GUARDS} - read - {"max-epsilon", "max-delta"}
+
+    def computing(self, node: Node) -> AbstractContextManager[None]:
+        return threads_for(cast(TaskNode, node).products)
+
+    def data_digest(self) -> str:
+        return (_NODES.get(self._key) or self.build(None)).data_digest
+
+    def carry_out(self) -> None:
+        if self.envelope.find(Survey):  # It leaves the node's state alone.
+            self.reply.results.append(self._description(self.build(None)))
+        else:
+            super().carry_out()
+
+    def obey(self, command: Command, node: Node | None) -> Result | None:
+        assert isinstance(node, TaskNode)
+        match command:
+            case Score():
+                self.content[TABLES] = self._told({"trade-off": node.own_curve()}, node)
+            case Collect():
+                self._collect(node)
+            case _:
+                return super().obey(command, node)
+        return None
+
+    def describe_training(self, node: Node | None, trained: Trained, last: int) -> None:
+        assert isinstance(node, TaskNode)
+        trained.is_done = node.is_done
+        if isinstance(node, TuningNode):
+            trained.progress = node.progress(last)
+        if node.evaluation_seconds and not self._withholds_scores:
+            # Should this node die, the server has its curve so far.
+            self.content[TABLES] = self._told({"metrics": node.history[self._rows_told :]}, node)
+            trained.evaluation_seconds = node.evaluation_seconds
+
+    def _description(self, node: TaskNode) -> Description:
+        order = np.concatenate([client.agents for client in node.clients]).argsort()
+        can_list = self.settings.resume and self.settings.step_size != "auto"
+        return Description(
+            smoothness=node.smoothness(),
+            facts=Facts.of(node, self.setup.encoding).model_dump(),
+            examples=node.examples[order].tolist(),
+            checkpoints=self.checkpoints.rounds() if can_list and self.checkpoints else [],
+        )
+
+    def _collect(self, node: TaskNode) -> None:
+        settings = self.plan.settings
+        if node.round < settings.num_rounds and not node.is_done:
+            with self.computing(node):
+                play_round(node, LeftOut(), settings.num_rounds)
+        tables, models = node.results(), node.models()
+        is_private = self._private is not None
+        shares = settings.collect_models and self.shares_models(by_default=not is_private)
+        kept = ["gains"] if is_private else []  # The tables that stay on the node.
+        if not shares:
+            kept.append("shared")
+        self.content[TABLES] = self._told(tables | {name: tables[name][:0] for name in kept}, node)
+        if shares:
+            if not self._withholds_scores:
+                self.content[MODELS] = to_record(models)
+            elif node.rule.channels:
+                self.content[MODELS] = to_record(node.models(only_shared=True))
+                self.reply.notes.append("Under epsilon the collected models are the shared ones.")
+        if self._withholds_scores:
+            self.reply.notes.append("Under epsilon each node keeps its scores in its own folder.")
+        if is_private or MODELS not in self.content:
+            self._keep(node, tables, models)
+
+    def _keep(self, node: TaskNode, tables: dict[str, Tensor], models: dict[str, Tensor]) -> None:
+        """Write a run folder of this node's own agents."""
+        if self.folder and not self.is_simulated:
+            facts = Facts.of(node, self.setup.encoding)
+            with self._confidential():
+                plan = self.plan.changed(num_rounds=node.round)
+                results = summarize_run(plan, facts, tables, models, None, [], node.agents.tolist())
+            with self.trying_to_write():
+                write_run(results.to_run(), self.folder, report=plan.settings.tune)
+                log.info("The run folder of this node is %s", self.folder)
+                place = "its state-dir" if "data" in self.context.node_config else self.folder
+                self.reply.notes.append(f"Node {self.name!r} has saved its models in {place}.")
+
+    def _told(self, tables: dict[str, Tensor], node: TaskNode) -> ArrayRecord:
+        """Return the tables as a record, without the scores that must not leave the node."""
+        if self._withholds_scores:
+            return to_record(spending_only(tables))
+        return to_record(
+            self._private.redact_small_groups(tables, node) if self._private else tables
+        )
+
+
+def _terms(settings: Settings) -> str:
+    """Return the settings that a node is built from, as JSON. The step size is set later."""
+    return json.dumps(settings.replace(step_size="auto").flat())
+
+
+_NODES: dict[tuple[object, ...], TaskNode] = {}
+
+
+@lru_cache(1)
+def _table(shaping: str, own: PrivateTable | None) -> "TableData":
+    settings = Settings.parse(json.loads(shaping))
+    if own:
+        return load_table(settings, own.path, own.name, own.reading(settings))
+    return load_table(settings, settings.dataset)
+
+
+@lru_cache(1)
+def _dataset(shaping: str, own: PrivateTable | None, encoding: str) -> Dataset:
+    if not (settings := Settings.parse(json.loads(shaping))).is_table:
+        return load_dataset(settings)[0]
+    from flwr_fjdgd.tables.encoding import Encoding  # Only tables need pandas.
+
+    return _table(shaping, own).dataset(Encoding.model_validate_json(encoding))

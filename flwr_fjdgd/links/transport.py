@@ -1,0 +1,75 @@
+"""The interface of a transport: how agents' messages get from one of Flower's nodes to another.
+
+A transport is built from the settings that its constructor names, on the server and on each node.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from flwr_fjdgd.clients.carrier import Carrier
+from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.core.messages.copies import Copy
+from flwr_fjdgd.core.mixing.inbox import Mail
+
+if TYPE_CHECKING:  # Every run builds its transport, and most need no gRPC.
+    from flwr_fjdgd.links.identity import Contact
+    from flwr_fjdgd.links.link import Peer
+    from flwr_fjdgd.links.pausing import PauseOrder
+    from flwr_fjdgd.links.stopping import StopOrder, Stopper
+
+
+class Endpoint(NamedTuple):
+    """A node, as its transport sees it."""
+
+    name: str
+    run: int  # Flower's id of the run.
+    config: Mapping[str, Any]  # The node's config.
+    # Returns the text that the node keeps until the run ends. Its argument makes it the first time.
+    secret: Callable[[Callable[[], str]], str]
+
+
+class Route(NamedTuple):
+    """What a node needs to reach its neighbors, and to know the server's signals."""
+
+    peers: Sequence["Peer"]
+    stop: "StopOrder | None"
+    pause: "PauseOrder | None"
+    copies: dict[int, Copy]  # Of the neighbors' compressed messages. The carrier updates them.
+
+
+class PeerCarrier(Carrier):
+    """A carrier that exchanges a node's messages with other nodes, without the server."""
+
+    was_stopped = is_paused = False  # By the server.
+    sent_bytes = reused_messages = 0
+
+    def peek(self, agents: Sequence[int]) -> list[Mail]:
+        """Return these agents' next messages, from which a node that joins starts."""
+        return []
+
+
+class Transport:
+    """The base of transports on which the nodes train many rounds for one command."""
+
+    is_relayed = False  # If so, the server carries each exchange instead, and sees its messages.
+
+    def contact(self, end: Endpoint) -> "Contact | None":
+        """On a node: return how its neighbors can reach it, which the server passes on to them."""
+        return None
+
+    def connect(
+        self, end: Endpoint, node: Node, route: Route
+    ) -> AbstractContextManager[PeerCarrier]:
+        """On a node: return a context in which it is connected to its neighbors."""
+        raise NotImplementedError
+
+    def stopper(self) -> "Stopper | None":
+        """On the server: return what stops and pauses the nodes while they train, if any can."""
+        return None
+
+
+class Relay(Transport):
+    """Messages travel inside Flower's own, to the server and from there to each neighbor."""
+
+    is_relayed = True

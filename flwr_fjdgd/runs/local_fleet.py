@@ -1,0 +1,130 @@
+"""The fleet of one node in this process."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from flwr_fjdgd.clients.carrier import Carrier, InProcessServer, play_round
+from flwr_fjdgd.clients.node import Node
+from flwr_fjdgd.clients.task_node import TaskNode
+from flwr_fjdgd.results.checkpoints import Checkpoints
+from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.runs.devices import check_device, keep_to_quota
+from flwr_fjdgd.runs.fleet import CandidateScores, Fleet
+from flwr_fjdgd.runs.plan import Plan
+from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
+from flwr_fjdgd.runs.summarizing import Facts, summarize_run
+from flwr_fjdgd.runs.summary import Results
+from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.tasks.data.dataset import Dataset
+
+
+class LocalFleet(Fleet):
+    """One node in this process. It hosts all agents, unless its carrier reaches other nodes."""
+
+    encoding: dict[str, Any] | None = None  # That of a table's columns.
+    notes: Sequence[str] = ()  # The warnings that setting it up has raised.
+
+    def __init__(
+        self,
+        plan: Plan,
+        node: Node,
+        carrier: Carrier | None = None,
+        checkpoints: Checkpoints | None = None,
+    ) -> None:
+        self._plan, self.node = plan, node
+        self.carrier, self.checkpoints = carrier or Carrier(), checkpoints
+
+    @classmethod
+    def set_up(
+        cls, settings: Settings, data: tuple[Dataset, dict[str, Any] | None] | None = None
+    ) -> Self:
+        """Return all agents of a built-in task, ready to train. `data` replaces their data set."""
+        with warnings.catch_warnings(record=True) as notes:
+            warnings.simplefilter("always", UserWarning)
+            settings = prepare(settings)
+            check_device(settings.device)
+            keep_to_quota()
+            dataset, encoding = data or load_dataset(settings)
+            plan = make_plan(settings, dataset.names, can_rename=not settings.is_table)
+            node = plan.task_node(np.arange(len(plan.names)), dataset)
+            plan = with_steps(plan, node.smoothness(), node.examples)
+        for note in notes:
+            warnings.warn(note.message, stacklevel=1)
+        node.set_steps(float(plan.settings.step_size), plan.mean_examples)
+        fleet = cls(plan, node)
+        if plan.rule.needs_server:
+            fleet.carrier = InProcessServer(plan.rule, node.examples, settings.max_norm)
+        fleet.encoding = encoding
+        fleet.notes = [str(note.message) for note in notes if note.category is UserWarning]
+        return fleet
+
+    def keep_checkpoints(self, folder: Path) -> None:
+        """Save to `folder` from now on. A run that resumes goes on from the last checkpoint."""
+        plan, node = self.plan, self.task_node
+        self.checkpoints = Checkpoints(
+            folder, node.agents, plan.settings, plan.graph_digest, lambda: node.data_digest
+        )
+        if plan.settings.resume and (state := self.checkpoints.load()):
+            node.load_state_dict(state)
+
+    @property
+    def task_node(self) -> TaskNode:
+        assert isinstance(self.node, TaskNode)
+        return self.node
+
+    @property
+    def facts(self) -> Facts:
+        return Facts.of(self.task_node, self.encoding)
+
+    @property
+    def plan(self) -> Plan:
+        return self._plan
+
+    @property
+    def round(self) -> int:
+        return self.node.round
+
+    @property
+    def is_done(self) -> bool:
+        return self.node.is_done
+
+    @property
+    def saves_on_signal(self) -> bool:  # type: ignore[override]
+        return self.checkpoints is not None
+
+    def goes_on(self) -> bool:
+        return self.carrier.goes_on()
+
+    def progress(self, last: int) -> tuple[int, int]:
+        return self.node.progress(last)
+
+    def train(self, until: int) -> int:
+        node = self.node
+        started = time.perf_counter() - node.evaluation_seconds
+        play_round(node, self.carrier, until)
+        node.training_seconds += time.perf_counter() - node.evaluation_seconds - started
+        if self.checkpoints:
+            self.checkpoints.save_if_due(node)
+        return node.round
+
+    def save(self) -> None:
+        if self.checkpoints:
+            self.checkpoints.save(self.node)
+
+    def score(self) -> CandidateScores:
+        node = self.task_node
+        return CandidateScores.of([node.own_curve()], len(node.agents), bool(node.dataset.classes))
+
+    def set_stubbornness(self, values: list[float]) -> None:
+        self.node.set_stubbornness(values)
+
+    def collect(self, is_final: bool) -> Results:
+        self.save()
+        node, plan = self.task_node, self.plan.changed(num_rounds=self.round)
+        seconds = node.training_seconds / node.round if node.round else None
+        return summarize_run(plan, self.facts, node.results(), node.models(), seconds, self.notes)
