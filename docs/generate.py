@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import tomli_w
 
 from flwr_fjdgd import FJDGD, fit, simulate
-from flwr_fjdgd.fitting.fit import MAY_BE_SET
+from flwr_fjdgd.fitting.fit import ALLOWED_SETTINGS
 from flwr_fjdgd.settings.choices import TRANSPORTS
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings, key_name
@@ -32,7 +32,7 @@ ALIASES = {
     **dict.fromkeys(("data_dir", "out_dir"), "PathLike"),
 }
 IMPORTED = ", ".join(sorted({*filter(str.isalpha, ALIASES.values()), "Names"}))
-HEAD = f'''"""The settings as typed keywords. `make reference` writes this file from model.py."""
+HEAD = f'''"""The settings as typed keywords. `make reference` writes this file from fields.py."""
 
 from collections.abc import Iterable
 from typing import Literal, TypedDict
@@ -78,7 +78,7 @@ def keywords() -> str:
 
     every = set(Settings.model_fields)
     of_apps = {key for key in every if key not in settings_with(Trait.TASK_ONLY)} - named(FJDGD)
-    of_fit = {key for key in every if key_name(key) in MAY_BE_SET} - named(fit)
+    of_fit = {key for key in every if key_name(key) in ALLOWED_SETTINGS} - named(fit)
     of_fit -= {"dataset", "label_column", "agent_column", "ignore_columns"}  # Under other names.
     of_simulate = every - named(simulate)
     classes = [

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from flwr_fjdgd.report.charts import Chart, legend_below, line_styles, new_axes
 from flwr_fjdgd.report.run_charts import curves
 from flwr_fjdgd.runs.data import load_dataset
-from flwr_fjdgd.tasks.data.synthetic import tilts
+from flwr_fjdgd.tasks.data.synthetic import boundary_tilts
 from simulations.study import (
     GLOBAL,
     HET_2,
@@ -100,7 +100,7 @@ def _boundaries(study: Study) -> Chart:
         points, labels = data.features[data.train[0]], data.targets[data.train[0]]
         for label, marker in enumerate("ox"):
             axes.scatter(*points[labels == label].T, 7, "#999999", marker=marker, linewidths=0.6)
-        lines = {f"true, agent {at + 1}": [1, tilts(10, theta)[at]] for at in (0, 9)}
+        lines = {f"true, agent {at + 1}": [1, boundary_tilts(10, theta)[at]] for at in (0, 9)}
         for algorithm in ("dgd", "fj-dgd-1"):
             (outcome,) = study.measure(
                 "example-2", [{"algorithm": algorithm, "heterogeneity": theta}], 1

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from flwr_fjdgd import InputError, Run
-from flwr_fjdgd.experiments.comparison import results
+from flwr_fjdgd.experiments.comparison import run_tasks
 from flwr_fjdgd.report.charts import Chart, chart_style
 from flwr_fjdgd.report.comparison import mean_and_spread
 from flwr_fjdgd.settings.files import read_settings
@@ -75,7 +75,7 @@ class Study:
             for case in cases
             for s in range(first_seed, first_seed + seeds)
         ]
-        rows = list(results(wanted, self.out / "runs"))
+        rows = list(run_tasks(wanted, self.out / "runs"))
         return [Outcome(rows[at : at + seeds]) for at in range(0, len(rows), seeds)]
 
     def load(self, row: Row) -> Run:

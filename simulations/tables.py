@@ -15,7 +15,7 @@ from sklearn.model_selection import KFold
 from statsmodels.genmod.bayes_mixed_glm import BinomialBayesMixedGLM
 from statsmodels.regression.mixed_linear_model import MixedLM
 
-from flwr_fjdgd.fitting.fit import ITS_OWN, fit_table
+from flwr_fjdgd.fitting.fit import FIXED_SETTINGS, fit_table
 from flwr_fjdgd.flower.node.private_table import MIN_COUNT
 from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.runs.local_fleet import LocalFleet
@@ -57,7 +57,7 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Split":
-        data, _ = load_dataset(Settings.parse(given | ITS_OWN).with_defaults())
+        data, _ = load_dataset(Settings.parse(given | FIXED_SETTINGS).with_defaults())
         sites = np.empty(len(data.targets), int)
         for site, rows in enumerate(zip(data.train, data.test, strict=True)):
             sites[np.concatenate(rows)] = site

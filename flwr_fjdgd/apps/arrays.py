@@ -12,7 +12,7 @@ from torch import Tensor
 from flwr_fjdgd.apps.records import Spec, view_of
 from flwr_fjdgd.core.graphs.graph import Floats, Mask
 from flwr_fjdgd.core.learning.layout import Layout
-from flwr_fjdgd.core.mixing.inbox import is_sound, norms
+from flwr_fjdgd.core.mixing.inbox import is_valid_norm, norms
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.results.arrays import Arrays
 
@@ -134,9 +134,9 @@ class Flattener:
         """Return the initial row x₀. Missing or extreme values come from `trained`, or are 0."""
         start = self.completed(initial, trained)
         for key in self.layout.shapes:
-            for stand_in in (trained.get(key, 0), 0):
+            for substitute in (trained.get(key, 0), 0):
                 if (marks := _is_extreme(start[key])).any():
-                    start[key] = np.where(marks, stand_in, start[key])
+                    start[key] = np.where(marks, substitute, start[key])
         return self.row(start, {})
 
     def arrays(self, row: Tensor, kept: Arrays) -> Arrays:
@@ -165,7 +165,7 @@ class Flattener:
         mean, width, total = self.row(rest, kept), self.layout.public_size, 0.0
         for values, weight in rows:
             row = torch.from_numpy(values[None, :width])
-            if 0 < weight < np.inf and is_sound(norms(row)).all():
+            if 0 < weight < np.inf and is_valid_norm(norms(row)).all():
                 total += weight
                 mean[:, :width].lerp_(row.to(mean), weight / total)
         return self.arrays(mean, kept)

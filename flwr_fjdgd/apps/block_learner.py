@@ -9,19 +9,19 @@ from torch.nn.functional import pad
 
 from flwr_fjdgd.apps.learner import AppLearner
 from flwr_fjdgd.core.graphs.graph import Indices
-from flwr_fjdgd.core.learning.capabilities import OF_APP
+from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES
 from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
 
 Steps = dict[int, list[Sequence[Tensor]]]  # By agent: the steps computed ahead of the round.
 
 
-class Team(Learner):
+class BlockLearner(Learner):
     """One learner made of several agents' `AppLearner`s, with a row for each.
 
     Private arrays may differ in size, so a row is padded to the widest agent's.
     """
 
-    capabilities = OF_APP
+    capabilities = APP_CAPABILITIES
 
     def __init__(self, members: Sequence[AppLearner], ahead: Steps, is_ahead: bool = False) -> None:
         """Combine the `members` into one learner.

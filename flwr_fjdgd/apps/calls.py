@@ -16,7 +16,7 @@ from flwr_fjdgd.apps.records import RecordKeys, own_records_hidden
 from flwr_fjdgd.core.randomness import generator
 
 App = Callable[[Message, Context], Message]
-CALL = "fjdgd-call"
+CALL_KEY = "fjdgd-call"
 
 
 def seed_everything(seed: int, purpose: str, agent: int = 0, round: int = 0) -> None:
@@ -43,7 +43,7 @@ def seeded(seed: int, purpose: str, agent: int = 0, round: int = 0) -> Iterator[
 
 
 @dataclass
-class Calls:
+class AppCalls:
     """Calls an app's train or evaluate function by reusing one received Flower message.
 
     The type of the message decides which of the two functions is reached.
@@ -67,7 +67,10 @@ class Calls:
     ) -> TrainReply:
         """Train `arrays` with the app's function. `call` goes in its config as `fjdgd-call`."""
         with seeded(self.seed, "train", agent, round) if self.is_seeded else nullcontext():
-            counted, extras = round if self.counts_rounds else None, {CALL: call} if call else {}
+            counted, extras = (
+                round if self.counts_rounds else None,
+                {CALL_KEY: call} if call else {},
+            )
             reply = self._call(
                 MessageType.TRAIN, ArrayRecord(dict(arrays)), counted, context, extras
             )

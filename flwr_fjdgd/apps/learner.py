@@ -17,24 +17,24 @@ from torch import Tensor
 
 from flwr_fjdgd.apps import state as app_state
 from flwr_fjdgd.apps.arrays import Flattener, read_arrays, write_arrays
-from flwr_fjdgd.apps.calls import CALL, Calls
+from flwr_fjdgd.apps.calls import CALL_KEY, AppCalls
 from flwr_fjdgd.apps.dialects import TrainReply
 from flwr_fjdgd.apps.memory import release_memory
-from flwr_fjdgd.apps.metrics import BY_DISTANCE, chance, error_in, metrics_in
+from flwr_fjdgd.apps.metrics import DISTANCES_ONLY_NOTE, error_in, metrics_in, sampling_margin
 from flwr_fjdgd.apps.records import PREFIX, Metrics, Spec, apps_records, copy_of
 from flwr_fjdgd.core.graphs.graph import Indices
-from flwr_fjdgd.core.learning.capabilities import OF_APP
+from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES
 from flwr_fjdgd.core.learning.layout import check_private_keys, matches
 from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.learning.statistics import Statistics, statistics_in
-from flwr_fjdgd.core.mixing.inbox import is_sound, norms
+from flwr_fjdgd.core.mixing.inbox import is_valid_norm, norms
 from flwr_fjdgd.errors import InputError, listing, users_traceback
 from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.arrays import Arrays
 
-SPEC, KEPT, UNTOLD = (f"{PREFIX}.app.{name}" for name in ("spec", "kept", "untold"))
+SPEC, KEPT, OMITS_CALL_KEY = (f"{PREFIX}.app.{name}" for name in ("spec", "kept", "untold"))
 # Matches an error caused by the `fjdgd-call` key in the app's config.
-FROM_THE_KEY = re.compile(rf"{CALL}|'(local|shared|str)'")
+CALL_KEY_ERROR = re.compile(rf"{CALL_KEY}|'(local|shared|str)'")
 _SPEC = TypeAdapter(Spec)
 
 
@@ -44,19 +44,19 @@ class AppLearner(Learner):
     Variable 0 is the shared model. Only the reply from training that variable leaves the node.
     """
 
-    capabilities = OF_APP
+    capabilities = APP_CAPABILITIES
     flattener: Flattener
     returns_arrays = False  # Whether the server wants the trained arrays.
 
-    def __init__(self, context: Context, agents: Indices, calls: Calls | None = None) -> None:
+    def __init__(self, context: Context, agents: Indices, calls: AppCalls | None = None) -> None:
         self.context, self.agents, self.examples = context, agents, np.zeros(1, np.int64)
-        self._is_rate, self._chance = True, 0.0
+        self._is_rate, self._sampling_margin = True, 0.0
         self._moved: set[str] = set()  # The numbers in the state that the local call changed.
         self._initial: ArrayRecord | None = None
         self._first: dict[int, TrainReply | Exception] = {}  # By variable: a call made in advance.
         self.use(calls)
 
-    def use(self, calls: Calls | None) -> None:
+    def use(self, calls: AppCalls | None) -> None:
         """Call the app through `calls` from now on. With None, the agent takes no step."""
         self._calls = calls
         self.replies: dict[int, RecordDict] = {}  # The train function's replies, by round.
@@ -69,7 +69,7 @@ class AppLearner(Learner):
         record = state.config_records.get(SPEC)
         return Flattener(_SPEC.validate_json(str(record["json"])), private) if record else None
 
-    def carry_on(self, flattener: Flattener) -> None:
+    def restore_layout(self, flattener: Flattener) -> None:
         """Restore the model's layout, which was fixed while serving an earlier Flower message.
 
         The initial parameters are set to zeros, a placeholder that the saved state replaces.
@@ -80,7 +80,7 @@ class AppLearner(Learner):
         stored = self.context.state.config_records[SPEC].get("statistics", "[]")
         self.statistics = Statistics(*map(tuple, json.loads(str(stored))))
 
-    def try_out(self, initial: ArrayRecord, variable: int, round: int) -> None:
+    def train_once_in_advance(self, initial: ArrayRecord, variable: int, round: int) -> None:
         """Train once from `initial` to learn the model's keys and shapes, and cache the outcome.
 
         The call counts as the round's training of `variable`, so it is not repeated.
@@ -93,7 +93,7 @@ class AppLearner(Learner):
             self._first[variable] = error
 
     def begin(self, initial: ArrayRecord, private: Sequence[str], agreed: Spec | None) -> None:
-        """Fix the model's layout and initial parameters, from `initial` and `try_out`'s result.
+        """Fix the model's layout and initial parameters, from `initial` and the first training.
 
         If the shared arrays differ in key or shape from `agreed`, the nodes' common layout, that
         layout is used instead.
@@ -123,7 +123,7 @@ class AppLearner(Learner):
         self.context.state[KEPT] = write_arrays(flattener.kept(start, given))
 
     def join(
-        self, initial: ArrayRecord, private: Sequence[str], agreed: Spec, calls: Calls
+        self, initial: ArrayRecord, private: Sequence[str], agreed: Spec, calls: AppCalls
     ) -> bool:
         """Adopt `agreed`, the other nodes' array layout. Return whether the model was reset."""
         theirs = Flattener(agreed, private)
@@ -134,7 +134,7 @@ class AppLearner(Learner):
             # Only training tells what this node's model is. It must leave no trace in the state.
             scratch = replace(self.context, state=copy_of(self.context.state))
             probe = AppLearner(scratch, self.agents, calls)
-            probe.try_out(initial, 0, 1)
+            probe.train_once_in_advance(initial, 0, 1)
             self._first = probe._first
         self.begin(initial, private, agreed)
         self._first = {}
@@ -169,7 +169,9 @@ class AppLearner(Learner):
         if (blank := self._blank()) is None:
             return None
         each = np.array([self._test(models[row, None]) for row in rows])
-        return Losses(each, np.array([blank]), np.array([self._chance * (self._is_rate or blank)]))
+        return Losses(
+            each, np.array([blank]), np.array([self._sampling_margin * (self._is_rate or blank)])
+        )
 
     def errors(self, messages: Tensor) -> Errors | None:
         if (blank := self._blank()) is None:
@@ -177,7 +179,7 @@ class AppLearner(Learner):
         own, local = self.candidates(messages, *np.zeros((2, 1), np.int64))[0], self.local_models
         found = np.array([[self._test(own)], [np.nan if local is None else self._test(local)]])
         shared, own_local = found / (1 if self._is_rate else max(blank, 1e-12))
-        return Errors(shared, own_local, np.array([self._chance]))
+        return Errors(shared, own_local, np.array([self._sampling_margin]))
 
     def _blank(self) -> float | None:
         """Return the error of an all-zero model, or None if the app's evaluation gives none."""
@@ -185,7 +187,7 @@ class AppLearner(Learner):
             return None
         if np.isnan(blank := self._test(self._start.new_zeros(1).expand_as(self._start))):
             warnings.warn(
-                f"{BY_DISTANCE} Evaluation must report an accuracy or a loss.", stacklevel=1
+                f"{DISTANCES_ONLY_NOTE} Evaluation must report an accuracy or a loss.", stacklevel=1
             )
             return None
         return blank
@@ -197,7 +199,7 @@ class AppLearner(Learner):
             reply = self._evaluate_aside(self.arrays(rows))
             self._tested[key], self._is_rate = error_in(reply) or (np.nan, self._is_rate)
             if reply:
-                self._chance = chance(reply, self._calls.keys.weight_key)
+                self._sampling_margin = sampling_margin(reply, self._calls.keys.weight_key)
         return self._tested[key]
 
     def score(self, arrays: ArrayRecord, records: app_state.Records) -> Metrics:
@@ -216,7 +218,7 @@ class AppLearner(Learner):
         assert self._calls
         state = copy_of(apps_records(self.context.state))
         if records is not None:
-            for name in app_state.Learned.of(self.context.state).written:
+            for name in app_state.LearnedRecords.of(self.context.state).written:
                 state.pop(name, None)
             state.update(copy_of(RecordDict({k: r for k, r in records.items() if k not in state})))
         try:
@@ -259,7 +261,7 @@ class AppLearner(Learner):
         trained = self.flattener.row(
             arrays, kept := self.flattener.kept(arrays, read_arrays(given), self.kept)
         )
-        if not is_sound(norms(trained)).all():
+        if not is_valid_norm(norms(trained)).all():
             raise ValueError("its trained model is not finite, or has a norm above 1e12")
         if variable == 0:
             self.context.state[KEPT] = write_arrays(kept)
@@ -304,7 +306,7 @@ class AppLearner(Learner):
         assert self._calls
         before = app_state.numbers_in(self.context.state)
         if variable == 0:
-            with app_state.noting_what_is_learned(self.context.state):
+            with app_state.tracking_written_records(self.context.state):
                 trained = self._train(
                     arrays, round, self.context, is_shared=not self._calls.is_alone
                 )
@@ -333,15 +335,15 @@ class AppLearner(Learner):
         """
         assert self._calls
         train = partial(self._calls.train, arrays, round, context, int(self.agents[0]))
-        if UNTOLD not in self.context.state:
+        if OMITS_CALL_KEY not in self.context.state:
             before = copy_of(context.state)
             try:
                 return train("shared" if is_shared else "local")
             except (TypeError, ValueError, KeyError, AssertionError) as error:
-                if not FROM_THE_KEY.search(str(error)):
+                if not CALL_KEY_ERROR.search(str(error)):
                     raise
             context.state.clear()
             context.state.update(before)
         trained = train(None)
-        self.context.state[UNTOLD] = ConfigRecord()
+        self.context.state[OMITS_CALL_KEY] = ConfigRecord()
         return trained

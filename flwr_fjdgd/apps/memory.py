@@ -11,7 +11,9 @@ from contextlib import contextmanager
 
 LARGE_BYTES = 2**22
 MMAP_THRESHOLD, TRIM_THRESHOLD = -3, -1  # The numbers of mallopt's settings.
-USUAL_BYTES = 2**25  # Where glibc's own threshold ends up once large blocks have been freed.
+USUAL_MMAP_THRESHOLD = (
+    2**25
+)  # Where glibc's own threshold ends up once large blocks have been freed.
 
 _libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
@@ -36,6 +38,6 @@ def freeing_at_once(model_bytes: int) -> Iterator[None]:
     try:
         yield
     finally:
-        _libc.mallopt(MMAP_THRESHOLD, USUAL_BYTES)
-        _libc.mallopt(TRIM_THRESHOLD, 2 * USUAL_BYTES)
+        _libc.mallopt(MMAP_THRESHOLD, USUAL_MMAP_THRESHOLD)
+        _libc.mallopt(TRIM_THRESHOLD, 2 * USUAL_MMAP_THRESHOLD)
         _libc.malloc_trim(0)

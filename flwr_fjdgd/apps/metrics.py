@@ -12,14 +12,18 @@ from flwr.app import RecordDict
 from flwr_fjdgd.apps.records import Metrics, apps_records
 from flwr_fjdgd.errors import InputError, suggestion
 
-BY_DISTANCE = "defense=auto cannot test models on the nodes' data, so it goes by distances alone."
+DISTANCES_ONLY_NOTE = (
+    "defense=auto cannot test models on the nodes' data, so it goes by distances alone."
+)
 EXAMPLES = "num-examples"  # The key of a reply's weight among its metrics, whatever the app's is.
 
 # An accuracy comes first: a loss is dominated by the classes that an honest neighbor lacks.
 ACCURACY = re.compile(r"(^|[^a-z])acc", re.IGNORECASE)
 LOSS = re.compile(r"loss|err|mse|mae", re.IGNORECASE)
-OTHER_LOSSES = re.compile(r"perplex|entropy|brier|(^|[^a-z])(ppl|wer|cer|nll|mape)", re.IGNORECASE)
-OTHER_MERITS = re.compile(
+LOWER_IS_BETTER = re.compile(
+    r"perplex|entropy|brier|(^|[^a-z])(ppl|wer|cer|nll|mape)", re.IGNORECASE
+)
+HIGHER_IS_BETTER = re.compile(
     r"acc|auc|f1|precision|recall|dice|iou|bleu|rouge|ndcg|psnr|ssim|reward|(^|[^a-z])(r2|map)",
     re.IGNORECASE,
 )
@@ -53,9 +57,9 @@ def first_key(metrics: Metrics, pattern: re.Pattern[str]) -> str | None:
     return next((key for key in metrics if pattern.search(key)), None)
 
 
-def judged(metrics: Metrics) -> Metrics:
+def quality_metrics(metrics: Metrics) -> Metrics:
     """Return the metrics that tell how good a model is, and not, say, how long the test took."""
-    patterns = (OTHER_MERITS, LOSS, OTHER_LOSSES)
+    patterns = (HIGHER_IS_BETTER, LOSS, LOWER_IS_BETTER)
     return {k: v for k, v in metrics.items() if any(p.search(k) for p in patterns)} or metrics
 
 
@@ -68,16 +72,16 @@ def choose_metric(metrics: Metrics, setting: str) -> Metric | None:
             f"{suggestion(key, keys)}"
         )
     # The older API demands a loss, for which an app with another metric may return 0.
-    telling = {name: metrics[name] for name in keys if metrics[name] or not LOSS.search(name)}
-    found = (first_key(telling, pattern) for pattern in (ACCURACY, LOSS, OTHER_MERITS))
-    key = key or next(filter(None, [*found, *telling, *keys]), "")
+    informative = {name: metrics[name] for name in keys if metrics[name] or not LOSS.search(name)}
+    found = (first_key(informative, pattern) for pattern in (ACCURACY, LOSS, HIGHER_IS_BETTER))
+    key = key or next(filter(None, [*found, *informative, *keys]), "")
     if not key:
         return None
     is_accuracy = bool(ACCURACY.search(key))
-    is_loss = not is_accuracy and bool(LOSS.search(key) or OTHER_LOSSES.search(key))
+    is_loss = not is_accuracy and bool(LOSS.search(key) or LOWER_IS_BETTER.search(key))
     if setting.startswith(("+", "-")):
         is_loss = setting.startswith("-")
-    elif not (is_loss or OTHER_MERITS.search(key)):
+    elif not (is_loss or HIGHER_IS_BETTER.search(key)):
         warnings.warn(
             f"A higher {key!r} is taken to be better. Set metric=-{key} if a lower one is, or "
             f"metric=+{key} to confirm it.",
@@ -103,6 +107,6 @@ def error_in(reply: RecordDict) -> tuple[float, bool] | None:
     return next(((value, False) for key, value in numbers if LOSS.search(key)), None)
 
 
-def chance(reply: RecordDict, weight_key: str) -> float:
+def sampling_margin(reply: RecordDict, weight_key: str) -> float:
     """Return the sampling margin of an error rate, on as many examples as the reply has."""
     return float(1.5 / np.sqrt(max(metrics_in(reply, weight_key).get(EXAMPLES, 100), 1)))

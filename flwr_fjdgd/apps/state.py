@@ -21,7 +21,7 @@ LEARNED, OWN_ARRAYS = f"{PREFIX}.app.learned", f"{PREFIX}.app.variable-"
 Records = dict[str, ArrayRecord]
 
 
-class Learned(Payload):
+class LearnedRecords(Payload):
     """The names of the ArrayRecords in a node's state that belong to its model."""
 
     calls: int = 0
@@ -30,7 +30,7 @@ class Learned(Payload):
     needed: frozenset[str] = frozenset()  # The records found to affect evaluation.
 
     @classmethod
-    def of(cls, state: RecordDict) -> "Learned":
+    def of(cls, state: RecordDict) -> "LearnedRecords":
         return cls.model_validate_json(str(state[LEARNED]["json"])) if LEARNED in state else cls()
 
 
@@ -50,12 +50,12 @@ def numbers_in(state: RecordDict) -> dict[str, float]:
 
 
 @contextmanager
-def noting_what_is_learned(state: RecordDict) -> Iterator[None]:
+def tracking_written_records(state: RecordDict) -> Iterator[None]:
     """Remember which ArrayRecords a call of the train function writes."""
     before = _arrays_in(state)
     yield
     if after := _arrays_in(state):
-        learned = Learned.of(state)
+        learned = LearnedRecords.of(state)
         written = {k for k, r in after.items() if k not in before or not is_same(r, before[k])}
         learned.written = frozenset(written).union(learned.written if learned.calls > 1 else ())
         learned.calls += 1
@@ -90,7 +90,7 @@ def with_own_arrays(context: Context, variable: int) -> Iterator[Context]:
 
 def learned_records(state: RecordDict, stubbornness: float) -> Records:
     """Return the state records that training wrote, blended as λ·local + (1 − λ)·shared."""
-    records, written = {}, Learned.of(state).written
+    records, written = {}, LearnedRecords.of(state).written
     for name, shared in _arrays_in(state).items() if written else ():
         if name in written:
             local = state.array_records.get(f"{OWN_ARRAYS}1.{name}", shared)
@@ -110,7 +110,7 @@ def _blend(local: ArrayRecord, shared: ArrayRecord, stubbornness: float) -> Arra
 
 
 @contextmanager
-def standing_in(state: RecordDict, records: Records) -> Iterator[None]:
+def records_replaced(state: RecordDict, records: Records) -> Iterator[None]:
     """Replace the records of the same names in `state` for the duration of the context."""
     own = {name: state[name] for name in records}
     state.update(records)
@@ -120,7 +120,7 @@ def standing_in(state: RecordDict, records: Records) -> Iterator[None]:
         state.update(own)
 
 
-def joined(arrays: ArrayRecord, records: Mapping[str, ArrayRecord]) -> ArrayRecord:
+def join_model(arrays: ArrayRecord, records: Mapping[str, ArrayRecord]) -> ArrayRecord:
     """Return a whole model in one record: `arrays`, then the state `records` under a prefix."""
     extra = {
         f"{STATE_PREFIX}{quote(name, safe='')}/{key}": array
@@ -130,8 +130,8 @@ def joined(arrays: ArrayRecord, records: Mapping[str, ArrayRecord]) -> ArrayReco
     return ArrayRecord({**arrays, **extra})
 
 
-def parted(model: ArrayRecord) -> tuple[ArrayRecord, Records]:
-    """Split a whole model into the app's arrays and its state records, undoing `joined`."""
+def split_model(model: ArrayRecord) -> tuple[ArrayRecord, Records]:
+    """Split a whole model into the app's arrays and its state records, undoing `join_model`."""
     arrays, records = ArrayRecord(), Records()
     for key, array in model.items():
         if key.startswith(STATE_PREFIX):

@@ -12,12 +12,12 @@ from torch import Tensor
 from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.core.defense.defenses import accepted_radius
 from flwr_fjdgd.core.graphs.graph import Indices
-from flwr_fjdgd.core.mixing.inbox import Inbox, Mail, weighted_sums, well_formed
+from flwr_fjdgd.core.mixing.inbox import Inbox, Messages, weighted_sums, well_formed
 from flwr_fjdgd.core.randomness import normal_like
 from flwr_fjdgd.errors import RunError
 
 
-class Trial(NamedTuple):
+class SimulatedMix(NamedTuple):
     """The simulated effect of attack messages: the targets' mixes, and their trust in attackers."""
 
     mixed: Tensor
@@ -61,7 +61,7 @@ class View:
     center: Tensor
     radius: Tensor
     graph: Any  # The weights between the honest agents, a sparse matrix.
-    trial: Callable[..., Trial]  # Simulates sending the given messages `repeats` times.
+    trial: Callable[..., SimulatedMix]  # Simulates sending the given messages `repeats` times.
 
     @classmethod
     def of_neighbors(cls, honest: FJDGDClient, messages: Tensor) -> Self:
@@ -82,17 +82,17 @@ class View:
         between = inbox.heard & edges.is_neighbor
         entries = inbox.weights[between], (edges.receivers[between], inbox.rows[between])
 
-        def trial(lies: Tensor, repeats: int = 1) -> Trial:
+        def trial(crafted: Tensor, repeats: int = 1) -> SimulatedMix:
             own, width = honest.message(), messages.shape[1]
-            mail = Mail(
+            sent = Messages(
                 np.unique(edges.senders[hostile]),
-                torch.cat([lies, own[:, width:]], dim=1),
+                torch.cat([crafted, own[:, width:]], dim=1),
                 honest.agents,
             )
-            mixed, judged = honest.pipeline.mixer.trial(own, [mail], honest.round, repeats)
-            trust = judged.heard * (1.0 if judged.trust is None else judged.trust)
+            mixed, screened = honest.pipeline.mixer.trial(own, [sent], honest.round, repeats)
+            trust = screened.heard * (1.0 if screened.trust is None else screened.trust)
             least = np.minimum.reduceat(np.where(hostile, trust, 1), edges.offsets)
-            return Trial(mixed[:, :width], messages.new_tensor(least[:, None]))
+            return SimulatedMix(mixed[:, :width], messages.new_tensor(least[:, None]))
 
         return cls(
             graph=coo_array(entries, (len(messages),) * 2),
@@ -115,8 +115,8 @@ class View:
         """
         mean = messages.mean(dim=0, keepdim=True)
 
-        def trial(lies: Tensor, repeats: int = 1) -> Trial:
-            return Trial(mean.lerp(lies, weight), torch.ones_like(mean[:, :1]))
+        def trial(crafted: Tensor, repeats: int = 1) -> SimulatedMix:
+            return SimulatedMix(mean.lerp(crafted, weight), torch.ones_like(mean[:, :1]))
 
         return cls(
             graph=coo_array((1, 1)),
@@ -196,13 +196,13 @@ def targets_of(adversary: AdversarialClient, honest: FJDGDClient | None) -> Indi
     return honest.agents if honest and is_aimed else None
 
 
-def lies(adversary: AdversarialClient, honest: FJDGDClient | None) -> Mail:
+def attackers_messages(adversary: AdversarialClient, honest: FJDGDClient | None) -> Messages:
     """Return the attackers' messages, with the model (the first channel) replaced by the attack."""
     width, targets = adversary.pipeline.channels.model_width, targets_of(adversary, honest)
     whole = (honest if honest and targets is not None else adversary).message()
     truth = whole[:, :width]
     if adversary.round < adversary.settings.attack_from_round:
-        return Mail(adversary.agents, whole)
+        return Messages(adversary.agents, whole)
     try:
         if not honest or not overrides(type(adversary), "aim"):
             told = well_formed(adversary.craft(truth.clone()), len(truth), truth)
@@ -219,4 +219,4 @@ def lies(adversary: AdversarialClient, honest: FJDGDClient | None) -> Mail:
         raise RunError(f"The attack {type(adversary).__name__} failed: {error!r}") from error
     if whole.shape[1] > width:
         told = torch.cat([told, whole[:, width:]], dim=1)
-    return Mail(adversary.agents, told, targets)
+    return Messages(adversary.agents, told, targets)

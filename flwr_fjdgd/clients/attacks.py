@@ -7,7 +7,7 @@ from torch.nn.functional import normalize
 from flwr_fjdgd.clients.adversarial import AdversarialClient, View
 
 JUST_INSIDE = 0.99
-SCALE = 10
+SCALING_FACTOR = 10
 
 
 class Noise(AdversarialClient):
@@ -48,7 +48,7 @@ class Constant(AdversarialClient):
 
 class Scaling(AdversarialClient):
     def craft(self, models: Tensor) -> Tensor:
-        return SCALE * models
+        return SCALING_FACTOR * models
 
 
 class PermuteClasses(AdversarialClient):

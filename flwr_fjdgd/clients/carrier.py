@@ -7,7 +7,7 @@ import torch
 
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core.graphs.graph import Indices
-from flwr_fjdgd.core.mixing.inbox import Mail, is_sound, norms
+from flwr_fjdgd.core.mixing.inbox import Messages, is_valid_norm, norms
 from flwr_fjdgd.core.updates.rules import Rule
 
 
@@ -24,12 +24,12 @@ class Carrier:
     def next_round(self, node: Node, last: int) -> int:
         return node.round + 1
 
-    def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:
+    def carry(self, node: Node, messages: Sequence[Messages]) -> Sequence[Messages]:
         """Send a node's messages to its neighbors on other nodes, and return theirs."""
         return ()
 
 
-class LeftOut(Carrier):
+class CatchUpCarrier(Carrier):
     """The carrier of a node that fell behind a finished run: it skips to the last round, alone."""
 
     def next_round(self, node: Node, last: int) -> int:
@@ -46,19 +46,19 @@ class InProcessServer(Carrier):
         """
         self.rule, self.examples, self.max_norm = rule, torch.from_numpy(examples), max_norm
 
-    def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:
-        models = torch.cat([each.values for each in mail])
-        counted = is_sound(norms(models), self.max_norm)
+    def carry(self, node: Node, messages: Sequence[Messages]) -> Sequence[Messages]:
+        models = torch.cat([each.values for each in messages])
+        counted = is_valid_norm(norms(models), self.max_norm)
         if absence := node.absence:
-            counted &= ~absence.now[np.concatenate([each.senders for each in mail])]
+            counted &= ~absence.now[np.concatenate([each.senders for each in messages])]
         if not counted.any():
             return ()
         rows = torch.from_numpy(counted)
-        return [Mail(np.empty(0, int), self.rule.aggregate(models[rows], self.examples[rows]))]
+        return [Messages(np.empty(0, int), self.rule.aggregate(models[rows], self.examples[rows]))]
 
 
 def play_round(node: Node, carrier: Carrier, last: int = 0) -> int:
-    mail = node.send(carrier.next_round(node, last))
+    messages = node.send(carrier.next_round(node, last))
     while node.exchange:
-        mail = node.receive(carrier.carry(node, mail))
+        messages = node.receive(carrier.carry(node, messages))
     return node.round

@@ -13,12 +13,12 @@ from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.learning.statistics import columns_of
 from flwr_fjdgd.core.messages.compression import Encoder
 from flwr_fjdgd.core.mixing.aggregators import LEAST_FOR_RANKING
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.core.mixing.mixer import Mixer
 from flwr_fjdgd.core.state import select
-from flwr_fjdgd.core.updates.channels import Channels, Rows
+from flwr_fjdgd.core.updates.channels import Channels, MessageRows
 from flwr_fjdgd.core.updates.correction import Correction
-from flwr_fjdgd.core.updates.reviews import Personalized, Review
+from flwr_fjdgd.core.updates.reviews import PersonalizedModels, Review
 from flwr_fjdgd.core.updates.rules import Rule, first_field
 from flwr_fjdgd.core.updates.stubbornness import Stubbornness
 from flwr_fjdgd.errors import InputError
@@ -75,7 +75,7 @@ class FJDGDClient:
         self.state = pipeline.rule.start(pipeline.start, learner)
         self.stubbornness = pipeline.stubbornness
         self._pending: Any = None  # The rule's state between `send` and `update`.
-        self._message: Rows | None = None  # Kept after a round only if agents can be absent.
+        self._message: MessageRows | None = None  # Kept after a round only if agents can be absent.
         for review in pipeline.reviews:
             review.start(self.state)
 
@@ -84,7 +84,7 @@ class FJDGDClient:
         """The personalized models, [agents, parameters]."""
         return self.personalized().weights
 
-    def personalized(self, stubbornness: Tensor | None = None) -> Personalized:
+    def personalized(self, stubbornness: Tensor | None = None) -> PersonalizedModels:
         """Return the personalized models for `stubbornness`, by default the agents' own λ."""
         return self._personalize(self.state, stubbornness)
 
@@ -140,13 +140,13 @@ class FJDGDClient:
         return self._message.public
 
     def mix(
-        self, own: Tensor, mail: Sequence[Mail], exchange: int, absence: Absence | None
+        self, own: Tensor, messages: Sequence[Messages], exchange: int, absence: Absence | None
     ) -> Tensor:
-        """Screen and mix the block's `own` decoded messages with the `mail` from outside it."""
+        """Screen and mix the block's `own` decoded messages with the `messages` from outside it."""
         if not self.pipeline.channels.width:
             return own
         on_stale = self.pipeline.correction.discount
-        mixed = self.pipeline.mixer.mix(own, mail, self.round, exchange, absence, on_stale)
+        mixed = self.pipeline.mixer.mix(own, messages, self.round, exchange, absence, on_stale)
         return self.pipeline.encoder.restored(mixed, own, self.message())
 
     def pass_on(self, mixed: Tensor, absence: Absence | None) -> None:
@@ -167,7 +167,7 @@ class FJDGDClient:
         if (stopped := self.stopped_agents()) is not None and stopped.all():
             return
 
-        def models_at(stubbornness: Tensor) -> Personalized:
+        def models_at(stubbornness: Tensor) -> PersonalizedModels:
             return self._personalize(rule.update(pending, message, stubbornness), stubbornness)
 
         # A server reaches absent agents too.
@@ -196,7 +196,7 @@ class FJDGDClient:
 
     def state_like(self, stored: set[str]) -> dict[str, Any]:
         """Return a template for loading a checkpoint that has the fields `stored`."""
-        blank = Rows(self.stubbornness, dict.fromkeys(self.pipeline.channels.widths))
+        blank = MessageRows(self.stubbornness, dict.fromkeys(self.pipeline.channels.widths))
         optional = {"pending": self.state, "message": blank}
         return self.get_state() | {k: v if k in stored else None for k, v in optional.items()}
 
@@ -224,16 +224,18 @@ class FJDGDClient:
             self.learner.own_models = first_field(self._pending)
             self.learner.local_models = getattr(self._pending, "local", None)
 
-    def _post(self, message: Rows, absence: Absence | None) -> None:
+    def _post(self, message: MessageRows, absence: Absence | None) -> None:
         """Store this exchange's messages. An absent agent keeps its previous one."""
         if absence and self._message:
             public = select(absence.now[self.agents], self._message.public, message.public)
             message = message._replace(public=public)
         self._message = message
 
-    def _personalize(self, state: Any, stubbornness: Tensor | None = None) -> Personalized:
+    def _personalize(self, state: Any, stubbornness: Tensor | None = None) -> PersonalizedModels:
         if stubbornness is None:
             stubbornness = self.pipeline.chooser.for_model(
                 self.stubbornness, lambda each: self._personalize(state, each), self.round
             )
-        return Personalized(self.pipeline.rule.model(state, stubbornness), state, stubbornness)
+        return PersonalizedModels(
+            self.pipeline.rule.model(state, stubbornness), state, stubbornness
+        )

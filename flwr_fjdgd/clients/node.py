@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.clients.adversarial import AdversarialClient, lies, targets_of
+from flwr_fjdgd.clients.adversarial import AdversarialClient, attackers_messages, targets_of
 from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.participation import Absence, Participation
-from flwr_fjdgd.core.mixing.inbox import Mail, is_sound, norms
+from flwr_fjdgd.core.mixing.inbox import Messages, is_valid_norm, norms
 from flwr_fjdgd.core.state import flatten, restore, select
 from flwr_fjdgd.errors import InputError
 
@@ -41,7 +41,7 @@ class Node:
         self.round = 0  # The round last begun.
         self.exchange = 0  # The exchange awaited, counted from 1. Between rounds it is 0.
         self.training_seconds = self.evaluation_seconds = 0.0
-        self._lies: Tensor | None = None
+        self._crafted: Tensor | None = None
 
     @property
     def is_waiting(self) -> bool:
@@ -66,14 +66,14 @@ class Node:
         pipeline = self.clients[0].pipeline
         return pipeline.channels.as_row(pipeline.start[:1])
 
-    def start_from(self, mail: Sequence[Mail]) -> None:
-        """Join a run that is under way, starting from the valid neighbors' models in `mail`."""
-        rows = torch.cat([each.values for each in mail]) if mail else torch.empty(0, 0)
-        if len(sound := rows[torch.from_numpy(is_sound(norms(rows)))]):
+    def start_from(self, messages: Sequence[Messages]) -> None:
+        """Join a run that is under way, starting from the valid neighbors' models in `messages`."""
+        rows = torch.cat([each.values for each in messages]) if messages else torch.empty(0, 0)
+        if len(sound := rows[torch.from_numpy(is_valid_norm(norms(rows)))]):
             for client in self.clients:
                 client.start_from(sound)
 
-    def send(self, round: int | None = None) -> list[Mail]:
+    def send(self, round: int | None = None) -> list[Messages]:
         """Train and return the messages of the next round, or of `round` to catch up."""
         self.round, self.exchange = round or self.round + 1, 1
         absence = self.absence
@@ -81,18 +81,22 @@ class Node:
             client.send(self.round, absence)
         return self._post(absence)
 
-    def mail(self) -> list[Mail]:
+    def messages(self) -> list[Messages]:
         """Return each client's outgoing messages in the current exchange."""
-        pairs = zip(self.clients, self._uncompressed_mail(), strict=True)
-        return [client.pipeline.encoder.sent(mail) for client, mail in pairs]
+        pairs = zip(self.clients, self._uncompressed_messages(), strict=True)
+        return [client.pipeline.encoder.sent(messages) for client, messages in pairs]
 
-    def receive(self, mail: Sequence[Mail] = (), absence: Absence | None = None) -> list[Mail]:
+    def receive(
+        self, messages: Sequence[Messages] = (), absence: Absence | None = None
+    ) -> list[Messages]:
         """Mix in other nodes' messages, and return the next exchange's, or none after the last.
 
         Give `absence` if a server chooses who takes part.
         """
         absence = absence or self.absence
-        mixes = self._from_server(mail) if self.rule.needs_server else self._mix(mail, absence)
+        mixes = (
+            self._from_server(messages) if self.rule.needs_server else self._mix(messages, absence)
+        )
         if self.exchange < self.exchanges:
             self.exchange += 1
             for client, mixed in zip(self.clients, mixes, strict=True):
@@ -100,7 +104,7 @@ class Node:
             return self._post(absence)
         for client, mixed in zip(self.clients, mixes, strict=True):
             client.update(mixed, absence)
-        self.exchange, self._lies = 0, self._lies if absence else None
+        self.exchange, self._crafted = 0, self._crafted if absence else None
         self.close_round()
         return []
 
@@ -114,41 +118,44 @@ class Node:
     def close_round(self) -> None:
         """A hook that is called after each round's update. Subclasses score the models here."""
 
-    def _post(self, absence: Absence | None) -> list[Mail]:
+    def _post(self, absence: Absence | None) -> list[Messages]:
         """Apply the attack and the compression to this exchange's messages, and return them."""
         if self.adversary and self.width:
-            last, told = self._lies, lies(self.adversary, self.honest)
-            self._lies = told.values
+            last, told = self._crafted, attackers_messages(self.adversary, self.honest)
+            self._crafted = told.values
             if absence and last is not None and told.targets is None:
-                self._lies = select(absence.now[self.adversary.agents], last, told.values)
+                self._crafted = select(absence.now[self.adversary.agents], last, told.values)
         if self.codec:
-            for client, mail in zip(self.clients, self._uncompressed_mail(), strict=True):
-                client.pipeline.encoder.encode(mail, absence and absence.now[client.agents])
-        return self.mail()
+            for client, messages in zip(self.clients, self._uncompressed_messages(), strict=True):
+                client.pipeline.encoder.encode(messages, absence and absence.now[client.agents])
+        return self.messages()
 
-    def _uncompressed_mail(self) -> list[Mail]:
-        mail = [Mail(client.agents, client.message()) for client in self.clients]
-        if self.adversary and self._lies is not None:
+    def _uncompressed_messages(self) -> list[Messages]:
+        messages = [Messages(client.agents, client.message()) for client in self.clients]
+        if self.adversary and self._crafted is not None:
             targets = targets_of(self.adversary, self.honest)
-            mail[-1] = Mail(self.adversary.agents, self._lies, targets)
-        return mail
+            messages[-1] = Messages(self.adversary.agents, self._crafted, targets)
+        return messages
 
-    def _mix(self, mail: Sequence[Mail], absence: Absence | None) -> list[Tensor]:
+    def _mix(self, messages: Sequence[Messages], absence: Absence | None) -> list[Tensor]:
         """Return each client's aggregate of its own and its neighbors' messages in this exchange.
 
         An attacker uses its own true message, but receives the other attackers' crafted ones.
         """
-        sent, mixes = self.mail(), []
+        sent, mixes = self.messages(), []
         if honest := self.honest:
-            mixes.append(honest.mix(sent[0].values, [*mail, *sent[1:]], self.exchange, absence))
+            mixes.append(honest.mix(sent[0].values, [*messages, *sent[1:]], self.exchange, absence))
         if liar := self.adversary:
-            mixes.append(liar.mix(liar.message(), [*mail, *sent], self.exchange, absence))
+            mixes.append(liar.mix(liar.message(), [*messages, *sent], self.exchange, absence))
         return mixes
 
-    def _from_server(self, mail: Sequence[Mail]) -> list[Tensor]:
+    def _from_server(self, messages: Sequence[Messages]) -> list[Tensor]:
         """Return the server's model as each client's mix, or its own messages if none came."""
         own = [client.message() for client in self.clients]
-        return [mail[0].values.to(rows).expand_as(rows).clone() if mail else rows for rows in own]
+        return [
+            messages[0].values.to(rows).expand_as(rows).clone() if messages else rows
+            for rows in own
+        ]
 
     def state_dict(self) -> dict[str, Tensor]:
         clients = {role: client.get_state() for role, client in self._roles().items()}
@@ -174,18 +181,18 @@ class Node:
         return {role: client for role, client in roles.items() if client}
 
     def _get_state(self) -> dict[str, Any]:
-        return {"round": self.round, "exchange": self.exchange, "lies": self._lies}
+        return {"round": self.round, "exchange": self.exchange, "lies": self._crafted}
 
     def _set_state(self, state: Mapping[str, Any]) -> None:
-        self.round, self.exchange, self._lies = state["round"], state["exchange"], state["lies"]
+        self.round, self.exchange, self._crafted = state["round"], state["exchange"], state["lies"]
 
 
-def in_agent_order(mail: Sequence[Mail]) -> Mail:
-    """Join a node's honest and malicious messages into one `Mail`, sorted by sender."""
-    if len(mail) == 1:
-        return mail[0]
-    senders: Indices = np.concatenate([each.senders for each in mail])
-    changes = [each.changes for each in mail if each.changes is not None]
-    values = torch.cat([each.values for each in mail])
-    joined = Mail(senders, values, changes=np.concatenate(changes) if changes else None)
+def in_agent_order(messages: Sequence[Messages]) -> Messages:
+    """Join a node's honest and malicious messages into one `Messages`, sorted by sender."""
+    if len(messages) == 1:
+        return messages[0]
+    senders: Indices = np.concatenate([each.senders for each in messages])
+    changes = [each.changes for each in messages if each.changes is not None]
+    values = torch.cat([each.values for each in messages])
+    joined = Messages(senders, values, changes=np.concatenate(changes) if changes else None)
     return joined.take(senders.argsort())

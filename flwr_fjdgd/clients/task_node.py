@@ -15,7 +15,7 @@ from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.mixing import edge_counts
 from flwr_fjdgd.core.updates.mixed_effects import Prior
-from flwr_fjdgd.core.updates.reviews import Personalized, UndoOverflow
+from flwr_fjdgd.core.updates.reviews import PersonalizedModels, UndoOverflow
 from flwr_fjdgd.core.updates.rules import State, first_field
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES
 from flwr_fjdgd.errors import InputError, RunError
@@ -166,7 +166,7 @@ class TaskNode(Node):
             client.agents, models.stubbornness[:, 0], 0 if stopped is None else stopped
         )
         tables["edges"] = torch.from_numpy(client.pipeline.mixer.table()).double()
-        tables["sites"], ranks = site_scores.tally(self.predictions(models))
+        tables["sites"], ranks = site_scores.tally_by_site(self.predictions(models))
         if self.scoring.keeps_shared_model and self.rule.channels:
             mean = first_field(client.state).mean(dim=0)
             tables["shared"] = table_of(torch.arange(len(mean)), len(client.agents), mean)
@@ -178,7 +178,7 @@ class TaskNode(Node):
         tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
         return tables
 
-    def predictions(self, models: Personalized) -> site_scores.Predictions:
+    def predictions(self, models: PersonalizedModels) -> site_scores.Predictions:
         """Return the models' predictions on the split that the run is scored on."""
         return self.tasks[0].predictions(models, self.scored_split)
 
@@ -225,11 +225,11 @@ class TaskNode(Node):
             ).items()
         }
 
-    def _final(self, client: FJDGDClient) -> Personalized:
+    def _final(self, client: FJDGDClient) -> PersonalizedModels:
         models, rule = client.personalized(), client.pipeline.rule
         return models._replace(weights=rule.finish(models.weights, client.learner, self.round))
 
-    def _metrics(self, models: Personalized, is_final: bool) -> Tensor:
+    def _metrics(self, models: PersonalizedModels, is_final: bool) -> Tensor:
         task = self.tasks[0]
         scores = [task.evaluate(models, split) for split in SPLITS]
         scores += [self._global_scores(models, split, is_final) for split in SPLITS]
@@ -243,15 +243,15 @@ class TaskNode(Node):
         success = self.tasks[0].backdoor_success(models) if tries else torch.nan
         return table_of(stubbornness, client.agents, local[:, 0], overall[:, 0], success)
 
-    def _global_scores(self, models: Personalized, split: str, is_final: bool) -> Tensor:
+    def _global_scores(self, models: PersonalizedModels, split: str, is_final: bool) -> Tensor:
         if self.scoring.is_global:
             return self.tasks[0].global_scores(models, split, is_final)
         return torch.full((len(models.weights), 2), torch.nan, dtype=torch.float64)
 
 
-def _shared(client: FJDGDClient) -> Personalized:
+def _shared(client: FJDGDClient) -> PersonalizedModels:
     rows = first_field(client.state)
-    return Personalized(rows, State(rows), client.stubbornness)
+    return PersonalizedModels(rows, State(rows), client.stubbornness)
 
 
 def table_of(*columns: Any) -> Tensor:

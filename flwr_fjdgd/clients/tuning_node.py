@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.clients.task_node import TaskNode, table_of
-from flwr_fjdgd.core.graphs.graph import Network
+from flwr_fjdgd.core.graphs.graph import Graph
 from flwr_fjdgd.core.graphs.participation import Absence
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.tasks.scoring.site_scores import Predictions
-from flwr_fjdgd.tasks.sites.site_losses import Rows
+from flwr_fjdgd.tasks.sites.site_losses import SiteRows
 from flwr_fjdgd.tuning.folds import Folds
-from flwr_fjdgd.tuning.procedure import Outcome, tune_and_judge
+from flwr_fjdgd.tuning.procedure import TuningOutcome, tune_and_judge
 from flwr_fjdgd.tuning.sums import Procedure, in_lockstep, run_locally
 from flwr_fjdgd.tuning.tree import SumTree
 
@@ -34,16 +34,16 @@ class TuningNode(TaskNode):
 
     least_rows = 1  # No sum that leaves the node is over fewer of a site's rows.
 
-    def __init__(self, network: Network, names: Sequence[str], *parts: Any) -> None:
-        """Set up the node, and the spanning tree of `network` along which sums are computed.
+    def __init__(self, graph: Graph, names: Sequence[str], *parts: Any) -> None:
+        """Set up the node, and the spanning tree of `graph` along which sums are computed.
 
         `names` are the names of all agents, and `parts` are the arguments of `TaskNode`.
         """
         super().__init__(*parts)
-        self.tree, self.names = SumTree(network), names
-        self._neighbors = network.around(self.agents)
+        self.tree, self.names = SumTree(graph), names
+        self._neighbors = graph.around(self.agents)
         self.width = FITS_IN_A_MESSAGE * (self.model.layout.size + SCALARS_OF_A_FIT)
-        self.outcome: Outcome | None = None
+        self.outcome: TuningOutcome | None = None
         self.share_done = 0.0
         self._totals: list[Tensor] = []
         self._own_part = self._rows = torch.empty(0, dtype=torch.float64)
@@ -65,11 +65,11 @@ class TuningNode(TaskNode):
     def warm_up(self) -> None:
         """Do nothing, since tuning needs no compiled kernel."""
 
-    def tune_here(self, on_progress: Callable[[float], object]) -> Outcome:
+    def tune_here(self, on_progress: Callable[[float], object]) -> TuningOutcome:
         """Run the whole tuning procedure without messages, on a node that has all sites."""
         return self._adopt(run_locally(tune_and_judge(self.folds, on_progress)))
 
-    def send(self, round: int | None = None) -> list[Mail]:
+    def send(self, round: int | None = None) -> list[Messages]:
         if round not in (None, self.round + 1):
             raise self._missing("A node has fallen behind, and its sums")
         self._begin()
@@ -79,17 +79,19 @@ class TuningNode(TaskNode):
             self._rows[0, : len(self._own_part)] = self._own_part
         else:
             self.exchange = self.exchanges
-        return self.mail()
+        return self.messages()
 
-    def mail(self) -> list[Mail]:
-        return [Mail(self.agents, self._rows)] if len(self._rows) else []
+    def messages(self) -> list[Messages]:
+        return [Messages(self.agents, self._rows)] if len(self._rows) else []
 
-    def receive(self, mail: Sequence[Mail] = (), absence: Absence | None = None) -> list[Mail]:
+    def receive(
+        self, messages: Sequence[Messages] = (), absence: Absence | None = None
+    ) -> list[Messages]:
         total = self._own_part
-        if own := self.mail():
+        if own := self.messages():
             rows = {
                 agent: row
-                for each in (*own, *mail)
+                for each in (*own, *messages)
                 for agent, row in zip(each.senders.tolist(), each.values, strict=True)
             }
             for agent in set(self._neighbors.tolist()) - rows.keys():
@@ -97,7 +99,7 @@ class TuningNode(TaskNode):
             self._rows = self.tree.after(self.exchange, self.agents, rows)
             if self.exchange < self.exchanges:
                 self.exchange += 1
-                return self.mail()
+                return self.messages()
             total = self._rows[0, : len(total)].clone()
         self.exchange, self._rows = 0, self._rows[:0]
         self._take(total)
@@ -129,7 +131,7 @@ class TuningNode(TaskNode):
         task = self.tasks[0]
         chosen = torch.from_numpy(np.concatenate(task.shards["train"]))
         sites = torch.from_numpy(np.repeat(np.arange(len(self.agents)), task.examples))
-        rows = Rows(task.features[chosen], task.targets[chosen], sites)
+        rows = SiteRows(task.features[chosen], task.targets[chosen], sites)
         names = [self.dataset.names[member] for member in self.members]
         return Folds(self.model, rows, names, task.options.seed, self.least_rows)
 
@@ -139,7 +141,9 @@ class TuningNode(TaskNode):
             self._procedure = self._in_messages(tune_and_judge(self.folds, self._note_progress))
             self._own_part = next(self._procedure)
 
-    def _in_messages(self, procedure: Procedure[Outcome]) -> Generator[Tensor, Tensor, Outcome]:
+    def _in_messages(
+        self, procedure: Procedure[TuningOutcome]
+    ) -> Generator[Tensor, Tensor, TuningOutcome]:
         """Run the tuning `procedure`, splitting each tensor to be summed into message-sized pieces.
 
         Each piece is yielded, and the caller sends back its sum over all nodes.
@@ -153,7 +157,7 @@ class TuningNode(TaskNode):
             try:
                 request = steps.send(torch.cat(pieces))
             except StopIteration as end:
-                outcome: Outcome = end.value
+                outcome: TuningOutcome = end.value
                 return outcome
 
     def _take(self, total: Tensor) -> None:
@@ -168,7 +172,7 @@ class TuningNode(TaskNode):
     def _note_progress(self, share: float) -> None:
         self.share_done = max(self.share_done, share)
 
-    def _adopt(self, outcome: Outcome) -> Outcome:
+    def _adopt(self, outcome: TuningOutcome) -> TuningOutcome:
         """Give the client the tuned models and λ, and keep the outcome."""
         (client,), solution, losses = self.clients, outcome.together.solution, self.folds.without()
         local = losses.flat(solution.models())

@@ -19,14 +19,14 @@ from flwr.app import Context, RecordDict
 
 from flwr_fjdgd.clients.parts.catalog import rule_of
 from flwr_fjdgd.errors import InputError, RunError, listing
-from flwr_fjdgd.experiments.jobs import FlowerApp, Job, Listen, Planned, Subject, run_jobs
+from flwr_fjdgd.experiments.jobs import FlowerApp, Job, Listen, PlannedCell, Subject, run_jobs
 from flwr_fjdgd.experiments.run_names import forget_edited_code, forget_modules_of, run_name
 from flwr_fjdgd.experiments.superlink import last_lines
 from flwr_fjdgd.experiments.trials import components
 from flwr_fjdgd.experiments.trials.identity import RUN_ID, SERVER_ID, can_make_messages
 from flwr_fjdgd.experiments.trials.inputs import InputWatch, inputs_have_changed
 from flwr_fjdgd.experiments.trials.local_grid import LocalGrid
-from flwr_fjdgd.experiments.trials.overrides import Essence, essence_of, trial_settings
+from flwr_fjdgd.experiments.trials.overrides import EffectiveCell, effective_cell, trial_settings
 from flwr_fjdgd.experiments.trials.project import FILE, Project, stamps
 from flwr_fjdgd.experiments.trials.trial import Trial, TrialSpec, loaded_on_first_call
 from flwr_fjdgd.experiments.trials.workspace import workspace
@@ -141,16 +141,16 @@ class AppSubject(Subject):
             )
         return self._job(self._given(settings), RunFolder(folder, resume=False).path)
 
-    def plan(self, cells: Sequence[Settings], folder: Path) -> list[Planned]:
+    def plan(self, cells: Sequence[Settings], folder: Path) -> list[PlannedCell]:
         forget_edited_code(cells)
         wanted = [self._given(cell) for cell in cells]
-        essences = [essence_of(given, None) for given in wanted]
+        essences = [effective_cell(given, None) for given in wanted]
         values = {given.get("stubbornness") for given in wanted}
         varied = [value for value in values if isinstance(value, float) and len(values) > 1]
         if any(each.given != given for each, given in zip(essences, wanted, strict=True)):
             # If the app uses FJDGD itself, other settings are read. Only running it tells.
             found = self._ask({"algorithm": "app"}, cells=wanted)["essences"]
-            essences = list(map(Essence.model_validate, found))
+            essences = list(map(EffectiveCell.model_validate, found))
         identity = [self.project.digest(without=folder.parent), self.nodes]
         jobs, planned = dict[str, Job](), []
         for cell, essence in zip(cells, essences, strict=True):
@@ -161,7 +161,9 @@ class AppSubject(Subject):
             name = run_name(trial_settings(given), [given, identity])
             job = jobs.setdefault(name, self._job(given, folder / name))
             planned.append(
-                Planned(job, value, essence.is_peer, essence.given, essence.unread, essence.ignored)
+                PlannedCell(
+                    job, value, essence.is_peer, essence.given, essence.unread, essence.ignored
+                )
             )
         return planned
 

@@ -11,14 +11,14 @@ from flwr_fjdgd.runs.planning import smoothness_in, theory_of
 
 def describe_graph(plan: Plan) -> dict[str, str]:
     """Return the graph's size and how well it mixes, and warn of its weak spots."""
-    if spots := list(weak_spots(plan.network, plan.names)):
+    if spots := list(weak_spots(plan.graph, plan.names)):
         cure = "No defense can restore a lost path: add edges there, as topology=circulant has."
         warnings.warn(" ".join(["The graph is thin.", *spots, cure]), stacklevel=1)
-    degrees = plan.network.degrees
+    degrees = plan.graph.degrees
     return {
-        "edges": f"{len(plan.network.edges):,}",
+        "edges": f"{len(plan.graph.edges):,}",
         "degree": f"min {degrees.min()}, mean {degrees.mean():.3g}, max {degrees.max()}",
-        "spectral gap": f"{spectral_gap(plan.network):.4g}",
+        "spectral gap": f"{spectral_gap(plan.graph):.4g}",
     }
 
 
@@ -47,7 +47,7 @@ def describe_task(fleet: LocalFleet, disturbance: float) -> dict[str, str]:
     rate = theory.rate(step_size)
     radius = theory.radius(step_size, plan.stubbornness.min(), disturbance)
     lines |= {
-        "λ_min(W)": f"{smallest_eigenvalue(plan.network):.4g}",
+        "λ_min(W)": f"{smallest_eigenvalue(plan.graph):.4g}",
         "strong convexity μ": f"{theory.convexity:.4g}",
         "smoothness L": f"{theory.smoothness:.6g}",
         "largest safe step": f"{theory.step_bound:.4g}",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from flwr_fjdgd.errors import InputError, suggestion
 from flwr_fjdgd.experiments.command_argument import read_subject, results_base
-from flwr_fjdgd.experiments.grid import Grid
+from flwr_fjdgd.experiments.grid import SettingsGrid
 from flwr_fjdgd.report.console import showing
 from flwr_fjdgd.results.comparison import Comparison
 from flwr_fjdgd.results.folder import folder_for
@@ -106,7 +106,7 @@ def compare(
         path, _as_options(run_config), has_preset, superlink, ray_address
     )
     given = stored | anchored(given, Path.cwd())
-    grid = (Grid.with_rivals if project else Grid.parse)(given, varied, seeds)
+    grid = (SettingsGrid.with_rivals if project else SettingsGrid.parse)(given, varied, seeds)
     if project or engine == "flower":
         for _, each in grid.cells():
             _check_sendable(each)

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.experiments.grid import Grid
-from flwr_fjdgd.experiments.jobs import Planned, Subject
+from flwr_fjdgd.experiments.grid import SettingsGrid
+from flwr_fjdgd.experiments.jobs import PlannedCell, Subject
 from flwr_fjdgd.experiments.local_engine import LocalEngine
 from flwr_fjdgd.experiments.task_jobs import TaskSubject
 from flwr_fjdgd.report.answer import answer_of
-from flwr_fjdgd.report.cases import Entry
+from flwr_fjdgd.report.cases import CellResult
 from flwr_fjdgd.results.comparison import COMPARISON, result_of, scores_at, write_comparison
 from flwr_fjdgd.results.folder import FORMAT, read_versioned
 from flwr_fjdgd.runs.driver import OnProgress
@@ -24,7 +24,7 @@ NOT_LISTED = ("seed", "out-dir", "resume", "trade-off")  # The comparison sets t
 
 
 def run_comparison(
-    subject: Subject, grid: Grid, folder: Path, on_progress: OnProgress | None = None
+    subject: Subject, grid: SettingsGrid, folder: Path, on_progress: OnProgress | None = None
 ) -> dict[str, Any]:
     """Run each cell of the grid that the folder does not hold yet, and write the comparison."""
     labels, cells = zip(*grid.cells(), strict=True)
@@ -33,8 +33,8 @@ def run_comparison(
     for name, warning in {k: v for each in planned for k, v in each.ignored.items()}.items():
         if name in unread:
             warnings.warn(warning, stacklevel=1)
-    claim(folder)
-    entries, notes = carry_out(subject, planned, folder, on_progress)
+    claim_folder(folder)
+    entries, notes = run_due_jobs(subject, planned, folder, on_progress)
     varied, rows = list(labels[0])[:-1], list(map(_row, labels, planned, entries))
     config = {key: value for key, value in cells[0].flat().items() if key not in varied}
     ran, differing = _settings_that_ran(config, rows, entries)
@@ -48,9 +48,9 @@ def run_comparison(
     return comparison
 
 
-def carry_out(
-    subject: Subject, planned: Sequence[Planned], folder: Path, on_progress: OnProgress | None
-) -> tuple[list[Entry], list[str]]:
+def run_due_jobs(
+    subject: Subject, planned: Sequence[PlannedCell], folder: Path, on_progress: OnProgress | None
+) -> tuple[list[CellResult], list[str]]:
     """Do the jobs that are due, and return each cell's result and the notes on the runs."""
     jobs = list(dict.fromkeys(each.job for each in planned))
     due = list(filter(subject.is_due, jobs))
@@ -63,22 +63,22 @@ def carry_out(
         )
     summaries = {job: read_versioned(job.folder / "summary.json") for job in jobs}
     entries = [
-        Entry(summary, scores_at(summary, each.stubbornness), each.given, each.is_peer)
+        CellResult(summary, scores_at(summary, each.stubbornness), each.given, each.is_peer)
         for each in planned
         for summary in [summaries[each.job]]
     ]
     return entries, [*subject.notes(summaries), *notes]
 
 
-def results(wanted: Sequence[Settings], folder: Path) -> list[dict[str, Any]]:
+def run_tasks(wanted: Sequence[Settings], folder: Path) -> list[dict[str, Any]]:
     """Run built-in tasks into `folder`, but for those that it holds, and return a row for each."""
     subject = TaskSubject(LocalEngine(), 1)
     planned = subject.plan(wanted, folder)
-    entries, _ = carry_out(subject, planned, folder, None)
+    entries, _ = run_due_jobs(subject, planned, folder, None)
     return [_row({}, *pair) for pair in zip(planned, entries, strict=True)]
 
 
-def claim(folder: Path) -> None:
+def claim_folder(folder: Path) -> None:
     """Mark a folder as a comparison's. Raise `InputError` if it holds something else."""
     if not (folder / COMPARISON).exists():
         if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
@@ -89,7 +89,7 @@ def claim(folder: Path) -> None:
     read_versioned(folder / COMPARISON)
 
 
-def _row(labels: Mapping[str, Scalar], planned: Planned, entry: Entry) -> dict[str, Any]:
+def _row(labels: Mapping[str, Scalar], planned: PlannedCell, entry: CellResult) -> dict[str, Any]:
     row, run = {**labels, **result_of(entry.summary, entry.scores)}, planned.job.folder
     if "app" in entry.summary:  # A task's rows are the same in every repeat.
         row["seconds"] = entry.seconds
@@ -97,7 +97,7 @@ def _row(labels: Mapping[str, Scalar], planned: Planned, entry: Entry) -> dict[s
 
 
 def _settings_that_ran(
-    config: Mapping[str, Scalar], rows: Sequence[Mapping[str, Any]], entries: Sequence[Entry]
+    config: Mapping[str, Scalar], rows: Sequence[Mapping[str, Any]], entries: Sequence[CellResult]
 ) -> tuple[dict[str, Scalar], dict[str, Scalar]]:
     """Return the settings that did not vary, with the values of the runs that read them.
 

@@ -20,7 +20,7 @@ Cell = tuple[dict[str, Scalar], Settings]
 
 
 @dataclass(frozen=True)
-class Grid:
+class SettingsGrid:
     """Every combination of some settings' values, each with several seeds."""
 
     base: Mapping[str, Any]

@@ -105,7 +105,7 @@ def run_jobs(engine: Engine, jobs: Sequence[Job], on_progress: OnProgress | None
         engine.run(jobs, listen)
 
 
-class Planned(NamedTuple):
+class PlannedCell(NamedTuple):
     """How one cell of a comparison gets its scores."""
 
     job: Job
@@ -128,7 +128,7 @@ class Subject(ABC):
         """Return the job of a single run. `given` names the settings that the user gave."""
 
     @abstractmethod
-    def plan(self, cells: Sequence[Settings], folder: Path) -> list[Planned]:
+    def plan(self, cells: Sequence[Settings], folder: Path) -> list[PlannedCell]:
         """Check a comparison's cells, and return a job for each, with its run folder in `folder`.
 
         Cells that differ only in what their runs do not read share a job.
@@ -136,7 +136,7 @@ class Subject(ABC):
 
     @abstractmethod
     def is_due(self, job: Job) -> bool:
-        """Return whether a comparison's job has yet to be done, and clear a folder that is stale."""
+        """Return whether a comparison's job has yet to be done, and clear a stale folder."""
 
     @abstractmethod
     def check(self, settings: Settings, disturbance: float) -> dict[str, str]:

@@ -14,8 +14,8 @@ from torch import Tensor
 from flwr_fjdgd.clients.carrier import Carrier
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts.catalog import rule_of, users_classes
-from flwr_fjdgd.core.graphs.graph import Network
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.graphs.graph import Graph
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.core.updates.reviews import UndoOverflow
 from flwr_fjdgd.core.updates.rules import Rule
 from flwr_fjdgd.runs.driver import RunDriver
@@ -30,7 +30,7 @@ from flwr_fjdgd.tasks.task import Task
 MOST_ROUNDS = 20_000  # Joint runs are saved only at the end.
 
 
-def kind_of(settings: Settings) -> tuple[Any, ...] | None:
+def joint_training_key(settings: Settings) -> tuple[Any, ...] | None:
     """Return a key shared by runs that can be trained jointly, or None if this run cannot be."""
     flat, defaults = settings.flat(), Settings().flat()
     changed = {key for key, value in flat.items() if value != defaults[key]}
@@ -49,16 +49,14 @@ def train_jointly(runs: Sequence[LocalFleet]) -> bool:
     """Train the runs to their last round as one. Return False if they must be trained apart."""
     tasks = [run.task_node.tasks[0] for run in runs]
     shapes = {(task.layout.size, task.model.classes) for task in tasks}
-    if len(shapes) > 1 or any(len(run.plan.network.stages) > 1 for run in runs):
+    if len(shapes) > 1 or any(len(run.plan.graph.stages) > 1 for run in runs):
         return False
     firsts = list(accumulate((len(task.agents) for task in tasks), initial=0))
-    edges = np.concatenate([r.plan.network.edges + at for r, at in zip(runs, firsts, strict=False)])
+    edges = np.concatenate([r.plan.graph.edges + at for r, at in zip(runs, firsts, strict=False)])
     stubbornness = tuple(each for run in runs for each in run.plan.stubbornness.tolist())
     settings, agents = runs[0].plan.settings, np.arange(firsts[-1])
     names = list(map(str, agents))
-    plan = Plan(
-        settings.replace(stubbornness=stubbornness), names, Network(len(names), [edges]), []
-    )
+    plan = Plan(settings.replace(stubbornness=stubbornness), names, Graph(len(names), [edges]), [])
     node = plan.node(agents, lambda _: _JointTask(tasks))
     carrier = _Servers(plan.rule, tasks) if plan.rule.needs_server else Carrier()
     driver = RunDriver(LocalFleet(plan, node, carrier))
@@ -68,7 +66,7 @@ def train_jointly(runs: Sequence[LocalFleet]) -> bool:
         reviews = node.clients[0].pipeline.reviews
         if any(isinstance(review, UndoOverflow) and review.has_happened for review in reviews):
             return False
-        _hand_back(node.state_dict(), runs)
+        _split_state(node.state_dict(), runs)
     for run in runs:
         run.node.training_seconds = node.training_seconds / len(runs)
     return True
@@ -109,12 +107,16 @@ class _Servers(Carrier):
         self.rule, self.examples = rule, [torch.from_numpy(task.examples) for task in tasks]
         self.sizes = torch.tensor(list(map(len, self.examples)))
 
-    def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:
-        models = map(self.rule.aggregate, mail[0].values.split(self.sizes.tolist()), self.examples)
-        return [Mail(node.agents, torch.stack(list(models)).repeat_interleave(self.sizes, dim=0))]
+    def carry(self, node: Node, messages: Sequence[Messages]) -> Sequence[Messages]:
+        models = map(
+            self.rule.aggregate, messages[0].values.split(self.sizes.tolist()), self.examples
+        )
+        return [
+            Messages(node.agents, torch.stack(list(models)).repeat_interleave(self.sizes, dim=0))
+        ]
 
 
-def _hand_back(joint: Mapping[str, Tensor], runs: Sequence[LocalFleet]) -> None:
+def _split_state(joint: Mapping[str, Tensor], runs: Sequence[LocalFleet]) -> None:
     """Split the joint node's state among the runs' own nodes, and close their round.
 
     Each tensor of a state has a row for each agent or each edge, unless it is a scalar.

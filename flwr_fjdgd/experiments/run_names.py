@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from flwr_fjdgd.experiments.trials.project import files_in, is_clutter
+from flwr_fjdgd.experiments.trials.project import files_in, is_cache_or_output
 from flwr_fjdgd.names import import_object
 from flwr_fjdgd.settings.choices import DATASETS, TOPOLOGIES
 from flwr_fjdgd.settings.model import CLASS_SETTINGS, Settings
@@ -73,7 +73,7 @@ def _code_folders(settings: Settings) -> list[Path]:
 def _code_digest(folder: Path) -> str:
     """Return a hash of the code and the config files in a folder and in its packages."""
     packages = {path.parent for path in folder.glob("*/*.py")}
-    inside = (file for each in packages if not is_clutter(each) for file in files_in(each))
+    inside = (file for each in packages if not is_cache_or_output(each) for file in files_in(each))
     files = {folder, *folder.glob("*"), *inside}
     code = sorted(file for file in files if file.suffix in CODE_FILES and file.is_file())
     return hashlib.sha256(b"".join(map(_file_digest, code))).hexdigest()

@@ -26,11 +26,11 @@ from flwr_fjdgd.clients.parts.usage import (
     warn_of_ignored,
 )
 from flwr_fjdgd.experiments.check import describe_task
-from flwr_fjdgd.experiments.jobs import FlowerApp, Job, Listen, Planned, Subject
-from flwr_fjdgd.experiments.joint import kind_of, train_jointly
+from flwr_fjdgd.experiments.jobs import FlowerApp, Job, Listen, PlannedCell, Subject
+from flwr_fjdgd.experiments.joint import joint_training_key, train_jointly
 from flwr_fjdgd.experiments.run_names import forget_edited_code, run_name
 from flwr_fjdgd.experiments.scaffold import write_app
-from flwr_fjdgd.results.folder import RECORD, RunFolder, read_versioned
+from flwr_fjdgd.results.folder import SETTINGS_RECORD, RunFolder, read_versioned
 from flwr_fjdgd.results.migrations import without_later_defaults
 from flwr_fjdgd.runs.devices import count_cores, gpus_for_each
 from flwr_fjdgd.runs.events import Finished, telling_progress
@@ -101,7 +101,7 @@ class TaskSubject(Subject):
         warn_of_ignored(given, settings, self.kind)
         return TaskJob(folder, settings, self.nodes, counts_rounds=True)
 
-    def plan(self, cells: Sequence[Settings], folder: Path) -> list[Planned]:
+    def plan(self, cells: Sequence[Settings], folder: Path) -> list[PlannedCell]:
         forget_edited_code(cells)
         call, jobs, planned = secrets.token_hex(8), dict[str, TaskJob](), []
         for cell in (each.replace(out_dir=str(folder)) for each in cells):
@@ -124,7 +124,7 @@ class TaskSubject(Subject):
             points = {*job.settings.trade_off, *curve, *([] if value is None else [value])}
             job.settings = job.settings.replace(trade_off=tuple(sorted(points)))
             ignored = ignored_among(given, cell, self.kind)
-            planned.append(Planned(job, value, uses_graph(rule_of(cell)), {}, unread, ignored))
+            planned.append(PlannedCell(job, value, uses_graph(rule_of(cell)), {}, unread, ignored))
         return planned
 
     def is_due(self, job: Job) -> bool:
@@ -139,8 +139,10 @@ class TaskSubject(Subject):
 
     def _resuming_job(self, settings: Settings, folder: Path) -> TaskJob:
         """Return a job that goes on from what the folder holds, with the λ that it began with."""
-        if (folder / RECORD).exists():
-            begun = {"stubbornness": read_versioned(folder / RECORD)["settings"]["stubbornness"]}
+        if (folder / SETTINGS_RECORD).exists():
+            begun = {
+                "stubbornness": read_versioned(folder / SETTINGS_RECORD)["settings"]["stubbornness"]
+            }
             settings = settings.replace(stubbornness=Settings.parse(begun).stubbornness)
         scored = tuple(sorted(_scored_stubbornness(folder) or ()))
         settings = settings.replace(out_dir=str(folder.absolute()), resume=True, trade_off=scored)
@@ -169,7 +171,7 @@ def _batches(jobs: Sequence[TaskJob]) -> Iterator[list[int]]:
     """Yield the places of jobs that can be trained jointly, and each other job's place alone."""
     kinds: defaultdict[object, list[int]] = defaultdict(list)
     for at, job in enumerate(jobs):
-        kinds[(job.is_small_and_new and kind_of(job.settings)) or at].append(at)
+        kinds[(job.is_small_and_new and joint_training_key(job.settings)) or at].append(at)
     for alike in kinds.values():
         for first in range(0, len(alike), MOST_TOGETHER):
             yield alike[first : first + MOST_TOGETHER]

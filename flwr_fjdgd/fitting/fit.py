@@ -30,14 +30,14 @@ from flwr_fjdgd.settings.types import Names, PathLike
 from flwr_fjdgd.writing import write_atomically
 
 SETTINGS_FILE = "settings.toml"
-ITS_OWN = {"algorithm": "mixed-effects", "dtype": "float64", "eval_every": 0}
+FIXED_SETTINGS = {"algorithm": "mixed-effects", "dtype": "float64", "eval_every": 0}
 # The settings of the data and of the graph.
-MAY_BE_SET = {
+ALLOWED_SETTINGS = {
     key
     for key in Settings().flat()
     if key.startswith(("topology", "out-dir")) or key in keys_with(Trait.SHAPES_DATA)
-} - set(map(key_name, ITS_OWN))
-AGREEMENT = 1e-5  # Between the weights that the rounds reach and the solver's.
+} - set(map(key_name, FIXED_SETTINGS))
+WEIGHT_TOLERANCE = 1e-5  # Between the weights that the rounds reach and the solver's.
 MOST_ROUNDS = 20_000
 
 
@@ -106,11 +106,11 @@ def fit(
 
 def fit_table(given: Mapping[str, Any], show: OnProgress = lambda done, total: None) -> Run:
     """Do the work of `fit`, with all of its arguments as settings."""
-    if odd := [key for key in map(key_name, given) if key not in MAY_BE_SET]:
+    if odd := [key for key in map(key_name, given) if key not in ALLOWED_SETTINGS]:
         raise InputError(
             f"fit chooses the model itself. Remove {listing(odd)}, or use `fjdgd run`."
         )
-    settings = Settings.parse({"test_fraction": 0, **given, **ITS_OWN, "tune": True})
+    settings = Settings.parse({"test_fraction": 0, **given, **FIXED_SETTINGS, "tune": True})
     warn_of_ignored(given, settings, TASK_IN_PROCESS)
     folder = RunFolder(Path(settings.out_dir), resume=False).path if settings.out_dir else None
     fleet = LocalFleet.set_up(settings)
@@ -119,7 +119,7 @@ def fit_table(given: Mapping[str, Any], show: OnProgress = lambda done, total: N
     with threads_for(node.products):
         outcome = node.tune_here(lambda share: show(int(90 * share), 100))
         node.round = _rounds_to_reach(node, outcome.prior)
-    plan = plan.changed(num_rounds=node.round, gossip_steps=steps_to_consensus(plan.network))
+    plan = plan.changed(num_rounds=node.round, gossip_steps=steps_to_consensus(plan.graph))
 
     # The summary describes the untuned run that trains the same models over the graph.
     width = node.clients[0].pipeline.channels.width
@@ -156,7 +156,7 @@ def _rounds_to_reach(node: TuningNode, prior: Prior) -> int:
         message, state = rule.send(state, learner, round)
         mixed = {name: rows.mean(dim=0).expand_as(rows) for name, rows in message.items()}
         state = rule.update(state, mixed, models)
-        if (state.local - models).abs().max() < AGREEMENT:
+        if (state.local - models).abs().max() < WEIGHT_TOLERANCE:
             return round + round // 10 + 1  # Rounding may move a restart.
     warnings.warn(
         f"Over a graph, {MOST_ROUNDS:,} rounds only come near these models. Use tune=true there.",

@@ -11,16 +11,18 @@ from pydantic import BaseModel, Field
 from flwr_fjdgd.apps.records import PREFIX, Metrics, Payload, RecordKeys, Spec
 from flwr_fjdgd.links.identity import Contact
 from flwr_fjdgd.links.link import Peer
-from flwr_fjdgd.links.pausing import PauseOrder
-from flwr_fjdgd.links.stopping import StopOrder
+from flwr_fjdgd.links.pausing import PauseTerms
+from flwr_fjdgd.links.stopping import StopVerifier
 
 # The keys of the records beside an envelope or a reply.
-MAIL, TABLES, MODELS = f"{PREFIX}.mail", f"{PREFIX}.tables", f"{PREFIX}.models"
+MESSAGES, TABLES, MODELS = f"{PREFIX}.messages", f"{PREFIX}.tables", f"{PREFIX}.models"
 # An app's initial arrays, and their extreme entries, which are not mixed.
 START, EXTREMES = f"{PREFIX}.start", f"{PREFIX}.extremes"
 # The arrays that training returned, and (followed by a number) another agent's model to score.
-TRAINED, GUEST = f"{PREFIX}.trained", f"{PREFIX}.guest."
-EARLIER = f"{PREFIX}.round."  # Followed by a round's number: an app's metrics from that round.
+TRAINED, OTHERS_MODEL = f"{PREFIX}.trained", f"{PREFIX}.guest."
+EARLIER_ROUND = (
+    f"{PREFIX}.round."  # Followed by a round's number: an app's metrics from that round.
+)
 # The keys of records in a node's context.
 SETUP, STATE, IDENTITY = f"{PREFIX}.setup", f"{PREFIX}.state", f"{PREFIX}.identity"
 COPIES = f"{PREFIX}.copies"
@@ -38,7 +40,7 @@ class Setup(RecordKeys):
     plan: str = ""
     agents: list[int] = []
     peers: list[Peer] = []
-    stop: StopOrder | None = None
+    stop: StopVerifier | None = None
     encoding: dict[str, Any] | None = None
     spec: Spec | None = None  # The arrays that an app's nodes agree on.
     can_resume: bool = True  # Whether a later `flwr run` may need the checkpoints.
@@ -78,7 +80,7 @@ class Train(BaseModel):
 
     kind: Literal["train"] = "train"
     until: int
-    pause: PauseOrder | None = None
+    pause: PauseTerms | None = None
 
 
 class SetStubbornness(BaseModel):

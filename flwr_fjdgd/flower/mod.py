@@ -6,7 +6,7 @@ from flwr_fjdgd.apps.calls import App
 from flwr_fjdgd.apps.dialects import dialect_of
 from flwr_fjdgd.apps.records import own_records_hidden
 from flwr_fjdgd.flower.node.app_host import AppHost
-from flwr_fjdgd.flower.node.storage import large_state_on_disk
+from flwr_fjdgd.flower.node.storage import keeping_large_state_on_disk
 
 
 def fjdgd_mod(message: Message, context: Context, call_next: App) -> Message:
@@ -40,5 +40,5 @@ def fjdgd_mod(message: Message, context: Context, call_next: App) -> Message:
     """
     if api := dialect_of(message.content):
         return AppHost(message, api, context, call_next).answer()
-    with large_state_on_disk(context.state), own_records_hidden(context.state):
+    with keeping_large_state_on_disk(context.state), own_records_hidden(context.state):
         return call_next(message, context)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from flwr_fjdgd.clients.node import Node, in_agent_order
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.links.identity import Contact, Identity
 from flwr_fjdgd.links.links import Links
 from flwr_fjdgd.links.stopping import Stopper
@@ -67,7 +67,7 @@ class DirectCarrier(PeerCarrier):
         self.was_stopped, self.is_paused = self.links.was_stopped, self.links.is_paused
         return goes_on
 
-    def peek(self, agents: Sequence[int]) -> list[Mail]:
+    def peek(self, agents: Sequence[int]) -> list[Messages]:
         return self.links.peek(agents)
 
     def next_round(self, node: Node, last: int) -> int:
@@ -77,8 +77,8 @@ class DirectCarrier(PeerCarrier):
         each = node.exchanges
         return (self.links.next_round(last * each, stride=each) - 1) // each + 1
 
-    def carry(self, node: Node, mail: Sequence[Mail]) -> Sequence[Mail]:
-        return self.links.exchange(in_agent_order(mail))
+    def carry(self, node: Node, messages: Sequence[Messages]) -> Sequence[Messages]:
+        return self.links.exchange(in_agent_order(messages))
 
 
 def _identity(end: Endpoint) -> Identity:

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 from flwr_fjdgd.core.messages.compression import TAG
 from flwr_fjdgd.core.messages.copies import Copy, base_of, copies_after, tags_of
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.links.identity import Contact, Identity
 from flwr_fjdgd.links.wire import (
     CHUNK_BYTES,
@@ -22,7 +22,7 @@ from flwr_fjdgd.links.wire import (
     STATUS,
     STREAM,
     Format,
-    Parcel,
+    Frame,
     Receipt,
 )
 from flwr_fjdgd.notes import log
@@ -61,9 +61,9 @@ class Link:
         """Dial the peer and start the sending thread. `round` is this node's last finished one."""
         self.peer, self.changed, self.timeout = peer, changed, timeout
         # What has come from the peer.
-        self.inbox: dict[int, Mail] = {}
+        self.inbox: dict[int, Messages] = {}
         self.copies = {agent: copies[agent] for agent in peer.sends if agent in copies}
-        self.latest_mail = 0  # No more messages will come for the rounds up to this one.
+        self.latest_round_heard = 0  # No more messages will come for the rounds up to this one.
         self.last_heard = -math.inf
         self.last_chunk = -math.inf  # When a part of a frame last came.
         self.is_up = True
@@ -74,12 +74,12 @@ class Link:
         self.delivery_seconds = math.inf  # How long the last frame took to deliver.
         self._held: dict[int, int] = {}  # By agent: the tag of the copy that the peer holds.
         # What goes to the peer.
-        self.outbox: deque[Parcel] = deque(maxlen=WINDOW)
+        self.outbox: deque[Frame] = deque(maxlen=WINDOW)
         self.sent_bytes = 0
         self.metadata: tuple[tuple[str, str], ...] = ()  # gRPC metadata, sent with every call.
         self.is_streaming = False  # A frame is on its way, which the peer may be waiting for.
         self.error = ""  # The error of the last call, if it failed.
-        self._posted = Parcel(round)
+        self._posted = Frame(round)
         self._identity, self._format = identity, format
         self._closed = threading.Event()
         self._has_work = threading.Event()
@@ -87,26 +87,30 @@ class Link:
         self._thread = threading.Thread(target=self._send_forever, daemon=True)
         self._thread.start()
 
-    def post(self, round: int, mail: Mail) -> None:
-        """Queue the rows of `mail` that the peer needs. `mail.senders` must be sorted."""
-        if len(self.peer.needs) < len(mail.senders):
-            mail = mail.take(np.searchsorted(mail.senders, self.peer.needs))
-        copies = {} if mail.changes is None else copies_after(mail, self._posted.copies)
+    def post(self, round: int, messages: Messages) -> None:
+        """Queue the rows of `messages` that the peer needs. `messages.senders` must be sorted."""
+        if len(self.peer.needs) < len(messages.senders):
+            messages = messages.take(np.searchsorted(messages.senders, self.peer.needs))
+        copies = {} if messages.changes is None else copies_after(messages, self._posted.copies)
         with self.changed:
-            self._posted = Parcel(round, mail, copies)
+            self._posted = Frame(round, messages, copies)
             self.outbox.append(self._posted)
         self._has_work.set()
 
-    def file(self, parcel: Parcel) -> None:
-        """Store a parcel received from the peer in the inbox, which keeps the last `WINDOW` rounds.
+    def file(self, frame: Frame) -> None:
+        """Store a frame received from the peer in the inbox, which keeps the last `WINDOW` rounds.
 
-        A peer sends in order, so a parcel that is not newer than the last is a duplicate.
+        A peer sends in order, so a frame that is not newer than the last is a duplicate.
         """
-        self.copies |= {agent: copy._replace(recent=()) for agent, copy in parcel.copies.items()}
-        if parcel.round > self.latest_mail:
-            self.latest_mail, self.is_up, self.last_heard = parcel.round, True, time.monotonic()
-            if parcel.mail:
-                self.inbox = dict([*self.inbox.items(), (parcel.round, parcel.mail)][-WINDOW:])
+        self.copies |= {agent: copy._replace(recent=()) for agent, copy in frame.copies.items()}
+        if frame.round > self.latest_round_heard:
+            self.latest_round_heard, self.is_up, self.last_heard = (
+                frame.round,
+                True,
+                time.monotonic(),
+            )
+            if frame.messages:
+                self.inbox = dict([*self.inbox.items(), (frame.round, frame.messages)][-WINDOW:])
 
     def close(self) -> None:
         with self.changed:
@@ -123,28 +127,32 @@ class Link:
         while not self._closed.is_set():
             self._has_work.clear()
             with self.changed:
-                parcel = self.outbox[0] if self.outbox else Parcel(self._posted.round)
-            if parcel.mail or not self._has_work.wait(PING_SECONDS):
-                self._deliver(parcel)
+                frame = self.outbox[0] if self.outbox else Frame(self._posted.round)
+            if frame.messages or not self._has_work.wait(PING_SECONDS):
+                self._deliver(frame)
 
-    def _deliver(self, parcel: Parcel) -> None:
-        was_taken = self._send(parcel)
-        if was_taken and parcel.copies and self._held != tags_of(parcel.copies):
-            was_taken = self._send(parcel)  # Resend for the copies that the peer really holds.
+    def _deliver(self, frame: Frame) -> None:
+        was_taken = self._send(frame)
+        if was_taken and frame.copies and self._held != tags_of(frame.copies):
+            was_taken = self._send(frame)  # Resend for the copies that the peer really holds.
         with self.changed:
-            if was_taken and self.outbox and self.outbox[0] is parcel:
+            if was_taken and self.outbox and self.outbox[0] is frame:
                 self.outbox.popleft()
             self.changed.notify_all()
         if not was_taken:
             self._closed.wait(PING_SECONDS)
 
-    def _send(self, parcel: Parcel) -> bool:
+    def _send(self, frame: Frame) -> bool:
         # Until it says otherwise, the peer is taken to hold the copies of the round before.
-        assumed = {agent: base_of(copy.recent[-1]) for agent, copy in parcel.copies.items()}
-        frame, started = self._format.parts(parcel, assumed | self._held), time.monotonic()
-        size = sum(map(len, frame))
+        assumed = {agent: base_of(copy.recent[-1]) for agent, copy in frame.copies.items()}
+        frame_bytes, started = self._format.parts(frame, assumed | self._held), time.monotonic()
+        size = sum(map(len, frame_bytes))
         try:
-            answer = self._stream(frame) if size > CHUNK_BYTES else self._call(b"".join(frame))
+            answer = (
+                self._stream(frame_bytes)
+                if size > CHUNK_BYTES
+                else self._call(b"".join(frame_bytes))
+            )
         except (grpc.RpcError, TimeoutError) as error:
             self._report(error)
             return False
@@ -157,25 +165,28 @@ class Link:
             self._held = dict(zip(self.peer.needs, receipt.tags, strict=False))
             if receipt.is_waiting:
                 self.last_held_up = time.monotonic()
-            if parcel.mail:
+            if frame.messages:
                 self.sent_bytes += size
                 self.delivery_seconds = time.monotonic() - started
         return True
 
-    def _call(self, frame: bytes) -> bytes:
+    def _call(self, frame_bytes: bytes) -> bytes:
         call, timeout = (
             self._channel.unary_unary(f"/{SERVICE}/{DELIVER}"),
-            self._patience(len(frame)),
+            self._patience(len(frame_bytes)),
         )
-        return bytes(call(frame, timeout=timeout, metadata=self.metadata))
+        return bytes(call(frame_bytes, timeout=timeout, metadata=self.metadata))
 
-    def _stream(self, frame: list[memoryview]) -> bytes:
+    def _stream(self, frame_bytes: list[memoryview]) -> bytes:
         """Stream a frame in chunks and return the reply. Raise `TimeoutError` if they stall."""
-        moved, patience = time.monotonic(), self._patience(min(len(frame[-1]), BUFFERED_BYTES))
+        moved, patience = (
+            time.monotonic(),
+            self._patience(min(len(frame_bytes[-1]), BUFFERED_BYTES)),
+        )
 
         def chunks() -> Iterator[bytes]:
             nonlocal moved
-            for part in frame:
+            for part in frame_bytes:
                 for start in range(0, len(part), CHUNK_BYTES):
                     yield bytes(part[start : start + CHUNK_BYTES])
                     moved = time.monotonic()

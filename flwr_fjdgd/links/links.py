@@ -13,12 +13,12 @@ from typing import Self
 import grpc
 
 from flwr_fjdgd.core.messages.copies import Copy
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import PING_SECONDS, SLOWEST_BYTES_A_SECOND, WINDOW, Link, Peer
-from flwr_fjdgd.links.pausing import HEADER, Pause, PauseOrder
-from flwr_fjdgd.links.stopping import StopOrder, tell
+from flwr_fjdgd.links.pausing import HEADER, Pause, PauseTerms
+from flwr_fjdgd.links.stopping import StopVerifier, tell
 from flwr_fjdgd.links.wire import (
     CHUNK_BYTES,
     DELIVER,
@@ -51,9 +51,9 @@ class Links:
         format: Format,
         round: int,
         timeout: float,
-        stop: StopOrder | None = None,
+        stop: StopVerifier | None = None,
         copies: Mapping[int, Copy] | None = None,
-        pause: PauseOrder | None = None,
+        pause: PauseTerms | None = None,
     ) -> None:
         """Start listening and dial each peer. `round` is this node's last finished one."""
         self.format = format
@@ -120,7 +120,7 @@ class Links:
             return not self.is_paused
         with self._changed:
             return time.monotonic() < self._stopped_at + STOP_SECONDS and self._changed.wait_for(
-                self._has_mail, LINGER_SECONDS
+                self._has_new_messages, LINGER_SECONDS
             )
 
     def next_round(self, last: int, stride: int = 1) -> int:
@@ -130,22 +130,22 @@ class Links:
         to `last`.
         """
         with self._changed:
-            rounds = [max(link.round, link.latest_mail) for link in self.links if link.is_up]
+            rounds = [max(link.round, link.latest_round_heard) for link in self.links if link.is_up]
             if rounds and min(rounds) > self.round:
                 self.round += (min(*rounds, last) - self.round) // stride * stride
             return self.round
 
-    def peek(self, agents: Sequence[int]) -> list[Mail]:
+    def peek(self, agents: Sequence[int]) -> list[Messages]:
         """Wait for these agents' next messages, and return them without emptying the inbox."""
         links = [link for link in self.links if set(link.peer.sends) & set(agents)]
         with self._changed:
             self._wait_for(links)
             return [link.inbox[min(link.inbox)] for link in links if link.inbox]
 
-    def exchange(self, mail: Mail) -> list[Mail]:
-        """Send this round's messages and return the neighbors'. `mail.senders` must be sorted."""
+    def exchange(self, messages: Messages) -> list[Messages]:
+        """Send this round's messages, sorted by sender, and return the neighbors'."""
         for link in self.links:
-            link.post(self.round, mail)
+            link.post(self.round, messages)
         with self._changed:
             self._wait()
             arrived = [self._take(link) for link in self.links]
@@ -155,27 +155,31 @@ class Links:
     def _linger(self) -> float:
         return LINGER_SECONDS if self.was_stopped else self.timeout
 
-    def _take(self, link: Link) -> Mail | None:
+    def _take(self, link: Link) -> Messages | None:
         return link.inbox.pop(self.round, None)
 
-    def _has_mail(self) -> bool:
-        return any(link.latest_mail >= self.round for link in self.links)
+    def _has_new_messages(self) -> bool:
+        return any(link.latest_round_heard >= self.round for link in self.links)
 
     def _wait(self) -> None:
         started, self._is_waiting = time.monotonic(), True
         self._wait_for(self.links)
         self._is_waiting, waited = False, time.monotonic() - started
-        if self._has_mail():
+        if self._has_new_messages():
             self._waits.append(waited)
         else:  # Keep the usual pace, or an isolated node would finish before it is reconnected.
-            self._changed.wait_for(self._has_mail, statistics.median_low(self._waits) - waited)
+            self._changed.wait_for(
+                self._has_new_messages, statistics.median_low(self._waits) - waited
+            )
 
     def _wait_for(self, links: Sequence[Link]) -> None:
         started = time.monotonic()
         while awaited := [link for link in links if self._awaits(link, started)]:
             self._changed.wait(self._pause(started))
             for link in awaited:
-                if link.latest_mail < self.round and time.monotonic() > self._end(link, started):
+                if link.latest_round_heard < self.round and time.monotonic() > self._end(
+                    link, started
+                ):
                     link.is_up = False  # Not waited for again until it sends something new.
                     cause = link.error or "it was reached, but sent nothing in time"
                     self.given_up[link.peer.contact.address] = cause
@@ -185,7 +189,7 @@ class Links:
 
     def _awaits(self, link: Link, started: float) -> bool:
         # A peer that is past this round says so with each frame, so two never wait for each other.
-        return link.is_up and link.latest_mail < self.round
+        return link.is_up and link.latest_round_heard < self.round
 
     def _end(self, link: Link, started: float) -> float:
         """Return the deadline, in monotonic time, of a wait for a neighbor begun at `started`."""
@@ -240,24 +244,24 @@ class Links:
         return self._by_certificate[ssl.PEM_cert_to_DER_cert(certificate.decode())]
 
     def _gather(self, chunks: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
-        link, frame = self._link_of(context), bytearray()
+        link, frame_bytes = self._link_of(context), bytearray()
         for chunk in chunks:
-            frame += chunk
+            frame_bytes += chunk
             link.last_chunk = time.monotonic()
-            if len(frame) > self._longest_frame:
+            if len(frame_bytes) > self._longest_frame:
                 break
-        return self._deliver(frame, context)
+        return self._deliver(frame_bytes, context)
 
-    def _deliver(self, frame: bytes | bytearray, context: grpc.ServicerContext) -> bytes:
+    def _deliver(self, frame_bytes: bytes | bytearray, context: grpc.ServicerContext) -> bytes:
         link = self._link_of(context)
-        if len(frame) > self._longest_frame:
+        if len(frame_bytes) > self._longest_frame:
             context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "The frame is too long.")
         if order := dict(context.invocation_metadata()).get(HEADER):
             self._hear_pause(order, context)
-        parcel = self.format.decode(frame, link.peer.sends, link.copies)
+        frame = self.format.decode(frame_bytes, link.peer.sends, link.copies)
         with self._changed:
-            if parcel:
-                link.file(parcel)
+            if frame:
+                link.file(frame)
                 self._changed.notify_all()
             else:  # A compressed frame is not counted: it may just be based on another copy.
                 self.refused += not self.format.codec

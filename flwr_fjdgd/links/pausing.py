@@ -21,7 +21,7 @@ class Pause(BaseModel):
     gone: set[int] = set()  # Agents that have left, and need not be waited for.
 
 
-class PauseOrder(BaseModel):
+class PauseTerms(BaseModel):
     """What a node is given in advance to verify and schedule a request to pause training.
 
     `digest` is the hash of the server's secret, and `hops` the most links the request must cross.

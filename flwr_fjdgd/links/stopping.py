@@ -23,7 +23,7 @@ def digest_of(secret: bytes | str) -> str:
     return hashlib.sha256(secret.encode() if isinstance(secret, str) else secret).hexdigest()
 
 
-class StopOrder(BaseModel):
+class StopVerifier(BaseModel):
     """What a node needs to verify a request to stop: the server's certificate and secret's hash."""
 
     certificate: str
@@ -39,7 +39,7 @@ class Stopper:
     def __init__(self) -> None:
         self._identity, self._secret = Identity.new(), secrets.token_bytes(16)
         digest = digest_of(self._secret)
-        self.order = StopOrder(certificate=self._identity.contact.certificate, digest=digest)
+        self.order = StopVerifier(certificate=self._identity.contact.certificate, digest=digest)
 
     def stop(self, nodes: Sequence[Contact]) -> None:
         self.call(STOP, self._secret, nodes)

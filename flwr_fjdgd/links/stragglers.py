@@ -3,7 +3,7 @@
 import math
 import time
 
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.links.link import Link
 from flwr_fjdgd.links.links import LINGER_SECONDS, Links
 
@@ -20,10 +20,10 @@ class StaleTolerantLinks(Links):
     _last_ended = -math.inf  # When the last round ended. -inf makes the first wait for all nodes.
     _patience = math.inf
 
-    def exchange(self, mail: Mail) -> list[Mail]:
+    def exchange(self, messages: Messages) -> list[Messages]:
         delivery = min(link.delivery_seconds for link in self.links)
         self._patience = time.monotonic() - self._last_ended + 2 * delivery
-        arrived = super().exchange(mail)
+        arrived = super().exchange(messages)
         self._last_ended = time.monotonic()
         return arrived
 
@@ -38,11 +38,11 @@ class StaleTolerantLinks(Links):
         return min(super()._pause(started), started + self._patience - time.monotonic())
 
     def _awaits(self, link: Link, started: float) -> bool:
-        keeps_up = link.latest_mail >= self.round - MOST_LAG or math.isinf(self._patience)
+        keeps_up = link.latest_round_heard >= self.round - MOST_LAG or math.isinf(self._patience)
         is_in_time = time.monotonic() < started + self._patience
         return super()._awaits(link, started) and keeps_up and is_in_time
 
-    def _take(self, link: Link) -> Mail | None:
+    def _take(self, link: Link) -> Messages | None:
         if self.round in link.inbox:
             return link.inbox[self.round]
         if not link.inbox or time.monotonic() > link.last_heard + self.timeout:

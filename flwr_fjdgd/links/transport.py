@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from flwr_fjdgd.clients.carrier import Carrier
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core.messages.copies import Copy
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 
 if TYPE_CHECKING:  # Every run builds its transport, and most need no gRPC.
     from flwr_fjdgd.links.identity import Contact
     from flwr_fjdgd.links.link import Peer
-    from flwr_fjdgd.links.pausing import PauseOrder
-    from flwr_fjdgd.links.stopping import StopOrder, Stopper
+    from flwr_fjdgd.links.pausing import PauseTerms
+    from flwr_fjdgd.links.stopping import Stopper, StopVerifier
 
 
 class Endpoint(NamedTuple):
@@ -33,8 +33,8 @@ class Route(NamedTuple):
     """What a node needs to reach its neighbors, and to know the server's signals."""
 
     peers: Sequence["Peer"]
-    stop: "StopOrder | None"
-    pause: "PauseOrder | None"
+    stop: "StopVerifier | None"
+    pause: "PauseTerms | None"
     copies: dict[int, Copy]  # Of the neighbors' compressed messages. The carrier updates them.
 
 
@@ -44,7 +44,7 @@ class PeerCarrier(Carrier):
     was_stopped = is_paused = False  # By the server.
     sent_bytes = reused_messages = 0
 
-    def peek(self, agents: Sequence[int]) -> list[Mail]:
+    def peek(self, agents: Sequence[int]) -> list[Messages]:
         """Return these agents' next messages, from which a node that joins starts."""
         return []
 

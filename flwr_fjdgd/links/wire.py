@@ -14,12 +14,12 @@ import torch
 from flwr_fjdgd.core.messages.compression import TAG, Codec
 from flwr_fjdgd.core.messages.copies import (
     Copy,
-    as_mail,
+    as_messages,
     longest_update,
     read_updates,
     write_updates,
 )
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 
 SERVICE = "fjdgd.v2.Link"
 DELIVER, STREAM, STOP, PAUSE = "Deliver", "Stream", "Stop", "Pause"
@@ -31,14 +31,14 @@ STATUS = struct.Struct("<Q?")
 SENDER = np.dtype("<i8")
 
 
-class Parcel(NamedTuple):
+class Frame(NamedTuple):
     """The decoded content of one transmission over a link: a round and its messages, if any.
 
-    A parcel without messages is a ping.
+    A frame without messages is a ping.
     """
 
     round: int
-    mail: Mail | None = None
+    messages: Messages | None = None
     copies: Mapping[int, Copy] = {}  # Under compression: each sender's decoded copy.
 
 
@@ -76,47 +76,51 @@ class Format(NamedTuple):
         each = longest_update(self.codec) if self.codec else self.width * self.dtype.itemsize
         return HEADER.size + senders * (SENDER.itemsize + each)
 
-    def encode(self, parcel: Parcel, held: Mapping[int, int]) -> bytes:
-        return b"".join(self.parts(parcel, held))
+    def encode(self, frame: Frame, held: Mapping[int, int]) -> bytes:
+        return b"".join(self.parts(frame, held))
 
-    def parts(self, parcel: Parcel, held: Mapping[int, int]) -> list[memoryview]:
-        """Encode a parcel as buffers: the header, then any messages, without copying their rows.
+    def parts(self, frame: Frame, held: Mapping[int, int]) -> list[memoryview]:
+        """Encode a frame as buffers: the header, then any messages, without copying their rows.
 
         `held` is for compression only: by agent, the version tag of the receiver's copy.
         """
-        header = HEADER.pack(self.run, parcel.round)
-        if not (mail := parcel.mail):
+        header = HEADER.pack(self.run, frame.round)
+        if not (messages := frame.messages):
             return [memoryview(header)]
         if self.codec:
-            body = memoryview(write_updates(parcel.copies, held))
+            body = memoryview(write_updates(frame.copies, held))
         else:
-            rows = np.ascontiguousarray(mail.values.numpy(force=True), self.dtype.newbyteorder("<"))
+            rows = np.ascontiguousarray(
+                messages.values.numpy(force=True), self.dtype.newbyteorder("<")
+            )
             body = rows.reshape(-1).view(np.uint8).data
-        return [memoryview(header + mail.senders.astype(SENDER).tobytes()), body]
+        return [memoryview(header + messages.senders.astype(SENDER).tobytes()), body]
 
     def decode(
-        self, frame: bytes | bytearray, senders: Sequence[int], held: Mapping[int, Copy]
-    ) -> Parcel | None:
+        self, frame_bytes: bytes | bytearray, senders: Sequence[int], held: Mapping[int, Copy]
+    ) -> Frame | None:
         """Parse a frame. Return None if it is malformed, of another run or not from `senders`.
 
         `held` has the receiver's copies of earlier messages, which compressed changes apply to.
         """
         named = np.array(senders, SENDER).tobytes()
         start = HEADER.size + len(named)
-        if len(frame) < HEADER.size:
+        if len(frame_bytes) < HEADER.size:
             return None
-        run, round = HEADER.unpack_from(frame)
-        if run != self.run or frame[HEADER.size : start] not in (b"", named):
+        run, round = HEADER.unpack_from(frame_bytes)
+        if run != self.run or frame_bytes[HEADER.size : start] not in (b"", named):
             return None
-        if len(frame) == HEADER.size:
-            return Parcel(round)
+        if len(frame_bytes) == HEADER.size:
+            return Frame(round)
         if self.codec:
-            copies = read_updates(memoryview(frame)[start:], senders, held, self.codec)
-            return Parcel(round, as_mail(copies), copies) if len(copies) == len(senders) else None
-        if len(frame) != self.size(len(senders)):
+            copies = read_updates(memoryview(frame_bytes)[start:], senders, held, self.codec)
+            return (
+                Frame(round, as_messages(copies), copies) if len(copies) == len(senders) else None
+            )
+        if len(frame_bytes) != self.size(len(senders)):
             return None
-        values = np.frombuffer(frame, self.dtype.newbyteorder("<"), offset=start)
+        values = np.frombuffer(frame_bytes, self.dtype.newbyteorder("<"), offset=start)
         rows = torch.from_numpy(values.astype(self.dtype, copy=not values.flags.writeable)).view(
             len(senders), self.width
         )
-        return Parcel(round, Mail(np.array(senders), rows))
+        return Frame(round, Messages(np.array(senders), rows))

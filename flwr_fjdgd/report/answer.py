@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
-from flwr_fjdgd.report.cases import SCOPES, Case, Difference, Entry, Method
+from flwr_fjdgd.report.cases import SCOPES, Case, CellResult, Difference, Method
 from flwr_fjdgd.report.wording import label_of, shown, size_of
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.queries import keys_with, settings_with
@@ -14,7 +14,7 @@ from flwr_fjdgd.settings.queries import keys_with, settings_with
 MOST_CASES = 12
 
 
-def answer_of(comparison: Mapping[str, Any], entries: Sequence[Entry]) -> dict[str, Any]:
+def answer_of(comparison: Mapping[str, Any], entries: Sequence[CellResult]) -> dict[str, Any]:
     """Return the conclusions of a comparison, as entries for comparison.json.
 
     The keys are "app" or "task", "metric", "answer" (sentences), "points", "gains" and
@@ -38,7 +38,9 @@ def answer_of(comparison: Mapping[str, Any], entries: Sequence[Entry]) -> dict[s
     }
 
 
-def _cases(comparison: Mapping[str, Any], entries: Sequence[Entry]) -> Iterator[tuple[str, Case]]:
+def _cases(
+    comparison: Mapping[str, Any], entries: Sequence[CellResult]
+) -> Iterator[tuple[str, Case]]:
     """Yield each case with its label.
 
     The methods are the algorithms if those vary. Otherwise they are the combinations of the varied
@@ -48,7 +50,7 @@ def _cases(comparison: Mapping[str, Any], entries: Sequence[Entry]) -> Iterator[
     are_algorithms = len({row.get("algorithm") for row in rows}) > 1
     conditions = ("algorithm", *keys_with(Trait.CONDITION))
     choices = ["algorithm"] if are_algorithms else [k for k in varied if k not in conditions]
-    cases: defaultdict[tuple[str, int], defaultdict[str, list[Entry]]]
+    cases: defaultdict[tuple[str, int], defaultdict[str, list[CellResult]]]
     cases = defaultdict(lambda: defaultdict(list))
     for row, entry in zip(rows, entries, strict=True):
         label, method = (

@@ -14,7 +14,7 @@ from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, is_loss, measur
 SCOPES = {"local": "own data", "global": "everyone's data"}
 
 
-class Entry(NamedTuple):
+class CellResult(NamedTuple):
     """One result of a comparison: its run's summary, its scores and its settings."""
 
     summary: Mapping[str, Any]
@@ -56,7 +56,7 @@ class Method:
     scores: dict[str, Floats]
     bytes: float  # The bytes sent over all rounds.
     seconds: float
-    entries: Sequence[Entry]
+    entries: Sequence[CellResult]
 
     def mean(self, scope: str) -> float | None:
         known = self.scores[scope][np.isfinite(self.scores[scope])]
@@ -69,7 +69,7 @@ class Case:
     That one, `ours`, is the first peer-to-peer algorithm, or else the best on own data.
     """
 
-    def __init__(self, methods: Mapping[str, Sequence[Entry]], are_algorithms: bool) -> None:
+    def __init__(self, methods: Mapping[str, Sequence[CellResult]], are_algorithms: bool) -> None:
         """Compare `methods`, each given by its key with its result for each seed."""
         summaries = [entry.summary for entries in methods.values() for entry in entries]
         summary = next((s for s in summaries if s.get("metric", {}).get("key")), summaries[0])
@@ -90,7 +90,7 @@ class Case:
         means = map(method.mean, SCOPES)
         return [-np.inf if mean is None else self.sign * mean for mean in means]
 
-    def _method(self, key: str, entries: Sequence[Entry]) -> Method:
+    def _method(self, key: str, entries: Sequence[CellResult]) -> Method:
         scores = {scope: np.array([each.by_agent(scope) for each in entries]) for scope in SCOPES}
         sent = np.mean(
             [each.summary["bytes-per-round"] * each.summary["rounds"] for each in entries]

@@ -21,8 +21,8 @@ from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.settings.queries import keys_with
 from flwr_fjdgd.writing import bytes_of, write_tensors
 
-UNWITHHELD = " That run withheld no rare values: set min-count=1 in each node's config."
-DIGESTS = {"data": "the data", "graph": "the graph", "block": "the agents on this node"}
+FORMAT_1_PRIVACY_CURE = " That run withheld no rare values: set min-count=1 in each node's config."
+DIGEST_LABELS = {"data": "the data", "graph": "the graph", "block": "the agents on this node"}
 
 
 class Checkpoints:
@@ -116,7 +116,7 @@ class Checkpoints:
             warnings.warn(f"{path} is damaged and is passed over.", stacklevel=1)
             return None
         is_private = self.settings.dataset == "private"
-        cure = UNWITHHELD if version == 1 and is_private else ""
+        cure = FORMAT_1_PRIVACY_CURE if version == 1 and is_private else ""
         check_same_run(stored, self._identity(round), cure)
         if round > (wanted := self.settings.num_rounds):
             raise InputError(f"The run has done {round} rounds. Raise num-rounds from {wanted}.")
@@ -137,7 +137,7 @@ def identity_of(settings: Settings, round: int) -> dict[str, Any]:
 
 def check_same_run(stored: Mapping[str, Any], now: Mapping[str, Any], cure: str = "") -> None:
     differences = [
-        DIGESTS.get(key, f"{key} (was {value}, now {now[key]})")
+        DIGEST_LABELS.get(key, f"{key} (was {value}, now {now[key]})")
         for key, value in with_later_settings(stored).items()
         if key in now and now[key] != value
     ]

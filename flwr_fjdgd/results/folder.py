@@ -18,7 +18,7 @@ from flwr_fjdgd.settings.model import Settings, field_name
 from flwr_fjdgd.writing import write_atomically
 
 FORMAT = 3  # The format version of run folders and checkpoints.
-RECORD = Path("checkpoints", "run.json")
+SETTINGS_RECORD = Path("checkpoints", "run.json")
 
 
 @contextmanager
@@ -95,7 +95,7 @@ def resumed_settings(given: dict[str, Any]) -> dict[str, Any]:
         return given
     if not asked.out_dir:
         raise InputError("Resuming needs the run's folder. Give it with --out or out-dir.")
-    if not (record := Path(asked.out_dir) / RECORD).exists():
+    if not (record := Path(asked.out_dir) / SETTINGS_RECORD).exists():
         return given
     stored = {field_name(key): value for key, value in read_versioned(record)["settings"].items()}
     if stored["topology"] == "<graph>" and "topology" not in given:
@@ -109,10 +109,10 @@ class RunFolder:
     def __init__(self, path: Path, resume: bool) -> None:
         """Check the folder, and raise `InputError` if a run here would overwrite something."""
         self.path = path = path.expanduser().absolute()
-        self.checkpoints = path / RECORD.parent
+        self.checkpoints = path / SETTINGS_RECORD.parent
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. Give a folder for the results.")
-        is_run = (path / RECORD).exists()
+        is_run = (path / SETTINGS_RECORD).exists()
         # A run that ended before its first round left at most its lock, which loses nothing.
         has_content = path.is_dir() and any(p != self.checkpoints for p in path.iterdir())
         if is_run and not resume:
@@ -124,7 +124,7 @@ class RunFolder:
             cause = "holds a saved run" if is_saved else "is not empty, and holds no run to resume"
             raise InputError(f"{path} {cause}. Choose another folder.")
         # Nodes file their checkpoints under this key.
-        self.key = read_versioned(path / RECORD)["key"] if is_run else secrets.token_hex(8)
+        self.key = read_versioned(path / SETTINGS_RECORD)["key"] if is_run else secrets.token_hex(8)
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -141,7 +141,7 @@ class RunFolder:
                 f"Cannot write to {self.path}: {error.strerror}. Choose another folder."
             ) from None
         with lock:
-            if (record := self.path / RECORD).exists() and read_versioned(record)[
+            if (record := self.path / SETTINGS_RECORD).exists() and read_versioned(record)[
                 "key"
             ] != self.key:
                 raise InputError(f"Another run has just used {self.path}. Choose another folder.")
@@ -152,11 +152,11 @@ class RunFolder:
 
         A run that was saved without that setting read dates as text.
         """
-        if settings.dates != "auto" or not (record := self.path / RECORD).exists():
+        if settings.dates != "auto" or not (record := self.path / SETTINGS_RECORD).exists():
             return settings
         return settings.replace(dates=read_versioned(record)["settings"].get("dates", "text"))
 
     def remember(self, settings: Settings) -> None:
         flat = anchored({field_name(k): v for k, v in settings.flat().items()}, Path.cwd())
         record = {"format": FORMAT, "key": self.key, "settings": flat}
-        write_atomically(self.path / RECORD, json.dumps(record, indent=1))
+        write_atomically(self.path / SETTINGS_RECORD, json.dumps(record, indent=1))

@@ -14,9 +14,9 @@ from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.results.models import model_of, module_of, settings_of
 from flwr_fjdgd.results.run import Run
-from flwr_fjdgd.tables.encoding import Code, Encoding
+from flwr_fjdgd.tables.encoding import ColumnCode, Encoding
 from flwr_fjdgd.tables.options import TableOptions
-from flwr_fjdgd.tables.spelling import fold, respell
+from flwr_fjdgd.tables.spelling import fold_spelling, respell
 from flwr_fjdgd.tables.table import Table, read_table
 from flwr_fjdgd.tasks.data.tabular import EMPTY_AGENT
 from flwr_fjdgd.tasks.modeling.models import Model
@@ -103,7 +103,7 @@ def predict(
 def _agents(run: Run, table: Table, column: str, given: str | int | None) -> pd.Series:
     """Return each row's agent, spelled as the run does, or "" if it has none."""
     held = run.summary["model-agents"]
-    if given is None and len(held) == 1 and fold(column) not in table.titles:
+    if given is None and len(held) == 1 and fold_spelling(column) not in table.titles:
         given = held[0]
     if given is not None:
         return pd.Series(str(given), table.numbers.index)
@@ -145,7 +145,7 @@ def _shared_outputs(run: Run, model: Model, inputs: Tensor, agents: pd.Series) -
     return outputs
 
 
-def _readable(outputs: Tensor, model: Model, label: Code) -> pd.DataFrame:
+def _readable(outputs: Tensor, model: Model, label: ColumnCode) -> pd.DataFrame:
     """Return the predictions in the label's own terms, and each class's probability."""
     predicted = model.objective.predict(outputs.T).tolist()
     if label.categories is None:
@@ -158,7 +158,7 @@ def _readable(outputs: Tensor, model: Model, label: Code) -> pd.DataFrame:
     return found
 
 
-def _with_own_classes(found: pd.DataFrame, label: Code) -> pd.DataFrame:
+def _with_own_classes(found: pd.DataFrame, label: ColumnCode) -> pd.DataFrame:
     """Convert predicted classes from text back to integers or booleans, if all classes are such.
 
     They can then be compared with the user's own labels.

@@ -44,12 +44,14 @@ def encoding_of(settings: Settings, profiles: Mapping[str, Any]) -> "Encoding":
     It follows the `bounds` setting if given, or else `profiles`, each node's column summary.
     """
     from flwr_fjdgd.tables.bounds import declared_encoding  # Only tables need pandas.
-    from flwr_fjdgd.tables.encoding import agree
-    from flwr_fjdgd.tables.profiles import Profile
+    from flwr_fjdgd.tables.encoding import agree_on_encoding
+    from flwr_fjdgd.tables.profiles import TableProfile
 
     if (reading := options(TableOptions, settings)).bounds:
         return declared_encoding(reading)
-    return agree({node: Profile.model_validate(each) for node, each in profiles.items()}, reading)
+    return agree_on_encoding(
+        {node: TableProfile.model_validate(each) for node, each in profiles.items()}, reading
+    )
 
 
 def load_table(

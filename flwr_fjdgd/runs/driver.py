@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from flwr_fjdgd.clients.parts.derived import chooses_by_peers
-from flwr_fjdgd.core.updates.stubbornness import UNTIL_CHOSEN, chosen_by_peers
+from flwr_fjdgd.core.updates.stubbornness import PLACEHOLDER_STUBBORNNESS, chosen_by_peers
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.runs.fleet import Fleet
 from flwr_fjdgd.runs.stopping import deferred_stop
@@ -53,7 +53,8 @@ class RunDriver:
         if chooses_by_peers(fleet.plan.settings, fleet.capabilities) and (scores := fleet.score()):
             if np.isfinite(scores.values).any(axis=1).sum() < 2:
                 warnings.warn(
-                    f"Choosing λ needs two agents with test rows, so it stays {UNTIL_CHOSEN}.",
+                    "Choosing λ needs two agents with test rows, so it stays "
+                    f"{PLACEHOLDER_STUBBORNNESS}.",
                     stacklevel=1,
                 )
             fleet.set_stubbornness(chosen_by_peers(*scores).tolist())

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Floats
-from flwr_fjdgd.core.learning.capabilities import OF_TASK
+from flwr_fjdgd.core.learning.capabilities import TASK_CAPABILITIES
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.summary import Results
@@ -32,7 +32,7 @@ class CandidateScores(NamedTuple):
 class Fleet(ABC):
     """The nodes that host a run's agents: one in this process, or any number on Flower."""
 
-    capabilities = OF_TASK  # Those of the agents' learner.
+    capabilities = TASK_CAPABILITIES  # Those of the agents' learner.
     saves_on_signal = False  # Whether Ctrl-C or SIGTERM lets the round finish, and then saves.
 
     @property

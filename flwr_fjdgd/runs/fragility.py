@@ -4,21 +4,21 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import networkx as nx
 
-from flwr_fjdgd.core.graphs.graph import Network
+from flwr_fjdgd.core.graphs.graph import Graph
 from flwr_fjdgd.errors import listing
 
-MOST_WORK = 2_000_000  # The budget of the search for two-agent cuts, in agents times edges.
+CUT_SEARCH_BUDGET = 2_000_000  # The budget of the search for two-agent cuts, in agents times edges.
 
 
-def weak_spots(network: Network, names: Sequence[str]) -> Iterator[str]:
+def weak_spots(whole: Graph, names: Sequence[str]) -> Iterator[str]:
     """Yield sentences on the agents that one or two others could surround or cut off."""
-    graph = nx.Graph(network.edges.tolist())
+    graph = nx.Graph(whole.edges.tolist())
 
     def named(agents: Iterable[int]) -> str:
         return listing((names[agent] for agent in sorted(agents)), 6)
 
     for degree, others in ((1, "one attacker"), (2, "two attackers")):
-        if surrounded := [a for a in graph if graph.degree[a] == degree < network.size - 1]:
+        if surrounded := [a for a in graph if graph.degree[a] == degree < whole.size - 1]:
             yield f"{others.capitalize()} could be all the neighbors of {named(surrounded)}."
     if not graph or not nx.is_connected(graph):
         return
@@ -38,11 +38,12 @@ def _single_cuts(graph: nx.Graph) -> Sequence[tuple[int, ...]]:
 def _pair_cuts(graph: nx.Graph) -> Sequence[tuple[int, ...]]:
     """Return up to 200 pairs of agents whose removal disconnects the graph.
 
-    A large graph is searched only from its agents of lowest degree, as far as `MOST_WORK` allows.
+    A large graph is searched only from its agents of lowest degree, as far as `CUT_SEARCH_BUDGET`
+    allows.
     """
     single, cuts = set(nx.articulation_points(graph)), []
     starts = sorted(graph.nodes - single, key=graph.degree)[
-        : 1 + MOST_WORK // (10 * len(graph.edges))
+        : 1 + CUT_SEARCH_BUDGET // (10 * len(graph.edges))
     ]
     for first in starts:
         edges = list(graph.edges(first))

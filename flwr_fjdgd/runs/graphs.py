@@ -7,7 +7,7 @@ from pathlib import Path
 
 import networkx as nx
 
-from flwr_fjdgd.core.graphs.graph import Indices, Network
+from flwr_fjdgd.core.graphs.graph import Graph, Indices
 from flwr_fjdgd.core.graphs.topologies import named_graph
 from flwr_fjdgd.errors import InputError, listing, suggestion
 from flwr_fjdgd.names import in_order, is_number
@@ -41,7 +41,7 @@ def edges_among(settings: Settings, present: Indices) -> list[Indices]:
         except InputError as error:
             warnings.warn(f"A ring stands in for the {stage} graph. {error}", stacklevel=1)
             graphs.append(nx.cycle_graph(len(present)))
-    return [present[edges] for edges in Network.from_graphs(*graphs).stages]
+    return [present[edges] for edges in Graph.from_graphs(*graphs).stages]
 
 
 def _named(settings: Settings, name: str, size: int, stage: int) -> nx.Graph:
@@ -53,9 +53,7 @@ def _named(settings: Settings, name: str, size: int, stage: int) -> nx.Graph:
     )
 
 
-def build_network(
-    settings: Settings, names: list[str], can_rename: bool
-) -> tuple[Network, list[str]]:
+def build_graph(settings: Settings, names: list[str], can_rename: bool) -> tuple[Graph, list[str]]:
     """Return the graph and its agents' names.
 
     Agents that are merely numbered (`can_rename`) take the names that the graph has for them.
@@ -78,13 +76,13 @@ def build_network(
                 names, can_rename = in_order(graph), False
             graph = _numbered(graph, names, str(stage) if is_file else "The graph")
         graphs.append(graph)
-    network = Network.from_graphs(*graphs)
-    if (parts := network.count_components()) > 1:
+    graph = Graph.from_graphs(*graphs)
+    if (parts := graph.count_components()) > 1:
         warnings.warn(
             f"The graph is disconnected: its {parts} parts learn nothing from each other.",
             stacklevel=1,
         )
-    return network, names
+    return graph, names
 
 
 def _numbered(graph: nx.Graph, names: Sequence[str], source: str) -> nx.Graph:

@@ -17,7 +17,7 @@ from flwr_fjdgd.runs.devices import check_device, keep_to_quota
 from flwr_fjdgd.runs.fleet import CandidateScores, Fleet
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
-from flwr_fjdgd.runs.summarizing import Facts, summarize_run
+from flwr_fjdgd.runs.summarizing import RunFacts, summarize_run
 from flwr_fjdgd.runs.summary import Results
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data.dataset import Dataset
@@ -78,8 +78,8 @@ class LocalFleet(Fleet):
         return self.node
 
     @property
-    def facts(self) -> Facts:
-        return Facts.of(self.task_node, self.encoding)
+    def facts(self) -> RunFacts:
+        return RunFacts.of(self.task_node, self.encoding)
 
     @property
     def plan(self) -> Plan:

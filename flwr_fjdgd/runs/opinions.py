@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from flwr_fjdgd.core.learning.learner import Idle
+from flwr_fjdgd.core.learning.learner import IdleLearner
 from flwr_fjdgd.core.updates.rules import NaiveFJDGD
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.runs.driver import RunDriver
@@ -66,6 +66,6 @@ def opinions(
     # Training treats huge values as divergence. The dynamics are linear, so rescaling is exact.
     scale = 2.0 ** np.frexp(np.abs(start).max(initial=0))[1]
     rows = torch.from_numpy(start.reshape(len(start), -1) / scale)
-    node = plan.node(agents, lambda _: Idle(rows, agents))
+    node = plan.node(agents, lambda _: IdleLearner(rows, agents))
     RunDriver(LocalFleet(plan, node)).train(num_rounds)
     return node.clients[0].models.view(start.shape) * scale

@@ -14,7 +14,7 @@ from flwr_fjdgd.clients.parts import assembly, catalog
 from flwr_fjdgd.clients.parts import derived as implications
 from flwr_fjdgd.clients.task_node import Scoring, TaskNode
 from flwr_fjdgd.clients.tuning_node import TuningNode
-from flwr_fjdgd.core.graphs.graph import Floats, Indices, Network
+from flwr_fjdgd.core.graphs.graph import Floats, Graph, Indices
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.updates.rules import Rule
 from flwr_fjdgd.settings.model import Settings
@@ -31,7 +31,7 @@ class Plan:
 
     settings: Settings
     names: list[str]
-    network: Network
+    graph: Graph
     attackers: list[int]
     mean_examples: float = 0.0  # Mean training samples per agent. 0 unless it scales the gradients.
     changes: int = 0  # How often agents have joined or left.
@@ -48,14 +48,14 @@ class Plan:
     @cached_property
     def graph_digest(self) -> str:
         """A hash of the graph that the run began with, and of its agents' names."""
-        first = self.network.first or self.network
+        first = self.graph.first or self.graph
         stages = [edges.tolist() for edges in first.stages]
         return hashlib.sha256(json.dumps([self.names[: first.size], stages]).encode()).hexdigest()
 
     def with_graph(self, names: list[str], stages: list[Indices]) -> Self:
         """Return the plan with a new graph. `names` has the current agents, then any new ones."""
-        network = Network(len(names), stages, self.network.first or self.network)
-        return replace(self, names=names, network=network, changes=self.changes + 1)
+        graph = Graph(len(names), stages, self.graph.first or self.graph)
+        return replace(self, names=names, graph=graph, changes=self.changes + 1)
 
     def honest_among(self, agents: Indices) -> Indices:
         return agents[~np.isin(agents, self.attackers)]
@@ -96,7 +96,7 @@ class Plan:
         )
         arguments: Any = scoring, members, *self._node_parts(agents, task_for)
         if settings.tune:
-            return TuningNode(self.network, self.names, *arguments)
+            return TuningNode(self.graph, self.names, *arguments)
         return TaskNode(*arguments)
 
     def _node_parts(self, agents: Indices, learner_for: Callable[[Indices], Learner]) -> Any:
@@ -104,7 +104,7 @@ class Plan:
         blocks = honest, np.setdiff1d(agents, honest)
         return (
             *assembly.build_clients(
-                settings, self.network, self.names, blocks, self.attackers, learner_for
+                settings, self.graph, self.names, blocks, self.attackers, learner_for
             ),
             implications.exchanges_of(settings),
             implications.participation_of(settings, len(self.names)),
@@ -112,19 +112,19 @@ class Plan:
 
     def to_json(self) -> str:
         rest = self.attackers, self.mean_examples, self.changes, self.unread
-        return json.dumps([self.settings.flat(), self.names, _plain(self.network), *rest])
+        return json.dumps([self.settings.flat(), self.names, _plain(self.graph), *rest])
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        settings, names, network, *rest = json.loads(text)
-        return cls(Settings.from_elsewhere(settings), names, _network(*network), *rest)
+        settings, names, graph, *rest = json.loads(text)
+        return cls(Settings.from_elsewhere(settings), names, _graph(*graph), *rest)
 
 
-def _plain(network: Network) -> list[Any]:
-    stages = [edges.ravel().tolist() for edges in network.stages]
-    return [network.size, stages, network.first and _plain(network.first)]
+def _plain(graph: Graph) -> list[Any]:
+    stages = [edges.ravel().tolist() for edges in graph.stages]
+    return [graph.size, stages, graph.first and _plain(graph.first)]
 
 
-def _network(size: int, stages: list[list[int]], first: list[Any] | None) -> Network:
+def _graph(size: int, stages: list[list[int]], first: list[Any] | None) -> Graph:
     edges = [np.array(each, np.int64) for each in stages]
-    return Network(size, edges, _network(*first) if first else None)
+    return Graph(size, edges, _graph(*first) if first else None)

@@ -11,14 +11,19 @@ from flwr_fjdgd.clients.parts.checks import check_needs
 from flwr_fjdgd.clients.parts.derived import scales_gradients, uses_graph, with_rules_choices
 from flwr_fjdgd.clients.parts.privacy import check_privacy
 from flwr_fjdgd.clients.parts.usage import TASK_IN_PROCESS, RunKind, unread_settings
-from flwr_fjdgd.core.graphs.graph import Floats, Indices, Network
-from flwr_fjdgd.core.graphs.theory import Smoothness, Theory, smallest_eigenvalue, spectral_gap
+from flwr_fjdgd.core.graphs.graph import Floats, Graph, Indices
+from flwr_fjdgd.core.graphs.theory import (
+    ConvergenceTheory,
+    Smoothness,
+    smallest_eigenvalue,
+    spectral_gap,
+)
 from flwr_fjdgd.core.mixing.mixer import Defense
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.core.updates.rules import DGD
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import find_agents
-from flwr_fjdgd.runs.graphs import build_network
+from flwr_fjdgd.runs.graphs import build_graph
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.tuning import for_tuning, with_dense_graph
 from flwr_fjdgd.settings.description import Trait
@@ -68,7 +73,7 @@ def make_plan(
         )
     if settings.tune:
         settings = with_dense_graph(settings, len(names))
-    network, names = build_network(settings, names, can_rename)
+    graph, names = build_graph(settings, names, can_rename)
     count = len(settings.stubbornness)
     if (
         not isinstance(settings.stubbornness, str)
@@ -80,15 +85,15 @@ def make_plan(
         )
     find_agents(settings.known_attackers, names, "known-attackers")
     if settings.tune:
-        settings = settings.replace(gossip_steps=SumTree(network).exchanges)
+        settings = settings.replace(gossip_steps=SumTree(graph).exchanges)
     elif rule_of(settings).needs_consensus and settings.gossip_steps < (
-        needed := steps_to_consensus(network)
+        needed := steps_to_consensus(graph)
     ):
         raise InputError(
             f"{settings.flat()['algorithm']} needs the mean over all agents in each round. On this "
             f"graph, set gossip-steps={needed}. With topology=complete one step does."
         )
-    _warn_of_few_neighbors(settings, network)
+    _warn_of_few_neighbors(settings, graph)
     attackers = _attackers(settings, names)
     if attackers and nodes > 1 and overrides(attack_of(settings), "aim"):
         raise InputError(
@@ -97,15 +102,15 @@ def make_plan(
         )
     resolved = settings.replace(num_agents=len(names), num_attackers=len(attackers))
     unread = [*unread_settings(settings, kind), *settings_with(Trait.TASK_ONLY) * kind.is_app]
-    return Plan(resolved, names, network, attackers, unread=sorted(set(map(key_name, unread))))
+    return Plan(resolved, names, graph, attackers, unread=sorted(set(map(key_name, unread))))
 
 
-def _warn_of_few_neighbors(settings: Settings, network: Network) -> None:
+def _warn_of_few_neighbors(settings: Settings, graph: Graph) -> None:
     least = (defense_of(settings) or Defense()).aggregator.least_neighbors
-    if uses_graph(rule_of(settings)) and (few := (network.degrees < least).sum()):
+    if uses_graph(rule_of(settings)) and (few := (graph.degrees < least).sum()):
         warnings.warn(
             f"defense={settings.flat()['defense']} needs {least} neighbors, and {few} "
-            f"of the {network.size} agents have fewer, so they take the plain mean. Choose a "
+            f"of the {graph.size} agents have fewer, so they take the plain mean. Choose a "
             "denser graph, such as topology=circulant or complete, or set defense=auto.",
             stacklevel=1,
         )
@@ -131,9 +136,9 @@ def _attackers(settings: Settings, names: list[str]) -> list[int]:
     return sorted(attackers)
 
 
-def theory_of(plan: Plan, smoothness: float) -> Theory:
-    limit = plan.rule.step_limit(smallest_eigenvalue(plan.network))
-    return Theory(2 * plan.settings.regularization, max(smoothness, 1e-12), limit)
+def theory_of(plan: Plan, smoothness: float) -> ConvergenceTheory:
+    limit = plan.rule.step_limit(smallest_eigenvalue(plan.graph))
+    return ConvergenceTheory(2 * plan.settings.regularization, max(smoothness, 1e-12), limit)
 
 
 def with_steps(plan: Plan, smoothness: Smoothness | None, examples: Indices | Floats) -> Plan:
@@ -149,9 +154,9 @@ def smoothness_in(plan: Plan, smoothness: Smoothness) -> float:
     return smoothness.summed / plan.mean_examples if plan.mean_examples else smoothness.mean
 
 
-def steps_to_consensus(network: Network) -> int:
+def steps_to_consensus(graph: Graph) -> int:
     """Return how many gossip steps bring every agent to the mean, to eight digits."""
-    if not (gap := spectral_gap(network)) or len(network.stages) > 1:
+    if not (gap := spectral_gap(graph)) or len(graph.stages) > 1:
         raise InputError("The agents must agree on one mean. Give one connected graph.")
     return math.ceil(math.log(1e-8) / math.log(max(1 - gap, 1e-9)))
 
@@ -168,7 +173,7 @@ def _step_size(plan: Plan, smoothness: float | None) -> float:
         return usual if settings.step_size == "auto" else settings.step_size
     theory = theory_of(plan, smoothness)
     if settings.step_size == "auto":
-        limit = min(theory.step_limit, DGD().step_limit(smallest_eigenvalue(plan.network)))
+        limit = min(theory.step_limit, DGD().step_limit(smallest_eigenvalue(plan.graph)))
         return replace(theory, step_limit=limit).safe_step
     if settings.step_size >= theory.step_bound and not settings.epsilon:  # A loose bound under ε.
         warnings.warn(

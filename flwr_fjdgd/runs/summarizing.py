@@ -14,26 +14,26 @@ from flwr_fjdgd.clients.parts.derived import exchanges_of, uses_graph
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.core.graphs.graph import Floats, Mask
 from flwr_fjdgd.core.messages.compression import Codec
-from flwr_fjdgd.core.messages.copies import HEAD, MOST_CHANGES
+from flwr_fjdgd.core.messages.copies import MOST_CHANGES, UPDATE_HEADER
 from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.summary import EdgeSummary, Results, Spread, Summary
 from flwr_fjdgd.runs.tuning import group_verdicts, site_verdicts, with_choices
 from flwr_fjdgd.tasks.scoring.evaluation import global_sample_size
-from flwr_fjdgd.tasks.scoring.site_scores import summarize
+from flwr_fjdgd.tasks.scoring.site_scores import summarize_scores
 
 Columns = dict[str, Floats]
 
 # A suspect had more than this share of its messages rejected. Half would be too low: an honest
 # agent on the rim of the graph stands apart, and its busiest neighbors often reject it.
 SUSPECT_SHARE = 0.75
-NOTHING_CROSSED = (
+NOTHING_CROSSED_NOTE = (
     "No message has crossed an edge so far: each agent has trained alone. If that lasts, check "
     "that neighbors take part and can reach each other."
 )
 
 
-class Facts(BaseModel):
+class RunFacts(BaseModel):
     """What the summary needs to know of the data and the model."""
 
     classes: list[str]
@@ -63,12 +63,12 @@ class Facts(BaseModel):
 
 
 def message_bytes(codec: Codec | None, width: int, number_bytes: int) -> int:
-    return HEAD.size + codec.size if codec else width * number_bytes
+    return UPDATE_HEADER.size + codec.size if codec else width * number_bytes
 
 
 def summarize_run(
     plan: Plan,
-    facts: Facts,
+    facts: RunFacts,
     tables: Mapping[str, Tensor | Columns],
     models: dict[str, Tensor],
     seconds_per_round: float | None,
@@ -93,7 +93,7 @@ def summarize_run(
         stubbornness[agents["agent"].astype(int)] = agents["stubbornness"].round(6)
     scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
     sites, ranks = (cast(Tensor, tables[name]) for name in ("sites", "ranks"))
-    scores = summarize(sites, ranks, facts.classes, scale, facts.scored_split)
+    scores = summarize_scores(sites, ranks, facts.classes, scale, facts.scored_split)
     measure = facts.measure or ("accuracy" if facts.classes else "rmse")
     in_all, busiest = traffic_of(plan, facts)
     summary = Summary(
@@ -101,7 +101,7 @@ def summarize_run(
         unread_settings=list(plan.unread),
         agents=names,
         attackers=[names[agent] for agent in plan.attackers],
-        edges=[[names[a], names[b]] for a, b in plan.network.edges.tolist()],
+        edges=[[names[a], names[b]] for a, b in plan.graph.edges.tolist()],
         stubbornness=stubbornness.tolist(),
         rounds=settings.num_rounds,
         seconds_per_round=seconds_per_round,
@@ -180,7 +180,7 @@ def by_column(name: str, table: Tensor | Columns) -> Columns:
     return dict(zip(TABLES[name], rows[np.lexsort((rows[:, 1], rows[:, 0]))].T, strict=True))
 
 
-def _columns(name: str, table: Tensor | Columns, facts: Facts) -> Columns:
+def _columns(name: str, table: Tensor | Columns, facts: RunFacts) -> Columns:
     columns = by_column(name, table)
     if facts.classes or not facts.samples:  # An app reports no samples, and names its own scores.
         return columns
@@ -192,7 +192,7 @@ def _columns(name: str, table: Tensor | Columns, facts: Facts) -> Columns:
     }
 
 
-def _global_samples(plan: Plan, facts: Facts) -> dict[str, Any] | None:
+def _global_samples(plan: Plan, facts: RunFacts) -> dict[str, Any] | None:
     if plan.settings.dataset == "private" or not facts.samples:
         return None
     final, interim = (
@@ -220,7 +220,7 @@ def _by_agent(
     return found
 
 
-def _test_examples(sites: Columns, names: Sequence[str], facts: Facts) -> dict[str, float]:
+def _test_examples(sites: Columns, names: Sequence[str], facts: RunFacts) -> dict[str, float]:
     counts = np.bincount(sites["agent"].astype(int), sites["rows"]) * (facts.scored_split == "test")
     return {names[agent]: count for agent, count in enumerate(counts.tolist()) if count}
 
@@ -264,7 +264,7 @@ def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:
     has_edges = uses_graph(plan.rule) and len(edges["expected"])
     notes = []
     if has_edges and plan.settings.num_rounds and left_out == expected:
-        notes.append(NOTHING_CROSSED)
+        notes.append(NOTHING_CROSSED_NOTE)
     elif plan.rule.needs_symmetric_weights and left_out:
         notes.append(
             f"{left_out:,.0f} messages were left out, which {plan.settings.flat()['algorithm']} "
@@ -275,12 +275,12 @@ def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:
     return notes
 
 
-def traffic_of(plan: Plan, facts: Facts) -> tuple[int, int]:
+def traffic_of(plan: Plan, facts: RunFacts) -> tuple[int, int]:
     """Return the bytes per round, in total and through the busiest machine.
 
     Each agent counts as a machine of its own, and a baseline's server as one more.
     """
-    settings, stages = plan.settings, plan.network.stages
+    settings, stages = plan.settings, plan.graph.stages
     if plan.rule.needs_server:
         messages = busiest = 2 * len(plan.names)
     else:

@@ -45,7 +45,7 @@ ALGORITHMS = {
 
 _AUTO, _RIVALS = "core.defense.auto_defense", "core.defense.rival_defenses"
 _SCREENS, _AGGREGATORS = "core.defense.defenses", "core.mixing.aggregators"
-_BY_OWN_MODEL = f"{_SCREENS}:Reach", f"{_SCREENS}:Opposed"
+_BY_OWN_MODEL = f"{_SCREENS}:TooFar", f"{_SCREENS}:PointsAgainstOwn"
 DEFENSES = {
     "none": _private(),
     "auto": _private(  # Under epsilon the learner tests no model on its data.

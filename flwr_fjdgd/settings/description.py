@@ -60,7 +60,7 @@ class Reader(StrEnum):
     DEALING = "where samples are dealt out to agents, and not where a table names their agents"
     DRAWN_SPLIT = "without split-column"
     ATTACKERS = "if somebody attacks, which takes both attack and num-attackers or attackers"
-    LIES = "by an attack that changes messages"
+    CRAFTING = "by an attack that changes messages"
     CUT_OFF = "with known-attackers or stubbornness-after"
     EPSILON = "with epsilon"
 

@@ -1,4 +1,4 @@
-"""The settings as typed keywords. `make reference` writes this file from model.py."""
+"""The settings as typed keywords. `make reference` writes this file from fields.py."""
 
 from collections.abc import Iterable
 from typing import Literal, TypedDict

@@ -12,11 +12,11 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tables.table import NO_NUMBER, Table
 
 # How a column is parsed. "date" means that no cell's day and month could be swapped.
-Reading = Literal["date", "day-first", "month-first", "time"]
-SWAPPABLE: tuple[Reading, Reading] = ("day-first", "month-first")
+DateOrder = Literal["date", "day-first", "month-first", "time"]
+SWAPPABLE: tuple[DateOrder, DateOrder] = ("day-first", "month-first")
 
 LEAST_SHARE = 0.9  # The share of filled cells that makes a date column. The rest are errors.
-SAMPLE = 50
+SAMPLED_CELLS = 50
 LAST_SHORT_YEAR = 68  # As in POSIX, 68 is 2068 and 69 is 1969.
 MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
@@ -25,7 +25,7 @@ MONTHS = (
 MONTH_NUMBERS = {"sept": 9} | {
     n: at + 1 for at, full in enumerate(MONTHS) for n in (full, full[:3])
 }
-NAME = rf"(?P<name>{'|'.join(MONTH_NUMBERS)})\.?"
+MONTH_NAME = rf"(?P<name>{'|'.join(MONTH_NUMBERS)})\.?"
 YEAR, ANY_YEAR = r"(?P<year>[12]\d{3})", r"(?P<year>[12]\d{3}|\d\d)"
 DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
 WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
@@ -39,10 +39,10 @@ DATES = (
     rf"(?P<first>\d\d?)[-/](?P<other>\d\d?)[-/]{ANY_YEAR}",
     rf"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?{YEAR}",
     r"(?P<day>\d\d)\.(?P<month>\d\d)\.(?P<year>\d\d)",
-    rf"{DAY}[-/ ]?{NAME}[-/, ]*{ANY_YEAR}",
-    rf"{NAME}[-/ ]{DAY}[-/, ]+{ANY_YEAR}",
-    rf"{YEAR}[-/ ]{NAME}(?:[-/ ]{DAY})?",
-    rf"{NAME}[-/, ]*{YEAR}",
+    rf"{DAY}[-/ ]?{MONTH_NAME}[-/, ]*{ANY_YEAR}",
+    rf"{MONTH_NAME}[-/ ]{DAY}[-/, ]+{ANY_YEAR}",
+    rf"{YEAR}[-/ ]{MONTH_NAME}(?:[-/ ]{DAY})?",
+    rf"{MONTH_NAME}[-/, ]*{YEAR}",
     rf"{YEAR}[-/m](?P<month>\d\d)",
     rf"(?P<month>\d\d?)/{YEAR}",
     rf"{YEAR}[- ]?q(?P<quarter>[1-4])",
@@ -55,14 +55,16 @@ PATTERNS = [
 FIELDS = list(dict.fromkeys(name for pattern in PATTERNS for name in pattern.groupindex))
 
 
-class Dates(NamedTuple):
+class DateColumn(NamedTuple):
     """A column parsed as dates: its values under each best-fitting format, and an example cell."""
 
-    readings: dict[Reading, Floats]  # Two are left if day and month could be swapped.
+    readings: dict[DateOrder, Floats]  # Two are left if day and month could be swapped.
     example: str
 
 
-def dates_in(table: Table, column: str, order: str, least: float = LEAST_SHARE) -> Dates | None:
+def dates_in(
+    table: Table, column: str, order: str, least: float = LEAST_SHARE
+) -> DateColumn | None:
     """Parse a column as dates or times, or return None if too few of its filled cells are such.
 
     `least` is the share of cells required. `order` may be "day-first" or "month-first".
@@ -71,12 +73,12 @@ def dates_in(table: Table, column: str, order: str, least: float = LEAST_SHARE) 
         return None
     codes, distinct = pd.factorize(table.text(column))
     cells = pd.Series(distinct, dtype=object).str.lower()
-    sample = cells[~cells.isin(NO_NUMBER)][:SAMPLE]
+    sample = cells[~cells.isin(NO_NUMBER)][:SAMPLED_CELLS]
     if not any(pattern.match(cell) for cell in sample for pattern in PATTERNS):
         return None
     fields = _fields(cells)
     is_swappable = fields["first"].notna() & (fields["first"] != fields["other"])
-    ways: tuple[Reading, ...] = ("time",) if fields["year"].isna().all() else ("date",)
+    ways: tuple[DateOrder, ...] = ("time",) if fields["year"].isna().all() else ("date",)
     if is_swappable.any():
         ways = tuple(way for way in SWAPPABLE if order not in SWAPPABLE or way == order)
     readings = {way: _values(fields, way)[codes] for way in ways}
@@ -88,7 +90,7 @@ def dates_in(table: Table, column: str, order: str, least: float = LEAST_SHARE) 
         | is_swappable.to_numpy()[codes]
     )
     example = str(distinct[int(is_swappable.argmax())])
-    return Dates(fitting, example) if is_dated.sum() >= least * filled else None
+    return DateColumn(fitting, example) if is_dated.sum() >= least * filled else None
 
 
 def with_dates(table: Table, column: str, values: Floats) -> Table:
@@ -106,7 +108,7 @@ def with_dates(table: Table, column: str, values: Floats) -> Table:
     return replace(table, numbers=table.numbers.assign(**{column: values}))
 
 
-def ambiguity(table: Table, column: str, dates: Dates) -> str:
+def ambiguity(table: Table, column: str, dates: DateColumn) -> str:
     """Return the error text for a column whose day and month could be swapped."""
     return (
         f"In column {table.titles[column]!r}, dates such as {dates.example!r} could have the day "
@@ -131,7 +133,7 @@ def _fields(cells: pd.Series) -> pd.DataFrame:
     return texts.assign(**numbers).astype(float)
 
 
-def _values(fields: pd.DataFrame, reading: Reading) -> Floats:
+def _values(fields: pd.DataFrame, reading: DateOrder) -> Floats:
     hour = fields["hour"].where(fields["half"].isna(), fields["hour"] % 12 + 12 * fields["half"])
     zone = fields["sign"] * (fields["zone_hour"] + fields["zone_minute"].fillna(0) / 60)
     hours = hour + fields["minute"] / 60 + fields["second"].fillna(0) / 3600 - zone.fillna(0)

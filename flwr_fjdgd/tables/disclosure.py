@@ -3,7 +3,7 @@
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.names import is_number
 from flwr_fjdgd.tables.options import TableOptions
-from flwr_fjdgd.tables.spelling import fold
+from flwr_fjdgd.tables.spelling import fold_spelling
 from flwr_fjdgd.tables.table import NO_NUMBER, Table
 
 
@@ -13,7 +13,9 @@ def check_header(table: Table, options: TableOptions) -> None:
     The header is found with the help of the run's label-column, so a wrong label-column could make
     a row of data the header and disclose its cells.
     """
-    if lacking := [name for name in options.withheld_columns if fold(name) not in table.ignored]:
+    if lacking := [
+        name for name in options.withheld_columns if fold_spelling(name) not in table.ignored
+    ]:
         raise InputError(
             f"{table.path} has no column {listing(lacking)}. Correct ignore-columns in the node's "
             "config, or the run's label-column."

@@ -11,23 +11,23 @@ from pydantic import BaseModel
 from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.names import in_order
-from flwr_fjdgd.tables.dates import SWAPPABLE, Reading, ambiguity, dates_in, with_dates
+from flwr_fjdgd.tables.dates import SWAPPABLE, DateOrder, ambiguity, dates_in, with_dates
 from flwr_fjdgd.tables.formats import check_shape
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.profiles import (
     MAX_CATEGORIES,
     MAX_NUMBERED_CLASSES,
-    Column,
-    Profile,
+    ColumnProfile,
+    TableProfile,
     require_numbers,
 )
-from flwr_fjdgd.tables.spelling import fold, respell
+from flwr_fjdgd.tables.spelling import fold_spelling, respell
 from flwr_fjdgd.tables.table import Table, spell
 
-REACH = 2.0  # A range of ±2 has about the spread of a standardized column.
+SCALED_LIMIT = 2.0  # A range of ±2 has about the spread of a standardized column.
 
 
-class Code(BaseModel):
+class ColumnCode(BaseModel):
     """The encoding of one column.
 
     It is one-hot over `categories`, or else (x − shift) / scale, with `fill` for an empty cell.
@@ -38,7 +38,7 @@ class Code(BaseModel):
     fill: float = 0.0
     shift: float = 0.0
     scale: float = 1.0
-    dates: Reading | None = None  # If set, x is days since 1970, or hours since midnight.
+    dates: DateOrder | None = None  # If set, x is days since 1970, or hours since midnight.
     # Whether the range was declared. Values are then clipped to ±REACH, and text counts as empty.
     is_clipped: bool = False
 
@@ -71,18 +71,20 @@ class Code(BaseModel):
 
     def scaled(self, table: Table) -> Floats:
         if not self.is_clipped:
-            require_numbers(table, fold(self.name))
-        values = table.numbers[fold(self.name)].fillna(self.fill).to_numpy(float)
+            require_numbers(table, fold_spelling(self.name))
+        values = table.numbers[fold_spelling(self.name)].fillna(self.fill).to_numpy(float)
         if self.is_clipped:
-            values = values.clip(self.shift - REACH * self.scale, self.shift + REACH * self.scale)
+            values = values.clip(
+                self.shift - SCALED_LIMIT * self.scale, self.shift + SCALED_LIMIT * self.scale
+            )
         return (values - self.shift) / self.scale
 
 
 class Encoding(BaseModel):
     """The encodings of a table's feature columns and label, which all nodes share."""
 
-    features: list[Code]
-    label: Code
+    features: list[ColumnCode]
+    label: ColumnCode
 
     @property
     def width(self) -> int:
@@ -91,7 +93,7 @@ class Encoding(BaseModel):
     @property
     def squared_radius(self) -> float:
         """The largest possible squared norm of an encoded row, if all ranges were declared."""
-        return sum(REACH**2 if code.categories is None else 1.0 for code in self.features)
+        return sum(SCALED_LIMIT**2 if code.categories is None else 1.0 for code in self.features)
 
     def inputs(self, table: Table, dtype: str) -> Floats:
         check_shape(len(table), self.width, table.path)
@@ -118,18 +120,18 @@ class Encoding(BaseModel):
         return inputs
 
     def targets(self, table: Table, is_text: bool, dtype: str) -> Floats | Indices:
-        column = fold(self.label.name)
+        column = fold_spelling(self.label.name)
         if self.label.categories is None:
             return self.label.scaled(table).astype(dtype)
         cells = table.text(column) if is_text else spell(table.numbers[column].to_numpy())
         return self.label.positions(cells)
 
 
-def agree(profiles: Mapping[str, Profile], options: TableOptions) -> Encoding:
+def agree_on_encoding(profiles: Mapping[str, TableProfile], options: TableOptions) -> Encoding:
     """Merge the nodes' profiles into one encoding, or raise an error that says how they differ."""
     first_node = next(iter(profiles))
     columns = {
-        node: {fold(column.name): column for column in profile.features}
+        node: {fold_spelling(column.name): column for column in profile.features}
         for node, profile in profiles.items()
     }
     for node, own in columns.items():
@@ -142,7 +144,7 @@ def agree(profiles: Mapping[str, Profile], options: TableOptions) -> Encoding:
     for name, column in columns[first_node].items():
         by_node = {node: own[name] for node, own in columns.items()}
         if any(own.is_text or own.count for own in by_node.values()):
-            features.append(_feature(by_node, bool(options.standardize)))
+            features.append(_feature_code(by_node, bool(options.standardize)))
         else:
             warnings.warn(
                 f"Column {column.name!r} is empty in all training rows and is left out.",
@@ -151,20 +153,20 @@ def agree(profiles: Mapping[str, Profile], options: TableOptions) -> Encoding:
     if not features:
         raise InputError("The table has no column left to learn from. Add one, or ignore fewer.")
     labels = {node: profile.label for node, profile in profiles.items()}
-    return Encoding(features=features, label=_label(labels, options))
+    return Encoding(features=features, label=_label_code(labels, options))
 
 
-def _feature(columns: Mapping[str, Column], standardize: bool) -> Code:
+def _feature_code(columns: Mapping[str, ColumnProfile], standardize: bool) -> ColumnCode:
     name = next(iter(columns.values())).name
     if not _agree_on_text(columns):
         code = _scaling(name, list(columns.values()), standardize)
         return code.model_copy(update={"dates": _agree_on_dates(columns)})
     # On a node where the column is all empty, it looks like numbers.
     categories = in_order(value for c in columns.values() for value in c.categories or [""])
-    return Code(name=name, categories=categories)
+    return ColumnCode(name=name, categories=categories)
 
 
-def _label(columns: Mapping[str, Column], options: TableOptions) -> Code:
+def _label_code(columns: Mapping[str, ColumnProfile], options: TableOptions) -> ColumnCode:
     name, is_text = next(iter(columns.values())).name, _agree_on_text(columns)
     classes = in_order(value for column in columns.values() for value in column.categories or ())
     is_quantity = any(column.categories is None for column in columns.values()) or (
@@ -172,7 +174,7 @@ def _label(columns: Mapping[str, Column], options: TableOptions) -> Code:
     )
     if options.target == "count":  # Scaled by the mean count, a model of zeros predicts the mean.
         mean = _scaling(name, list(columns.values()), standardize=False).fill
-        return Code(name=name, fill=mean, scale=mean if mean and options.standardize else 1.0)
+        return ColumnCode(name=name, fill=mean, scale=mean if mean and options.standardize else 1.0)
     if is_quantity:
         return _scaling(name, list(columns.values()), bool(options.standardize))
     if not 2 <= len(classes) <= MAX_CATEGORIES:
@@ -181,10 +183,10 @@ def _label(columns: Mapping[str, Column], options: TableOptions) -> Code:
             f"It needs 2 to {MAX_CATEGORIES:,}. Check label-column."
         )
     _check_shared_classes(columns)
-    return Code(name=name, categories=classes)
+    return ColumnCode(name=name, categories=classes)
 
 
-def _check_shared_classes(columns: Mapping[str, Column]) -> None:
+def _check_shared_classes(columns: Mapping[str, ColumnProfile]) -> None:
     """Refuse a class that two nodes spell with different case or spacing.
 
     A node may lack some classes.
@@ -192,7 +194,7 @@ def _check_shared_classes(columns: Mapping[str, Column]) -> None:
     spellings: dict[str, tuple[str, str]] = {}
     for node, column in columns.items():
         for value in column.categories or ():
-            other, spelling = spellings.setdefault(fold(value), (node, value))
+            other, spelling = spellings.setdefault(fold_spelling(value), (node, value))
             if other != node and spelling not in (column.categories or ()):
                 raise InputError(
                     f"Node {other!r} has the class {spelling!r} where node {node!r} has {value!r}. "
@@ -200,7 +202,7 @@ def _check_shared_classes(columns: Mapping[str, Column]) -> None:
                 )
 
 
-def _agree_on_text(columns: Mapping[str, Column]) -> bool:
+def _agree_on_text(columns: Mapping[str, ColumnProfile]) -> bool:
     """Return whether a column holds text, given its profile on each node.
 
     Raise `InputError` if it holds text on one node and numbers on another.
@@ -216,7 +218,7 @@ def _agree_on_text(columns: Mapping[str, Column]) -> bool:
     return bool(text)
 
 
-def _agree_on_dates(columns: Mapping[str, Column]) -> Reading | None:
+def _agree_on_dates(columns: Mapping[str, ColumnProfile]) -> DateOrder | None:
     """Merge the nodes' date formats for one column, given the column's profile on each node.
 
     Return the format that all nodes share, "date" (no fixed day-month order) if their orders
@@ -236,7 +238,7 @@ def _agree_on_dates(columns: Mapping[str, Column]) -> Reading | None:
     return ways.pop() if len(ways) == 1 else "date"
 
 
-def _scaling(name: str, columns: Sequence[Column], standardize: bool) -> Code:
+def _scaling(name: str, columns: Sequence[ColumnProfile], standardize: bool) -> ColumnCode:
     count = sum(column.count for column in columns)
     if not count:
         raise InputError(
@@ -247,9 +249,9 @@ def _scaling(name: str, columns: Sequence[Column], standardize: bool) -> Code:
         sum(c.count * (c.variance + (c.mean - mean) ** 2) for c in columns) / count
     )
     if not standardize:
-        return Code(name=name, fill=mean)
+        return ColumnCode(name=name, fill=mean)
     is_constant = deviation <= 1e-12 * abs(mean)
-    return Code(name=name, fill=mean, shift=mean, scale=1.0 if is_constant else deviation)
+    return ColumnCode(name=name, fill=mean, shift=mean, scale=1.0 if is_constant else deviation)
 
 
 def _warn_of_new_categories(cells: pd.Series, column: str) -> None:

@@ -17,7 +17,7 @@ MAX_FEATURES = 20_000
 MAX_CELLS = 500_000_000
 
 
-def _json(path: Path) -> pd.DataFrame:
+def _read_json(path: Path) -> pd.DataFrame:
     """Read JSON Lines, or one JSON list of records. Nested keys are joined with dots."""
     text, line = read_text(path), 1
     try:
@@ -37,11 +37,11 @@ def _json(path: Path) -> pd.DataFrame:
     return pd.json_normalize(records)
 
 
-def _stata(path: Path) -> pd.DataFrame:
+def _read_stata(path: Path) -> pd.DataFrame:
     return _with_labels(pd.read_stata(io.BytesIO(read_bytes(path))))
 
 
-def _spss(path: Path) -> pd.DataFrame:
+def _read_spss(path: Path) -> pd.DataFrame:
     import pyreadstat
 
     with tempfile.TemporaryDirectory() as folder:  # pyreadstat reads only from a path.
@@ -55,7 +55,7 @@ def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.astype(dict.fromkeys(coded, object))
 
 
-def _parquet(path: Path) -> pd.DataFrame:
+def _read_parquet(path: Path) -> pd.DataFrame:
     from pyarrow import parquet
 
     with parquet.ParquetFile(io.BytesIO(read_bytes(path))) as file:
@@ -65,7 +65,7 @@ def _parquet(path: Path) -> pd.DataFrame:
     return frame
 
 
-def _npz(path: Path) -> pd.DataFrame:
+def _read_npz(path: Path) -> pd.DataFrame:
     """Read an npz file's arrays as columns. A wider array `x` gives the columns x0, x1, …."""
     check_archive(path)
     frames = []
@@ -98,9 +98,9 @@ def check_shape(rows: int, columns: int, path: Path) -> None:
 
 
 READERS: dict[str, Callable[[Path], pd.DataFrame]] = {
-    ".parquet": _parquet,
-    ".npz": _npz,
-    ".dta": _stata,
-    **dict.fromkeys((".sav", ".zsav"), _spss),
-    **dict.fromkeys((".jsonl", ".ndjson", ".json"), _json),
+    ".parquet": _read_parquet,
+    ".npz": _read_npz,
+    ".dta": _read_stata,
+    **dict.fromkeys((".sav", ".zsav"), _read_spss),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), _read_json),
 }

@@ -10,28 +10,30 @@ from pydantic import BaseModel
 from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import in_order
-from flwr_fjdgd.tables.dates import Reading, ambiguity, dates_in, with_dates
+from flwr_fjdgd.tables.dates import DateOrder, ambiguity, dates_in, with_dates
 from flwr_fjdgd.tables.options import TableOptions
-from flwr_fjdgd.tables.spelling import canonical, fold
+from flwr_fjdgd.tables.spelling import canonical, fold_spelling
 from flwr_fjdgd.tables.table import NO_NUMBER, Table, spell
 
 MAX_CATEGORIES = 1_000
 MAX_NUMBERED_CLASSES = 20  # Whole numbers with more values than this are a quantity.
 LEAST_ROWS_FOR_IDS = 20
-QUANTITY = re.compile(  # A date, a number with a unit or a bound, or a sum of money.
+QUANTITY_PATTERN = re.compile(  # A date, a number with a unit or a bound, or a sum of money.
     r"\d{1,4}[-./]\d\d?[-./]\d{1,4}.*|[<>(]?[+-]?\d[\d.,]* ?\D{0,6}|[A-Z]{3} -?\d[\d.,]*"
 )
-CODED = re.compile(r"\d{1,2}(?:_| ?[=:] ?| ?[-.)] ?)[^\W\d]+.*")  # As in 0_no or 1 = yes.
-BAND = re.compile(r"\d+ ?(\+|or more|[-–] ?\d+)|([<>]=?|[≤≥]) ?\d+")  # As in 3+, 1-2 or <5.
+CODED_PATTERN = re.compile(r"\d{1,2}(?:_| ?[=:] ?| ?[-.)] ?)[^\W\d]+.*")  # As in 0_no or 1 = yes.
+BAND_PATTERN = re.compile(r"\d+ ?(\+|or more|[-–] ?\d+)|([<>]=?|[≤≥]) ?\d+")  # As in 3+, 1-2 or <5.
 MOST_BANDS = 12
-MARK = re.compile(r"-9|-?9{2,}(\.9+)?|-?9{2,}[78]|-?8{3,}")  # What people write for "unknown".
+MISSING_MARK_PATTERN = re.compile(
+    r"-9|-?9{2,}(\.9+)?|-?9{2,}[78]|-?8{3,}"
+)  # What people write for "unknown".
 SPLITS = {
     **dict.fromkeys(("train", "training"), False),
     **dict.fromkeys(("test", "testing", "val", "valid", "validation", "dev", "holdout"), True),
 }
 
 
-class Column(BaseModel):
+class ColumnProfile(BaseModel):
     """The profile of one column: its type, and its categories or its count, mean and variance.
 
     A text column has `categories`. A numeric column has them only if it is the label and its values
@@ -41,26 +43,26 @@ class Column(BaseModel):
     name: str
     is_text: bool
     categories: list[str] | None = None
-    dates: Reading | None = None  # If set, the column's numbers are days or hours.
+    dates: DateOrder | None = None  # If set, the column's numbers are days or hours.
     # The count, mean and variance of the column's numbers in the training rows.
     count: int = 0
     mean: float = 0.0
     variance: float = 0.0
 
 
-class Profile(BaseModel):
-    features: list[Column]
-    label: Column
+class TableProfile(BaseModel):
+    features: list[ColumnProfile]
+    label: ColumnProfile
 
 
 def read_dates(
     table: Table, skip: Collection[str], options: TableOptions
-) -> tuple[Table, dict[str, Reading]]:
+) -> tuple[Table, dict[str, DateOrder]]:
     """Convert the date and time columns, except those in `skip`, to numbers.
 
     Return the new table, and the format of each converted column by name.
     """
-    as_text, readings = set(map(fold, options.category_columns)), {}
+    as_text, readings = set(map(fold_spelling, options.category_columns)), {}
     for name in () if options.dates == "text" else list(table.texts):
         if name in skip or name in as_text or not (dates := dates_in(table, name, options.dates)):
             continue
@@ -80,8 +82,8 @@ def profile(
     skip: Collection[str],
     train: Indices,
     options: TableOptions,
-    dates: Mapping[str, Reading],
-) -> Profile:
+    dates: Mapping[str, DateOrder],
+) -> TableProfile:
     as_text = {table.find(name, "category-columns") for name in options.category_columns}
     features = [
         _text_feature(table, name, name in as_text)
@@ -91,27 +93,29 @@ def profile(
         if name not in skip
     ]
     for feature in features:
-        if not (feature.is_text or feature.dates) and _counts_rows(table, fold(feature.name)):
+        if not (feature.is_text or feature.dates) and _counts_rows(
+            table, fold_spelling(feature.name)
+        ):
             warnings.warn(
                 f"Column {feature.name!r} looks like a row number. "
                 "If so, list it in ignore-columns.",
                 stacklevel=1,
             )
     *features, target = (
-        _without_rarities(column, table, options.min_count)
+        _without_rare_values(column, table, options.min_count)
         for column in (*features, _label(table, label, train, options.target))
     )
-    return Profile(features=features, label=target)
+    return TableProfile(features=features, label=target)
 
 
-def _without_rarities(column: Column, table: Table, least: int) -> Column:
+def _without_rare_values(column: ColumnProfile, table: Table, least: int) -> ColumnProfile:
     """Return a column's profile without categories or moments based on under `least` rows.
 
     A rare category would reveal a cell of the table, and so would the mean of one number.
     """
     if least <= 1:
         return column
-    told, name = column.model_copy(), fold(column.name)
+    told, name = column.model_copy(), fold_spelling(column.name)
     if column.categories:
         cells = table.text(name) if column.is_text else spell(table.numbers[name].to_numpy())
         counts = cells.value_counts()
@@ -149,11 +153,13 @@ def _holds_bands(table: Table, column: str) -> bool:
         len(counts) <= MOST_BANDS
         and all(
             value.isdecimal()
-            or BAND.fullmatch(value)
+            or BAND_PATTERN.fullmatch(value)
             or (re.fullmatch(r"\d+[a-z]", value) and n >= recurs)
             for value, n in zip(map(str, counts.index), counts, strict=True)
         )
-        and any(str(value).isdecimal() or BAND.fullmatch(str(value)) for value in counts.index)
+        and any(
+            str(value).isdecimal() or BAND_PATTERN.fullmatch(str(value)) for value in counts.index
+        )
     )
 
 
@@ -192,16 +198,20 @@ def warn_of_case_twins(names: Iterable[str], column: str) -> None:
             return
 
 
-def _text_feature(table: Table, column: str, is_declared: bool) -> Column:
+def _text_feature(table: Table, column: str, is_declared: bool) -> ColumnProfile:
     sample = [value for value in table.text(column).unique()[:100] if value]
-    if not is_declared and {SPLITS.get(fold(value)) for value in sample} == {False, True}:
+    if not is_declared and {SPLITS.get(fold_spelling(value)) for value in sample} == {False, True}:
         warnings.warn(
             f"Column {table.titles[column]!r} looks like a split into training and test rows, but "
             "is used as a feature. Name it in split-column, or in ignore-columns.",
             stacklevel=1,
         )
     is_declared = is_declared or bool(dates_in(table, column, "auto"))  # `read_dates` has warned.
-    odd = [value for value in sample if QUANTITY.fullmatch(value) and not CODED.fullmatch(value)]
+    odd = [
+        value
+        for value in sample
+        if QUANTITY_PATTERN.fullmatch(value) and not CODED_PATTERN.fullmatch(value)
+    ]
     if is_declared or _holds_bands(table, column) or 2 * len(odd) <= len(sample):
         return _text_column(table, column, "List it in ignore-columns.")
     cause = f"Values such as {odd[0][:40]!r} are read as text, not as dates or numbers."
@@ -214,21 +224,21 @@ def _text_feature(table: Table, column: str, is_declared: bool) -> Column:
     return profile
 
 
-def _text_column(table: Table, column: str, cure: str) -> Column:
+def _text_column(table: Table, column: str, cure: str) -> ColumnProfile:
     values = table.text(column).unique()
     check_not_ids(table, column, len(values), MAX_CATEGORIES, cure)
     warn_of_case_twins(values, table.titles[column])
-    return Column(name=table.titles[column], is_text=True, categories=in_order(values))
+    return ColumnProfile(name=table.titles[column], is_text=True, categories=in_order(values))
 
 
-def _number_column(table: Table, column: str, train: Indices) -> Column:
+def _number_column(table: Table, column: str, train: Indices) -> ColumnProfile:
     require_numbers(table, column)
     values = table.numbers[column].to_numpy()[train]
     values, name = values[~np.isnan(values)], table.titles[column]
     if not len(values):
-        return Column(name=name, is_text=False)
+        return ColumnProfile(name=name, is_text=False)
     _warn_of_marks(table, column)
-    return Column(
+    return ColumnProfile(
         name=name, is_text=False, count=len(values), mean=values.mean(), variance=values.var()
     )
 
@@ -240,7 +250,7 @@ def _warn_of_marks(table: Table, column: str) -> None:
         return
     is_mark = np.zeros(len(values), bool)
     ends = sorted({0, 1, len(values) - 2, len(values) - 1})
-    is_mark[ends] = [bool(MARK.fullmatch(each)) for each in spell(values[ends])]
+    is_mark[ends] = [bool(MISSING_MARK_PATTERN.fullmatch(each)) for each in spell(values[ends])]
     rest = values[~is_mark]
     for value in values[is_mark] if len(rest) > 1 else ():
         is_far = max(rest[0] - value, value - rest[-1]) > rest[-1] - rest[0]
@@ -262,7 +272,7 @@ def label_is_text(table: Table, column: str, target: str) -> bool:
     return False
 
 
-def _label(table: Table, column: str, train: Indices, target: str) -> Column:
+def _label(table: Table, column: str, train: Indices, target: str) -> ColumnProfile:
     cure = "Set label-column to the column to predict."
     if label_is_text(table, column, target):
         return _text_column(table, column, cure)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import is_number
-from flwr_fjdgd.tables.spelling import fold
+from flwr_fjdgd.tables.spelling import fold_spelling
 
 Row = tuple[int, list[str]]  # A line number, and the cells on that line.
 
@@ -78,7 +78,11 @@ def is_spaced(text: str, delimiter: str, path: Path, columns: Collection[str]) -
     if any(names_a_column(cells, columns) for cells in rows):
         return False
     spaced = cut(" ")
-    is_named = bool(spaced) and len(rows[0]) == 1 and sum(fold(c) in columns for c in spaced[0]) > 1
+    is_named = (
+        bool(spaced)
+        and len(rows[0]) == 1
+        and sum(fold_spelling(c) in columns for c in spaced[0]) > 1
+    )
     return is_named or _share_cut(rows) < 0.5 < _share_cut(spaced)
 
 
@@ -104,7 +108,7 @@ def split_header(
     usual = Counter(filled).most_common(1)[0][0]
     scores = [
         (
-            names_a_column(cells, columns) and sum(fold(c) in columns for c in set(cells)),
+            names_a_column(cells, columns) and sum(fold_spelling(c) in columns for c in set(cells)),
             n >= usual,
         )
         for (_, cells), n in zip(top, filled, strict=True)
@@ -130,4 +134,4 @@ def _has_no_header(top: list[list[str]], columns: Collection[str], label: str) -
 
 
 def names_a_column(cells: list[str], columns: Collection[str]) -> bool:
-    return len(cells) > 1 and any(fold(cell) in columns for cell in cells)
+    return len(cells) > 1 and any(fold_spelling(cell) in columns for cell in cells)

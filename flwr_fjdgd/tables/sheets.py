@@ -18,7 +18,7 @@ _UNCOMPUTED = re.compile(
 )
 
 
-class Stored(str):
+class StoredCell(str):
     """The text of a numeric spreadsheet cell, which has a decimal point in any locale."""
 
 
@@ -80,5 +80,5 @@ def _cells(sheet: Any, merged: dict[int, list[tuple[int, int]]]) -> Iterator[Row
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
-        return Stored(value)
+        return StoredCell(value)
     return "" if value is None else str(value).removesuffix(" 00:00:00")

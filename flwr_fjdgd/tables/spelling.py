@@ -7,14 +7,14 @@ from collections.abc import Collection, Iterable
 from decimal import Decimal
 
 
-def fold(name: str) -> str:
+def fold_spelling(name: str) -> str:
     """Return a name case-folded and with single spaces, the form in which columns are matched."""
     return " ".join(name.split()).casefold()
 
 
 def canonical(name: str) -> str:
     """Return the normal form that spellings of a name share: Bern and BERN, or 1, 01 and 1.0."""
-    name = fold(unicodedata.normalize("NFKC", name)).rstrip(".")
+    name = fold_spelling(unicodedata.normalize("NFKC", name)).rstrip(".")
     is_number = re.fullmatch(r"-?[0-9]{1,20}([.,][0-9]{1,2})?", name)
     return str(Decimal(name.replace(",", ".")).normalize()) if is_number else name
 

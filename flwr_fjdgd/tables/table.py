@@ -19,8 +19,8 @@ from flwr_fjdgd.tables.frames import TEXT, read_frame
 from flwr_fjdgd.tables.numbers import read_numbers
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.packed import ending, without_packing
-from flwr_fjdgd.tables.sheets import WORKBOOKS, Stored
-from flwr_fjdgd.tables.spelling import fold
+from flwr_fjdgd.tables.sheets import WORKBOOKS, StoredCell
+from flwr_fjdgd.tables.spelling import fold_spelling
 
 ENDINGS = (".csv", ".tsv", ".txt", *WORKBOOKS, ".parquet", ".npz")
 # A folder's files with these endings are read only if it has none with `ENDINGS`.
@@ -54,12 +54,12 @@ class Table:
 
     def find(self, name: str, setting: str) -> str:
         """Return a column's key, or raise an error that cites the `setting` that named it."""
-        if fold(name) not in self.titles:
+        if fold_spelling(name) not in self.titles:
             hint = suggestion(name, self.titles.values())
             if "1" in self.titles and all(t.isdecimal() or t == "agent" for t in self.titles):
                 hint = "It has no header, so its columns are called 1, 2, …. Give that number."
             raise MissingColumn(f"{self.path} has no column {name!r} ({setting}).", hint)
-        return fold(name)
+        return fold_spelling(name)
 
     def text(self, column: str) -> pd.Series:
         """Return a column as text, with "" for an empty cell."""
@@ -96,13 +96,15 @@ def read_table(
     path: Path | pd.DataFrame, options: TableOptions, expected: Collection[str] = ()
 ) -> Table:
     """Read a file, a folder or a DataFrame. `expected` columns help to find the header."""
-    known = {fold(name) for name in (options.label_column, options.agent_column, *expected)} - {""}
+    known = {
+        fold_spelling(name) for name in (options.label_column, options.agent_column, *expected)
+    } - {""}
     if isinstance(path, pd.DataFrame):
         frame = path.reset_index(
             level=[
                 name
                 for name in path.index.names
-                if name and fold(str(name)) in known and name not in path
+                if name and fold_spelling(str(name)) in known and name not in path
             ]
         )
         return _table_of(
@@ -124,11 +126,11 @@ def read_table(
 
 
 def _agent_name(file: Path) -> str:
-    return str(_tidy(pd.Series([without_packing(file).stem]))[0])
+    return str(_tidy_table(pd.Series([without_packing(file).stem]))[0])
 
 
 def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
-    first, agent = tables[0], fold(agent_column)
+    first, agent = tables[0], fold_spelling(agent_column)
     texts = []
     for table in tables:
         if odd := (set(table.titles) ^ set(first.titles)) - {agent}:
@@ -171,26 +173,30 @@ def _table_of(
     if frame.empty:
         raise InputError(f"{path} has no rows under its header. Add some.")
     lines, frame = frame.index.to_numpy(np.int64), frame.reset_index(drop=True)
-    frame = frame.set_axis(_tidy(pd.Series(frame.columns.map(str))).tolist(), axis=1)
-    ignored = set(map(fold, options.ignore_columns)) & set(map(fold, frame.columns))
-    withheld = set(map(fold, frame.columns)) - set(map(fold, options.offered_columns or ()))
+    frame = frame.set_axis(_tidy_table(pd.Series(frame.columns.map(str))).tolist(), axis=1)
+    ignored = set(map(fold_spelling, options.ignore_columns)) & set(
+        map(fold_spelling, frame.columns)
+    )
+    withheld = set(map(fold_spelling, frame.columns)) - set(
+        map(fold_spelling, options.offered_columns or ())
+    )
     frame = _named_columns(
         frame, path, ignored if options.offered_columns is None else ignored | withheld
     )
-    titles = {fold(title): title for title in frame.columns}
+    titles = {fold_spelling(title): title for title in frame.columns}
     frame.columns = pd.Index(list(titles))
-    if options.check_size and (agent := fold(options.agent_column)) in titles:
+    if options.check_size and (agent := fold_spelling(options.agent_column)) in titles:
         options.check_size(frame[agent].astype(TEXT).nunique(), len(titles) - len(known))
     is_typed = [pd.api.types.is_any_real_numeric_dtype(dtype) for dtype in frame.dtypes]
     texts = pd.DataFrame(
         {
-            name: _tidy(frame[name])
+            name: _tidy_table(frame[name])
             for name, typed in zip(titles, is_typed, strict=True)
             if not typed
         },
         index=frame.index,
     )
-    marks = {fold(mark) for mark in options.missing_values}
+    marks = {fold_spelling(mark) for mark in options.missing_values}
     if marks:
         texts = texts.apply(lambda cells: cells.mask(cells.str.casefold().isin(marks), ""))
     stored = _stored_numbers(frame, path)
@@ -223,7 +229,7 @@ def _stored_numbers(frame: pd.DataFrame, path: Path) -> dict[str, pd.Series]:
                 f"Column {name!r} of {path} holds several values in a cell. "
                 "Give each its own column, or list it in ignore-columns."
             )
-        return float(cell) if isinstance(cell, Stored | Decimal) else np.nan
+        return float(cell) if isinstance(cell, StoredCell | Decimal) else np.nan
 
     return {
         str(name): pd.Series([number(cell, str(name)) for cell in column], dtype=float)
@@ -232,7 +238,7 @@ def _stored_numbers(frame: pd.DataFrame, path: Path) -> dict[str, pd.Series]:
     }
 
 
-def _tidy(column: pd.Series) -> pd.Series:
+def _tidy_table(column: pd.Series) -> pd.Series:
     column = column.astype(TEXT).fillna("").str.strip()
     if not column.str.contains(r"[^\x00-\x7f]").any():
         return column
@@ -245,11 +251,11 @@ def _tidy(column: pd.Series) -> pd.Series:
 def _named_columns(frame: pd.DataFrame, path: Path, ignored: set[str]) -> pd.DataFrame:
     titles = frame.columns.tolist()
     for at, title in enumerate(titles):
-        if not title and (_tidy(frame.iloc[:, at]) != "").any():
+        if not title and (_tidy_table(frame.iloc[:, at]) != "").any():
             warnings.warn(f"Column {at + 1} of {path} has no name and is left out.", stacklevel=1)
-    kept = [bool(title) and fold(title) not in ignored for title in titles]
+    kept = [bool(title) and fold_spelling(title) not in ignored for title in titles]
     frame = frame.loc[:, kept]
-    if twin := _repeated([fold(title) for title in frame.columns]):
+    if twin := _repeated([fold_spelling(title) for title in frame.columns]):
         raise InputError(f"{path} has two columns named {twin!r}. Rename one.")
     return frame
 

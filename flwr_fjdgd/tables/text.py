@@ -10,7 +10,7 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tables.packed import MAX_FILE_BYTES, read_bytes
 
 GUESSED_BYTES = 2**18
-MARKS = {  # Byte order marks. UTF-32's come first, since one begins like UTF-16's.
+BYTE_ORDER_MARKS = {  # Byte order marks. UTF-32's come first, since one begins like UTF-16's.
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -48,7 +48,9 @@ def _decode(data: bytes, encoding: str, path: Path) -> str:
         raise InputError(f"{path} is an archive or a workbook. Unpack it, or save it as CSV.")
     if b"\0" in data[:4096] and data.startswith(BINARY):
         raise InputError(f"{path} is not text. Give it the ending of its format, such as .sav.")
-    if marked := next((name for mark, name in MARKS.items() if data.startswith(mark)), None):
+    if marked := next(
+        (name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None
+    ):
         return data.decode(marked)
     if encoding != "auto":
         return data.decode(encoding)
@@ -94,6 +96,8 @@ def _guess_code_page(data: bytes) -> str:
     # A few accents among Latin letters are too little to go on. Western is then the best bet.
     if not re.search(rb"[\x80-\xff]{3}", data[:GUESSED_BYTES]):
         return WESTERN
-    telling = b"\n".join(line for line in data[:GUESSED_BYTES].splitlines() if not line.isascii())
-    best = from_bytes(telling, cp_isolation=CODE_PAGES).best()
+    informative = b"\n".join(
+        line for line in data[:GUESSED_BYTES].splitlines() if not line.isascii()
+    )
+    best = from_bytes(informative, cp_isolation=CODE_PAGES).best()
     return best.encoding if best else WESTERN

@@ -10,22 +10,22 @@ from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.theory import Smoothness
-from flwr_fjdgd.core.learning.capabilities import OF_TASK
+from flwr_fjdgd.core.learning.capabilities import TASK_CAPABILITIES
 from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
 from flwr_fjdgd.core.learning.statistics import Statistics
 from flwr_fjdgd.core.randomness import generator, normal_like
-from flwr_fjdgd.core.updates.reviews import Personalized
+from flwr_fjdgd.core.updates.reviews import PersonalizedModels
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.data import partitions
-from flwr_fjdgd.tasks.data.dataset import Dataset, Group, pack
+from flwr_fjdgd.tasks.data.dataset import AgentGroup, Dataset, pack
 from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
 from flwr_fjdgd.tasks.scoring import evaluation, probe
 from flwr_fjdgd.tasks.scoring.site_scores import Predictions
-from flwr_fjdgd.tasks.sites.site_losses import Rows, SiteLosses
-from flwr_fjdgd.tasks.training import Pull, Trainer
+from flwr_fjdgd.tasks.sites.site_losses import SiteLosses, SiteRows
+from flwr_fjdgd.tasks.training import ProximalPull, Trainer
 
-HELD_OUT = 0.2  # The share of its training samples on which an agent chooses its λ.
+HELD_OUT_SHARE = 0.2  # The share of its training samples on which an agent chooses its λ.
 BACKDOOR_CLASS = 0
 GROUP_PARAMETERS = 1_100_000  # The parameters that stay in cache between minibatches.
 
@@ -37,7 +37,7 @@ class Task(Learner):
     two differ on a node that holds only its own table.
     """
 
-    capabilities = OF_TASK
+    capabilities = TASK_CAPABILITIES
 
     def __init__(
         self,
@@ -68,12 +68,12 @@ class Task(Learner):
         if options.holds_out:
             names = [dataset.names[member] for member in members]
             self.shards["train"], self.shards["held-out"] = partitions.split(
-                self.shards["train"], names, HELD_OUT, options.seed, "held-out"
+                self.shards["train"], names, HELD_OUT_SHARE, options.seed, "held-out"
             )
         self.examples = np.array([len(shard) for shard in self.shards["train"]])
-        self._groups: dict[str, list[Group]] = {}
+        self._groups: dict[str, list[AgentGroup]] = {}
 
-    def groups(self, split: str) -> list[Group]:
+    def groups(self, split: str) -> list[AgentGroup]:
         """Return the agents' samples of a split, packed into padded groups."""
         if split not in self._groups:
             most, device = self._most_in_a_group(), self.model.options.device
@@ -128,7 +128,7 @@ class Task(Learner):
         return [scales * step for step in steps]
 
     def pulled_step(self, models: Tensor, anchor: Tensor, strength: float, round: int) -> Tensor:
-        pull = Pull(anchor, strength)
+        pull = ProximalPull(anchor, strength)
         return self.trainer.steps([models], self.step_size, round, self.active, pull)[0]
 
     def summed_losses(self) -> SiteLosses:
@@ -141,7 +141,7 @@ class Task(Learner):
         sites = torch.cat([agents[g.agents].repeat_interleave(g.counts) for g in groups])
         features = torch.cat([group.features[group.weights > 0] for group in groups])
         targets = torch.cat([group.targets[group.weights > 0] for group in groups])
-        return SiteLosses(self.model, Rows(features, targets, sites), len(self.agents))
+        return SiteLosses(self.model, SiteRows(features, targets, sites), len(self.agents))
 
     def optima(self, like: Tensor) -> Tensor:
         return self.trainer.optima(like)
@@ -156,16 +156,16 @@ class Task(Learner):
         return Errors(
             shared,
             shared * np.nan if local is None else self._probe.errors(local),
-            self._probe.chance,
+            self._probe.sampling_margin,
         )
 
     @cached_property
-    def _probe(self) -> probe.Probe:
+    def _probe(self) -> probe.ModelTester:
         self.shards["probe"] = [
-            generator(self.options.seed, "probe", agent).permutation(shard)[: probe.SAMPLES]
+            generator(self.options.seed, "probe", agent).permutation(shard)[: probe.TESTED_SAMPLES]
             for agent, shard in zip(self.agents.tolist(), self.shards["train"], strict=True)
         ]
-        return probe.Probe(self.model, self.groups("probe"), len(self.agents))
+        return probe.ModelTester(self.model, self.groups("probe"), len(self.agents))
 
     def plant_backdoor(self) -> None:
         """Add the trigger and the backdoor's label to every second training sample of the block."""
@@ -173,7 +173,7 @@ class Task(Learner):
             group.features[:, ::2] = self._triggered(group.features[:, ::2])
             group.targets[:, ::2] = BACKDOOR_CLASS
 
-    def backdoor_success(self, models: Personalized) -> Tensor:
+    def backdoor_success(self, models: PersonalizedModels) -> Tensor:
         """Return each agent's attack success rate.
 
         That is the share of other classes' test samples that its model assigns to `BACKDOOR_CLASS`
@@ -209,10 +209,10 @@ class Task(Learner):
                 raise InputError(f"An attack's poison must return classes from 0 to {classes - 1}.")
             groups[at] = group._replace(targets=labels)
 
-    def evaluate(self, models: Personalized, split: str) -> Tensor:
+    def evaluate(self, models: PersonalizedModels, split: str) -> Tensor:
         return evaluation.local_scores(self.model, models, self.groups(split))
 
-    def predictions(self, models: Personalized, split: str) -> Predictions:
+    def predictions(self, models: PersonalizedModels, split: str) -> Predictions:
         """Return each agent's outputs on its own samples."""
         agents, parts = torch.from_numpy(self.agents), []
         for group in self.groups(split):
@@ -234,7 +234,7 @@ class Task(Learner):
             self.model,
         )
 
-    def global_scores(self, models: Personalized, split: str, is_final: bool) -> Tensor:
+    def global_scores(self, models: PersonalizedModels, split: str, is_final: bool) -> Tensor:
         rows = evaluation.global_rows(
             self.model, getattr(self.dataset, split), self.options.seed, is_final
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.tasks.modeling.models import Model
-from flwr_fjdgd.tasks.sites.site_losses import Rows, SiteLosses
+from flwr_fjdgd.tasks.sites.site_losses import SiteLosses, SiteRows
 from flwr_fjdgd.tuning.sums import Procedure, totals
 
 FOLDS = 5
@@ -22,7 +22,7 @@ class Folds:
     """
 
     def __init__(
-        self, model: Model, rows: Rows, names: Sequence[str], seed: int, least_rows: int = 1
+        self, model: Model, rows: SiteRows, names: Sequence[str], seed: int, least_rows: int = 1
     ) -> None:
         """Assign each site's rows to folds at random.
 

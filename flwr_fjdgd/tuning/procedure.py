@@ -14,7 +14,7 @@ from flwr_fjdgd.tuning.sums import Procedure
 ALONE_EFFORT = 0.3  # A fit of sites alone takes about this share of a shared one's time.
 
 
-class Outcome(NamedTuple):
+class TuningOutcome(NamedTuple):
     """The result of tuning on a block of sites: the chosen prior, the fits and their comparison.
 
     `together` and `alone` are the fits with and without a shared model, and the gains compare their
@@ -28,7 +28,9 @@ class Outcome(NamedTuple):
     group_gains: Tensor
 
 
-def tune_and_judge(folds: Folds, on_progress: Callable[[float], object]) -> Procedure[Outcome]:
+def tune_and_judge(
+    folds: Folds, on_progress: Callable[[float], object]
+) -> Procedure[TuningOutcome]:
     """Tune and train the sites both together and alone, and compare their held-out losses.
 
     `on_progress` is called with an estimate of the fraction of the work that is done.
@@ -45,4 +47,4 @@ def tune_and_judge(folds: Folds, on_progress: Callable[[float], object]) -> Proc
     final = map(on_all_folds, losses, (alone.smaller_losses, together.smaller_losses))
     groups = yield from group_gains(folds, *final)
     prior = together.choice.prior(folds.rows_without())
-    return Outcome(prior, together, alone, site_gains(folds, *losses), groups)
+    return TuningOutcome(prior, together, alone, site_gains(folds, *losses), groups)

@@ -12,14 +12,14 @@ from flwr_fjdgd.tuning.folds import FOLDS, Folds
 from flwr_fjdgd.tuning.solver import Problem, Solution, solve
 from flwr_fjdgd.tuning.sums import Procedure, run_locally, totals
 
-STUBBORNNESS = (1.0, 0.75, 0.5)
+CANDIDATE_STUBBORNNESS = (1.0, 0.75, 0.5)
 # A candidate is three powers of 2: the ridge on the summed loss, the slopes' tie and the
 # intercept's. The search moves one at a time, in ever shorter strides.
 Powers = tuple[int, int, int]
-FIRST, LEAST, MOST = (2, 6, 2), (-6, -6, -6), (16, 18, 14)
+FIRST_POWERS, LEAST_POWERS, MOST_POWERS = (2, 6, 2), (-6, -6, -6), (16, 18, 14)
 FIRST_ALONE = (2, 2, 0)
 STRIDES = (4, 2)
-WORTH_A_MOVE = 0.1  # The fall in the summed loss that a move must bring, in rows' mean losses.
+LEAST_IMPROVEMENT = 0.1  # The fall in the summed loss that a move must bring, in rows' mean losses.
 TUNING_TOLERANCE, JUDGING_TOLERANCE, FINAL_TOLERANCE = 4e-3, 1e-5, 1e-13
 FITS_A_STRIDE = 100  # A rough count, for the estimate of the time left.
 
@@ -61,14 +61,14 @@ class Search:
         on.
         """
         self.trials, self.is_shared = list(trials), is_shared
-        self.best, self.strides = FIRST if is_shared else FIRST_ALONE, list(STRIDES)
+        self.best, self.strides = FIRST_POWERS if is_shared else FIRST_ALONE, list(STRIDES)
 
     def nearby(self) -> list[Powers]:
         """Return the best candidate so far, and those that are one stride from it."""
         found = [self.best]
         for at in range(0 if self.is_shared else 1, 3):
             for power in (self.best[at] - self.strides[0], self.best[at] + self.strides[0]):
-                if LEAST[at] <= power <= MOST[at]:
+                if LEAST_POWERS[at] <= power <= MOST_POWERS[at]:
                     found.append((*self.best[:at], power, *self.best[at + 1 :]))  # type: ignore[arg-type]
         return found
 
@@ -76,7 +76,7 @@ class Search:
         return [(powers, tuple(sorted(trial))) for trial in self.trials]
 
     def losses(self, powers: Powers, scores: dict[Fit, Tensor]) -> Tensor:
-        """Return a candidate's validation loss, summed over the trials, at each `STUBBORNNESS`."""
+        """Return a candidate's validation loss, summed over the trials, at each candidate λ."""
         pairs = zip(self.fits(powers), self.trials, strict=True)
         return sum(
             (scores[fit][fit[1].index(scored)] for fit, (_, scored) in pairs), torch.zeros(())
@@ -86,14 +86,14 @@ class Search:
         """Go to a better candidate nearby, or else shorten the stride."""
         losses = {powers: float(self.losses(powers, scores)[0]) for powers in self.nearby()}
         nearest = min(losses, key=losses.__getitem__)
-        if losses[nearest] < losses[self.best] * (1 - WORTH_A_MOVE / rows):
+        if losses[nearest] < losses[self.best] * (1 - LEAST_IMPROVEMENT / rows):
             self.best = nearest
         else:
             self.strides.pop(0)
 
     def choice(self, scores: dict[Fit, Tensor]) -> Choice:
         at = int(self.losses(self.best, scores).argmin()) if self.is_shared else 0
-        return Choice(self.best, STUBBORNNESS[at])
+        return Choice(self.best, CANDIDATE_STUBBORNNESS[at])
 
 
 class Tuner:
@@ -146,7 +146,9 @@ class Tuner:
         for (_, left_out), solution in solutions.items():
             for held in (self.folds.held[fold] for fold in left_out):
                 shared, local = (held.forward(solution.models(each)) for each in (0, 1))
-                blends = shared + shared.new_tensor(STUBBORNNESS)[:, None, None] * (local - shared)
+                blends = shared + shared.new_tensor(CANDIDATE_STUBBORNNESS)[:, None, None] * (
+                    local - shared
+                )
                 own.append(held.each_loss(blends).sum(dim=-1))
         (scores,) = yield from totals(torch.stack(own).nan_to_num(torch.inf, torch.inf))
         self._scores |= zip(fits, scores.view(len(fits), 2, -1), strict=True)
@@ -161,9 +163,9 @@ class Tuner:
         """
         folds, final = self.folds, (choices[-1].powers, ())
         smaller = [search.fits(search.best) for search in self._by_fold]
-        judged = [(choices[fold].powers, (fold,)) for fold in range(FOLDS)]
+        held_out_fits = [(choices[fold].powers, (fold,)) for fold in range(FOLDS)]
         fits = dict.fromkeys(
-            [*judged, *(fit for each in smaller for fit in each)], JUDGING_TOLERANCE
+            [*held_out_fits, *(fit for each in smaller for fit in each)], JUDGING_TOLERANCE
         )
         solutions = yield from self._solve(fits | {final: FINAL_TOLERANCE})
         outputs = torch.empty(folds.model.width, len(folds.fold), dtype=torch.float64)
@@ -171,7 +173,7 @@ class Tuner:
         for fold, held in enumerate(folds.held):
             each = [
                 held.forward(solutions[fit].models(choices[fold].stubbornness))
-                for fit in (judged[fold], *smaller[fold])
+                for fit in (held_out_fits[fold], *smaller[fold])
             ]
             outputs[:, folds.fold == fold] = each[0]
             losses[folds.fold == fold] = held.each_loss(torch.stack(each[1:])).mean(dim=0)

@@ -8,7 +8,7 @@ import torch
 from scipy.sparse import csgraph
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.graph import Indices, Network
+from flwr_fjdgd.core.graphs.graph import Graph, Indices
 from flwr_fjdgd.errors import InputError
 
 
@@ -18,13 +18,13 @@ class SumTree:
     In a complete graph every agent is a root, and a sum takes one exchange.
     """
 
-    def __init__(self, network: Network) -> None:
-        if len(network.stages) > 1 or network.count_components() > 1:
+    def __init__(self, graph: Graph) -> None:
+        if len(graph.stages) > 1 or graph.count_components() > 1:
             raise InputError("The agents must agree on sums. Give one connected graph.")
-        self.parents = np.full(network.size, -1)
-        self.depths = np.zeros(network.size, int)
-        if len(network.edges) < network.size * (network.size - 1) // 2:
-            self.depths, self.parents = _search_from(_middle(network), network)
+        self.parents = np.full(graph.size, -1)
+        self.depths = np.zeros(graph.size, int)
+        if len(graph.edges) < graph.size * (graph.size - 1) // 2:
+            self.depths, self.parents = _search_from(_middle(graph), graph)
         self.height = int(self.depths.max())
         self.exchanges = max(1, 2 * self.height)
 
@@ -54,18 +54,18 @@ def _sum(rows: dict[int, Tensor], agents: Indices) -> Tensor:
     return sum((rows[agent] for agent in agents[1:]), rows[agents[0]])
 
 
-def _search_from(root: int, network: Network) -> tuple[Indices, Indices]:
+def _search_from(root: int, graph: Graph) -> tuple[Indices, Indices]:
     """Return each agent's distance from the root, and its parent in the breadth-first tree."""
     depths, parents = csgraph.dijkstra(
-        network.mean_matrix, indices=root, unweighted=True, return_predecessors=True
+        graph.mean_matrix, indices=root, unweighted=True, return_predecessors=True
     )
     return depths.astype(int), parents
 
 
-def _middle(network: Network) -> int:
+def _middle(graph: Graph) -> int:
     """Return the agent halfway along a long shortest path."""
-    end = int(_search_from(0, network)[0].argmax())
-    depths, parents = _search_from(end, network)
+    end = int(_search_from(0, graph)[0].argmax())
+    depths, parents = _search_from(end, graph)
     agent = int(depths.argmax())
     for _ in range(depths[agent] // 2):
         agent = int(parents[agent])

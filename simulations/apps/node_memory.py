@@ -19,7 +19,7 @@ from flwr.serverapp.strategy import FedAvg
 from flwr_fjdgd import FJDGD, fjdgd_mod
 from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
 from flwr_fjdgd.experiments.trials import identity
-from flwr_fjdgd.experiments.trials.grids import PromptGrid, answer, node_id
+from flwr_fjdgd.experiments.trials.grids import SynchronousGrid, answer, node_id
 from simulations.study import Study
 
 LAYERS = 10
@@ -75,7 +75,7 @@ def _serve(
     return to_bytes(reply.content), to_bytes(context.state), growth
 
 
-class WeighingGrid(PromptGrid):
+class WeighingGrid(SynchronousGrid):
     """Serves each message in a new process, as a SuperNode does, and notes its peak."""
 
     def __init__(self, nodes: int, folder: str, pool: Pool) -> None:

@@ -75,7 +75,7 @@ def _plain_loop(settings: Settings) -> Timer:
     """The same round as one would first write it, with a module and an optimizer for each agent."""
     fleet = LocalFleet.set_up(settings)
     plan, node = fleet.plan, fleet.task_node
-    data, weights = node.dataset, torch.tensor(plan.network.mean_matrix.toarray()).float()
+    data, weights = node.dataset, torch.tensor(plan.graph.mean_matrix.toarray()).float()
     shards = [(data.features[rows], data.targets[rows]) for rows in data.train]
     nets = [node.model.new_module(seed=0) for _ in shards]
     optimizers = [torch.optim.SGD(net.parameters(), settings.step_size) for net in nets]

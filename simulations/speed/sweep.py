@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from flwr_fjdgd.experiments.comparison import run_comparison
-from flwr_fjdgd.experiments.grid import Grid
+from flwr_fjdgd.experiments.grid import SettingsGrid
 from flwr_fjdgd.experiments.jobs import Engine, Job, Listen
 from flwr_fjdgd.experiments.local_engine import LocalEngine
 from flwr_fjdgd.experiments.task_jobs import TaskSubject
@@ -23,7 +23,7 @@ class OneAfterAnother(LocalEngine):
 
 
 def example(study: Study) -> None:
-    grid = Grid.parse({"num_rounds": study.sized(1000, 4)}, VARIED, seeds=study.sized(6, 1))
+    grid = SettingsGrid.parse({"num_rounds": study.sized(1000, 4)}, VARIED, seeds=study.sized(6, 1))
 
     def compare(engine: Engine) -> None:
         with tempfile.TemporaryDirectory() as folder:

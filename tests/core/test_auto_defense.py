@@ -8,11 +8,11 @@ from flwr.app import MetricRecord, RecordDict
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import AdversarialClient, simulate
-from flwr_fjdgd.apps.metrics import chance
+from flwr_fjdgd.apps.metrics import sampling_margin
 from flwr_fjdgd.clients.parts import catalog
 from flwr_fjdgd.clients.searched_attacks import STRENGTHS, SearchedMean
 from flwr_fjdgd.core.defense import auto_defense
-from flwr_fjdgd.core.graphs.graph import Neighborhood, Network
+from flwr_fjdgd.core.graphs.graph import Graph, Neighborhood
 
 RING = {"algorithm": "dgd", "num_rounds": 150, "eval_every": 0}
 
@@ -129,7 +129,7 @@ def test_it_resumes(digits, tmp_path):
 
 
 def test_conductance_counts_the_paths_through_one_other_agent():
-    edges = Neighborhood(Network.from_graphs(nx.barbell_graph(4, 0)), np.array([0, 3]))
+    edges = Neighborhood(Graph.from_graphs(nx.barbell_graph(4, 0)), np.array([0, 3]))
     found = dict(
         zip(zip(edges.receivers, edges.senders, strict=True), edges.conductance, strict=True)
     )
@@ -227,4 +227,4 @@ def test_a_flipped_sign_cannot_hide_by_holding_the_models_near_zero(topology):
 @pytest.mark.parametrize("key", ["num-examples", "num-samples"])
 def test_an_apps_sampling_margin_goes_by_its_own_count(key):
     reply = RecordDict({"metrics": MetricRecord({"accuracy": 0.5, key: 900})})
-    assert chance(reply, key) == pytest.approx(3 * np.sqrt(0.5 * 0.5 / 900))
+    assert sampling_margin(reply, key) == pytest.approx(3 * np.sqrt(0.5 * 0.5 / 900))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from flwr_fjdgd import InputError, simulate
 from flwr_fjdgd.core.messages.compression import Compressor, Int8, Sign
 from flwr_fjdgd.core.messages.copies import Copy, copies_after, read_updates, tags_of, write_updates
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from tests.problem import STEP
 
 
@@ -58,7 +58,7 @@ class Sender:
         self.encoder, self.copies = Compressor(self.codec, start), {7: Copy.of(start)}
 
     def send(self, value=None):
-        mail = Mail(np.array([7]), torch.randn(1, self.codec.width) * (value or 1))
+        mail = Messages(np.array([7]), torch.randn(1, self.codec.width) * (value or 1))
         self.encoder.encode(mail, None)
         self.copies = copies_after(self.encoder.sent(mail), self.copies)
 

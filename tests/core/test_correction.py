@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from flwr_fjdgd import FJDGD, InputError, Run, simulate
 from flwr_fjdgd.core.defense.auto_defense import PersistentPull
-from flwr_fjdgd.core.graphs.graph import Neighborhood, Network
+from flwr_fjdgd.core.graphs.graph import Graph, Neighborhood
 from flwr_fjdgd.core.graphs.participation import Participation
 from flwr_fjdgd.core.graphs.topologies import named_graph
 from flwr_fjdgd.core.learning.statistics import statistics_in
@@ -236,7 +236,7 @@ def test_only_a_bare_strategy_points_to_the_preset(caplog):
 
 
 def test_a_steady_push_is_refused_and_an_honest_neighbor_is_not():
-    edges = Neighborhood(Network.from_graphs(nx.complete_graph(8)), np.arange(8))
+    edges = Neighborhood(Graph.from_graphs(nx.complete_graph(8)), np.arange(8))
     screen, random = PersistentPull(), torch.Generator().manual_seed(0)
     state, push = screen.start(edges), torch.randn(2000, generator=random)
     for round in range(1, 12):

@@ -6,8 +6,8 @@ from scipy.stats import trim_mean
 
 from flwr_fjdgd import AdversarialClient, simulate
 from flwr_fjdgd.clients.parts import catalog
-from flwr_fjdgd.core.graphs.graph import Neighborhood, Network
-from flwr_fjdgd.core.mixing.inbox import Inbox, Mail
+from flwr_fjdgd.core.graphs.graph import Graph, Neighborhood
+from flwr_fjdgd.core.mixing.inbox import Inbox, Messages
 from flwr_fjdgd.core.mixing.mixer import Mixer
 from flwr_fjdgd.settings import choices
 from flwr_fjdgd.settings.model import Settings
@@ -16,8 +16,8 @@ DEFENSES = ("bounded-confidence", "clipping", "trimmed-mean", "median")
 
 
 def mix_at_hub(defense, own, others, center=0.0, round=1):
-    edges = Neighborhood(Network.from_graphs(nx.star_graph(len(others))), np.array([0]))
-    mail = Mail(np.arange(1, len(others) + 1), torch.tensor(others))
+    edges = Neighborhood(Graph.from_graphs(nx.star_graph(len(others))), np.array([0]))
+    mail = Messages(np.arange(1, len(others) + 1), torch.tensor(others))
     center = torch.tensor(own[None] * 0 + center)
     mixer = Mixer(edges, center, defense=catalog.defense_of(Settings(defense=defense)))
     mixed = mixer.mix(torch.tensor(own[None]), [mail], round, 1, None)
@@ -61,7 +61,7 @@ def test_an_agent_whose_mix_was_inverted_sides_with_its_own_step():
 
 @pytest.mark.parametrize("agents", [5, 20], ids=["gathered", "compiled"])
 def test_distances_along_edges(agents):
-    edges = Neighborhood(Network.from_graphs(nx.complete_graph(agents)), np.arange(agents))
+    edges = Neighborhood(Graph.from_graphs(nx.complete_graph(agents)), np.arange(agents))
     messages, centers = torch.from_numpy(np.random.default_rng(0).normal(size=(2, agents, 37)))
     distances = Inbox.collect(edges, messages, [], 1).distances(centers)
     assert np.allclose(distances, torch.cdist(centers, messages).flatten())

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from flwr_fjdgd import InputError, simulate
 from flwr_fjdgd.core.graphs import theory
-from flwr_fjdgd.core.graphs.graph import Network
+from flwr_fjdgd.core.graphs.graph import Graph
 from flwr_fjdgd.core.graphs.topologies import named_graph
 from flwr_fjdgd.settings.choices import TOPOLOGIES
 
@@ -31,12 +31,12 @@ def test_weights_are_metropolis_whatever_the_repeats_and_loops(pairs):
     for a, b in graph.edges:
         expected[a, b] = expected[b, a] = 1 / (1 + max(graph.degree[a], graph.degree[b]))
     expected += np.diag(1 - expected.sum(axis=1))
-    assert np.allclose(Network(8, [np.array(pairs, int)]).mean_matrix.toarray(), expected)
+    assert np.allclose(Graph(8, [np.array(pairs, int)]).mean_matrix.toarray(), expected)
 
 
 def test_sparse_spectra_match_a_rings_closed_form():
     size = 3 * theory.DENSE_AGENTS
-    network = Network.from_graphs(nx.cycle_graph(size))
+    network = Graph.from_graphs(nx.cycle_graph(size))
     assert -1 / 3 - 0.005 < theory.smallest_eigenvalue(network) <= -1 / 3
     assert theory.spectral_gap(network) == pytest.approx(2 / 3 * (1 - np.cos(2 * np.pi / size)))
 

@@ -6,7 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import InputError, Run, RunError, simulate
-from flwr_fjdgd.core.graphs.graph import Network
+from flwr_fjdgd.core.graphs.graph import Graph
 from flwr_fjdgd.fitting.fit import fit_table
 from flwr_fjdgd.flower import client_app
 from flwr_fjdgd.flower.node import task_host
@@ -52,7 +52,7 @@ def tune(grid, folder, **given):
     ],
 )
 def test_every_agent_gets_the_same_total_from_its_neighbors_alone(graph):
-    tree, agents = SumTree(Network.from_graphs(graph)), np.arange(len(graph))
+    tree, agents = SumTree(Graph.from_graphs(graph)), np.arange(len(graph))
     rows = first = torch.randn(len(graph), 9, generator=torch.Generator().manual_seed(0))
     for exchange in range(1, tree.exchanges + 1):
         heard = [{other: rows[other] for other in (agent, *graph[agent])} for agent in agents]

@@ -6,7 +6,7 @@ from flwr.clientapp import ClientApp
 from safetensors.numpy import load_file
 
 from flwr_fjdgd import FJDGD, InputError, RunError, fjdgd_mod
-from flwr_fjdgd.flower.server import dispatcher as federation
+from flwr_fjdgd.flower.server import dispatcher
 from tests.flower.local_grid import LocalGrid, round_of
 
 START = {
@@ -229,7 +229,7 @@ def test_what_needs_the_built_in_task_is_refused(settings):
 
 @pytest.mark.filterwarnings("ignore:Node '2' has rejoined")
 def test_a_silent_node_is_waited_for_once_and_rejoins_from_its_checkpoint(grid_for, monkeypatch):
-    monkeypatch.setattr(federation, "WATCH_SECONDS", 0)
+    monkeypatch.setattr(dispatcher, "WATCH_SECONDS", 0)
     grid, rounds_awaited = grid_for(build_app()), []
     strategy = FJDGD("complete", fraction_evaluate=0, neighbor_timeout=0.05, checkpoint_every=2)
 

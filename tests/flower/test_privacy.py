@@ -195,7 +195,7 @@ def test_the_owners_agent_column_is_always_read(tmp_path, config, given):
 def test_no_message_is_the_gradient_of_a_few_rows(tmp_path, given):
     error, _, replies = attempt(tmp_path, CLEAN, {"min-count": 10}, **given)
     assert "fewer than min-count=10 rows" in str(error)
-    assert replies.count("fjdgd.mail") <= 1  # The other node's.
+    assert replies.count("fjdgd.messages") <= 1  # The other node's.
 
 
 @pytest.mark.parametrize("dataset", ["other.csv", "mnist"])

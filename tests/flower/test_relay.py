@@ -12,12 +12,13 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, RecordDic
 
 from flwr_fjdgd import FJDGD, RunError, simulate
 from flwr_fjdgd.apps.records import PREFIX
+from flwr_fjdgd.core.updates import server_rules
 from flwr_fjdgd.flower.client_app import app
 from flwr_fjdgd.flower.commands import COPIES, STATE, Greeting, Reply, Setup, Train
 from flwr_fjdgd.flower.connection import Response
 from flwr_fjdgd.flower.node import state_dir as housekeeping
 from flwr_fjdgd.flower.node import storage
-from flwr_fjdgd.flower.server import dispatcher as federation
+from flwr_fjdgd.flower.server import dispatcher
 from flwr_fjdgd.flower.server.link_router import LinkRouter
 from flwr_fjdgd.flower.server.members import Member
 from flwr_fjdgd.flower.server.session import Session
@@ -47,7 +48,9 @@ def is_as_in_process(run, **given):
 
 def mail_sizes(grid, node):
     sent = (message for message, _ in grid.traffic if message.metadata.dst_node_id == node)
-    return [len(m.content["fjdgd.mail"]["0"].data) for m in sent if "fjdgd.mail" in m.content]
+    return [
+        len(m.content["fjdgd.messages"]["0"].data) for m in sent if "fjdgd.messages" in m.content
+    ]
 
 
 @pytest.mark.parametrize(
@@ -66,7 +69,7 @@ def test_compressed_mail_gives_the_in_process_models(tmp_path, given):
 def test_the_summary_counts_the_bytes_that_were_carried(tmp_path):
     run, grid = train(tmp_path, compression="sign")
     contents = (message.content for pair in grid.traffic for message in pair)
-    carried = sum(len(c["fjdgd.mail"]["0"].data) for c in contents if "fjdgd.mail" in c)
+    carried = sum(len(c["fjdgd.messages"]["0"].data) for c in contents if "fjdgd.messages" in c)
     assert run.summary["carried-bytes"] == carried
     assert sum(mail_sizes(grid, node)[0] for node in grid.nodes) == run.summary["bytes-per-round"]
 
@@ -110,7 +113,7 @@ def test_lost_state_is_not_replaced_in_silence(tmp_path, monkeypatch, every, sta
 
 
 def test_a_round_is_asked_for_again_after_all_nodes_were_out_of_reach(tmp_path, monkeypatch):
-    monkeypatch.setattr(federation, "WATCH_SECONDS", 0.01)
+    monkeypatch.setattr(dispatcher, "WATCH_SECONDS", 0.01)
 
     def cut_off(grid, round):
         if round == 3 and "pull_messages" not in vars(grid):
@@ -188,7 +191,7 @@ def test_an_apps_own_large_records_wait_on_disk_too(tmp_path, monkeypatch):
     assert "moments" not in context.state
     content = RecordDict({"arrays": record(START), "config": ConfigRecord()})
     grid.send_and_receive([Message(content, grid.nodes[0], "train")])  # As from FedAvg.
-    with storage.large_state_on_disk(context.state):
+    with storage.keeping_large_state_on_disk(context.state):
         assert context.state["moments"]["m"].numpy()[0] == 5
 
 
@@ -258,7 +261,7 @@ def linked_session(replies, **given):
         nodes=lambda: set(replies),
         is_alive=lambda: True,
     )
-    session = Session(federation.Dispatcher(transport, math.inf, 0), Setup(key="0"))
+    session = Session(dispatcher.Dispatcher(transport, math.inf, 0), Setup(key="0"))
     session.dispatcher.arrivals()
     settings = prepare(Settings.parse({"num_agents": 4, "transport": "direct"} | given))
     members = [Member(node, Greeting()) for node in replies]
@@ -268,7 +271,7 @@ def linked_session(replies, **given):
 
 
 def test_a_large_tensor_is_written_only_when_it_has_changed(tmp_path):
-    shelf, rows = storage.Shelf(tmp_path), torch.rand(2, 1, storage.LARGE_BYTES // 4)
+    shelf, rows = storage.TensorStore(tmp_path), torch.rand(2, 1, storage.LARGE_BYTES // 4)
     state = shelf.unpack(
         shelf.pack({"kept": rows[0], "changed": rows[1], "round": torch.tensor(3)})
     )
@@ -291,3 +294,14 @@ def test_a_run_that_cannot_resume_leaves_only_its_model_once_a_later_run_begins(
     FJDGD().start(grid, record(START), 0)
     left = sorted(sorted(p.stem for p in folder.iterdir()) for folder in tmp_path.glob("*/node-0"))
     assert ["model"] in left and ["agent-0-round-3", "model"] in left
+
+
+class Highest(server_rules.FedAvg):
+    def aggregate(self, models, examples):
+        return models.amax(dim=0)
+
+
+def test_a_new_server_rule_aggregates_in_its_own_way_on_flower(tmp_path):
+    run, _ = train(tmp_path, algorithm=f"{__name__}:Highest")
+    assert is_as_in_process(run, algorithm=Highest)
+    assert not is_as_in_process(run, algorithm="fedavg")

@@ -226,3 +226,12 @@ def test_the_apps_own_files_in_out_dir_are_not_replaced():
     FJDGD(out_dir="out").start(grid_of(TOWARD_ITS_NUMBER), record(ZERO), 1, evaluate_fn=log)
     assert Path("out/metrics.csv").read_text() == "mine"
     assert Run.load("out/fjdgd").summary["rounds"] == 1
+
+
+def test_a_resumed_run_says_where_it_will_end(caplog):
+    FJDGD(out_dir="out").start(grid_of(app_of(with_momentum)), record(ZERO), 4)
+    with caplog.at_level("INFO", "flwr"):
+        resumed = FJDGD(out_dir="out", resume=True)
+        resumed.start(grid_of(app_of(with_momentum)), record(ZERO), 8)
+    assert "will end at round 12. To end at round 8, give num_rounds=4." in caplog.text
+    assert resumed.run.summary["rounds"] == 12

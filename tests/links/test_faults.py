@@ -14,12 +14,12 @@ import torch
 from flwr_fjdgd import InputError
 from flwr_fjdgd.core.messages.compression import Compressor, Sign
 from flwr_fjdgd.core.messages.copies import Copy
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.links import links as module
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import WINDOW, Peer
 from flwr_fjdgd.links.links import Links
-from flwr_fjdgd.links.pausing import Pause, PauseOrder
+from flwr_fjdgd.links.pausing import Pause, PauseTerms
 from flwr_fjdgd.links.stopping import Stopper, digest_of, tell
 from flwr_fjdgd.links.stragglers import StaleTolerantLinks
 from flwr_fjdgd.links.wire import PAUSE
@@ -46,7 +46,7 @@ class Nodes:
 
 def swap(links, me):
     """Return the round that each neighbor's mail is from."""
-    mail = links.exchange(Mail(np.array([me]), torch.full((1, 3), float(links.round))))
+    mail = links.exchange(Messages(np.array([me]), torch.full((1, 3), float(links.round))))
     return {int(each.senders[0]): int(each.values[0, 0]) for each in mail}
 
 
@@ -76,7 +76,7 @@ def test_mail_that_went_to_a_node_before_it_crashed_is_not_waited_for():
         heard = pool.submit(lambda: [swap(steady, 0) for _ in range(2)])
         with nodes.open(1) as crashing:
             swap(crashing, 1)
-            while crashing.links[0].latest_mail < 2 or steady.links[0].outbox:
+            while crashing.links[0].latest_round_heard < 2 or steady.links[0].outbox:
                 time.sleep(0.01)
         with nodes.open(1) as restarted:
             assert [swap(restarted, 1) for _ in range(2)] == [{}, {}]
@@ -114,7 +114,7 @@ def test_compressed_frames_are_small_and_a_restarted_node_gets_the_whole_copy():
 
     def rounds(me, links, count):
         for _ in range(count):
-            mail = Mail(np.array([me]), torch.randn(1, 6400))
+            mail = Messages(np.array([me]), torch.randn(1, 6400))
             encoders[me].encode(mail, None)
             yield encoders[me].state.copies, links.exchange(encoders[me].sent(mail))[0].values
 
@@ -159,7 +159,7 @@ def test_a_stop_spreads_from_one_node_and_all_end_at_the_same_round(monkeypatch)
 
 def test_a_pause_that_reaches_one_node_ends_all_at_the_same_round():
     nodes, stopper = Nodes(nx.path_graph(5)), Stopper()
-    order, first = PauseOrder(digest=digest_of("word"), hops=4), nodes.identities[0].contact
+    order, first = PauseTerms(digest=digest_of("word"), hops=4), nodes.identities[0].contact
 
     def work(me):
         with nodes.open(me, stop=stopper.order, pause=order) as links:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.links import links as module
 from flwr_fjdgd.links.addresses import Address
 from flwr_fjdgd.links.wire import CHUNK_BYTES
@@ -42,7 +42,9 @@ def test_a_frame_that_is_arriving_is_waited_for():
 
     def work(me):
         with nodes.open(me, format=FORMAT._replace(width=width), timeout=1) as links:
-            return [links.exchange(Mail(np.array([me]), rows[me] + n))[0].values for n in (0, 1)]
+            return [
+                links.exchange(Messages(np.array([me]), rows[me] + n))[0].values for n in (0, 1)
+            ]
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         target = Address.parse(nodes.identities[0].listen)

@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 import torch
 
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.links import addresses
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import Peer
 from flwr_fjdgd.links.links import Links
-from flwr_fjdgd.links.wire import DELIVER, SERVICE, Parcel
+from flwr_fjdgd.links.wire import DELIVER, SERVICE, Frame
 from tests.links.victim import FORMAT
 
 
@@ -62,8 +62,8 @@ class Victim:
 
 
 def frame(round, value=666.0, sender=1, width=3, run=FORMAT.run):
-    mail = Mail(np.array([sender]), torch.full((1, width), value))
-    return FORMAT._replace(run=run).encode(Parcel(round, mail), {})
+    mail = Messages(np.array([sender]), torch.full((1, width), value))
+    return FORMAT._replace(run=run).encode(Frame(round, mail), {})
 
 
 @pytest.fixture(scope="module")
@@ -130,7 +130,7 @@ def test_a_stalled_node_is_left_out_by_its_neighbor_only_and_catches_up():
                     is_back.wait(30)
                     time.sleep(0.1)
                 round = links.next_round(60)
-                mail = links.exchange(Mail(np.array([me]), torch.full((1, 3), float(round))))
+                mail = links.exchange(Messages(np.array([me]), torch.full((1, 3), float(round))))
                 assert all(parcel.values[0, 0] == round for parcel in mail)
                 heard[round] = {int(parcel.senders[0]) for parcel in mail}
         return heard

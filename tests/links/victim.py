@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import torch
 
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import Peer
 from flwr_fjdgd.links.links import Links
@@ -19,5 +19,5 @@ if __name__ == "__main__":
     with Links(identity, [peer], FORMAT, round=0, timeout=0.2) as links:
         print("ready", flush=True)
         for _ in sys.stdin:
-            mail = links.exchange(Mail(np.array([0]), torch.zeros(1, 3)))
+            mail = links.exchange(Messages(np.array([0]), torch.zeros(1, 3)))
             print(json.dumps([parcel.values.tolist() for parcel in mail]), flush=True)

@@ -13,7 +13,7 @@ from flwr_fjdgd import InputError, Run
 from flwr_fjdgd.apps.serialization import to_bytes
 from flwr_fjdgd.core.privacy import secrecy
 from flwr_fjdgd.flower import client_app
-from flwr_fjdgd.flower.commands import MAIL, MODELS, Envelope
+from flwr_fjdgd.flower.commands import MESSAGES, MODELS, Envelope
 from flwr_fjdgd.flower.node import task_host
 from flwr_fjdgd.flower.server.task_fleet import run_task
 from flwr_fjdgd.results.folder import RunFolder
@@ -62,7 +62,7 @@ class Sites:
         replies = [
             r.content for m, r in self.grid.traffic if m.metadata.dst_node_id == self.grid.nodes[0]
         ]
-        models = [c.pop(key) for c in replies for key in (MAIL, MODELS) if key in c]
+        models = [c.pop(key) for c in replies for key in (MESSAGES, MODELS) if key in c]
         return [a.numpy() for record in models for a in record.values()], list(
             map(to_bytes, replies)
         )

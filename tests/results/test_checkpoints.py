@@ -130,7 +130,7 @@ def test_a_later_format_is_refused(tmp_path):
         load_model(tmp_path, 0)
 
 
-@pytest.mark.parametrize("name", ["format-1", "format-2/task"])
+@pytest.mark.parametrize("name", ["format-1", "format-2/task", "format-3"])
 def test_a_folder_in_an_earlier_format_opens_and_resumes(tmp_path, name):
     shutil.copytree(Path(__file__).parent / name, tmp_path, dirs_exist_ok=True)
     stored = Run.load(tmp_path)

@@ -15,8 +15,8 @@ import torch
 
 from flwr_fjdgd import Run, RunError, simulate
 from flwr_fjdgd.experiments import task_jobs
-from flwr_fjdgd.experiments.comparison import results
-from flwr_fjdgd.experiments.joint import kind_of
+from flwr_fjdgd.experiments.comparison import run_tasks
+from flwr_fjdgd.experiments.joint import joint_training_key
 from flwr_fjdgd.runs import devices
 from flwr_fjdgd.settings.choices import ALGORITHMS
 from flwr_fjdgd.settings.model import Settings
@@ -42,7 +42,7 @@ def joint_runs(monkeypatch):
 @pytest.mark.slow
 def test_joint_runs_equal_lone_ones_and_can_be_extended(algorithm, tmp_path, joint_runs):
     cases = [SMALL | case | {"algorithm": algorithm} for case in CASES]
-    rows = list(results([Settings.parse(case) for case in cases], tmp_path / "runs"))
+    rows = list(run_tasks([Settings.parse(case) for case in cases], tmp_path / "runs"))
     assert joint_runs == [True]
     for case, row in zip(cases, rows, strict=True):
         joint, alone = Run.load(tmp_path / row["run"]), simulate(**case)
@@ -58,13 +58,13 @@ def test_joint_runs_equal_lone_ones_and_can_be_extended(algorithm, tmp_path, joi
     "case", [{"drop_rate": 0.1}, {"batch_size": 8}, {"defense": "auto"}, {"stubbornness": "auto"}]
 )
 def test_runs_that_draw_or_screen_are_not_joined(case):
-    assert kind_of(Settings()) and not kind_of(Settings.parse(case))
+    assert joint_training_key(Settings()) and not joint_training_key(Settings.parse(case))
 
 
 def test_a_run_that_diverges_among_joint_ones_is_told(tmp_path, joint_runs):
     cases = [Settings.parse(SMALL | {"step_size": step}) for step in (0.1, 1e9)]
     with pytest.raises(RunError, match="diverged"):
-        list(results(cases, tmp_path))
+        list(run_tasks(cases, tmp_path))
     assert joint_runs == [False]
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flwr_fjdgd import InputError
-from flwr_fjdgd.runs.graphs import build_network
+from flwr_fjdgd.runs.graphs import build_graph
 from flwr_fjdgd.settings.model import Settings
 
 NAMES = ["Bern", "Genève", "New York", "Oslo"]
@@ -21,7 +21,7 @@ SQUARE = nx.to_pandas_adjacency(nx.path_graph(NAMES), dtype=int)
 def edges(folder, content, names=NAMES, can_rename=False):
     path = folder / "graph.txt"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return build_network(Settings(topology=str(path)), names, can_rename)[0].edges.tolist()
+    return build_graph(Settings(topology=str(path)), names, can_rename)[0].edges.tolist()
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_a_workbook_holds_edges_or_a_matrix(tmp_path):
     path = tmp_path / "graph.xlsx"
     for frame in SQUARE, nx.to_pandas_edgelist(nx.path_graph(NAMES)):
         frame.to_excel(path)
-        assert build_network(Settings(topology=str(path)), NAMES, False)[0].edges.tolist() == PATH
+        assert build_graph(Settings(topology=str(path)), NAMES, False)[0].edges.tolist() == PATH
 
 
 def test_a_number_sign_in_a_name_starts_no_comment(tmp_path):

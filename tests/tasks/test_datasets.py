@@ -100,7 +100,7 @@ def test_mnist_has_the_papers_shards(mnist_dir):
 def test_dirichlet_shards_are_disjoint_and_as_skewed_as_alpha_says():
     labels = np.arange(50_000) % 10
     for alpha in (0.3, 30):
-        shards = partitions.deal(labels, 100, 300, alpha, seed=0)
+        shards = partitions.deal_to_agents(labels, 100, 300, alpha, seed=0)
         assert len(np.unique(np.concatenate(shards))) == 30_000
         shares = [np.bincount(labels[shard], minlength=10) / 300 for shard in shards]
         expected = 0.09 * (300 + 10 * alpha) / (1 + 10 * alpha) / 300  # Dirichlet-multinomial.

@@ -21,7 +21,7 @@ from flwr_fjdgd.experiments.trials import identity
 from flwr_fjdgd.experiments.trials.identity import can_make_messages
 from flwr_fjdgd.experiments.trials.project import Project
 from flwr_fjdgd.report.answer import answer_of
-from flwr_fjdgd.report.cases import Entry
+from flwr_fjdgd.report.cases import CellResult
 from tests.trials.conftest import APPS
 
 METHODS = ["app", "local", "fedavg-finetune", "fj-dgd-2"]
@@ -130,7 +130,7 @@ def answer(scores, measure="accuracy", examples=10**6):
                 **{"bytes-per-round": 1, "seconds-per-round": 1},
             }
             rows.append({"algorithm": algorithm})
-            entries.append(Entry(summary, summary, {}, algorithm == "fj-dgd-2"))
+            entries.append(CellResult(summary, summary, {}, algorithm == "fj-dgd-2"))
     return answer_of({"varied": ["algorithm"], "config": {}, "results": rows}, entries)
 
 

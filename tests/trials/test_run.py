@@ -9,7 +9,7 @@ from flwr.clientapp import ClientApp
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import FJDGD, fjdgd_mod, load_arrays
-from flwr_fjdgd.experiments.grid import Grid
+from flwr_fjdgd.experiments.grid import SettingsGrid
 from flwr_fjdgd.flower.server import scorer as scoring
 from flwr_fjdgd.settings.choices import ATTACKS
 from tests.flower.local_grid import LocalGrid
@@ -191,9 +191,9 @@ def test_every_attack_that_needs_only_models_runs(apps):
             model = np.concatenate(load_arrays(apps.out, 0).to_numpy_ndarrays(), axis=None)
             assert not np.allclose(model, honest), attack
     assert refused == list({"label-flip", "adaptive", "backdoor", "stealth", "stealth-one-class"})
-    assert set(Grid.with_rivals({}, {"attack": "all"}, 1).varied["attack"]) == {*ATTACKS} - {
-        *refused
-    }
+    assert set(SettingsGrid.with_rivals({}, {"attack": "all"}, 1).varied["attack"]) == {
+        *ATTACKS
+    } - {*refused}
 
 
 @pytest.mark.parametrize(

@@ -19,21 +19,27 @@ from flwr_fjdgd.clients.parts.derived import (
     uses_graph,
     weighs_examples,
 )
-from flwr_fjdgd.core.graphs.graph import Floats, Indices, Neighborhood, Network
+from flwr_fjdgd.core.graphs.graph import Floats, Graph, Indices, Neighborhood
 from flwr_fjdgd.core.learning.capabilities import Capability
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.learning.statistics import columns_of
 from flwr_fjdgd.core.messages.compression import Compressor, Encoder
 from flwr_fjdgd.core.mixing.mixer import CountingMixer, Mixer, WeightedMixer
-from flwr_fjdgd.core.mixing.screens import CutOff, RandomLoss, Screen, Sound
+from flwr_fjdgd.core.mixing.screens import CutOffKnownAttackers, RandomLoss, RejectInvalid, Screen
 from flwr_fjdgd.core.updates.channels import Channels
-from flwr_fjdgd.core.updates.correction import Correction, DragCorrection
-from flwr_fjdgd.core.updates.reviews import EarlyStopping, Judge, Review, UndoOverflow, UpdateNoise
+from flwr_fjdgd.core.updates.correction import Correction, DriftCorrection
+from flwr_fjdgd.core.updates.reviews import (
+    EarlyStopping,
+    Review,
+    ScoreModels,
+    UndoOverflow,
+    UpdateNoise,
+)
 from flwr_fjdgd.core.updates.rules import Rule
 from flwr_fjdgd.core.updates.stubbornness import (
     ChosenAfterwards,
     ChosenEachRound,
-    Replaced,
+    ReplacedFromRound,
     Stubbornness,
 )
 from flwr_fjdgd.names import find_agents
@@ -45,7 +51,7 @@ T = TypeVar("T")
 
 def build_clients(
     settings: Settings,
-    network: Network,
+    graph: Graph,
     names: Sequence[str],
     blocks: tuple[Indices, Indices],
     attackers: Sequence[int],
@@ -62,8 +68,8 @@ def build_clients(
         learner = learner_for(agents)
         # An attacker's messages have the run's form, whatever its own settings.
         form = channels_of(settings, learner.layout, len(agents), learner.capabilities)
-        hostile = network.mean_matrix[agents] @ np.isin(np.arange(len(names)), attackers)
-        pipeline = _pipeline(own, network, names, learner, form.has_count, hostile)
+        hostile = graph.mean_matrix[agents] @ np.isin(np.arange(len(names)), attackers)
+        pipeline = _pipeline(own, graph, names, learner, form.has_count, hostile)
         return kind(pipeline, learner)  # type: ignore[call-arg]
 
     # Honest code never learns who attacks, how, or how many they are.
@@ -81,7 +87,7 @@ def build_clients(
 
 def _pipeline(
     settings: Settings,
-    network: Network,
+    graph: Graph,
     names: Sequence[str],
     learner: Learner,
     has_count: bool,
@@ -95,7 +101,7 @@ def _pipeline(
     channels = Channels(rule, learner.layout, len(start), has_count)
     # Independent initial models are no nearer to each other than to zero, so zero is the center.
     center = channels.as_message(start * 0 if settings.init == "independent" else start)
-    edges = Neighborhood(network, learner.agents)
+    edges = Neighborhood(graph, learner.agents)
     counting = WeightedMixer if weighs_examples(settings) else CountingMixer
     mixer, defense = counting if has_count else Mixer, defense_of(settings, learner, hostile_weight)
     codec = codec_of(settings, channels.width, start.dtype, has_count)
@@ -121,16 +127,16 @@ def _correction(
         return Correction()
     trained = learner.layout.shapes.keys() - learner.statistics.keys
     columns = columns_of(trained, learner.layout, channels.width).to(start)
-    return DragCorrection(settings.correction, columns, len(start))
+    return DriftCorrection(settings.correction, columns, len(start))
 
 
 def _screens(settings: Settings, names: Sequence[str]) -> list[Screen]:
     screens: list[Screen] = []
     if known := find_agents(settings.known_attackers, names, "known-attackers"):
-        screens.append(CutOff(known, settings.known_from_round))
+        screens.append(CutOffKnownAttackers(known, settings.known_from_round))
     if settings.drop_rate:
         screens.append(RandomLoss(settings.drop_rate, settings.seed))
-    return [*screens, Sound(settings.max_norm)] if screens or settings.max_norm else []
+    return [*screens, RejectInvalid(settings.max_norm)] if screens or settings.max_norm else []
 
 
 def _chooser(settings: Settings, rule: Rule, learner: Learner) -> Stubbornness:
@@ -142,7 +148,7 @@ def _chooser(settings: Settings, rule: Rule, learner: Learner) -> Stubbornness:
         chooser = (ChosenAfterwards if can_wait else ChosenEachRound)(_judge(learner, "held-out"))
     if settings.stubbornness_after == "same":
         return chooser
-    return Replaced(chooser, settings.known_from_round, settings.stubbornness_after)
+    return ReplacedFromRound(chooser, settings.known_from_round, settings.stubbornness_after)
 
 
 def _reviews(settings: Settings, rule: Rule, learner: Learner) -> list[Review]:
@@ -155,5 +161,5 @@ def _reviews(settings: Settings, rule: Rule, learner: Learner) -> list[Review]:
     return reviews
 
 
-def _judge(learner: Learner, split: str) -> Judge:
+def _judge(learner: Learner, split: str) -> ScoreModels:
     return functools.partial(learner.evaluate, split=split)

@@ -11,7 +11,7 @@ from flwr_fjdgd.clients.parts.catalog import (
     transport_of,
 )
 from flwr_fjdgd.clients.parts.derived import takes_one_step, uses_graph, weighs_examples
-from flwr_fjdgd.core.learning.capabilities import OF_TASK, Capabilities, Capability
+from flwr_fjdgd.core.learning.capabilities import TASK_CAPABILITIES, Capabilities, Capability
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings, key_name
@@ -32,7 +32,7 @@ def needed_capabilities(settings: Settings) -> Iterator[tuple[str, Capability]]:
         yield f"stubbornness=auto with {algorithm}", Capability.HELD_OUT
 
 
-def check_needs(settings: Settings, capabilities: Capabilities = OF_TASK) -> None:
+def check_needs(settings: Settings, capabilities: Capabilities = TASK_CAPABILITIES) -> None:
     """Refuse settings under which the rule would fail, or be silently wrong."""
     if settings.epsilon and Capability.GRADIENTS not in capabilities:
         raise InputError(

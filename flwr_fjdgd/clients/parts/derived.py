@@ -14,7 +14,7 @@ from flwr_fjdgd.core.learning.layout import Layout
 from flwr_fjdgd.core.messages.compression import Codec
 from flwr_fjdgd.core.updates.channels import Channels
 from flwr_fjdgd.core.updates.rules import Rule
-from flwr_fjdgd.core.updates.stubbornness import UNTIL_CHOSEN
+from flwr_fjdgd.core.updates.stubbornness import PLACEHOLDER_STUBBORNNESS
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.options import ModelOptions, TrainingOptions
@@ -62,7 +62,7 @@ def first_stubbornness(settings: Settings, agents: int) -> Floats:
     rule = rule_of(settings)
     is_stopped_by_it = settings.early_stopping and settings.stubbornness == "auto"
     if rule.blends_afterwards and isinstance(settings.stubbornness, str) and not is_stopped_by_it:
-        return np.full(agents, UNTIL_CHOSEN)
+        return np.full(agents, PLACEHOLDER_STUBBORNNESS)
     if rule.needs_stubbornness and settings.stubbornness != "auto":
         return np.full(agents, settings.stubbornness)
     return np.full(agents, float(not rule.channels))

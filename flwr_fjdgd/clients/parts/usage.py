@@ -100,7 +100,7 @@ def readers_of(settings: Settings, kind: RunKind) -> set[Reader]:
         Reader.DRAWN_SPLIT: is_private or not (is_table and settings.split_column),
         Reader.ATTACKERS: settings.attack != "none"
         and (settings.num_attackers or settings.attackers),
-        Reader.LIES: overrides(attack, "craft") or overrides(attack, "aim"),
+        Reader.CRAFTING: overrides(attack, "craft") or overrides(attack, "aim"),
         Reader.CUT_OFF: (mixes and settings.known_attackers) or replaces_stubbornness,
         Reader.EPSILON: settings.epsilon,
     }

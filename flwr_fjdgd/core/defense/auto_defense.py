@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_fjdgd.core.defense.defenses import points_against, shortening
+from flwr_fjdgd.core.defense.defenses import clipping_factors, points_against
 from flwr_fjdgd.core.graphs.graph import Floats, Neighborhood
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.mixing.inbox import Inbox
@@ -87,7 +87,7 @@ class BoundedPull(Screen):
         current = inbox.from_center[~inbox.edges.is_neighbor][inbox.receivers]
         radius = np.maximum(pull * inbox.expected_step, MIN_CLIP_RADIUS * current)
         # Honest neighbors stay farther apart where few paths join them.
-        return shortening(inbox.from_center, radius / inbox.edges.conductance), state
+        return clipping_factors(inbox.from_center, radius / inbox.edges.conductance), state
 
 
 class StaysApart(Screen):
@@ -175,7 +175,7 @@ def _test_weight(inbox: Inbox, round: int) -> int:
 
     That is 0 if no test is due, 1 if tests run every round, and 2 if they are rarer.
     """
-    every = math.ceil(inbox.edges.all_edges / inbox.edges.network_size / TESTS_PER_ROUND)
+    every = math.ceil(inbox.edges.all_edges / inbox.edges.graph_size / TESTS_PER_ROUND)
     every *= 1 if round <= FREQUENT_TEST_ROUNDS else LATE_TEST_INTERVAL
     return min(every, 2) if inbox.is_last and round % every == 0 else 0
 

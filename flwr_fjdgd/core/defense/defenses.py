@@ -1,7 +1,7 @@
 """Screens that judge a message by its distance.
 
-`Reach` and `Opposed` compare a message with the agent's own model alone, not with other neighbors.
-Unlike a median, they therefore work on a leaf and where most neighbors are malicious.
+`TooFar` and `PointsAgainstOwn` compare a message with the agent's own model alone, not with other
+neighbors. Unlike a median, they therefore work on a leaf and where most neighbors are malicious.
 """
 
 import numpy as np
@@ -11,16 +11,17 @@ from flwr_fjdgd.core.mixing.aggregators import LEAST_FOR_RANKING
 from flwr_fjdgd.core.mixing.inbox import Inbox, norms
 from flwr_fjdgd.core.mixing.screens import Screen
 
-REACH = 8.0  # In the agent's largest steps.
-OPPOSED = -0.3  # Two messages with a cosine below this are opposed.
+MAX_DISTANCE_FACTOR = 8.0  # In the agent's largest steps.
+OPPOSED_THRESHOLD = -0.3  # Two messages with a cosine below this are opposed.
 GRACE_ROUNDS = 5  # Honest models may point apart until they have mixed a few times.
 FULL_TRUST, NO_TRUST = 1.5, 3.0  # In median distances.
 
 
-class Reach(Screen):
+class TooFar(Screen):
     """Reject a message that lies too far from its receiver's center, which is its previous mix.
 
-    The limit is `REACH` times the receiver's largest step, and more between unequal degrees.
+    The limit is `MAX_DISTANCE_FACTOR` times the receiver's largest step, and more between unequal
+    degrees.
     """
 
     name = "reach"
@@ -29,8 +30,8 @@ class Reach(Screen):
         return inbox.from_center <= _reach(inbox), None
 
 
-class Opposed(Screen):
-    """Reject a message whose cosine similarity with the agent's own is below `OPPOSED`.
+class PointsAgainstOwn(Screen):
+    """Reject a message whose cosine similarity with the agent's own is below `OPPOSED_THRESHOLD`.
 
     The first few rounds are exempt.
     """
@@ -60,7 +61,9 @@ class BoundedConfidence(Screen):
         median = _median(inbox.edges, distances, inbox.heard)
         # Among a few neighbors, the farthest is often the honest one that holds the graph together.
         median[inbox.edges.counts[inbox.receivers] <= self.few_neighbors + 1] = np.inf
-        return shortening(distances, FULL_TRUST * median) * (distances <= NO_TRUST * median), None
+        return clipping_factors(distances, FULL_TRUST * median) * (
+            distances <= NO_TRUST * median
+        ), None
 
 
 class Outlier(BoundedConfidence):
@@ -90,11 +93,13 @@ class Clipping(Screen):
 
     def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Floats, None]:
         lengths, edges = inbox.distances(inbox.own), inbox.edges
-        return shortening(lengths, _median(edges, lengths, inbox.heard & edges.is_neighbor)), None
+        return clipping_factors(
+            lengths, _median(edges, lengths, inbox.heard & edges.is_neighbor)
+        ), None
 
 
 def points_against(inbox: Inbox) -> Mask:
-    """Return which messages have a cosine below `OPPOSED` with their receiver's own message.
+    """Return which messages have a cosine below `OPPOSED_THRESHOLD` with the receiver's own.
 
     The receiver's center would be a worse reference: a hostile majority can invert it in the first
     rounds, while the agent's own step keeps turning its message back.
@@ -102,13 +107,13 @@ def points_against(inbox: Inbox) -> Mask:
     edges, lengths, distances = inbox.edges, inbox.norms.astype(float), inbox.from_center
     own, other = lengths[edges.receivers], np.where(inbox.heard, lengths[inbox.rows], 0)
     # The law of cosines gives the distance at which the angle is too wide.
-    too_far = np.sqrt(own**2 + other**2 - 2 * OPPOSED * own * other)
+    too_far = np.sqrt(own**2 + other**2 - 2 * OPPOSED_THRESHOLD * own * other)
     at_most = distances + distances[~edges.is_neighbor][edges.receivers]
     opposed = (own * other > 0) & (at_most > too_far)
     return opposed & (inbox.distances(inbox.own) > too_far) if opposed.any() else opposed
 
 
-def shortening(lengths: Floats, radius: Floats) -> Floats:
+def clipping_factors(lengths: Floats, radius: Floats) -> Floats:
     """Return the factor that clips each length to its radius. It is never 0, which would reject."""
     factors = np.divide(radius, lengths, np.ones_like(radius), where=lengths > radius)
     return np.maximum(factors, 1e-300)
@@ -131,8 +136,8 @@ def accepted_radius(inbox: Inbox, hostile: Mask, round: int) -> Floats:
 
 
 def _reach(inbox: Inbox) -> Floats:
-    """Return each edge's largest distance from the receiver's previous mix that `Reach` accepts."""
-    return REACH * inbox.edges.slack * inbox.expected_step
+    """Return each edge's largest distance from the receiver's last mix that `TooFar` accepts."""
+    return MAX_DISTANCE_FACTOR * inbox.edges.slack * inbox.expected_step
 
 
 def _is_past_grace(edges: Neighborhood, round: int) -> Mask:

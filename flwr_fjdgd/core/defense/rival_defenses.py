@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from flwr_fjdgd.core.defense.defenses import shortening
+from flwr_fjdgd.core.defense.defenses import clipping_factors
 from flwr_fjdgd.core.graphs.graph import Floats, Mask
 from flwr_fjdgd.core.mixing.aggregators import Aggregator
 from flwr_fjdgd.core.mixing.edge_counts import MessageStatus
@@ -45,7 +45,7 @@ class CSPlus(OracleDefense):
         distances = inbox.distances(inbox.own)
         left = np.where(inbox.heard & ~self.farthest(inbox, distances, 2), distances, 0)
         radius = np.maximum.reduceat(left, inbox.edges.offsets)
-        return shortening(distances, radius[inbox.receivers]), None
+        return clipping_factors(distances, radius[inbox.receivers]), None
 
 
 class NearestNeighbors(OracleDefense):

@@ -23,22 +23,20 @@ def metropolis(size: int, edges: Indices) -> sparse.csr_array:
     return (between + sparse.diags_array(1 - between.sum(axis=1))).tocsr()
 
 
-class Network:
+class Graph:
     """The communication graph on agents 0 … size − 1, with its mixing matrices.
 
     A time-varying graph has several `stages`, which take turns by round.
     """
 
-    def __init__(
-        self, size: int, stages: Sequence[Indices], first: "Network | None" = None
-    ) -> None:
+    def __init__(self, size: int, stages: Sequence[Indices], first: "Graph | None" = None) -> None:
         """Build the graph from `stages`, each an array of edges [edges, 2].
 
         `first` is the graph that a run began with, if agents have joined or left since.
         """
         self.size, self.first = size, first
-        self.stages = [_simple(edges) for edges in stages]
-        self.edges = _simple(np.concatenate(self.stages))
+        self.stages = [_distinct_edges(edges) for edges in stages]
+        self.edges = _distinct_edges(np.concatenate(self.stages))
         self.matrices = [metropolis(size, edges) for edges in self.stages]
 
     @classmethod
@@ -63,7 +61,7 @@ class Network:
         return np.setdiff1d(self.mean_matrix[agents].indices, agents).astype(np.int64)
 
 
-def _simple(edges: Indices) -> Indices:
+def _distinct_edges(edges: Indices) -> Indices:
     """Drop self-loops, directions and repeats."""
     edges = np.sort(edges.reshape(-1, 2), axis=1)
     return np.unique(edges[edges[:, 0] != edges[:, 1]], axis=0)
@@ -93,20 +91,20 @@ class Neighborhood:
     10 30
     """
 
-    def __init__(self, network: Network, agents: Indices) -> None:
-        block = network.mean_matrix[agents]
-        self._network, self.network_size = network, network.size
+    def __init__(self, graph: Graph, agents: Indices) -> None:
+        block = graph.mean_matrix[agents]
+        self._graph, self.graph_size = graph, graph.size
         self.agents = agents
         self.offsets = block.indptr[:-1].astype(np.int64)
         self.counts = np.diff(block.indptr)
         self.receivers = np.repeat(np.arange(len(agents)), self.counts)  # Rows of the block.
         self.senders = block.indices.astype(np.int64)  # Agents of the graph.
         self.is_neighbor = self.senders != agents[self.receivers]
-        self.weights = [matrix[agents[self.receivers], self.senders] for matrix in network.matrices]
-        self.sender_degrees = network.degrees[self.senders]
+        self.weights = [matrix[agents[self.receivers], self.senders] for matrix in graph.matrices]
+        self.sender_degrees = graph.degrees[self.senders]
         # Each edge's number in the whole graph, so that all blocks agree on per-edge random draws.
-        self.all_edges = network.mean_matrix.nnz
-        firsts = network.mean_matrix.indptr[agents] - self.offsets
+        self.all_edges = graph.mean_matrix.nnz
+        firsts = graph.mean_matrix.indptr[agents] - self.offsets
         self.numbers = np.arange(len(self.senders)) + firsts[self.receivers]
 
     @cached_property
@@ -122,7 +120,7 @@ class Neighborhood:
     @cached_property
     def conductance(self) -> Floats:
         """How strongly each edge's ends are coupled: its weight plus that of the two-hop paths."""
-        matrix = self._network.mean_matrix
+        matrix = self._graph.mean_matrix
         between = matrix - sparse.diags_array(matrix.diagonal())
         roots = between.sqrt()  # Two equal weights in series count as half of one.
         paths = between[self.agents] + roots[self.agents] @ roots / 2
@@ -138,13 +136,13 @@ class Neighborhood:
     @property
     def has_changed(self) -> bool:
         """Whether agents have joined or left since the run began."""
-        return self._network.first is not None
+        return self._graph.first is not None
 
     @property
     def first_pairs(self) -> Indices:
         """The block's `pairs` in the graph that the run began with."""
         return (
-            Neighborhood(first, self.agents).pairs if (first := self._network.first) else self.pairs
+            Neighborhood(first, self.agents).pairs if (first := self._graph.first) else self.pairs
         )
 
     def weights_in(self, round: int) -> Floats:

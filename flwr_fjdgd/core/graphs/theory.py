@@ -9,54 +9,54 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackNoConvergence, eigsh
 
-from flwr_fjdgd.core.graphs.graph import Network
+from flwr_fjdgd.core.graphs.graph import Graph
 
 DENSE_AGENTS = 400  # Above this, spectra come from sparse solvers.
 LANCZOS_TOLERANCE = 1e-3
-SAFETY = 0.9
+SAFE_STEP_SHARE = 0.9
 
 
 @lru_cache(1)
-def smallest_eigenvalue(network: Network) -> float:
+def smallest_eigenvalue(graph: Graph) -> float:
     """Return λ_min(W) over all stages. For a large graph it errs low, which is the safe side."""
-    if network.size <= DENSE_AGENTS:
-        return min(float(np.linalg.eigvalsh(w.toarray())[0]) for w in network.matrices)
+    if graph.size <= DENSE_AGENTS:
+        return min(float(np.linalg.eigvalsh(w.toarray())[0]) for w in graph.matrices)
     # The shift keeps the eigenvalue away from zero, where a relative tolerance is never met.
-    shifted = (2 * sparse.eye_array(network.size) - w for w in network.matrices)
+    shifted = (2 * sparse.eye_array(graph.size) - w for w in graph.matrices)
     largest = max(
-        eigsh(matrix, 1, which="LA", tol=LANCZOS_TOLERANCE, v0=_start(network))[0][0]
+        eigsh(matrix, 1, which="LA", tol=LANCZOS_TOLERANCE, v0=_lanczos_start(graph))[0][0]
         for matrix in shifted
     )
     return float(2 - largest * (1 + LANCZOS_TOLERANCE))
 
 
-def spectral_gap(network: Network) -> float:
+def spectral_gap(graph: Graph) -> float:
     """Return 1 − max(λ₂, |λ_min|) of W, which tells how fast mixing alone reaches consensus."""
-    if network.size == 1:
+    if graph.size == 1:
         return 1.0
-    if network.count_components() > 1:
+    if graph.count_components() > 1:
         return 0.0
-    if network.size <= DENSE_AGENTS:
-        second = np.linalg.eigvalsh(network.mean_matrix.toarray())[-2]
+    if graph.size <= DENSE_AGENTS:
+        second = np.linalg.eigvalsh(graph.mean_matrix.toarray())[-2]
     else:
-        second = _second_eigenvalue(network)
-    return float(1 - max(second, -smallest_eigenvalue(network)))
+        second = _second_eigenvalue(graph)
+    return float(1 - max(second, -smallest_eigenvalue(graph)))
 
 
-def _second_eigenvalue(network: Network) -> float:
+def _second_eigenvalue(graph: Graph) -> float:
     """Return the second largest eigenvalue of W, by a sparse solver.
 
     Lanczos is quick on a well-connected graph. On others, a shift-invert factorization takes over.
     """
-    matrix, start = network.mean_matrix.tocsc(), _start(network)
+    matrix, start = graph.mean_matrix.tocsc(), _lanczos_start(graph)
     try:
         return float(eigsh(matrix, 2, which="LA", v0=start, maxiter=50, tol=1e-6)[0].min())
     except ArpackNoConvergence:
         return float(eigsh(matrix, 2, sigma=1 + 1e-9, v0=start)[0].min())
 
 
-def _start(network: Network) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal(network.size)
+def _lanczos_start(graph: Graph) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(graph.size)
 
 
 class Smoothness(NamedTuple):
@@ -67,7 +67,7 @@ class Smoothness(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Theory:
+class ConvergenceTheory:
     """The convergence guarantees for μ-strongly convex, L-smooth losses."""
 
     convexity: float  # μ
@@ -81,7 +81,7 @@ class Theory:
     @property
     def safe_step(self) -> float:
         """A step size below `step_bound`, cut to three digits to hide rounding errors in L."""
-        return float(Context(3, ROUND_DOWN).create_decimal(SAFETY * self.step_bound))
+        return float(Context(3, ROUND_DOWN).create_decimal(SAFE_STEP_SHARE * self.step_bound))
 
     def rate(self, step_size: float) -> float:
         """Return the contraction factor per round, ζ = max(|1 − αμ|, |1 − αL|, |λ_min(W) − αL|)."""

@@ -18,6 +18,6 @@ class Capability(StrEnum):
 
 Capabilities = frozenset[Capability]
 
-OF_TASK = frozenset(Capability) - {Capability.STRATEGY}
-OF_APP: Capabilities = frozenset()
-OF_UNCHANGED_APP = frozenset({Capability.STRATEGY})
+TASK_CAPABILITIES = frozenset(Capability) - {Capability.STRATEGY}
+APP_CAPABILITIES: Capabilities = frozenset()
+UNCHANGED_APP_CAPABILITIES = frozenset({Capability.STRATEGY})

@@ -103,7 +103,7 @@ class Learner:
         return self.train(models, round)
 
     def evaluate(self, models: Any, split: str) -> Tensor:
-        """Score `Personalized` models on a split of their agents' data: [agents, (score, loss)]."""
+        """Score `PersonalizedModels` on a split of their agents' data: [agents, (score, loss)]."""
         raise NotImplementedError
 
     def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> Losses | None:
@@ -143,7 +143,7 @@ class Learner:
         raise NotImplementedError
 
 
-class Idle(Learner):
+class IdleLearner(Learner):
     """A learner with no data, whose steps are all zero. It serves for pure opinion dynamics."""
 
     def __init__(self, start: Tensor, agents: Indices) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from flwr_fjdgd.core.learning.layout import Layout
 
-NAMED = re.compile(r"(running_|moving_|[./])(mean|var|variance)(:0)?$")
+STATISTIC_NAME = re.compile(r"(running_|moving_|[./])(mean|var|variance)(:0)?$")
 MOST_CHANNELS = 2**14  # A longer vector is no layer's statistic.
 
 
@@ -29,7 +29,7 @@ def statistics_in(start: Mapping[str, Tensor]) -> Statistics:
     without a correction.
     """
     if not all(map(str.isdecimal, start)):
-        keys = tuple(key for key in start if NAMED.search(key))
+        keys = tuple(key for key in start if STATISTIC_NAME.search(key))
         return Statistics(keys, tuple(key for key in keys if not key.endswith(("mean", "mean:0"))))
     pairs = [
         (first, second)

@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from flwr_fjdgd.core.graphs.graph import Indices, Mask
-from flwr_fjdgd.core.mixing.inbox import Bytes, Mail, is_sound, norms
+from flwr_fjdgd.core.mixing.inbox import Bytes, Messages, is_valid_norm, norms
 from flwr_fjdgd.core.state import select
 
-BLOCK = 64  # This many numbers share a scale, which takes two bytes.
+VALUES_PER_SCALE = 64  # This many numbers share a scale, which takes two bytes.
 TAG = np.dtype("<u4")
 
 
@@ -30,7 +30,7 @@ class Codec:
     """The base of quantizers, which encode the change from a public copy to a message as bytes.
 
     An encoded change holds the tag of the copy that it applies to, the unquantized columns, a scale
-    for each block of `BLOCK` numbers, and a level for each quantized number.
+    for each block of `VALUES_PER_SCALE` numbers, and a level for each quantized number.
     """
 
     bits: int
@@ -41,7 +41,7 @@ class Codec:
         The last `exact` columns are not quantized.
         """
         self.width, self.dtype, self._rounded = width, dtype, width - exact
-        self._blocks = math.ceil(self._rounded / BLOCK)
+        self._blocks = math.ceil(self._rounded / VALUES_PER_SCALE)
         levels = math.ceil(self._rounded * self.bits / 8)
         self._ends = np.cumsum([TAG.itemsize, exact * dtype.itemsize, 2 * self._blocks, levels])
         self.size = int(self._ends[-1])
@@ -57,11 +57,11 @@ class Codec:
 
     def changes(self, copies: Tensor, rows: Tensor) -> Bytes:
         """Encode q = Q(x − x̂) for messages x and their copies x̂, as bytes [agents, size]."""
-        rest = (rows - _sound(copies)).cpu()
+        rest = (rows - _finite(copies)).cpu()
         blocks = self._in_blocks(rest[:, : self._rounded])
         scales = self.scales(blocks).bfloat16()
         tags = np.array([[tag_of(row)] for row in copies], TAG).view(np.uint8)
-        parts = [tags, _bytes(rest[:, self._rounded :]), _bytes(scales)]
+        parts = [tags, _as_bytes(rest[:, self._rounded :]), _as_bytes(scales)]
         parts.append(self.pack_levels(blocks, scales.to(blocks)[..., None]))
         return np.concatenate(parts, axis=1)[:, : self.size]
 
@@ -69,14 +69,16 @@ class Codec:
         """Decode the changes q, and return the updated copies x̂ + q."""
         _, exact, scales, levels = np.split(changes, self._ends[:-1], axis=1)
         blocks = self._in_blocks(self.unpack_levels(levels)[:, : self._rounded]).to(self.dtype)
-        blocks *= _numbers(scales, torch.bfloat16).to(blocks)[..., None]
+        blocks *= _as_numbers(scales, torch.bfloat16).to(blocks)[..., None]
         rest = blocks.flatten(1)[:, : self._rounded]
         if exact.size:
-            rest = torch.cat([rest, _numbers(exact, self.dtype)], dim=1)
-        return _sound(copies) + rest.to(copies)
+            rest = torch.cat([rest, _as_numbers(exact, self.dtype)], dim=1)
+        return _finite(copies) + rest.to(copies)
 
     def _in_blocks(self, rows: Tensor) -> Tensor:
-        return pad(rows, (0, -self._rounded % BLOCK)).unflatten(1, (self._blocks, BLOCK))
+        return pad(rows, (0, -self._rounded % VALUES_PER_SCALE)).unflatten(
+            1, (self._blocks, VALUES_PER_SCALE)
+        )
 
 
 class Int8(Codec):
@@ -89,10 +91,10 @@ class Int8(Codec):
 
     def pack_levels(self, blocks: Tensor, scales: Tensor) -> Bytes:
         levels = (blocks / scales).nan_to_num_(0).round_().clamp_(-127, 127)
-        return _bytes(levels.flatten(1).to(torch.int8))
+        return _as_bytes(levels.flatten(1).to(torch.int8))
 
     def unpack_levels(self, packed: Bytes) -> Tensor:
-        return _numbers(packed, torch.int8)
+        return _as_numbers(packed, torch.int8)
 
 
 class Sign(Codec):
@@ -101,7 +103,9 @@ class Sign(Codec):
     bits = 1
 
     def scales(self, blocks: Tensor) -> Tensor:
-        filled = (self._rounded - BLOCK * torch.arange(self._blocks)).clamp(max=BLOCK)
+        filled = (self._rounded - VALUES_PER_SCALE * torch.arange(self._blocks)).clamp(
+            max=VALUES_PER_SCALE
+        )
         return blocks.abs().sum(dim=2) / filled
 
     def pack_levels(self, blocks: Tensor, scales: Tensor) -> Bytes:
@@ -117,7 +121,7 @@ class Encoder:
     codec: Codec | None = None
     state: "Compressor.State | None" = None
 
-    def encode(self, mail: Mail, absent: Mask | None) -> None:
+    def encode(self, messages: Messages, absent: Mask | None) -> None:
         """Encode one exchange's messages, and keep the result for `sent`."""
 
     def restart(self, rows: Tensor) -> None:
@@ -127,9 +131,9 @@ class Encoder:
         """Return the mix with each agent's own encoding error, `true` − `sent`, added back."""
         return mixed if sent is true else (true - sent).add_(mixed)
 
-    def sent(self, mail: Mail) -> Mail:
-        """Return the messages in `mail` as the neighbors decode them."""
-        return mail
+    def sent(self, messages: Messages) -> Messages:
+        """Return the messages in `messages` as the neighbors decode them."""
+        return messages
 
 
 class Compressor(Encoder):
@@ -162,9 +166,9 @@ class Compressor(Encoder):
     def restart(self, rows: Tensor) -> None:
         self.state = self.state._replace(copies=rows)
 
-    def encode(self, mail: Mail, absent: Mask | None) -> None:
-        if mail.targets is None:  # An attack that aims at each agent is not bound by the codec.
-            changes = self.codec.changes(self.state.copies, mail.values)
+    def encode(self, messages: Messages, absent: Mask | None) -> None:
+        if messages.targets is None:  # An attack that aims at each agent is not bound by the codec.
+            changes = self.codec.changes(self.state.copies, messages.values)
             after = self.State(self.codec.apply(self.state.copies, changes), changes)
             self.state = select(absent, self.state, after)
 
@@ -179,24 +183,28 @@ class Compressor(Encoder):
             mixed[:, at] = mixed[:, at].maximum(least)
         return mixed
 
-    def sent(self, mail: Mail) -> Mail:
+    def sent(self, messages: Messages) -> Messages:
         copies, changes = self.state
-        return Mail(mail.senders, copies, changes=changes) if mail.targets is None else mail
+        return (
+            Messages(messages.senders, copies, changes=changes)
+            if messages.targets is None
+            else messages
+        )
 
 
-def _sound(copies: Tensor) -> Tensor:
+def _finite(copies: Tensor) -> Tensor:
     """Return `copies` with zeros for each row that is not finite or has a huge norm.
 
     Such a row would never recover.
     """
-    is_good = is_sound(norms(copies))
+    is_good = is_valid_norm(norms(copies))
     return copies if is_good.all() else select(is_good, copies, torch.zeros_like(copies))
 
 
-def _bytes(values: Tensor) -> Bytes:
+def _as_bytes(values: Tensor) -> Bytes:
     copy = torch.empty(values.shape, dtype=values.dtype).copy_(values)  # With plain strides.
     return copy.view(torch.uint8).numpy()
 
 
-def _numbers(packed: Bytes, dtype: torch.dtype) -> Tensor:
+def _as_numbers(packed: Bytes, dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(packed.flatten()).view(dtype).view(len(packed), -1)

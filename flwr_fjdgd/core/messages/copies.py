@@ -14,10 +14,12 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.messages.compression import TAG, Codec, tag_of
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 
 # An update is this header, then the whole row if it is needed, then the changes.
-HEAD = struct.Struct("<I?B")  # The new tag, whether the row follows, and the number of changes.
+UPDATE_HEADER = struct.Struct(
+    "<I?B"
+)  # The new tag, whether the row follows, and the number of changes.
 MOST_CHANGES = 32
 
 
@@ -41,13 +43,17 @@ class Copy(NamedTuple):
     def update_for(self, tag: int | None) -> bytes:
         """Return the encoded update for a receiver whose copy has `tag`, or that has none."""
         if tag == self.tag:
-            return HEAD.pack(self.tag, False, 0)
+            return UPDATE_HEADER.pack(self.tag, False, 0)
         for count in range(1, len(self.recent) + 1):
             if tag == base_of(self.recent[-count]):
-                return b"".join([HEAD.pack(self.tag, False, count), *self.recent[-count:]])
+                return b"".join([UPDATE_HEADER.pack(self.tag, False, count), *self.recent[-count:]])
         last = self.recent[-1:]  # A relay can forward this change to holders of the previous copy.
         return b"".join(
-            [HEAD.pack(self.tag, True, len(last)), self.row.contiguous().numpy().data, *last]
+            [
+                UPDATE_HEADER.pack(self.tag, True, len(last)),
+                self.row.contiguous().numpy().data,
+                *last,
+            ]
         )
 
 
@@ -58,14 +64,16 @@ def base_of(change: bytes) -> int:
 
 def longest_update(codec: Codec) -> int:
     """Return the largest size of one agent's update, in bytes."""
-    return HEAD.size + codec.width * codec.dtype.itemsize + codec.size
+    return UPDATE_HEADER.size + codec.width * codec.dtype.itemsize + codec.size
 
 
-def copies_after(mail: Mail, before: Mapping[int, Copy]) -> dict[int, Copy]:
-    """Return the senders' public copies after `mail`, given their copies `before` it."""
-    assert mail.changes is not None
+def copies_after(messages: Messages, before: Mapping[int, Copy]) -> dict[int, Copy]:
+    """Return the senders' public copies after `messages`, given their copies `before` it."""
+    assert messages.changes is not None
     copies = {}
-    for agent, row, change in zip(mail.senders.tolist(), mail.values, mail.changes, strict=True):
+    for agent, row, change in zip(
+        messages.senders.tolist(), messages.values, messages.changes, strict=True
+    ):
         earlier, latest = before.get(agent), change.tobytes()
         recent = earlier.recent if earlier and earlier.tag == base_of(latest) else ()
         copies[agent] = Copy.of(row[None], (*recent, latest))
@@ -92,16 +100,16 @@ def updated_copies(
     """
     rest = memoryview(data)
     for agent in agents:
-        if len(rest) < HEAD.size:
+        if len(rest) < UPDATE_HEADER.size:
             break
-        tag, is_whole, count = HEAD.unpack_from(rest)
-        first = HEAD.size + is_whole * codec.width * codec.dtype.itemsize
+        tag, is_whole, count = UPDATE_HEADER.unpack_from(rest)
+        first = UPDATE_HEADER.size + is_whole * codec.width * codec.dtype.itemsize
         if len(rest) < (end := first + count * codec.size):
             break
         changes = np.frombuffer(rest[first:end], np.uint8).reshape(count, 1, codec.size)
         copy, recent = held.get(agent), [change.tobytes() for change in changes]
         if is_whole:
-            row = torch.frombuffer(bytearray(rest[HEAD.size : first]), dtype=codec.dtype)
+            row = torch.frombuffer(bytearray(rest[UPDATE_HEADER.size : first]), dtype=codec.dtype)
             copy = Copy.of(row[None], recent)
         elif copy and copy.tag != tag:
             row = copy.row
@@ -113,9 +121,9 @@ def updated_copies(
         rest = rest[end:]
 
 
-def as_mail(copies: Mapping[int, Copy]) -> Mail:
+def as_messages(copies: Mapping[int, Copy]) -> Messages:
     rows = [copy.row for copy in copies.values()]
-    return Mail(np.array(list(copies)), torch.cat(rows) if len(rows) > 1 else rows[0])
+    return Messages(np.array(list(copies)), torch.cat(rows) if len(rows) > 1 else rows[0])
 
 
 def tags_of(copies: Mapping[int, Copy]) -> dict[int, int]:

@@ -24,7 +24,7 @@ COPIED_COLUMNS = 2**17
 Bytes = NDArray[np.uint8]
 
 
-class Mail(NamedTuple):
+class Messages(NamedTuple):
     """A batch of messages: a row of `values` for each sender, meant for all its neighbors.
 
     With `targets`, there is a row for each target instead, which all the senders send to that
@@ -39,9 +39,9 @@ class Mail(NamedTuple):
     changes: Bytes | None = None
     table: Tensor | None = None
 
-    def take(self, rows: Indices) -> "Mail":
+    def take(self, rows: Indices) -> "Messages":
         changes = None if self.changes is None else self.changes[rows]
-        return Mail(self.senders[rows], self.values[rows], changes=changes)
+        return Messages(self.senders[rows], self.values[rows], changes=changes)
 
 
 def well_formed(values: object, rows: int, like: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ def norms(rows: Tensor) -> Floats:
     return torch.linalg.vector_norm(rows, dim=1).numpy(force=True)
 
 
-def is_sound(norms: Floats, max_norm: float = 0) -> Mask:
+def is_valid_norm(norms: Floats, max_norm: float = 0) -> Mask:
     """Return which norms are finite and within both `HUGE_NORM` and `max_norm`, if that is set."""
     return norms <= min(max_norm or HUGE_NORM, HUGE_NORM)
 
@@ -122,12 +122,14 @@ class Inbox:
     examples: Floats | None = None  # Each sender's claimed number of examples, if it is sent.
 
     @classmethod
-    def collect(cls, edges: Neighborhood, own: Tensor, mail: Sequence[Mail], round: int) -> "Inbox":
-        """Build a block's inbox from its `own` messages and the `mail` from outside the block."""
-        row_of = np.full(edges.network_size, -1)
+    def collect(
+        cls, edges: Neighborhood, own: Tensor, messages: Sequence[Messages], round: int
+    ) -> "Inbox":
+        """Build a block's inbox from its `own` messages and the `messages` from outside."""
+        row_of = np.full(edges.graph_size, -1)
         row_of[edges.agents] = np.arange(len(own))
         rows, parts, start = row_of[edges.senders], [own], len(own)
-        for senders, values, targets, *_ in mail:
+        for senders, values, targets, *_ in messages:
             keys = senders if targets is None else targets
             row_of.fill(-1)
             row_of[keys] = np.arange(start, start + len(keys))
@@ -139,11 +141,11 @@ class Inbox:
             rows = np.where((found >= 0) & edges.is_neighbor, found, rows)
             parts.append(well_formed(values, len(keys), own))
             start += len(keys)
-        table = mail[0].table if len(mail) == 1 else None
+        table = messages[0].table if len(messages) == 1 else None
         if table is not None and _has_room(table, own, start):
             table[: len(own)] = own
         else:
-            table = torch.cat(parts) if mail else own
+            table = torch.cat(parts) if messages else own
         weights = edges.weights_in(round)
         statuses = np.where(
             weights > 0,

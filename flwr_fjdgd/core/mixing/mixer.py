@@ -13,8 +13,8 @@ from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask, Neighborhood
 from flwr_fjdgd.core.graphs.participation import Absence
 from flwr_fjdgd.core.mixing.aggregators import Aggregator
 from flwr_fjdgd.core.mixing.edge_counts import EdgeCounts, MessageStatus
-from flwr_fjdgd.core.mixing.inbox import Inbox, Mail, weighted_sums
-from flwr_fjdgd.core.mixing.screens import Screen, Sound
+from flwr_fjdgd.core.mixing.inbox import Inbox, Messages, weighted_sums
+from flwr_fjdgd.core.mixing.screens import RejectInvalid, Screen
 from flwr_fjdgd.core.state import map_leaves, select
 from flwr_fjdgd.errors import InputError
 
@@ -49,14 +49,15 @@ class Mixer:
     ) -> None:
         """Set up the screens and the aggregator for the messages that arrive along `edges`.
 
-        `screens` run before the defense's screens, and must end with `Sound` if there are any. A
-        `defense` measures distances from the previous mix, and from `center` in the first exchange.
+        `screens` run before the defense's screens, and must end with `RejectInvalid` if there are
+        any. A `defense` measures distances from the previous mix, and from `center` in the first
+        exchange.
         """
         self.edges, self.exchanges = edges, exchanges
-        self.screens = [*(screens or [Sound()]), *(defense.screens if defense else ())]
+        self.screens = [*(screens or [RejectInvalid()]), *(defense.screens if defense else ())]
         self.aggregator = defense.aggregator if defense else Aggregator()
         self.state = self._first_state(center if defense else None)
-        is_whole = len(edges.agents) == edges.network_size and len(edges.weights) == 1
+        is_whole = len(edges.agents) == edges.graph_size and len(edges.weights) == 1
         is_plain = is_whole and self.has_fixed_weights and not (screens or defense)
         self._full_mix = _full_mix(edges, center) if is_plain else None
 
@@ -99,7 +100,7 @@ class Mixer:
     def mix(
         self,
         own: Tensor,
-        mail: Sequence[Mail],
+        messages: Sequence[Messages],
         round: int,
         exchange: int,
         absence: Absence | None,
@@ -114,7 +115,7 @@ class Mixer:
         if self._full_mix and not absence:  # One matrix product is several times faster.
             np.add(counts.expected, 1, out=counts.expected)
             return self._full_mix(own)
-        inbox = self._inbox(own, mail, round, exchange)
+        inbox = self._inbox(own, messages, round, exchange)
         if absence:
             takes_part = ~absence.now[self.edges.agents]
             is_due = takes_part[inbox.receivers] & ~absence.always[inbox.senders]
@@ -136,21 +137,21 @@ class Mixer:
         return mixed
 
     def trial(
-        self, own: Tensor, mail: Sequence[Mail], round: int, repeats: int
+        self, own: Tensor, messages: Sequence[Messages], round: int, repeats: int
     ) -> tuple[Tensor, Inbox]:
-        """Simulate receiving `mail` in `repeats` exchanges, and return the last mix and inbox.
+        """Simulate receiving `messages` in `repeats` exchanges, and return the last mix and inbox.
 
         The mixer's state does not change.
         """
         states = self.state.screens
         for _ in range(repeats):
             states = self._screen(
-                inbox := self._inbox(own, mail, round, self.exchanges), states, round
+                inbox := self._inbox(own, messages, round, self.exchanges), states, round
             )
         return self.aggregator.mix(inbox), inbox
 
-    def _inbox(self, own: Tensor, mail: Sequence[Mail], round: int, exchange: int) -> Inbox:
-        inbox = self._collect(own, mail, round)
+    def _inbox(self, own: Tensor, messages: Sequence[Messages], round: int, exchange: int) -> Inbox:
+        inbox = self._collect(own, messages, round)
         inbox.center, inbox.longest_before = self.state.center, self.state.longest_step
         inbox.exchange, inbox.is_last = exchange, exchange == self.exchanges
         return inbox
@@ -158,8 +159,8 @@ class Mixer:
     def _screen(self, inbox: Inbox, states: dict[str, Any], round: int) -> dict[str, Any]:
         return {each.name: _apply(each, inbox, states[each.name], round) for each in self.screens}
 
-    def _collect(self, own: Tensor, mail: Sequence[Mail], round: int) -> Inbox:
-        return Inbox.collect(self.edges, own, mail, round)
+    def _collect(self, own: Tensor, messages: Sequence[Messages], round: int) -> Inbox:
+        return Inbox.collect(self.edges, own, messages, round)
 
     def table(self) -> Indices:
         """Return each edge's message counts, former edges included, as `edge_counts.COLUMNS`."""
@@ -175,8 +176,8 @@ class CountingMixer(Mixer):
     def mix(self, own: Tensor, *others: Any) -> Tensor:
         return torch.cat([super().mix(own, *others), own[:, -1:]], dim=1)
 
-    def _collect(self, own: Tensor, mail: Sequence[Mail], round: int) -> Inbox:
-        inbox = super()._collect(own, mail, round)
+    def _collect(self, own: Tensor, messages: Sequence[Messages], round: int) -> Inbox:
+        inbox = super()._collect(own, messages, round)
         counts = inbox.table[:, -1].nan_to_num(0).clamp(min=0).double().numpy(force=True)
         return replace(inbox, table=inbox.table[:, :-1], examples=counts[inbox.rows])
 
@@ -188,8 +189,8 @@ class WeightedMixer(CountingMixer):
     weight of at most 1/(1 + dᵢ).
     """
 
-    def _collect(self, own: Tensor, mail: Sequence[Mail], round: int) -> Inbox:
-        edges, inbox = self.edges, super()._collect(own, mail, round)
+    def _collect(self, own: Tensor, messages: Sequence[Messages], round: int) -> Inbox:
+        edges, inbox = self.edges, super()._collect(own, messages, round)
         assert inbox.examples is not None
         mine, most = (
             inbox.examples[~edges.is_neighbor][edges.receivers],
@@ -219,8 +220,8 @@ def _apply(screen: Screen, inbox: Inbox, state: Any, round: int) -> Any:
 def _full_mix(edges: Neighborhood, like: Tensor) -> Callable[[Tensor], Tensor]:
     """Return x ↦ Wx for a block that is the whole of a fixed graph, with no message left out."""
     (weights,) = edges.weights
-    if edges.network_size > DENSE_AGENTS:
+    if edges.graph_size > DENSE_AGENTS:
         return partial(weighted_sums, rows=edges.senders, weights=weights, offsets=edges.offsets)
-    matrix = like.new_zeros(edges.network_size, edges.network_size)
+    matrix = like.new_zeros(edges.graph_size, edges.graph_size)
     matrix[edges.receivers, edges.senders] = like.new_tensor(weights)
     return matrix.mm

@@ -7,7 +7,7 @@ import numpy as np
 
 from flwr_fjdgd.core.graphs.graph import Neighborhood
 from flwr_fjdgd.core.mixing.edge_counts import MessageStatus
-from flwr_fjdgd.core.mixing.inbox import Inbox, is_sound
+from flwr_fjdgd.core.mixing.inbox import Inbox, is_valid_norm
 from flwr_fjdgd.core.randomness import generator
 
 
@@ -45,7 +45,7 @@ class Screen:
         raise NotImplementedError
 
 
-class CutOff(Screen):
+class CutOffKnownAttackers(Screen):
     """Leave out the messages of known attackers, from round `from_round` on."""
 
     name, status = "cut-off", MessageStatus.UNEXPECTED
@@ -72,7 +72,7 @@ class RandomLoss(Screen):
         return chances[inbox.edges.numbers] >= self.rate, None
 
 
-class Sound(Screen):
+class RejectInvalid(Screen):
     """Leave out messages that are misshapen, not finite, or too large in norm."""
 
     name, status = "sound", MessageStatus.INVALID
@@ -81,4 +81,4 @@ class Sound(Screen):
         self.max_norm = max_norm
 
     def trust(self, inbox: Inbox, state: None, round: int) -> tuple[Any, None]:
-        return is_sound(inbox.norms, self.max_norm)[inbox.rows], None
+        return is_valid_norm(inbox.norms, self.max_norm)[inbox.rows], None

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 from flwr_fjdgd.errors import InputError
 
-SLACK = 1e-3  # The noise multiplier may exceed the smallest sufficient one by this fraction.
+EPSILON_SLACK = (
+    1e-3  # The noise multiplier may exceed the smallest sufficient one by this fraction.
+)
 FEW_BATCHES, BATCH_GRID = 8, 2**0.25
 
 
@@ -64,7 +66,7 @@ def epsilon_of(noise_multiplier: float, sample_rate: float, steps: int, delta: f
 
 
 @cache
-def noise_for(epsilon: float, delta: float, sample_rate: float, steps: int) -> float:
+def noise_multiplier_for(epsilon: float, delta: float, sample_rate: float, steps: int) -> float:
     """Return the smallest noise multiplier with which `steps` steps stay within (ε, δ)."""
     import dp_accounting as accounting
     from scipy.optimize import brentq
@@ -85,4 +87,4 @@ def noise_for(epsilon: float, delta: float, sample_rate: float, steps: int) -> f
         low, high = high, high + 0.25
     while excess(low) <= 0:
         low, high = low - 0.25, low
-    return math.exp(brentq(excess, low, high, xtol=SLACK / 2) + SLACK / 2)
+    return math.exp(brentq(excess, low, high, xtol=EPSILON_SLACK / 2) + EPSILON_SLACK / 2)

@@ -13,7 +13,7 @@ from flwr_fjdgd.core.updates.rules import Message, Rule
 from flwr_fjdgd.errors import InputError
 
 
-class Rows(NamedTuple):
+class MessageRows(NamedTuple):
     """A block's messages, a row for each agent: `public` columns to send and `private` to keep."""
 
     public: Tensor  # What is sent.
@@ -39,7 +39,7 @@ class Channels:
         self.model_width = next(iter(self.widths.values()), 0)
         self._is_plain = len(self.widths) == 1 and self.widths == self._full and not has_count
 
-    def join(self, message: Message, like: Tensor, learner: Learner) -> Rows:
+    def join(self, message: Message, like: Tensor, learner: Learner) -> MessageRows:
         """Concatenate a message's channels into one row for each agent, with private columns apart.
 
         Raise `InputError` if the channels' names or shapes are not those that the rule declares.
@@ -52,7 +52,7 @@ class Channels:
                 "sends in its channels, and those of another width than the model in its widths."
             )
         if self._is_plain:
-            return Rows(next(iter(message.values())), {})
+            return MessageRows(next(iter(message.values())), {})
         parts = [message[name][:, :width].to(like) for name, width in self.widths.items()]
         parts += [like.new_tensor(learner.examples)[:, None]] if self.has_count else []
         private: dict[str, Tensor | None] = {
@@ -60,7 +60,7 @@ class Channels:
             for name, width in self.widths.items()
             if width < self._full[name]
         }
-        return Rows(torch.cat([like[:, :0], *parts], dim=1), private)
+        return MessageRows(torch.cat([like[:, :0], *parts], dim=1), private)
 
     def split(self, mixed: Tensor, private: Mapping[str, Tensor | None]) -> Message:
         """Unpack mixed rows into channels, and append each one's unmixed `private` columns."""

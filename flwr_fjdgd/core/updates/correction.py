@@ -1,8 +1,8 @@
 """Corrected mixing: exact diffusion around whole rounds of training, damped.
 
 On a sparse graph each agent's training drags its shared model z toward its own data (client drift),
-and one exchange does not undo that. So each agent estimates its drag c and subtracts it. With T for
-a round of training, β for the correction's rate and ℓ for a leak:
+and one exchange does not undo that. So each agent estimates its drift c and subtracts it. With T
+for a round of training, β for the correction's rate and ℓ for a leak:
 
     s = T(z) − c,   z⁺ = Ws,   c⁺ = (1 − ℓ)c + β(s − z⁺),   from c = 0
 
@@ -20,11 +20,11 @@ from flwr_fjdgd.core.graphs.graph import Mask
 from flwr_fjdgd.core.mixing.inbox import Inbox
 from flwr_fjdgd.core.state import select
 
-LEAK = 0.02  # ℓ. A lost message unbalances the c, and is forgotten at this rate.
-# A true drag is no longer than the agent's own step. More than this share of that step is noise
+DRIFT_LEAK = 0.02  # ℓ. A lost message unbalances the c, and is forgotten at this rate.
+# A true drift is no longer than the agent's own step. More than this share of that step is noise
 # or an attacker's push, which c would otherwise add up.
-LONGEST = 0.8
-MOST_STANDING_IN = 2.0  # The largest factor on present neighbors' pulls, to cover absent ones.
+MAX_DRIFT_SHARE = 0.8
+MAX_PULL_FACTOR = 2.0  # The largest factor on present neighbors' pulls, to cover absent ones.
 
 
 class Correction:
@@ -43,8 +43,8 @@ class Correction:
         """Update the drift estimate from the round's last mix."""
 
 
-class DragCorrection(Correction):
-    """Estimate each agent's drift c toward its own data (drag), and subtract c from messages."""
+class DriftCorrection(Correction):
+    """Estimate each agent's drift c toward its own data, and subtract c from messages."""
 
     state: Tensor  # c. Between `subtract` and `learn` it lacks only its last term, −βz⁺.
 
@@ -59,18 +59,18 @@ class DragCorrection(Correction):
     def subtract(self, messages: Tensor, untrained: Tensor, absent: Mask | None) -> Tensor:
         steps = messages.clone()
         steps[:, : untrained.shape[1]] -= untrained
-        longest = LONGEST * self._where_trained(steps).norm(dim=1, keepdim=True)
+        longest = MAX_DRIFT_SHARE * self._where_trained(steps).norm(dim=1, keepdim=True)
         share = (longest / self.state.norm(dim=1, keepdim=True)).nan_to_num(0).clamp(max=1)
-        drag = torch.mul(self.state, share, out=steps)
-        sent = messages - drag
-        self._where_trained(drag.mul_(1 - LEAK).add_(sent, alpha=self.rate))
-        self.state = select(absent, self.state, drag)
+        drift = torch.mul(self.state, share, out=steps)
+        sent = messages - drift
+        self._where_trained(drift.mul_(1 - DRIFT_LEAK).add_(sent, alpha=self.rate))
+        self.state = select(absent, self.state, drift)
         return sent
 
     def discount(self, inbox: Inbox, is_stale: Mask) -> None:
-        """Keep stale messages out of the drag c, so that c learns from present neighbors alone.
+        """Keep stale messages out of the drift c, so that c learns from present neighbors alone.
 
-        A stale message lags by everyone's progress, which is not drag. Its effect on the mix is
+        A stale message lags by everyone's progress, which is not drift. Its effect on the mix is
         canceled in c before `learn` runs.
         """
         edges = inbox.edges
@@ -79,7 +79,7 @@ class DragCorrection(Correction):
         if not (weights * is_stale).any():
             return
         whole, present = edges.total(weights), edges.total(weights * ~is_stale)
-        scale = np.minimum(whole / np.maximum(present, 1e-300), MOST_STANDING_IN)
+        scale = np.minimum(whole / np.maximum(present, 1e-300), MAX_PULL_FACTOR)
         excess = (
             inbox.mix_by(weights * np.where(is_stale, 1, 1 - scale[inbox.receivers])) - inbox.own
         )
@@ -87,8 +87,8 @@ class DragCorrection(Correction):
         self.state = self._where_trained(self.state.add(excess, alpha=self.rate))
 
     def learn(self, mixed: Tensor, absent: Mask | None) -> None:
-        drag = self._where_trained(self.state.add(mixed, alpha=-self.rate)).nan_to_num_(0, 0, 0)
-        self.state = select(absent, self.state, drag)
+        drift = self._where_trained(self.state.add(mixed, alpha=-self.rate)).nan_to_num_(0, 0, 0)
+        self.state = select(absent, self.state, drift)
 
     def _where_trained(self, rows: Tensor) -> Tensor:
         """Zero the columns that gradients do not train, in place."""

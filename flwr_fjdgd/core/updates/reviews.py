@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Indices, Mask
-from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_sound, norms
+from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_valid_norm, norms
 from flwr_fjdgd.core.randomness import normal_like
 from flwr_fjdgd.core.state import map_leaves, select
 from flwr_fjdgd.core.updates.rules import Rule, first_field
 
-SMALL = 4096
+FEW_NUMBERS = 4096
 ROUNDING = 1e-12  # The same scores, summed in another order, are no new best.
 
 
-class Personalized(NamedTuple):
+class PersonalizedModels(NamedTuple):
     """A block's personalized models, with the rule's state and the λ that they are blended from."""
 
     weights: Tensor
@@ -26,8 +26,8 @@ class Personalized(NamedTuple):
     stubbornness: Tensor
 
 
-Personalize = Callable[[Any], Personalized]  # Builds the models from a rule's state.
-Judge = Callable[[Personalized], Tensor]  # Scores models: [agents, (score, loss)].
+Personalize = Callable[[Any], PersonalizedModels]  # Builds the models from a rule's state.
+ScoreModels = Callable[[PersonalizedModels], Tensor]  # Scores models: [agents, (score, loss)].
 
 
 class Review:
@@ -77,15 +77,15 @@ class UndoOverflow(Review):
 
     def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
         trained = trained_rows(self.rule, after)
-        if all(_length(rows) < HUGE_NORM for rows in trained):
+        if all(_norm(rows) < HUGE_NORM for rows in trained):
             return after
-        sound = np.all([is_sound(norms(rows)) for rows in trained], axis=0)
+        sound = np.all([is_valid_norm(norms(rows)) for rows in trained], axis=0)
         self.has_happened |= not sound.all()
         return select(~sound, before, after)
 
 
-def _length(rows: Tensor) -> float:
-    if rows.is_cpu and rows.numel() < SMALL:  # Call overhead dominates, and NumPy's is lower.
+def _norm(rows: Tensor) -> float:
+    if rows.is_cpu and rows.numel() < FEW_NUMBERS:  # Call overhead dominates, and NumPy's is lower.
         values = rows.numpy()
         return math.sqrt(np.vdot(values, values))
     return torch.linalg.vector_norm(rows).item()
@@ -107,7 +107,7 @@ class EarlyStopping(Review):
     name = "early-stopping"
     state: State
 
-    def __init__(self, judge: Judge, window: int, patience: int) -> None:
+    def __init__(self, judge: ScoreModels, window: int, patience: int) -> None:
         self.judge, self.window, self.patience = judge, window, patience
 
     def start(self, state: Any) -> None:

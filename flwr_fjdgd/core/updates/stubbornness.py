@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Floats
-from flwr_fjdgd.core.updates.reviews import Judge, Personalized
+from flwr_fjdgd.core.updates.reviews import PersonalizedModels, ScoreModels
 
-CANDIDATES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+HELD_OUT_CANDIDATES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 PEER_CANDIDATES = (0.0, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 1.0)  # Each costs an app an evaluation.
-NEGLIGIBLE = 0.005  # A difference in accuracy below this counts as a tie.
+NEGLIGIBLE_ACCURACY = 0.005  # A difference in accuracy below this counts as a tie.
 TIE_BREAK = 1e-4
-UNTIL_CHOSEN = 0.5  # The placeholder for a λ that is chosen after training.
+PLACEHOLDER_STUBBORNNESS = 0.5  # The placeholder for a λ that is chosen after training.
 
-ModelsAt = Callable[[Tensor], Personalized]  # Builds the models for a λ of shape [agents, 1].
+ModelsAt = Callable[[Tensor], PersonalizedModels]  # Builds the models for a λ of shape [agents, 1].
 
 
 class Stubbornness:
@@ -33,24 +33,24 @@ class Stubbornness:
 class ChosenEachRound(Stubbornness):
     """Choose each agent's best-scoring λ at every update."""
 
-    def __init__(self, judge: Judge) -> None:
+    def __init__(self, judge: ScoreModels) -> None:
         self.judge = judge
 
     def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
-        return _best(self.judge, models_at, current)
+        return _best_stubbornness(self.judge, models_at, current)
 
 
 class ChosenAfterwards(Stubbornness):
     """Choose each agent's best-scoring λ only when models are needed, if training ignores λ."""
 
-    def __init__(self, judge: Judge) -> None:
+    def __init__(self, judge: ScoreModels) -> None:
         self.judge = judge
 
     def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
-        return _best(self.judge, models_at, current)
+        return _best_stubbornness(self.judge, models_at, current)
 
 
-class Replaced(Stubbornness):
+class ReplacedFromRound(Stubbornness):
     """Follow the policy `before` until round `from_round`, and from then on set λ to `value`."""
 
     def __init__(self, before: Stubbornness, from_round: int, value: float) -> None:
@@ -73,8 +73,11 @@ def chosen_by_peers(scores: Floats, is_accuracy: bool = False) -> Floats:
     `scores` is [agents, PEER_CANDIDATES], with NaN for a missing score. A lower λ does better on
     others' data, so the choice is the least λ whose mean is within one standard error of the best.
     """
-    chosen, is_scored = np.full(len(scores), UNTIL_CHOSEN), np.isfinite(scores).any(axis=1)
-    least_error = NEGLIGIBLE * is_accuracy * (100 if np.any(scores > 1) else 1)
+    chosen, is_scored = (
+        np.full(len(scores), PLACEHOLDER_STUBBORNNESS),
+        np.isfinite(scores).any(axis=1),
+    )
+    least_error = NEGLIGIBLE_ACCURACY * is_accuracy * (100 if np.any(scores > 1) else 1)
     for agent in range(len(scores)):
         peers = scores[is_scored & (np.arange(len(scores)) != agent)]
         if len(peers) and (usable := np.flatnonzero(np.isfinite(peers).all(axis=0))).size:
@@ -86,13 +89,13 @@ def chosen_by_peers(scores: Floats, is_accuracy: bool = False) -> Floats:
     return chosen
 
 
-def _best(judge: Judge, models_at: ModelsAt, like: Tensor) -> Tensor:
-    """Return each agent's best-scoring λ among `CANDIDATES`, with ties going to the lowest loss.
+def _best_stubbornness(judge: ScoreModels, models_at: ModelsAt, like: Tensor) -> Tensor:
+    """Return each agent's best-scoring candidate λ, with ties going to the lowest loss.
 
     Loss alone favors confident models over right ones.
     """
     score, loss = torch.stack(
-        [judge(models_at(torch.full_like(like, value))) for value in CANDIDATES]
+        [judge(models_at(torch.full_like(like, value))) for value in HELD_OUT_CANDIDATES]
     ).unbind(-1)
     best = (score - TIE_BREAK * loss).nan_to_num(-torch.inf).argmax(dim=0)
-    return like.new_tensor(CANDIDATES)[best, None]
+    return like.new_tensor(HELD_OUT_CANDIDATES)[best, None]

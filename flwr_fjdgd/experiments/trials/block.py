@@ -11,25 +11,25 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord, Context, Message, MessageType
 
-from flwr_fjdgd.apps.block_learner import Steps, Team
-from flwr_fjdgd.apps.calls import App, Calls
+from flwr_fjdgd.apps.block_learner import BlockLearner, Steps
+from flwr_fjdgd.apps.calls import App, AppCalls
 from flwr_fjdgd.apps.dialects import MessageApi
 from flwr_fjdgd.apps.learner import AppLearner
 from flwr_fjdgd.apps.records import Spec
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.participation import Absence, Participation
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.core.state import rows_of
 from flwr_fjdgd.flower.commands import START, Setup, Step
 from flwr_fjdgd.flower.node.app_host import AppHost
-from flwr_fjdgd.flower.server.last_messages import SERVER, Mailbox
+from flwr_fjdgd.flower.server.last_messages import SERVER, LastMessages
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.server.session import Router, Session
 from flwr_fjdgd.runs.plan import Plan
 
 
-class Drawn(Participation):
+class StrategyParticipation(Participation):
     """A `Participation` in which the agents active in a round are those the strategy sampled."""
 
     def __init__(self, size: int) -> None:
@@ -52,21 +52,23 @@ class Block:
         self.learners = [AppLearner(each, np.array([at])) for at, each in enumerate(contexts)]
         self.setups: dict[int, Setup] = {}
         self.node: Node | None = None  # It is built once the nodes agree on the model's arrays.
-        self.from_server: list[Mail] = []
-        self._drawn = Drawn(len(contexts))
+        self.from_server: list[Messages] = []
+        self._drawn = StrategyParticipation(len(contexts))
         self._ahead: Steps = {}
-        self._calls: Calls | None = None  # The app's calls from the latest train message.
+        self._calls: AppCalls | None = None  # The app's calls from the latest train message.
 
     def train_ahead(self, host: AppHost, round: int) -> None:
         """Compute one agent's steps before the exchange, so that its reply can report on them."""
         learner, self._calls = host.learner, host.calls
         learner.examples = learner.examples * 0
         if node := self.node or host.begin():
-            client, row = host.place_in(node)
+            client, row = host.client_and_row(node)
             state = rows_of(client.state, row, len(client.agents))
-            client.pipeline.rule.send(state, Team([learner], self._ahead, is_ahead=True), round)
+            client.pipeline.rule.send(
+                state, BlockLearner([learner], self._ahead, is_ahead=True), round
+            )
 
-    def exchange(self, round: int, drawn: Sequence[int]) -> list[Mail]:
+    def exchange(self, round: int, drawn: Sequence[int]) -> list[Messages]:
         """Run a round up to its last mixing step, and return the messages that await that step.
 
         `drawn` are the agents that were sampled to train.
@@ -74,13 +76,13 @@ class Block:
         node = self.node
         assert node
         self._drawn.note(drawn)
-        mail = node.send(round)
+        messages = node.send(round)
         while node.exchange < node.exchanges:
-            mail = node.receive()
+            messages = node.receive()
         self._ahead.clear()
-        return mail
+        return messages
 
-    def finish_round(self, evaluation: Calls | None) -> None:
+    def finish_round(self, evaluation: AppCalls | None) -> None:
         """Finish a pending round by mixing its last messages.
 
         `evaluation` calls the app's evaluate function. If it is None, a defense cannot test the
@@ -100,8 +102,8 @@ class Block:
         self.node = plan.node(everyone, self._team)
         self.node.participation = self._drawn
 
-    def _team(self, agents: Indices) -> Team:
-        return Team([self.learners[agent] for agent in agents], self._ahead)
+    def _team(self, agents: Indices) -> BlockLearner:
+        return BlockLearner([self.learners[agent] for agent in agents], self._ahead)
 
 
 class BlockHost(AppHost):
@@ -157,13 +159,15 @@ class BlockRouter(Router):
             starts = {m.agent: m.start.array_records[START] for m in session.members}
             block.build(session.plan, session.setup.spec, starts)
         session.have_trained.update(drawn := [member.agent for member in session.asked])
-        for mail in block.exchange(round, drawn):
-            if mail.targets is None and session.width:
-                rows = zip(mail.senders.tolist(), mail.values.numpy(), strict=True)
-                session.mailbox.update(pair for pair in rows if pair[0] in session.have_trained)
+        for messages in block.exchange(round, drawn):
+            if messages.targets is None and session.width:
+                rows = zip(messages.senders.tolist(), messages.values.numpy(), strict=True)
+                session.last_messages.update(
+                    pair for pair in rows if pair[0] in session.have_trained
+                )
 
-    def broadcast(self, round: int, model: Mailbox) -> None:
+    def broadcast(self, round: int, model: LastMessages) -> None:
         row = model.row(SERVER)
         self.block.from_server = (
-            [] if row is None else [Mail(np.empty(0, int), torch.from_numpy(row[None]))]
+            [] if row is None else [Messages(np.empty(0, int), torch.from_numpy(row[None]))]
         )

@@ -9,7 +9,7 @@ from flwr.serverapp import Grid, ServerApp
 
 from flwr_fjdgd.apps.calls import App
 from flwr_fjdgd.errors import InputError, RunError, users_traceback
-from flwr_fjdgd.experiments.trials.grids import Renumbered, answer, node_id
+from flwr_fjdgd.experiments.trials.grids import RenumberedGrid, answer, node_id
 from flwr_fjdgd.experiments.trials.nodes import serve
 from flwr_fjdgd.experiments.trials.trial import Trial, TrialSpec, loaded_on_first_call
 from flwr_fjdgd.flower.commands import Setup
@@ -46,7 +46,7 @@ def main(grid: Grid, context: Context) -> None:
         return tell_in_log(Failed.of(error))
     is_simulation = all(member.greeting.is_simulated for member in members)
     ids = {node_id(at) if is_simulation else m.node: m.node for at, m in enumerate(members)}
-    trial = Trial(spec, Renumbered(grid, ids, MESSAGE_SECONDS), tell_in_log, is_simulation)
+    trial = Trial(spec, RenumberedGrid(grid, ids, MESSAGE_SECONDS), tell_in_log, is_simulation)
     trial.run(context, sends_scores=True)
 
 
@@ -55,7 +55,7 @@ def _apps_client(spec: str) -> App:
     return loaded_on_first_call(TrialSpec.model_validate_json(spec), is_simulated())
 
 
-class _InFront(ClientApp):
+class _WrappingClientApp(ClientApp):
     def __call__(self, message: Message, context: Context) -> Message:
         spec, own = _apps_view(context)
         if is_simulated():
@@ -68,4 +68,4 @@ class _InFront(ClientApp):
             return answer(message, users_traceback(error))
 
 
-client = _InFront()
+client = _WrappingClientApp()

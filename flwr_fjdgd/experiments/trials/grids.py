@@ -42,7 +42,7 @@ def answer(message: Message, outcome: Message | RecordDict | str) -> Message:
     return Message(outcome.content if isinstance(outcome, Message) else outcome, reply_to=message)
 
 
-class PromptGrid(Grid):
+class SynchronousGrid(Grid):
     """A `Grid` that delivers messages as they are pushed, and keeps the replies until pulled."""
 
     def __init__(self, run: Any) -> None:
@@ -86,7 +86,7 @@ class PromptGrid(Grid):
         return self.pull_messages(self.push_messages(messages))
 
 
-class Renumbered(PromptGrid):
+class RenumberedGrid(SynchronousGrid):
     """A wrapper of Flower's grid that gives the nodes the ids and order of an in-process run."""
 
     def __init__(self, grid: Grid, nodes: dict[int, int], timeout: float) -> None:

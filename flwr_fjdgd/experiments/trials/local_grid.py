@@ -11,14 +11,14 @@ from flwr_fjdgd.apps.calls import App
 from flwr_fjdgd.apps.records import copy_of
 from flwr_fjdgd.errors import InputError, users_traceback
 from flwr_fjdgd.experiments.trials.block import Block, BlockHost, BlockRouter
-from flwr_fjdgd.experiments.trials.grids import PromptGrid, answer, node_id, readdressed
+from flwr_fjdgd.experiments.trials.grids import SynchronousGrid, answer, node_id, readdressed
 from flwr_fjdgd.experiments.trials.identity import RUN_ID
 from flwr_fjdgd.experiments.trials.nodes import serve
 from flwr_fjdgd.flower.server.session import Router, Session
 from flwr_fjdgd.settings.model import Scalar
 
 
-class LocalGrid(PromptGrid):
+class LocalGrid(SynchronousGrid):
     """A grid that calls the ClientApp directly in this process, with a context for each node.
 
     As in Flower's simulation, a node gets its own copy of a message, and one that fails keeps the

@@ -14,16 +14,16 @@ from flwr_fjdgd.apps.dialects import is_legacy, model_key
 from flwr_fjdgd.apps.records import apps_records
 from flwr_fjdgd.clients.parts.checks import check_participation
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.experiments.trials.corruption import Corruption
 from flwr_fjdgd.experiments.trials.grids import answer, readdressed
 from flwr_fjdgd.experiments.trials.nodes import with_seed
 from flwr_fjdgd.experiments.trials.project import app_failure
+from flwr_fjdgd.experiments.trials.reply_attack import ReplyAttack
 from flwr_fjdgd.flower.commands import TRAINED
 from flwr_fjdgd.flower.connection import Request, Response, last_line
 from flwr_fjdgd.flower.server.app_fleet import AppFleet
 from flwr_fjdgd.flower.server.fleet import Timing
 from flwr_fjdgd.flower.server.members import Answer
-from flwr_fjdgd.flower.strategies.workarounds import Loop
+from flwr_fjdgd.flower.strategies.workarounds import CallingLoop
 
 NO_FUNCTION = "No evaluate function"  # The text of Flower's error for an app that has none.
 RETURNS_UPDATES = (
@@ -32,7 +32,7 @@ RETURNS_UPDATES = (
 )
 
 
-class Ask(NamedTuple):
+class ModelRequest(NamedTuple):
     """A strategy's message that carries a model."""
 
     message: Message
@@ -54,7 +54,7 @@ class Ask(NamedTuple):
 
 
 class Method(ABC):
-    """The handler of an app's train and evaluate messages: `AsWritten` or `Peers`.
+    """The handler of an app's train and evaluate messages: `AsWritten` or `PeerMethod`.
 
     The first runs the app's own strategy, and the second an algorithm of this package. Flower's
     legacy API sends a round's messages a few at a time, so `train` may get them in parts.
@@ -67,10 +67,10 @@ class Method(ABC):
         self._has_succeeded: set[str] = set()  # The message types that some node has answered.
 
     @abstractmethod
-    def train(self, round: int, asks: Sequence[Ask]) -> list[Message]: ...
+    def train(self, round: int, model_requests: Sequence[ModelRequest]) -> list[Message]: ...
 
     @abstractmethod
-    def evaluate(self, round: int, asks: Sequence[Ask]) -> list[Message]: ...
+    def evaluate(self, round: int, model_requests: Sequence[ModelRequest]) -> list[Message]: ...
 
     def end_phase(self, kind: str, round: int) -> None:
         """End a train or evaluate phase, and warn of the nodes on which the function failed.
@@ -91,16 +91,16 @@ class Method(ABC):
     def on_updates(self, round: int) -> None:
         """Handle the finding that the app's nodes returned updates, not models, in `round`."""
 
-    def finish(self, loop: Loop) -> None:
+    def finish(self, loop: CallingLoop) -> None:
         self.fleet.driver.finish()
 
-    def agent(self, ask: Ask) -> int:
-        return self.agents[ask.message.metadata.dst_node_id]
+    def agent(self, model_request: ModelRequest) -> int:
+        return self.agents[model_request.message.metadata.dst_node_id]
 
     def _recorded(
-        self, kind: str, round: int, asks: Sequence[Ask], replies: list[Message]
+        self, kind: str, round: int, model_requests: Sequence[ModelRequest], replies: list[Message]
     ) -> list[Message]:
-        by_agent = dict(zip(map(self.agent, asks), replies, strict=True))
+        by_agent = dict(zip(map(self.agent, model_requests), replies, strict=True))
         contents = {
             agent: reply.content for agent, reply in by_agent.items() if reply.has_content()
         }
@@ -110,7 +110,7 @@ class Method(ABC):
         return replies
 
 
-class Peers(Method):
+class PeerMethod(Method):
     """The method that runs the chosen algorithm's rounds in place of the strategy's.
 
     The strategy still chooses the nodes and their configs, and gets their replies, but its
@@ -122,31 +122,37 @@ class Peers(Method):
         self._answers: list[Answer] = []
         self._idle_since = 0.0
 
-    def train(self, round: int, asks: Sequence[Ask]) -> list[Message]:
+    def train(self, round: int, model_requests: Sequence[ModelRequest]) -> list[Message]:
         self._leave_out_idle_time()
-        instructed = self.fleet.training(round, [ask.request for ask in asks], returns_arrays=True)
+        instructed = self.fleet.training(
+            round, [model_request.request for model_request in model_requests], returns_arrays=True
+        )
         responses = self.session.router.exchange(instructed)
         self._answers += (answers := self.session.answers(responses))
         self._idle_since = time.perf_counter()
-        replies = self._replies(asks, responses, answers)
-        for ask, reply in zip(asks, replies, strict=True):
+        replies = self._replies(model_requests, responses, answers)
+        for model_request, reply in zip(model_requests, replies, strict=True):
             if reply.has_content():
-                trained = reply.content.array_records.get(TRAINED) or ArrayRecord(dict(ask.model))
-                reply.content = RecordDict({ask.reply_key: trained, **apps_records(reply.content)})
+                trained = reply.content.array_records.get(TRAINED) or ArrayRecord(
+                    dict(model_request.model)
+                )
+                reply.content = RecordDict(
+                    {model_request.reply_key: trained, **apps_records(reply.content)}
+                )
         for each in answers:
             each.content.pop(TRAINED, None)
-        return self._recorded(MessageType.TRAIN, round, asks, replies)
+        return self._recorded(MessageType.TRAIN, round, model_requests, replies)
 
-    def evaluate(self, round: int, asks: Sequence[Ask]) -> list[Message]:
+    def evaluate(self, round: int, model_requests: Sequence[ModelRequest]) -> list[Message]:
         responses = self.session.router.exchange(
-            self.fleet.evaluation([ask.request for ask in asks])
+            self.fleet.evaluation([model_request.request for model_request in model_requests])
         )
-        self.fleet.file_evaluation(responses)
-        replies = self._replies(asks, responses, [])
+        self.fleet.accept_evaluation(responses)
+        replies = self._replies(model_requests, responses, [])
         for reply in replies:
             if reply.has_content():
                 reply.content = apps_records(reply.content)
-        return self._recorded(MessageType.EVALUATE, round, asks, replies)
+        return self._recorded(MessageType.EVALUATE, round, model_requests, replies)
 
     def end_phase(self, kind: str, round: int) -> None:
         super().end_phase(kind, round)
@@ -155,7 +161,7 @@ class Peers(Method):
             self._leave_out_idle_time()
             check_participation(fleet.settings, len(fleet.asked) < len(self.agents))
             answers, self._answers = self._answers, []
-            fleet.file_training(round, sorted(answers, key=lambda each: each.member.agent))
+            fleet.accept_training(round, sorted(answers, key=lambda each: each.member.agent))
 
     def on_updates(self, round: int) -> None:
         if round == 1:  # Later the nodes no longer start from the strategy's model.
@@ -167,15 +173,21 @@ class Peers(Method):
             self.fleet.started += time.perf_counter() - self._idle_since
 
     def _replies(
-        self, asks: Sequence[Ask], responses: list[Response], answers: list[Answer]
+        self,
+        model_requests: Sequence[ModelRequest],
+        responses: list[Response],
+        answers: list[Answer],
     ) -> list[Message]:
         outcomes: dict[int, Message | str] = {each.node: each.original for each in responses}
         for each in answers:
             if each.reply.problem:
                 outcomes[each.member.node] = each.reply.trace or each.reply.problem
-        nodes = (ask.message.metadata.dst_node_id for ask in asks)
+        nodes = (model_request.message.metadata.dst_node_id for model_request in model_requests)
         found = (outcomes.get(node, "The node did not answer.") for node in nodes)
-        return [answer(ask.message, outcome) for ask, outcome in zip(asks, found, strict=True)]
+        return [
+            answer(model_request.message, outcome)
+            for model_request, outcome in zip(model_requests, found, strict=True)
+        ]
 
 
 class AsWritten(Method):
@@ -186,29 +198,32 @@ class AsWritten(Method):
 
     def __init__(self, fleet: AppFleet, grid: Grid) -> None:
         super().__init__(fleet, grid)
-        self._corruption = Corruption(self.session.plan) if self.session.plan.attackers else None
+        self._attack = ReplyAttack(self.session.plan) if self.session.plan.attackers else None
         self._sent: ArrayRecord | None = None  # The last model sent to any node for training.
         self._evaluated: dict[int, ArrayRecord] = {}  # By agent, since the last training.
         self._bytes = self._asked = 0
         self._seconds = 0.0
 
-    def train(self, round: int, asks: Sequence[Ask]) -> list[Message]:
+    def train(self, round: int, model_requests: Sequence[ModelRequest]) -> list[Message]:
         started = time.perf_counter()
-        self._sent, self._evaluated = ArrayRecord(dict(asks[-1].model)), {}
-        replies = self._forward(MessageType.TRAIN, round, asks)
-        self._bytes += sum(_size(ask.message.content) for ask in asks)
+        self._sent, self._evaluated = ArrayRecord(dict(model_requests[-1].model)), {}
+        replies = self._forward(MessageType.TRAIN, round, model_requests)
+        self._bytes += sum(_size(model_request.message.content) for model_request in model_requests)
         self._bytes += sum(_size(reply.content) for reply in replies if reply.has_content())
-        if self._corruption:
-            self._corrupt(self._corruption, round, asks, replies)
+        if self._attack:
+            self._forge_replies(self._attack, round, model_requests, replies)
         self._asked, self._seconds = (
-            self._asked + len(asks),
+            self._asked + len(model_requests),
             self._seconds + time.perf_counter() - started,
         )
         return replies
 
-    def evaluate(self, round: int, asks: Sequence[Ask]) -> list[Message]:
-        self._evaluated |= {self.agent(ask): ArrayRecord(dict(ask.model)) for ask in asks}
-        return self._forward(MessageType.EVALUATE, round, asks)
+    def evaluate(self, round: int, model_requests: Sequence[ModelRequest]) -> list[Message]:
+        self._evaluated |= {
+            self.agent(model_request): ArrayRecord(dict(model_request.model))
+            for model_request in model_requests
+        }
+        return self._forward(MessageType.EVALUATE, round, model_requests)
 
     def end_phase(self, kind: str, round: int) -> None:
         super().end_phase(kind, round)
@@ -218,7 +233,7 @@ class AsWritten(Method):
             self.fleet.count_round(self._asked)
             self._asked, self._seconds = 0, 0.0
 
-    def finish(self, loop: Loop) -> None:
+    def finish(self, loop: CallingLoop) -> None:
         """Score each node's final model: the one that it last evaluated, or else the server's."""
         evaluated = list(self._evaluated.values())
         common = (
@@ -238,29 +253,43 @@ class AsWritten(Method):
             results.summary.bytes_per_round = results.summary.busiest_node_bytes = size
 
     def on_updates(self, round: int) -> None:
-        if not self._corruption:
+        if not self._attack:
             self.session.note(f"{RETURNS_UPDATES} Do not trust the other methods' scores.")
 
-    def _forward(self, kind: str, round: int, asks: Sequence[Ask]) -> list[Message]:
-        self.fleet.noted(kind, [ask.request for ask in asks])
-        messages, seed = [ask.message for ask in asks], self.fleet.settings.seed
+    def _forward(
+        self, kind: str, round: int, model_requests: Sequence[ModelRequest]
+    ) -> list[Message]:
+        self.fleet.noted(kind, [model_request.request for model_request in model_requests])
+        messages, seed = (
+            [model_request.message for model_request in model_requests],
+            self.fleet.settings.seed,
+        )
         if self.session.is_simulated:
             messages = [readdressed(m, with_seed(m.content, seed, round)) for m in messages]
         outcomes = self.grid.send_and_receive(messages)
-        replies = [answer(ask.message, each) for ask, each in zip(asks, outcomes, strict=True)]
-        return self._recorded(kind, round, asks, replies)
+        replies = [
+            answer(model_request.message, each)
+            for model_request, each in zip(model_requests, outcomes, strict=True)
+        ]
+        return self._recorded(kind, round, model_requests, replies)
 
-    def _corrupt(
-        self, corruption: Corruption, round: int, asks: Sequence[Ask], replies: list[Message]
+    def _forge_replies(
+        self,
+        attack: ReplyAttack,
+        round: int,
+        model_requests: Sequence[ModelRequest],
+        replies: list[Message],
     ) -> None:
         places = {
-            self.agent(ask): (reply.content, key)
-            for ask, reply in zip(asks, replies, strict=True)
-            if reply.has_content() and (key := model_key(reply.content, ask.reply_key))
+            self.agent(model_request): (reply.content, key)
+            for model_request, reply in zip(model_requests, replies, strict=True)
+            if reply.has_content() and (key := model_key(reply.content, model_request.reply_key))
         }
         trained = {agent: content.array_records[key] for agent, (content, key) in places.items()}
-        is_part = is_legacy(asks[0].message.content)
-        for agent, lie in corruption.lies(round, asks[0].model, trained, is_part).items():
+        is_part = is_legacy(model_requests[0].message.content)
+        for agent, lie in attack.forged_replies(
+            round, model_requests[0].model, trained, is_part
+        ).items():
             content, key = places[agent]
             content[key] = lie
 

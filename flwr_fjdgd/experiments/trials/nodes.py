@@ -9,7 +9,7 @@ from flwr.app import ConfigRecord, Context, Message, MessageType, RecordDict
 from flwr_fjdgd.apps.calls import App, seeded
 from flwr_fjdgd.apps.dialects import MessageApi, dialect_of
 from flwr_fjdgd.apps.records import PREFIX, own_records_hidden
-from flwr_fjdgd.apps.state import noting_what_is_learned
+from flwr_fjdgd.apps.state import tracking_written_records
 from flwr_fjdgd.flower.node.app_host import AppHost
 
 SEED = f"{PREFIX}.seed"
@@ -36,6 +36,6 @@ def serve(app: App, message: Message, context: Context, host: HostClass = AppHos
             agent = int(context.node_config["partition-id"])
             stack.enter_context(seeded(marks["seed"], kind, agent, round))
         if kind == MessageType.TRAIN:
-            stack.enter_context(noting_what_is_learned(context.state))
+            stack.enter_context(tracking_written_records(context.state))
         stack.enter_context(own_records_hidden(context.state))
         return app(message, context)

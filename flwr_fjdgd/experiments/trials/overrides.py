@@ -14,7 +14,7 @@ from flwr_fjdgd.clients.parts.usage import (
     ignored_among,
     unread_settings,
 )
-from flwr_fjdgd.core.learning.capabilities import OF_UNCHANGED_APP
+from flwr_fjdgd.core.learning.capabilities import UNCHANGED_APP_CAPABILITIES
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.strategies.arguments import app_settings
 from flwr_fjdgd.settings.choices import TOPOLOGIES
@@ -30,7 +30,7 @@ class OwnStrategy(NamedTuple):
     kind: RunKind
 
 
-class Essence(BaseModel):
+class EffectiveCell(BaseModel):
     """What matters of the settings that a user gave for one cell of a comparison."""
 
     given: dict[str, Scalar]  # Without those that cannot change the result.
@@ -51,7 +51,7 @@ def trial_settings(given: dict[str, Any]) -> Settings:
             "On direct links the nodes do many rounds without the server, but an unchanged app's "
             "strategy starts each round. Remove transport, or put FJDGD into the app."
         )
-    return app_settings({"preset": "recommended"} | given, OF_UNCHANGED_APP)
+    return app_settings({"preset": "recommended"} | given, UNCHANGED_APP_CAPABILITIES)
 
 
 def kept_from(own: Settings, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,7 +79,7 @@ def effective_settings(given: Mapping[str, Any], own: OwnStrategy | None) -> Set
     return app_settings(apps | given)
 
 
-def essence_of(given: dict[str, Scalar], own: OwnStrategy | None) -> Essence:
+def effective_cell(given: dict[str, Scalar], own: OwnStrategy | None) -> EffectiveCell:
     settings, kind = effective_settings(given, own), own.kind if own else APP_IN_OTHERS_LOOP
     unread = unread_settings(settings, kind)
     fewer = {name: value for name, value in given.items() if name not in unread}
@@ -88,7 +88,7 @@ def essence_of(given: dict[str, Scalar], own: OwnStrategy | None) -> Essence:
     is_same = unread_settings(reduced, kind).keys() == unread.keys() and (
         at_defaults(reduced, unread).flat() == at_defaults(settings, unread).flat()
     )
-    return Essence(
+    return EffectiveCell(
         given=fewer if is_same else given,
         is_on_curve=can_read_from_curve(settings, is_app=True) and "stubbornness" in given,
         is_peer=given.get("algorithm") != "app" and uses_graph(rule_of(settings)),

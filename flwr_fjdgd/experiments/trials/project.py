@@ -119,7 +119,7 @@ def is_users_app(pyproject: Path) -> bool:
     return bool(components) and not is_settings
 
 
-def is_clutter(folder: Path) -> bool:
+def is_cache_or_output(folder: Path) -> bool:
     """Tell whether a folder is no part of an app: hidden, a cache, an environment or results."""
     marks = ("pyvenv.cfg", "conda-meta", "comparison.json", "checkpoints/run.json", "summary.json")
     is_hidden = folder.name.startswith(".") or folder.name in ("__pycache__", "node_modules")
@@ -131,7 +131,9 @@ def files_in(path: Path, without: Path | None = None) -> Iterator[Path]:
         yield path
     for parent, folders, names in os.walk(path, followlinks=True):
         inside = (Path(parent, name) for name in folders)
-        folders[:] = [each.name for each in inside if each != without and not is_clutter(each)]
+        folders[:] = [
+            each.name for each in inside if each != without and not is_cache_or_output(each)
+        ]
         yield from filter(os.path.isfile, (Path(parent, name) for name in names))
 
 

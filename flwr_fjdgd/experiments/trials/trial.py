@@ -20,22 +20,22 @@ from flwr_fjdgd.clients.parts.derived import uses_graph
 from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP, RunKind, warn_of_ignored
 from flwr_fjdgd.errors import InputError, RunError, users_traceback
 from flwr_fjdgd.experiments.check import describe_graph
-from flwr_fjdgd.experiments.trials.methods import Ask, AsWritten, Method, Peers
+from flwr_fjdgd.experiments.trials.intercepting_grid import InterceptingGrid
+from flwr_fjdgd.experiments.trials.methods import AsWritten, Method, ModelRequest, PeerMethod
 from flwr_fjdgd.experiments.trials.overrides import (
     OwnStrategy,
+    effective_cell,
     effective_settings,
-    essence_of,
     kept_from,
 )
 from flwr_fjdgd.experiments.trials.project import app_failure, load_component
-from flwr_fjdgd.experiments.trials.stand_in import StandIn
 from flwr_fjdgd.flower.commands import START
 from flwr_fjdgd.flower.connection import GridConnection
-from flwr_fjdgd.flower.server.app_fleet import AppFleet, Start
+from flwr_fjdgd.flower.server.app_fleet import AppFleet, StartArguments
 from flwr_fjdgd.flower.server.saved_state import SavedState
 from flwr_fjdgd.flower.server.session import Router, Session
 from flwr_fjdgd.flower.strategies import guards, workarounds
-from flwr_fjdgd.flower.strategies.workarounds import Loop, calling_loop
+from flwr_fjdgd.flower.strategies.workarounds import CallingLoop, calling_loop
 from flwr_fjdgd.notes import own_warnings
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.events import Advanced, Failed, Finished, Tell
@@ -52,7 +52,7 @@ class TrialSpec(BaseModel):
     given: dict[str, Scalar]  # The settings that the user gave.
     folder: str  # The run folder.
     # With one of these the trial only answers a question, and ends before the app trains.
-    cells: list[dict[str, Scalar]] = []  # What is the `Essence` of each of these?
+    cells: list[dict[str, Scalar]] = []  # What is the `EffectiveCell` of each of these?
     is_check: bool = False  # What would run?
 
 
@@ -77,8 +77,8 @@ def loaded_on_first_call(spec: TrialSpec, is_simulated: bool = True) -> App:
 class Trial:
     """One run of an app's ServerApp under one method.
 
-    The ServerApp gets a `StandIn` as its grid. If its strategy is already ours, the trial overrides
-    that strategy's settings instead.
+    The ServerApp gets a `InterceptingGrid` as its grid. If its strategy is already ours, the trial
+    overrides that strategy's settings instead.
     """
 
     def __init__(
@@ -96,7 +96,7 @@ class Trial:
         """
         self.spec, self.grid, self.tell, self.router_for = spec, grid, tell, router_for
         self.seed = int(spec.given.get("seed", 0))
-        self.stand_in = StandIn(
+        self.intercepting_grid = InterceptingGrid(
             grid, self.seed if is_simulated else None, self._method_for, self.fail
         )
         self._is_simulated = is_simulated
@@ -141,7 +141,7 @@ class Trial:
 
     def _settings(self) -> Settings:
         if cells := self.spec.cells:
-            self._answer(essences=[essence_of(each, self._own).model_dump() for each in cells])
+            self._answer(essences=[effective_cell(each, self._own).model_dump() for each in cells])
         settings = effective_settings(self.spec.given, self._own)
         warn_of_ignored(
             self.spec.given, settings, self._own.kind if self._own else APP_IN_OTHERS_LOOP
@@ -156,7 +156,7 @@ class Trial:
         """Answer with what `fjdgd check` prints."""
         load_component(self.spec.components["clientapp"])
         fleet.open()
-        loop, plan = calling_loop() if self._own else self.stand_in.loop, fleet.plan
+        loop, plan = calling_loop() if self._own else self.intercepting_grid.loop, fleet.plan
         arrays = read_arrays(fleet.session.members[0].start.array_records[START]).values()
         strategy = type(loop.strategy).__name__ if loop.strategy else "a loop of its own"
         lines = {
@@ -185,22 +185,22 @@ class Trial:
 
     def _show_progress(self, done: int) -> None:
         """Report progress to the command. Scoring the models at one λ counts as one round."""
-        rounds, fleet = self.stand_in.loop.rounds, self._fleet
+        rounds, fleet = self.intercepting_grid.loop.rounds, self._fleet
         total = rounds + 1 + len(fleet.curve) if rounds and fleet else None
         self.tell(Advanced(done=done, total=total))
 
     def _results_of(self, app: Callable[[Grid, Context], None], context: Context) -> Results:
         try:
-            app(self.stand_in, context)
+            app(self.intercepting_grid, context)
         except SystemExit as exit:
             if exit.code:
                 raise app_failure(users_traceback(exit)) from None
         except Exception as error:  # The user's code can raise anything.
-            cause = self.stand_in.failure or error
+            cause = self.intercepting_grid.failure or error
             if isinstance(cause, InputError | RunError):
                 raise cause from None
             raise app_failure(users_traceback(cause)) from None
-        self.stand_in.finish()
+        self.intercepting_grid.finish()
         if not (fleet := self._fleet):
             raise InputError(
                 "The app ended without sending a model to be trained, so there is nothing to run. "
@@ -209,7 +209,7 @@ class Trial:
         results = (fleet.collected_round == fleet.round and fleet.scored) or fleet.driver.finish()
         if fleet.session.trace:
             results.summary.notes.append(f"The first failure was:\n{fleet.session.trace}")
-        strategy = self.stand_in.loop.strategy
+        strategy = self.intercepting_grid.loop.strategy
         facts = {"strategy": type(strategy).__name__ if strategy else "the strategy"}
         facts |= (
             {"proximal-mu": mu}
@@ -221,7 +221,7 @@ class Trial:
         return results
 
     def _evaluate_on_server(self, arrays: ArrayRecord) -> dict[str, float]:
-        evaluate, fleet = self.stand_in.loop.evaluate, self._fleet
+        evaluate, fleet = self.intercepting_grid.loop.evaluate, self._fleet
         try:
             return evaluate(fleet.round, arrays) if evaluate and fleet else {}
         except Exception as error:  # The user's code can raise anything.
@@ -230,7 +230,7 @@ class Trial:
             )
             return {}
 
-    def _method_for(self, first: Ask, loop: Loop) -> Method:
+    def _method_for(self, first: ModelRequest, loop: CallingLoop) -> Method:
         settings = self._settings()
         is_as_written, strategy = settings.algorithm == "app", loop.strategy
         if isinstance(strategy, guards.PRIVATE_WRAPPERS):
@@ -246,10 +246,10 @@ class Trial:
             config_key=getattr(strategy, "configrecord_key", "config"),
             weight_key=getattr(strategy, "weighted_by_key", "num-examples"),
         )
-        start = Start(ArrayRecord(dict(first.model)), self.spec.nodes, lambda nodes: nodes)
+        start = StartArguments(ArrayRecord(dict(first.model)), self.spec.nodes, lambda nodes: nodes)
         fleet = AppFleet(settings, start, GridConnection(self.grid), SavedState(), None, keys)
-        fleet.is_open_ended = False
+        fleet.may_end_any_round = False
         self._facts["is-legacy"] = is_legacy(first.message.content)
         self.adopt(fleet)
         fleet.open()
-        return (AsWritten if is_as_written else Peers)(fleet, self.grid)
+        return (AsWritten if is_as_written else PeerMethod)(fleet, self.grid)

@@ -9,10 +9,10 @@ from flwr_fjdgd.apps.arrays import read_arrays
 from flwr_fjdgd.apps.dialects import model_key
 from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.experiments.trials.methods import Ask
+from flwr_fjdgd.experiments.trials.methods import ModelRequest
 
 WATCHED_ROUNDS = 2  # In round 1, a model that starts at zero is the same as its update.
-ALIGNED = 0.9
+ALIGNED_COSINE = 0.9
 
 
 class UpdateWatch:
@@ -26,12 +26,14 @@ class UpdateWatch:
         self._total: Floats | float = 0.0
         self._count = 0
 
-    def note(self, round: int, asks: Sequence[Ask], replies: Sequence[Message]) -> None:
+    def note(
+        self, round: int, model_requests: Sequence[ModelRequest], replies: Sequence[Message]
+    ) -> None:
         if round > WATCHED_ROUNDS:
             return
-        self._given = _numbers(asks[0].model)
+        self._given = _numbers(model_requests[0].model)
         for reply in replies:
-            key = reply.has_content() and model_key(reply.content, asks[0].reply_key)
+            key = reply.has_content() and model_key(reply.content, model_requests[0].reply_key)
             numbers = _numbers(reply.content.array_records[key]) if key else None
             if numbers is not None and numbers.shape == self._given.shape:
                 self._total, self._count = self._total + numbers, self._count + 1
@@ -43,7 +45,10 @@ class UpdateWatch:
         if given is None or not count or (after := _numbers(model)).shape != given.shape:
             return False
         move = after - given
-        return abs(_cosine(move, mean)) > ALIGNED and _cosine(move, mean - given) < ALIGNED / 2
+        return (
+            abs(_cosine(move, mean)) > ALIGNED_COSINE
+            and _cosine(move, mean - given) < ALIGNED_COSINE / 2
+        )
 
 
 def _numbers(model: ArrayRecord) -> Floats:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from flwr_fjdgd.experiments.trials.project import FILE, files_in, is_clutter
+from flwr_fjdgd.experiments.trials.project import FILE, files_in, is_cache_or_output
 
 MOST_FILES, MOST_BYTES = 2_000, 2**28  # A larger folder or file is linked to, not copied.
 ANCESTORS = 3  # This many folders above the app are mirrored, for paths such as ../data.
@@ -26,7 +26,7 @@ def workspace(app: Path, keep_in: Path) -> Iterator[Path]:
         # Its files are copied where they fit, since the app could overwrite them.
         room = MOST_BYTES
         for entry in _entries(Path.cwd()) if not Path.cwd().is_relative_to(app) else ():
-            if not os.path.lexists(copy / entry.name) and not is_clutter(entry):
+            if not os.path.lexists(copy / entry.name) and not is_cache_or_output(entry):
                 if entry.is_file() and entry.stat().st_size <= room:
                     room -= entry.stat().st_size
                     _copy_or_link(entry, copy / entry.name)
@@ -75,7 +75,7 @@ def _copy_or_link(entry: Path, target: Path) -> None:
             shutil.copyfile(entry, target)
     elif (
         entry.is_dir()
-        and not (entry.is_symlink() or is_clutter(entry))
+        and not (entry.is_symlink() or is_cache_or_output(entry))
         and (any(entry.glob("*.py")) or _is_small(entry))
     ):
         target.mkdir()

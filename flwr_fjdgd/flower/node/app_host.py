@@ -11,10 +11,10 @@ from torch import Tensor
 
 from flwr_fjdgd.apps import state as app_state
 from flwr_fjdgd.apps.arrays import Flattener, read_arrays, write_arrays
-from flwr_fjdgd.apps.calls import App, Calls
+from flwr_fjdgd.apps.calls import App, AppCalls
 from flwr_fjdgd.apps.dialects import MessageApi
 from flwr_fjdgd.apps.learner import AppLearner
-from flwr_fjdgd.apps.metrics import judged
+from flwr_fjdgd.apps.metrics import quality_metrics
 from flwr_fjdgd.apps.records import PREFIX, Spec, copy_of, to_record
 from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
 from flwr_fjdgd.clients.honest import FJDGDClient
@@ -24,12 +24,12 @@ from flwr_fjdgd.core.state import rows_of
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.commands import (
     COPIES,
-    EARLIER,
+    EARLIER_ROUND,
     EXTREMES,
-    GUEST,
     IDENTITY,
-    MAIL,
+    MESSAGES,
     MODELS,
+    OTHERS_MODEL,
     SETUP,
     START,
     STATE,
@@ -49,8 +49,8 @@ from flwr_fjdgd.flower.commands import (
     Train,
     Trained,
 )
-from flwr_fjdgd.flower.node.host import GUARDS, Host
-from flwr_fjdgd.flower.node.state_dir import mark_as_spent
+from flwr_fjdgd.flower.node.host import DISCLOSURE_LIMITS, Host
+from flwr_fjdgd.flower.node.state_dir import mark_as_unresumable
 from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.arrays import save_model
 from flwr_fjdgd.results.checkpoints import Checkpoints
@@ -74,13 +74,13 @@ class AppHost(Host):
         self.initial = api.ours.array_records.get(START, ArrayRecord())
         self.apps_reply = RecordDict()
         self._new_spec: Spec | None = None  # The model's arrays, if this message has fixed them.
-        message.content.pop(MAIL, None)  # So that it is freed once it is read.
+        message.content.pop(MESSAGES, None)  # So that it is freed once it is read.
 
     @property
-    def calls(self) -> Calls:
+    def calls(self) -> AppCalls:
         parts = self.message, self.api, self.setup, self.app, self.settings.seed
         is_alone = not self.plan.rule.channels or bool(self.envelope.find(FineTune))
-        return Calls(*parts, self.setup.seeds_calls, bool(self.envelope.find(Train)), is_alone)
+        return AppCalls(*parts, self.setup.seeds_calls, bool(self.envelope.find(Train)), is_alone)
 
     @property
     def skips_training(self) -> bool:
@@ -99,7 +99,7 @@ class AppHost(Host):
         return Message(self.api.reply(self.kind, ours, self.apps_reply), reply_to=self.message)
 
     @contextmanager
-    def guarding(self) -> Iterator[None]:
+    def enforcing_owners_limits(self) -> Iterator[None]:
         if {"max-epsilon", "max_epsilon"} & self.context.node_config.keys():
             raise InputError(
                 f"Node {self.label!r} has max-epsilon, but cannot know what an app's own training "
@@ -110,17 +110,19 @@ class AppHost(Host):
     def unread_config(self) -> set[str]:
         # The app's own code may well read a key such as batch-size or seed.
         generic = {*keys_with(Trait.TASK_ONLY), "seed", "out-dir", "columns"}
-        return {*Settings().flat(), *GUARDS} - generic | set(keys_with(Trait.OWNER_MAY_SET))
+        return {*Settings().flat(), *DISCLOSURE_LIMITS} - generic | set(
+            keys_with(Trait.OWNER_MAY_SET)
+        )
 
     def extras(self) -> dict[str, Tensor]:
         state, others = self.context.state, (SETUP, STATE, IDENTITY, COPIES)
         records = RecordDict({key: record for key, record in state.items() if key not in others})
         return {CONTEXT: torch.from_numpy(np.frombuffer(to_bytes(records), np.uint8).copy())}
 
-    def tidy(self, checkpoints: Checkpoints) -> None:
+    def remove_leftover_files(self, checkpoints: Checkpoints) -> None:
         checkpoints.keep_only_the_last()
         if not self.setup.can_resume:
-            mark_as_spent(checkpoints.folder, self.context.run_id)
+            mark_as_unresumable(checkpoints.folder, self.context.run_id)
 
     def build(self, state: Mapping[str, Tensor] | None) -> Node | None:
         """Return the node in its saved state, or a new one if it is to train.
@@ -137,7 +139,7 @@ class AppHost(Host):
         flattener = AppLearner.stored_flattener(self.context.state, private) if tensors else None
         agreed = self.setup.spec and Flattener(self.setup.spec, private).shared_shapes
         if flattener and (not agreed or agreed == flattener.shared_shapes):
-            self.learner.carry_on(flattener)
+            self.learner.restore_layout(flattener)
             node = self.plan.node(self.agents, lambda _: self.learner)
             node.load_state_dict(tensors)
             return node
@@ -160,7 +162,9 @@ class AppHost(Host):
         is_absent = participation and participation.absence(round).now[self.agents].any()
         if not (is_absent or self.skips_training):
             is_honest = len(plan.honest_among(self.agents))
-            learner.try_out(self.initial, plan.rule.variables - 1 if is_honest else 0, round)
+            learner.train_once_in_advance(
+                self.initial, plan.rule.variables - 1 if is_honest else 0, round
+            )
         try:
             learner.begin(self.initial, plan.settings.private_keys, self.setup.spec)
         except InputError:
@@ -175,7 +179,7 @@ class AppHost(Host):
         match command:
             case Evaluate():
                 arrays, records = self._model(node)
-                with app_state.standing_in(self.context.state, records if node else {}):
+                with app_state.records_replaced(self.context.state, records if node else {}):
                     self.apps_reply = self.calls.evaluate(arrays, self.context, int(self.agents[0]))
             case FineTune():
                 if node:
@@ -204,7 +208,7 @@ class AppHost(Host):
                 self.apps_reply = records
             else:  # On direct links one message lasts several rounds.
                 for key, metrics in records.metric_records.items():
-                    self.content[f"{EARLIER}{round}.{key}"] = metrics
+                    self.content[f"{EARLIER_ROUND}{round}.{key}"] = metrics
         if learner.replies or learner.problem:
             trained.examples = [0 if learner.problem else float(learner.examples[0])]
         if learner.last_trained and self.shares_models(False):
@@ -214,7 +218,7 @@ class AppHost(Host):
             self.content[EXTREMES] = write_arrays(
                 {k: v for k, v in learner.kept.items() if k in public}
             )
-        trained.has_learned_state = bool(app_state.Learned.of(learner.context.state).written)
+        trained.has_learned_state = bool(app_state.LearnedRecords.of(learner.context.state).written)
 
     def _save_model(self, node: Node | None) -> Saved:
         if self.folder:
@@ -235,7 +239,7 @@ class AppHost(Host):
         """Add the agent's result tables to the reply, and its model if that may be shared."""
         agent = self.agents[0]
         if node and agent not in self.plan.attackers:
-            client, row = self.place_in(node)
+            client, row = self.client_and_row(node)
             edges = torch.from_numpy(client.pipeline.mixer.table()).double()
             own = edges.new_tensor([[agent, client.stubbornness[row], 0]])
             self.content[TABLES] = to_record({"edges": edges[edges[:, 0] == agent], "agents": own})
@@ -258,32 +262,39 @@ class AppHost(Host):
             }
             scores.insert(0, learner.score(arrays, records))
             if without:
-                learned, whole = app_state.Learned.of(state), judged(scores[0])
-                learned.needed = frozenset(k for k in without if judged(without[k]) != whole)
+                learned, whole = app_state.LearnedRecords.of(state), quality_metrics(scores[0])
+                learned.needed = frozenset(
+                    k for k in without if quality_metrics(without[k]) != whole
+                )
                 state[app_state.LEARNED] = learned.record()
         enclosed = self.received.array_records
-        guests = (enclosed[f"{GUEST}{at}"] for at in range(sum(GUEST in key for key in enclosed)))
-        return Scores(metrics=scores + [learner.score(*app_state.parted(each)) for each in guests])
+        guests = (
+            enclosed[f"{OTHERS_MODEL}{at}"]
+            for at in range(sum(OTHERS_MODEL in key for key in enclosed))
+        )
+        return Scores(
+            metrics=scores + [learner.score(*app_state.split_model(each)) for each in guests]
+        )
 
     def _fine_tune(self, node: Node) -> None:
         """Fine-tune the model on a copy of the state, so that the run can still be continued."""
         scratch = replace(self.context, state=copy_of(self.context.state))
         tuner = AppLearner(scratch, self.agents, self.calls)
-        tuner.carry_on(self.learner.flattener)
+        tuner.restore_layout(self.learner.flattener)
         rows = node.rule.finish(self._rows(node, None), tuner, node.round)
         records = app_state.learned_records(scratch.state, 0)
-        self.context.state[FINE_TUNED] = app_state.joined(tuner.arrays(rows), records)
+        self.context.state[FINE_TUNED] = app_state.join_model(tuner.arrays(rows), records)
         self._tell_of_problem(tuner)
         if app_state.LEARNED in scratch.state:
             self.context.state[app_state.LEARNED] = scratch.state[app_state.LEARNED]
 
-    def place_in(self, node: Node) -> tuple[FJDGDClient, int]:
+    def client_and_row(self, node: Node) -> tuple[FJDGDClient, int]:
         """Return the client that runs this agent, and the agent's row there."""
         client = next(client for client in node.clients if self.agents[0] in client.agents)
         return client, int(np.searchsorted(client.agents, self.agents[0]))
 
     def _rows(self, node: Node, stubbornness: float | None) -> Tensor:
-        client, row = self.place_in(node)
+        client, row = self.client_and_row(node)
         state, own = rows_of((client.state, client.stubbornness), row, len(client.agents))
         weight = own if stubbornness is None else torch.full_like(own, stubbornness)
         if self.learner.has_no_data:  # Its local model is still the untrained start.
@@ -296,15 +307,15 @@ class AppHost(Host):
         """Return the personalized model's arrays, and its records from `context.state`."""
         state = self.context.state
         if FINE_TUNED in state:
-            return app_state.parted(state.array_records[FINE_TUNED])
+            return app_state.split_model(state.array_records[FINE_TUNED])
         if not node:
             return ArrayRecord(dict(self.initial)), app_state.learned_records(state, 0)
-        client, row = self.place_in(node)
+        client, row = self.client_and_row(node)
         weight = float(client.stubbornness[row]) if stubbornness is None else stubbornness
         records = app_state.learned_records(state, weight * client.pipeline.rule.blends_afterwards)
         return self.learner.arrays(self._rows(node, stubbornness)), records
 
     def _whole_model(self, node: Node | None, stubbornness: float | None = None) -> ArrayRecord:
         arrays, records = self._model(node, stubbornness)
-        needed = app_state.Learned.of(self.context.state).needed
-        return app_state.joined(arrays, {k: r for k, r in records.items() if k in needed})
+        needed = app_state.LearnedRecords.of(self.context.state).needed
+        return app_state.join_model(arrays, {k: r for k, r in records.items() if k in needed})

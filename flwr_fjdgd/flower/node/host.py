@@ -20,12 +20,12 @@ from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.core.graphs.participation import Absence
 from flwr_fjdgd.core.messages.copies import tags_of
-from flwr_fjdgd.core.mixing.inbox import Mail
+from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.errors import InputError, RunError, WriteError
 from flwr_fjdgd.flower.commands import (
     COPIES,
     IDENTITY,
-    MAIL,
+    MESSAGES,
     SETUP,
     STATE,
     Command,
@@ -41,10 +41,10 @@ from flwr_fjdgd.flower.commands import (
     Train,
     Trained,
 )
-from flwr_fjdgd.flower.node.relay_packing import post_of
+from flwr_fjdgd.flower.node.relay_packing import packer_of
 from flwr_fjdgd.flower.node.simulation import is_simulated, nodes_at_once
-from flwr_fjdgd.flower.node.state_dir import check_writable, remove_spent_checkpoints
-from flwr_fjdgd.flower.node.storage import Shelf, is_large, large_state_on_disk
+from flwr_fjdgd.flower.node.state_dir import check_writable, remove_unresumable_checkpoints
+from flwr_fjdgd.flower.node.storage import TensorStore, is_large, keeping_large_state_on_disk
 from flwr_fjdgd.links.transport import Endpoint, PeerCarrier, Route
 from flwr_fjdgd.notes import log, own_warnings
 from flwr_fjdgd.results.checkpoints import Checkpoints
@@ -57,7 +57,7 @@ from flwr_fjdgd.settings.queries import keys_with
 from flwr_fjdgd.writing import write_atomically
 
 # The keys by which a node's owner limits disclosure. A typo in one would silently let more out.
-GUARDS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")
+DISCLOSURE_LIMITS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")
 _plan_from = lru_cache(1)(Plan.from_json)  # In a simulation one process serves many messages.
 
 
@@ -99,7 +99,7 @@ class Host(ABC):
         """Return the context in which the node trains and mixes."""
         return nullcontext()
 
-    def introduce(self, greeting: Greeting) -> None:  # noqa: B027
+    def describe_data(self, greeting: Greeting) -> None:  # noqa: B027
         """Add to a greeting what the server needs to know about the data."""
 
     def data_digest(self) -> str:
@@ -110,14 +110,14 @@ class Host(ABC):
         """Return the tensors that a checkpoint needs besides the node's state."""
         return {}
 
-    def tidy(self, checkpoints: Checkpoints) -> None:  # noqa: B027
+    def remove_leftover_files(self, checkpoints: Checkpoints) -> None:  # noqa: B027
         """Remove the files that are of no use once the run has ended."""
 
     @abstractmethod
-    def guarding(self) -> AbstractContextManager[None]:
+    def enforcing_owners_limits(self) -> AbstractContextManager[None]:
         """Return a context that enforces the node owner's limits while a message is served."""
 
-    def censor(self, reply: Reply) -> None:  # noqa: B027
+    def redact_reply(self, reply: Reply) -> None:  # noqa: B027
         """Remove from a reply whatever must not leave the node."""
 
     def serve(self) -> RecordDict:
@@ -130,8 +130,10 @@ class Host(ABC):
         with own_warnings() as notes:
             try:
                 with (
-                    self.guarding(),
-                    large_state_on_disk(self.context.state, self._own_file("state.safetensors")),
+                    self.enforcing_owners_limits(),
+                    keeping_large_state_on_disk(
+                        self.context.state, self._own_file("state.safetensors")
+                    ),
                 ):
                     if self.is_greeting:
                         self._greet(self.reply.result(Greeting))
@@ -146,7 +148,7 @@ class Host(ABC):
         for note in notes:
             log.warning("%s", note)
         self.reply.notes += notes
-        self.censor(self.reply)
+        self.redact_reply(self.reply)
         self.content[PREFIX] = self.reply.record()
         return self.content
 
@@ -228,17 +230,17 @@ class Host(ABC):
             except (InputError, WriteError) as error:
                 self.reply.problem = str(error)
         if not self.is_simulated:
-            remove_spent_checkpoints(self.state_dir, self.context.run_id)
-        for key in sorted(respelled(config).keys() & self.unread_config()):
+            remove_unresumable_checkpoints(self.state_dir, self.context.run_id)
+        for key in sorted(with_hyphenated_keys(config).keys() & self.unread_config()):
             cure = "It is for a node that reads its own table, under dataset=private."
-            if key not in (*GUARDS, *keys_with(Trait.OWNER_MAY_SET)):
+            if key not in (*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)):
                 cure = "Give it as a setting of the run."
             warnings.warn(
                 f"Node {self.label!r} has {key} in its config, where flwr-fjdgd does not read it. "
                 + cure,
                 stacklevel=1,
             )
-        self.introduce(greeting)
+        self.describe_data(greeting)
 
     @property
     def _endpoint(self) -> Endpoint:
@@ -293,7 +295,7 @@ class Host(ABC):
                 state.pop(COPIES, None)
                 self.reply.copy_tags = {}
             elif was_waiting or envelope.changes_state:
-                state[STATE] = self.shelf.pack(tensors)
+                state[STATE] = self.tensor_store.pack(tensors)
 
     def obey_all(self, node: Node | None) -> None:
         for command in self.envelope.commands:
@@ -329,13 +331,13 @@ class Host(ABC):
     def _catch_up(self, node: Node) -> None:
         """Finish the node's pending round, with the neighbors' messages that the server relayed."""
         envelope, checkpoints = self.envelope, self.checkpoints
-        self._post = post_of(node, self.plan.network, self.context.state, self.shelf)
+        self._post = packer_of(node, self.plan.graph, self.context.state, self.tensor_store)
         if checkpoints:
             checkpoints.last_saved = node.round - node.is_waiting
         self._is_new = envelope.joins_after is not None and not node.round
         if self._is_new:
             node.round = envelope.joins_after or 0
-            node.start_from(self._relayed_mail())
+            node.start_from(self._relayed_messages())
         step = envelope.find(Step)
         repeated = step and (step.round, step.exchange)  # Its messages may be asked for again.
         with freeing_at_once(4 * node.width * node.is_waiting):
@@ -356,12 +358,12 @@ class Host(ABC):
             everyone = np.arange(len(self.plan.names))
             always = np.isin(everyone, relayed.absent)
             absence = Absence(now=always | np.isin(everyone, relayed.stale), always=always)
-        node.receive(self._relayed_mail(), absence)
+        node.receive(self._relayed_messages(), absence)
 
-    def _relayed_mail(self) -> list[Mail]:
+    def _relayed_messages(self) -> list[Messages]:
         if not (relayed := self.envelope.relayed):
             return []
-        return self._post.read(self.received.array_records.pop(MAIL), relayed.senders)
+        return self._post.read(self.received.array_records.pop(MESSAGES), relayed.senders)
 
     def _put_away_copies(self) -> None:
         """Save the node's decoded copies of its neighbors' compressed messages to the context.
@@ -370,7 +372,7 @@ class Host(ABC):
         """
         self.reply.copy_tags = tags_of(self._post.copies)
         if self.envelope.changes_state:
-            self._post.save(self.context.state, self.shelf)
+            self._post.save(self.context.state, self.tensor_store)
 
     def step(self, node: Node | None, command: Step) -> None:
         """Train if a new round begins, and add the agents' messages to the reply."""
@@ -378,7 +380,7 @@ class Host(ABC):
             with self.computing(node):
                 node.send(command.round)
         if node and node.is_waiting:
-            self.content[MAIL] = self._post.write(node.mail(), self.envelope.copy_tags)
+            self.content[MESSAGES] = self._post.write(node.messages(), self.envelope.copy_tags)
 
     def _train(self, node: Node, command: Train) -> Trained:
         """Train with the neighbors up to the command's round, or until paused or stopped."""
@@ -408,7 +410,7 @@ class Host(ABC):
             with self.trying_to_write():
                 checkpoints.save(node)
                 if is_final:
-                    self.tidy(checkpoints)
+                    self.remove_leftover_files(checkpoints)
                 self._is_saved = True
         if is_final:
             self._destroy_secret()
@@ -422,8 +424,8 @@ class Host(ABC):
             warnings.warn(f"Node {self.label!r} has not saved its state. {error}", stacklevel=1)
 
     @cached_property
-    def shelf(self) -> Shelf:
-        return Shelf(None if self.is_simulated else self.folder)
+    def tensor_store(self) -> TensorStore:
+        return TensorStore(None if self.is_simulated else self.folder)
 
     def _tell_of_lost_rounds(self, node: Node) -> None:
         if node.round < (reached := self.envelope.reached):
@@ -437,12 +439,12 @@ class Host(ABC):
 
     def _saved_state(self) -> Mapping[str, Tensor] | None:
         if STATE in self.context.state:
-            return self.shelf.unpack(self.context.state.config_records[STATE])
+            return self.tensor_store.unpack(self.context.state.config_records[STATE])
         latest = self.envelope.restore
         if latest is None and self.envelope.reached:  # The node has lost its context.
             latest = self.envelope.reached
         return self.checkpoints.load(latest) if self.checkpoints and latest is not None else None
 
 
-def respelled(config: Mapping[str, Any]) -> dict[str, Any]:
+def with_hyphenated_keys(config: Mapping[str, Any]) -> dict[str, Any]:
     return {key_name(field_name(key)): value for key, value in config.items()}

@@ -20,13 +20,13 @@ from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.writing import write_atomically
 
 # The settings that decide a run's noise. A run that changes any of them is charged as a new run.
-TERMS = (
+NOISE_SETTINGS = (
     *("epsilon", "delta", "num-rounds", "batch-size", "local-epochs"),
     *("test-fraction", "split-column"),
 )
 
 
-class Limits(NamedTuple):
+class PrivacyLimits(NamedTuple):
     """What a node's owner allows: ε for all runs together, and δ for each."""
 
     epsilon: float = math.inf
@@ -44,15 +44,15 @@ class Limits(NamedTuple):
         return cls(*values)
 
 
-class Entry(BaseModel):
+class RunCharge(BaseModel):
     epsilon: float
     delta: float
     rounds: dict[int, int] = {}  # By agent: the number of rounds in which it has drawn noise.
 
 
-class Book(BaseModel):
+class LedgerFile(BaseModel):
     format: int = FORMAT
-    runs: dict[str, Entry] = {}
+    runs: dict[str, RunCharge] = {}
 
 
 class Ledger:
@@ -63,9 +63,9 @@ class Ledger:
     number is used up, the shared model takes no more steps.
     """
 
-    def __init__(self, path: Path, limits: Limits, run: str, settings: Settings) -> None:
+    def __init__(self, path: Path, limits: PrivacyLimits, run: str, settings: Settings) -> None:
         self.path, self.limits, self.settings = path, limits, settings
-        terms = json.dumps([settings.flat()[key] for key in TERMS])
+        terms = json.dumps([settings.flat()[key] for key in NOISE_SETTINGS])
         self._key = f"{run}-{hashlib.sha256(terms.encode()).hexdigest()[:12]}"
 
     def check(self) -> None:
@@ -111,7 +111,7 @@ class Ledger:
         with self._opened() as book:
             return np.array([self._entry(book).rounds.get(m, 0) for m in members.tolist()])
 
-    def _entry(self, book: Book) -> Entry:
+    def _entry(self, book: LedgerFile) -> RunCharge:
         settings, spent = self.settings, sum(entry.epsilon for entry in book.runs.values())
         if self._key not in book.runs and spent + settings.epsilon > self.limits.epsilon + 1e-9:
             raise Refusal(
@@ -120,11 +120,11 @@ class Ledger:
                 f"{max(0, self.limits.epsilon - spent):g}."
             )
         return book.runs.setdefault(
-            self._key, Entry(epsilon=settings.epsilon, delta=settings.delta)
+            self._key, RunCharge(epsilon=settings.epsilon, delta=settings.delta)
         )
 
     @contextmanager
-    def _opened(self) -> Iterator[Book]:
+    def _opened(self) -> Iterator[LedgerFile]:
         """Lock the ledger file against other runs, and yield its content.
 
         If the file cannot be read or written, raise an `InputError`, so the node does not train.
@@ -133,9 +133,9 @@ class Ledger:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(self.path.with_suffix(".lock"), mode=0o600):
                 book = (
-                    Book.model_validate_json(self.path.read_bytes())
+                    LedgerFile.model_validate_json(self.path.read_bytes())
                     if self.path.exists()
-                    else Book()
+                    else LedgerFile()
                 )
                 check_format(book.format, self.path)
                 yield book

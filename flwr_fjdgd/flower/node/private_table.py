@@ -19,7 +19,7 @@ from torch import Tensor
 from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.errors import InputError, MissingColumn, Refusal, RunError
-from flwr_fjdgd.flower.node.host import GUARDS, respelled
+from flwr_fjdgd.flower.node.host import DISCLOSURE_LIMITS, with_hyphenated_keys
 from flwr_fjdgd.flower.node.redaction import SEE_THE_LOG
 from flwr_fjdgd.names import split_list
 from flwr_fjdgd.notes import log
@@ -28,7 +28,7 @@ from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings, field_name
 from flwr_fjdgd.settings.queries import keys_with
 from flwr_fjdgd.tables.options import TableOptions
-from flwr_fjdgd.tables.spelling import fold
+from flwr_fjdgd.tables.spelling import fold_spelling
 
 if TYPE_CHECKING:
     from flwr_fjdgd.tasks.data.tabular import TableData
@@ -39,11 +39,12 @@ MIN_COUNT = 3
 def owners_config(config: Mapping[str, Any]) -> dict[str, Any]:
     """Return a node's config, with its keys normalized to the spelling of settings.
 
-    Raise an `InputError` if a key looks like a misspelled privacy limit (one of `GUARDS`).
+    Raise an `InputError` if a key looks like a misspelled privacy limit (one of
+    `DISCLOSURE_LIMITS`).
     """
-    config = respelled(config)
-    for key in config.keys() - {*GUARDS, *keys_with(Trait.OWNER_MAY_SET)}:
-        for meant in get_close_matches(key, GUARDS, n=1, cutoff=0.85):
+    config = with_hyphenated_keys(config)
+    for key in config.keys() - {*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)}:
+        for meant in get_close_matches(key, DISCLOSURE_LIMITS, n=1, cutoff=0.85):
             raise InputError(f"The node's config has {key!r}. Did you mean {meant!r}?")
     return dict(config)
 
@@ -79,8 +80,10 @@ class PrivateTable(NamedTuple):
         """
         own = Settings.parse(dict(self.settings))
         given = {name: getattr(own, name) for name in map(field_name, dict(self.settings))}
-        parting = [fold(given[name]) for name in given.keys() & {"agent_column", "split_column"}]
-        more = [name for name in run.ignore_columns if fold(name) not in parting]
+        parting = [
+            fold_spelling(given[name]) for name in given.keys() & {"agent_column", "split_column"}
+        ]
+        more = [name for name in run.ignore_columns if fold_spelling(name) not in parting]
         given["ignore_columns"] = (*own.ignore_columns, *more)
         return replace(
             options(TableOptions, run.replace(**given)),

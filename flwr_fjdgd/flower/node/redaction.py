@@ -25,7 +25,7 @@ def without_paths(text: str, known: Iterable[str]) -> str:
 
 
 @contextmanager
-def discreetly() -> Iterator[None]:
+def hiding_private_errors() -> Iterator[None]:
     """Log any exception that might quote private data, and raise a generic one in its place.
 
     This package's own errors pass unchanged, unless they wrap a foreign exception.
@@ -47,7 +47,7 @@ def discreetly() -> Iterator[None]:
 
 
 @contextmanager
-def for_the_owner_alone() -> Iterator[None]:
+def owner_only_files() -> Iterator[None]:
     """Make the files and folders created within the context unreadable to other users."""
     before = os.umask(0o077)
     try:

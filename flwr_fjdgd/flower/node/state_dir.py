@@ -8,7 +8,7 @@ from pathlib import Path
 from flwr_fjdgd.writing import write_atomically
 
 # The file that marks the folder of a run that cannot be resumed. It holds Flower's run id.
-SPENT = "spent"
+UNRESUMABLE_MARK = "spent"
 GRACE_SECONDS = 600  # A marked folder is spared this long: its run may call `start` again.
 
 
@@ -18,17 +18,17 @@ def check_writable(folder: Path) -> None:
         probe.write(b"\0")
 
 
-def mark_as_spent(folder: Path, run: int) -> None:
-    write_atomically(folder / SPENT, str(run))
+def mark_as_unresumable(folder: Path, run: int) -> None:
+    write_atomically(folder / UNRESUMABLE_MARK, str(run))
 
 
-def remove_spent_checkpoints(state_dir: Path, run: int) -> None:
+def remove_unresumable_checkpoints(state_dir: Path, run: int) -> None:
     """Delete the checkpoints of earlier runs that cannot be resumed, but keep their models."""
     with suppress(OSError):
-        for mark in state_dir.glob(f"*/node-*/{SPENT}"):
+        for mark in state_dir.glob(f"*/node-*/{UNRESUMABLE_MARK}"):
             files = list(mark.parent.iterdir())
             is_idle = all(time.time() > file.stat().st_mtime + GRACE_SECONDS for file in files)
             if is_idle and mark.read_bytes() != str(run).encode():
                 for file in files:
-                    if file.name.startswith(("agent-", "state", SPENT)):
+                    if file.name.startswith(("agent-", "state", UNRESUMABLE_MARK)):
                         file.unlink()

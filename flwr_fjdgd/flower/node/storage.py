@@ -30,7 +30,7 @@ POINTER = f"{PREFIX}.on-disk"
 PACKED = (STATE, COPIES)
 
 
-class Shelf:
+class TensorStore:
     """Stores a node's tensors between Flower messages, packed into a single record.
 
     Flower spends time on each separate array in every message. A large tensor gets a file in
@@ -109,7 +109,7 @@ def _size(value: object) -> int:
 
 
 @contextmanager
-def large_state_on_disk(state: RecordDict, path: Path | None = None) -> Iterator[None]:
+def keeping_large_state_on_disk(state: RecordDict, path: Path | None = None) -> Iterator[None]:
     """Load `state` from disk on entry, and move it to `path` on exit if it is large.
 
     With no `path`, the state goes back to the file that it came from, if any.

@@ -15,7 +15,7 @@ from flwr.app import ArrayRecord
 from torch import Tensor
 
 from flwr_fjdgd.apps.records import to_record
-from flwr_fjdgd.clients.carrier import LeftOut, play_round
+from flwr_fjdgd.clients.carrier import CatchUpCarrier, play_round
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts.privacy import check_privacy
 from flwr_fjdgd.clients.task_node import TaskNode
@@ -34,20 +34,20 @@ from flwr_fjdgd.flower.commands import (
     Survey,
     Trained,
 )
-from flwr_fjdgd.flower.node.host import GUARDS, Host, respelled
-from flwr_fjdgd.flower.node.ledger import Ledger, Limits
+from flwr_fjdgd.flower.node.host import DISCLOSURE_LIMITS, Host, with_hyphenated_keys
+from flwr_fjdgd.flower.node.ledger import Ledger, PrivacyLimits
 from flwr_fjdgd.flower.node.private_table import (
     PrivateTable,
     owners_config,
     refuse_other_files,
     spending_only,
 )
-from flwr_fjdgd.flower.node.redaction import discreetly, for_the_owner_alone, without_paths
+from flwr_fjdgd.flower.node.redaction import hiding_private_errors, owner_only_files, without_paths
 from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.data import encoding_of, load_dataset, load_table
 from flwr_fjdgd.runs.devices import check_device, threads_for
-from flwr_fjdgd.runs.summarizing import Facts, summarize_run
+from flwr_fjdgd.runs.summarizing import RunFacts, summarize_run
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.settings.queries import keys_with
@@ -64,10 +64,10 @@ class TaskHost(Host):
     In a simulation one process serves many messages, so data and nodes are cached between them.
     """
 
-    _rows_told = 0  # How many rows of the history were sent in earlier replies.
+    _rows_sent = 0  # How many rows of the history were sent in earlier replies.
 
     @contextmanager
-    def guarding(self) -> Iterator[None]:
+    def enforcing_owners_limits(self) -> Iterator[None]:
         """Enforce the node owner's limits on file access, error texts and privacy budget.
 
         Every Flower message is checked, since a server may skip the greeting or change the settings
@@ -75,8 +75,8 @@ class TaskHost(Host):
         """
         with ExitStack() as stack:
             if "data" in self.context.node_config:
-                stack.enter_context(discreetly())
-                stack.enter_context(for_the_owner_alone())
+                stack.enter_context(hiding_private_errors())
+                stack.enter_context(owner_only_files())
                 refuse_other_files(self.settings)
                 if self.is_greeting and self.folder:  # It may exist with a looser mode.
                     self.folder.chmod(0o700)
@@ -85,7 +85,7 @@ class TaskHost(Host):
                 check_privacy(self.settings)
             yield
 
-    def censor(self, reply: Reply) -> None:
+    def redact_reply(self, reply: Reply) -> None:
         if (data := self.context.node_config.get("data")) is not None:
             paths = [str(path) for path in (self.state_dir, data) if os.sep in str(path)]
             reply.failure, reply.problem, *notes = (
@@ -93,7 +93,7 @@ class TaskHost(Host):
             )
             reply.notes = notes
 
-    def introduce(self, greeting: Greeting) -> None:
+    def describe_data(self, greeting: Greeting) -> None:
         if (settings := self.settings).is_table:
             with self._confidential():
                 table = _table(*self._source())
@@ -115,7 +115,9 @@ class TaskHost(Host):
     def _ledger(self) -> Ledger:
         """The privacy ledger: one per private table, whatever the node's name, or else per node."""
         config = self.context.node_config
-        limits = Limits.of(owners_config(config) if "data" in config else respelled(config))
+        limits = PrivacyLimits.of(
+            owners_config(config) if "data" in config else with_hyphenated_keys(config)
+        )
         if self._private:
             table = str(Path(self._private.path).expanduser().resolve())
             name = f"ledger-{hashlib.sha256(table.encode()).hexdigest()[:16]}.json"
@@ -151,7 +153,7 @@ class TaskHost(Host):
             encoding = setup.encoding
             if settings.bounds:  # The guarantee must not rest on what the server sends.
                 encoding = encoding_of(settings, {}).model_dump()
-                self.introduce(Greeting())
+                self.describe_data(Greeting())
             with self._confidential():
                 dataset = _dataset(*self._source(), json.dumps(encoding))
             node = _NODES[self._key] = self.plan.task_node(self.agents, dataset)
@@ -167,14 +169,14 @@ class TaskHost(Host):
                 task.deploy(self._ledger)
         if state:
             node.load_state_dict(state)
-        self._rows_told = len(node.history) if STATE in self.context.state else 0
+        self._rows_sent = len(node.history) if STATE in self.context.state else 0
         node.evaluation_seconds = 0.0
         return node
 
     def unread_config(self) -> set[str]:
-        config = respelled(self.context.node_config)
-        read = {*GUARDS, *keys_with(Trait.OWNER_MAY_SET)} if "data" in config else set()
-        return {*Settings().flat(), *GUARDS} - read - {"max-epsilon", "max-delta"}
+        config = with_hyphenated_keys(self.context.node_config)
+        read = {*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)} if "data" in config else set()
+        return {*Settings().flat(), *DISCLOSURE_LIMITS} - read - {"max-epsilon", "max-delta"}
 
     def computing(self, node: Node) -> AbstractContextManager[None]:
         return threads_for(cast(TaskNode, node).products)
@@ -192,7 +194,7 @@ class TaskHost(Host):
         assert isinstance(node, TaskNode)
         match command:
             case Score():
-                self.content[TABLES] = self._told({"trade-off": node.own_curve()}, node)
+                self.content[TABLES] = self._redacted_tables({"trade-off": node.own_curve()}, node)
             case Collect():
                 self._collect(node)
             case _:
@@ -206,7 +208,9 @@ class TaskHost(Host):
             trained.progress = node.progress(last)
         if node.evaluation_seconds and not self._withholds_scores:
             # Should this node die, the server has its curve so far.
-            self.content[TABLES] = self._told({"metrics": node.history[self._rows_told :]}, node)
+            self.content[TABLES] = self._redacted_tables(
+                {"metrics": node.history[self._rows_sent :]}, node
+            )
             trained.evaluation_seconds = node.evaluation_seconds
 
     def _description(self, node: TaskNode) -> Description:
@@ -214,7 +218,7 @@ class TaskHost(Host):
         can_list = self.settings.resume and self.settings.step_size != "auto"
         return Description(
             smoothness=node.smoothness(),
-            facts=Facts.of(node, self.setup.encoding).model_dump(),
+            facts=RunFacts.of(node, self.setup.encoding).model_dump(),
             examples=node.examples[order].tolist(),
             checkpoints=self.checkpoints.rounds() if can_list and self.checkpoints else [],
         )
@@ -223,14 +227,16 @@ class TaskHost(Host):
         settings = self.plan.settings
         if node.round < settings.num_rounds and not node.is_done:
             with self.computing(node):
-                play_round(node, LeftOut(), settings.num_rounds)
+                play_round(node, CatchUpCarrier(), settings.num_rounds)
         tables, models = node.results(), node.models()
         is_private = self._private is not None
         shares = settings.collect_models and self.shares_models(by_default=not is_private)
         kept = ["gains"] if is_private else []  # The tables that stay on the node.
         if not shares:
             kept.append("shared")
-        self.content[TABLES] = self._told(tables | {name: tables[name][:0] for name in kept}, node)
+        self.content[TABLES] = self._redacted_tables(
+            tables | {name: tables[name][:0] for name in kept}, node
+        )
         if shares:
             if not self._withholds_scores:
                 self.content[MODELS] = to_record(models)
@@ -245,7 +251,7 @@ class TaskHost(Host):
     def _keep(self, node: TaskNode, tables: dict[str, Tensor], models: dict[str, Tensor]) -> None:
         """Write a run folder of this node's own agents."""
         if self.folder and not self.is_simulated:
-            facts = Facts.of(node, self.setup.encoding)
+            facts = RunFacts.of(node, self.setup.encoding)
             with self._confidential():
                 plan = self.plan.changed(num_rounds=node.round)
                 results = summarize_run(plan, facts, tables, models, None, [], node.agents.tolist())
@@ -255,7 +261,7 @@ class TaskHost(Host):
                 place = "its state-dir" if "data" in self.context.node_config else self.folder
                 self.reply.notes.append(f"Node {self.name!r} has saved its models in {place}.")
 
-    def _told(self, tables: dict[str, Tensor], node: TaskNode) -> ArrayRecord:
+    def _redacted_tables(self, tables: dict[str, Tensor], node: TaskNode) -> ArrayRecord:
         """Return the tables as a record, without the scores that must not leave the node."""
         if self._withholds_scores:
             return to_record(spending_only(tables))

@@ -12,7 +12,7 @@ from flwr.app import ArrayRecord, ConfigRecord, MessageType, RecordDict
 from torch import Tensor
 
 from flwr_fjdgd.apps.arrays import read_arrays
-from flwr_fjdgd.apps.metrics import BY_DISTANCE, metrics_in
+from flwr_fjdgd.apps.metrics import DISTANCES_ONLY_NOTE, metrics_in
 from flwr_fjdgd.apps.records import RecordKeys
 from flwr_fjdgd.clients.parts.catalog import arguments_of, tests_on_data, transport_of
 from flwr_fjdgd.clients.parts.checks import check_participation
@@ -25,7 +25,7 @@ from flwr_fjdgd.clients.parts.derived import (
 from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.participation import draw_order
-from flwr_fjdgd.core.learning.capabilities import OF_APP
+from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.flower.commands import (
@@ -56,20 +56,22 @@ from flwr_fjdgd.runs.fleet import CandidateScores
 from flwr_fjdgd.runs.graphs import given_names, graph_size
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan
-from flwr_fjdgd.runs.summarizing import NOTHING_CROSSED, Facts, by_column, edge_summary
+from flwr_fjdgd.runs.summarizing import NOTHING_CROSSED_NOTE, RunFacts, by_column, edge_summary
 from flwr_fjdgd.runs.summary import Results
 from flwr_fjdgd.settings.model import Settings, key_name
 
-Initial = ArrayRecord | Mapping[str, ArrayRecord]  # One model for all agents, or one for each.
+InitialArrays = (
+    ArrayRecord | Mapping[str, ArrayRecord]
+)  # One model for all agents, or one for each.
 
-ENDLESS = 10**9  # Nodes are not told how many rounds there will be.
+UNKNOWN_ROUNDS = 10**9  # Nodes are not told how many rounds there will be.
 
 
 @dataclass
-class Start:
+class StartArguments:
     """A strategy's inputs to a run: initial model, fewest nodes, sample size and timeout."""
 
-    initial: Initial
+    initial: InitialArrays
     least_nodes: int
     drawn: Callable[[int], int]  # Maps the number of nodes to how many train in a round.
     timeout: float = 3600
@@ -87,7 +89,7 @@ class AppFleet(RemoteFleet):
         "In client_app.py, write `ClientApp(..., mods=[fjdgd_mod])`, "
         "with fjdgd_mod first among the mods."
     )
-    capabilities = OF_APP
+    capabilities = APP_CAPABILITIES
     kind = APP_IN_OTHERS_LOOP
     # Set by `FJDGD.start`: does a round, or several up to the given one, through the strategy.
     play: Callable[[int], int]
@@ -95,7 +97,7 @@ class AppFleet(RemoteFleet):
     def __init__(
         self,
         settings: Settings,
-        start: Start,
+        start: StartArguments,
         connection: Connection,
         saved: SavedState,
         folder: Path | None,
@@ -107,13 +109,18 @@ class AppFleet(RemoteFleet):
         setup = Setup(key=saved.key, folder=str(folder or ""), settings=greeting, **dict(keys))
         setup.can_resume = folder is not None
         session = Session(Dispatcher(connection, start.timeout, settings.neighbor_timeout), setup)
-        session.mailbox, session.have_trained = saved.mailbox, saved.have_trained
+        session.last_messages, session.have_trained = saved.last_messages, saved.have_trained
         super().__init__(settings, session, saved.roster, folder)
         self.start, self.saved, self.driver = start, saved, RunDriver(self)
-        self.shared, self.board = SharedModel(session, saved), Scoreboard(session, saved.history)
+        self.shared, self.scoreboard = (
+            SharedModel(session, saved),
+            Scoreboard(session, saved.history),
+        )
         self.least_nodes = graph_size(settings) or start.least_nodes
-        self.is_open_ended = True  # Whether any round may be the last.
-        self.is_brief = False  # Whether to score each model only at its own λ, on its own data.
+        self.may_end_any_round = True  # Whether any round may be the last.
+        self.scores_own_only = (
+            False  # Whether to score each model only at its own λ, on its own data.
+        )
         # As of the last collection.
         self.collected_round: int | None = None
         self.models: dict[str, ArrayRecord] = {}
@@ -145,14 +152,14 @@ class AppFleet(RemoteFleet):
     def curve(self) -> tuple[float, ...]:
         """The values of λ at which the finished run is also scored, for the trade-off curve."""
         has_curve = one_run_gives_every_stubbornness(self.plan.settings, is_app=True)
-        return self.plan.settings.trade_off if has_curve and not self.is_brief else ()
+        return self.plan.settings.trade_off if has_curve and not self.scores_own_only else ()
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> RunFacts:
         share = float(np.mean(self._shares)) if self._shares and self.relays else None
         blank: dict[str, Any] = {"classes": [], "sample_shape": [], "encoding": None, "samples": {}}
-        size, measure = self.shared.message_bytes, self.board.judged_by.measure
-        return Facts(
+        size, measure = self.shared.message_bytes, self.scoreboard.judged_by.measure
+        return RunFacts(
             message_bytes=size, scored_split="test", measure=measure, share_trained=share, **blank
         )
 
@@ -168,11 +175,11 @@ class AppFleet(RemoteFleet):
         options = places, [str(number) for number in range(len(places))]
         return next((each for each in options if len(names.intersection(each)) == least), [])
 
-    def agents_on(self, newcomer: Member, taken: list[str]) -> list[str]:
+    def agents_of_newcomer(self, newcomer: Member, taken: list[str]) -> list[str]:
         numbers = (str(number) for number in range(len(taken), 2 * len(taken) + 1))
         return [next(n for n in (newcomer.greeting.name, *numbers) if n and n not in taken)]
 
-    def welcome(self, arrivals: list[Member]) -> None:
+    def prepare_newcomers(self, arrivals: list[Member]) -> None:
         initial = self.start.initial
         for member in arrivals:
             if not member.start:
@@ -191,7 +198,7 @@ class AppFleet(RemoteFleet):
             )
         check_participation(self.settings, self.start.drawn(count) < count)
         settings = self.settle_transport(members).replace(
-            num_rounds=ENDLESS, step_size=1.0, init="shared"
+            num_rounds=UNKNOWN_ROUNDS, step_size=1.0, init="shared"
         )
         if settings.topology_degree == "auto" and settings.topology == "expander":
             initial = self.start.initial
@@ -220,7 +227,7 @@ class AppFleet(RemoteFleet):
             saved.unshared = members[0].start.array_records[START]
         return saved.round
 
-    def set_start(self, initial: Initial) -> None:
+    def set_start(self, initial: InitialArrays) -> None:
         """Set the model that each node has until it has trained."""
         for member, arrays in zip(
             self.session.members, _for_each(initial, self.plan.names), strict=True
@@ -249,16 +256,18 @@ class AppFleet(RemoteFleet):
         A round's requests may come in several calls.
         """
         if self._untested and tests_on_data(self.settings) and not self.asked:
-            self.session.note(f"{BY_DISTANCE} It needs the relay, and evaluation in each round.")
+            self.session.note(
+                f"{DISTANCES_ONLY_NOTE} It needs the relay, and evaluation in each round."
+            )
         return self.begin_round(round, self.noted(MessageType.TRAIN, requests), (), returns_arrays)
 
-    def file_training(self, round: int, answers: list[Answer]) -> list[Answer]:
+    def accept_training(self, round: int, answers: list[Answer]) -> list[Answer]:
         """End a training round, and return the answers of the honest nodes that trained.
 
         The agents' messages in `answers` are queued for their neighbors.
         """
         session, every = self.session, self.settings.checkpoint_every
-        if every and self.round % every == 0 and not self.is_open_ended:
+        if every and self.round % every == 0 and not self.may_end_any_round:
             self.save()  # The nodes have just finished that round.
         asked = len(self.asked)
         self.shared.agree_on_arrays(answers)
@@ -266,10 +275,10 @@ class AppFleet(RemoteFleet):
         self.end_round(round, answers)
         self.count_round(asked)
         self._untested = True
-        self._has_crossed |= any(m.delivery and m.delivery.mail for m in session.members)
+        self._has_crossed |= any(m.delivery and m.delivery.messages for m in session.members)
         is_relayed = self.relays and session.edges_cross_nodes
-        if self.is_open_ended and is_relayed and not self._has_crossed:
-            session.note(NOTHING_CROSSED)
+        if self.may_end_any_round and is_relayed and not self._has_crossed:
+            session.note(NOTHING_CROSSED_NOTE)
         return [answer for answer in self._honest(answers) if not answer.reply.problem]
 
     def count_round(self, asked: int) -> None:
@@ -284,7 +293,7 @@ class AppFleet(RemoteFleet):
         session, asked = self.session, self.noted(MessageType.EVALUATE, requests)
         if asked and is_last:
             self.driver.choose_stubbornness()
-        save = [Save()] if self.is_open_ended else []  # Any round may be the last.
+        save = [Save()] if self.may_end_any_round else []  # Any round may be the last.
         others = [m for m in session.present if m not in asked and (m.delivery or not self.relays)]
         if asked and others and self.relays and tests_on_data(self.settings):
             tests = {member: self._request_for(member) for member in others}
@@ -296,7 +305,7 @@ class AppFleet(RemoteFleet):
         chosen = SetStubbornness(values=self._chosen if is_last else [])
         return session.with_commands(asked, chosen, Evaluate(), *save)
 
-    def file_evaluation(self, responses: Iterable[Response]) -> list[Answer]:
+    def accept_evaluation(self, responses: Iterable[Response]) -> list[Answer]:
         answers = self.session.answers(responses)
         self._untested &= not (answers and self.relays)
         return self._honest(answers)
@@ -305,7 +314,7 @@ class AppFleet(RemoteFleet):
         """Keep the numbers in the honest agents' replies for metrics.csv."""
         key, attackers = self.session.setup.weight_key, self.plan.attackers
         scores = {a: metrics_in(reply, key) for a, reply in replies.items() if a not in attackers}
-        self.board.record(split, round, scores)
+        self.scoreboard.record(split, round, scores)
 
     def noted(self, kind: str, requests: Iterable[Request]) -> dict[Member, Request]:
         """Store the strategy's `requests` of type `kind` for reuse, and return them by member.
@@ -328,11 +337,11 @@ class AppFleet(RemoteFleet):
 
     def score(self) -> CandidateScores | None:
         self._score_own()
-        return self.board.candidate_scores()
+        return self.scoreboard.candidate_scores()
 
     def set_stubbornness(self, values: list[float]) -> None:
         self._chosen = values
-        self.board.adopt(values)
+        self.scoreboard.adopt(values)
 
     def fetch_models(self, is_final: bool = False, is_scored: bool = False) -> list[Answer]:
         """Have every node finish its round and save, and fetch the models that may be shared."""
@@ -363,19 +372,19 @@ class AppFleet(RemoteFleet):
     def collect(self, is_final: bool) -> Results:
         answers = self.fetch_models(is_final, is_scored=True)
         models, scorer = models_in(answers), Scorer(self.session, self._request_for)
-        if not self.is_brief:
-            self.board.score_everyones(
+        if not self.scores_own_only:
+            self.scoreboard.score_everyones(
                 scorer, models, self.on_server, lambda done: self.on_step(self.round + done)
             )
-        if self.board.final.own and (self._chosen or self.board.final.everyones):
+        if self.scoreboard.final.own and (self._chosen or self.scoreboard.final.everyones):
             scorer.own([None])  # The last model that an evaluate function sees is its own.
         tensors, keys = self._stacked(list(models.values()))
-        scores, agents = self.board.tables(self.round), list(models) if keys else []
+        scores, agents = self.scoreboard.tables(self.round), list(models) if keys else []
         self.scored = results = self.results(answers, tensors, agents, scores)
         results.summary.array_keys = keys
         if not uses_graph(self.plan.rule):
             results.summary.edges = []
-        self.board.describe(results.summary)
+        self.scoreboard.describe(results.summary)
         return results
 
     def collected_mean(self) -> ArrayRecord | None:
@@ -394,7 +403,7 @@ class AppFleet(RemoteFleet):
         can_ask = MessageType.EVALUATE in self._requests or self.tries_evaluation
         scorer = Scorer(self.session, self._request_for) if can_ask and self._requests else None
         chooses = chooses_by_peers(self.plan.settings, self.capabilities)
-        self.board.score_own(scorer, self.curve, PEER_CANDIDATES if chooses else ())
+        self.scoreboard.score_own(scorer, self.curve, PEER_CANDIDATES if chooses else ())
 
     def _request_for(self, member: Member, kind: str = MessageType.EVALUATE) -> Request:
         """Return the strategy's last request of this kind to the member, or a substitute.
@@ -436,7 +445,7 @@ def _names(members: Sequence[Member]) -> list[str]:
     return [str(agent) for agent in range(len(members))]
 
 
-def _for_each(initial: Initial, names: list[str]) -> list[ArrayRecord]:
+def _for_each(initial: InitialArrays, names: list[str]) -> list[ArrayRecord]:
     if isinstance(initial, ArrayRecord):
         return [initial] * len(names)
     if missing := [name for name in names if not isinstance(initial.get(name), ArrayRecord)]:

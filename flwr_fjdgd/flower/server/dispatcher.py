@@ -9,21 +9,21 @@ from dataclasses import dataclass
 from flwr_fjdgd.flower.connection import Connection, Request, Response
 
 WATCH_SECONDS = 1.0
-LONGEST_REST = 16  # The most exchanges for which a silent node is skipped.
+MOST_SKIPPED_EXCHANGES = 16  # The most exchanges for which a silent node is skipped.
 OUTAGE_SECONDS = 900.0  # How long to wait while no node at all is connected.
 RETURN_SECONDS = 30.0  # After an outage, nodes find the SuperLink again up to 20 s apart.
 
 
 @dataclass
-class Health:
+class TimeoutRecord:
     """A node's record of timeouts.
 
     A node that timed out is silent: it is asked with exponential backoff, and not waited for.
     """
 
     is_silent: bool = False
-    strikes: int = 0  # Consecutive timeouts.
-    rests_until: int = 0  # The node is skipped until this many exchanges have taken place.
+    timeouts_in_a_row: int = 0  # Consecutive timeouts.
+    skipped_until: int = 0  # The node is skipped until this many exchanges have taken place.
 
 
 class Dispatcher:
@@ -39,7 +39,7 @@ class Dispatcher:
         self.timeout = timeout
         self.patience = patience
         self.online: set[int] = set()
-        self._health: dict[int, Health] = {}
+        self._health: dict[int, TimeoutRecord] = {}
         self._pending: dict[str, int] = {}  # Message id → node id.
         self._exchanges = 0
         self._known: set[int] = set()
@@ -48,17 +48,17 @@ class Dispatcher:
         self._last_seen = self._last_return = -math.inf
         self._last_outage = -math.inf  # When all known nodes were last offline at once.
 
-    def health(self, node: int) -> Health:
-        return self._health.setdefault(node, Health())
+    def health(self, node: int) -> TimeoutRecord:
+        return self._health.setdefault(node, TimeoutRecord())
 
     def is_due(self, node: int) -> bool:
-        return node in self.online and self.health(node).rests_until <= self._exchanges
+        return node in self.online and self.health(node).skipped_until <= self._exchanges
 
     def is_gone(self, node: int) -> bool:
         return node not in self.online or self.health(node).is_silent
 
     @property
-    def is_settled(self) -> bool:
+    def can_trust_absences(self) -> bool:
         """Whether an offline node can be taken to have left the run.
 
         This is false while all nodes are offline at once, and shortly afterward.
@@ -86,7 +86,7 @@ class Dispatcher:
         self._known |= self.online
         return sorted(self.online - before)
 
-    def is_in_touch(self) -> bool:
+    def superlink_answers(self) -> bool:
         """Return whether the SuperLink was polled recently and still answers.
 
         This tells a run that was stopped from one that Flower ended because the SuperLink was down.
@@ -148,7 +148,7 @@ class Dispatcher:
                     if response.error is None or node in self.online:
                         awaited.discard(node)
                     if response.error is None:
-                        health.strikes = health.rests_until = 0
+                        health.timeouts_in_a_row = health.skipped_until = 0
                         replied = time.monotonic()
                 elif substitute := on_stray(response):
                     asked |= self.push([substitute[1]])
@@ -159,8 +159,10 @@ class Dispatcher:
                 awaited -= on_watch()
         for node in set(asked.values()) - set(replies):
             health = self.health(node)
-            health.is_silent, health.strikes = True, health.strikes + 1
-            health.rests_until = self._exchanges + min(2**health.strikes, LONGEST_REST)
+            health.is_silent, health.timeouts_in_a_row = True, health.timeouts_in_a_row + 1
+            health.skipped_until = self._exchanges + min(
+                2**health.timeouts_in_a_row, MOST_SKIPPED_EXCHANGES
+            )
         return list(replies.values())
 
     def _deadline(self, awaited: set[int], started: float, replied: float, lag: float) -> float:

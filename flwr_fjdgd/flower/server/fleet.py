@@ -28,7 +28,7 @@ from flwr_fjdgd.flower.server.roster import Roster
 from flwr_fjdgd.flower.server.session import Session
 from flwr_fjdgd.runs.fleet import Fleet
 from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.summarizing import Columns, Facts, summarize_run
+from flwr_fjdgd.runs.summarizing import Columns, RunFacts, summarize_run
 from flwr_fjdgd.runs.summary import Results
 from flwr_fjdgd.settings.model import Settings
 
@@ -49,7 +49,7 @@ class RemoteFleet(Fleet):
     least_nodes: int
     cure: str  # The advice to give if a node does not understand the greeting.
     kind: RunKind
-    why_fixed = ""  # Why no node can join or leave, whatever the graph.
+    why_graph_is_fixed = ""  # Why no node can join or leave, whatever the graph.
     round = 0
     is_done = False
 
@@ -76,11 +76,11 @@ class RemoteFleet(Fleet):
         return ""
 
     @abstractmethod
-    def agents_on(self, newcomer: Member, taken: list[str]) -> list[str]:
+    def agents_of_newcomer(self, newcomer: Member, taken: list[str]) -> list[str]:
         """Return the names of the agents that a node brings."""
 
     @abstractmethod
-    def welcome(self, arrivals: list[Member]) -> None:
+    def prepare_newcomers(self, arrivals: list[Member]) -> None:
         """Prepare the nodes that have just joined the run."""
 
     @abstractmethod
@@ -93,7 +93,7 @@ class RemoteFleet(Fleet):
 
     @property
     @abstractmethod
-    def facts(self) -> Facts: ...
+    def facts(self) -> RunFacts: ...
 
     @property
     def plan(self) -> Plan:
@@ -224,7 +224,7 @@ class RemoteFleet(Fleet):
     ) -> Results:
         """Summarize the run from the nodes' result tables and the server's own, in `scores`."""
         session, finished = self.session, {answer.member for answer in answers}
-        self.membership.name_the_late()
+        self.membership.warn_of_late_nodes()
         lost = [member for member in session.members if member not in finished]
         tables = {
             name: [torch.empty(0, len(columns), dtype=torch.float64)]
@@ -251,7 +251,9 @@ class RemoteFleet(Fleet):
         """
         session = self.session
         drawn = (agent for member in session.asked for agent in member.agents.tolist())
-        model = baselines.aggregate(self.plan, round, session.mailbox.sent_by(drawn), self.examples)
+        model = baselines.aggregate(
+            self.plan, round, session.last_messages.sent_by(drawn), self.examples
+        )
         if resting:
             session.ask(Step(round=round, skips_training=True), members=resting)
         session.router.broadcast(round, model)

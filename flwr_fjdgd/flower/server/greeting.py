@@ -12,7 +12,7 @@ from flwr_fjdgd.flower.connection import Request, Response
 from flwr_fjdgd.flower.server.dispatcher import Dispatcher
 
 GREETING_SECONDS = 20.0  # How long a deployed node's answer is waited for, once others have come.
-SHORT_HANDED = 6  # The wait is multiplied by this while too few nodes have answered.
+TOO_FEW_NODES_FACTOR = 6  # The wait is multiplied by this while too few nodes have answered.
 # The errors that a train function without fjdgd_mod raises on a greeting, which lacks its records.
 WITHOUT_MOD = re.compile(r"KeyError|IndexError|StopIteration|ValueError|^'[\w.-]+'$")
 
@@ -71,7 +71,9 @@ def first_greetings(
             GREETING_SECONDS + min(latest - started, GREETING_SECONDS), dispatcher.patience
         )
         is_over = now > started + dispatcher.timeout
-        has_waited = is_over or now > latest + patience * (1 if heard >= least else SHORT_HANDED)
+        has_waited = is_over or now > latest + patience * (
+            1 if heard >= least else TOO_FEW_NODES_FACTOR
+        )
         is_deployed = not any(each.result(Greeting).is_simulated for each in greetings.values())
         if faults and not greetings and (heard >= max(least, connected) or has_waited):
             raise InputError(next(iter(faults.values())))

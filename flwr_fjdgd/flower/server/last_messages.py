@@ -17,7 +17,7 @@ LARGE_BYTES = 2**18
 SERVER = -1  # The sender of a baseline's model.
 
 
-class Mailbox(dict[int, Floats | Array | Copy]):
+class LastMessages(dict[int, Floats | Array | Copy]):
     """The last message of each agent, by agent number.
 
     A value is a row of numbers, a large one-row `Array` as it arrived, or, under compression, the

@@ -15,7 +15,7 @@ from flwr_fjdgd.flower.server.greeting import reply_in
 from flwr_fjdgd.flower.server.members import Member
 from flwr_fjdgd.flower.server.session import Router, Session
 from flwr_fjdgd.links.link import Peer
-from flwr_fjdgd.links.pausing import Pause, PauseOrder
+from flwr_fjdgd.links.pausing import Pause, PauseTerms
 from flwr_fjdgd.links.stopping import Stopper, digest_of
 from flwr_fjdgd.links.wire import PAUSE
 
@@ -42,8 +42,8 @@ class LinkRouter(Router):
             envelope.setup.peers = [
                 Peer(
                     contact=other.greeting.contact,
-                    sends=np.intersect1d(member.hears, other.agents).tolist(),
-                    needs=np.intersect1d(other.hears, member.agents).tolist(),
+                    sends=np.intersect1d(member.remote_neighbors, other.agents).tolist(),
+                    needs=np.intersect1d(other.remote_neighbors, member.agents).tolist(),
                 )
                 for other in self.session.neighbors_of(member)
                 if other.greeting.contact
@@ -57,7 +57,7 @@ class LinkRouter(Router):
             responses = session.dispatcher.exchange(
                 requests,
                 session.greet,
-                session.readmit,
+                session.accept_late_greeting,
                 self._end_on_failure,
                 self._lag,
                 self._watch,
@@ -73,7 +73,7 @@ class LinkRouter(Router):
 
     def stop_nodes(self) -> None:
         contacts = (member.greeting.contact for member in self.session.members)
-        if self._stopper and self.session.dispatcher.is_in_touch():
+        if self._stopper and self.session.dispatcher.superlink_answers():
             self._stopper.stop(list(filter(None, contacts)))
 
     def _end_on_failure(self, response: Response) -> None:
@@ -85,7 +85,7 @@ class LinkRouter(Router):
         """Pause the nodes if the graph must change. Return the ids of those that have left."""
         session = self.session
         has_arrivals = bool(session.newcomers) or any(member.is_back for member in session.members)
-        return self._pauses.watch(has_arrivals, session.heals) if self._pauses else set()
+        return self._pauses.watch(has_arrivals, session.redraws_graph) if self._pauses else set()
 
     @property
     def _lag(self) -> float:
@@ -126,20 +126,22 @@ class Pauses:
         self._secret = secrets.token_hex(16)
         # Any two nodes are at most 2 * radius hops apart, and a dead node may double a path.
         radius = max(nx.shortest_path_length(nodes, self.members[0]).values())
-        self.order = PauseOrder(
+        self.order = PauseTerms(
             digest=digest_of(self._secret), hops=min(4 * radius, len(nodes) - 1)
         )
         self._gone: set[Member] = set()
         self._is_given = False
 
-    def watch(self, has_arrivals: bool, heals: bool) -> set[int]:
+    def watch(self, has_arrivals: bool, redraws_graph: bool) -> set[int]:
         """Order a pause if nodes have come or left. Return the ids of those that have left.
 
         A node has left if it is offline and does not answer the server's call, while others do.
         """
         dispatcher = self.dispatcher
         offline = [m for m in self.members if m.node not in dispatcher.online]
-        suspects = set(offline) - self._gone if heals and dispatcher.is_settled else set()
+        suspects = (
+            set(offline) - self._gone if redraws_graph and dispatcher.can_trust_absences else set()
+        )
         gone = {member for member in suspects if not self._tell([member], b"")}
         if gone or (has_arrivals and not self._is_given):
             agents = {int(agent) for member in gone | self._gone for agent in member.agents}

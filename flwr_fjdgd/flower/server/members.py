@@ -9,16 +9,16 @@ from flwr.app import RecordDict
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.flower.commands import Greeting, Relayed, Reply, Trained
 from flwr_fjdgd.flower.connection import Response
-from flwr_fjdgd.flower.server.last_messages import Mailbox
+from flwr_fjdgd.flower.server.last_messages import LastMessages
 
 NO_NODE = 0
 
 
-class Delivery(NamedTuple):
+class DueMessages(NamedTuple):
     """The neighbors' messages that a node needs to finish one exchange of a round."""
 
     description: Relayed
-    mail: Mailbox
+    messages: LastMessages
 
 
 @dataclass(eq=False)
@@ -32,7 +32,7 @@ class Member:
     greeting: Greeting
     agents: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     # Its agents' neighbors on other nodes.
-    hears: Indices = field(default_factory=lambda: np.empty(0, np.int64))
+    remote_neighbors: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     start: RecordDict = field(default_factory=RecordDict)  # Records sent along with the setup.
     has_setup: bool = False
     has_graph: bool = True  # False from a change of the graph until it has been told.
@@ -44,7 +44,7 @@ class Member:
     failures: int = 0  # Rounds in a row in which its training has failed.
     silences: int = 0  # Rounds in a row that it has not answered.
     copy_tags: dict[int, int] = field(default_factory=dict)  # Tags of its compressed copies.
-    delivery: Delivery | None = None
+    delivery: DueMessages | None = None
 
     @classmethod
     def awaited(cls, name: str, like: "Member") -> Self:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from flwr_fjdgd.flower.server.fleet import RemoteFleet
 
 MOST_FAILURES = 3  # The rounds in a row that a node may fail or miss.
-WAIT_FOR_IT = "To wait for it, raise min_available_nodes, or min-nodes in the built-in app."
+HOW_TO_WAIT = "To wait for it, raise min_available_nodes, or min-nodes in the built-in app."
 
 
 class Membership:
@@ -48,7 +48,7 @@ class Membership:
         session, roster, round = self.session, self.roster, self.fleet.round
         if session.is_simulated:
             return
-        session.can_join, session.heals = self._can_join, not self._why_fixed()
+        session.can_join, session.redraws_graph = self._can_join, not self._why_graph_is_fixed()
         for member in session.members:
             member.reached = round * member.is_away  # A late node then reports lost rounds.
             if member.is_away:
@@ -59,11 +59,13 @@ class Membership:
             member.restore, member.is_new = round, True  # New only if it has no checkpoint.
             self._add(member, agents)
         session.newcomers |= {n: m for n, m in self._others.items() if self._can_join(m)}
-        if session.heals:
+        if session.redraws_graph:
             roster.founders = roster.founders or [member.name for member in session.members]
-        if roster.newcomers or (session.heals and len(session.present) < len(session.members)):
+        if roster.newcomers or (
+            session.redraws_graph and len(session.present) < len(session.members)
+        ):
             self._redraw()
-            self.fleet.welcome([m for m in session.members if m.name in roster.newcomers])
+            self.fleet.prepare_newcomers([m for m in session.members if m.name in roster.newcomers])
         self.roster.save(self.fleet.folder)
 
     def update(self) -> None:
@@ -78,12 +80,12 @@ class Membership:
         for member in departures:
             member.is_away, member.delivery = True, None
             for agent in member.agents.tolist():
-                session.mailbox.pop(agent, None)
+                session.last_messages.pop(agent, None)
                 session.have_trained.discard(agent)
             session.note(f"Node {member.name!r} has left, and the graph has closed around it.")
         for member in arrivals:
             if not member.is_back:
-                self._add(member, self.fleet.agents_on(member, session.plan.names))
+                self._add(member, self.fleet.agents_of_newcomer(member, session.plan.names))
             if not member.reached:
                 member.is_new = bool(round)
                 session.note(f"Node {member.name!r} joins in round {round + 1}.")
@@ -91,12 +93,12 @@ class Membership:
         if arrivals or departures:
             self._redraw()
             self.roster.save(self.fleet.folder)
-            self.fleet.welcome(arrivals)
+            self.fleet.prepare_newcomers(arrivals)
 
-    def name_the_late(self) -> None:
+    def warn_of_late_nodes(self) -> None:
         """Warn of each node that connected too late to train."""
         for name in self.session.newcomers:
-            self.session.note(f"Node {name!r} has connected too late to train. {WAIT_FOR_IT}")
+            self.session.note(f"Node {name!r} has connected too late to train. {HOW_TO_WAIT}")
 
     def leave_out_untrained(self) -> None:
         """At the end, drop the newcomers that never trained: they have only the initial model."""
@@ -113,7 +115,7 @@ class Membership:
         If no member would remain, none counts as gone: the run waits for them, or ends.
         """
         session, present = self.session, self.session.present
-        if not (session.heals and session.dispatcher.is_settled):
+        if not (session.redraws_graph and session.dispatcher.can_trust_absences):
             return []
         online = session.dispatcher.online
         gone = [m for m in present if m.node not in online or m.silences >= MOST_FAILURES]
@@ -123,31 +125,31 @@ class Membership:
         session, plan = self.session, self.session.plan
         member.agents = len(plan.names) + np.arange(len(agents))
         session.members = [*session.members, member]
-        session.plan = plan.with_graph([*plan.names, *agents], plan.network.stages)
+        session.plan = plan.with_graph([*plan.names, *agents], plan.graph.stages)
         self.roster.newcomers[member.name] = agents
 
     def _redraw(self) -> None:
         session, plan = self.session, self.session.plan
-        if session.heals:
+        if session.redraws_graph:
             present = np.sort(np.concatenate([member.agents for member in session.present]))
             plan = plan.with_graph(plan.names, edges_among(plan.settings, present))
         session.assign(plan, session.members, [member.agents for member in session.members])
 
     def _can_join(self, member: Member) -> bool:
         plan = self.session.plan
-        reason = self._why_fixed() or self.fleet.refusal(member)
+        reason = self._why_graph_is_fixed() or self.fleet.refusal(member)
         if not reason and isinstance(given := plan.settings.stubbornness, tuple) and len(given) > 1:
             reason = "stubbornness has no value for it"
         if reason:
             self.session.note(f"Node {member.name!r} has no place and does not train: {reason}.")
         return not reason
 
-    def _why_fixed(self) -> str:
+    def _why_graph_is_fixed(self) -> str:
         """Return why the run's graph cannot change, or "" if it can."""
         plan = self.session.plan
         if not all(map(is_named, stages(plan.settings))):
             return "the graph was given, and stays as it is. Add the node to it, or give a name"
         if plan.rule.needs_symmetric_weights or plan.rule.needs_consensus:
             algorithm = plan.settings.flat()["algorithm"]
-            return f"{algorithm} needs the same agents throughout. {WAIT_FOR_IT[:-1]}"
-        return self.fleet.why_fixed
+            return f"{algorithm} needs the same agents throughout. {HOW_TO_WAIT[:-1]}"
+        return self.fleet.why_graph_is_fixed

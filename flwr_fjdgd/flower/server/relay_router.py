@@ -4,10 +4,10 @@ from flwr.app import ArrayRecord, RecordDict
 
 from flwr_fjdgd.clients.parts.derived import exchanges_of
 from flwr_fjdgd.core.messages.copies import tags_of
-from flwr_fjdgd.flower.commands import MAIL, Envelope, Relayed, Step
+from flwr_fjdgd.flower.commands import MESSAGES, Envelope, Relayed, Step
 from flwr_fjdgd.flower.node.relay_packing import updates_record
-from flwr_fjdgd.flower.server.last_messages import Mailbox
-from flwr_fjdgd.flower.server.members import Answer, Delivery, Member
+from flwr_fjdgd.flower.server.last_messages import LastMessages
+from flwr_fjdgd.flower.server.members import Answer, DueMessages, Member
 from flwr_fjdgd.flower.server.session import Router, Session
 
 
@@ -17,7 +17,7 @@ class RelayRouter(Router):
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         self._senders: set[int] = set()  # The agents that took part in the latest exchange.
-        self._server_model = Mailbox()
+        self._server_model = LastMessages()
 
     def on_new_graph(self) -> None:
         for member in self.session.members:
@@ -27,16 +27,21 @@ class RelayRouter(Router):
     def enclose(self, member: Member, envelope: Envelope, content: RecordDict) -> None:
         session, delivery = self.session, member.delivery
         if session.codec:
-            envelope.copy_tags = tags_of(session.mailbox.sent_by(member.agents.tolist()).copies())
+            envelope.copy_tags = tags_of(
+                session.last_messages.sent_by(member.agents.tolist()).copies()
+            )
         if envelope.joins_after is not None and not delivery:
-            delivery = Delivery(Relayed(finishes=(0, 0)), self._first_mail(member))
+            delivery = DueMessages(Relayed(finishes=(0, 0)), self._first_messages(member))
         if delivery:
-            description, mail = delivery
+            description, messages = delivery
             if session.codec:
-                senders, record = list(mail), updates_record(mail.copies(), member.copy_tags)
+                senders, record = (
+                    list(messages),
+                    updates_record(messages.copies(), member.copy_tags),
+                )
             else:
-                senders, record = mail.packed()
-            content[MAIL] = record
+                senders, record = messages.packed()
+            content[MESSAGES] = record
             envelope.relayed = description.model_copy(update={"senders": senders})
             session.carried_bytes += sum(len(array.data) for array in record.values())
 
@@ -52,8 +57,8 @@ class RelayRouter(Router):
             answers = session.ask(step, members=[answer.member for answer in answers])
             self._store(round, exchange, asked, answers)
 
-    def broadcast(self, round: int, model: Mailbox) -> None:
-        self._server_model, delivery = model, Delivery(Relayed(finishes=(round, 1)), model)
+    def broadcast(self, round: int, model: LastMessages) -> None:
+        self._server_model, delivery = model, DueMessages(Relayed(finishes=(round, 1)), model)
         for member in self.session.present:
             member.delivery = None if member.is_new else delivery
 
@@ -62,33 +67,39 @@ class RelayRouter(Router):
 
         A node that was not asked keeps its last message. A silent one loses it.
         """
-        session, mailbox = self.session, self.session.mailbox
-        before = mailbox.copies() if session.codec else {}
+        session, last_messages = self.session, self.session.last_messages
+        before = last_messages.copies() if session.codec else {}
         self._senders = {agent for member in asked for agent in member.agents.tolist()}
         session.have_trained |= self._senders
         for agent in self._senders:
-            mailbox.pop(agent, None)
+            last_messages.pop(agent, None)
         for answer in answers:
-            if mail := answer.content.array_records.get(MAIL, ArrayRecord()).get("0"):
-                session.carried_bytes += len(mail.data)
+            if messages := answer.content.array_records.get(MESSAGES, ArrayRecord()).get("0"):
+                session.carried_bytes += len(messages.data)
                 if session.codec:
-                    mailbox.put_updates(answer.member.agents, mail, session.codec, before)
+                    last_messages.put_updates(answer.member.agents, messages, session.codec, before)
                 else:
-                    mailbox.put(answer.member.agents, mail, session.width)
+                    last_messages.put(answer.member.agents, messages, session.width)
         for member in asked:
             member.delivery = self._delivery(member, round, exchange)
 
-    def _delivery(self, member: Member, round: int, exchange: int) -> Delivery:
-        session, hears = self.session, member.hears.tolist()
-        stale = sorted(set(hears) - self._senders) if session.plan.settings.correction else []
-        absent = [agent for agent in hears if agent not in session.have_trained]
+    def _delivery(self, member: Member, round: int, exchange: int) -> DueMessages:
+        session, remote_neighbors = self.session, member.remote_neighbors.tolist()
+        stale = (
+            sorted(set(remote_neighbors) - self._senders)
+            if session.plan.settings.correction
+            else []
+        )
+        absent = [agent for agent in remote_neighbors if agent not in session.have_trained]
         description = Relayed(finishes=(round, exchange), absent=absent, stale=stale)
-        return Delivery(description, session.mailbox.sent_by(hears))
+        return DueMessages(description, session.last_messages.sent_by(remote_neighbors))
 
-    def _first_mail(self, member: Member) -> Mailbox:
+    def _first_messages(self, member: Member) -> LastMessages:
         """Return what a newcomer starts from: its neighbors' last messages."""
-        plan, mailbox = self.session.plan, self.session.mailbox
+        plan, last_messages = self.session.plan, self.session.last_messages
         if plan.rule.needs_server:
             return self._server_model
-        others = sorted(mailbox.keys() - set(plan.attackers))
-        return mailbox.sent_by(member.hears.tolist()) or mailbox.sent_by(others[:1])
+        others = sorted(last_messages.keys() - set(plan.attackers))
+        return last_messages.sent_by(member.remote_neighbors.tolist()) or last_messages.sent_by(
+            others[:1]
+        )

@@ -13,7 +13,7 @@ from safetensors import SafetensorError
 from flwr_fjdgd.apps.records import Metrics, Spec
 from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.server.last_messages import Mailbox
+from flwr_fjdgd.flower.server.last_messages import LastMessages
 from flwr_fjdgd.flower.server.roster import Roster
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.writing import write_atomically
@@ -31,18 +31,21 @@ class SavedState:
     identity: dict[str, Any] = field(default_factory=dict)  # The settings and the graph.
     spec: Spec | None = None
     have_trained: set[int] = field(default_factory=set)
-    mailbox: Mailbox = field(default_factory=Mailbox)  # Each agent's last message.
+    last_messages: LastMessages = field(default_factory=LastMessages)  # Each agent's last message.
     unshared: ArrayRecord = field(default_factory=ArrayRecord)  # Values that no message holds.
     history: History = field(default_factory=dict)
     roster: Roster = field(default_factory=Roster)  # Saved in a file of its own.
 
     def save(self, folder: Path) -> None:
-        senders, mail = self.mailbox.packed()
+        senders, messages = self.last_messages.packed()
         facts = {
             name: getattr(self, name) for name in ("key", "round", "identity", "spec", "history")
         }
         facts |= {"format": FORMAT, "have-trained": sorted(self.have_trained), "senders": senders}
-        records: dict[str, Any] = {"facts": ConfigRecord({"json": json.dumps(facts)}), "mail": mail}
+        records: dict[str, Any] = {
+            "facts": ConfigRecord({"json": json.dumps(facts)}),
+            "mail": messages,
+        }
         write_atomically(folder / FILE, to_bytes(RecordDict(records | {"unshared": self.unshared})))
 
     @classmethod
@@ -62,7 +65,7 @@ class SavedState:
             facts["identity"],
             TypeAdapter(Spec | None).validate_python(facts["spec"]),
             set(facts["have-trained"]),
-            Mailbox(zip(facts["senders"], rows, strict=True)),
+            LastMessages(zip(facts["senders"], rows, strict=True)),
             records.array_records["unshared"],
             TypeAdapter(History).validate_python(facts.get("history", {})),  # Since format 3.
             Roster.load(folder),

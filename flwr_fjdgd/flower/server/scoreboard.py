@@ -8,9 +8,9 @@ from flwr.app import ArrayRecord
 
 from flwr_fjdgd.apps.metrics import ACCURACY, EXAMPLES, LOSS, Metric, choose_metric, first_key
 from flwr_fjdgd.apps.records import Metrics
-from flwr_fjdgd.apps.state import parted
+from flwr_fjdgd.apps.state import split_model
 from flwr_fjdgd.clients.task_node import SCORES
-from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, UNTIL_CHOSEN
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, PLACEHOLDER_STUBBORNNESS
 from flwr_fjdgd.flower.server.saved_state import History
 from flwr_fjdgd.flower.server.scorer import AgentScores, Models, Scorer, count_others, weighted_mean
 from flwr_fjdgd.flower.server.session import Session
@@ -18,13 +18,13 @@ from flwr_fjdgd.runs.fleet import CandidateScores
 from flwr_fjdgd.runs.summarizing import Columns
 from flwr_fjdgd.runs.summary import Summary
 
-NO_NODE_SCORES = (
+NO_NODE_SCORES_NOTE = (
     "No node's evaluation gave a number, so there is no score on own data. For one, have the "
     "ClientApp's evaluate function return a loss or an accuracy on the node's data, and set "
     "fraction_evaluate above 0."
 )
-BY_SERVER = "Everyone's score is that of the app's server-side evaluation."
-ONE_TEST_SET = (
+SERVER_SCORES_NOTE = "Everyone's score is that of the app's server-side evaluation."
+ONE_TEST_SET_NOTE = (
     "All nodes give a model the same score, so they seem to share one test set. The score on own "
     "data then cannot show what personalization gains. Let each node test on data like its own."
 )
@@ -33,7 +33,7 @@ ServerEvaluation = Callable[[ArrayRecord], Metrics]
 
 
 @dataclass
-class Point:
+class ScoresAtStubbornness:
     """The agents' scores at one λ."""
 
     own: AgentScores = field(default_factory=dict)
@@ -46,8 +46,8 @@ class Scoreboard:
     def __init__(self, session: Session, history: History) -> None:
         self.session, self.history = session, history
         self.metric: Metric | None = None
-        self.final = Point()
-        self.curve: dict[float, Point] = {}
+        self.final = ScoresAtStubbornness()
+        self.curve: dict[float, ScoresAtStubbornness] = {}
         self._own: dict[float, AgentScores] = {}  # By λ.
         self.others = 0  # How many other nodes scored each model, if they were a sample.
 
@@ -71,12 +71,16 @@ class Scoreboard:
         if all(not value for s in final.values() for key, value in s.items() if key != EXAMPLES):
             final, found = {}, {value: {} for value in found}  # The evaluation is a stub of zeros.
         self._settle_metric(final.values())
-        self.final, self.curve = Point(final), {value: Point(found[value]) for value in curve}
+        self.final, self.curve = (
+            ScoresAtStubbornness(final),
+            {value: ScoresAtStubbornness(found[value]) for value in curve},
+        )
 
     def candidate_scores(self) -> CandidateScores | None:
         if not (self.final.own and (metric := self.metric)):
             self.session.note(
-                f"Choosing λ needs the nodes' scores on own data, so it stays {UNTIL_CHOSEN}."
+                "Choosing λ needs the nodes' scores on own data, so it stays "
+                f"{PLACEHOLDER_STUBBORNNESS}."
             )
             return None
         scores = [
@@ -89,7 +93,7 @@ class Scoreboard:
     def adopt(self, chosen: Sequence[float]) -> None:
         """Take each agent's score at its `chosen` λ for its final one."""
         scores = ((agent, self._own[value].get(agent)) for agent, value in enumerate(chosen))
-        self.final = Point({agent: score for agent, score in scores if score})
+        self.final = ScoresAtStubbornness({agent: score for agent, score in scores if score})
 
     def score_everyones(
         self,
@@ -101,7 +105,7 @@ class Scoreboard:
         """In a simulation, score each model on the other nodes' data, or else on the server's."""
         session, nodes = self.session, len(self.final.own)
         if not nodes:  # A run need not evaluate, so this is a note and not a warning.
-            session.notes.append(NO_NODE_SCORES)
+            session.notes.append(NO_NODE_SCORES_NOTE)
         if not (session.is_simulated and models and (nodes or on_server)):
             return
         honest = {agent: model for agent, model in models.items() if agent in scorer.members}
@@ -115,14 +119,14 @@ class Scoreboard:
                 self._settle_metric(point.everyones.values())
         self.others = count_others(nodes) if scorer.has_sampled else 0
         if not nodes and self.final.everyones:
-            session.notes.append(BY_SERVER)
+            session.notes.append(SERVER_SCORES_NOTE)
         if scorer.has_failed:
             session.note(
                 "Some nodes could not evaluate other agents' models, which therefore have no score "
                 "on everyone's data. That is so where the nodes' private arrays differ in shape."
             )
         elif nodes > 1 and self.final.everyones and not scorer.has_seen_difference:
-            session.notes.append(ONE_TEST_SET)
+            session.notes.append(ONE_TEST_SET_NOTE)
 
     def tables(self, last_round: int) -> dict[str, Columns]:
         """Return the score tables: "metrics" by round and agent, and any "trade-off" by λ."""
@@ -130,7 +134,7 @@ class Scoreboard:
         train, test = self.history.get("train", {}), self.history.get("test", {})
         rows = []
         for round in sorted({*train, *test, last_round}):
-            point = self.final if round == last_round else Point(test.get(round, {}))
+            point = self.final if round == last_round else ScoresAtStubbornness(test.get(round, {}))
             for agent in honest:
                 row = self._columns("local-train", train.get(round, {}).get(agent, {}))
                 row |= self._both(point, agent)
@@ -174,7 +178,7 @@ class Scoreboard:
         if not self.metric and keys.keys() - {EXAMPLES}:
             self.metric = choose_metric(keys, self.session.plan.settings.metric)
 
-    def _both(self, point: Point, agent: int) -> dict[str, float]:
+    def _both(self, point: ScoresAtStubbornness, agent: int) -> dict[str, float]:
         own = self._columns("local-test", point.own.get(agent, {}))
         return own | self._columns("global-test", point.everyones.get(agent, {}))
 
@@ -190,5 +194,5 @@ def _on_server(models: Mapping[int, ArrayRecord], evaluate: ServerEvaluation) ->
     scores: AgentScores = {}
     for agent, model in models.items():
         twin = next((other for other in scores if models[other] == model), None)
-        scores[agent] = evaluate(parted(model)[0]) if twin is None else scores[twin]
+        scores[agent] = evaluate(split_model(model)[0]) if twin is None else scores[twin]
     return {agent: score for agent, score in scores.items() if score}

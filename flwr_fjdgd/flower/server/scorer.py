@@ -9,7 +9,7 @@ from flwr.app import ArrayRecord, RecordDict
 from flwr_fjdgd.apps.metrics import EXAMPLES
 from flwr_fjdgd.apps.records import Metrics
 from flwr_fjdgd.core.randomness import generator
-from flwr_fjdgd.flower.commands import GUEST, MODELS, Score, Scores, Show
+from flwr_fjdgd.flower.commands import MODELS, OTHERS_MODEL, Score, Scores, Show
 from flwr_fjdgd.flower.connection import Request
 from flwr_fjdgd.flower.server.members import Answer, Member
 from flwr_fjdgd.flower.server.session import Session
@@ -103,7 +103,9 @@ class Scorer:
             requests = {}
             for node, digests in guests.items():
                 request = self.request_for(self.members[node])
-                models = {f"{GUEST}{at}": wanted[each, node] for at, each in enumerate(digests)}
+                models = {
+                    f"{OTHERS_MODEL}{at}": wanted[each, node] for at, each in enumerate(digests)
+                }
                 content = RecordDict({**request.content, **models})
                 requests[self.members[node]] = request._replace(content=content)
             for answer in self.session.send(requests, Score()):

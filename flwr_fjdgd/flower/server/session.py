@@ -19,7 +19,7 @@ from flwr_fjdgd.flower.connection import Request, Response
 from flwr_fjdgd.flower.server import greeting
 from flwr_fjdgd.flower.server.dispatcher import Dispatcher
 from flwr_fjdgd.flower.server.greeting import fault_in, first_greetings, reply_in
-from flwr_fjdgd.flower.server.last_messages import Mailbox
+from flwr_fjdgd.flower.server.last_messages import LastMessages
 from flwr_fjdgd.flower.server.members import NO_NODE, Answer, Member
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.runs.plan import Plan
@@ -48,12 +48,12 @@ class Router:
 
     def exchange(self, requests: Iterable[Request]) -> list[Response]:
         session = self.session
-        return session.dispatcher.exchange(requests, session.greet, session.readmit)
+        return session.dispatcher.exchange(requests, session.greet, session.accept_late_greeting)
 
     def pass_on(self, round: int, answers: list[Answer]) -> None:
         """Take the messages in the `answers` to a round's `Step` on toward their receivers."""
 
-    def broadcast(self, round: int, model: Mailbox) -> None:
+    def broadcast(self, round: int, model: LastMessages) -> None:
         """Give every node a server baseline's model, in place of its neighbors' messages."""
 
     def stop_nodes(self) -> None:
@@ -70,9 +70,9 @@ class Session:
         self.members: list[Member] = []
         self.newcomers: dict[str, Member] = {}  # By name. They get a place when a round begins.
         self.can_join: Callable[[Member], bool] = lambda member: False  # Admits a newcomer.
-        self.heals = False  # Whether the graph closes around a node that has left.
+        self.redraws_graph = False  # Whether the graph closes around a node that has left.
         # The agents' messages, as far as the server sees them.
-        self.mailbox = Mailbox()
+        self.last_messages = LastMessages()
         self.have_trained: set[int] = set()  # Agents that were ever asked for a message.
         self.width = 0  # The number of values in a message.
         self.codec: Codec | None = None
@@ -118,11 +118,11 @@ class Session:
         for number, (member, agents) in enumerate(zip(members, blocks, strict=True)):
             self._member_of[agents] = number
             member.agents, member.has_graph = agents, False
-            member.hears = plan.network.around(agents) if is_sent else agents[:0]
+            member.remote_neighbors = plan.graph.around(agents) if is_sent else agents[:0]
         self.router.on_new_graph()
 
     def neighbors_of(self, member: Member) -> list[Member]:
-        return [self.members[at] for at in np.unique(self._member_of[member.hears])]
+        return [self.members[at] for at in np.unique(self._member_of[member.remote_neighbors])]
 
     @property
     def present(self) -> list[Member]:
@@ -134,7 +134,7 @@ class Session:
 
     @property
     def edges_cross_nodes(self) -> bool:
-        return any(len(member.hears) for member in self.members)
+        return any(len(member.remote_neighbors) for member in self.members)
 
     def expect_messages(self, width: int, dtype: torch.dtype, has_count: bool) -> None:
         self.width, self.codec = width, codec_of(self.plan.settings, width, dtype, has_count)
@@ -201,7 +201,7 @@ class Session:
         while True:
             for key, response in dispatcher.pull():
                 awaited.pop(key, None)
-                self.readmit(response)
+                self.accept_late_greeting(response)
             if not awaited or time.monotonic() > deadline:
                 return
             time.sleep(0.02)
@@ -215,7 +215,7 @@ class Session:
         envelope = Envelope(commands=[Greet()], setup=self.setup)
         return Request(node, RecordDict({PREFIX: envelope.record()}))
 
-    def readmit(self, response: Response) -> tuple[int, Request] | None:
+    def accept_late_greeting(self, response: Response) -> tuple[int, Request] | None:
         """Handle a reply to a greeting that arrives after the run has started.
 
         A node that has restarted gets its place again, and an unknown one waits among the
@@ -272,7 +272,7 @@ class Session:
         content = RecordDict(dict(request.content))
         envelope.restore, envelope.reached = member.restore, member.reached
         was_reset = member.restore is not None and not member.has_setup
-        may_lack_state = self.heals and member.reached and was_reset
+        may_lack_state = self.redraws_graph and member.reached and was_reset
         if (member.is_new or may_lack_state) and envelope.trains:
             envelope.joins_after = max(each.reached for each in self.members)
         if not (member.has_setup and member.has_graph):

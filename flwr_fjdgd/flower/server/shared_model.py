@@ -11,8 +11,8 @@ from flwr.app import ArrayRecord
 from flwr_fjdgd.apps.arrays import Flattener, read_arrays, write_arrays
 from flwr_fjdgd.apps.records import Spec
 from flwr_fjdgd.clients.parts.derived import channels_of, codec_of
-from flwr_fjdgd.core.learning.capabilities import OF_APP
-from flwr_fjdgd.flower.commands import EXTREMES, MAIL
+from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES
+from flwr_fjdgd.flower.commands import EXTREMES, MESSAGES
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.server.saved_state import SavedState
 from flwr_fjdgd.flower.server.session import Session
@@ -37,7 +37,7 @@ class SharedModel:
         session, settings = self.session, self.session.plan.settings
         self.saved.spec = session.setup.spec = spec
         self._flattener = Flattener(spec, settings.private_keys)
-        channels = channels_of(settings, self._flattener.layout, 1, OF_APP)
+        channels = channels_of(settings, self._flattener.layout, 1, APP_CAPABILITIES)
         dtype = getattr(torch, self._flattener.dtype.name)
         session.expect_messages(channels.width, dtype, channels.has_count)
         self.message_bytes = message_bytes(session.codec, channels.width, dtype.itemsize)
@@ -64,7 +64,7 @@ class SharedModel:
             if self._flattener and flattener.shared_shapes != self._flattener.shared_shapes:
                 answer.reply.problem = "its arrays differ from the other nodes' in keys or shapes"
                 session.note(f"Node {answer.member.name!r} could not train: {answer.reply.problem}")
-                answer.content.pop(MAIL, None)
+                answer.content.pop(MESSAGES, None)
                 answer.member.has_setup = False
 
     def mean(self, weights: Mapping[int, float] | None = None) -> ArrayRecord | None:
@@ -72,14 +72,18 @@ class SharedModel:
 
         `weights` maps agents to weights. If given, it selects the agents to average instead.
         """
-        plan, mailbox, flattener = self.session.plan, self.session.mailbox, self._flattener
+        plan, last_messages, flattener = (
+            self.session.plan,
+            self.session.last_messages,
+            self._flattener,
+        )
         is_counted = weights is None and plan.settings.weighting == "examples"
         is_counted &= not plan.rule.needs_server  # If so, a message ends with its example count.
         if weights is None:
             weights = dict.fromkeys(plan.honest_among(np.arange(len(plan.names))).tolist(), 1.0)
-        if not (flattener and self.session.width and weights.keys() & mailbox.keys()):
+        if not (flattener and self.session.width and weights.keys() & last_messages.keys()):
             return None
-        rows = ((mailbox.row(agent), weights[agent]) for agent in sorted(weights))
+        rows = ((last_messages.row(agent), weights[agent]) for agent in sorted(weights))
         return self._mean(
             flattener,
             ((row, float(row[-1]) if is_counted else w) for row, w in rows if row is not None),
@@ -113,7 +117,7 @@ def affordable_degree(settings: Settings, initial: ArrayRecord) -> int:
     flattener = Flattener.of(arrays, arrays, settings.private_keys)
     if not flattener.layout.public_size:  # The model is not known yet.
         return MOST_NEIGHBORS
-    channels = channels_of(settings, flattener.layout, 1, OF_APP)
+    channels = channels_of(settings, flattener.layout, 1, APP_CAPABILITIES)
     dtype = getattr(torch, flattener.dtype.name)
     codec = codec_of(settings, channels.width, dtype, channels.has_count)
     size = message_bytes(codec, channels.width, dtype.itemsize)

@@ -16,7 +16,7 @@ from flwr_fjdgd.clients.parts.derived import chooses_by_peers, sends_count
 from flwr_fjdgd.clients.parts.usage import TASK_ON_FLOWER
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.theory import Smoothness
-from flwr_fjdgd.core.learning.capabilities import OF_TASK
+from flwr_fjdgd.core.learning.capabilities import TASK_CAPABILITIES
 from flwr_fjdgd.errors import InputError, RunError, listing
 from flwr_fjdgd.flower.commands import (
     MODELS,
@@ -34,7 +34,7 @@ from flwr_fjdgd.flower.connection import GridConnection, Request
 from flwr_fjdgd.flower.server.dispatcher import Dispatcher
 from flwr_fjdgd.flower.server.fleet import RemoteFleet, tables_in
 from flwr_fjdgd.flower.server.members import Answer, Member
-from flwr_fjdgd.flower.server.membership import WAIT_FOR_IT
+from flwr_fjdgd.flower.server.membership import HOW_TO_WAIT
 from flwr_fjdgd.flower.server.roster import Roster
 from flwr_fjdgd.flower.server.session import Session
 from flwr_fjdgd.names import find_agents, in_order
@@ -45,7 +45,7 @@ from flwr_fjdgd.runs.driver import OnProgress, RunDriver
 from flwr_fjdgd.runs.fleet import CandidateScores
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, with_steps
-from flwr_fjdgd.runs.summarizing import Facts
+from flwr_fjdgd.runs.summarizing import RunFacts
 from flwr_fjdgd.runs.summary import Results
 from flwr_fjdgd.settings.model import Settings
 
@@ -85,7 +85,7 @@ class TaskFleet(RemoteFleet):
         super().__init__(settings, session, Roster.load(folder.checkpoints), folder.checkpoints)
         self.least_nodes = max(1, settings.min_nodes)
         if settings.dataset != "private":
-            self.why_fixed = f"the other nodes host all agents. {WAIT_FOR_IT[:-1]}"
+            self.why_graph_is_fixed = f"the other nodes host all agents. {HOW_TO_WAIT[:-1]}"
         self._stretch = 1  # The rounds for one command, if the nodes need no relay.
         self._progress = (0, 100) if settings.tune else None  # If it is not counted in rounds.
         self._chosen: list[float] = []
@@ -146,7 +146,7 @@ class TaskFleet(RemoteFleet):
         self.session.dispatcher.patience = self.settings.neighbor_timeout + SCORING_SECONDS
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> RunFacts:
         return self._facts
 
     def place(self, members: list[Member]) -> tuple[Plan, list[Indices]]:
@@ -178,10 +178,10 @@ class TaskFleet(RemoteFleet):
             return str(error).removesuffix(".")
         return ""
 
-    def agents_on(self, newcomer: Member, taken: list[str]) -> list[str]:
+    def agents_of_newcomer(self, newcomer: Member, taken: list[str]) -> list[str]:
         return newcomer.greeting.agents
 
-    def welcome(self, arrivals: list[Member]) -> None:
+    def prepare_newcomers(self, arrivals: list[Member]) -> None:
         """Ask newly joined nodes for their example counts and smoothness constants.
 
         They keep the run's column encoding and step size, with a warning if the step is too large.
@@ -211,8 +211,8 @@ class TaskFleet(RemoteFleet):
         """Settle the step size with the nodes, and return the round from which to go on."""
         session, described = self.session, self._survey_everyone()
         settings = self.settings
-        self._facts = Facts.model_validate(next(iter(described.values())).facts)
-        dtype, has_count = getattr(torch, settings.dtype), sends_count(settings, OF_TASK)
+        self._facts = RunFacts.model_validate(next(iter(described.values())).facts)
+        dtype, has_count = getattr(torch, settings.dtype), sends_count(settings, TASK_CAPABILITIES)
         session.expect_messages(self._facts.width, dtype, has_count)
         bounds = [each.smoothness for each in described.values() if each.smoothness]
         smoothness = Smoothness(*np.max(bounds, axis=0).tolist()) if bounds else None

@@ -8,7 +8,7 @@ from flwr_fjdgd.clients.parts import catalog, checks
 from flwr_fjdgd.clients.parts import derived as implications
 from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.clients.parts.usage import RunKind, warn_of_ignored
-from flwr_fjdgd.core.learning.capabilities import OF_APP, Capabilities
+from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES, Capabilities
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.notes import log
 from flwr_fjdgd.settings.description import Trait
@@ -77,7 +77,9 @@ def strategy_settings(given: Mapping[str, Any], kind: RunKind) -> Settings:
     return settings
 
 
-def app_settings(given: Mapping[str, Any], capabilities: Capabilities = OF_APP) -> Settings:
+def app_settings(
+    given: Mapping[str, Any], capabilities: Capabilities = APP_CAPABILITIES
+) -> Settings:
     """Fill in the defaults for an app, and refuse what an app cannot do."""
     # On direct links each evaluation interrupts the nodes, so by default it waits for the end.
     transport = transport_of(Settings.parse({"transport": given.get("transport", "relay")}))

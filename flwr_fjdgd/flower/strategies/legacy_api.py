@@ -22,7 +22,7 @@ from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.connection import Request, Response, last_line
-from flwr_fjdgd.flower.server.app_fleet import Start
+from flwr_fjdgd.flower.server.app_fleet import StartArguments
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.strategies import guards
 from flwr_fjdgd.flower.strategies.arguments import named_settings, strategy_settings
@@ -225,7 +225,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         if not self._peer_runs.fleet:
             least = max(self.min_fit_clients, self.min_available_clients)
             self._proxy_connection = ProxyConnection(manager)
-            start = Start(to_arrays(parameters), least, self._fit_count)
+            start = StartArguments(to_arrays(parameters), least, self._fit_count)
             self._peer_runs.open(manager, self._proxy_connection, start)
         self._peer_runs.current.membership.update()
 
@@ -256,7 +256,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
     ) -> Any:
         runs, run = self._peer_runs, self._peer_runs.current
-        answers = runs.file_training(_responses(results, failures))
+        answers = runs.accept_training(_responses(results, failures))
         runs.record("train", run.round, {a.member.agent: _metrics(a) for a in answers})
         shown = [answer.response.original for answer in answers]
         if type(self).aggregate_fit is not LegacyFJDGD.aggregate_fit:  # Overrides may read models.
@@ -285,7 +285,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
     ) -> Any:
         runs, run = self._peer_runs, self._peer_runs.current
-        answers = run.file_evaluation(_responses(results, failures))
+        answers = run.accept_evaluation(_responses(results, failures))
         for error in run.session.errors:
             run.session.note(f"A node could not evaluate: {error}")
         answers = [

@@ -13,7 +13,7 @@ from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.clients.parts.usage import APP_IN_OWN_LOOP
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.connection import GridConnection, Request, Response
-from flwr_fjdgd.flower.server.app_fleet import Initial, Start
+from flwr_fjdgd.flower.server.app_fleet import InitialArrays, StartArguments
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.strategies import guards
 from flwr_fjdgd.flower.strategies.arguments import USE_LEGACY, named_settings, strategy_settings
@@ -209,7 +209,7 @@ class FJDGD(PeerStrategy, FedAvg):
     def start(
         self,
         grid: Grid,
-        initial_arrays: Initial,
+        initial_arrays: InitialArrays,
         num_rounds: int = 3,
         timeout: float | None = 3600,
         train_config: ConfigRecord | None = None,
@@ -259,7 +259,7 @@ class FJDGD(PeerStrategy, FedAvg):
         timeout = math.inf if timeout is None else timeout
         self._open(grid, initial_arrays, timeout * max(1, every * is_direct), goes_on)
         run, first = runs.current, runs.first_round
-        run.is_open_ended = False
+        run.may_end_any_round = False
         arrays = initial_arrays if isinstance(initial_arrays, ArrayRecord) else ArrayRecord()
         result = Result(arrays, runs.training.overall, runs.evaluation.overall)
         configs = train_config or ConfigRecord(), evaluate_config or ConfigRecord()
@@ -312,11 +312,11 @@ class FJDGD(PeerStrategy, FedAvg):
         """Raise an `InputError`: Flower's older server, which calls this, needs `LegacyFJDGD`."""
         raise InputError(f"FJDGD cannot stand in ServerAppComponents. {USE_LEGACY}")
 
-    def _open(self, grid: Grid, initial: Initial, timeout: float, goes_on: bool) -> None:
+    def _open(self, grid: Grid, initial: InitialArrays, timeout: float, goes_on: bool) -> None:
         least = max(self.min_train_nodes, self.min_evaluate_nodes, self.min_available_nodes)
         transport = GridConnection(grid)
         self._peer_runs.open(
-            grid, transport, Start(initial, least, self._train_count, timeout), goes_on
+            grid, transport, StartArguments(initial, least, self._train_count, timeout), goes_on
         )
         self._can_evaluate, self._last_round = True, -1
 
@@ -329,7 +329,7 @@ class FJDGD(PeerStrategy, FedAvg):
         The two can differ when the app's own loop, not `start`, calls the strategy.
         """
         run = self._peer_runs.current
-        return run.round + 1 if run.is_open_ended else server_round
+        return run.round + 1 if run.may_end_any_round else server_round
 
     def _messages(
         self, nodes: list[int], kind: str, round: int, arrays: ArrayRecord, config: ConfigRecord
@@ -370,7 +370,7 @@ class FJDGD(PeerStrategy, FedAvg):
     ) -> list[Message]:
         runs = self._peer_runs
         is_new_loop = runs.is_closed or (
-            runs.fleet and runs.fleet.is_open_ended and server_round <= self._last_round
+            runs.fleet and runs.fleet.may_end_any_round and server_round <= self._last_round
         )
         if not runs.fleet or is_new_loop:
             self._open(grid, arrays, 3600, goes_on=runs.is_ours(arrays))
@@ -393,7 +393,7 @@ class FJDGD(PeerStrategy, FedAvg):
     ) -> Any:
         runs, key = self._peer_runs, self.weighted_by_key
         responses = list(map(Response.of, replies))
-        answers, run = runs.file_training(responses), runs.current
+        answers, run = runs.accept_training(responses), runs.current
         responses = [r for r in responses if r.error] + runs.failures
         contents = {answer.member.agent: answer.content for answer in answers}
         for round, earlier in earlier_rounds(contents).items():
@@ -428,7 +428,9 @@ class FJDGD(PeerStrategy, FedAvg):
         messages = configure(server_round, arrays, config, grid, *more, **named)
         requests, _ = self._without_models(messages if self._can_evaluate else [])
         runs = self._peer_runs
-        is_last = self._is_last if not runs.current.is_open_ended else runs.is_last(server_round)
+        is_last = (
+            self._is_last if not runs.current.may_end_any_round else runs.is_last(server_round)
+        )
         return [request.message() for request in runs.evaluate(requests, is_last)]
 
     def _around_aggregate_evaluate(
@@ -440,7 +442,7 @@ class FJDGD(PeerStrategy, FedAvg):
         **named: Any,
     ) -> Any:
         runs, run = self._peer_runs, self._peer_runs.current
-        answers = run.file_evaluation(responses := list(map(Response.of, replies)))
+        answers = run.accept_evaluation(responses := list(map(Response.of, replies)))
         for error in run.session.errors:
             if "No evaluate function" in error:
                 self._can_evaluate = False

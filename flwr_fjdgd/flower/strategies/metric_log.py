@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from flwr.app import MetricRecord, RecordDict
 
 from flwr_fjdgd.apps.records import apps_records
-from flwr_fjdgd.flower.commands import EARLIER
+from flwr_fjdgd.flower.commands import EARLIER_ROUND
 
 MetricAggregator = Callable[[list[RecordDict], str], MetricRecord]
 
@@ -34,8 +34,8 @@ def earlier_rounds(replies: Mapping[int, RecordDict]) -> dict[int, dict[int, Rec
     rounds: defaultdict[int, dict[int, RecordDict]] = defaultdict(dict)
     for agent, content in replies.items():
         for key, record in content.metric_records.items():
-            if key.startswith(EARLIER):
-                number, _, name = key.removeprefix(EARLIER).partition(".")
+            if key.startswith(EARLIER_ROUND):
+                number, _, name = key.removeprefix(EARLIER_ROUND).partition(".")
                 rounds[int(number)].setdefault(agent, RecordDict())[name] = record
     return dict(sorted(rounds.items()))
 

@@ -14,7 +14,7 @@ from flwr_fjdgd.apps.records import RecordKeys
 from flwr_fjdgd.clients.parts.usage import RunKind
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.flower.connection import Connection, Request, Response
-from flwr_fjdgd.flower.server.app_fleet import AppFleet, Start
+from flwr_fjdgd.flower.server.app_fleet import AppFleet, StartArguments
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.server.saved_state import SavedState
 from flwr_fjdgd.flower.strategies import guards, workarounds
@@ -76,7 +76,7 @@ class StrategyRuns:
         return self.current.round - self.first_round
 
     def open(
-        self, nodes: object, connection: Connection, start: Start, goes_on: bool = False
+        self, nodes: object, connection: Connection, start: StartArguments, goes_on: bool = False
     ) -> None:
         """Begin a run on `nodes`, a Grid or ClientManager, or continue the last if `goes_on`."""
         guards.refuse_central_wrappers()
@@ -129,14 +129,14 @@ class StrategyRuns:
         self._awaited, self.is_closed = round, False
         return instructed
 
-    def file_training(self, responses: Iterable[Response]) -> list[Answer]:
+    def accept_training(self, responses: Iterable[Response]) -> list[Answer]:
         """End the round's training, and return the answers of the honest nodes that trained."""
         round, self._awaited = self._awaited, None
         self.failures = []
         if round is None:
             return []
         everyone = self.current.session.answers(responses)
-        answers = self.current.file_training(round, everyone)
+        answers = self.current.accept_training(round, everyone)
         failed = (answer for answer in everyone if answer.reply.problem)
         self.failures = [each.response._replace(error=each.reply.problem) for each in failed]
         self.mean = self.current.shared.mean()
@@ -171,7 +171,7 @@ class StrategyRuns:
         is_idle = self.current.is_done and self._last_evaluated_round == self.count
         self._last_evaluated_round = self.count
         instructed = self.current.evaluation([] if is_idle else requests, is_last)
-        self._is_last = is_last and self.current.is_open_ended
+        self._is_last = is_last and self.current.may_end_any_round
         if not instructed:
             self.end_round()
         return instructed
@@ -214,20 +214,20 @@ class StrategyRuns:
         except (Exception, KeyboardInterrupt):
             if self.fleet and self.fleet.round:
                 with suppress(InputError, RunError):  # The first error is the one to show.
-                    self._close(is_brief=True)
+                    self._close(scores_own_only=True)
             self.is_closed = True
             raise
         if on_success:
             self._close()
 
-    def _close(self, is_brief: bool = False) -> None:
+    def _close(self, scores_own_only: bool = False) -> None:
         if self.fleet and not self.is_closed:
             self.is_closed, self._awaited = True, None
-            self._collect(self.fleet, is_final=True, is_brief=is_brief)
+            self._collect(self.fleet, is_final=True, scores_own_only=scores_own_only)
 
-    def _collect(self, fleet: AppFleet, is_final: bool, is_brief: bool = False) -> None:
+    def _collect(self, fleet: AppFleet, is_final: bool, scores_own_only: bool = False) -> None:
         """Score the models, write the run folder, and say where the models are."""
-        fleet.is_brief = is_brief
+        fleet.scores_own_only = scores_own_only
         self.last_run = run = fleet.driver.finish(is_final).to_run()
         if workarounds.overseer:
             return

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class Loop:
+class CallingLoop:
     """What is known of the loop that calls a strategy. An app's own loop may tell nothing."""
 
     strategy: Any = None
@@ -48,7 +48,7 @@ def callers(frame: FrameType | None = None) -> Iterator[tuple[FrameType, object]
         frame = frame.f_back
 
 
-def calling_loop() -> Loop:
+def calling_loop() -> CallingLoop:
     """Return what is known of the nearest Flower loop on the call stack, if there is one."""
     for frame, owner in callers():
         name = frame.f_code.co_name
@@ -60,10 +60,10 @@ def calling_loop() -> Loop:
             context := frame.f_locals.get("context"), LegacyContext
         ):
             return _of_workflow(context)
-    return Loop()
+    return CallingLoop()
 
 
-def _of_start(strategy: Strategy, names: dict[str, Any]) -> Loop:
+def _of_start(strategy: Strategy, names: dict[str, Any]) -> CallingLoop:
     function, rounds = names.get("evaluate_fn"), names.get("num_rounds")
     result = next((value for value in names.values() if isinstance(value, Result)), None)
 
@@ -71,7 +71,7 @@ def _of_start(strategy: Strategy, names: dict[str, Any]) -> Loop:
         found = function(round, arrays) if function else None
         return metrics_in(RecordDict({"metrics": MetricRecord(dict(found or {}))}))
 
-    return Loop(
+    return CallingLoop(
         strategy,
         rounds if isinstance(rounds, int) else None,
         evaluate if function else None,
@@ -79,13 +79,13 @@ def _of_start(strategy: Strategy, names: dict[str, Any]) -> Loop:
     )
 
 
-def _of_server(server: Server, rounds: int | None) -> Loop:
+def _of_server(server: Server, rounds: int | None) -> CallingLoop:
     strategy = server.strategy
-    return Loop(strategy, rounds, _evaluator(strategy), lambda: to_arrays(server.parameters))
+    return CallingLoop(strategy, rounds, _evaluator(strategy), lambda: to_arrays(server.parameters))
 
 
-def _of_workflow(context: LegacyContext) -> Loop:
-    return Loop(
+def _of_workflow(context: LegacyContext) -> CallingLoop:
+    return CallingLoop(
         context.strategy,
         context.config.num_rounds,
         _evaluator(context.strategy),

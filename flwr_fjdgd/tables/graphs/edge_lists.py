@@ -10,7 +10,7 @@ import networkx as nx
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import is_number
 from flwr_fjdgd.tables.rows import LOOK_AHEAD, Row
-from flwr_fjdgd.tables.spelling import canonical, fold
+from flwr_fjdgd.tables.spelling import canonical, fold_spelling
 
 HEADER_WORDS = re.compile(
     r"source|target|from|to|src|dst|dest(ination)?|neighbou?r|peer|"
@@ -31,13 +31,15 @@ def read_edge_list(rows: list[Row], path: Path, names: set[str]) -> nx.Graph:
     rows, start = _ends_first(rows), 0
     while start < len(rows) - 1 and _is_heading(rows[start][1], rows[start + 1 :], names):
         line, cells = rows[start]
-        if len(cells) == 2 and all(get_close_matches(fold(c), names, 1, 0.75) for c in cells):
+        if len(cells) == 2 and all(
+            get_close_matches(fold_spelling(c), names, 1, 0.75) for c in cells
+        ):
             warnings.warn(
                 f"{path}, line {line} is taken for a header. If it is an edge, correct its names.",
                 stacklevel=1,
             )
         start += 1
-    header = [fold(cell) for cell in rows[start - 1][1]] if start else []
+    header = [fold_spelling(cell) for cell in rows[start - 1][1]] if start else []
     weight_at = _weight_column(header, rows[start:])
     if weight_at is None:
         _check_further_columns(rows[start:], header, path, names)
@@ -68,13 +70,13 @@ def read_edge_list(rows: list[Row], path: Path, names: set[str]) -> nx.Graph:
 
 def trimmed(rows: list[Row]) -> list[Row]:
     """Return the rows without blank rows, trailing empty cells and surrounding whitespace."""
-    tidy = []
+    remove_leftover_files = []
     for line, cells in rows:
         cells = [_plain(cell.strip()) for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        tidy.append((line, cells))
-    return [row for row in tidy if row[1]]
+        remove_leftover_files.append((line, cells))
+    return [row for row in remove_leftover_files if row[1]]
 
 
 def _plain(cell: str) -> str:
@@ -89,7 +91,7 @@ def _plain(cell: str) -> str:
 def _ends_first(rows: list[Row]) -> list[Row]:
     """Move the columns that a header calls source and target to the front, past any row number."""
     for top, (_, header) in enumerate(rows[:LOOK_AHEAD]):
-        titles = [fold(cell) for cell in header]
+        titles = [fold_spelling(cell) for cell in header]
         for pair in END_COLUMNS:
             if set(pair) <= set(titles) and set(pair) != set(titles[:2]):
                 ends = [titles.index(title) for title in pair]
@@ -139,6 +141,10 @@ def _is_heading(cells: list[str], below: list[Row], names: set[str]) -> bool:
     is_edge = any(canonical(cell) in names or cell in named_below for cell in cells[:2])
     if is_edge or all(map(is_number, cells)):
         return False
-    if names or len(cells) != 2 or all(HEADER_WORDS.fullmatch(fold(cell)) for cell in cells):
+    if (
+        names
+        or len(cells) != 2
+        or all(HEADER_WORDS.fullmatch(fold_spelling(cell)) for cell in cells)
+    ):
         return True
     return all(map(is_number, named_below))

@@ -28,11 +28,11 @@ def read_graph(path: Path, names: Collection[str] = (), encoding: str = "auto") 
     The agents' `names`, if known, help to tell a header from an edge.
     """
     if path.suffix.lower() in WORKBOOKS:
-        rows = trimmed(_sheet(path))
+        rows = trimmed(_read_sheet(path))
     else:
         text = _composed(read_text(path, encoding, MAX_GRAPH_BYTES))
         if path.suffix.lower() == ".graphml" or text.lstrip().startswith(("<?xml", "<graphml")):
-            return _graphml(text, path, names)
+            return _read_graphml(text, path, names)
         rows = trimmed(_rows(text, path))
     if not rows:
         raise InputError(f"{path} holds no edges. Write one pair of agents a line.")
@@ -53,7 +53,7 @@ def _composed(text: str) -> str:
     return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
 
 
-def _sheet(path: Path) -> list[Row]:
+def _read_sheet(path: Path) -> list[Row]:
     try:
         return [(line, list(map(_composed, cells))) for line, cells in sheet_rows(path, ())]
     except InputError:
@@ -62,7 +62,7 @@ def _sheet(path: Path) -> list[Row]:
         raise InputError(f"Cannot read {path}: {error}. Save it again, or as CSV.") from None
 
 
-def _graphml(text: str, path: Path, names: Collection[str]) -> nx.Graph:
+def _read_graphml(text: str, path: Path, names: Collection[str]) -> nx.Graph:
     if "<!ENTITY" in text:
         raise InputError(f"{path} declares XML entities, which are not read. Export plain GraphML.")
     try:

@@ -42,12 +42,12 @@ def _generate(options: DataOptions) -> tuple[Tensor, Indices, list[Indices]]:
     is_flat = options.dataset == "synthetic-2d"
     features = np.empty((agents, samples, 2 if is_flat else synthetic.FEATURES), options.dtype)
     labels = np.empty((agents, samples), np.int64)
-    for agent, tilt in enumerate(synthetic.tilts(agents, options.heterogeneity)):
+    for agent, tilt in enumerate(synthetic.boundary_tilts(agents, options.heterogeneity)):
         random = generator(options.seed, "data", agent)
         features[agent], labels[agent] = (
-            synthetic.tilted(random, samples, tilt)
+            synthetic.draw_tilted(random, samples, tilt)
             if is_flat
-            else synthetic.heterogeneous(random, samples)
+            else synthetic.draw_heterogeneous(random, samples)
         )
     shards = list(np.arange(agents * samples).reshape(agents, samples))
     return torch.from_numpy(features).flatten(0, 1), labels.ravel(), shards
@@ -56,7 +56,7 @@ def _generate(options: DataOptions) -> tuple[Tensor, Indices, list[Indices]]:
 def _images(options: DataOptions) -> tuple[Tensor, Indices, list[Indices]]:
     pixels, digits = read_images(options.dataset, Path(options.data_dir).expanduser())
     labels = digits.astype(np.int64)
-    shards = partitions.deal(
+    shards = partitions.deal_to_agents(
         labels,
         options.num_agents,
         options.samples_per_agent,

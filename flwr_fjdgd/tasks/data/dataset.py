@@ -15,7 +15,7 @@ GROUP_BYTES = 2**28  # The limit on a group's samples, which bounds a gradient's
 MOST_PADDING = 1.15
 
 
-class Declared(NamedTuple):
+class DeclaredFacts(NamedTuple):
     """The row counts and feature-norm bound of a table that is used with differential privacy.
 
     The table's ranges and categories are declared in advance, so all fields but `is_blank` are
@@ -39,7 +39,7 @@ class Dataset:
     names: list[str]
     train: list[Indices]
     test: list[Indices]
-    declared: Declared | None = None
+    declared: DeclaredFacts | None = None
 
     def sizes(self, split: str) -> list[int]:
         """Return each agent's number of rows in the split "train" or "test".
@@ -60,7 +60,7 @@ class Dataset:
         return digest.hexdigest()
 
 
-class Group(NamedTuple):
+class AgentGroup(NamedTuple):
     """A few agents' samples, padded to one length."""
 
     agents: slice | Tensor  # The agents' indices in the block.
@@ -92,7 +92,7 @@ def as_slice(rows: Tensor) -> slice | Tensor:
 
 def pack(
     features: Tensor, targets: Tensor, shards: Sequence[Indices], device: str, most_agents: int
-) -> list[Group]:
+) -> list[AgentGroup]:
     """Pack the agents' shards into padded groups of at most `most_agents`.
 
     Agents of similar size go together, so that small shards are not padded up to the largest.
@@ -112,7 +112,7 @@ def pack(
         weights = (torch.arange(longest) < counts).to(features.dtype) / counts
         agents = as_slice(torch.from_numpy(members))
         tensors = take(features, rows), take(targets, rows), weights
-        groups.append(Group(agents, *(tensor.to(device) for tensor in tensors)))
+        groups.append(AgentGroup(agents, *(tensor.to(device) for tensor in tensors)))
     return groups
 
 

@@ -16,7 +16,7 @@ from flwr_fjdgd.tasks.options import DataOptions
 
 Samples = tuple[NDArray[Any], NDArray[Any]]  # Inputs, and a label for each.
 MOST_CLASSES = 10_000
-FORMS = (
+DATASET_ADVICE = (
     "Give a PyTorch Dataset or a pair (inputs, labels), a list or dict with one of those for each "
     "agent, a flwr-datasets partitioner, or a DataFrame."
 )
@@ -31,7 +31,9 @@ def users_dataset(source: Any, options: DataOptions) -> Dataset:
         )
     with torch.random.fork_rng(devices=[]):  # A data set's transforms may be random.
         torch.default_generator.manual_seed(options.seed)
-        parts = [_read(name, each, options) for name, each in (by_agent or {"": source}).items()]
+        parts = [
+            _read_samples(name, each, options) for name, each in (by_agent or {"": source}).items()
+        ]
     if len(shapes := {inputs.shape[1:] for inputs, _ in parts}) > 1:
         raise InputError(f"The agents' samples have the shapes {listing(shapes)}. Make them alike.")
     features, labels = (np.concatenate(each) for each in zip(*parts, strict=True))
@@ -43,7 +45,9 @@ def users_dataset(source: Any, options: DataOptions) -> Dataset:
         shards = np.split(np.arange(len(labels)), ends[:-1])
     else:
         names, each = [str(agent) for agent in range(options.num_agents)], options.samples_per_agent
-        shards = partitions.deal(targets, len(names), each, options.dirichlet_alpha, options.seed)
+        shards = partitions.deal_to_agents(
+            targets, len(names), each, options.dirichlet_alpha, options.seed
+        )
     train, test = partitions.train_and_test(shards, names, targets, options)
     inputs = torch.from_numpy(features)
     inputs = standardized(inputs, train) if options.standardize else inputs
@@ -68,7 +72,7 @@ def _by_agent(source: Any) -> dict[str, Any] | None:
     if not isinstance(source, Mapping | list | tuple) or _is_pair(source):
         return None
     if not source:
-        raise InputError(f"dataset is empty. {FORMS}")
+        raise InputError(f"dataset is empty. {DATASET_ADVICE}")
     items = source.items() if isinstance(source, Mapping) else enumerate(source)
     named = {str(name): each for name, each in items}
     return {name: named[name] for name in in_order(named)}
@@ -78,7 +82,7 @@ def _is_pair(source: Any) -> bool:
     return isinstance(source, list | tuple) and len(source) == 2 and hasattr(source[0], "__array__")
 
 
-def _read(agent: str, source: Any, options: DataOptions) -> Samples:
+def _read_samples(agent: str, source: Any, options: DataOptions) -> Samples:
     where = f"The samples of agent {agent!r}" if agent else "The samples"
     try:
         inputs, labels = map(_array, source) if _is_pair(source) else _stacked(source, options)
@@ -87,7 +91,7 @@ def _read(agent: str, source: Any, options: DataOptions) -> Samples:
     except InputError:
         raise
     except Exception as error:  # A user's data set can raise anything.
-        raise InputError(f"{where} cannot be read: {error!r}. {FORMS}") from error
+        raise InputError(f"{where} cannot be read: {error!r}. {DATASET_ADVICE}") from error
     if not inputs.ndim or labels.shape != inputs.shape[:1] or not len(labels):
         raise InputError(
             f"{where} have inputs of shape {inputs.shape} and labels of shape {labels.shape}. "
@@ -103,14 +107,14 @@ def _read(agent: str, source: Any, options: DataOptions) -> Samples:
 def _stacked(source: Any, options: DataOptions) -> Samples:
     """Read a data set whose items are pairs, or records with the label under `label_column`."""
     if isinstance(source, data.DataLoader):
-        source = _behind(source)
+        source = _dataset_of_loader(source)
     is_indexed = hasattr(source, "__len__") and not isinstance(source, data.IterableDataset)
     items = map(source.__getitem__, range(len(source))) if is_indexed else source
     pairs = [_from_record(item, options) if isinstance(item, Mapping) else item for item in items]
     return np.array([_array(x) for x, _ in pairs]), np.array([_array(y) for _, y in pairs])
 
 
-def _behind(loader: data.DataLoader[Any]) -> data.Dataset[Any]:
+def _dataset_of_loader(loader: data.DataLoader[Any]) -> data.Dataset[Any]:
     """Return the data set of exactly the samples that a loader yields."""
     dataset, sampler = loader.dataset, loader.sampler
     if loader.batch_size and loader.collate_fn is data.default_collate:

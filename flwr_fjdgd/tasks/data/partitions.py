@@ -10,7 +10,9 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.options import DataOptions
 
 
-def deal(labels: Indices, agents: int, each: int, alpha: float, seed: int) -> list[Indices]:
+def deal_to_agents(
+    labels: Indices, agents: int, each: int, alpha: float, seed: int
+) -> list[Indices]:
     """Partition the samples, and return each agent's indices: `each` of them (0: an even share).
 
     The partition is IID if `alpha` is 0. Otherwise class shares are drawn from Dirichlet(alpha).

@@ -8,7 +8,7 @@ FEATURES = 15
 LABEL_NOISE = 0.1  # A standard deviation: the paper's variance is 0.01.
 
 
-def heterogeneous(random: np.random.Generator, samples: int) -> tuple[Floats, Indices]:
+def draw_heterogeneous(random: np.random.Generator, samples: int) -> tuple[Floats, Indices]:
     """Draw one agent's (features, labels), from its own random distribution and linear classifier.
 
     This is Example 1 of the FJ-DGD paper.
@@ -22,7 +22,7 @@ def heterogeneous(random: np.random.Generator, samples: int) -> tuple[Floats, In
     return features, (features @ weights.T + offsets).argmax(axis=1)
 
 
-def tilts(agents: int, heterogeneity: float) -> Floats:
+def boundary_tilts(agents: int, heterogeneity: float) -> Floats:
     """Return each agent's tilt θᵢ of the true decision boundary, evenly spaced on ±`heterogeneity`.
 
     This is for Example 2 of the FJ-DGD paper.
@@ -30,7 +30,7 @@ def tilts(agents: int, heterogeneity: float) -> Floats:
     return np.linspace(-heterogeneity, heterogeneity, agents)
 
 
-def tilted(random: np.random.Generator, samples: int, tilt: float) -> tuple[Floats, Indices]:
+def draw_tilted(random: np.random.Generator, samples: int, tilt: float) -> tuple[Floats, Indices]:
     """Draw the paper's Example 2: 2-D features x, labeled 1 where x·[1, tilt] + noise < 0."""
     features = random.standard_normal((samples, 2))
     margins = features @ [1, tilt] + random.normal(0, LABEL_NOISE, samples)

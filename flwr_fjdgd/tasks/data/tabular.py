@@ -16,10 +16,10 @@ from flwr_fjdgd.tables.bounds import declared_encoding
 from flwr_fjdgd.tables.disclosure import check_header
 from flwr_fjdgd.tables.encoding import Encoding
 from flwr_fjdgd.tables.options import TableOptions
-from flwr_fjdgd.tables.spelling import fold
+from flwr_fjdgd.tables.spelling import fold_spelling
 from flwr_fjdgd.tables.table import NO_VALUE, Table, read_table
 from flwr_fjdgd.tasks.data import partitions
-from flwr_fjdgd.tasks.data.dataset import Dataset, Declared
+from flwr_fjdgd.tasks.data.dataset import Dataset, DeclaredFacts
 from flwr_fjdgd.tasks.options import DataOptions
 
 EMPTY_AGENT = ("", "?", ".")  # As UCI's files, and SAS and Stata, write a missing value.
@@ -49,11 +49,13 @@ class TableData:
             table.find(code.name, "bounds")
         if owner is not None and not self.is_declared:  # A declared table sends no column names.
             check_header(table, options)
-        agent = fold(options.agent_column)
+        agent = fold_spelling(options.agent_column)
         if agent == label:
             raise InputError("label-column and agent-column are the same. Change one.")
         for name in options.ignore_columns:
-            if fold(name) not in table.ignored:  # No error, since another node may have it.
+            if (
+                fold_spelling(name) not in table.ignored
+            ):  # No error, since another node may have it.
                 hint = suggestion(name, table.titles.values())
                 warnings.warn(f"{path} has no column {name!r} to ignore. {hint}", stacklevel=1)
         self.label_is_text = self.is_declared or profiles.label_is_text(
@@ -72,7 +74,7 @@ class TableData:
             cure = "Set agent-column to the column that names the site."
             profiles.check_not_ids(table, agent, agents.nunique(), MAX_AGENTS, cure)
         else:
-            agents = _dealt(table, label, data)
+            agents = _dealt_agents(table, label, data)
             is_dealt = (agents != "").to_numpy(bool)  # An even share leaves a few rows over.
             table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
         agents = agents.mask(agents.isin(EMPTY_AGENT), "")
@@ -82,7 +84,7 @@ class TableData:
         self.names = in_order(name for name in agents.unique() if name)
         profiles.warn_of_case_twins(self.names, options.agent_column)
         for name in self.names:
-            if fold(name) in NO_AGENT:
+            if fold_spelling(name) in NO_AGENT:
                 where = table.where(int((agents == name).argmax()))
                 warnings.warn(
                     f"{where}: {name!r} is taken for an agent. If it is none, delete its rows.",
@@ -122,11 +124,11 @@ class TableData:
         train, test = self.train, self.test
         declared, is_untold = None, targets < 0
         if not encoding.label.categories:
-            is_untold = self.table.numbers[fold(encoding.label.name)].isna().to_numpy()
+            is_untold = self.table.numbers[fold_spelling(encoding.label.name)].isna().to_numpy()
         is_blank = [self.is_strict and bool(is_untold[rows].all()) for rows in train]
         if self.is_declared:
             sizes = [list(map(len, split)) for split in (train, test)]
-            declared = Declared(sizes[0], sizes[1], encoding.squared_radius, is_blank)
+            declared = DeclaredFacts(sizes[0], sizes[1], encoding.squared_radius, is_blank)
         if is_untold.any():
             cause = (
                 "their label is not in bounds" if declared else "no node has told of their class"
@@ -167,13 +169,13 @@ def _test_rows(table: Table, column: str) -> Mask:
     return sides.to_numpy(bool)
 
 
-def _dealt(table: Table, label: str, options: DataOptions) -> pd.Series:
+def _dealt_agents(table: Table, label: str, options: DataOptions) -> pd.Series:
     """Return an agent's name for each row of a table with no agent column, or "" if left over.
 
     The rows are partitioned as a built-in data set's samples are.
     """
     labels = pd.factorize(table.text(label), sort=True)[0]
-    shards = partitions.deal(
+    shards = partitions.deal_to_agents(
         labels,
         options.num_agents,
         options.samples_per_agent,

@@ -16,7 +16,7 @@ from flwr_fjdgd.tasks.data.batches import Batch
 from flwr_fjdgd.tasks.data.dataset import as_slice
 from flwr_fjdgd.tasks.modeling.models import MLP, Linear, Model
 from flwr_fjdgd.tasks.modeling.per_sample import clipped_sums
-from flwr_fjdgd.tasks.modeling.together import call_together, drawing_from
+from flwr_fjdgd.tasks.modeling.together import call_for_all_agents, drawing_from
 from flwr_fjdgd.tasks.options import ModelOptions
 
 ACTIVATIONS_AT_ONCE = 6_000_000  # The activations that fit in the last-level cache.
@@ -140,7 +140,7 @@ class AnyModule(Model):
         else:
             leaves = {key: named[key].detach().requires_grad_() for key in self.trainable}
             live = {key: value.clone() for key, value in named.items() if key not in leaves}
-            outputs = call_together(self.module, live | leaves, features, streams)
+            outputs = call_for_all_agents(self.module, live | leaves, features, streams)
         loss = self.objective.loss(_by_output(outputs), targets).mean(dim=-1).sum()
         if len(rows) == 1:  # A module that checkpoints its activations works only this way.
             self.module.zero_grad()

@@ -17,7 +17,7 @@ POOLS = functional.max_pool2d, functional.avg_pool2d
 _GENERATOR = threading.Lock()
 
 
-def call_together(
+def call_for_all_agents(
     module: nn.Module,
     tensors: Mapping[str, Tensor],
     samples: Tensor,

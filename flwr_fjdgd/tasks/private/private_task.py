@@ -11,7 +11,7 @@ from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
 from flwr_fjdgd.core.graphs.theory import Smoothness
-from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_sound, norms
+from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_valid_norm, norms
 from flwr_fjdgd.core.privacy.accounting import epsilon_of
 from flwr_fjdgd.core.privacy.secrecy import SecretDraws
 from flwr_fjdgd.notes import log
@@ -23,7 +23,7 @@ from flwr_fjdgd.tasks.task import Task
 SPENDING_COLUMNS = ("agent", "epsilon", "noise-multiplier", "steps", "sample-rate")
 
 
-class Meter(Protocol):
+class BudgetMeter(Protocol):
     """A deployed node's count of the rounds in which each of its agents has drawn noise."""
 
     def take(self, members: Indices, active: Mask) -> Mask:
@@ -36,7 +36,7 @@ class Meter(Protocol):
 class PrivateTask(Task):
     """A task whose messages depend on the data only through the noised steps of DP-SGD."""
 
-    meter: Meter | None = None
+    meter: BudgetMeter | None = None
 
     def __init__(self, privacy: PrivacyOptions, *task: Any) -> None:
         super().__init__(*task)
@@ -51,7 +51,7 @@ class PrivateTask(Task):
         is_blank = np.array(declared.is_blank)[self.members] if declared else self.members < 0
         return PrivateTrainer(self.trainer, self.privacy, self.examples, is_blank)
 
-    def deploy(self, meter: Meter) -> None:
+    def deploy(self, meter: BudgetMeter) -> None:
         """Switch to secret randomness, and count the privacy budget's rounds with `meter`.
 
         A round that is repeated then spends budget again.
@@ -113,7 +113,7 @@ class PrivateTask(Task):
 
         Ending the run would reveal something about that agent's data.
         """
-        if (sound := is_sound(norms(step) + norms(local), HUGE_NORM / 10)).all():
+        if (sound := is_valid_norm(norms(step) + norms(local), HUGE_NORM / 10)).all():
             return step
         if not self._has_diverged:
             self._has_diverged = True

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
-from flwr_fjdgd.core.privacy.accounting import Schedule, noise_for, schedule_for
+from flwr_fjdgd.core.privacy.accounting import Schedule, noise_multiplier_for, schedule_for
 from flwr_fjdgd.core.privacy.secrecy import Draws
 from flwr_fjdgd.tasks.data.batches import Batch
-from flwr_fjdgd.tasks.data.dataset import Group, take
+from flwr_fjdgd.tasks.data.dataset import AgentGroup, take
 from flwr_fjdgd.tasks.kernels.sweeper import Sweeper
 from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.options import PrivacyOptions
-from flwr_fjdgd.tasks.training import Pull, Trainer
+from flwr_fjdgd.tasks.training import ProximalPull, Trainer
 
 
 class PrivateTrainer(Trainer):
@@ -44,7 +44,10 @@ class PrivateTrainer(Trainer):
     def noise_multipliers(self) -> Floats:
         budget, rounds = (self.privacy.epsilon, self.privacy.delta), self.privacy.num_rounds
         return np.array(
-            [noise_for(*budget, s.sample_rate, rounds * s.steps_a_round) for s in self.schedules]
+            [
+                noise_multiplier_for(*budget, s.sample_rate, rounds * s.steps_a_round)
+                for s in self.schedules
+            ]
         )
 
     def steps(
@@ -53,7 +56,7 @@ class PrivateTrainer(Trainer):
         step_size: float,
         round: int,
         active: Mask | None = None,
-        pull: Pull | None = None,
+        pull: ProximalPull | None = None,
     ) -> Sequence[Tensor]:
         """Return each variable's step: by DP-SGD for the first, and without noise for the rest.
 
@@ -86,7 +89,7 @@ class PrivateTrainer(Trainer):
         number: int,
         step_size: float,
         round: int,
-        pull: Pull | None,
+        pull: ProximalPull | None,
         active: Tensor | None = None,
     ) -> Tensor:
         group, bound, momentum = self.groups[number], self.privacy.clip_norm, self.options.momentum
@@ -156,7 +159,9 @@ def _draw_rows(draws: Draws, schedule: Schedule, rows: int) -> list[Indices]:
     return list(map(np.flatnonzero, is_drawn))
 
 
-def _batches(group: Group, drawn: Sequence[list[Indices]], expected: Floats) -> Iterator[Batch]:
+def _batches(
+    group: AgentGroup, drawn: Sequence[list[Indices]], expected: Floats
+) -> Iterator[Batch]:
     features, targets = group.features.flatten(0, 1), group.targets.flatten()
     for chosen in itertools.zip_longest(*drawn, fillvalue=np.empty(0, np.int64)):
         rows = np.zeros((len(chosen), max(1, *map(len, chosen))), np.int64)

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.randomness import generator
-from flwr_fjdgd.core.updates.reviews import Personalized
+from flwr_fjdgd.core.updates.reviews import PersonalizedModels
 from flwr_fjdgd.core.updates.rules import blend
-from flwr_fjdgd.tasks.data.dataset import Group
+from flwr_fjdgd.tasks.data.dataset import AgentGroup
 from flwr_fjdgd.tasks.modeling.models import Model
 
 # A global score tests every model on every agent's data. Above this many (model, sample) pairs,
@@ -41,7 +41,7 @@ def blend_outputs(model: Model, local: Tensor, shared: Tensor, stubbornness: Ten
     return blend(local, shared, stubbornness)
 
 
-def local_scores(model: Model, models: Personalized, groups: list[Group]) -> Tensor:
+def local_scores(model: Model, models: PersonalizedModels, groups: list[AgentGroup]) -> Tensor:
     """Return each model's mean score and loss on its own agent's samples, as [agents, 2].
 
     An agent with no samples in `groups` gets NaN.
@@ -55,7 +55,7 @@ def local_scores(model: Model, models: Personalized, groups: list[Group]) -> Ten
 
 
 def global_scores(
-    model: Model, models: Personalized, features: Tensor, targets: Tensor, rows: Indices
+    model: Model, models: PersonalizedModels, features: Tensor, targets: Tensor, rows: Indices
 ) -> Tensor:
     """Return each model's mean score and loss on the given `rows` of the samples: [agents, 2]."""
     totals = torch.zeros(len(models.weights), 2, dtype=torch.float64)
@@ -73,7 +73,11 @@ def global_scores(
 
 
 def _scores(
-    model: Model, models: Personalized, agents: slice | Tensor, features: Tensor, targets: Tensor
+    model: Model,
+    models: PersonalizedModels,
+    agents: slice | Tensor,
+    features: Tensor,
+    targets: Tensor,
 ) -> Tensor:
     outputs, objective = outputs_of(model, models, agents, features), model.objective
     return torch.stack(
@@ -82,7 +86,7 @@ def _scores(
 
 
 def outputs_of(
-    model: Model, models: Personalized, agents: slice | Tensor, features: Tensor
+    model: Model, models: PersonalizedModels, agents: slice | Tensor, features: Tensor
 ) -> Tensor:
     if model.options.blend != "weights":
         state = models.state

@@ -6,14 +6,16 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from flwr_fjdgd.core.graphs.graph import Floats, Indices
-from flwr_fjdgd.tasks.data.dataset import Group, take
+from flwr_fjdgd.tasks.data.dataset import AgentGroup, take
 from flwr_fjdgd.tasks.modeling.models import Model
 
-SAMPLES = 96
-NOISE = 1.5  # The sampling margin is NOISE / √samples, relative to the loss of a model of zeros.
+TESTED_SAMPLES = 96
+SAMPLING_MARGIN_FACTOR = (
+    1.5  # The sampling margin is NOISE / √samples, relative to the loss of a model of zeros.
+)
 
 
-class Probe:
+class ModelTester:
     """Scores candidate models on a few of each agent's own training samples.
 
     For classification, the loss is the probability that a label drawn from the model is wrong, so
@@ -21,21 +23,23 @@ class Probe:
     logits. Otherwise each honest neighbor with other classes would fail.
     """
 
-    def __init__(self, model: Model, groups: list[Group], agents: int) -> None:
+    def __init__(self, model: Model, groups: list[AgentGroup], agents: int) -> None:
         """Measure the baselines: each agent's loss for zero outputs, and its sampling margin.
 
-        `groups` hold at most `SAMPLES` samples of each agent.
+        `groups` hold at most `TESTED_SAMPLES` samples of each agent.
         """
         self.model, self.groups, self.agents = model, groups, agents
-        self.blank, self.chance = np.zeros(agents), np.zeros(agents)
+        self.blank, self.sampling_margin = np.zeros(agents), np.zeros(agents)
         self._members = [np.arange(agents)[g.agents] for g in groups]
         for group, members in zip(groups, self._members, strict=True):
             zeros = group.features.new_zeros(len(members), 1, model.width, group.targets.shape[1])
             self.blank[members] = self._loss(zeros, group)[:, 0].numpy(force=True)
-            self.chance[members] = NOISE / group.counts.sqrt().numpy(force=True)
+            self.sampling_margin[members] = SAMPLING_MARGIN_FACTOR / group.counts.sqrt().numpy(
+                force=True
+            )
         # A few rows can lie near the mean by luck. Over all rows a scaled label has the loss ½.
         self._scale = np.ones(agents) if model.classes else np.maximum(self.blank, 0.5)
-        self.noise = self.chance * self._scale
+        self.noise = self.sampling_margin * self._scale
 
     def losses(self, models: Tensor, rows: Indices, receivers: Indices) -> Floats:
         """Return the loss of each of `models[rows]` on its receiver's samples.
@@ -52,7 +56,7 @@ class Probe:
                 own = (
                     group
                     if len(chosen) == len(members)
-                    else Group(chosen, *(t[chosen] for t in group[1:]))
+                    else AgentGroup(chosen, *(t[chosen] for t in group[1:]))
                 )
                 candidates = take(models, torch.from_numpy(rows[pairs]))
                 outputs = self.model.outputs_of_several(candidates, own.features)
@@ -75,7 +79,7 @@ class Probe:
             errors[members] = (each * group.weights).sum(dim=1).numpy(force=True)
         return errors / self._scale
 
-    def _loss(self, outputs: Tensor, group: Group) -> Tensor:
+    def _loss(self, outputs: Tensor, group: AgentGroup) -> Tensor:
         """Reduce outputs [agents, models, outputs, samples] to mean losses [agents, models]."""
         targets, weights = group.targets[:, None], group.weights[:, None]
         if not self.model.classes:

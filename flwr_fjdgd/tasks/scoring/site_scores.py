@@ -33,7 +33,7 @@ class Predictions(NamedTuple):
     model: Model
 
 
-def tally(predictions: Predictions) -> tuple[Tensor, Tensor]:
+def tally_by_site(predictions: Predictions) -> tuple[Tensor, Tensor]:
     """Reduce predictions to the two tables (sites, ranks) from which metrics are computed.
 
     `sites` has counts and sums for each agent and class, as `SITE_COLUMNS`. `ranks` has a row
@@ -73,13 +73,13 @@ def tally(predictions: Predictions) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(np.stack(table, axis=1)), torch.from_numpy(np.concatenate(ranks))
 
 
-def summarize(
+def summarize_scores(
     sites: Tensor, ranks: Tensor, classes: Sequence[str], scale: float, split: str
 ) -> dict[str, Any] | None:
     """Return each metric pooled over all rows and averaged over sites, or None without rows.
 
-    `sites` and `ranks` come from `tally`. Each metric is also given for a constant predictor: the
-    training rows' majority class and class shares, or their mean.
+    `sites` and `ranks` come from `tally_by_site`. Each metric is also given for a constant
+    predictor: the training rows' majority class and class shares, or their mean.
     """
     column = dict(zip(SITE_COLUMNS, sites.numpy().T, strict=True))
     rows, label = column["rows"], column["class"].astype(int)

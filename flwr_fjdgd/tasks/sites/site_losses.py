@@ -16,15 +16,15 @@ from flwr_fjdgd.tasks.sites.site_curvature import Roots, TiedCurvature, roots_of
 MOST_FEATURES, MOST_NUMBERS = 2_000, 200_000_000
 
 
-class Rows(NamedTuple):
+class SiteRows(NamedTuple):
     """Encoded table rows, each with the index of its site."""
 
     features: Tensor
     targets: Tensor
     sites: Tensor
 
-    def take(self, chosen: Tensor) -> "Rows":
-        return Rows(*(each[chosen] for each in self))
+    def take(self, chosen: Tensor) -> "SiteRows":
+        return SiteRows(*(each[chosen] for each in self))
 
 
 def check_size(sites: int, features: int) -> None:
@@ -44,7 +44,7 @@ class SiteLosses:
     the intercepts, so `side` is the number of features, plus 1 if there is an intercept.
     """
 
-    def __init__(self, model: Model, rows: Rows, sites: int) -> None:
+    def __init__(self, model: Model, rows: SiteRows, sites: int) -> None:
         features, has_bias = rows.features.double().numpy(force=True), model.options.bias
         check_size(sites, features.shape[1])
         self.sites, self.outputs, self.owners = sites, model.width, rows.sites

@@ -11,11 +11,11 @@ from flwr.serverapp import Grid
 
 from flwr_fjdgd.apps.dialects import dialect_of, is_legacy, model_key
 from flwr_fjdgd.errors import InputError, RunError
-from flwr_fjdgd.experiments.trials.grids import PromptGrid, answer, readdressed
-from flwr_fjdgd.experiments.trials.methods import Ask, Method
+from flwr_fjdgd.experiments.trials.grids import SynchronousGrid, answer, readdressed
+from flwr_fjdgd.experiments.trials.methods import Method, ModelRequest
 from flwr_fjdgd.experiments.trials.nodes import with_seed
 from flwr_fjdgd.experiments.trials.updates import UpdateWatch
-from flwr_fjdgd.flower.strategies.workarounds import Loop, calling_loop, nodes_awaited_by
+from flwr_fjdgd.flower.strategies.workarounds import CallingLoop, calling_loop, nodes_awaited_by
 
 MOST_POLLS, POLL_SECONDS = 15, 0.05  # More polls than this, this far apart, mean the app is stuck.
 LEAST_NODES = (
@@ -24,7 +24,7 @@ LEAST_NODES = (
 )
 
 
-class StandIn(PromptGrid):
+class InterceptingGrid(SynchronousGrid):
     """A `Grid` that is given to an app's ServerApp in place of Flower's, to intercept messages.
 
     It groups train and evaluate messages into rounds, and has a `Method` answer them. Messages that
@@ -35,7 +35,7 @@ class StandIn(PromptGrid):
         self,
         grid: Grid,
         seed: int | None,
-        method_for: Callable[[Ask, Loop], Method],
+        method_for: Callable[[ModelRequest, CallingLoop], Method],
         give_up: Callable[[Exception], None],
     ) -> None:
         """Prepare to intercept the messages that a ServerApp sends to the real `grid`.
@@ -47,7 +47,7 @@ class StandIn(PromptGrid):
         super().__init__(grid.run)
         self.grid, self.seed, self.method_for, self.give_up = grid, seed, method_for, give_up
         self.method: Method | None = None
-        self.loop = Loop()
+        self.loop = CallingLoop()
         self.failure: BaseException | None = None  # The legacy API hides its threads' errors.
         self._thread = threading.get_ident()
         self._lock = threading.Lock()
@@ -110,9 +110,17 @@ class StandIn(PromptGrid):
 
     def _serve(self, messages: list[Message]) -> list[Message]:
         self._polls, replies = 0, dict[int, Message]()
-        asks = {at: ask for at, message in enumerate(messages) if (ask := self._as_ask(message))}
+        model_requests = {
+            at: model_request
+            for at, message in enumerate(messages)
+            if (model_request := self._as_model_request(message))
+        }
         for kind in (MessageType.TRAIN, MessageType.EVALUATE):
-            chosen = {at: ask for at, ask in asks.items() if _kind(ask.message) == kind}
+            chosen = {
+                at: model_request
+                for at, model_request in model_requests.items()
+                if _kind(model_request.message) == kind
+            }
             if chosen and (kind == MessageType.TRAIN or self.method):
                 replies |= zip(chosen, self._hand_over(kind, list(chosen.values())), strict=True)
         others = {at: message for at, message in enumerate(messages) if at not in replies}
@@ -121,19 +129,22 @@ class StandIn(PromptGrid):
             replies[at] = answer(message, outcome)
         return [replies[at] for at in range(len(messages))]
 
-    def _hand_over(self, kind: str, asks: list[Ask]) -> list[Message]:
-        self.method = self.method or self.method_for(asks[0], self.loop)
-        nodes, label = {ask.message.metadata.dst_node_id for ask in asks}, _label(asks[0].message)
+    def _hand_over(self, kind: str, model_requests: list[ModelRequest]) -> list[Message]:
+        self.method = self.method or self.method_for(model_requests[0], self.loop)
+        nodes, label = (
+            {model_request.message.metadata.dst_node_id for model_request in model_requests},
+            _label(model_requests[0].message),
+        )
         if (kind, label) != self._phase or nodes & self._asked:
             self._enter((kind, label))
             if kind == MessageType.TRAIN:
                 self._round += 1
-                self._check_new_round(asks[0], label)
+                self._check_new_round(model_requests[0], label)
         self._asked |= nodes
         if kind == MessageType.EVALUATE:
-            return self.method.evaluate(self._round, asks)
-        replies = self.method.train(self._round, asks)
-        self._updates.note(self._round, asks, replies)
+            return self.method.evaluate(self._round, model_requests)
+        replies = self.method.train(self._round, model_requests)
+        self._updates.note(self._round, model_requests, replies)
         return replies
 
     def _enter(self, phase: tuple[str, object] | None) -> None:
@@ -141,9 +152,9 @@ class StandIn(PromptGrid):
             self.method.end_phase(self._phase[0], self._round)
         self._phase, self._asked = phase, set()
 
-    def _check_new_round(self, ask: Ask, label: object) -> None:
+    def _check_new_round(self, model_request: ModelRequest, label: object) -> None:
         assert self.method
-        if self._updates.are_returned(ask.model):
+        if self._updates.are_returned(model_request.model):
             self.method.on_updates(self._round - 1)
         if self._round > 1 and label == 1:
             warnings.warn(
@@ -151,8 +162,8 @@ class StandIn(PromptGrid):
                 stacklevel=1,
             )
 
-    def _as_ask(self, message: Message) -> Ask | None:
-        """Return a train or evaluate message as an `Ask`, or None if it should pass unchanged.
+    def _as_model_request(self, message: Message) -> ModelRequest | None:
+        """Return a train or evaluate message as a `ModelRequest`, or None if it passes unchanged.
 
         Messages from our own strategies pass, as do those that hold no model.
         """
@@ -161,7 +172,7 @@ class StandIn(PromptGrid):
         if kind not in (MessageType.TRAIN, MessageType.EVALUATE) or dialect_of(content):
             return None
         if key := model_key(content, usual):
-            return Ask(message, key)
+            return ModelRequest(message, key)
         if sum(isinstance(record, ArrayRecord) for record in content.values()) > 1:
             raise InputError(
                 f"The strategy sends several ArrayRecords, and none is called {usual!r}, so it is "

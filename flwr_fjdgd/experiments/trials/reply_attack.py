@@ -8,14 +8,14 @@ import torch
 from flwr.app import ArrayRecord
 
 from flwr_fjdgd.apps.arrays import Flattener, read_arrays, write_arrays
-from flwr_fjdgd.clients.adversarial import lies, overrides
+from flwr_fjdgd.clients.adversarial import attackers_messages, overrides
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core.graphs.graph import Indices
-from flwr_fjdgd.core.learning.learner import Idle
+from flwr_fjdgd.core.learning.learner import IdleLearner
 from flwr_fjdgd.runs.plan import Plan
 
 
-class Corruption:
+class ReplyAttack:
     """Simulates an attack on an app's own strategy, by replacing the attackers' trained models.
 
     It keeps each agent's latest update, and presents these to the attack as a round of FedAvg.
@@ -26,7 +26,7 @@ class Corruption:
         self._node: Node | None = None
         self._round = 0
 
-    def lies(
+    def forged_replies(
         self, round: int, given: ArrayRecord, trained: Mapping[int, ArrayRecord], is_part: bool
     ) -> dict[int, ArrayRecord]:
         """Return, by agent, the models that the attackers among `trained` send instead.
@@ -54,7 +54,7 @@ class Corruption:
             client.state = client.state._replace(shared=center + updates[client.agents])
             client.send(round)
             client.state = client.state._replace(shared=center.expand(len(client.agents), -1))
-        told = lies(node.adversary, node.honest).values
+        told = attackers_messages(node.adversary, node.honest).values
         rows = {agent: told[self.plan.attackers.index(agent), None] for agent in liars}
         return {a: write_arrays(flattener.arrays(row, kept[a])) for a, row in rows.items()}
 
@@ -63,8 +63,8 @@ class Corruption:
         self._flattener = flattener
         self._updates = torch.zeros(agents, flattener.layout.size, dtype=dtype)
 
-        def learner_for(block: Indices) -> Idle:
-            learner = Idle(self._updates[block], block)
+        def learner_for(block: Indices) -> IdleLearner:
+            learner = IdleLearner(self._updates[block], block)
             learner.layout = flattener.layout
             return learner
 
