@@ -190,7 +190,7 @@ def attacks(study: Study) -> None:
         "attackers known and cut off": PRESET
         | attackers
         | {"attack": "zeros", "known_attackers": "2,7,12,17"},
-        **{name: auto | attackers | {"attack": name} for name in ATTACKS[1:]},
+        **{name: auto | attackers | {"attack": name} for name in list(ATTACKS)[1:]},
     }
     rows = [[name, _measure(study, task, case).show(LOCAL, GLOBAL)] for name, case in cases.items()]
     study.table("Under attack", ["", "own / everyone's data"], rows)
