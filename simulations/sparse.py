@@ -66,7 +66,7 @@ def _attack_table(
 
 
 def linear(study: Study) -> None:
-    _attack_table(study, "Every attack on auto", GRAPHS, [*ATTACKS[1:], "turning later"])
+    _attack_table(study, "Every attack on auto", GRAPHS, [*list(ATTACKS)[1:], "turning later"])
     backdoor = GRAPHS["ring"] | {"attack": "backdoor", "stubbornness": 0.25}
     outcomes = _measure(study, [backdoor | each for each in ({}, AUTO, {"algorithm": "local"})])
     study.table(

@@ -182,7 +182,7 @@ def test_an_aimed_attack_on_the_apps_fedavg_is_that_on_ours(apps):
 @pytest.mark.slow
 def test_every_attack_that_needs_only_models_runs(apps):
     honest, refused = apps.run("older", **PLAIN).flat[0], []
-    for attack in ATTACKS[1:]:
+    for attack in list(ATTACKS)[1:]:
         status, _, err = apps.command("run", "older", **PLAIN, attack=attack, attackers="1")
         if status:
             assert "needs to change the labels" in err
