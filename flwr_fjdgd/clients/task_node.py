@@ -193,14 +193,15 @@ class TaskNode(Node):
     def own_curve(self) -> Tensor:
         """Return each honest agent's score on its own test data at each candidate λ.
 
-        A row is (λ, agent, score, NaN, NaN), to fit the "trade-off" table.
+        A row is (λ, agent, score, test examples, NaN), to fit the "trade-off" table.
         """
         rows = [self.history.new_empty(0, len(TABLES["trade-off"]))]
+        counts = list(map(len, self.tasks[0].shards["test"]))
         for value in PEER_CANDIDATES if (client := self.honest) else ():
             assert client
             models = client.personalized(torch.full_like(client.stubbornness, value))
             own = self.tasks[0].evaluate(models, "test")[:, 0]
-            rows.append(table_of(value, client.agents, own, torch.nan, torch.nan))
+            rows.append(table_of(value, client.agents, own, counts, torch.nan))
         return torch.cat(rows)
 
     def models(self, only_shared: bool = False) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from flwr_fjdgd.clients.parts.derived import chooses_by_peers
-from flwr_fjdgd.core.updates.stubbornness import PLACEHOLDER_STUBBORNNESS, chosen_by_peers
+from flwr_fjdgd.core.updates.stubbornness import PLACEHOLDER_STUBBORNNESS
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.runs.fleet import Fleet
 from flwr_fjdgd.runs.stopping import deferred_stop
@@ -57,7 +57,7 @@ class RunDriver:
                     f"{PLACEHOLDER_STUBBORNNESS}.",
                     stacklevel=1,
                 )
-            fleet.set_stubbornness(chosen_by_peers(*scores).tolist())
+            fleet.set_stubbornness(scores.choose().tolist())
 
     def finish(self, is_final: bool = True) -> Results:
         """Choose λ, and return the results. Unless `is_final`, the run can go on afterwards."""

@@ -9,7 +9,11 @@ from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.core.learning.capabilities import TASK_CAPABILITIES
-from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES
+from flwr_fjdgd.core.updates.stubbornness import (
+    PEER_CANDIDATES,
+    chosen_by_peers,
+    overruled_by_own_data,
+)
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.summary import Results
 
@@ -18,15 +22,23 @@ class CandidateScores(NamedTuple):
     """Each agent's score on its own test data at each candidate λ. Higher is better."""
 
     values: Floats  # [agents, PEER_CANDIDATES], with NaN for a missing score.
+    examples: Floats  # Each agent's number of test examples.
     is_accuracy: bool
 
     @classmethod
     def of(cls, curves: Sequence[Tensor], agents: int, is_accuracy: bool) -> Self:
-        """Join the nodes' `curves`, whose rows begin with (candidate λ, agent, score)."""
+        """Join the nodes' `curves`, whose rows begin with (λ, agent, score, examples)."""
         values = np.full((agents, len(PEER_CANDIDATES)), np.nan)
-        for value, agent, score, *_ in (row for curve in curves for row in curve.tolist()):
+        examples = np.zeros(agents)
+        for value, agent, score, count, *_ in (row for curve in curves for row in curve.tolist()):
             values[int(agent), PEER_CANDIDATES.index(value)] = score
-        return cls(values, is_accuracy)
+            examples[int(agent)] = np.nan_to_num(count)
+        return cls(values, examples, is_accuracy)
+
+    def choose(self) -> Floats:
+        """Return each agent's λ: that of its peers, unless its own scores overrule it."""
+        by_peers = chosen_by_peers(self.values, self.is_accuracy)
+        return overruled_by_own_data(by_peers, self.values, self.examples)
 
 
 class Fleet(ABC):

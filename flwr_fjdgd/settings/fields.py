@@ -90,6 +90,13 @@ class SettingFields(BaseModel):
         R.PART,
         since_format=2,
     )
+
+    follow: Fraction = _algorithm(
+        0.0,
+        "κ: how much of the shared model's move the local model makes too.",
+        R.LOCAL_MODEL,
+        since_format=4,
+    )
     correction: Fraction = _algorithm(
         0.0,
         "β: how fast an agent estimates its own data's bias, to take it off its messages.",

@@ -16,6 +16,7 @@ from flwr_fjdgd.clients.parts.derived import (
     exchanges_of,
     first_stubbornness,
     for_attackers,
+    trains_local_model,
     uses_graph,
     weighs_examples,
 )
@@ -30,6 +31,7 @@ from flwr_fjdgd.core.updates.channels import Channels
 from flwr_fjdgd.core.updates.correction import Correction, DriftCorrection
 from flwr_fjdgd.core.updates.reviews import (
     EarlyStopping,
+    Follow,
     Review,
     ScoreModels,
     UndoOverflow,
@@ -115,7 +117,7 @@ def _pipeline(
         mixer(edges, center, _screens(settings, names), defense, exchanges_of(settings)),
         start.new_tensor(first_stubbornness(settings, len(names))[learner.agents, None]),
         _chooser(settings, rule, learner),
-        _reviews(settings, rule, learner),
+        _reviews(settings, rule, learner, start),
         settings,
     )
 
@@ -125,9 +127,14 @@ def _correction(
 ) -> Correction:
     if not (settings.correction and uses_graph(rule_of(settings))):
         return Correction()
-    trained = learner.layout.shapes.keys() - learner.statistics.keys
-    columns = columns_of(trained, learner.layout, channels.width).to(start)
+    columns = _trained_columns(learner, channels.width).to(start)
     return DriftCorrection(settings.correction, columns, len(start))
+
+
+def _trained_columns(learner: Learner, width: int) -> torch.Tensor:
+    """Return a mask of the shared columns that gradients train, which leaves out statistics."""
+    trained = learner.layout.shapes.keys() - learner.statistics.keys
+    return columns_of(trained, learner.layout, width)
 
 
 def _screens(settings: Settings, names: Sequence[str]) -> list[Screen]:
@@ -151,10 +158,14 @@ def _chooser(settings: Settings, rule: Rule, learner: Learner) -> Stubbornness:
     return ReplacedFromRound(chooser, settings.known_from_round, settings.stubbornness_after)
 
 
-def _reviews(settings: Settings, rule: Rule, learner: Learner) -> list[Review]:
+def _reviews(settings: Settings, rule: Rule, learner: Learner, start: torch.Tensor) -> list[Review]:
     reviews: list[Review] = [UndoOverflow(rule)]
     if settings.update_noise:
         reviews.insert(0, UpdateNoise(rule, learner.agents, settings.update_noise, settings.seed))
+    if settings.follow and trains_local_model(rule):
+        reviews.insert(
+            0, Follow(settings.follow * _trained_columns(learner, start.shape[1]).to(start))
+        )
     if settings.early_stopping:
         window, patience = settings.stopping_window, settings.stopping_patience
         reviews.append(EarlyStopping(_judge(learner, "train"), window, patience))

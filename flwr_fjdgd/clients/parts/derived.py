@@ -114,6 +114,11 @@ def uses_graph(rule: Rule) -> bool:
     return bool(rule.channels) and not rule.needs_server
 
 
+def trains_local_model(rule: Rule) -> bool:
+    """Whether the rule trains a local model beside the shared one, and blends them afterwards."""
+    return rule.blends_afterwards and rule.variables > 1
+
+
 def scales_gradients(settings: Settings) -> bool:
     """Whether the built-in task scales each agent's gradient by its number of examples.
 

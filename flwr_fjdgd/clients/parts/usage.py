@@ -17,6 +17,7 @@ from flwr_fjdgd.clients.parts.derived import (
     for_attackers,
     one_run_gives_every_stubbornness,
     takes_one_step,
+    trains_local_model,
     uses_graph,
 )
 from flwr_fjdgd.core.learning.capabilities import Capability
@@ -84,6 +85,7 @@ def readers_of(settings: Settings, kind: RunKind) -> set[Reader]:
         Reader.RADIUS: "geometric" in names,
         Reader.STUBBORNNESS: rule.needs_stubbornness,
         Reader.BLEND: rule.blends_afterwards,
+        Reader.LOCAL_MODEL: trains_local_model(rule),
         Reader.CURVE: one_run_gives_every_stubbornness(settings, kind.is_app),
         Reader.STEP: not rule.needs_consensus,
         Reader.EPOCHS: not takes_one_step(settings),

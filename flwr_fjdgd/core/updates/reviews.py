@@ -50,6 +50,22 @@ def trained_rows(rule: Rule, state: Any) -> list[Tensor]:
     return [getattr(state, name) for name in rule.trained] or [first_field(state)]
 
 
+class Follow(Review):
+    """Move the local model y along with the shared model z: y⁺ = T(y) + κ·(z⁺ − z).
+
+    So y gains from what all agents learn. Unlike under a tie, it keeps its offset from z, and can
+    get away from a consensus that does not suit its data.
+    """
+
+    def __init__(self, rates: Tensor) -> None:
+        """`rates` has κ for each column that follows, and 0 for running statistics."""
+        self.rates = rates
+
+    def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
+        local = torch.addcmul(after.local, after.shared - before.shared, self.rates)
+        return after._replace(local=local)
+
+
 class UpdateNoise(Review):
     """Add Gaussian noise to the trained variables after each update."""
 

@@ -89,6 +89,32 @@ def chosen_by_peers(scores: Floats, is_accuracy: bool = False) -> Floats:
     return chosen
 
 
+def overruled_by_own_data(chosen: Floats, scores: Floats, examples: Floats) -> Floats:
+    """Return the `chosen` λ, but for agents whose own scores clearly speak for another.
+
+    Such an agent takes the λ whose lead over the chosen one most exceeds two standard errors.
+    """
+    at_chosen = np.take_along_axis(scores, np.searchsorted(PEER_CANDIDATES, chosen)[:, None], 1)
+    variances = sum(
+        sampling_variance(each, examples[:, None], scores) for each in (scores, at_chosen)
+    )
+    excess = np.nan_to_num(scores - at_chosen - 2 * np.sqrt(variances), nan=-1)
+    return np.where(excess.max(axis=1) > 0, np.take(PEER_CANDIDATES, excess.argmax(axis=1)), chosen)
+
+
+def sampling_variance(scores: Floats, examples: Floats, among: Floats) -> Floats:
+    """Estimate the variance of scores that are each a mean over so many `examples`.
+
+    If all of `among` lie between 0 and 1 or 100, they are taken for shares, such as accuracies.
+    Any other score is taken for a loss whose deviation from row to row equals its mean.
+    """
+    if np.any(among < 0) or np.any(among > 100):
+        return scores**2 / np.maximum(examples, 1)
+    scale = 100 if np.any(among > 1) else 1
+    shares = (scores / scale * examples + 1) / (examples + 2)
+    return scale**2 * shares * (1 - shares) / (examples + 2)
+
+
 def _best_stubbornness(judge: ScoreModels, models_at: ModelsAt, like: Tensor) -> Tensor:
     """Return each agent's best-scoring candidate λ, with ties going to the lowest loss.
 

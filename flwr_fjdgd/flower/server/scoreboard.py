@@ -88,7 +88,10 @@ class Scoreboard:
             for agent in range(len(self.session.plan.names))
         ]
         sign = -1 if metric.is_loss else 1
-        return CandidateScores(sign * np.array(scores), metric.measure == "accuracy")
+        counts = [self.final.own.get(agent, {}).get(EXAMPLES, 0) for agent in range(len(scores))]
+        return CandidateScores(
+            sign * np.array(scores), np.array(counts), metric.measure == "accuracy"
+        )
 
     def adopt(self, chosen: Sequence[float]) -> None:
         """Take each agent's score at its `chosen` λ for its final one."""
