@@ -27,6 +27,8 @@ ALIASES = {
     **{
         "stubbornness": "Stubbornness",
         "dataset": "Data",
+        "groups": "Groups",
+        "stubbornness_by_name": "StubbornnessByName",
         "transport": f"Literal{list(TRANSPORTS)}",
     },
     **dict.fromkeys(("data_dir", "out_dir"), "PathLike"),

@@ -20,7 +20,7 @@ from flwr_fjdgd.report.verdicts import choices
 from flwr_fjdgd.results.folder import folder_for, read_versioned, resumed_settings
 from flwr_fjdgd.results.reports import write_report
 from flwr_fjdgd.settings.files import anchored, read_assignments
-from flwr_fjdgd.settings.model import Settings, by_field
+from flwr_fjdgd.settings.model import Settings, as_fields, by_field
 from flwr_fjdgd.settings.queries import setting_groups
 
 app = typer.Typer(
@@ -100,6 +100,7 @@ def run(
         config, run_config or (), _names_preset(assignments), superlink, ray_address
     )
     given = stored | _given(assignments, out) | ({"resume": True} if resume else {})
+    given = as_fields(given)
     settings = Settings.parse(given if project else resumed_settings(given))
 
     with (

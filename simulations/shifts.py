@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ from torch import Tensor
 
 from flwr_fjdgd import simulate
 from flwr_fjdgd.core.graphs.graph import Floats
+from flwr_fjdgd.core.learning.learner import Learner
+from flwr_fjdgd.core.updates.rules import FJDGD2
 from flwr_fjdgd.tasks.data.images import read_images
 
 Case = Mapping[str, Any]
@@ -78,7 +81,13 @@ def run(kind: Kind, data: str, folder: Path, seed: int, case: Case) -> dict[str,
         rows = [left[label].pop() for label in random.choice(10, int(size), p=shares[site])]
         x, y = kind.shift(site, images[rows], labels[rows])
         sites[site] = x.flatten(1), y
-    with warnings.catch_warnings(action="ignore"):
+    send, trainings = FJDGD2.send, []
+
+    def counting(rule: FJDGD2, state: Any, learner: Learner, round: int) -> Any:
+        trainings.append(2 - np.mean(0 if learner.skips_local is None else learner.skips_local))
+        return send(rule, state, learner, round)
+
+    with warnings.catch_warnings(action="ignore"), patch.object(FJDGD2, "send", counting):
         found = simulate(dataset=sites, seed=seed, **{**TRAINING, "trade_off": (), **case})
     own = []
     for site in sites:
@@ -88,6 +97,9 @@ def run(kind: Kind, data: str, folder: Path, seed: int, case: Case) -> dict[str,
         is_right = (hidden @ model["head.weight"].T + model["head.bias"]).argmax(dim=1) == y
         own.append(float(shares[site] @ (y.bincount(is_right.double()) / y.bincount()).numpy()))
     summary = found.summary
-    return {"own": own, "everyone's": summary["global-test-accuracy"]["mean"]} | {
-        key: summary.get(key) for key in ("stubbornness", "groups", "trainings-per-round")
+    return {
+        "own": own,
+        "everyone's": summary["global-test-accuracy"]["mean"],
+        "trainings-per-round": float(np.mean(trainings or [1])),
+        **{key: summary.get(key) for key in ("stubbornness", "groups")},
     }

@@ -52,7 +52,9 @@ class BlockLearner(Learner):
                 steps = [torch.zeros_like(rows) for rows in own]
             else:
                 steps = taken.pop(0) if taken else member.steps(own, round)
-            each.append(steps)
+            each.append(
+                [*steps, *steps[-1:] * (len(own) - len(steps))]
+            )  # If it skips its local one.
         return [_stacked(rows, variables[0].shape[1]) for rows in zip(*each, strict=True)]
 
     def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> Losses | None:

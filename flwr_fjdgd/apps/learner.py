@@ -152,6 +152,8 @@ class AppLearner(Learner):
         self.problem = ""
         try:
             if self._calls and (self.active is None or self.active.all()):
+                if len(variables) == 1:
+                    app_state.forget_local_records(self.context.state)
                 # The shared variable comes last, so that its metrics cover the whole round.
                 order = reversed(range(len(variables)))
                 steps = [variables[at] - self._trained(variables[at], at, round) for at in order]

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from urllib.parse import quote, unquote
 
-import numpy as np
 from flwr.app import Array, ArrayRecord, Context, RecordDict
 
 from flwr_fjdgd.apps.arrays import is_same
 from flwr_fjdgd.apps.records import PREFIX, Payload, apps_records
 from flwr_fjdgd.results.arrays import STATE_PREFIX
+from flwr_fjdgd.results.blending import blend_array
 
 LEARNED, OWN_ARRAYS = f"{PREFIX}.app.learned", f"{PREFIX}.app.variable-"
 
@@ -88,6 +88,12 @@ def with_own_arrays(context: Context, variable: int) -> Iterator[Context]:
                 state[prefix + key] = record
 
 
+def forget_local_records(state: RecordDict) -> None:
+    """Drop the local model's own records. While it is not trained, it has the shared model's."""
+    for key in [key for key in state if key.startswith(OWN_ARRAYS)]:
+        del state[key]
+
+
 def learned_records(state: RecordDict, stubbornness: float) -> Records:
     """Return the state records that training wrote, blended as λ·local + (1 − λ)·shared."""
     records, written = {}, LearnedRecords.of(state).written
@@ -103,9 +109,7 @@ def _blend(local: ArrayRecord, shared: ArrayRecord, stubbornness: float) -> Arra
     blended = ArrayRecord(dict(nearer))
     for key in local.keys() & shared.keys() if 0 < stubbornness < 1 else ():
         if local[key].stype == shared[key].stype == "numpy.ndarray":
-            y, z = local[key].numpy(), shared[key].numpy()
-            if y.shape == z.shape and y.dtype.kind == "f":
-                blended[key] = Array(np.asarray(np.where(y == z, z, z + stubbornness * (y - z))))
+            blended[key] = Array(blend_array(local[key].numpy(), shared[key].numpy(), stubbornness))
     return blended
 
 

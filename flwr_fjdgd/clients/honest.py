@@ -18,6 +18,7 @@ from flwr_fjdgd.core.mixing.mixer import Mixer
 from flwr_fjdgd.core.state import select
 from flwr_fjdgd.core.updates.channels import Channels, MessageRows
 from flwr_fjdgd.core.updates.correction import Correction
+from flwr_fjdgd.core.updates.grouping import SKETCHED_ROUNDS, UpdateSketch
 from flwr_fjdgd.core.updates.reviews import PersonalizedModels, Review
 from flwr_fjdgd.core.updates.rules import Rule, first_field
 from flwr_fjdgd.core.updates.stubbornness import Stubbornness
@@ -30,6 +31,7 @@ class Pipeline(NamedTuple):
     start: Tensor
     rule: Rule
     channels: Channels
+    sketch: UpdateSketch | None
     correction: Correction
     encoder: Encoder
     mixer: Mixer
@@ -73,7 +75,7 @@ class FJDGDClient:
         self.agents = learner.agents
         self.round = 0
         self.state = pipeline.rule.start(pipeline.start, learner)
-        self.stubbornness = pipeline.stubbornness
+        self.stubbornness = pipeline.chooser.as_allowed(pipeline.stubbornness)
         self._pending: Any = None  # The rule's state between `send` and `update`.
         self._message: MessageRows | None = None  # Kept after a round only if agents can be absent.
         for review in pipeline.reviews:
@@ -130,6 +132,10 @@ class FJDGDClient:
         self._show_models()
         untrained = first_field(self.state)[:, : self.pipeline.channels.model_width]
         rows = self.pipeline.channels.join(message, self.stubbornness, learner)
+        if (sketch := self.pipeline.sketch) and round <= SKETCHED_ROUNDS:
+            step = getattr(self._pending, "step", None)  # Under mix-first it is not yet taken.
+            width = untrained.shape[1]
+            sketch.add(rows.public[:, :width] - untrained if step is None else -step[:, :width])
         corrected = self.pipeline.correction.subtract(rows.public, untrained, resting)
         self._post(rows if corrected is rows.public else rows._replace(public=corrected), absence)
         return self.message()
@@ -185,6 +191,8 @@ class FJDGDClient:
         return {
             "rule": self.state,
             "stubbornness": self.stubbornness,
+            "skips-local": self.learner.skips_local,
+            "sketch": self.pipeline.sketch and self.pipeline.sketch.state,
             "correction": self.pipeline.correction.state,
             "encoder": self.pipeline.encoder.state,
             "mixer": self.pipeline.mixer.state,
@@ -201,12 +209,20 @@ class FJDGDClient:
         return self.get_state() | {k: v if k in stored else None for k, v in optional.items()}
 
     def set_state(self, state: Mapping[str, Any], round: int) -> None:
-        self.round, self.state, self.stubbornness = round, state["rule"], state["stubbornness"]
+        self.round, self.state = round, state["rule"]
+        self.stubbornness = self.pipeline.chooser.as_allowed(state["stubbornness"])
+        skips = state["skips-local"]
+        self.learner.skips_local = None if skips is None else np.asarray(skips.tolist())
         self._pending, self._message = state["pending"], state["message"]
         self.pipeline.encoder.state = state["encoder"]
         pairs = None if state["edges"] is None else np.asarray(state["edges"].tolist())
         self.pipeline.mixer.restore(state["mixer"], pairs)
-        self.pipeline.correction.state = state["correction"]
+        if self.pipeline.sketch:
+            self.pipeline.sketch.state = state["sketch"]
+        # An agent's drift from everyone's mean is not its drift from its new group's.
+        is_regrouped = round == SKETCHED_ROUNDS and self.settings.groups == "auto"
+        if not (is_regrouped and self.pipeline.mixer.edges.differ_from(pairs)):
+            self.pipeline.correction.state = state["correction"]
         self._show_models()
         for review in self.pipeline.reviews:
             review.state = state["reviews"][review.name]

@@ -111,9 +111,22 @@ class Node:
     def set_stubbornness(self, values: Sequence[float]) -> None:
         """Give this node's agents their λ, from a list that has one for each agent of the graph."""
         for client in self.clients:
-            client.stubbornness = client.stubbornness.new_tensor(np.take(values, client.agents))[
-                :, None
-            ]
+            given = client.stubbornness.new_tensor(np.take(values, client.agents))[:, None]
+            client.stubbornness = client.pipeline.chooser.as_allowed(given)
+
+    def skip_local_training(self, skips: Sequence[bool]) -> None:
+        """Set which agents do not train their local model, from a list over the graph's agents."""
+        if self.honest:
+            self.honest.learner.skips_local = np.take(skips, self.honest.agents)
+
+    def sketches(self) -> dict[int, list[float]]:
+        """Return the sketch of each agent's first updates."""
+        return {
+            agent: row
+            for client in self.clients
+            if (sketch := client.pipeline.sketch)
+            for agent, row in zip(client.agents.tolist(), sketch.state.tolist(), strict=True)
+        }
 
     def close_round(self) -> None:
         """A hook that is called after each round's update. Subclasses score the models here."""

@@ -1,7 +1,7 @@
 """A node that trains a built-in task, and keeps the scores."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -14,10 +14,11 @@ from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.mixing import edge_counts
+from flwr_fjdgd.core.state import select
 from flwr_fjdgd.core.updates.mixed_effects import Prior
 from flwr_fjdgd.core.updates.reviews import PersonalizedModels, UndoOverflow
 from flwr_fjdgd.core.updates.rules import State, first_field
-from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, candidate_places
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.tasks.modeling.models import Linear
 from flwr_fjdgd.tasks.private.private_task import SPENDING_COLUMNS, PrivateTask
@@ -25,6 +26,7 @@ from flwr_fjdgd.tasks.scoring import site_scores
 from flwr_fjdgd.tasks.task import Task
 from flwr_fjdgd.tuning import gains
 
+UNBLENDED = "unblended/"  # Begins the keys of the shared and the local models, beside the blend.
 SPLITS = ("train", "test")
 SCORES = tuple(
     f"{scope}-{split}-{measure}"
@@ -196,22 +198,36 @@ class TaskNode(Node):
         A row is (λ, agent, score, test examples, NaN), to fit the "trade-off" table.
         """
         rows = [self.history.new_empty(0, len(TABLES["trade-off"]))]
-        counts = list(map(len, self.tasks[0].shards["test"]))
-        for value in PEER_CANDIDATES if (client := self.honest) else ():
-            assert client
-            models = client.personalized(torch.full_like(client.stubbornness, value))
-            own = self.tasks[0].evaluate(models, "test")[:, 0]
-            rows.append(table_of(value, client.agents, own, counts, torch.nan))
+        if client := self.honest:
+            counts = list(map(len, self.tasks[0].shards["test"]))
+            for value, models in zip(PEER_CANDIDATES, self._candidates(client), strict=True):
+                own = self.tasks[0].evaluate(models, "test")[:, 0]
+                rows.append(table_of(value, client.agents, own, counts, torch.nan))
         return torch.cat(rows)
 
+    def _candidates(self, client: FJDGDClient) -> Iterator[PersonalizedModels]:
+        if not self.rule.chooses_rounds:
+            values = (torch.full_like(client.stubbornness, each) for each in PEER_CANDIDATES)
+            return map(client.personalized, values)
+        models = client.personalized()
+        tuned = self.rule.finish(models.weights, client.learner, self.round)
+        return (models._replace(weights=weights) for weights in tuned)
+
     def models(self, only_shared: bool = False) -> dict[str, Tensor]:
-        """Return each tensor of the final models' state dict, stacked over this node's agents."""
+        """Return each tensor of the final models' state dict, stacked over this node's agents.
+
+        Where λ blends two models, those follow under the prefix `UNBLENDED`, or without it if
+        their outputs are blended.
+        """
         finals = list(map(_shared if only_shared else self._final, self.clients))
         blocks = {"": [final.weights for final in finals]}
-        if self.model.options.blend != "weights":
-            blocks["shared."] = [final.state.shared for final in finals]
-            blocks["local."] = [
-                f.weights if f.state.local is None else f.state.local for f in finals
+        blends_outputs = self.model.options.blend != "weights"
+        if blends_outputs or (self.rule.blends_afterwards and not only_shared):
+            prefix = "" if blends_outputs else UNBLENDED
+            blocks[f"{prefix}shared."] = [first_field(final.state) for final in finals]
+            own = (getattr(final.state, "local", None) for final in finals)
+            blocks[f"{prefix}local."] = [
+                f.weights if rows is None else rows for f, rows in zip(finals, own, strict=True)
             ]
         order = np.concatenate([client.agents for client in self.clients]).argsort()
         counters = {
@@ -228,7 +244,11 @@ class TaskNode(Node):
 
     def _final(self, client: FJDGDClient) -> PersonalizedModels:
         models, rule = client.personalized(), client.pipeline.rule
-        return models._replace(weights=rule.finish(models.weights, client.learner, self.round))
+        places = candidate_places(models.stubbornness.tolist()) * rule.chooses_rounds
+        weights, finished = models.weights, rule.finish(models.weights, client.learner, self.round)
+        for place, rows in zip(range(places.max() + 1), finished, strict=False):
+            weights = select(places == place, rows, weights)
+        return models._replace(weights=weights)
 
     def _metrics(self, models: PersonalizedModels, is_final: bool) -> Tensor:
         task = self.tasks[0]

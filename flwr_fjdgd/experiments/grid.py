@@ -10,7 +10,7 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import split_list
 from flwr_fjdgd.settings.choices import ATTACKS, DEFENSES
 from flwr_fjdgd.settings.files import anchored
-from flwr_fjdgd.settings.model import Scalar, Settings, field_name, key_name
+from flwr_fjdgd.settings.model import Scalar, Settings, field_name, is_by_name, key_name
 
 MAX_RESULTS = 100_000
 APP_RIVALS = ("app", "local", "fedavg-finetune")
@@ -99,6 +99,8 @@ def _values(key: str, given: Any) -> list[Any]:
 def _label(settings: Settings, name: str, place: int, value: Any) -> Scalar:
     """Return a value's label in the results. A Python object's includes its place in the list."""
     stored = settings.flat()[key_name(name)]
+    if name == "stubbornness" and is_by_name(value):
+        return settings.flat()["stubbornness-by-name"]
     if name in settings.objects():
         return f"{place + 1}: {getattr(value, '__name__', str(stored)).strip('<>')}"
     return value if isinstance(value, str) and isinstance(stored, str) else stored

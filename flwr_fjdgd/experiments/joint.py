@@ -39,6 +39,7 @@ def joint_training_key(settings: Settings) -> tuple[Any, ...] | None:
         changed <= {*keys_with(Trait.JOINT_MAY_DIFFER), *must_agree}
         and 0 < settings.num_rounds <= MOST_ROUNDS
         and not isinstance(settings.stubbornness, str)
+        and settings.finetune_rounds != "auto"
         and not rule_of(settings).needs_consensus
         and not users_classes(settings)
     )

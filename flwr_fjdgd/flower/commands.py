@@ -16,6 +16,7 @@ from flwr_fjdgd.links.stopping import StopVerifier
 
 # The keys of the records beside an envelope or a reply.
 MESSAGES, TABLES, MODELS = f"{PREFIX}.messages", f"{PREFIX}.tables", f"{PREFIX}.models"
+UNBLENDED_MODELS = f"{PREFIX}.unblended"  # An app's shared and local model, beside their blend.
 # An app's initial arrays, and their extreme entries, which are not mixed.
 START, EXTREMES = f"{PREFIX}.start", f"{PREFIX}.extremes"
 # The arrays that training returned, and (followed by a number) another agent's model to score.
@@ -90,6 +91,19 @@ class SetStubbornness(BaseModel):
     values: list[float]
 
 
+class SkipLocal(BaseModel):
+    """Stop or go on training your agents' local models, by a list with one for each agent."""
+
+    kind: Literal["skip-local"] = "skip-local"
+    skips: list[bool]
+
+
+class Sketch(BaseModel):
+    """Give the sketch of each of your agents' first updates. The result is `Sketches`."""
+
+    kind: Literal["sketch"] = "sketch"
+
+
 class Evaluate(BaseModel):
     """Pass this message on to the app's evaluate function, with the personalized model."""
 
@@ -134,7 +148,7 @@ class Save(BaseModel):
 
 Command = (
     Greet | Survey | Step | Train | SetStubbornness | Evaluate | FineTune | Score | Show | Collect
-) | Save
+) | (Save | SkipLocal | Sketch)
 
 
 class Greeting(BaseModel):
@@ -146,6 +160,7 @@ class Greeting(BaseModel):
     agents: list[str] = []  # Those in the node's table.
     profile: dict[str, Any] | None = None  # A summary of the table's columns.
     contact: Contact | None = None
+    stubbornness: Annotated[float, Field(ge=0, le=1)] | None = None  # That of the node's config.
     nodes_at_once: int = 0  # How many nodes a simulation can run at once.
 
 
@@ -177,12 +192,17 @@ class Scores(BaseModel):
     metrics: list[Metrics] = []  # Empty where the evaluate function failed.
 
 
+class Sketches(BaseModel):
+    kind: Literal["sketches"] = "sketches"
+    by_agent: dict[int, list[float]] = {}
+
+
 class Saved(BaseModel):
     kind: Literal["saved"] = "saved"
     model_path: str = ""
 
 
-Result = Greeting | Description | Trained | Scores | Saved
+Result = Greeting | Description | Trained | Scores | Sketches | Saved
 C = TypeVar("C", bound=BaseModel)
 R = TypeVar("R", bound=BaseModel)
 
@@ -223,7 +243,8 @@ class Envelope(Payload):
     def changes_state(self) -> bool:
         """Whether the envelope changes the node's state, which must then be stored again."""
         chosen = self.find(SetStubbornness)
-        return bool(self.relayed or self.trains or self.find(Collect) or (chosen and chosen.values))
+        is_set = self.find(Collect) or self.find(SkipLocal) or (chosen and chosen.values)
+        return bool(self.relayed or self.trains or is_set)
 
 
 class Reply(Payload):

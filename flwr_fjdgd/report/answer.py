@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from flwr_fjdgd.report.cases import SCOPES, Case, CellResult, Difference, Method
-from flwr_fjdgd.report.wording import label_of, shown, size_of
+from flwr_fjdgd.report.wording import described_groups, label_of, shown, size_of
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.queries import keys_with, settings_with
 
@@ -69,6 +69,12 @@ def _sentences(case: Case) -> Iterator[str]:
     yield from filter(None, (_winner(case, scope) for scope in SCOPES))
     if case.rivals:
         yield _against(case, case.ours, case.rivals[0])
+    found = [entry.summary.get("possible-groups") for entry in case.ours.entries]
+    if found[0] and all(found):
+        yield (
+            f"The sites' data falls into {described_groups(found[0])}. Mixing only within those is "
+            "likely to do better on own data, and worse on everyone's. Try --vary groups=none,auto."
+        )
 
 
 def _choice(case: Case) -> str:

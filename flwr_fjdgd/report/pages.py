@@ -142,14 +142,19 @@ def _gain_table(gains: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]
 def _agent_table(run: RunLike) -> tuple[list[str], list[list[str]]]:
     summary = run.summary
     keys = [f"{s}-{measure_of(summary)}" for s in ("local-train", "local-test", "global-test")]
+    groups = summary.get("groups")
     stubbornness = dict(zip(summary["agents"], summary["stubbornness"], strict=True))
     rows = [
-        [row["agent"], f"{stubbornness[row['agent']]:g}"]
+        [
+            row["agent"],
+            *([groups[row["agent"]]] if groups else []),
+            f"{stubbornness[row['agent']]:g}",
+        ]
         + ["" if math.isnan(row[key]) else f"{row[key]:.3f}" for key in keys]
         for row in run.metrics
         if row["round"] == summary["rounds"]
     ]
-    return ["agent", "λ", *map(label_of, keys)], rows
+    return ["agent", *(["group"] if groups else []), "λ", *map(label_of, keys)], rows
 
 
 def _write(folder: Path, page: Page, figures: bool) -> None:

@@ -186,5 +186,12 @@ def _trade_off(summary: Mapping[str, Any], measure: str) -> Chart:
     if len(set(summary["stubbornness"])) == 1:
         axes.axvline(summary["stubbornness"][0], color="#777777", linestyle=":", label="this run")
     legend_below(figure)
-    caption = "What this run gives at other λ. At 0 it is DGD, and at 1 each agent trains alone."
+    config = summary["config"]
+    is_alone = not (config.get("tie") or config.get("follow")) and config["algorithm"] == "fj-dgd-2"
+    at_one = (
+        "each agent trains alone" if is_alone else "its local one, which the shared one has moved"
+    )
+    caption = (
+        f"What this run gives at other λ. At 0 each agent uses the shared model, and at 1 {at_one}."
+    )
     return Chart("trade-off", "The trade-off as λ varies", caption, figure)

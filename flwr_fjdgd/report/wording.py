@@ -76,6 +76,13 @@ def headline_measures(summary: Mapping[str, Any]) -> dict[str, dict[str, float]]
     return {label_of(key): summary[key] for key in keys if summary.get(key)}
 
 
+def described_groups(groups: Mapping[str, str]) -> str:
+    """Return the number of groups and their members, given each agent's group."""
+    names = list(dict.fromkeys(groups.values()))
+    members = (f"{g} ({listing((a for a in groups if groups[a] == g), 8)})" for g in names[:8])
+    return f"{len(names)} groups: {', '.join(members)}" if len(names) > 1 else "one group"
+
+
 def findings(summary: Mapping[str, Any]) -> list[str]:
     """Return sentences on a run's privacy, scores, attackers, lost messages and estimates."""
     lines = [
@@ -89,6 +96,8 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         }.items()
         if summary.get(key)
     ]
+    if groups := summary.get("groups"):
+        lines.append(f"The agents mixed in {described_groups(groups)}.")
     if success := summary.get("backdoor-success"):
         lines.append(
             f"The backdoor's trigger turns {success['mean']:.1%} of the other classes' samples."

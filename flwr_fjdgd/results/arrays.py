@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,16 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.names import find_agents, in_order
+from flwr_fjdgd.names import in_order
+from flwr_fjdgd.results.blending import (
+    ONLY_THE_BLEND,
+    blend_array,
+    blended_anew,
+    check_stubbornness,
+    row_of,
+)
 from flwr_fjdgd.results.folder import FORMAT, check_format, read_versioned, run_folder
-from flwr_fjdgd.results.run import Run
+from flwr_fjdgd.results.run import UNBLENDED_FILE, Run
 from flwr_fjdgd.writing import write_tensors
 
 PLAIN_DTYPES = ("float16", "float32", "float64", "int8", "int16", "int32", "int64", "uint8", "bool")
@@ -70,6 +78,11 @@ def stacked(models: Sequence[Arrays]) -> tuple[dict[str, Tensor], list[str]]:
     return tensors, keys
 
 
+def with_prefix_first(key: str) -> str:
+    """Turn the stored key of an encoded array, such as npy:shared.w, into shared.npy:w."""
+    return re.sub(rf"^{ENCODED}(shared|local)\.", rf"\1.{ENCODED}", key)
+
+
 def save_model(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
     """Write one agent's model as safetensors, with the order of its keys in the metadata.
 
@@ -80,7 +93,15 @@ def save_model(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
     write_tensors(path, stored, metadata)
 
 
-def load_arrays(folder: Run | str | os.PathLike[str], agent: str | int) -> ArrayRecord:
+def save_unblended(folder: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
+    """Write a node's shared and local model beside its blend, if it has the two."""
+    if arrays:
+        save_model(folder / UNBLENDED_FILE, arrays)
+
+
+def load_arrays(
+    folder: Run | str | os.PathLike[str], agent: str | int, stubbornness: float | None = None
+) -> ArrayRecord:
     """Load one agent's personalized model from an app's run, with its arrays in the app's order.
 
     Arrays that the app keeps in `context.state` and that its evaluation needs, such as a private
@@ -92,6 +113,9 @@ def load_arrays(folder: Run | str | os.PathLike[str], agent: str | int) -> Array
         A run or its folder, or the folder in which a deployed node has saved its own model.
     agent : str or int
         The node's `name`, or else its `partition-id`.
+    stubbornness : float, optional
+        Blend the model anew with this λ. At 0 it is the shared model, which any name can ask for,
+        even that of a site that took no part.
 
     Returns
     -------
@@ -101,7 +125,7 @@ def load_arrays(folder: Run | str | os.PathLike[str], agent: str | int) -> Array
     Raises
     ------
     InputError
-        If the folder does not hold that agent's model.
+        If the folder does not hold that agent's model, or holds only its blend.
 
     Examples
     --------
@@ -111,11 +135,16 @@ def load_arrays(folder: Run | str | os.PathLike[str], agent: str | int) -> Array
     torch.Size([1, 15])
     """
     if isinstance(folder, Run):
+        folder = folder if stubbornness is None else blended_anew(folder, str(agent), stubbornness)
         return arrays_in(folder.summary, folder.models, str(agent))
     folder, agent = run_folder(folder), str(agent)
     if not folder.exists():
         raise InputError(f"{folder} does not exist. Give a finished run's folder.")
     try:
+        if (folder / "summary.json").exists() and stubbornness is not None:
+            return load_arrays(Run.load(folder), agent, stubbornness)
+        if stubbornness is not None:
+            return _restored(_blended_on_node(folder, agent, check_stubbornness(stubbornness)))
         if (folder / "summary.json").exists():
             summary = read_versioned(folder / "summary.json")
             row_of(summary, agent)  # Report an uncollected model as such, not as a missing file.
@@ -125,16 +154,6 @@ def load_arrays(folder: Run | str | os.PathLike[str], agent: str | int) -> Array
         raise
     except (OSError, SafetensorError, KeyError, ValueError, EOFError) as error:
         raise InputError(f"{folder} is damaged ({error}). Restore it, or run again.") from None
-
-
-def row_of(summary: Mapping[str, Any], agent: str) -> int:
-    """Return an agent's row in a run's stacked models."""
-    find_agents([agent], summary["agents"], "The request")
-    if agent not in summary["model-agents"]:
-        raise InputError(
-            f"The model of {agent!r} was not collected. Use the run folder on its node."
-        )
-    return int(summary["model-agents"].index(agent))
 
 
 def arrays_in(summary: Mapping[str, Any], models: Mapping[str, Tensor], agent: str) -> ArrayRecord:
@@ -163,6 +182,25 @@ def _from_node(folder: Path, agent: str) -> Arrays:
             f"{folder} holds no model of {agent!r}. Give a finished run's folder, or the folder "
             "of that agent's node."
         )
+    return _read_model(path)
+
+
+def _blended_on_node(folder: Path, agent: str, stubbornness: float) -> Arrays:
+    if stubbornness:  # Only the shared model is for any agent.
+        _from_node(folder, agent)
+    if not (folder / UNBLENDED_FILE).exists():
+        raise InputError(f"{folder} {ONLY_THE_BLEND}")
+    parts = _read_model(folder / UNBLENDED_FILE)
+    return {
+        key.replace("shared.", "", 1): blend_array(
+            parts[key.replace("shared.", "local.", 1)], shared, stubbornness
+        )
+        for key, shared in parts.items()
+        if key.removeprefix(ENCODED).startswith("shared.")
+    }
+
+
+def _read_model(path: Path) -> Arrays:
     with safe_open(path, "numpy") as file:
         metadata = file.metadata() or {}
         check_format(int(metadata.get("format", 2)), path)

@@ -17,7 +17,7 @@ from flwr_fjdgd.settings.files import anchored
 from flwr_fjdgd.settings.model import Settings, field_name
 from flwr_fjdgd.writing import write_atomically
 
-FORMAT = 3  # The format version of run folders and checkpoints.
+FORMAT = 4  # The format version of run folders and checkpoints.
 SETTINGS_RECORD = Path("checkpoints", "run.json")
 
 
@@ -148,13 +148,24 @@ class RunFolder:
             yield
 
     def as_begun(self, settings: Settings) -> Settings:
-        """Return the settings with `dates=auto` replaced by the value of the run being resumed.
+        """Return the settings with the values that the run being resumed had, where they changed.
 
-        A run that was saved without that setting read dates as text.
+        A run that was saved without `dates` read them as text. Before format 4, the preset had a
+        tie and fixed rounds of fine-tuning.
         """
-        if settings.dates != "auto" or not (record := self.path / SETTINGS_RECORD).exists():
+        if not (record := self.path / SETTINGS_RECORD).exists():
             return settings
-        return settings.replace(dates=read_versioned(record)["settings"].get("dates", "text"))
+        stored = read_versioned(record)["settings"]
+        if settings.dates == "auto" and settings.is_table:
+            settings = settings.replace(dates=stored.get("dates", "text"))
+        if settings.preset == "recommended" and (settings.follow, stored.get("follow", 0)) == (
+            1,
+            0,
+        ):
+            settings = settings.replace(follow=0.0, tie=stored["tie"])
+        if settings.preset == "recommended" and settings.finetune_rounds == "auto":
+            settings = settings.replace(finetune_rounds=stored["finetune_rounds"])
+        return settings
 
     def remember(self, settings: Settings) -> None:
         flat = anchored({field_name(k): v for k, v in settings.flat().items()}, Path.cwd())

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.results.arrays import arrays_in, row_of
+from flwr_fjdgd.results.arrays import arrays_in
+from flwr_fjdgd.results.blending import blended_anew, row_of
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.modeling.models import Model
@@ -40,6 +41,7 @@ def load_model(
     folder: Run | str | os.PathLike[str],
     agent: str | int,
     model: Callable[..., nn.Module] | None = None,
+    stubbornness: float | None = None,
 ) -> nn.Module:
     """Return one agent's personalized model as a module, on the CPU and in evaluation mode.
 
@@ -54,6 +56,9 @@ def load_model(
     model : callable, optional
         A function or class that builds the module. By default the run's own is imported by name.
         Give it for a lambda, and for an app's run, which stores only arrays.
+    stubbornness : float, optional
+        Blend the model anew with this λ. At 0 it is the shared model, which any name can ask for,
+        even that of a site that took no part.
 
     Returns
     -------
@@ -63,7 +68,7 @@ def load_model(
     Raises
     ------
     InputError
-        If the run has no model of that agent, or its weights do not fit the module.
+        If the run has no model of that agent, holds only its blend, or the weights do not fit.
 
     Examples
     --------
@@ -74,6 +79,7 @@ def load_model(
     torch.Size([5, 1])
     """
     run = folder if isinstance(folder, Run) else Run.load(folder)
+    run = run if stubbornness is None else blended_anew(run, str(agent), stubbornness)
     if "metric" in run.summary:
         return _apps_module(run, str(agent), model)
     try:

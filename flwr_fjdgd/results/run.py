@@ -2,23 +2,28 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import safetensors.torch
+from safetensors import SafetensorError
 from torch import Tensor
 
+from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.report.coefficients import coefficients
-from flwr_fjdgd.results.folder import RunFolder, run_folder
+from flwr_fjdgd.results.folder import FORMAT, RunFolder, run_folder
 from flwr_fjdgd.results.reading import frame, read_run
-from flwr_fjdgd.writing import to_csv, write_atomically
+from flwr_fjdgd.writing import to_csv, write_atomically, write_tensors
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
     from flwr_fjdgd.report.page import Page
+
+
+UNBLENDED_FILE = "unblended.safetensors"
 
 
 @dataclass(repr=False)
@@ -52,6 +57,8 @@ class Run:
     summary: dict[str, Any]
     metrics: list[dict[str, Any]]
     models: dict[str, Tensor]
+    # The same for the two models that λ blends, under "shared." and "local.", where they are known.
+    _unblended: dict[str, Tensor] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         summary = self.summary
@@ -133,7 +140,8 @@ class Run:
         InputError
             If the folder holds no finished run, or is damaged.
         """
-        return cls(*read_run(run_folder(folder), safetensors.torch.load_file))
+        stored = read_run(folder := run_folder(folder), safetensors.torch.load_file)
+        return cls(*stored, read_unblended(folder) if stored.models else {})
 
     def _page(self) -> "Page":
         from flwr_fjdgd.report.pages import run_page  # Loads the plotting library.
@@ -144,11 +152,23 @@ class Run:
         return self._page().framed()
 
 
+def read_unblended(folder: Path) -> dict[str, Tensor]:
+    try:
+        path = folder / UNBLENDED_FILE
+        return safetensors.torch.load_file(path) if path.exists() else {}
+    except (OSError, SafetensorError) as error:
+        raise InputError(f"{folder} is damaged ({error}). Restore it, or run again.") from None
+
+
 def write_run(run: Run, folder: Path, report: bool = True) -> None:
     header = list(run.metrics[0]) if run.metrics else ["round", "agent"]
     write_atomically(folder / "metrics.csv", to_csv(header, map(dict.values, run.metrics)))
     if run.models:
         write_atomically(folder / "models.safetensors", safetensors.torch.save(run.models))
+    (folder / UNBLENDED_FILE).unlink(missing_ok=True)
+    if run._unblended:
+        arrays = {key: rows.numpy() for key, rows in run._unblended.items()}
+        write_tensors(folder / UNBLENDED_FILE, arrays, {"format": str(FORMAT)})
     if found := coefficients(run.summary, run.models):
         write_atomically(folder / "coefficients.csv", to_csv(*found))
     if gains := run.summary.get("gains"):

@@ -1,11 +1,18 @@
 """The one loop of rounds, for a fleet in this process or on Flower."""
 
+import sys
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from flwr_fjdgd.clients.parts.derived import chooses_by_peers
+from flwr_fjdgd.clients.parts.derived import (
+    chooses_by_peers,
+    may_skip_local_training,
+    sketches_updates,
+)
+from flwr_fjdgd.core.updates.grouping import SKETCHED_ROUNDS, find_groups
 from flwr_fjdgd.core.updates.stubbornness import PLACEHOLDER_STUBBORNNESS
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.runs.fleet import Fleet
@@ -26,6 +33,8 @@ class RunDriver:
 
     def __init__(self, fleet: Fleet, on_progress: OnProgress | None = None) -> None:
         self.fleet, self.on_progress = fleet, on_progress
+        self._reviewed = 0  # The last round after which the run was reviewed.
+        self._found_groups: list[str] = []
 
     def run(self) -> Results:
         self.train(self.fleet.plan.settings.num_rounds)
@@ -41,7 +50,8 @@ class RunDriver:
             while self._report(until) and done < until:
                 if fleet.is_done or stop.is_set() or not fleet.goes_on():
                     break
-                done = fleet.train(until)
+                self.review()
+                done = fleet.train(min(until, self._next_review(done)))
         if stop.is_set() or (done < until and not fleet.is_done):
             fleet.save()
             raise Interrupted(done)
@@ -57,12 +67,61 @@ class RunDriver:
                     f"{PLACEHOLDER_STUBBORNNESS}.",
                     stacklevel=1,
                 )
-            fleet.set_stubbornness(scores.choose().tolist())
+            own = fleet.plan.stubbornness_by_name
+            fleet.set_stubbornness(np.where(np.isnan(own), scores.choose(), own).tolist())
 
-    def finish(self, is_final: bool = True) -> Results:
+    def finish(self, is_final: bool = True, chooses: bool = True) -> Results:
         """Choose λ, and return the results. Unless `is_final`, the run can go on afterwards."""
-        self.choose_stubbornness()
-        return self.fleet.collect(is_final)
+        self.review(is_last=True)  # So that a run that goes on later equals an unbroken one.
+        if chooses:
+            self.choose_stubbornness()
+        results, plan = self.fleet.collect(is_final), self.fleet.plan
+        if not plan.groups and len(set(self._found_groups)) > 1:
+            results.summary.possible_groups = dict(
+                zip(plan.names, self._found_groups, strict=False)
+            )
+        return results
+
+    def review(self, is_last: bool = False) -> None:
+        """Between two rounds: form groups, and settle who trains twice, whenever that is due.
+
+        Groups are formed once. The local models are judged after rounds 8, 16, 32 and so on.
+        """
+        fleet, round, settings = self.fleet, self.fleet.round, self.fleet.plan.settings
+        if not self._may_review or round <= self._reviewed or round < SKETCHED_ROUNDS:
+            return
+        if self._skips_local and round == self._next_review(round - 1):
+            self._reviewed = round
+            if fleet.can_score and (scores := fleet.score()):
+                kept = fleet.plan.stubbornness_by_name > 0
+                fleet.skip_local_training((~(scores.needs_local_model() | kept)).tolist())
+        if sketches_updates(settings) and not (self._found_groups or fleet.plan.groups):
+            if settings.groups == "auto" and not (is_last and round == SKETCHED_ROUNDS):
+                fleet.regroup(self._find_groups())
+            elif is_last and fleet.is_simulated:
+                self._find_groups()
+
+    def _find_groups(self) -> list[str]:
+        sketches, blank = self.fleet.sketches(), [0.0] * SKETCH_WIDTH
+        rows = [sketches.get(agent, blank) for agent in range(len(self.fleet.plan.names))]
+        self._found_groups = find_groups(np.array(rows))
+        return self._found_groups
+
+    @cached_property
+    def _skips_local(self) -> bool:
+        return may_skip_local_training(self.fleet.plan.settings, self.fleet.capabilities)
+
+    @cached_property
+    def _may_review(self) -> bool:
+        settings = self.fleet.plan.settings
+        return self.fleet.is_whole and (self._skips_local or sketches_updates(settings))
+
+    def _next_review(self, done: int) -> int:
+        """Return the first round after `done` at which the nodes must stop for a review."""
+        is_grouping = self.fleet.plan.settings.groups == "auto" and done < SKETCHED_ROUNDS
+        if not (self._may_review and (self._skips_local or is_grouping)):
+            return sys.maxsize
+        return SKETCHED_ROUNDS << (done // SKETCHED_ROUNDS).bit_length()
 
     def _report(self, until: int) -> bool:
         return not self.on_progress or self.on_progress(*self.fleet.progress(until)) is not False

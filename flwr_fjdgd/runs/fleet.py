@@ -1,13 +1,13 @@
 """The fleet: the nodes of a run, wherever they are, as the `RunDriver` sees them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.graph import Floats
+from flwr_fjdgd.core.graphs.graph import Floats, Mask
 from flwr_fjdgd.core.learning.capabilities import TASK_CAPABILITIES
 from flwr_fjdgd.core.updates.stubbornness import (
     PEER_CANDIDATES,
@@ -16,6 +16,8 @@ from flwr_fjdgd.core.updates.stubbornness import (
 )
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.summary import Results
+
+NEEDS_LOCAL_MODEL = 0.25  # At a lower λ, one round of own training serves as the local model.
 
 
 class CandidateScores(NamedTuple):
@@ -35,6 +37,11 @@ class CandidateScores(NamedTuple):
             examples[int(agent)] = np.nan_to_num(count)
         return cls(values, examples, is_accuracy)
 
+    def needs_local_model(self) -> Mask:
+        """Return the agents that would now blend in much of their local model, or have no score."""
+        is_unscored = ~np.isfinite(self.values).all(axis=1)
+        return (self.choose() >= NEEDS_LOCAL_MODEL) | is_unscored
+
     def choose(self) -> Floats:
         """Return each agent's λ: that of its peers, unless its own scores overrule it."""
         by_peers = chosen_by_peers(self.values, self.is_accuracy)
@@ -46,6 +53,9 @@ class Fleet(ABC):
 
     capabilities = TASK_CAPABILITIES  # Those of the agents' learner.
     saves_on_signal = False  # Whether Ctrl-C or SIGTERM lets the round finish, and then saves.
+    is_simulated = True  # Whether all data is on this machine, so that nothing leaves a site.
+    is_whole = True  # False for one node among several, which the server's own driver reviews.
+    can_score = True  # Whether the agents can be scored between rounds.
 
     @property
     @abstractmethod
@@ -84,6 +94,18 @@ class Fleet(ABC):
     @abstractmethod
     def set_stubbornness(self, values: list[float]) -> None:
         """Give the agents their λ, from a list with one for each agent of the graph."""
+
+    @abstractmethod
+    def skip_local_training(self, skips: list[bool]) -> None:
+        """Set which agents do not train their local model, from a list with one for each."""
+
+    @abstractmethod
+    def sketches(self) -> Mapping[int, list[float]]:
+        """Return the sketch of each agent's first updates."""
+
+    @abstractmethod
+    def regroup(self, groups: list[str]) -> None:
+        """Draw the graph anew within the agents' groups."""
 
     @abstractmethod
     def collect(self, is_final: bool) -> Results:

@@ -4,8 +4,10 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import networkx as nx
+import numpy as np
 
 from flwr_fjdgd.core.graphs.graph import Graph, Indices
 from flwr_fjdgd.core.graphs.topologies import named_graph
@@ -16,6 +18,9 @@ from flwr_fjdgd.settings.presets import MOST_NEIGHBORS
 from flwr_fjdgd.settings.queries import is_named, stages
 from flwr_fjdgd.tables.graphs.reader import read_graph, undirected
 from flwr_fjdgd.tables.spelling import respell
+
+if TYPE_CHECKING:
+    from flwr_fjdgd.runs.plan import Plan
 
 
 def given_names(settings: Settings) -> list[str] | None:
@@ -32,16 +37,29 @@ def graph_size(settings: Settings) -> int | None:
     return None if (names := given_names(settings)) is None else len(names)
 
 
-def edges_among(settings: Settings, present: Indices) -> list[Indices]:
-    """Return the edges of each stage of the built-in topology, laid over the `present` agents."""
-    graphs = []
-    for number, stage in enumerate(stages(settings)):
-        try:
-            graphs.append(_named(settings, stage, len(present), number))
-        except InputError as error:
-            warnings.warn(f"A ring stands in for the {stage} graph. {error}", stacklevel=1)
-            graphs.append(nx.cycle_graph(len(present)))
-    return [present[edges] for edges in Graph.from_graphs(*graphs).stages]
+def edges_among(plan: "Plan", present: Indices, groups: Sequence[str]) -> list[Indices]:
+    """Return the edges of each stage of a run's graph, within each group of the `present` agents.
+
+    A built-in topology is drawn anew for each group. The user's own loses its edges between them.
+    """
+    settings, labels = plan.settings, np.array(groups or [""] * len(plan.names))
+    blocks = [present[labels[present] == label] for label in dict.fromkeys(labels[present])]
+    given = (plan.graph.first or plan.graph).stages
+    return [
+        np.concatenate([_edges_of(settings, stage, block, number) for block in blocks])
+        if is_named(stage)
+        else edges[labels[edges[:, 0]] == labels[edges[:, 1]]]
+        for number, (stage, edges) in enumerate(zip(stages(settings), given, strict=True))
+    ]
+
+
+def _edges_of(settings: Settings, name: str, agents: Indices, stage: int) -> Indices:
+    try:
+        graph = _named(settings, name, len(agents), stage)
+    except InputError as error:
+        warnings.warn(f"A ring stands in for the {name} graph. {error}", stacklevel=1)
+        graph = nx.cycle_graph(len(agents))
+    return agents[Graph.from_graphs(graph).stages[0]]
 
 
 def _named(settings: Settings, name: str, size: int, stage: int) -> nx.Graph:

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,9 +11,12 @@ import numpy as np
 from flwr_fjdgd.clients.carrier import Carrier, InProcessServer, play_round
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.task_node import TaskNode
+from flwr_fjdgd.core.updates.grouping import SKETCHED_ROUNDS
+from flwr_fjdgd.links.transport import PeerCarrier
 from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.runs.data import load_dataset
 from flwr_fjdgd.runs.devices import check_device, keep_to_quota
+from flwr_fjdgd.runs.driver import RunDriver
 from flwr_fjdgd.runs.fleet import CandidateScores, Fleet
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
@@ -37,6 +40,7 @@ class LocalFleet(Fleet):
         checkpoints: Checkpoints | None = None,
     ) -> None:
         self._plan, self.node = plan, node
+        self.is_whole = not isinstance(carrier, PeerCarrier)
         self.carrier, self.checkpoints = carrier or Carrier(), checkpoints
 
     @classmethod
@@ -71,6 +75,9 @@ class LocalFleet(Fleet):
         )
         if plan.settings.resume and (state := self.checkpoints.load()):
             node.load_state_dict(state)
+            if node.round > SKETCHED_ROUNDS and plan.settings.groups == "auto":
+                RunDriver(self).review()  # It finds the same groups again,
+                self.node.load_state_dict(state)  # to whose graph the state belongs.
 
     @property
     def task_node(self) -> TaskNode:
@@ -122,6 +129,18 @@ class LocalFleet(Fleet):
 
     def set_stubbornness(self, values: list[float]) -> None:
         self.node.set_stubbornness(values)
+
+    def skip_local_training(self, skips: list[bool]) -> None:
+        self.node.skip_local_training(skips)
+
+    def sketches(self) -> Mapping[int, list[float]]:
+        return self.node.sketches()
+
+    def regroup(self, groups: list[str]) -> None:
+        before, self._plan = self.task_node, self.plan.in_groups(groups)
+        self.node = node = self.plan.task_node(before.agents, before.dataset)
+        node.set_steps(float(self.plan.settings.step_size), self.plan.mean_examples)
+        node.load_state_dict(before.state_dict())
 
     def collect(self, is_final: bool) -> Results:
         self.save()

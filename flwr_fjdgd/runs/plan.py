@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import mode
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from flwr_fjdgd.clients.tuning_node import TuningNode
 from flwr_fjdgd.core.graphs.graph import Floats, Graph, Indices
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.updates.rules import Rule
+from flwr_fjdgd.runs.graphs import edges_among
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data.dataset import Dataset
 from flwr_fjdgd.tasks.modeling.modules import build_model
@@ -34,8 +36,9 @@ class Plan:
     graph: Graph
     attackers: list[int]
     mean_examples: float = 0.0  # Mean training samples per agent. 0 unless it scales the gradients.
-    changes: int = 0  # How often agents have joined or left.
+    changes: int = 0  # How often the graph has been drawn anew.
     unread: Sequence[str] = ()  # The keys of the settings that have no effect on this run.
+    groups: Sequence[str] = ()  # Each agent's group, once the graph is drawn within them.
 
     @cached_property
     def rule(self) -> Rule:
@@ -43,7 +46,12 @@ class Plan:
 
     @cached_property
     def stubbornness(self) -> Floats:
-        return implications.first_stubbornness(self.settings, len(self.names))
+        usual = implications.first_stubbornness(self.settings, len(self.names))
+        return np.where(np.isnan(own := self.stubbornness_by_name), usual, own)
+
+    @cached_property
+    def stubbornness_by_name(self) -> Floats:
+        return implications.stubbornness_by_name(self.settings, self.names)
 
     @cached_property
     def graph_digest(self) -> str:
@@ -55,7 +63,20 @@ class Plan:
     def with_graph(self, names: list[str], stages: list[Indices]) -> Self:
         """Return the plan with a new graph. `names` has the current agents, then any new ones."""
         graph = Graph(len(names), stages, self.graph.first or self.graph)
-        return replace(self, names=names, graph=graph, changes=self.changes + 1)
+        named = dict(self.settings.groups) if isinstance(self.settings.groups, tuple) else {}
+        # A newcomer that was given no group joins the largest.
+        later = (
+            named.get(n) or mode(self.groups) for n in names[len(self.groups) :] if self.groups
+        )
+        groups = [*self.groups, *later]
+        return replace(self, names=names, graph=graph, changes=self.changes + 1, groups=groups)
+
+    def in_groups(self, groups: Sequence[str], present: Indices | None = None) -> Self:
+        """Return the plan with its graph drawn within each group of the agents that are present."""
+        if len(set(groups)) == 1:
+            return replace(self, groups=groups)
+        edges = edges_among(self, np.arange(len(groups)) if present is None else present, groups)
+        return replace(self.with_graph(self.names, edges), groups=groups)
 
     def honest_among(self, agents: Indices) -> Indices:
         return agents[~np.isin(agents, self.attackers)]
@@ -111,7 +132,7 @@ class Plan:
         )
 
     def to_json(self) -> str:
-        rest = self.attackers, self.mean_examples, self.changes, self.unread
+        rest = self.attackers, self.mean_examples, self.changes, self.unread, self.groups
         return json.dumps([self.settings.flat(), self.names, _plain(self.graph), *rest])
 
     @classmethod

@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 
 from flwr_fjdgd.clients.adversarial import overrides
@@ -21,7 +22,7 @@ from flwr_fjdgd.core.graphs.theory import (
 from flwr_fjdgd.core.mixing.mixer import Defense
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.core.updates.rules import DGD
-from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.names import find_agents
 from flwr_fjdgd.runs.graphs import build_graph
 from flwr_fjdgd.runs.plan import Plan
@@ -102,7 +103,24 @@ def make_plan(
         )
     resolved = settings.replace(num_agents=len(names), num_attackers=len(attackers))
     unread = [*unread_settings(settings, kind), *settings_with(Trait.TASK_ONLY) * kind.is_app]
-    return Plan(resolved, names, graph, attackers, unread=sorted(set(map(key_name, unread))))
+    plan = Plan(resolved, names, graph, attackers, unread=sorted(set(map(key_name, unread))))
+    for name in ("stubbornness_by_name", "groups"):
+        if name not in unread and isinstance(pairs := getattr(settings, name), tuple):
+            _check_named(dict(pairs), names, key_name(name), may_come_later=kind.has_nodes)
+    if "groups" in unread or not isinstance(settings.groups, tuple):
+        return plan
+    if missing := [name for name in names if name not in dict(settings.groups)]:
+        raise InputError(f"groups has none for {listing(missing)}. Give every agent a group.")
+    return plan.in_groups([dict(settings.groups)[name] for name in names])
+
+
+def _check_named(named: Iterable[str], names: list[str], key: str, may_come_later: bool) -> None:
+    try:
+        find_agents(named, names, key)
+    except InputError as error:
+        if not may_come_later:
+            raise
+        warnings.warn(f"{error} It counts only if such a node joins later.", stacklevel=1)
 
 
 def _warn_of_few_neighbors(settings: Settings, graph: Graph) -> None:

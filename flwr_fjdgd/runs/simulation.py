@@ -11,7 +11,7 @@ from flwr_fjdgd.runs.devices import threads_for
 from flwr_fjdgd.runs.driver import OnProgress, RunDriver
 from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.settings.keywords import SimulateKeywords
-from flwr_fjdgd.settings.model import Settings, by_field, those_given
+from flwr_fjdgd.settings.model import Settings, as_fields, by_field, those_given
 from flwr_fjdgd.settings.types import (
     Algorithm,
     Attack,
@@ -70,9 +70,10 @@ def simulate(
         Rounds of training. In each, every agent trains and then mixes with its neighbors.
     topology : str, path or networkx.Graph, default "ring"
         Who talks to whom: a name, a graph file or a graph. Those of a list take turns by round.
-    stubbornness : float, sequence of float or str, default 0.25
+    stubbornness : float, sequence of float, dict or str, default 0.25
         λ in [0, 1]: the share of an agent's own model in the one that it predicts with. Give one
-        number, one for each agent, or "auto" or "by-peers" to have it chosen.
+        number, one for each agent, a dict with some by name, or "auto" or "by-peers" to have it
+        chosen.
     preset : {"none", "recommended"}, default "none"
         "recommended" fills in the graph, λ and the other settings that you leave out.
     algorithm : str or type, default "fj-dgd-2"
@@ -124,7 +125,7 @@ def simulate(
     >>> bool(run.scores["local-test-accuracy"].mean() > 0.9)
     True
     """
-    given = those_given(locals()) | by_field(settings)
+    given = as_fields(those_given(locals()) | by_field(settings))
     parsed = Settings.parse(resumed_settings(given))
     warn_of_ignored(given, parsed, TASK_IN_PROCESS)
     return run_in_process(parsed)

@@ -15,6 +15,10 @@ from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.core.graphs.graph import Floats, Mask
 from flwr_fjdgd.core.messages.compression import Codec
 from flwr_fjdgd.core.messages.copies import MOST_CHANGES, UPDATE_HEADER
+from flwr_fjdgd.core.updates.grouping import SKETCHED_ROUNDS
+from flwr_fjdgd.core.updates.server_rules import CANDIDATE_ROUNDS
+from flwr_fjdgd.core.updates.stubbornness import candidate_places, sampling_variance
+from flwr_fjdgd.errors import listing
 from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.summary import EdgeSummary, Results, Spread, Summary
@@ -31,6 +35,10 @@ NOTHING_CROSSED_NOTE = (
     "No message has crossed an edge so far: each agent has trained alone. If that lasts, check "
     "that neighbors take part and can reach each other."
 )
+
+
+TOO_SHORT_FOR_GROUPS = f"groups=auto forms its groups after round {SKETCHED_ROUNDS}, so this run had none. Train longer."
+POOR_GAP = 0.2  # An accuracy this far below the median agent's is poor, if it is no accident.
 
 
 class RunFacts(BaseModel):
@@ -91,6 +99,7 @@ def summarize_run(
     stubbornness = plan.stubbornness.copy()
     if isinstance(settings.stubbornness, str) or settings.stubbornness_after != "same":
         stubbornness[agents["agent"].astype(int)] = agents["stubbornness"].round(6)
+    stubbornness *= not plan.rule.chooses_rounds
     scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
     sites, ranks = (cast(Tensor, tables[name]) for name in ("sites", "ranks"))
     scores = summarize_scores(sites, ranks, facts.classes, scale, facts.scored_split)
@@ -124,6 +133,17 @@ def summarize_run(
         model_agents=names if model_agents is None else [names[a] for a in model_agents],
         notes=list(dict.fromkeys([*notes, *warn_of_losses(plan, edges)])),
     )
+    if settings.groups != "none" and uses_graph(plan.rule):
+        summary.groups = dict(zip(names, plan.groups or ["a"] * len(names), strict=True))
+    if plan.rule.chooses_rounds:
+        rounds = np.take(CANDIDATE_ROUNDS, candidate_places(agents["stubbornness"]))
+        pairs = zip(agents["agent"], rounds.clip(max=settings.num_rounds).tolist(), strict=True)
+        summary.finetune_rounds = {names[int(agent)]: count for agent, count in pairs}
+    if settings.groups == "auto" and uses_graph(plan.rule) and not plan.groups:
+        summary.notes.append(TOO_SHORT_FOR_GROUPS)
+        warnings.warn(TOO_SHORT_FOR_GROUPS, stacklevel=1)
+    if facts.classes:
+        warn_of_poor_agents(plan, summary)
     if settings.epsilon:
         summary.privacy = _privacy(by_column("privacy", tables["privacy"]), settings.delta)
     if settings.tune:
@@ -256,6 +276,29 @@ def edge_summary(edges: Columns, names: Sequence[str]) -> EdgeSummary:
             counts["missed"], messages="missed", first_round="first", last_round="last"
         ),
     }
+
+
+def warn_of_poor_agents(plan: Plan, summary: Summary) -> None:
+    """Name the agents whose accuracy, or any share like it, is far below the others'.
+
+    Only a run that chooses λ promises to suit each agent.
+    """
+    own = {
+        name: s for name, s in summary.by_agent["local"].items() if name in summary.test_examples
+    }
+    if len(own) < 3 or plan.settings.stubbornness != "by-peers" or not plan.rule.needs_stubbornness:
+        return
+    scores, examples = np.array([[own[name], summary.test_examples[name]] for name in own]).T
+    gaps, scale = np.median(scores) - scores, 100 if scores.max() > 1 else 1
+    margins = np.maximum(POOR_GAP * scale, 3 * np.sqrt(sampling_variance(scores, examples, scores)))
+    if poor := [name for name, is_poor in zip(own, gaps > margins, strict=True) if is_poor]:
+        summary.notes.append(
+            f"On their own data, {listing(poor)} score far below the median agent's "
+            f"{np.median(scores):.3g}, down to {scores.min():.3g}. Check how their data "
+            "differs, and "
+            "whether they do better with algorithm=local or groups=auto."
+        )
+        warnings.warn(summary.notes[-1], stacklevel=1)
 
 
 def warn_of_losses(plan: Plan, edges: Columns) -> list[str]:

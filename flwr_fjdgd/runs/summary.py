@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypedDict
 
 from torch import Tensor
 
+from flwr_fjdgd.clients.task_node import UNBLENDED
 from flwr_fjdgd.results.folder import FORMAT
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.settings.model import Scalar, key_name
@@ -60,6 +61,10 @@ class Summary:
     overall: list[Row] = field(init=False)
     gains: list[Row] = field(init=False)
     shared_model: list[float] = field(init=False)
+    # With groups, with groups that were not used, and with finetune-rounds=auto. Each is by agent.
+    groups: dict[str, str] = field(init=False)
+    possible_groups: dict[str, str] = field(init=False)
+    finetune_rounds: dict[str, int] = field(init=False)
     # Of a run on Flower.
     carried_bytes: int = field(init=False)
     reused_messages: int = field(init=False)
@@ -90,4 +95,6 @@ class Results(NamedTuple):
     models: dict[str, Tensor]
 
     def to_run(self) -> Run:
-        return Run(self.summary.to_json(), self.metrics, self.models)
+        models = {k: v for k, v in self.models.items() if not k.startswith(UNBLENDED)}
+        parts = {k.removeprefix(UNBLENDED): v for k, v in self.models.items() if k not in models}
+        return Run(self.summary.to_json(), self.metrics, models, parts)

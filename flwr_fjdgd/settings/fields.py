@@ -4,6 +4,7 @@ A new setting is a field here. `make reference` then writes the files that repea
 """
 
 import os
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, Field
@@ -36,6 +37,13 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple | set | range) else [value]
 
 
+def _as_pairs(value: Any) -> Any:
+    """Accept "a:1,b:2" or a dict. The last colon counts, so a name may have one."""
+    if isinstance(value, str):
+        return [part.rpartition(":")[::2] if ":" in part else [part] for part in split_list(value)]
+    return [(str(k), v) for k, v in value.items()] if isinstance(value, Mapping) else value
+
+
 def _as_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
@@ -48,11 +56,13 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 ProperFraction = Annotated[float, Field(ge=0, lt=1)]
 Fractions = Annotated[tuple[Fraction, ...], BeforeValidator(_as_list)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+FractionsByName = Annotated[tuple[tuple[str, Fraction], ...], BeforeValidator(_as_pairs)]
+GroupsByName = Annotated[tuple[tuple[str, str], ...], BeforeValidator(_as_pairs)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 
 
 _algorithm = Group("The algorithm")
-_graph = Group("The graph", T.JOINT_MAY_DIFFER)
+_graph = Group("The graph")
 _data = Group("The data", T.TASK_ONLY, T.SHAPES_DATA, T.CONDITION, T.JOINT_MAY_DIFFER)
 _model = Group("The model")
 _threat = Group("Attacks and defenses")
@@ -78,10 +88,19 @@ class SettingFields(BaseModel):
     )
     stubbornness: Literal["auto", "by-peers"] | Fractions = _algorithm(
         (0.25,),
-        "λ: a number in [0, 1], one for each agent as 0.1,0.5,…, auto or by-peers.",
+        "λ: a number in [0, 1], one for each agent as 0.1,0.5,…, some as east:0.9, auto or "
+        "by-peers.",
         T.TUNED,
         T.JOINT_MAY_DIFFER,
         R.STUBBORNNESS,
+    )
+
+    stubbornness_by_name: FractionsByName = _algorithm(
+        (),
+        "The λ that some agents keep, as east:0.9,west:0. The others get stubbornness.",
+        T.MAY_CHANGE,
+        R.STUBBORNNESS,
+        since_format=4,
     )
     tie: Fraction = _algorithm(
         0.0,
@@ -143,13 +162,15 @@ class SettingFields(BaseModel):
     stopping_patience: Count = _algorithm(
         20, "Rounds that early stopping waits for a new best.", T.TASK_ONLY, R.EARLY_STOPPING
     )
-    finetune_rounds: Count = _algorithm(
-        50, "Local rounds that end fedavg-finetune.", T.JOINT_MAY_DIFFER, R.PART
+    finetune_rounds: Auto | Count = _algorithm(
+        50,
+        "Local rounds that end fedavg-finetune, or auto to choose them as by-peers does λ.",
+        T.JOINT_MAY_DIFFER,
+        R.PART,
     )
     ditto_strength: Amount = _algorithm(
         0.1,
         "μ, the pull of ditto's personal models to the server's.",
-        T.TASK_ONLY,
         T.JOINT_MUST_AGREE,
         R.PART,
         since_format=2,
@@ -188,14 +209,26 @@ class SettingFields(BaseModel):
         f"{', '.join(TOPOLOGIES)} or a file. Several, with commas, take turns by round.",
         T.PATH,
         T.MAY_CHANGE,
+        T.JOINT_MAY_DIFFER,
         R.GRAPH,
         choices=TOPOLOGIES,
     )
     topology_degree: Auto | Size = _graph(
-        4, "Degree of circulant, erdos-renyi, small-world and expander, or auto.", R.GRAPH, R.DEGREE
+        4,
+        "Degree of circulant, erdos-renyi, small-world and expander, or auto.",
+        T.JOINT_MAY_DIFFER,
+        R.GRAPH,
+        R.DEGREE,
     )
     topology_radius: Positive = _graph(
-        0.25, "Radius of geometric, in the unit square.", R.GRAPH, R.RADIUS
+        0.25, "Radius of geometric, in the unit square.", T.JOINT_MAY_DIFFER, R.GRAPH, R.RADIUS
+    )
+
+    groups: Literal["none", "auto"] | GroupsByName = _graph(
+        "none",
+        "Agents mix only within their group: none, auto to find them, or as east:a,west:b.",
+        R.MIXING,
+        since_format=4,
     )
 
     dataset: Any = _data(

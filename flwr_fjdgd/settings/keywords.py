@@ -8,10 +8,12 @@ from flwr_fjdgd.settings.types import (
     Attack,
     Data,
     Defense,
+    Groups,
     Model,
     Names,
     PathLike,
     Stubbornness,
+    StubbornnessByName,
     Topology,
 )
 
@@ -19,8 +21,12 @@ from flwr_fjdgd.settings.types import (
 class StrategyKeywords(TypedDict, total=False):
     """Further settings of `FJDGD` and `LegacyFJDGD`."""
 
+    stubbornness_by_name: StubbornnessByName
+    """The λ that some agents keep, as east:0.9,west:0. The others get stubbornness."""
     tie: float
     """ρ: how far the local model moves to the shared one each round."""
+    follow: float
+    """κ: how much of the shared model's move the local model makes too."""
     correction: float
     """β: how fast an agent estimates its own data's bias, to take it off its messages."""
     gossip_steps: int
@@ -29,12 +35,16 @@ class StrategyKeywords(TypedDict, total=False):
     """How much each agent counts in the consensus."""
     order: Literal["auto", "mix-first", "train-first"]
     """mix-first is the paper's; auto takes train-first for networks and local epochs."""
-    finetune_rounds: int
-    """Local rounds that end fedavg-finetune."""
+    finetune_rounds: Literal["auto"] | int
+    """Local rounds that end fedavg-finetune, or auto to choose them as by-peers does λ."""
+    ditto_strength: float
+    """μ, the pull of ditto's personal models to the server's."""
     topology_degree: Literal["auto"] | int
     """Degree of circulant, erdos-renyi, small-world and expander, or auto."""
     topology_radius: float
     """Radius of geometric, in the unit square."""
+    groups: Groups
+    """Agents mix only within their group: none, auto to find them, or as east:a,west:b."""
     private_keys: Names
     """Tensors never sent to a neighbor: names or patterns."""
     attackers: Names
@@ -100,8 +110,6 @@ class SimulateKeywords(StrategyKeywords, total=False):
     """Rounds in early stopping's moving average."""
     stopping_patience: int
     """Rounds that early stopping waits for a new best."""
-    ditto_strength: float
-    """μ, the pull of ditto's personal models to the server's."""
     slope_tie: float
     """How firmly mixed-effects holds a site's slopes to the shared ones."""
     intercept_tie: float
@@ -176,7 +184,8 @@ class CompareKeywords(SimulateKeywords, total=False):
     mixed-effects, local, fedavg, fedavg-finetune, fedper, ditto, fedmedian, fedtrimmedavg,
     multikrum, app or module:Class."""
     stubbornness: Stubbornness
-    """λ: a number in [0, 1], one for each agent as 0.1,0.5,…, auto or by-peers."""
+    """λ: a number in [0, 1], one for each agent as 0.1,0.5,…, some as east:0.9, auto or
+    by-peers."""
     step_size: Literal["auto"] | float
     """α, the learning rate: a positive number, or auto for a safe one."""
     num_rounds: int

@@ -112,6 +112,10 @@ class Settings(SettingFields):
     def _check_combination(self) -> Self:
         if self.stubbornness == ():
             raise ValueError("stubbornness is empty. Give a number in [0, 1].")
+        if any("," in text for pair in self.stubbornness_by_name for text in pair[:1]) or (
+            isinstance(self.groups, tuple) and any("," in "".join(pair) for pair in self.groups)
+        ):
+            raise ValueError("A name in stubbornness or groups has a comma. Rename that agent.")
         if self.drop_classes and self.dirichlet_alpha:
             raise ValueError("drop-classes and dirichlet-alpha are two partitions. Set only one.")
         if self.target == "count" and (self.bounds or not self.is_table):
@@ -121,7 +125,7 @@ class Settings(SettingFields):
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
         """Return validated settings with the preset applied, or raise a one-line `InputError`."""
-        fields = by_field(values)
+        fields = as_fields(values)
         if str(fields.get("preset")).strip() == "recommended":
             fields = recommended(fields) | fields
         try:
@@ -198,6 +202,21 @@ def by_field(values: Mapping[str, Any]) -> dict[str, Any]:
     return {field_name(key): value for key, value in values.items()}
 
 
+def as_fields(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return settings as `by_field` does, with a λ by name under its own key.
+
+    The agents that it leaves out then get the default's λ, or the preset's.
+    """
+    fields = by_field(values)
+    if is_by_name(fields.get("stubbornness")):
+        fields["stubbornness_by_name"] = fields.pop("stubbornness")
+    return fields
+
+
+def is_by_name(value: object) -> bool:
+    return isinstance(value, Mapping) or (isinstance(value, str) and ":" in value)
+
+
 def those_given(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings among a function's arguments, but for None, which means "left out"."""
     return {k: v for k, v in arguments.items() if k in Settings.model_fields and v is not None}
@@ -217,7 +236,7 @@ def _scalar(value: Any) -> Scalar:
     if isinstance(value, Scalar):
         return value
     if isinstance(value, tuple | list):
-        parts = [_scalar(part) for part in value]
+        parts = [":".join(map(str, p)) if isinstance(p, tuple) else _scalar(p) for p in value]
         return parts[0] if len(parts) == 1 else ",".join(map(str, parts))
     if hasattr(value, "edges"):
         return "<graph>"

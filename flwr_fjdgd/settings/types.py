@@ -25,7 +25,9 @@ class Partitioner(Protocol):
 PathLike: TypeAlias = str | os.PathLike[str]
 Names: TypeAlias = str | int | Iterable[str | int]
 Preset: TypeAlias = Literal["none", "recommended"]
-Stubbornness: TypeAlias = Literal["auto", "by-peers"] | float | Iterable[float]
+Stubbornness: TypeAlias = str | float | Iterable[float] | Mapping[Any, float]
+StubbornnessByName: TypeAlias = str | Mapping[Any, float]
+Groups: TypeAlias = str | Mapping[Any, Any]
 Topology: TypeAlias = "PathLike | nx.Graph | Sequence[PathLike | nx.Graph]"
 Algorithm: TypeAlias = "str | type[Rule]"
 Defense: TypeAlias = "str | type[Screen] | type[Aggregator]"

@@ -125,7 +125,7 @@ def test_attackers_can_be_named_on_resuming(tmp_path):
 def test_a_later_format_is_refused(tmp_path):
     simulate(num_rounds=1, out_dir=tmp_path)
     summary = tmp_path / "summary.json"
-    summary.write_text(summary.read_text().replace('"format": 3', '"format": 4'))
+    summary.write_text(summary.read_text().replace('"format": 4', '"format": 5'))
     with pytest.raises(InputError, match="Upgrade"):
         load_model(tmp_path, 0)
 

@@ -16,6 +16,8 @@ from flwr_fjdgd.clients.parts.derived import (
     exchanges_of,
     first_stubbornness,
     for_attackers,
+    sketches_updates,
+    stubbornness_by_name,
     trains_local_model,
     uses_graph,
     weighs_examples,
@@ -29,6 +31,7 @@ from flwr_fjdgd.core.mixing.mixer import CountingMixer, Mixer, WeightedMixer
 from flwr_fjdgd.core.mixing.screens import CutOffKnownAttackers, RandomLoss, RejectInvalid, Screen
 from flwr_fjdgd.core.updates.channels import Channels
 from flwr_fjdgd.core.updates.correction import Correction, DriftCorrection
+from flwr_fjdgd.core.updates.grouping import UpdateSketch
 from flwr_fjdgd.core.updates.reviews import (
     EarlyStopping,
     Follow,
@@ -41,6 +44,7 @@ from flwr_fjdgd.core.updates.rules import Rule
 from flwr_fjdgd.core.updates.stubbornness import (
     ChosenAfterwards,
     ChosenEachRound,
+    KeptByName,
     ReplacedFromRound,
     Stubbornness,
 )
@@ -108,18 +112,29 @@ def _pipeline(
     mixer, defense = counting if has_count else Mixer, defense_of(settings, learner, hostile_weight)
     codec = codec_of(settings, channels.width, start.dtype, has_count)
     variances = columns_of(learner.statistics.variances, learner.layout, channels.width)
+    chooser, by_name = _chooser(settings, rule, learner), stubbornness_by_name(settings, names)
+    own = start.new_tensor(by_name[learner.agents, None])
     return Pipeline(
         start,
         rule,
         channels,
+        _sketch(settings, learner, channels, start),
         _correction(settings, learner, channels, start),
         Compressor(codec, channels.as_row(start), variances, edges.counts) if codec else Encoder(),
         mixer(edges, center, _screens(settings, names), defense, exchanges_of(settings)),
         start.new_tensor(first_stubbornness(settings, len(names))[learner.agents, None]),
-        _chooser(settings, rule, learner),
+        KeptByName(chooser, own) if not own.isnan().all() else chooser,
         _reviews(settings, rule, learner, start),
         settings,
     )
+
+
+def _sketch(
+    settings: Settings, learner: Learner, channels: Channels, start: torch.Tensor
+) -> UpdateSketch | None:
+    if not sketches_updates(settings):
+        return None
+    return UpdateSketch(_trained_columns(learner, channels.model_width).to(start), len(start))
 
 
 def _correction(
@@ -164,7 +179,8 @@ def _reviews(settings: Settings, rule: Rule, learner: Learner, start: torch.Tens
         reviews.insert(0, UpdateNoise(rule, learner.agents, settings.update_noise, settings.seed))
     if settings.follow and trains_local_model(rule):
         reviews.insert(
-            0, Follow(settings.follow * _trained_columns(learner, start.shape[1]).to(start))
+            0,
+            Follow(settings.follow * _trained_columns(learner, start.shape[1]).to(start), learner),
         )
     if settings.early_stopping:
         window, patience = settings.stopping_window, settings.stopping_patience

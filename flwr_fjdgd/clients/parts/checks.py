@@ -85,6 +85,12 @@ def check_needs(settings: Settings, capabilities: Capabilities = TASK_CAPABILITI
             and rule.needs_stubbornness
             and not rule.blends_afterwards
         ),
+        "needs the same graph throughout. Give the groups by name.": (
+            rule.needs_symmetric_weights and settings.groups == "auto"
+        ),
+        "needs the mean over all agents. Remove groups.": (
+            rule.needs_consensus and settings.groups != "none"
+        ),
         "ties whole models. Remove private-keys.": rule.needs_consensus and settings.private_keys,
         "needs a round's step to be one gradient. Remove local-epochs.": (
             rule.needs_gradients and not is_one_step

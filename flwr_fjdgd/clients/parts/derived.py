@@ -1,5 +1,6 @@
 """What the settings imply for a run: its options, its λ and its messages."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from flwr_fjdgd.core.learning.layout import Layout
 from flwr_fjdgd.core.messages.compression import Codec
 from flwr_fjdgd.core.updates.channels import Channels
 from flwr_fjdgd.core.updates.rules import Rule
-from flwr_fjdgd.core.updates.stubbornness import PLACEHOLDER_STUBBORNNESS
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, PLACEHOLDER_STUBBORNNESS
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.options import ModelOptions, TrainingOptions
@@ -52,7 +53,7 @@ def chooses_by_peers(settings: Settings, capabilities: Capabilities) -> bool:
     """
     is_apps_auto = settings.stubbornness == "auto" and Capability.HELD_OUT not in capabilities
     is_asked = settings.stubbornness == "by-peers" or is_apps_auto
-    return (
+    return rule_of(settings).chooses_rounds or (
         is_asked and rule_of(settings).blends_afterwards and settings.stubbornness_after == "same"
     )
 
@@ -60,6 +61,8 @@ def chooses_by_peers(settings: Settings, capabilities: Capabilities) -> bool:
 def first_stubbornness(settings: Settings, agents: int) -> Floats:
     """Return each agent's initial λ, which is a placeholder if λ is chosen later."""
     rule = rule_of(settings)
+    if rule.chooses_rounds:
+        return np.full(agents, PEER_CANDIDATES[1])
     is_stopped_by_it = settings.early_stopping and settings.stubbornness == "auto"
     if rule.blends_afterwards and isinstance(settings.stubbornness, str) and not is_stopped_by_it:
         return np.full(agents, PLACEHOLDER_STUBBORNNESS)
@@ -68,13 +71,38 @@ def first_stubbornness(settings: Settings, agents: int) -> Floats:
     return np.full(agents, float(not rule.channels))
 
 
+def stubbornness_by_name(settings: Settings, names: Sequence[str]) -> Floats:
+    """Return the λ that each agent keeps whatever is chosen, with NaN for the others."""
+    own = dict(settings.stubbornness_by_name if rule_of(settings).needs_stubbornness else ())
+    return np.array([own.get(name, np.nan) for name in names])
+
+
+def may_skip_local_training(settings: Settings, capabilities: Capabilities) -> bool:
+    """Whether agents stop training their local model while their scores show no gain from it.
+
+    A defense needs that model as a reference, and without `follow` it is meant to stay apart.
+    """
+    is_safe = bool(settings.follow) and settings.defense == "none"
+    return (
+        is_safe
+        and trains_local_model(rule_of(settings))
+        and chooses_by_peers(settings, capabilities)
+    )
+
+
+def sketches_updates(settings: Settings) -> bool:
+    """Whether agents sum up their first updates, to find groups or to tell that there are some."""
+    is_wanted = settings.groups == "auto" or (settings.groups == "none" and bool(settings.follow))
+    return is_wanted and uses_graph(rule_of(settings))
+
+
 def without_unused_local_model(settings: Settings) -> Settings:
     """Return the settings with an FJ rule at λ = 0 replaced by DGD.
 
     The two are then equivalent, and DGD trains one model a round instead of two.
     """
     is_zero = settings.stubbornness_after == "same" and set(settings.stubbornness) == {0}
-    is_same = rule_of(settings).is_dgd_at_zero
+    is_same = rule_of(settings).is_dgd_at_zero and not settings.stubbornness_by_name
     return settings.replace(algorithm="dgd") if is_zero and is_same else settings
 
 

@@ -30,6 +30,9 @@ def check_privacy(settings: Settings) -> None:
         "early-stopping, which goes by clean scores. Remove it.": settings.early_stopping,
         f"stubbornness={flat['stubbornness']}, which goes by the agents' clean scores. Give a "
         "number. Each site can read its own λ curve in its folder.": is_chosen,
+        "finetune-rounds=auto, which goes by the agents' clean scores. Give a number.": (
+            rule.chooses_rounds
+        ),
         "standardize=true on synthetic data, which takes the samples' means. Remove it.": (
             settings.dataset in SYNTHETIC and settings.standardize is True
         ),

@@ -112,7 +112,8 @@ def readers_of(settings: Settings, kind: RunKind) -> set[Reader]:
 def can_read_from_curve(settings: Settings, is_app: bool = False) -> bool:
     """Whether the run's scores are a point on the curve of the same run at any other λ."""
     is_one_value = isinstance(settings.stubbornness, tuple) and len(settings.stubbornness) == 1
-    is_free = not settings.tune and is_built_in(attack_of(settings))  # A user's may read λ.
+    is_free = is_built_in(attack_of(settings))  # A user's may read λ.
+    is_free &= not (settings.tune or settings.stubbornness_by_name)
     return is_one_value and is_free and one_run_gives_every_stubbornness(settings, is_app)
 
 
@@ -122,7 +123,11 @@ def ignored_among(given: Iterable[str], settings: Settings, kind: RunKind) -> di
     The preset's values count as defaults.
     """
     unread, flat = unread_settings(settings, kind), settings.flat()
-    preset = recommended(dict(settings)) if settings.preset == "recommended" else {}
+    preset = (
+        recommended({k: v for k, v in settings if k != "tie"})
+        if settings.preset == "recommended"
+        else {}
+    )
     return {
         name: f"{key_name(name)}={flat[key_name(name)]} has no effect here. It is read only "
         f"{unread[name]}."

@@ -135,7 +135,7 @@ class Neighborhood:
 
     @property
     def has_changed(self) -> bool:
-        """Whether agents have joined or left since the run began."""
+        """Whether the graph has been drawn anew since the run began."""
         return self._graph.first is not None
 
     @property
@@ -144,6 +144,10 @@ class Neighborhood:
         return (
             Neighborhood(first, self.agents).pairs if (first := self._graph.first) else self.pairs
         )
+
+    def differ_from(self, pairs: Indices | None) -> bool:
+        """Whether the edges are others than the stored `pairs`, where None means the first."""
+        return not np.array_equal(self.first_pairs if pairs is None else pairs, self.pairs)
 
     def weights_in(self, round: int) -> Floats:
         """Return each edge's mixing weight in a round, which is 0 if that stage lacks the edge."""

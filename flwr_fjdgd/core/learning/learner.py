@@ -80,6 +80,7 @@ class Learner:
     examples: Indices  # Each agent's number of training samples.
     own_models: Tensor | None = None  # The shared variable, during a mix.
     local_models: Tensor | None = None  # The local variable, if any, during a mix.
+    skips_local: Mask | None = None  # The agents whose local model is not trained, if any.
     active: Mask | None = None  # Who trains in this round, if not all. The others' steps are 0.
 
     def start(self) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Indices, Mask
+from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_valid_norm, norms
 from flwr_fjdgd.core.randomness import normal_like
 from flwr_fjdgd.core.state import map_leaves, select
@@ -57,13 +58,13 @@ class Follow(Review):
     get away from a consensus that does not suit its data.
     """
 
-    def __init__(self, rates: Tensor) -> None:
+    def __init__(self, rates: Tensor, learner: Learner) -> None:
         """`rates` has κ for each column that follows, and 0 for running statistics."""
-        self.rates = rates
+        self.rates, self.learner = rates, learner
 
     def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
         local = torch.addcmul(after.local, after.shared - before.shared, self.rates)
-        return after._replace(local=local)
+        return after._replace(local=select(self.learner.skips_local, after.local, local))
 
 
 class UpdateNoise(Review):

@@ -4,7 +4,7 @@ The FJ rules are from Ballotta, Bastianello, Ferrari and Johansson, "Personalize
 Distributed Learning Through Opinion Dynamics", IEEE TCNS, 2026.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from flwr_fjdgd.core.learning.capabilities import Capabilities, Capability
 from flwr_fjdgd.core.learning.learner import Learner
+from flwr_fjdgd.core.state import select
 
 Message = Mapping[str, Tensor]  # For each channel, [agents, width].
 
@@ -69,6 +70,8 @@ class Rule:
     sends_trained_model = False  # So that `correction` can take the agent's drift off it.
     is_dgd_at_zero = False  # At λ = 0 its local model has no effect, and need not be trained.
     trains_at_end = False  # Whether `finish` trains.
+    chooses_rounds = False  # Whether an agent's λ stands for its rounds in `finish`.
+    predicts_with_local = False  # Its model is the local one, whatever λ is.
     keeps_head = False  # The model's last layer stays private.
     has_known_rate = False  # Whether the paper's convergence rate ζ applies.
     trained: tuple[str, ...] = ()  # The fields of the state that take steps. Empty: the first.
@@ -94,9 +97,12 @@ class Rule:
         """For a rule that `needs_server`: return the server's model, from those that it got."""
         raise NotImplementedError
 
-    def finish(self, models: Tensor, learner: Learner, round: int) -> Tensor:
-        """Return the final models of a run, after any last step such as fine-tuning."""
-        return models
+    def finish(self, models: Tensor, learner: Learner, round: int) -> Iterator[Tensor]:
+        """Yield the final models of a run, after any last step such as fine-tuning.
+
+        A rule that `chooses_rounds` yields them once for each of `PEER_CANDIDATES`.
+        """
+        yield models
 
     def step_limit(self, smallest_eigenvalue: float) -> float:
         """Return the bound on αL (step size times smoothness), from λ_min(W). Default: DGD's."""
@@ -208,8 +214,12 @@ class FJDGD2(DGD):
 
     def send(self, state: Any, learner: Learner, round: int) -> tuple[Message, State]:
         local = torch.lerp(state.local, state.shared, self.tie) if self.tie else state.local
-        steps = learner.steps([state.shared, local][: self.variables], round)
-        return self.share(state.shared, steps[0], local - steps[-1])
+        skips = learner.skips_local  # Such an agent's y is z after its own round of training.
+        count = 1 if skips is not None and skips.all() else self.variables
+        steps = learner.steps([state.shared, local][:count], round)
+        local = local - steps[-1]
+        local = local if skips is None else select(skips, state.shared - steps[0], local)
+        return self.share(state.shared, steps[0], local)
 
     def model(self, state: Any, stubbornness: Tensor) -> Tensor:
         return blend(state.local, state.shared, stubbornness)

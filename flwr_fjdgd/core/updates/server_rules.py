@@ -1,5 +1,7 @@
 """The server baselines on tensors, for fast sweeps. Tests hold them equal to Flower's."""
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -30,19 +32,28 @@ class AsWritten(FedAvg):
     capabilities = frozenset({Capability.STRATEGY})
 
 
+# The rounds of fine-tuning that the candidates for λ stand for.
+CANDIDATE_ROUNDS = (0, 1, 2, 3, 5, 10, 20, 50)
+
+
 class FineTunedFedAvg(FedAvg):
-    """FedAvg, after which each agent trains the server's model on its own data."""
+    """FedAvg, after which each agent trains the server's model on its own data.
+
+    With `auto`, its rounds are chosen among `CANDIDATE_ROUNDS`, and are no more than the run's.
+    """
 
     trains_at_end = True
 
-    def __init__(self, finetune_rounds: int) -> None:
+    def __init__(self, finetune_rounds: int | str) -> None:
         super().__init__()
-        self.finetune_rounds = finetune_rounds
+        self.chooses_rounds = isinstance(finetune_rounds, str)
+        self.candidates = CANDIDATE_ROUNDS if self.chooses_rounds else (int(finetune_rounds),)
 
-    def finish(self, models: Tensor, learner: Learner, round: int) -> Tensor:
-        for extra in range(self.finetune_rounds):
-            models = learner.train_alone(models, round + 1 + extra)
-        return models
+    def finish(self, models: Tensor, learner: Learner, round: int) -> Iterator[Tensor]:
+        for done, wanted in pairwise([0, *self.candidates]):
+            for extra in range(done, min(wanted, round) if self.chooses_rounds else wanted):
+                models = learner.train_alone(models, round + 1 + extra)
+            yield models
 
 
 class FedPer(FedAvg):
@@ -52,9 +63,14 @@ class FedPer(FedAvg):
 
 
 class Ditto(FedAvg):
-    """Ditto (Li et al.): FedAvg on z, while each agent trains its y on f(y) + μ/2·‖y − z‖²."""
+    """Ditto (Li et al.): FedAvg on z, while each agent trains its y on f(y) + μ/2·‖y − z‖².
 
-    capabilities = frozenset({Capability.GRADIENTS})
+    An app's loss is out of reach. There y takes the penalty's proximal step once a round, to
+    (y + μz) / (1 + μ), and is then trained.
+    """
+
+    predicts_with_local = True
+    variables = 2
     trained = ("shared", "local")
 
     def __init__(self, ditto_strength: float) -> None:
@@ -65,6 +81,10 @@ class Ditto(FedAvg):
         return State(shared=x0, local=x0)
 
     def send(self, state: Any, learner: Learner, round: int) -> tuple[Message, State]:
+        if Capability.GRADIENTS not in learner.capabilities:
+            local = torch.lerp(state.local, state.shared, self.strength / (1 + self.strength))
+            steps = learner.steps([state.shared, local], round)
+            return self.share(state.shared, steps[0], local - steps[1])
         local = state.local - learner.pulled_step(state.local, state.shared, self.strength, round)
         return super().send(state._replace(local=local), learner, round)
 

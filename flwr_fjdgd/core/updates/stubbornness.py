@@ -1,12 +1,13 @@
 """Policies that set each agent's stubbornness λ, the weight of its local model in the blend."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_fjdgd.core.graphs.graph import Floats
+from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.core.updates.reviews import PersonalizedModels, ScoreModels
 
 HELD_OUT_CANDIDATES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
@@ -21,6 +22,10 @@ ModelsAt = Callable[[Tensor], PersonalizedModels]  # Builds the models for a λ 
 class Stubbornness:
     """The base of policies that choose the stubbornness λ. This base keeps λ as it was given."""
 
+    def as_allowed(self, given: Tensor) -> Tensor:
+        """Return the λ that the agents take, when they are `given` these from outside."""
+        return given
+
     def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
         """Return each agent's λ for this round's update, [agents, 1]."""
         return current
@@ -28,6 +33,23 @@ class Stubbornness:
     def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
         """Return each agent's λ for the models to predict with, [agents, 1]."""
         return current
+
+
+class KeptByName(Stubbornness):
+    """Follow the policy `others`, but for the agents that have a λ of their own."""
+
+    def __init__(self, others: Stubbornness, own: Tensor) -> None:
+        """`own` is [agents, 1], with NaN for an agent that has none."""
+        self.others, self.own = others, own
+
+    def as_allowed(self, given: Tensor) -> Tensor:
+        return torch.where(self.own.isnan(), given, self.own)
+
+    def for_update(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return self.as_allowed(self.others.for_update(current, models_at, round))
+
+    def for_model(self, current: Tensor, models_at: ModelsAt, round: int) -> Tensor:
+        return self.as_allowed(self.others.for_model(current, models_at, round))
 
 
 class ChosenEachRound(Stubbornness):
@@ -67,6 +89,11 @@ class ReplacedFromRound(Stubbornness):
         return current
 
 
+def candidate_places(stubbornness: Any) -> Indices:
+    """Return the place in `PEER_CANDIDATES` that is nearest to each λ."""
+    return np.abs(np.subtract.outer(np.ravel(stubbornness), PEER_CANDIDATES)).argmin(axis=1)
+
+
 def chosen_by_peers(scores: Floats, is_accuracy: bool = False) -> Floats:
     """Choose each agent's λ from the other agents' scores, so that its own score stays unbiased.
 
@@ -94,7 +121,7 @@ def overruled_by_own_data(chosen: Floats, scores: Floats, examples: Floats) -> F
 
     Such an agent takes the λ whose lead over the chosen one most exceeds two standard errors.
     """
-    at_chosen = np.take_along_axis(scores, np.searchsorted(PEER_CANDIDATES, chosen)[:, None], 1)
+    at_chosen = np.take_along_axis(scores, candidate_places(chosen)[:, None], 1)
     variances = sum(
         sampling_variance(each, examples[:, None], scores) for each in (scores, at_chosen)
     )

@@ -64,9 +64,12 @@ class Block:
         if node := self.node or host.begin():
             client, row = host.client_and_row(node)
             state = rows_of(client.state, row, len(client.agents))
-            client.pipeline.rule.send(
-                state, BlockLearner([learner], self._ahead, is_ahead=True), round
+            alone, skips = (
+                BlockLearner([learner], self._ahead, is_ahead=True),
+                client.learner.skips_local,
             )
+            alone.skips_local = None if skips is None else skips[row : row + 1]
+            client.pipeline.rule.send(state, alone, round)
 
     def exchange(self, round: int, drawn: Sequence[int]) -> list[Messages]:
         """Run a round up to its last mixing step, and return the messages that await that step.
@@ -98,11 +101,16 @@ class Block:
         for agent, learner in enumerate(self.learners):
             if learner.join(starts[agent], plan.settings.private_keys, spec, self._calls):
                 self._ahead.pop(agent, None)
-        everyone = np.arange(len(self.learners))
-        self.node = plan.node(everyone, self._team)
-        self.node.participation = self._drawn
+        self.place_on(plan)
 
-    def _team(self, agents: Indices) -> BlockLearner:
+    def place_on(self, plan: Plan) -> None:
+        """Put the agents on the plan's graph, in the state that they have."""
+        before, self.node = self.node, plan.node(np.arange(len(self.learners)), self._block_learner)
+        self.node.participation = self._drawn
+        if before:
+            self.node.load_state_dict(before.state_dict())
+
+    def _block_learner(self, agents: Indices) -> BlockLearner:
         return BlockLearner([self.learners[agent] for agent in agents], self._ahead)
 
 
@@ -151,6 +159,10 @@ class BlockRouter(Router):
     def __init__(self, session: Session, block: Block) -> None:
         super().__init__(session)
         self.block = block
+
+    def on_new_graph(self) -> None:
+        if self.block.node and self.session.plan.changes:
+            self.block.place_on(self.session.plan)
 
     def pass_on(self, round: int, answers: list[Answer]) -> None:
         session, block = self.session, self.block

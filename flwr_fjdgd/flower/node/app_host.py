@@ -21,6 +21,7 @@ from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts.derived import participation_of
 from flwr_fjdgd.core.state import rows_of
+from flwr_fjdgd.core.updates.stubbornness import candidate_places
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.commands import (
     COPIES,
@@ -35,6 +36,7 @@ from flwr_fjdgd.flower.commands import (
     STATE,
     TABLES,
     TRAINED,
+    UNBLENDED_MODELS,
     Collect,
     Command,
     Evaluate,
@@ -52,14 +54,16 @@ from flwr_fjdgd.flower.commands import (
 from flwr_fjdgd.flower.node.host import DISCLOSURE_LIMITS, Host
 from flwr_fjdgd.flower.node.state_dir import mark_as_unresumable
 from flwr_fjdgd.notes import log
-from flwr_fjdgd.results.arrays import save_model
+from flwr_fjdgd.results.arrays import save_model, save_unblended
 from flwr_fjdgd.results.checkpoints import Checkpoints
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.settings.queries import keys_with
 
 CONTEXT = "context"  # A checkpoint's key for the app's own state.
-FINE_TUNED = f"{PREFIX}.app.fine-tuned"  # The fine-tuned model, kept until training goes on.
+FINE_TUNED = (
+    f"{PREFIX}.app.fine-tuned"  # Kept until training goes on. A + marks each further candidate.
+)
 
 
 class AppHost(Host):
@@ -201,7 +205,8 @@ class AppHost(Host):
 
     def describe_training(self, node: Node | None, trained: Trained, last: int) -> None:
         learner = self.learner
-        self.context.state.pop(FINE_TUNED, None)
+        for key in [key for key in self.context.state if key.startswith(FINE_TUNED)]:
+            del self.context.state[key]
         self._tell_of_problem(learner)
         for round, records in learner.replies.items():
             if round == last:
@@ -226,6 +231,8 @@ class AppHost(Host):
             path = self.folder / f"model{own}.safetensors"
             with self.trying_to_write():
                 save_model(path, read_arrays(self._whole_model(node)))
+                if self.envelope.find(Collect) and not self.is_simulated:
+                    save_unblended(self.folder, read_arrays(self._unblended(node)))
                 log.info("The personalized model is saved in %s", path)
                 return Saved(model_path=str(path))
         return Saved()
@@ -245,6 +252,7 @@ class AppHost(Host):
             self.content[TABLES] = to_record({"edges": edges[edges[:, 0] == agent], "agents": own})
         if self.plan.settings.collect_models and self.shares_models(False):
             self.content[MODELS] = self._whole_model(node)
+            self.content[UNBLENDED_MODELS] = self._unblended(node)
 
     def _score(self, node: Node | None, values: list[float | None]) -> Scores:
         """Return scores on this node's data.
@@ -281,9 +289,10 @@ class AppHost(Host):
         scratch = replace(self.context, state=copy_of(self.context.state))
         tuner = AppLearner(scratch, self.agents, self.calls)
         tuner.restore_layout(self.learner.flattener)
-        rows = node.rule.finish(self._rows(node, None), tuner, node.round)
-        records = app_state.learned_records(scratch.state, 0)
-        self.context.state[FINE_TUNED] = app_state.join_model(tuner.arrays(rows), records)
+        for place, rows in enumerate(node.rule.finish(self._rows(node, None), tuner, node.round)):
+            records = app_state.learned_records(scratch.state, 0)
+            model = app_state.join_model(tuner.arrays(rows), records)
+            self.context.state[FINE_TUNED + "+" * place] = model
         self._tell_of_problem(tuner)
         if app_state.LEARNED in scratch.state:
             self.context.state[app_state.LEARNED] = scratch.state[app_state.LEARNED]
@@ -306,14 +315,23 @@ class AppHost(Host):
     ) -> tuple[ArrayRecord, app_state.Records]:
         """Return the personalized model's arrays, and its records from `context.state`."""
         state = self.context.state
-        if FINE_TUNED in state:
-            return app_state.split_model(state.array_records[FINE_TUNED])
         if not node:
             return ArrayRecord(dict(self.initial)), app_state.learned_records(state, 0)
         client, row = self.client_and_row(node)
         weight = float(client.stubbornness[row]) if stubbornness is None else stubbornness
-        records = app_state.learned_records(state, weight * client.pipeline.rule.blends_afterwards)
+        rule = client.pipeline.rule
+        if FINE_TUNED in state:
+            place = int(candidate_places(weight)[0]) * rule.chooses_rounds
+            return app_state.split_model(state.array_records[FINE_TUNED + "+" * place])
+        share = 1 if rule.predicts_with_local else weight * rule.blends_afterwards
+        records = app_state.learned_records(state, share)
         return self.learner.arrays(self._rows(node, stubbornness)), records
+
+    def _unblended(self, node: Node | None) -> ArrayRecord:
+        """Return the shared and the local model in one record, if λ blends two models."""
+        ends = {"shared.": 0, "local.": 1} if node and node.rule.blends_afterwards else {}
+        models = {prefix: self._whole_model(node, value) for prefix, value in ends.items()}
+        return ArrayRecord({p + key: a for p, model in models.items() for key, a in model.items()})
 
     def _whole_model(self, node: Node | None, stubbornness: float | None = None) -> ArrayRecord:
         arrays, records = self._model(node, stubbornness)

@@ -18,10 +18,11 @@ from flwr_fjdgd.apps.memory import freeing_at_once, release_memory
 from flwr_fjdgd.apps.records import PREFIX, apps_records
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts.catalog import transport_of
+from flwr_fjdgd.clients.parts.derived import sketches_updates
 from flwr_fjdgd.core.graphs.participation import Absence
 from flwr_fjdgd.core.messages.copies import tags_of
 from flwr_fjdgd.core.mixing.inbox import Messages
-from flwr_fjdgd.errors import InputError, RunError, WriteError
+from flwr_fjdgd.errors import InputError, Refusal, RunError, WriteError
 from flwr_fjdgd.flower.commands import (
     COPIES,
     IDENTITY,
@@ -37,6 +38,9 @@ from flwr_fjdgd.flower.commands import (
     Save,
     SetStubbornness,
     Setup,
+    Sketch,
+    Sketches,
+    SkipLocal,
     Step,
     Train,
     Trained,
@@ -231,7 +235,15 @@ class Host(ABC):
                 self.reply.problem = str(error)
         if not self.is_simulated:
             remove_unresumable_checkpoints(self.state_dir, self.context.run_id)
-        for key in sorted(with_hyphenated_keys(config).keys() & self.unread_config()):
+        if (own := config.get("stubbornness")) is not None:
+            if isinstance(own, bool) or not isinstance(own, int | float) or not 0 <= own <= 1:
+                raise Refusal(
+                    f"Node {self.label!r} needs a stubbornness from 0 to 1 in its config."
+                )
+            greeting.stubbornness = own
+        for key in sorted(
+            with_hyphenated_keys(config).keys() & self.unread_config() - {"stubbornness"}
+        ):
             cure = "It is for a node that reads its own table, under dataset=private."
             if key not in (*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)):
                 cure = "Give it as a setting of the run."
@@ -322,6 +334,16 @@ class Host(ABC):
             case SetStubbornness(values=values):
                 if node and values:
                     node.set_stubbornness(values)
+            case SkipLocal():
+                if node:
+                    node.skip_local_training(command.skips)
+            case Sketch():
+                if not sketches_updates(self.settings) or (
+                    self.settings.groups != "auto" and not self.is_simulated
+                ):
+                    raise Refusal("It gives a sketch of its updates only under groups=auto.")
+                found = node.sketches() if node else {}
+                return Sketches(by_agent={a: found[a] for a in self.setup.agents if a in found})
             case Save():
                 self._save(node, command.is_final)
             case _:

@@ -23,13 +23,16 @@ from flwr_fjdgd.clients.parts.derived import (
     without_unused_local_model,
 )
 from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP
+from flwr_fjdgd.clients.task_node import UNBLENDED
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.participation import draw_order
 from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.flower.commands import (
+    MODELS,
     START,
+    UNBLENDED_MODELS,
     Collect,
     Evaluate,
     FineTune,
@@ -49,7 +52,7 @@ from flwr_fjdgd.flower.server.scorer import Scorer, models_in
 from flwr_fjdgd.flower.server.session import Session
 from flwr_fjdgd.flower.server.shared_model import SharedModel, affordable_degree
 from flwr_fjdgd.notes import log
-from flwr_fjdgd.results.arrays import stacked
+from flwr_fjdgd.results.arrays import stacked, with_prefix_first
 from flwr_fjdgd.results.checkpoints import check_same_run, identity_of
 from flwr_fjdgd.runs.driver import RunDriver
 from flwr_fjdgd.runs.fleet import CandidateScores
@@ -138,6 +141,7 @@ class AppFleet(RemoteFleet):
         self._has_crossed = bool(saved.round)
         self._has_learned_state = False
         self._scored_round: int | None = None
+        self._tuned_round: int | None = None
         self._chosen: list[float] = []
 
     @property
@@ -211,7 +215,9 @@ class AppFleet(RemoteFleet):
         )
         identity = identity_of(plan.settings, saved.round) | {"graph": plan.graph_digest}
         check_same_run(saved.identity or identity, identity)
-        saved.identity, settings = identity, without_unused_local_model(plan.settings)
+        saved.identity, settings = identity, plan.settings
+        if all(member.greeting.stubbornness is None for member in members):
+            settings = without_unused_local_model(settings)
         if not transport_of(settings).is_relayed:  # Nodes then make the draws themselves.
             settings = settings.replace(fraction_train=min(1, self.start.drawn(count) / count))
         return replace(plan, settings=settings), list(np.arange(count)[:, None])
@@ -255,6 +261,8 @@ class AppFleet(RemoteFleet):
 
         A round's requests may come in several calls.
         """
+        if not self.asked:
+            self.driver.review()
         if self._untested and tests_on_data(self.settings) and not self.asked:
             self.session.note(
                 f"{DISTANCES_ONLY_NOTE} It needs the relay, and evaluation in each round."
@@ -291,7 +299,7 @@ class AppFleet(RemoteFleet):
         A node that does not evaluate gets those messages with its next commands.
         """
         session, asked = self.session, self.noted(MessageType.EVALUATE, requests)
-        if asked and is_last:
+        if asked and is_last and not self.plan.rule.trains_at_end:
             self.driver.choose_stubbornness()
         save = [Save()] if self.may_end_any_round else []  # Any round may be the last.
         others = [m for m in session.present if m not in asked and (m.delivery or not self.relays)]
@@ -335,7 +343,14 @@ class AppFleet(RemoteFleet):
         if self.folder:
             self.saved.save(self.folder)
 
+    @property
+    def can_score(self) -> bool:  # type: ignore[override]
+        return bool(self._requests) and (
+            MessageType.EVALUATE in self._requests or self.tries_evaluation
+        )
+
     def score(self) -> CandidateScores | None:
+        self._fine_tune()
         self._score_own()
         return self.scoreboard.candidate_scores()
 
@@ -348,11 +363,7 @@ class AppFleet(RemoteFleet):
         session, names = self.session, self.plan.names
         if is_final:
             self.membership.leave_out_untrained()
-        if self.plan.rule.trains_at_end and self._requests.get(MessageType.TRAIN):
-            requests = {m: self._request_for(m, MessageType.TRAIN) for m in session.present}
-            started = time.perf_counter()
-            session.send(requests, FineTune())
-            self.timings.append(Timing(0, time.perf_counter() - started, 0.0))
+        self._fine_tune()
         if is_scored or self._has_learned_state:  # Scoring finds which state a model needs.
             self._score_own()
         answers = session.ask(
@@ -379,6 +390,12 @@ class AppFleet(RemoteFleet):
         if self.scoreboard.final.own and (self._chosen or self.scoreboard.final.everyones):
             scorer.own([None])  # The last model that an evaluate function sees is its own.
         tensors, keys = self._stacked(list(models.values()))
+        parts = [
+            a.content.array_records.get(UNBLENDED_MODELS) for a in answers if MODELS in a.content
+        ]
+        if keys and any(parts):
+            unblended, _ = self._stacked([each or ArrayRecord() for each in parts])
+            tensors |= {UNBLENDED + with_prefix_first(k): rows for k, rows in unblended.items()}
         scores, agents = self.scoreboard.tables(self.round), list(models) if keys else []
         self.scored = results = self.results(answers, tensors, agents, scores)
         results.summary.array_keys = keys
@@ -400,10 +417,18 @@ class AppFleet(RemoteFleet):
         if self._scored_round == self.round:
             return
         self._scored_round = self.round
-        can_ask = MessageType.EVALUATE in self._requests or self.tries_evaluation
-        scorer = Scorer(self.session, self._request_for) if can_ask and self._requests else None
+        scorer = Scorer(self.session, self._request_for) if self.can_score else None
         chooses = chooses_by_peers(self.plan.settings, self.capabilities)
         self.scoreboard.score_own(scorer, self.curve, PEER_CANDIDATES if chooses else ())
+
+    def _fine_tune(self) -> None:
+        """Have the nodes do the training that the rule ends with, once for the current round."""
+        is_due = self.plan.rule.trains_at_end and self._tuned_round != self.round
+        if is_due and self._requests.get(MessageType.TRAIN):
+            requests = {m: self._request_for(m, MessageType.TRAIN) for m in self.session.present}
+            self._tuned_round, started = self.round, time.perf_counter()
+            self.session.send(requests, FineTune())
+            self.timings.append(Timing(0, time.perf_counter() - started, 0.0))
 
     def _request_for(self, member: Member, kind: str = MessageType.EVALUATE) -> Request:
         """Return the strategy's last request of this kind to the member, or a substitute.

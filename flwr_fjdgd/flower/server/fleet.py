@@ -17,7 +17,7 @@ from flwr_fjdgd.clients.parts.usage import RunKind
 from flwr_fjdgd.clients.task_node import TABLES as COLUMNS
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.errors import RunError
-from flwr_fjdgd.flower.commands import TABLES, Command, Step, Train
+from flwr_fjdgd.flower.commands import TABLES, Command, Sketch, Sketches, SkipLocal, Step, Train
 from flwr_fjdgd.flower.connection import Request
 from flwr_fjdgd.flower.server import baselines
 from flwr_fjdgd.flower.server.link_router import LinkRouter
@@ -115,6 +115,7 @@ class RemoteFleet(Fleet):
         session.assign(plan, members[: len(blocks)], blocks)
         self._founders = len(session.present)
         self.round = self.prepare()
+        self.is_simulated = session.is_simulated
         self.membership.begin()
 
     def settle_transport(self, members: Sequence[Member]) -> Settings:
@@ -139,6 +140,23 @@ class RemoteFleet(Fleet):
             f'init-args-num-cpus={len(members)}". Flower allows at most 4 more nodes than cores.'
         )
         return self.settings.replace(transport="relay")
+
+    def skip_local_training(self, skips: list[bool]) -> None:
+        self.session.ask(SkipLocal(skips=skips))
+
+    def sketches(self) -> Mapping[int, list[float]]:
+        return {
+            agent: row
+            for answer in self.session.ask(Sketch())
+            for agent, row in answer.reply.result(Sketches).by_agent.items()
+            if agent in answer.member.agents and len(row) == SKETCH_WIDTH
+        }
+
+    def regroup(self, groups: list[str]) -> None:
+        session = self.session
+        present = np.sort(np.concatenate([member.agents for member in session.present]))
+        plan = self.plan.in_groups(groups, present)
+        session.assign(plan, session.members, [member.agents for member in session.members])
 
     def begin_round(
         self,

@@ -132,7 +132,7 @@ class Membership:
         session, plan = self.session, self.session.plan
         if session.redraws_graph:
             present = np.sort(np.concatenate([member.agents for member in session.present]))
-            plan = plan.with_graph(plan.names, edges_among(plan.settings, present))
+            plan = plan.with_graph(plan.names, edges_among(plan, present, plan.groups))
         session.assign(plan, session.members, [member.agents for member in session.members])
 
     def _can_join(self, member: Member) -> bool:

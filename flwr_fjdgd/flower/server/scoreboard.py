@@ -15,7 +15,7 @@ from flwr_fjdgd.flower.server.saved_state import History
 from flwr_fjdgd.flower.server.scorer import AgentScores, Models, Scorer, count_others, weighted_mean
 from flwr_fjdgd.flower.server.session import Session
 from flwr_fjdgd.runs.fleet import CandidateScores
-from flwr_fjdgd.runs.summarizing import Columns
+from flwr_fjdgd.runs.summarizing import Columns, warn_of_poor_agents
 from flwr_fjdgd.runs.summary import Summary
 
 NO_NODE_SCORES_NOTE = (
@@ -95,7 +95,11 @@ class Scoreboard:
 
     def adopt(self, chosen: Sequence[float]) -> None:
         """Take each agent's score at its `chosen` λ for its final one."""
-        scores = ((agent, self._own[value].get(agent)) for agent, value in enumerate(chosen))
+        is_kept = ~np.isnan(self.session.plan.stubbornness_by_name)  # Then it is scored already.
+        scores = (
+            (agent, (self.final.own if is_kept[agent] else self._own[value]).get(agent))
+            for agent, value in enumerate(chosen)
+        )
         self.final = ScoresAtStubbornness({agent: score for agent, score in scores if score})
 
     def score_everyones(
@@ -164,6 +168,8 @@ class Scoreboard:
         summary.test_examples = {names[a]: each.get(EXAMPLES, 0) for a, each in own.items()}
         summary.metric = {"key": key, "measure": measure, "is-loss": is_loss}
         summary.metrics_by_examples = weighted_mean(list(own.values())) if own else {}
+        if not is_loss:
+            warn_of_poor_agents(self.session.plan, summary)
         if self.others:
             summary.global_scored_on = self.others + 1
         if own and (failed := [names[a] for a in self._honest if key not in own.get(a, {})]):

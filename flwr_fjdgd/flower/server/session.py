@@ -13,7 +13,7 @@ from flwr_fjdgd.apps.records import PREFIX
 from flwr_fjdgd.clients.parts.derived import codec_of, uses_graph
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.messages.compression import Codec
-from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.errors import InputError, RunError, listing
 from flwr_fjdgd.flower.commands import Command, Envelope, Greet, Greeting, Reply, Setup
 from flwr_fjdgd.flower.connection import Request, Response
 from flwr_fjdgd.flower.server import greeting
@@ -119,6 +119,20 @@ class Session:
             self._member_of[agents] = number
             member.agents, member.has_graph = agents, False
             member.remote_neighbors = plan.graph.around(agents) if is_sent else agents[:0]
+        own = {
+            plan.names[agent]: value
+            for member in members
+            if (value := member.greeting.stubbornness) is not None
+            for agent in member.agents
+        }
+        if own and not plan.rule.needs_stubbornness:
+            self.note(
+                f"The stubbornness in the config of {listing(own)} has no effect, since "
+                f"{plan.settings.flat()['algorithm']} has no λ."
+            )
+        elif own:
+            by_name = dict(plan.settings.stubbornness_by_name) | own
+            self.plan = plan.changed(stubbornness_by_name=tuple(by_name.items()))
         self.router.on_new_graph()
 
     def neighbors_of(self, member: Member) -> list[Member]:

@@ -106,7 +106,9 @@ class TaskFleet(RemoteFleet):
         else:  # A deployed command is slow to start, so one does all that it can.
             session.dispatcher.timeout = math.inf
             self._allow_for_scoring()
-            if chooses_by_peers(self.settings, self.capabilities):
+            if until < self.settings.num_rounds or chooses_by_peers(
+                self.settings, self.capabilities
+            ):
                 self._play(until, Save())
             else:
                 answers = self._play(until, Collect(), Save(is_final=True))

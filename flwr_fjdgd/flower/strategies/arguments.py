@@ -12,7 +12,7 @@ from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES, Capabilities
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.notes import log
 from flwr_fjdgd.settings.description import Trait
-from flwr_fjdgd.settings.model import Settings, field_name, those_given
+from flwr_fjdgd.settings.model import Settings, as_fields, field_name, those_given
 from flwr_fjdgd.settings.presets import recommended
 from flwr_fjdgd.settings.queries import settings_with
 
@@ -65,6 +65,7 @@ def strategy_settings(given: Mapping[str, Any], kind: RunKind) -> Settings:
     for names, (owner, cure) in OTHERS_ARGUMENTS.items():
         if found := given.keys() & names:
             raise InputError(f"{min(found)} is an argument of {owner}. {cure}")
+    given = as_fields(given)
     if not given:
         log.info(
             'This is a ring at λ = 0.1. For better models at less traffic: preset="recommended".'
@@ -84,8 +85,8 @@ def app_settings(
     # On direct links each evaluation interrupts the nodes, so by default it waits for the end.
     transport = transport_of(Settings.parse({"transport": given.get("transport", "relay")}))
     defaults = APP_DEFAULTS | {"eval_every": int(transport.is_relayed)}
-    if given.get("algorithm") == "fedavg-finetune":  # An app's round is an epoch, not one step.
-        defaults["finetune_rounds"] = 1
+    if given.get("algorithm") == "fedavg-finetune" and given.get("preset") != "recommended":
+        defaults["finetune_rounds"] = 1  # An app's round is an epoch, not one step.
     settings = Settings.parse(defaults | dict(given))
     checks.check_needs(settings, capabilities)
     implications.with_rules_choices(settings)

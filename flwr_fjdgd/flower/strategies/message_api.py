@@ -52,10 +52,10 @@ class FJDGD(PeerStrategy, FedAvg):
     topology : str, path or networkx.Graph, optional
         Who talks to whom: a graph, a graph file, or a name such as "ring", which is sized to the
         nodes that connect. Without a preset the default is a ring.
-    stubbornness : float, sequence of float or "auto", optional
-        λ in [0, 1]: how much of its own model an agent keeps. One number, one for each agent, or
-        "auto", which chooses each agent's at the end, from the other agents' scores. Without a
-        preset the default is 0.1.
+    stubbornness : float, sequence of float, dict or "auto", optional
+        λ in [0, 1]: how much of its own model an agent keeps. One number, one for each agent, a
+        dict with some by name, or "auto", which chooses each agent's at the end, from the other
+        agents' scores. Without a preset the default is 0.1.
     preset : {"none", "recommended"}, default "none"
         "recommended" fills in the graph, λ and the other settings that you leave out.
     algorithm : str or type, default "fj-dgd-2"
@@ -277,7 +277,9 @@ class FJDGD(PeerStrategy, FedAvg):
             # On direct links nodes go on by themselves until the next evaluation.
             is_alone = len(run.session.present) == 1  # A lone node has no link to be paused by.
             round = (
-                done + 1 if run.relays or is_alone else min(done - done % every + every, num_rounds)
+                done + 1
+                if run.relays or is_alone
+                else min(done - done % every + every, until - first)
             )
             replies = exchange(self.configure_train(first + round, result.arrays, configs[0], grid))
             round = (run.session.router.paused_at or first + round) - first
@@ -285,7 +287,7 @@ class FJDGD(PeerStrategy, FedAvg):
             mean, shown = self.aggregate_train(first + round, replies)
             result.arrays = mean or result.arrays
             _keep(result.train_metrics_clientapp, round, shown)
-            if round % every == 0 or round == num_rounds:
+            if round % every == 0 or round == until - first:
                 messages = self.configure_evaluate(first + round, result.arrays, configs[1], grid)
                 evaluated = self.aggregate_evaluate(first + round, exchange(messages))
                 _keep(result.evaluate_metrics_clientapp, round, evaluated)

@@ -61,6 +61,7 @@ class StrategyRuns:
         self._ours: list[ArrayRecord] = []  # Models that the owner may hand back.
         self.failures: list[Response] = []  # From the nodes whose training has just failed.
         self._last_evaluated_round = 0
+        self._loop_has_rounds = False  # Whether the calling loop tells how many rounds it has.
         self._results: Path | None = None  # The run folder.
         self._is_last = False  # Whether the evaluation under way ends an outside loop.
         self._awaited: int | None = None  # The round whose replies are due.
@@ -87,6 +88,7 @@ class StrategyRuns:
             else None
         )
         if folder:
+            settings = folder.as_begun(settings)
             saved = saved or SavedState.load(folder.checkpoints) or SavedState(folder.key)
         elif settings.resume and not (saved := _LATEST.get(nodes)):
             raise InputError(
@@ -183,7 +185,13 @@ class StrategyRuns:
             self._close()
 
     def is_last(self, server_round: int) -> bool:
-        return server_round == calling_loop().rounds
+        self._loop_has_rounds = (rounds := calling_loop().rounds) is not None
+        return server_round == rounds
+
+    @property
+    def _has_no_last_round(self) -> bool:
+        """Whether an app's own loop drives the run, so that λ is chosen when it reads the results."""
+        return self.current.may_end_any_round and not self._loop_has_rounds
 
     def is_ours(self, model: ArrayRecord) -> bool:
         """Return whether `model` is the latest aggregate of this strategy, up to rounding."""
@@ -199,7 +207,8 @@ class StrategyRuns:
             if is_scored and not (run.scored and run.collected_round == run.round):
                 self._collect(run, is_final=False)
             elif run.collected_round != run.round:
-                run.driver.choose_stubbornness()
+                if self._has_no_last_round:
+                    run.driver.choose_stubbornness()
                 run.fetch_models()
         return run
 
@@ -228,7 +237,9 @@ class StrategyRuns:
     def _collect(self, fleet: AppFleet, is_final: bool, scores_own_only: bool = False) -> None:
         """Score the models, write the run folder, and say where the models are."""
         fleet.scores_own_only = scores_own_only
-        self.last_run = run = fleet.driver.finish(is_final).to_run()
+        self.last_run = run = fleet.driver.finish(
+            is_final, is_final or self._has_no_last_round
+        ).to_run()
         if workarounds.overseer:
             return
         if self._results and holds_others_files(self._results):
