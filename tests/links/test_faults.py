@@ -2,7 +2,6 @@
 
 import socket
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -24,6 +23,7 @@ from flwr_fjdgd.links.stopping import Stopper, digest_of, tell
 from flwr_fjdgd.links.stragglers import StaleTolerantLinks
 from flwr_fjdgd.links.wire import PAUSE
 from tests.links.victim import FORMAT
+from tests.waiting import wait_until
 
 LONG = 90  # No test reaches this time-out, unless something waits that should not.
 
@@ -76,8 +76,7 @@ def test_mail_that_went_to_a_node_before_it_crashed_is_not_waited_for():
         heard = pool.submit(lambda: [swap(steady, 0) for _ in range(2)])
         with nodes.open(1) as crashing:
             swap(crashing, 1)
-            while crashing.links[0].latest_mail < 2 or steady.links[0].outbox:
-                time.sleep(0.01)
+            wait_until(lambda: crashing.links[0].latest_mail >= 2 and not steady.links[0].outbox)
         with nodes.open(1) as restarted:
             assert [swap(restarted, 1) for _ in range(2)] == [{}, {}]
             assert restarted.links[0].is_up

@@ -2,8 +2,6 @@ import json
 import os
 import subprocess
 import sys
-import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -20,6 +18,7 @@ from flwr_fjdgd.links.link import Peer
 from flwr_fjdgd.links.links import Links
 from flwr_fjdgd.links.wire import DELIVER, SERVICE, Parcel
 from tests.links.victim import FORMAT
+from tests.waiting import wait_until
 
 
 class Victim:
@@ -114,21 +113,16 @@ def test_a_neighbors_bad_message_is_dropped(victim, bad):
 
 def test_a_stalled_node_is_left_out_by_its_neighbor_only_and_catches_up():
     graph, identities = nx.path_graph(3), [Identity.create() for _ in range(3)]
-    has_moved_on, is_back = threading.Event(), threading.Event()
 
     def node(me):
         peers = [Peer(contact=identities[n].contact, sends=[n], needs=[me]) for n in graph[me]]
         heard, round = {}, 0
         with Links(identities[me], peers, FORMAT, round=0, timeout=1) as links:
             while round < 60:
-                if (me, round) == (0, 5):
-                    has_moved_on.wait(30)
-                    time.sleep(0.6)  # Long enough to learn how far the others are.
-                    is_back.set()
+                if (me, round) == (0, 5):  # It stalls until it hears that node 1 has done round 30.
+                    wait_until(lambda: links.links[0].round > 30)
                 if (me, round) == (1, 30):
-                    has_moved_on.set()
-                    is_back.wait(30)
-                    time.sleep(0.1)
+                    wait_until(lambda: links.links[0].is_up)
                 round = links.next_round(60)
                 mail = links.exchange(Mail(np.array([me]), torch.full((1, 3), float(round))))
                 assert all(parcel.values[0, 0] == round for parcel in mail)
