@@ -21,7 +21,8 @@ def superlink(tmp_path_factory):
 
 
 def test_the_app_row_is_the_app_under_plain_flwr_run(apps, superlink, tmp_path):
-    config = {"strategy": "FedAdam"}
+    # FedAdam takes its fraction of the nodes that have registered so far, which may be none.
+    config = {"strategy": "FedAdam", "least": 4}
     superlink.output(apps.folder / "digits", config | {"result": str(tmp_path / "r")}, nodes=4)
     theirs = json.loads((tmp_path / "r").read_text())
     run = apps.run("digits", config=config, algorithm="app")

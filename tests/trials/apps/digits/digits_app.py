@@ -102,6 +102,7 @@ class AddsUpdates(strategies.FedAvg):
 def main(grid, context):
     config = context.run_config
     arguments = {"fraction_train": config["fraction"], "min_available_nodes": config["least"]}
+    arguments["min_train_nodes"] = config["least"]
     arguments["fraction_evaluate"] = float(config["evaluates"] == "nodes")
     if config["strategy"] == "FJDGD":
         from flwr_fjdgd import FJDGD
