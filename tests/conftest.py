@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -10,6 +11,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from flwr_fjdgd import cli
+from tests.flower.preloading import preloading
 from tests.problem import Problem
 
 settings.register_profile(
@@ -23,13 +25,18 @@ settings.register_profile(
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The problems are tiny, and Flower's processes need the cores.
 
-LONGEST_FILES = ["simulated", "deployed", "operations", "on_flower", "project", "recipe", "tuned"]
+LONGEST_FILES = ["simulated", "operations", "deployed", "recipe", "tuned", "on_flower", "wheel"]
+LONGEST_FILES += ["project", "python", "run", "auto_defense", "existing_apps", "defenses"]
 
 
 def pytest_collection_modifyitems(items):
     """The workers begin with the longest files, so that none is left to the end."""
     places = {f"test_{name}.py": place for place, name in enumerate(LONGEST_FILES)}
     items.sort(key=lambda item: places.get(item.path.name, len(places)))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The collector need not go through all the libraries again and again.
 
 
 def require(found, reason):
@@ -54,6 +61,12 @@ def chromium():
 @pytest.fixture(scope="session")
 def problem(tmp_path_factory):
     return Problem().write(tmp_path_factory.mktemp("problem"))
+
+
+@pytest.fixture(scope="module")
+def preloaded():
+    with preloading():
+        yield
 
 
 class Finished(NamedTuple):

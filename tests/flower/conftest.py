@@ -1,7 +1,6 @@
 import pytest
 
 from flwr_fjdgd.results import run
-from tests.flower.preloading import preloading
 
 
 @pytest.fixture(autouse=True)
@@ -10,9 +9,3 @@ def _in_a_folder_of_its_own(request, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr(run, "write_report_of", lambda *_: None)
-
-
-@pytest.fixture(scope="module")
-def preloaded():
-    with preloading():
-        yield

@@ -1,46 +1,55 @@
-"""Run the named programs for the stubs of preloading.py, each time in a new fork."""
+"""Run scripts for the stubs of preloading.py, each time in a new fork."""
 
 import gc
 import json
 import os
+import runpy
+import shutil
+import signal
 import socket
 import socketserver
 import sys
 import threading
-from importlib import import_module, metadata
-from pathlib import Path
+from importlib import import_module
 
-LIBRARIES = ("torch", "scipy.sparse.csgraph", "networkx", "numba")
+
+def with_forked_workers(runtime_env):
+    """Ray's hook for the environment of a job."""
+    return {**runtime_env, "py_executable": shutil.which("forked-python")}
 
 
 class Launch(socketserver.StreamRequestHandler):
     """Takes over a stub's streams, arguments and environment, and ends if the stub is killed."""
 
     def handle(self):
+        os.setsid()
         for number, stream in enumerate(socket.recv_fds(self.request, 1, 3)[1]):
             os.dup2(stream, number)
         sys.argv, environment, folder = json.loads(self.rfile.readline())
         os.environ.clear()
-        os.environ.update(environment)
+        os.environ.update(self.server.set_by_imports | environment)
         os.chdir(folder)
+        sys.path[:0] = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
+        sys.modules["numpy"].random.seed()  # Or all forks would draw the same numbers.
+        sys.modules["torch"].default_generator.seed()
         threading.Thread(target=self.end_with_the_stub, daemon=True).start()
-        self.server.programs[Path(sys.argv[0]).name]()
+        runpy.run_path(sys.argv[0], run_name="__main__")
 
     def end_with_the_stub(self):
         self.request.recv(1)
-        os._exit(1)
+        os.killpg(0, signal.SIGKILL)  # With the stubs that it has started, and so with their forks.
 
 
 class Server(socketserver.ForkingMixIn, socketserver.UnixStreamServer):
-    pass
+    max_children = request_queue_size = 200
 
 
 if __name__ == "__main__":
-    address, *names = sys.argv[1:]
-    server, scripts = Server(address, Launch), metadata.entry_points(group="console_scripts")
-    server.programs = {name: scripts[name].load() for name in names}
-    for library in LIBRARIES:
+    address, *libraries = sys.argv[1:]
+    server, given = Server(address, Launch), set(os.environ)
+    for library in libraries:
         import_module(library)
+    server.set_by_imports = {key: os.environ[key] for key in os.environ.keys() - given}
     gc.freeze()
     print("ready")
     server.serve_forever()

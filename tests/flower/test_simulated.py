@@ -1,12 +1,10 @@
 """Real `flwr run` simulations."""
 
 import json
-import os
 import re
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +15,7 @@ from numpy.testing import assert_allclose
 
 from flwr_fjdgd import Run, simulate
 from simulations.flower_apps import ROOT, Simulation
+from tests.waiting import wait_until
 
 pytestmark = pytest.mark.flower
 BASELINES = ["fedavg", "ditto", "fedmedian", "fedtrimmedavg", "multikrum"]
@@ -52,7 +51,7 @@ ATTACKED = {"attack": "noise", "attackers": "2", "num_rounds": 4}
 
 
 @pytest.fixture(scope="module")
-def superlink():
+def superlink(preloaded):
     with Simulation() as superlink:
         yield superlink
 
@@ -180,7 +179,10 @@ def test_an_app_resumes_in_a_later_run_and_takes_the_relay_if_nodes_run_in_turn(
     assert "runs 1 of its 6 nodes at a time" in superlink.log.read_text()
 
 
-def test_the_flower_engine_stops_resumes_and_leaves_no_process(tmp_path, problem):
+@pytest.mark.usefixtures("preloaded")
+def test_the_flower_engine_stops_resumes_and_leaves_no_process(
+    tmp_path, problem, fjdgd, monkeypatch
+):
     (tmp_path / "here.csv").write_text(Path(problem.settings["dataset"]).read_text())
     settings = {
         "model": "tests.tasks.nets:with_batch_norm",
@@ -195,23 +197,16 @@ def test_the_flower_engine_stops_resumes_and_leaves_no_process(tmp_path, problem
         "num_rounds": 60,
         "drop_rate": 0.1,
     }
-    command = [
-        sys.executable,
-        "-m",
-        "flwr_fjdgd",
-        "run",
-        "--engine=flower",
-        "--supernodes=2",
-        "--out=out",
-    ]
-    command += [
+    arguments = ["run", "--engine=flower", "--supernodes=2", "--out=out"]
+    arguments += [
         f"--set={key}={value}"
         for key, value in (settings | {"dataset": "here.csv", "checkpoint_every": 3}).items()
     ]
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(ROOT)}, "text": True}
-    with psutil.Popen(command, stderr=subprocess.PIPE, **options) as process:
-        while not list(tmp_path.glob("out/checkpoints/*.safetensors")) and process.poll() is None:
-            time.sleep(0.05)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    command = [sys.executable, "-m", "flwr_fjdgd", *arguments]
+    with psutil.Popen(command, stderr=subprocess.PIPE, cwd=tmp_path, text=True) as process:
+        saved = tmp_path / "out/checkpoints"
+        wait_until(lambda: any(saved.glob("*.safetensors")) or process.poll() is not None)
         family = process.children(recursive=True)
         process.send_signal(signal.SIGINT)
         assert "and saved" in process.stderr.read()
@@ -219,7 +214,8 @@ def test_the_flower_engine_stops_resumes_and_leaves_no_process(tmp_path, problem
     assert len(family) > 4
     assert all(left.status() == psutil.STATUS_ZOMBIE for left in psutil.wait_procs(family, 3)[1])
 
-    subprocess.run([*command, "--resume"], check=True, **options)
+    status, _, err = fjdgd(*arguments, "--resume")
+    assert status == 0, err
     resumed, expected = (
         Run.load(tmp_path / "out"),
         simulate(dataset=tmp_path / "here.csv", **settings),

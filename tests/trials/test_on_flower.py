@@ -15,7 +15,7 @@ pytestmark = pytest.mark.flower
 
 
 @pytest.fixture(scope="module")
-def superlink(tmp_path_factory):
+def superlink(preloaded, tmp_path_factory):
     with Simulation(tmp_path_factory.mktemp("cwd")) as superlink:
         yield superlink
 
@@ -48,6 +48,7 @@ def test_the_two_lines_end_by_naming_a_run_folder(apps, superlink, app):
     assert list(superlink.folder.glob("runs/*/report.html"))
 
 
+@pytest.mark.usefixtures("preloaded")
 def test_flowers_engine_gives_the_same_results(apps):
     """Draws of the strategy, of the start and in training, all from the seed."""
     given = {"config": {"fraction": 0.5, "quirk": "draws"}, "defense": "auto", "seed": 3}
