@@ -1,16 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := --numprocesses 2 --dist loadfile -m "not flower and not slow"
+BY_FILE := --dist loadfile --no-loadscope-reorder
+QUICK := --numprocesses 2 $(BY_FILE) -m "not flower and not slow"
 
-.PHONY: run test test-quick test-floors lint docs reference install
+.PHONY: run test test-deployed test-all test-quick test-floors lint docs reference install
 
 # The paper's Example 1, through Flower's simulation engine.
 run: install
 	$(BIN)/fjdgd run --engine flower
 
-# Four workers on two cores, since the deployed tests spend much of their time waiting for Flower's polls.
+# All tests but those on real SuperNodes. Three workers on two cores, since Flower's simulation often waits.
 test: install
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 3 $(BY_FILE) -m "not deployed"
+
+# Dealt out one by one, except those that share a deployment.
+test-deployed: install
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder -m deployed
+
+# Side by side, since the deployed tests spend much of their time waiting for Flower's polls.
+test-all: install
+	$(MAKE) --jobs 2 test-deployed test
 
 # Without the tests on real Flower and a few slow ones, which take nearly all of the time.
 test-quick: install

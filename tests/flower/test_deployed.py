@@ -1,4 +1,7 @@
-"""A real SuperLink with real SuperNodes."""
+"""A real SuperLink with real SuperNodes.
+
+A test that kills a node has a deployment of its own, as Flower lists the node a minute longer.
+"""
 
 import re
 import subprocess
@@ -13,7 +16,7 @@ from simulations.apps.joining import calls_of, come_and_go
 from simulations.flower_apps import ROOT, Deployment
 from tests.flower.deployed import checkpoints, finished, kill, wait_for
 
-pytestmark = [pytest.mark.flower, pytest.mark.usefixtures("preloaded")]
+pytestmark = [pytest.mark.flower, pytest.mark.deployed, pytest.mark.usefixtures("preloaded")]
 SETTINGS = {"num_agents": 8, "topology": "circulant", "dtype": "float64", "min_nodes": 4}
 
 

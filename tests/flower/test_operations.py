@@ -14,7 +14,7 @@ from flwr_fjdgd.links.addresses import free_port
 from simulations.flower_apps import Deployment
 from tests.flower.deployed import SLOW, checkpoints, finished, wait_for
 
-pytestmark = pytest.mark.flower
+pytestmark = [pytest.mark.flower, pytest.mark.deployed, pytest.mark.xdist_group("operations")]
 SETTINGS = {"num_agents": 4, "min_nodes": 2, "transport": "direct", "dtype": "float64"} | SLOW
 MODEL_BYTES = int(os.environ.get("FJDGD_TEST_MEGABYTES", 20)) * 10**6
 BYTES_PER_UNIT = 4 * 17  # 15 weights in, a bias and a weight out.

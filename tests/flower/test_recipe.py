@@ -17,7 +17,7 @@ from tests.conftest import require
 from tests.flower.deployed import wait_for
 from tests.tables.sites import sites
 
-pytestmark = pytest.mark.flower
+pytestmark = [pytest.mark.flower, pytest.mark.deployed]
 SECTION = (ROOT / "docs/guides/deployment.md").read_text().split("\n## ")[1]
 
 

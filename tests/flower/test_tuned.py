@@ -15,7 +15,7 @@ from simulations.flower_apps import ROOT, Deployment
 from tests.conftest import require
 from tests.flower.deployed import finished
 
-pytestmark = pytest.mark.flower
+pytestmark = [pytest.mark.flower, pytest.mark.deployed, pytest.mark.usefixtures("preloaded")]
 HEART = Path(os.environ.get("FJDGD_DATA_DIR", "data"), "sites/heart-flamby.csv").absolute()
 MARKS = {"chol": 271.8281828, "cp": "marked-cell"}
 
