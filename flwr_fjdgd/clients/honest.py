@@ -140,13 +140,13 @@ class FJDGDClient:
         return self._message.public
 
     def mix(
-        self, own: Tensor, messages: Sequence[Messages], exchange: int, absence: Absence | None
+        self, own: Tensor, mail: Sequence[Messages], exchange: int, absence: Absence | None
     ) -> Tensor:
-        """Screen and mix the block's `own` decoded messages with the `messages` from outside it."""
+        """Screen and mix the block's `own` decoded messages with those from outside it, the `mail`."""
         if not self.pipeline.channels.width:
             return own
         on_stale = self.pipeline.correction.discount
-        mixed = self.pipeline.mixer.mix(own, messages, self.round, exchange, absence, on_stale)
+        mixed = self.pipeline.mixer.mix(own, mail, self.round, exchange, absence, on_stale)
         return self.pipeline.encoder.restored(mixed, own, self.message())
 
     def pass_on(self, mixed: Tensor, absence: Absence | None) -> None:

@@ -42,11 +42,12 @@ class FlowerEngine:
                 self._follow(app, environment, partial(listen, place))
 
     def _own_superlink(self, app: FlowerApp) -> SuperLink:
-        # The user's own rules and attacks are imported from where the command was given.
-        paths = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), os.getcwd()]))
         environment = {"RAY_ADDRESS": self.ray_address, STOP_VARIABLE: str(app.stop_file or "")}
+        if app.working_folder:  # Users' rules are imported from where the command was given.
+            paths = filter(None, [os.environ.get("PYTHONPATH"), os.getcwd()])
+            environment["PYTHONPATH"] = os.pathsep.join(paths)
         environment = {key: value for key, value in environment.items() if value}
-        return SuperLink(True, {"PYTHONPATH": paths} | environment, app.working_folder)
+        return SuperLink(True, environment, app.working_folder)
 
     def _follow(self, app: FlowerApp, environment: dict[str, str], tell: Tell) -> None:
         """Start the run, and pass on the events in its log. `flwr run` itself always exits 0."""

@@ -8,7 +8,6 @@ from typing import Any
 from flwr_fjdgd.report.wording import CANNOT_TELL, GAINS, LOSES, TOO_FEW, plain
 
 Table = tuple[list[str], list[list[str]]]
-GROUP_NAMES = {"all": "all sites", "small": "small sites", "large": "large sites"}
 PRIVATE = "Each site's own verdict and coefficients are in its own folder, under its state-dir."
 
 

@@ -61,6 +61,8 @@ class RunDriver:
 
     def finish(self, is_final: bool = True) -> Results:
         """Choose λ, and return the results. Unless `is_final`, the run can go on afterwards."""
+        if is_final:
+            self.fleet.end_training()
         self.choose_stubbornness()
         return self.fleet.collect(is_final)
 

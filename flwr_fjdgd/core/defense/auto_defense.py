@@ -175,7 +175,7 @@ def _test_weight(inbox: Inbox, round: int) -> int:
 
     That is 0 if no test is due, 1 if tests run every round, and 2 if they are rarer.
     """
-    every = math.ceil(inbox.edges.all_edges / inbox.edges.graph_size / TESTS_PER_ROUND)
+    every = math.ceil(inbox.edges.all_edges / inbox.edges.network_size / TESTS_PER_ROUND)
     every *= 1 if round <= FREQUENT_TEST_ROUNDS else LATE_TEST_INTERVAL
     return min(every, 2) if inbox.is_last and round % every == 0 else 0
 

@@ -93,7 +93,7 @@ class Neighborhood:
 
     def __init__(self, graph: Graph, agents: Indices) -> None:
         block = graph.mean_matrix[agents]
-        self._graph, self.graph_size = graph, graph.size
+        self._graph, self.network_size = graph, graph.size
         self.agents = agents
         self.offsets = block.indptr[:-1].astype(np.int64)
         self.counts = np.diff(block.indptr)

@@ -123,13 +123,13 @@ class Inbox:
 
     @classmethod
     def collect(
-        cls, edges: Neighborhood, own: Tensor, messages: Sequence[Messages], round: int
+        cls, edges: Neighborhood, own: Tensor, mail: Sequence[Messages], round: int
     ) -> "Inbox":
-        """Build a block's inbox from its `own` messages and the `messages` from outside."""
-        row_of = np.full(edges.graph_size, -1)
+        """Build a block's inbox from its `own` messages and those from outside, the `mail`."""
+        row_of = np.full(edges.network_size, -1)
         row_of[edges.agents] = np.arange(len(own))
         rows, parts, start = row_of[edges.senders], [own], len(own)
-        for senders, values, targets, *_ in messages:
+        for senders, values, targets, *_ in mail:
             keys = senders if targets is None else targets
             row_of.fill(-1)
             row_of[keys] = np.arange(start, start + len(keys))

@@ -57,7 +57,7 @@ class Mixer:
         self.screens = [*(screens or [RejectInvalid()]), *(defense.screens if defense else ())]
         self.aggregator = defense.aggregator if defense else Aggregator()
         self.state = self._first_state(center if defense else None)
-        is_whole = len(edges.agents) == edges.graph_size and len(edges.weights) == 1
+        is_whole = len(edges.agents) == edges.network_size and len(edges.weights) == 1
         is_plain = is_whole and self.has_fixed_weights and not (screens or defense)
         self._full_mix = _full_mix(edges, center) if is_plain else None
 
@@ -220,8 +220,8 @@ def _apply(screen: Screen, inbox: Inbox, state: Any, round: int) -> Any:
 def _full_mix(edges: Neighborhood, like: Tensor) -> Callable[[Tensor], Tensor]:
     """Return x ↦ Wx for a block that is the whole of a fixed graph, with no message left out."""
     (weights,) = edges.weights
-    if edges.graph_size > DENSE_AGENTS:
+    if edges.network_size > DENSE_AGENTS:
         return partial(weighted_sums, rows=edges.senders, weights=weights, offsets=edges.offsets)
-    matrix = like.new_zeros(edges.graph_size, edges.graph_size)
+    matrix = like.new_zeros(edges.network_size, edges.network_size)
     matrix[edges.receivers, edges.senders] = like.new_tensor(weights)
     return matrix.mm

@@ -124,10 +124,10 @@ class PeerMethod(Method):
 
     def train(self, round: int, model_requests: Sequence[ModelRequest]) -> list[Message]:
         self._leave_out_idle_time()
-        instructed = self.fleet.training(
+        outgoing = self.fleet.training(
             round, [model_request.request for model_request in model_requests], returns_arrays=True
         )
-        responses = self.session.router.exchange(instructed)
+        responses = self.session.router.exchange(outgoing)
         self._answers += (answers := self.session.answers(responses))
         self._idle_since = time.perf_counter()
         replies = self._replies(model_requests, responses, answers)

@@ -331,7 +331,7 @@ class Host(ABC):
     def _catch_up(self, node: Node) -> None:
         """Finish the node's pending round, with the neighbors' messages that the server relayed."""
         envelope, checkpoints = self.envelope, self.checkpoints
-        self._post = packer_of(node, self.plan.graph, self.context.state, self.tensor_store)
+        self._packer = packer_of(node, self.plan.graph, self.context.state, self.tensor_store)
         if checkpoints:
             checkpoints.last_saved = node.round - node.is_waiting
         self._is_new = envelope.joins_after is not None and not node.round
@@ -363,16 +363,16 @@ class Host(ABC):
     def _relayed_messages(self) -> list[Messages]:
         if not (relayed := self.envelope.relayed):
             return []
-        return self._post.read(self.received.array_records.pop(MESSAGES), relayed.senders)
+        return self._packer.read(self.received.array_records.pop(MESSAGES), relayed.senders)
 
     def _put_away_copies(self) -> None:
         """Save the node's decoded copies of its neighbors' compressed messages to the context.
 
         The reply lists each copy's version tag, so that the server can send only the changes.
         """
-        self.reply.copy_tags = tags_of(self._post.copies)
+        self.reply.copy_tags = tags_of(self._packer.copies)
         if self.envelope.changes_state:
-            self._post.save(self.context.state, self.tensor_store)
+            self._packer.save(self.context.state, self.tensor_store)
 
     def step(self, node: Node | None, command: Step) -> None:
         """Train if a new round begins, and add the agents' messages to the reply."""
@@ -380,11 +380,11 @@ class Host(ABC):
             with self.computing(node):
                 node.send(command.round)
         if node and node.is_waiting:
-            self.content[MESSAGES] = self._post.write(node.messages(), self.envelope.copy_tags)
+            self.content[MESSAGES] = self._packer.write(node.messages(), self.envelope.copy_tags)
 
     def _train(self, node: Node, command: Train) -> Trained:
         """Train with the neighbors up to the command's round, or until paused or stopped."""
-        route = Route(self.setup.peers, self.setup.stop, command.pause, self._post.copies)
+        route = Route(self.setup.peers, self.setup.stop, command.pause, self._packer.copies)
         connection: AbstractContextManager[PeerCarrier] = nullcontext(PeerCarrier())
         if route.peers and command.until > node.round:
             connection = transport_of(self.settings).connect(self._endpoint, node, route)
@@ -394,12 +394,12 @@ class Host(ABC):
             try:
                 RunDriver(fleet).train(command.until)
             except Interrupted:
-                if carrier.was_stopped:
+                if carrier.was_stopped():
                     self._destroy_secret()
                     raise RunError(
                         f"Stopped after round {node.round} and saved. Continue with resume=true."
                     ) from None
-                if not (is_paused := carrier.is_paused):
+                if not (is_paused := carrier.is_paused()):
                     raise  # It is only going down, and needs its secret to rejoin.
         self._put_away_copies()
         sent, reused = carrier.sent_bytes, carrier.reused_messages

@@ -343,11 +343,12 @@ class AppFleet(RemoteFleet):
         self._chosen = values
         self.scoreboard.adopt(values)
 
+    def end_training(self) -> None:
+        self.membership.leave_out_untrained()
+
     def fetch_models(self, is_final: bool = False, is_scored: bool = False) -> list[Answer]:
         """Have every node finish its round and save, and fetch the models that may be shared."""
         session, names = self.session, self.plan.names
-        if is_final:
-            self.membership.leave_out_untrained()
         if self.plan.rule.trains_at_end and self._requests.get(MessageType.TRAIN):
             requests = {m: self._request_for(m, MessageType.TRAIN) for m in session.present}
             started = time.perf_counter()

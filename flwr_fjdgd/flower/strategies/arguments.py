@@ -4,8 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from flwr_fjdgd.clients.parts import catalog, checks
-from flwr_fjdgd.clients.parts import derived as implications
+from flwr_fjdgd.clients.parts import catalog, checks, derived
 from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.clients.parts.usage import RunKind, warn_of_ignored
 from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES, Capabilities
@@ -88,7 +87,7 @@ def app_settings(
         defaults["finetune_rounds"] = 1
     settings = Settings.parse(defaults | dict(given))
     checks.check_needs(settings, capabilities)
-    implications.with_rules_choices(settings)
+    derived.with_rules_choices(settings)
     for kind in catalog.users_classes(settings):
         if "<locals>" in kind.__qualname__:
             raise InputError(
