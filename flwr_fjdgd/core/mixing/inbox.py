@@ -141,11 +141,11 @@ class Inbox:
             rows = np.where((found >= 0) & edges.is_neighbor, found, rows)
             parts.append(well_formed(values, len(keys), own))
             start += len(keys)
-        table = messages[0].table if len(messages) == 1 else None
+        table = mail[0].table if len(mail) == 1 else None
         if table is not None and _has_room(table, own, start):
             table[: len(own)] = own
         else:
-            table = torch.cat(parts) if messages else own
+            table = torch.cat(parts) if mail else own
         weights = edges.weights_in(round)
         statuses = np.where(
             weights > 0,
