@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.connection import Connection, wait
@@ -39,7 +40,9 @@ class LocalEngine:
 
 
 def raise_stopped() -> NoReturn:
-    raise RunError("Stopped. A comparison goes on if you repeat the command with its --out.")
+    raise RunError(
+        "Stopped. Finished runs are kept, and a comparison with the same --out reuses them."
+    )
 
 
 def _in_workers(
@@ -119,3 +122,6 @@ def _work(jobs: Sequence[Job], threads: int, events: Connection) -> None:
             type(jobs[0]).work(jobs, listen)
     except (InputError, RunError) as error:
         listen(0, Failed.of(error))
+    except Exception as error:  # Say so now: the app's threads may keep the process alive.
+        traceback.print_exc()
+        listen(0, Failed.of(RunError(f"A run failed with {error!r}. Its traceback is above.")))

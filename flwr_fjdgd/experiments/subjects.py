@@ -22,6 +22,11 @@ def subject_for(
         raise InputError("A named SuperLink finds its own Ray cluster. Give only one of them.")
     is_flower = bool(engine == "flower" or superlink or ray_address)
     if not project:
+        if superlink or ray_address:
+            raise InputError(
+                "--superlink and --ray-address are for a Flower app of your own. Leave them out, "
+                "or run this app there with flwr run."
+            )
         if supernodes not in (None, 1) and not is_flower:
             warnings.warn(
                 f"supernodes={supernodes} has no effect on a built-in task in this process. Set "

@@ -63,9 +63,13 @@ class DirectCarrier(PeerCarrier):
         self._logged = time.monotonic()
 
     def goes_on(self) -> bool:
-        goes_on = self.links.goes_on()
-        self.was_stopped, self.is_paused = self.links.was_stopped, self.links.is_paused
-        return goes_on
+        return self.links.goes_on()
+
+    def was_stopped(self) -> bool:
+        return self.links.was_stopped
+
+    def is_paused(self) -> bool:
+        return self.links.is_paused
 
     def peek(self, agents: Sequence[int]) -> list[Messages]:
         return self.links.peek(agents)

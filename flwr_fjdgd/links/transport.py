@@ -41,8 +41,15 @@ class Route(NamedTuple):
 class PeerCarrier(Carrier):
     """A carrier that exchanges a node's messages with other nodes, without the server."""
 
-    was_stopped = is_paused = False  # By the server.
     sent_bytes = reused_messages = 0
+
+    def was_stopped(self) -> bool:
+        """Whether the server has ended the run."""
+        return False
+
+    def is_paused(self) -> bool:
+        """Whether the server has asked the nodes to halt, so that others can join."""
+        return False
 
     def peek(self, agents: Sequence[int]) -> list[Messages]:
         """Return these agents' next messages, from which a node that joins starts."""

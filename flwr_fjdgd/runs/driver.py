@@ -14,6 +14,7 @@ from flwr_fjdgd.clients.parts.derived import (
 )
 from flwr_fjdgd.core.updates.grouping import SKETCHED_ROUNDS, find_groups
 from flwr_fjdgd.core.updates.stubbornness import PLACEHOLDER_STUBBORNNESS
+from flwr_fjdgd.core.updates.grouping import SKETCH_WIDTH
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.runs.fleet import Fleet
 from flwr_fjdgd.runs.stopping import deferred_stop
@@ -72,6 +73,8 @@ class RunDriver:
 
     def finish(self, is_final: bool = True, chooses: bool = True) -> Results:
         """Choose λ, and return the results. Unless `is_final`, the run can go on afterwards."""
+        if is_final:
+            self.fleet.end_training()
         self.review(is_last=True)  # So that a run that goes on later equals an unbroken one.
         if chooses:
             self.choose_stubbornness()

@@ -83,6 +83,9 @@ class Fleet(ABC):
     def train(self, until: int) -> int:
         """Do at least one round and none after round `until`. Return the last one done."""
 
+    def end_training(self) -> None:  # noqa: B027
+        """Settle which agents count in the results, once no more rounds will come."""
+
     @abstractmethod
     def save(self) -> None:
         """Write the checkpoints from which the run can resume."""

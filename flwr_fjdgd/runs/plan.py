@@ -11,8 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from flwr_fjdgd.clients.node import Node
-from flwr_fjdgd.clients.parts import assembly, catalog
-from flwr_fjdgd.clients.parts import derived as implications
+from flwr_fjdgd.clients.parts import assembly, catalog, derived
 from flwr_fjdgd.clients.task_node import Scoring, TaskNode
 from flwr_fjdgd.clients.tuning_node import TuningNode
 from flwr_fjdgd.core.graphs.graph import Floats, Graph, Indices
@@ -46,12 +45,12 @@ class Plan:
 
     @cached_property
     def stubbornness(self) -> Floats:
-        usual = implications.first_stubbornness(self.settings, len(self.names))
+        usual = derived.first_stubbornness(self.settings, len(self.names))
         return np.where(np.isnan(own := self.stubbornness_by_name), usual, own)
 
     @cached_property
     def stubbornness_by_name(self) -> Floats:
-        return implications.stubbornness_by_name(self.settings, self.names)
+        return derived.stubbornness_by_name(self.settings, self.names)
 
     @cached_property
     def graph_digest(self) -> str:
@@ -92,18 +91,18 @@ class Plan:
 
         `dataset` has all agents' samples, or only these agents'.
         """
-        settings, training = self.settings, implications.training_options(self.settings)
+        settings, training = self.settings, derived.training_options(self.settings)
         shape, classes = dataset.features.shape[1:], len(dataset.classes)
-        model = build_model(implications.model_options(settings), shape, classes)
+        model = build_model(derived.model_options(settings), shape, classes)
         members = agents if len(dataset.names) == len(self.names) else np.arange(len(agents))
 
         def task_for(block: Indices) -> Task:
             task = model, dataset, block, members[np.searchsorted(agents, block)], training
             if settings.epsilon:
-                return PrivateTask(implications.options(PrivacyOptions, settings), *task)
+                return PrivateTask(derived.options(PrivacyOptions, settings), *task)
             return Task(*task)
 
-        has_trade_off = implications.one_run_gives_every_stubbornness(settings)
+        has_trade_off = derived.one_run_gives_every_stubbornness(settings)
         scoring = Scoring(
             every=settings.eval_every,
             trade_off=settings.trade_off if has_trade_off else (),
@@ -127,8 +126,8 @@ class Plan:
             *assembly.build_clients(
                 settings, self.graph, self.names, blocks, self.attackers, learner_for
             ),
-            implications.exchanges_of(settings),
-            implications.participation_of(settings, len(self.names)),
+            derived.exchanges_of(settings),
+            derived.participation_of(settings, len(self.names)),
         )
 
     def to_json(self) -> str:

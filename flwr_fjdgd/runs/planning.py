@@ -193,7 +193,8 @@ def _step_size(plan: Plan, smoothness: float | None) -> float:
     if settings.step_size == "auto":
         limit = min(theory.step_limit, DGD().step_limit(smallest_eigenvalue(plan.graph)))
         return replace(theory, step_limit=limit).safe_step
-    if settings.step_size >= theory.step_bound and not settings.epsilon:  # A loose bound under ε.
+    is_bounded = not (settings.epsilon or plan.rule.needs_consensus)  # Under ε the bound is loose.
+    if is_bounded and settings.step_size >= theory.step_bound:
         warnings.warn(
             f"step-size={settings.step_size:g} is above {theory.step_bound:.3g}, the bound under "
             "which convergence is proven. The run may oscillate or diverge.",

@@ -326,7 +326,7 @@ class SettingFields(BaseModel):
         T.TASK_ONLY,
         T.JOINT_MAY_DIFFER,
     )
-    batch_size: Count = _model(0, "Samples in a minibatch. 0: all of them.", T.TASK_ONLY)
+    batch_size: Count = _model(0, "Samples in a minibatch. 0: all of them.", T.TASK_ONLY, R.STEP)
     local_epochs: Count = _model(
         0, "Passes over its data an agent makes a round. 0: one step.", T.TASK_ONLY
     )

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 
 from flwr_fjdgd import AdversarialClient, simulate
 from flwr_fjdgd.apps.metrics import sampling_margin
-from flwr_fjdgd.clients.parts import catalog
 from flwr_fjdgd.clients.searched_attacks import STRENGTHS, SearchedMean
 from flwr_fjdgd.core.defense import auto_defense
 from flwr_fjdgd.core.graphs.graph import Graph, Neighborhood
+from flwr_fjdgd.settings.choices import DEFENSES
 
 RING = {"algorithm": "dgd", "num_rounds": 150, "eval_every": 0}
 
@@ -73,8 +73,10 @@ def test_on_a_ring_blunt_attacks_cost_no_more_than_cutting_them_off(digits, atta
 
 
 def without(screen, monkeypatch):
-    rest = tuple(each for each in catalog.DEFENSES["auto"] if each is not screen)
-    monkeypatch.setitem(catalog.DEFENSES, "auto", rest)
+    part = DEFENSES["auto"]
+    rest = tuple(path for path in part.classes if not path.endswith(f":{screen.__name__}"))
+    assert len(rest) == len(part.classes) - 1
+    monkeypatch.setitem(DEFENSES, "auto", part._replace(classes=rest))
 
 
 @pytest.mark.slow

@@ -241,8 +241,10 @@ def audited_epsilon(folder, trials=2000):
 def test_an_audit_stays_below_epsilon_and_catches_a_tenth_of_the_noise(
     tmp_path, monkeypatch, share
 ):
-    noise_for = private_training.noise_for
-    monkeypatch.setattr(private_training, "noise_for", lambda *terms: share * noise_for(*terms))
+    multiplier = private_training.noise_multiplier_for
+    monkeypatch.setattr(
+        private_training, "noise_multiplier_for", lambda *terms: share * multiplier(*terms)
+    )
     with warnings.catch_warnings(action="ignore"):
         bound = audited_epsilon(tmp_path)
     print(bound)

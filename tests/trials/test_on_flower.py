@@ -15,13 +15,14 @@ pytestmark = pytest.mark.flower
 
 
 @pytest.fixture(scope="module")
-def superlink(tmp_path_factory):
+def superlink(preloaded, tmp_path_factory):
     with Simulation(tmp_path_factory.mktemp("cwd")) as superlink:
         yield superlink
 
 
 def test_the_app_row_is_the_app_under_plain_flwr_run(apps, superlink, tmp_path):
-    config = {"strategy": "FedAdam"}
+    # FedAdam takes its fraction of the nodes that have registered so far, which may be none.
+    config = {"strategy": "FedAdam", "least": 4}
     superlink.output(apps.folder / "digits", config | {"result": str(tmp_path / "r")}, nodes=4)
     theirs = json.loads((tmp_path / "r").read_text())
     run = apps.run("digits", config=config, algorithm="app")
@@ -47,6 +48,7 @@ def test_the_two_lines_end_by_naming_a_run_folder(apps, superlink, app):
     assert list(superlink.folder.glob("runs/*/report.html"))
 
 
+@pytest.mark.usefixtures("preloaded")
 def test_flowers_engine_gives_the_same_results(apps):
     """Draws of the strategy, of the start and in training, all from the seed."""
     given = {"config": {"fraction": 0.5, "quirk": "draws"}, "defense": "auto", "seed": 3}

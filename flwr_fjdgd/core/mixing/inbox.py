@@ -123,13 +123,13 @@ class Inbox:
 
     @classmethod
     def collect(
-        cls, edges: Neighborhood, own: Tensor, messages: Sequence[Messages], round: int
+        cls, edges: Neighborhood, own: Tensor, mail: Sequence[Messages], round: int
     ) -> "Inbox":
-        """Build a block's inbox from its `own` messages and the `messages` from outside."""
-        row_of = np.full(edges.graph_size, -1)
+        """Build a block's inbox from its `own` messages and those from outside, the `mail`."""
+        row_of = np.full(edges.network_size, -1)
         row_of[edges.agents] = np.arange(len(own))
         rows, parts, start = row_of[edges.senders], [own], len(own)
-        for senders, values, targets, *_ in messages:
+        for senders, values, targets, *_ in mail:
             keys = senders if targets is None else targets
             row_of.fill(-1)
             row_of[keys] = np.arange(start, start + len(keys))
@@ -141,11 +141,11 @@ class Inbox:
             rows = np.where((found >= 0) & edges.is_neighbor, found, rows)
             parts.append(well_formed(values, len(keys), own))
             start += len(keys)
-        table = messages[0].table if len(messages) == 1 else None
+        table = mail[0].table if len(mail) == 1 else None
         if table is not None and _has_room(table, own, start):
             table[: len(own)] = own
         else:
-            table = torch.cat(parts) if messages else own
+            table = torch.cat(parts) if mail else own
         weights = edges.weights_in(round)
         statuses = np.where(
             weights > 0,

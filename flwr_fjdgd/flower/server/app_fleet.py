@@ -358,11 +358,12 @@ class AppFleet(RemoteFleet):
         self._chosen = values
         self.scoreboard.adopt(values)
 
+    def end_training(self) -> None:
+        self.membership.leave_out_untrained()
+
     def fetch_models(self, is_final: bool = False, is_scored: bool = False) -> list[Answer]:
         """Have every node finish its round and save, and fetch the models that may be shared."""
         session, names = self.session, self.plan.names
-        if is_final:
-            self.membership.leave_out_untrained()
         self._fine_tune()
         if is_scored or self._has_learned_state:  # Scoring finds which state a model needs.
             self._score_own()

@@ -16,6 +16,7 @@ from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.clients.parts.usage import RunKind
 from flwr_fjdgd.clients.task_node import TABLES as COLUMNS
 from flwr_fjdgd.core.graphs.graph import Indices
+from flwr_fjdgd.core.updates.grouping import SKETCH_WIDTH
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.flower.commands import TABLES, Command, Sketch, Sketches, SkipLocal, Step, Train
 from flwr_fjdgd.flower.connection import Request

@@ -194,9 +194,9 @@ class FJDGD(PeerStrategy, FedAvg):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Sample the nodes that evaluate their personalized models."""
-        run = self._peer_runs.current
-        count = _count(len(run.session.present), self.fraction_evaluate, self.min_evaluate_nodes)
-        nodes = run.draw(count, "evaluate", run.round)
+        fleet = self._peer_runs.current
+        count = _count(len(fleet.session.present), self.fraction_evaluate, self.min_evaluate_nodes)
+        nodes = fleet.draw(count, "evaluate", fleet.round)
         return self._messages(nodes, MessageType.EVALUATE, server_round, arrays, config)
 
     def aggregate_evaluate(
@@ -258,8 +258,8 @@ class FJDGD(PeerStrategy, FedAvg):
         is_direct = not transport_of(runs.settings).is_relayed  # One message lasts many rounds.
         timeout = math.inf if timeout is None else timeout
         self._open(grid, initial_arrays, timeout * max(1, every * is_direct), goes_on)
-        run, first = runs.current, runs.first_round
-        run.may_end_any_round = False
+        fleet, first = runs.current, runs.first_round
+        fleet.may_end_any_round = False
         arrays = initial_arrays if isinstance(initial_arrays, ArrayRecord) else ArrayRecord()
         result = Result(arrays, runs.training.overall, runs.evaluation.overall)
         configs = train_config or ConfigRecord(), evaluate_config or ConfigRecord()
@@ -270,19 +270,19 @@ class FJDGD(PeerStrategy, FedAvg):
                 result.evaluate_metrics_serverapp[round] = metrics
 
         def exchange(messages: Iterable[Message]) -> list[Message]:
-            return [r.original for r in run.session.router.exchange(map(Request.of, messages))]
+            return [r.original for r in fleet.session.router.exchange(map(Request.of, messages))]
 
         def play(until: int) -> int:
             nonlocal done
             # On direct links nodes go on by themselves until the next evaluation.
-            is_alone = len(run.session.present) == 1  # A lone node has no link to be paused by.
+            is_alone = len(fleet.session.present) == 1  # A lone node has no link to be paused by.
             round = (
                 done + 1
-                if run.relays or is_alone
+                if fleet.relays or is_alone
                 else min(done - done % every + every, until - first)
             )
             replies = exchange(self.configure_train(first + round, result.arrays, configs[0], grid))
-            round = (run.session.router.paused_at or first + round) - first
+            round = (fleet.session.router.paused_at or first + round) - first
             self._is_last = round == num_rounds
             mean, shown = self.aggregate_train(first + round, replies)
             result.arrays = mean or result.arrays
@@ -298,12 +298,12 @@ class FJDGD(PeerStrategy, FedAvg):
             done = round
             return first + done
 
-        run.play = play
+        fleet.play = play
         with runs.closing():
             if len(arrays) or isinstance(initial_arrays, ArrayRecord):
                 report(0)
-            run.driver.train(first + num_rounds)
-        if done and not runs.mean and (mean := run.collected_mean()):
+            fleet.driver.train(first + num_rounds)
+        if done and not runs.mean and (mean := fleet.collected_mean()):
             result.arrays = mean
             report(done)
         self._last_result = result.arrays = ArrayRecord(dict(result.arrays))
@@ -316,9 +316,9 @@ class FJDGD(PeerStrategy, FedAvg):
 
     def _open(self, grid: Grid, initial: InitialArrays, timeout: float, goes_on: bool) -> None:
         least = max(self.min_train_nodes, self.min_evaluate_nodes, self.min_available_nodes)
-        transport = GridConnection(grid)
+        connection = GridConnection(grid)
         self._peer_runs.open(
-            grid, transport, StartArguments(initial, least, self._train_count, timeout), goes_on
+            grid, connection, StartArguments(initial, least, self._train_count, timeout), goes_on
         )
         self._can_evaluate, self._last_round = True, -1
 
@@ -330,8 +330,8 @@ class FJDGD(PeerStrategy, FedAvg):
 
         The two can differ when the app's own loop, not `start`, calls the strategy.
         """
-        run = self._peer_runs.current
-        return run.round + 1 if run.may_end_any_round else server_round
+        fleet = self._peer_runs.current
+        return fleet.round + 1 if fleet.may_end_any_round else server_round
 
     def _messages(
         self, nodes: list[int], kind: str, round: int, arrays: ArrayRecord, config: ConfigRecord
@@ -395,18 +395,18 @@ class FJDGD(PeerStrategy, FedAvg):
     ) -> Any:
         runs, key = self._peer_runs, self.weighted_by_key
         responses = list(map(Response.of, replies))
-        answers, run = runs.accept_training(responses), runs.current
+        answers, fleet = runs.accept_training(responses), runs.current
         responses = [r for r in responses if r.error] + runs.failures
         contents = {answer.member.agent: answer.content for answer in answers}
         for round, earlier in earlier_rounds(contents).items():
             runs.record("train", round, earlier)
             metrics = aggregated(list(earlier.values()), self.train_metrics_aggr_fn, key)
             _keep(runs.training.overall, round - runs.first_round, metrics)
-        runs.record("train", run.round, {a: apps_records(c) for a, c in contents.items()})
+        runs.record("train", fleet.round, {a: apps_records(c) for a, c in contents.items()})
         shown = self._as_replies(answers)
         if type(self).aggregate_train is not FJDGD.aggregate_train:  # Overrides may read models.
             for answer, reply in zip(answers, shown, strict=True):
-                if model := run.shared.mean({answer.member.agent: 1}):
+                if model := fleet.shared.mean({answer.member.agent: 1}):
                     reply.content[self.arrayrecord_key] = model
         self._shown = [self._what_counts(reply.content) for reply in shown]
         weights = {answer.member.agent: weight_of(answer.content, key) for answer in answers}
@@ -443,14 +443,14 @@ class FJDGD(PeerStrategy, FedAvg):
         *more: Any,
         **named: Any,
     ) -> Any:
-        runs, run = self._peer_runs, self._peer_runs.current
-        answers = run.accept_evaluation(responses := list(map(Response.of, replies)))
-        for error in run.session.errors:
+        runs, fleet = self._peer_runs, self._peer_runs.current
+        answers = fleet.accept_evaluation(responses := list(map(Response.of, replies)))
+        for error in fleet.session.errors:
             if "No evaluate function" in error:
                 self._can_evaluate = False
             else:
-                run.session.note(f"A node could not evaluate: {error}")
-        runs.record("test", run.round, {a.member.agent: apps_records(a.content) for a in answers})
+                fleet.session.note(f"A node could not evaluate: {error}")
+        runs.record("test", fleet.round, {a.member.agent: apps_records(a.content) for a in answers})
         failures = _failures(responses) if self._can_evaluate else []
         outcome = aggregate(server_round, self._as_replies(answers) + failures, *more, **named)
         runs.end_round()

@@ -97,16 +97,16 @@ class StrategyRuns:
             )
         _LATEST[nodes] = saved = saved or SavedState()
         place = folder.checkpoints if folder else None
-        run = AppFleet(settings, start, connection, saved, place, self.keys)
-        run.kind = self.kind
+        fleet = AppFleet(settings, start, connection, saved, place, self.keys)
+        fleet.kind = self.kind
         if workarounds.overseer:
-            workarounds.overseer.adopt(run)
-        run.open()
+            workarounds.overseer.adopt(fleet)
+        fleet.open()
         self._results = folder.path if folder else self._results if goes_on else None
         if folder:
             folder.key = saved.key
             folder.remember(settings)
-        self.fleet, self.first_round, self.mean, self._awaited = run, saved.round, None, None
+        self.fleet, self.first_round, self.mean, self._awaited = fleet, saved.round, None, None
         self.training, self.evaluation = MetricLog(), MetricLog()
         self.is_closed = False
         if settings.resume and not goes_on and saved.round:
@@ -127,9 +127,9 @@ class StrategyRuns:
         self._require_ours(models, self.hooks[0])
         if self.current.is_done or not requests:
             return []
-        instructed = self.current.training(round, requests)
+        outgoing = self.current.training(round, requests)
         self._awaited, self.is_closed = round, False
-        return instructed
+        return outgoing
 
     def accept_training(self, responses: Iterable[Response]) -> list[Answer]:
         """End the round's training, and return the answers of the honest nodes that trained."""
@@ -172,11 +172,11 @@ class StrategyRuns:
         """Return the owner's evaluation requests, with this package's commands added."""
         is_idle = self.current.is_done and self._last_evaluated_round == self.count
         self._last_evaluated_round = self.count
-        instructed = self.current.evaluation([] if is_idle else requests, is_last)
+        outgoing = self.current.evaluation([] if is_idle else requests, is_last)
         self._is_last = is_last and self.current.may_end_any_round
-        if not instructed:
+        if not outgoing:
             self.end_round()
-        return instructed
+        return outgoing
 
     def end_round(self) -> None:
         """Close the run if this was the last round of an outside loop, such as Flower's."""
@@ -202,15 +202,15 @@ class StrategyRuns:
 
         With `is_scored`, the models' scores are brought up to date too.
         """
-        run = self.fleet
-        if run and not self.is_closed and self._awaited is None:
-            if is_scored and not (run.scored and run.collected_round == run.round):
-                self._collect(run, is_final=False)
-            elif run.collected_round != run.round:
+        fleet = self.fleet
+        if fleet and not self.is_closed and self._awaited is None:
+            if is_scored and not (fleet.scored and fleet.collected_round == fleet.round):
+                self._collect(fleet, is_final=False)
+            elif fleet.collected_round != fleet.round:
                 if self._has_no_last_round:
-                    run.driver.choose_stubbornness()
-                run.fetch_models()
-        return run
+                    fleet.driver.choose_stubbornness()
+                fleet.fetch_models()
+        return fleet
 
     @contextmanager
     def closing(self, on_success: bool = True) -> Iterator[None]:
@@ -296,7 +296,7 @@ class PeerStrategy:
     def models(self) -> dict[str, ArrayRecord]:
         if "models" in vars(self):
             return vars(self)["models"]
-        return run.models if (run := self._peer_runs.results()) else {}
+        return fleet.models if (fleet := self._peer_runs.results()) else {}
 
     @models.setter
     def models(self, value: dict[str, ArrayRecord]) -> None:
@@ -315,7 +315,7 @@ class PeerStrategy:
 
     @property
     def neighbors(self) -> dict[str, Any]:
-        return run.neighbors if (run := self._peer_runs.results()) else {}
+        return fleet.neighbors if (fleet := self._peer_runs.results()) else {}
 
     @property
     def train_metrics(self) -> dict[int, dict[str, MetricRecord]]:
