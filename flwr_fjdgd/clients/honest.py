@@ -142,7 +142,7 @@ class FJDGDClient:
     def mix(
         self, own: Tensor, mail: Sequence[Messages], exchange: int, absence: Absence | None
     ) -> Tensor:
-        """Screen and mix the block's `own` decoded messages with those from outside it, the `mail`."""
+        """Screen and mix the block's `own` decoded messages with the `mail` from outside it."""
         if not self.pipeline.channels.width:
             return own
         on_stale = self.pipeline.correction.discount
