@@ -90,6 +90,10 @@ class FJDGDClient:
         """Return the personalized models for `stubbornness`, by default the agents' own λ."""
         return self._personalize(self.state, stubbornness)
 
+    def shown(self, state: Any) -> Any:
+        """Return the rule's `state` as the personalized models are built from it."""
+        return self.pipeline.reviews[-1].shown(state)
+
     def stopped_agents(self) -> Mask | None:
         return self.pipeline.reviews[-1].stopped
 
@@ -252,6 +256,7 @@ class FJDGDClient:
             stubbornness = self.pipeline.chooser.for_model(
                 self.stubbornness, lambda each: self._personalize(state, each), self.round
             )
+        shown = self.shown(state)
         return PersonalizedModels(
-            self.pipeline.rule.model(state, stubbornness), state, stubbornness
+            self.pipeline.rule.model(shown, stubbornness), shown, stubbornness
         )

@@ -76,8 +76,7 @@ def _sharing_with(summary: Mapping[str, Any], agent: str) -> list[str]:
     if agent not in groups and len(set(groups.values())) > 1:
         raise InputError(
             f"This run has a shared model for each group, and {agent!r} is in none. Load that "
-            "of an "
-            "agent whose data is like its own."
+            "of an agent whose data is like its own."
         )
     honest = (name for name in summary["model-agents"] if name not in summary["attackers"])
     found = [name for name in honest if agent not in groups or groups[name] == groups[agent]]

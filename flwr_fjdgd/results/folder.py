@@ -158,11 +158,8 @@ class RunFolder:
         stored = read_versioned(record)["settings"]
         if settings.dates == "auto" and settings.is_table:
             settings = settings.replace(dates=stored.get("dates", "text"))
-        if settings.preset == "recommended" and (settings.follow, stored.get("follow", 0)) == (
-            1,
-            0,
-        ):
-            settings = settings.replace(follow=0.0, tie=stored["tie"])
+        if settings.preset == "recommended" and settings.follow and not stored.get("follow"):
+            settings = settings.replace(follow=0.0, averaging=0.0, tie=stored["tie"])
         if settings.preset == "recommended" and settings.finetune_rounds == "auto":
             settings = settings.replace(finetune_rounds=stored["finetune_rounds"])
         return settings

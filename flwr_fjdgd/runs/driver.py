@@ -12,9 +12,8 @@ from flwr_fjdgd.clients.parts.derived import (
     may_skip_local_training,
     sketches_updates,
 )
-from flwr_fjdgd.core.updates.grouping import SKETCHED_ROUNDS, find_groups
+from flwr_fjdgd.core.updates.grouping import SKETCH_WIDTH, SKETCHED_ROUNDS, find_groups
 from flwr_fjdgd.core.updates.stubbornness import PLACEHOLDER_STUBBORNNESS
-from flwr_fjdgd.core.updates.grouping import SKETCH_WIDTH
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.runs.fleet import Fleet
 from flwr_fjdgd.runs.stopping import deferred_stop

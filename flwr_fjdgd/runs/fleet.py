@@ -13,11 +13,10 @@ from flwr_fjdgd.core.updates.stubbornness import (
     PEER_CANDIDATES,
     chosen_by_peers,
     overruled_by_own_data,
+    sampling_variance,
 )
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.summary import Results
-
-NEEDS_LOCAL_MODEL = 0.25  # At a lower λ, one round of own training serves as the local model.
 
 
 class CandidateScores(NamedTuple):
@@ -38,9 +37,19 @@ class CandidateScores(NamedTuple):
         return cls(values, examples, is_accuracy)
 
     def needs_local_model(self) -> Mask:
-        """Return the agents that would now blend in much of their local model, or have no score."""
-        is_unscored = ~np.isfinite(self.values).all(axis=1)
-        return (self.choose() >= NEEDS_LOCAL_MODEL) | is_unscored
+        """Return the agents that would lose by not training their local model, or have no score.
+
+        That is all agents if the typical one gains a standard error from it. Otherwise it is those
+        whose own scores clearly speak for it.
+        """
+        is_scored, none = np.isfinite(self.values).all(axis=1), np.zeros(len(self.values))
+        if not is_scored.any():
+            return ~is_scored
+        values, examples = self.values[is_scored], self.examples[is_scored]
+        error = np.sqrt(np.median(sampling_variance(values[:, 0], examples, values)))
+        if np.median(values - values[:, :1], axis=0).max() > error:
+            return np.ones_like(is_scored)
+        return ~is_scored | (overruled_by_own_data(none, self.values, self.examples) > 0)
 
     def choose(self) -> Floats:
         """Return each agent's λ: that of its peers, unless its own scores overrule it."""

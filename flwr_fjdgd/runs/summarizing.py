@@ -37,7 +37,10 @@ NOTHING_CROSSED_NOTE = (
 )
 
 
-TOO_SHORT_FOR_GROUPS = f"groups=auto forms its groups after round {SKETCHED_ROUNDS}, so this run had none. Train longer."
+TOO_SHORT_FOR_GROUPS = (
+    f"groups=auto forms its groups after round {SKETCHED_ROUNDS}, so this run had none. "
+    "Train longer."
+)
 POOR_GAP = 0.2  # An accuracy this far below the median agent's is poor, if it is no accident.
 
 

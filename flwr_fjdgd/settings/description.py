@@ -46,6 +46,7 @@ class Reader(StrEnum):
     STUBBORNNESS = "by an algorithm that has a λ, such as fj-dgd-2"
     BLEND = "by an algorithm that blends two models after training, such as fj-dgd-2"
     LOCAL_MODEL = "by fj-dgd-2, unless tie=1 leaves it no local model of its own"
+    AVERAGE = "by fj-dgd-2 without early stopping"
     CURVE = "where training does not depend on λ, as in fj-dgd-2 without early stopping"
     STEP = "by an algorithm that takes gradient steps"
     EPOCHS = "where a round has several steps, which takes local-epochs"

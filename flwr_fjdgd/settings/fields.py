@@ -94,7 +94,6 @@ class SettingFields(BaseModel):
         T.JOINT_MAY_DIFFER,
         R.STUBBORNNESS,
     )
-
     stubbornness_by_name: FractionsByName = _algorithm(
         (),
         "The λ that some agents keep, as east:0.9,west:0. The others get stubbornness.",
@@ -109,11 +108,16 @@ class SettingFields(BaseModel):
         R.PART,
         since_format=2,
     )
-
     follow: Fraction = _algorithm(
         0.0,
         "κ: how much of the shared model's move the local model makes too.",
         R.LOCAL_MODEL,
+        since_format=4,
+    )
+    averaging: Fraction = _algorithm(
+        0.0,
+        "λ blends in the local model's mean over about this share of the rounds. 0: its last.",
+        R.AVERAGE,
         since_format=4,
     )
     correction: Fraction = _algorithm(
@@ -223,7 +227,6 @@ class SettingFields(BaseModel):
     topology_radius: Positive = _graph(
         0.25, "Radius of geometric, in the unit square.", T.JOINT_MAY_DIFFER, R.GRAPH, R.RADIUS
     )
-
     groups: Literal["none", "auto"] | GroupsByName = _graph(
         "none",
         "Agents mix only within their group: none, auto to find them, or as east:a,west:b.",

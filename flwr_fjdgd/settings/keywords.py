@@ -27,6 +27,8 @@ class StrategyKeywords(TypedDict, total=False):
     """ρ: how far the local model moves to the shared one each round."""
     follow: float
     """κ: how much of the shared model's move the local model makes too."""
+    averaging: float
+    """λ blends in the local model's mean over about this share of the rounds. 0: its last."""
     correction: float
     """β: how fast an agent estimates its own data's bias, to take it off its messages."""
     gossip_steps: int

@@ -7,7 +7,7 @@ MOST_NEIGHBORS = 7  # With int8, seven messages an agent are 0.9 of FedAvg's upl
 
 GRAPH = {"topology": "expander", "topology_degree": "auto"}
 MIXING = {"order": "train-first", "correction": 0.5, "compression": "int8", "weighting": "examples"}
-PERSONAL = {"follow": 1.0, "stubbornness": "by-peers"}
+PERSONAL = {"follow": 1.0, "averaging": 0.05, "stubbornness": "by-peers"}
 
 
 def recommended(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -22,11 +22,11 @@ def recommended(given: Mapping[str, Any]) -> dict[str, Any]:
         values |= MIXING | ({"correction": 0.0} if given.get("order") == "mix-first" else {})
     if algorithm == "fj-dgd-2":
         # A tie replaces following. With tie=0, users keep the local model out of attackers' reach.
-        values |= PERSONAL | ({"follow": 0.0} if "tie" in given else {})
+        values |= PERSONAL | ({"follow": 0.0, "averaging": 0.0} if "tie" in given else {})
     if algorithm == "fedavg-finetune":
         values["finetune_rounds"] = "auto"
     if str(given.get("epsilon", 0)).strip("0. "):
-        # Choosing λ would leak the private rows, and `correction` and `follow` would spread the noise.
+        # Choosing λ would leak the private rows. `correction` and `follow` would spread noise.
         return {
             k: v for k, v in values.items() if k not in ("correction", "finetune_rounds", *PERSONAL)
         }

@@ -11,6 +11,7 @@ from flwr_fjdgd.clients.adversarial import AdversarialClient, overrides
 from flwr_fjdgd.clients.honest import FJDGDClient, Pipeline
 from flwr_fjdgd.clients.parts.catalog import attack_of, defense_of, rule_of
 from flwr_fjdgd.clients.parts.derived import (
+    averages_local_model,
     channels_of,
     codec_of,
     exchanges_of,
@@ -33,6 +34,7 @@ from flwr_fjdgd.core.updates.channels import Channels
 from flwr_fjdgd.core.updates.correction import Correction, DriftCorrection
 from flwr_fjdgd.core.updates.grouping import UpdateSketch
 from flwr_fjdgd.core.updates.reviews import (
+    AverageLocal,
     EarlyStopping,
     Follow,
     Review,
@@ -178,13 +180,13 @@ def _reviews(settings: Settings, rule: Rule, learner: Learner, start: torch.Tens
     if settings.update_noise:
         reviews.insert(0, UpdateNoise(rule, learner.agents, settings.update_noise, settings.seed))
     if settings.follow and trains_local_model(rule):
-        reviews.insert(
-            0,
-            Follow(settings.follow * _trained_columns(learner, start.shape[1]).to(start), learner),
-        )
+        rates = settings.follow * _trained_columns(learner, start.shape[1]).to(start)
+        reviews.insert(0, Follow(rates, learner))
     if settings.early_stopping:
         window, patience = settings.stopping_window, settings.stopping_patience
         reviews.append(EarlyStopping(_judge(learner, "train"), window, patience))
+    elif averages_local_model(settings):
+        reviews.append(AverageLocal(settings.averaging))
     return reviews
 
 

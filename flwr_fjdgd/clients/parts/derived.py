@@ -196,3 +196,12 @@ def participation_of(settings: Settings, agents: int) -> Participation | None:
     # The 1e-9 keeps a fraction such as 3 / 11 from rounding down to one agent too few.
     count = max(1, int(settings.fraction_train * agents + 1e-9))
     return Participation(agents, count, settings.seed) if count < agents else None
+
+
+def averages_local_model(settings: Settings) -> bool:
+    """Whether λ blends in a running mean of the local model. Early stopping keeps one round's."""
+    return bool(settings.averaging) and can_average(settings)
+
+
+def can_average(settings: Settings) -> bool:
+    return trains_local_model(rule_of(settings)) and not settings.early_stopping

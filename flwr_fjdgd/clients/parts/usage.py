@@ -14,6 +14,7 @@ from flwr_fjdgd.clients.parts.catalog import (
     transport_of,
 )
 from flwr_fjdgd.clients.parts.derived import (
+    can_average,
     for_attackers,
     one_run_gives_every_stubbornness,
     takes_one_step,
@@ -86,6 +87,7 @@ def readers_of(settings: Settings, kind: RunKind) -> set[Reader]:
         Reader.STUBBORNNESS: rule.needs_stubbornness,
         Reader.BLEND: rule.blends_afterwards,
         Reader.LOCAL_MODEL: trains_local_model(rule),
+        Reader.AVERAGE: can_average(settings),
         Reader.CURVE: one_run_gives_every_stubbornness(settings, kind.is_app),
         Reader.STEP: not rule.needs_consensus,
         Reader.EPOCHS: not takes_one_step(settings),

@@ -45,6 +45,10 @@ class Review:
         """Return the rule's state to keep, given its states `before` and `after` the update."""
         raise NotImplementedError
 
+    def shown(self, state: Any) -> Any:
+        """Return the state from which the models are built, in place of the rule's own."""
+        return state
+
 
 def trained_rows(rule: Rule, state: Any) -> list[Tensor]:
     """Return the tensors of a rule's state that take training steps."""
@@ -65,6 +69,32 @@ class Follow(Review):
     def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
         local = torch.addcmul(after.local, after.shared - before.shared, self.rates)
         return after._replace(local=select(self.learner.skips_local, after.local, local))
+
+
+class AverageLocal(Review):
+    """Show a running mean of the local model over about the last `share` of the rounds so far.
+
+    A model that trains on few rows swings from round to round, and its mean swings less. Training
+    goes on from the model itself.
+    """
+
+    name = "average"
+    state: Tensor
+
+    def __init__(self, share: float) -> None:
+        self.share = share
+
+    def start(self, state: Any) -> None:
+        self.state = state.local
+
+    def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
+        mean = torch.lerp(self.state, after.local, 1 / (1 + self.share * (round - 1)))
+        has_rested = (after.local == before.local).all(dim=1, keepdim=True)
+        self.state = torch.where(has_rested, self.state, mean)
+        return after
+
+    def shown(self, state: Any) -> Any:
+        return state._replace(local=self.state)
 
 
 class UpdateNoise(Review):

@@ -304,7 +304,9 @@ class AppHost(Host):
 
     def _rows(self, node: Node, stubbornness: float | None) -> Tensor:
         client, row = self.client_and_row(node)
-        state, own = rows_of((client.state, client.stubbornness), row, len(client.agents))
+        state, own = rows_of(
+            (client.shown(client.state), client.stubbornness), row, len(client.agents)
+        )
         weight = own if stubbornness is None else torch.full_like(own, stubbornness)
         if self.learner.has_no_data:  # Its local model is still the untrained start.
             weight = torch.zeros_like(own)

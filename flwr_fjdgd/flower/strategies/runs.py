@@ -190,7 +190,7 @@ class StrategyRuns:
 
     @property
     def _has_no_last_round(self) -> bool:
-        """Whether an app's own loop drives the run, so that λ is chosen when it reads the results."""
+        """Whether an app's own loop drives the run. Then reading the results chooses λ."""
         return self.current.may_end_any_round and not self._loop_has_rounds
 
     def is_ours(self, model: ArrayRecord) -> bool:
