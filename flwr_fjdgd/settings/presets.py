@@ -7,7 +7,7 @@ MOST_NEIGHBORS = 7  # With int8, seven messages an agent are 0.9 of FedAvg's upl
 
 GRAPH = {"topology": "expander", "topology_degree": "auto"}
 MIXING = {"order": "train-first", "correction": 0.5, "compression": "int8", "weighting": "examples"}
-PERSONAL = {"follow": 1.0, "averaging": 0.05, "stubbornness": "by-peers"}
+PERSONAL = {"follow": 0.75, "averaging": 0.05, "stubbornness": "by-peers"}
 
 
 def recommended(given: Mapping[str, Any]) -> dict[str, Any]:
