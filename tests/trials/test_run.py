@@ -190,7 +190,7 @@ def test_every_attack_that_needs_only_models_runs(apps):
         else:
             model = np.concatenate(load_arrays(apps.out, 0).to_numpy_ndarrays(), axis=None)
             assert not np.allclose(model, honest), attack
-    assert refused == list({"label-flip", "adaptive", "backdoor", "stealth", "stealth-one-class"})
+    assert set(refused) == {"label-flip", "adaptive", "backdoor", "stealth", "stealth-one-class"}
     assert set(SettingsGrid.with_rivals({}, {"attack": "all"}, 1).varied["attack"]) == {
         *ATTACKS
     } - {*refused}
