@@ -37,7 +37,7 @@ GRIDS: dict[str, dict[str, tuple[Any, ...]]] = {
 RIVALS: dict[str, Case] = {
     "training alone": {"algorithm": "local", "step_size": 0.01},
     "FedAvg": {"algorithm": "fedavg"},
-    "fine-tuned FedAvg": {"algorithm": "fedavg-finetune", "finetune_rounds": 5},
+    "fine-tuned FedAvg": {"algorithm": "fedavg-finetune", "finetune_rounds": "auto"},
     "FedPer": {"algorithm": "fedper"},
     "Ditto": {"algorithm": "ditto", "ditto_strength": 0.1},
 }

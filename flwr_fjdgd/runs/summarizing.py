@@ -296,10 +296,9 @@ def warn_of_poor_agents(plan: Plan, summary: Summary) -> None:
     margins = np.maximum(POOR_GAP * scale, 3 * np.sqrt(sampling_variance(scores, examples, scores)))
     if poor := [name for name, is_poor in zip(own, gaps > margins, strict=True) if is_poor]:
         summary.notes.append(
-            f"On their own data, {listing(poor)} score far below the median agent's "
+            f"On own data, the score of {listing(poor)} is far below the median agent's "
             f"{np.median(scores):.3g}, down to {scores.min():.3g}. Check how their data "
-            "differs, and "
-            "whether they do better with algorithm=local or groups=auto."
+            "differs, and whether they do better with algorithm=local or groups=auto."
         )
         warnings.warn(summary.notes[-1], stacklevel=1)
 

@@ -69,7 +69,7 @@ def test_the_reports_list_the_settings_that_ran(apps, fjdgd):
         str(Run.load(apps.out / rows[-1]["run"]).summary["config"][key])
         for key in ("preset", "stubbornness", "tie", "topology")
     ]
-    assert shown["finetune-rounds"] == "1" and shown["preset"] == "recommended"
+    assert shown["finetune-rounds"] == "auto" and shown["preset"] == "recommended"
     fjdgd("run", "--out", "plain", algorithm="fedavg", drop_rate=0.5, **TINY)
     assert listed(Path("plain")).keys() & {"algorithm", "drop-rate", "tie"} == {"algorithm"}
 
@@ -99,7 +99,7 @@ def test_check_describes_an_app_without_training_it(apps, fjdgd, app, config, st
 
 def test_check_takes_the_older_api_and_finds_what_run_would_refuse(apps, fjdgd):
     assert "numbers in" in fjdgd("check", apps.folder / "older", "--supernodes", 4).out
-    assert "needs the loss" in fjdgd("check", apps.folder / "older", algorithm="ditto").err
+    assert "needs the loss" in fjdgd("check", apps.folder / "older", algorithm="fj-dgd-naive").err
     with (apps.folder / "digits/digits_app.py").open("a") as file:
         file.write("import no_such_library")
     status, _, err = fjdgd("check", apps.folder / "digits")

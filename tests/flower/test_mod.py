@@ -219,7 +219,7 @@ def test_an_app_names_its_suspects(grid_for):
         {"step_size": 1},
         {"stubbornness": "auto", "algorithm": "fj-dgd-1"},
         {"attack": "label-flip"},
-        {"algorithm": "ditto"},
+        {"algorithm": "fj-dgd-naive"},
     ],
 )
 def test_what_needs_the_built_in_task_is_refused(settings):

@@ -293,7 +293,7 @@ def test_a_run_that_cannot_resume_leaves_only_its_model_once_a_later_run_begins(
         context.run_id += 1
     FJDGD().start(grid, record(START), 0)
     left = sorted(sorted(p.stem for p in folder.iterdir()) for folder in tmp_path.glob("*/node-0"))
-    assert ["model"] in left and ["agent-0-round-3", "model"] in left
+    assert ["model", "unblended"] in left and ["agent-0-round-3", "model", "unblended"] in left
 
 
 class Highest(server_rules.FedAvg):

@@ -95,7 +95,7 @@ def test_the_commands_warn(fjdgd, command):
     assert status == 0 and "metric=auc has no effect" in err
 
 
-@pytest.mark.parametrize("key", ["stubbornness", "min-count", "ignore_columns", "defense"])
+@pytest.mark.parametrize("key", ["follow", "min-count", "ignore_columns", "defense"])
 def test_an_apps_node_warns_of_our_keys_in_its_config(tmp_path, monkeypatch, key):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("flwr_fjdgd.results.run.write_report_of", lambda *_: None)

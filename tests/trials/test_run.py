@@ -60,7 +60,7 @@ def reported(run, key="accuracy"):
     [
         ({"algorithm": "app"}, fedavg),
         ({"algorithm": "fedavg"}, fedavg),
-        ({"algorithm": "fedavg-finetune"}, lambda: train(fedavg())),
+        ({"algorithm": "fedavg-finetune", "finetune_rounds": 1}, lambda: train(fedavg())),
         ({"algorithm": "local"}, lambda: train(train(train([START] * 4)))),
         (PLAIN, fj_dgd_2),
     ],
@@ -91,7 +91,10 @@ def test_a_server_optimizer_moves_only_the_app_as_written(apps, app):
 def test_an_app_that_has_our_strategy_runs_as_written_or_under_another_method(apps, app):
     config = {"strategy": "FJDGD"}
     assert_allclose(apps.run(app, config=config).flat, fj_dgd_2())
-    assert_allclose(apps.run(app, config=config, algorithm="fedavg-finetune").flat, train(fedavg()))
+    assert_allclose(
+        apps.run(app, config=config, algorithm="fedavg-finetune", finetune_rounds=1).flat,
+        train(fedavg()),
+    )
 
 
 @pytest.mark.parametrize(
@@ -210,7 +213,7 @@ def test_every_attack_that_needs_only_models_runs(apps):
         ("digits", {"quirk": "imports"}, {}, 2, "'a_package_that_is_not_there', which is not inst"),
         ("digits", {"quirk": "updates"}, {}, 2, "seem to return updates"),
         ("digits", {}, {"num_rounds": 5}, 2, "in its run config"),
-        ("digits", {}, {"algorithm": "ditto"}, 2, "needs the loss and its gradients"),
+        ("digits", {}, {"algorithm": "fj-dgd-naive"}, 2, "needs the loss and its gradients"),
         ("digits", {}, {"transport": "direct"}, 2, "Remove transport"),
         ("digits", {}, {"resume": True}, 2, "cannot resume"),
     ],
