@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from flwr_fjdgd.apps.learner import AppLearner
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES
-from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
+from flwr_fjdgd.core.learning.learner import ErrorRates, Learner, Losses
 
 Steps = dict[int, list[Sequence[Tensor]]]  # By agent: the steps computed ahead of the round.
 
@@ -65,10 +65,10 @@ class BlockLearner(Learner):
                 has_tested = True
         return found if has_tested else None
 
-    def errors(self, messages: Tensor) -> Errors | None:
+    def errors(self, messages: Tensor) -> ErrorRates | None:
         each = [self._member(row).errors(messages[row, None]) for row in range(len(self.agents))]
-        untested = Errors(*np.full((3, 1), np.nan))
-        return Errors(*np.hstack([found or untested for found in each])) if any(each) else None
+        untested = ErrorRates(*np.full((3, 1), np.nan))
+        return ErrorRates(*np.hstack([found or untested for found in each])) if any(each) else None
 
     def _member(self, row: int) -> AppLearner:
         """Return the member in `row`, after giving it its rows of the models being mixed."""

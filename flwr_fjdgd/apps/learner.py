@@ -25,7 +25,7 @@ from flwr_fjdgd.apps.records import PREFIX, Metrics, Spec, apps_records, copy_of
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES
 from flwr_fjdgd.core.learning.layout import check_private_keys, matches
-from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
+from flwr_fjdgd.core.learning.learner import ErrorRates, Learner, Losses
 from flwr_fjdgd.core.learning.statistics import Statistics, statistics_in
 from flwr_fjdgd.core.mixing.inbox import is_valid_norm, norms
 from flwr_fjdgd.errors import InputError, listing, users_traceback
@@ -173,13 +173,13 @@ class AppLearner(Learner):
             each, np.array([blank]), np.array([self._sampling_margin * (self._is_rate or blank)])
         )
 
-    def errors(self, messages: Tensor) -> Errors | None:
+    def errors(self, messages: Tensor) -> ErrorRates | None:
         if (blank := self._blank()) is None:
             return None
         own, local = self.candidates(messages, *np.zeros((2, 1), np.int64))[0], self.local_models
         found = np.array([[self._test(own)], [np.nan if local is None else self._test(local)]])
         shared, own_local = found / (1 if self._is_rate else max(blank, 1e-12))
-        return Errors(shared, own_local, np.array([self._sampling_margin]))
+        return ErrorRates(shared, own_local, np.array([self._sampling_margin]))
 
     def _blank(self) -> float | None:
         """Return the error of an all-zero model, or None if the app's evaluation gives none."""

@@ -126,7 +126,7 @@ class Collect(BaseModel):
 
 
 class Save(BaseModel):
-    """Write a checkpoint, and an app's model. An app's result is `Saved`."""
+    """Write a checkpoint, and an app's model. An app's result is `SavedModelPath`."""
 
     kind: Literal["save"] = "save"
     is_final: bool = False  # The run ends: late nodes are asked too, and link keys are destroyed.
@@ -177,12 +177,12 @@ class Scores(BaseModel):
     metrics: list[Metrics] = []  # Empty where the evaluate function failed.
 
 
-class Saved(BaseModel):
+class SavedModelPath(BaseModel):
     kind: Literal["saved"] = "saved"
     model_path: str = ""
 
 
-Result = Greeting | Description | Trained | Scores | Saved
+Result = Greeting | Description | Trained | Scores | SavedModelPath
 C = TypeVar("C", bound=BaseModel)
 R = TypeVar("R", bound=BaseModel)
 

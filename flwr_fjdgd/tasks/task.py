@@ -11,13 +11,13 @@ from torch import Tensor
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.learning.capabilities import TASK_CAPABILITIES
-from flwr_fjdgd.core.learning.learner import Errors, Learner, Losses
+from flwr_fjdgd.core.learning.learner import ErrorRates, Learner, Losses
 from flwr_fjdgd.core.learning.statistics import Statistics
 from flwr_fjdgd.core.randomness import generator, normal_like
 from flwr_fjdgd.core.updates.reviews import PersonalizedModels
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.data import partitions
-from flwr_fjdgd.tasks.data.dataset import AgentGroup, Dataset, pack
+from flwr_fjdgd.tasks.data.dataset import Dataset, PaddedSamples, pack
 from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
 from flwr_fjdgd.tasks.scoring import evaluation, probe
@@ -71,9 +71,9 @@ class Task(Learner):
                 self.shards["train"], names, HELD_OUT_SHARE, options.seed, "held-out"
             )
         self.examples = np.array([len(shard) for shard in self.shards["train"]])
-        self._groups: dict[str, list[AgentGroup]] = {}
+        self._groups: dict[str, list[PaddedSamples]] = {}
 
-    def groups(self, split: str) -> list[AgentGroup]:
+    def groups(self, split: str) -> list[PaddedSamples]:
         """Return the agents' samples of a split, packed into padded groups."""
         if split not in self._groups:
             most, device = self._most_in_a_group(), self.model.options.device
@@ -150,10 +150,10 @@ class Task(Learner):
         each = self._probe.losses(*self.candidates(messages, rows, receivers), receivers)
         return Losses(each, self._probe.blank, self._probe.noise)
 
-    def errors(self, messages: Tensor) -> Errors:
+    def errors(self, messages: Tensor) -> ErrorRates:
         everyone, local = np.arange(len(self.agents)), self.local_models
         shared = self._probe.errors(self.candidates(messages, everyone, everyone)[0])
-        return Errors(
+        return ErrorRates(
             shared,
             shared * np.nan if local is None else self._probe.errors(local),
             self._probe.sampling_margin,

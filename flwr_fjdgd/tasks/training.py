@@ -14,7 +14,7 @@ from flwr_fjdgd.core.graphs.graph import Indices, Mask
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.tasks.data.batches import Batch, minibatches
-from flwr_fjdgd.tasks.data.dataset import AgentGroup
+from flwr_fjdgd.tasks.data.dataset import PaddedSamples
 from flwr_fjdgd.tasks.kernels.sweeper import Sweeper, sweeper_for
 from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
@@ -35,7 +35,7 @@ class Trainer:
     """Runs gradient descent or SGD for a block of agents, each on its own samples."""
 
     def __init__(
-        self, model: Model, groups: list[AgentGroup], agents: Indices, options: TrainingOptions
+        self, model: Model, groups: list[PaddedSamples], agents: Indices, options: TrainingOptions
     ) -> None:
         self.model = model
         self.options = options
@@ -146,13 +146,13 @@ class Trainer:
         )
         return batches if epochs else itertools.islice(batches, 1)
 
-    def _orders(self, group: AgentGroup, round: int) -> list[list[Indices]]:
+    def _orders(self, group: PaddedSamples, round: int) -> list[list[Indices]]:
         """Return a permutation of each agent's samples for each epoch, as [epoch][agent]."""
         streams = [generator(self.options.seed, "batches", a, round) for a in self._members(group)]
         pairs = list(zip(streams, group.counts.tolist(), strict=True))
         return [[s.permutation(n) for s, n in pairs] for _ in range(self.options.local_epochs or 1)]
 
-    def _module_seeds(self, group: AgentGroup, round: int) -> Iterator[int]:
+    def _module_seeds(self, group: PaddedSamples, round: int) -> Iterator[int]:
         for agent in self._members(group):
             yield int(generator(self.options.seed, "module", agent, round).integers(2**62))
 
@@ -167,7 +167,7 @@ class Trainer:
             batch.lay_out_for_reuse()
         return batches
 
-    def _members(self, group: AgentGroup) -> list[int]:
+    def _members(self, group: PaddedSamples) -> list[int]:
         return torch.from_numpy(self.agents)[group.agents].tolist()
 
     def smoothness(self) -> Smoothness:
@@ -179,7 +179,7 @@ class Trainer:
         counts = torch.cat([group.counts for group in self.groups])
         return Smoothness(float(each.max()), float((each * counts).max()))
 
-    def _smoothness(self, group: AgentGroup) -> Tensor:
+    def _smoothness(self, group: PaddedSamples) -> Tensor:
         design = group.features
         if self.model.options.bias:
             design = torch.nn.functional.pad(design, (0, 1), value=1.0)
@@ -195,7 +195,7 @@ class Trainer:
             optima[group.agents] = self._solve(exact, like.dtype).to(like)
         return optima
 
-    def _solve(self, group: AgentGroup, dtype: torch.dtype) -> Tensor:
+    def _solve(self, group: PaddedSamples, dtype: torch.dtype) -> Tensor:
         """Minimize each agent's loss by Nesterov's method with adaptive restart."""
         tolerance = 1e-12 if dtype == torch.float64 else 1e-7
         smoothness = self._smoothness(group).clamp(min=1e-12)[:, None, None]
@@ -222,7 +222,7 @@ def _side_by_side(variables: Sequence[Tensor]) -> Tensor:
     return torch.stack(list(variables), dim=1)
 
 
-def _shares(group: AgentGroup) -> Tensor:
+def _shares(group: PaddedSamples) -> Tensor:
     return (group.weights > 0).double() / group.counts[:, None]
 
 

@@ -15,7 +15,7 @@ from flwr_fjdgd import AdversarialClient, InputError, simulate
 from flwr_fjdgd.clients.parts.derived import model_options
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.settings.model import Settings
-from flwr_fjdgd.tasks.data.dataset import AgentGroup, padded, take
+from flwr_fjdgd.tasks.data.dataset import PaddedSamples, padded, take
 from flwr_fjdgd.tasks.kernels import sweeper
 from flwr_fjdgd.tasks.modeling.modules import build_model
 from flwr_fjdgd.tasks.options import TrainingOptions
@@ -48,7 +48,7 @@ def check_against_torch(shape, classes, variables, training, active=None, **sett
     shards = np.split(np.arange(total), np.cumsum(COUNTS)[:-1])
     rows, counts = torch.from_numpy(padded(shards)), torch.tensor(COUNTS)[:, None]
     weights = (torch.arange(max(COUNTS)) < counts).to(dtype) / counts
-    group = AgentGroup(slice(0, 4), take(features, rows), take(targets, rows), weights)
+    group = PaddedSamples(slice(0, 4), take(features, rows), take(targets, rows), weights)
     options = TrainingOptions("shared", *training, seed=0, holds_out=False)
     trainer = Trainer(model, [group], np.arange(4), options)
     modules = [[model.new_module(10 * v + agent) for agent in range(4)] for v in range(variables)]

@@ -43,7 +43,7 @@ class Losses(NamedTuple):
     noise: Floats  # The sampling margin of each agent's loss.
 
 
-class Errors(NamedTuple):
+class ErrorRates(NamedTuple):
     """Error rates of each agent's shared and local models on its data, and a sampling margin.
 
     For regression, the error rate is the loss divided by that of a model of zeros.
@@ -114,7 +114,7 @@ class Learner:
         """
         return None
 
-    def errors(self, messages: Tensor) -> Errors | None:
+    def errors(self, messages: Tensor) -> ErrorRates | None:
         """Return the error rates of the block's `messages` and local models, or None if unable."""
         return None
 

@@ -104,7 +104,7 @@ class InterceptingGrid(SynchronousGrid):
         """Score the models, once the app has ended."""
         if self.failure:
             raise self.failure
-        self._enter(None)
+        self._switch_phase(None)
         if self.method:
             self.method.finish(self.loop)
 
@@ -136,7 +136,7 @@ class InterceptingGrid(SynchronousGrid):
             _label(model_requests[0].message),
         )
         if (kind, label) != self._phase or nodes & self._asked:
-            self._enter((kind, label))
+            self._switch_phase((kind, label))
             if kind == MessageType.TRAIN:
                 self._round += 1
                 self._check_new_round(model_requests[0], label)
@@ -147,7 +147,7 @@ class InterceptingGrid(SynchronousGrid):
         self._updates.note(self._round, model_requests, replies)
         return replies
 
-    def _enter(self, phase: tuple[str, object] | None) -> None:
+    def _switch_phase(self, phase: tuple[str, object] | None) -> None:
         if self.method and self._phase:
             self.method.end_phase(self._phase[0], self._round)
         self._phase, self._asked = phase, set()

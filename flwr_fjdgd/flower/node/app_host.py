@@ -41,7 +41,7 @@ from flwr_fjdgd.flower.commands import (
     FineTune,
     Result,
     Save,
-    Saved,
+    SavedModelPath,
     Score,
     Scores,
     Show,
@@ -220,15 +220,15 @@ class AppHost(Host):
             )
         trained.has_learned_state = bool(app_state.LearnedRecords.of(learner.context.state).written)
 
-    def _save_model(self, node: Node | None) -> Saved:
+    def _save_model(self, node: Node | None) -> SavedModelPath:
         if self.folder:
             own = f"-{self.agents[0]}" if self.is_simulated else ""  # They share a folder.
             path = self.folder / f"model{own}.safetensors"
             with self.trying_to_write():
                 save_model(path, read_arrays(self._whole_model(node)))
                 log.info("The personalized model is saved in %s", path)
-                return Saved(model_path=str(path))
-        return Saved()
+                return SavedModelPath(model_path=str(path))
+        return SavedModelPath()
 
     def _tell_of_problem(self, learner: AppLearner) -> None:
         """Report a failed training. A deployed node keeps the traceback, which has its paths."""

@@ -34,7 +34,7 @@ from flwr_fjdgd.flower.commands import (
     Evaluate,
     FineTune,
     Save,
-    Saved,
+    SavedModelPath,
     Score,
     SetStubbornness,
     Setup,
@@ -362,7 +362,7 @@ class AppFleet(RemoteFleet):
         self.collected_round, self.scored = self.round, None
         self.save()
         self.models = {names[agent]: model for agent, model in models_in(answers).items()}
-        paths = {names[a.member.agent]: a.reply.result(Saved).model_path for a in answers}
+        paths = {names[a.member.agent]: a.reply.result(SavedModelPath).model_path for a in answers}
         self.model_paths = {name: path for name, path in paths.items() if path}
         if edges := [tables["edges"] for tables in map(tables_in, answers) if tables]:
             found = dict(edge_summary(by_column("edges", torch.cat(edges)), names))
@@ -385,7 +385,7 @@ class AppFleet(RemoteFleet):
         results.summary.array_keys = keys
         if not uses_graph(self.plan.rule):
             results.summary.edges = []
-        self.scoreboard.describe(results.summary)
+        self.scoreboard.add_to_summary(results.summary)
         return results
 
     def collected_mean(self) -> ArrayRecord | None:

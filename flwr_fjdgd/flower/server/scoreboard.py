@@ -154,7 +154,7 @@ class Scoreboard:
             for name, table in tables.items()
         }
 
-    def describe(self, summary: Summary) -> None:
+    def add_to_summary(self, summary: Summary) -> None:
         """Add to a run's `summary` what only an app's evaluation tells."""
         own, names = self.final.own, self.session.plan.names
         key, measure, is_loss = self.judged_by

@@ -30,7 +30,7 @@ def read_graph(path: Path, names: Collection[str] = (), encoding: str = "auto") 
     if path.suffix.lower() in WORKBOOKS:
         rows = trimmed(_read_sheet(path))
     else:
-        text = _composed(read_text(path, encoding, MAX_GRAPH_BYTES))
+        text = _normalized_text(read_text(path, encoding, MAX_GRAPH_BYTES))
         if path.suffix.lower() == ".graphml" or text.lstrip().startswith(("<?xml", "<graphml")):
             return _read_graphml(text, path, names)
         rows = trimmed(_rows(text, path))
@@ -49,13 +49,13 @@ def undirected(graph: nx.Graph, source: str) -> nx.Graph:
     return nx.Graph(graph)
 
 
-def _composed(text: str) -> str:
+def _normalized_text(text: str) -> str:
     return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _read_sheet(path: Path) -> list[Row]:
     try:
-        return [(line, list(map(_composed, cells))) for line, cells in sheet_rows(path, ())]
+        return [(line, list(map(_normalized_text, cells))) for line, cells in sheet_rows(path, ())]
     except InputError:
         raise
     except Exception as error:  # The archive, the XML parser and openpyxl raise various errors.

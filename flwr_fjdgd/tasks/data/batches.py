@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Indices
-from flwr_fjdgd.tasks.data.dataset import AgentGroup, padded, take
+from flwr_fjdgd.tasks.data.dataset import PaddedSamples, padded, take
 
 Product = Callable[[Tensor], Tensor]
 
@@ -55,7 +55,7 @@ class Batch:
             self.backward = partial(torch.bmm, mat2=transposed.mT)
 
 
-def minibatches(group: AgentGroup, orders: Sequence[Indices], size: int) -> Iterator[Batch]:
+def minibatches(group: PaddedSamples, orders: Sequence[Indices], size: int) -> Iterator[Batch]:
     """Yield one epoch of minibatches, with each agent's samples in its order from `orders`."""
     order = torch.from_numpy(padded(orders)).to(group.features.device)
     flat = order + order.shape[1] * torch.arange(len(order), device=order.device)[:, None]

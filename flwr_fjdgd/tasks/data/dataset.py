@@ -60,7 +60,7 @@ class Dataset:
         return digest.hexdigest()
 
 
-class AgentGroup(NamedTuple):
+class PaddedSamples(NamedTuple):
     """A few agents' samples, padded to one length."""
 
     agents: slice | Tensor  # The agents' indices in the block.
@@ -92,7 +92,7 @@ def as_slice(rows: Tensor) -> slice | Tensor:
 
 def pack(
     features: Tensor, targets: Tensor, shards: Sequence[Indices], device: str, most_agents: int
-) -> list[AgentGroup]:
+) -> list[PaddedSamples]:
     """Pack the agents' shards into padded groups of at most `most_agents`.
 
     Agents of similar size go together, so that small shards are not padded up to the largest.
@@ -112,7 +112,7 @@ def pack(
         weights = (torch.arange(longest) < counts).to(features.dtype) / counts
         agents = as_slice(torch.from_numpy(members))
         tensors = take(features, rows), take(targets, rows), weights
-        groups.append(AgentGroup(agents, *(tensor.to(device) for tensor in tensors)))
+        groups.append(PaddedSamples(agents, *(tensor.to(device) for tensor in tensors)))
     return groups
 
 

@@ -28,16 +28,16 @@ CIFAR_FILES = tuple(f"cifar-10-batches-bin/data_batch_{number}.bin" for number i
 DOWNLOAD_TIMEOUT = 30
 
 
-class ImageSet(NamedTuple):
+class ImageSetSpec(NamedTuple):
     torchvision_name: str
     mean: tuple[float, ...]  # Each channel's mean, with pixels in [0, 1].
     deviation: tuple[float, ...]
 
 
 IMAGE_SETS = {
-    "mnist": ImageSet("MNIST", (0.1307,), (0.3081,)),
-    "fashion-mnist": ImageSet("FashionMNIST", (0.2860,), (0.3530,)),
-    "cifar10": ImageSet("CIFAR10", (0.4914, 0.4822, 0.4465), (0.2470, 0.2435, 0.2616)),
+    "mnist": ImageSetSpec("MNIST", (0.1307,), (0.3081,)),
+    "fashion-mnist": ImageSetSpec("FashionMNIST", (0.2860,), (0.3530,)),
+    "cifar10": ImageSetSpec("CIFAR10", (0.4914, 0.4822, 0.4465), (0.2470, 0.2435, 0.2616)),
 }
 
 

@@ -12,7 +12,7 @@ from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.core.learning.layout import Layout
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.data.batches import Batch
-from flwr_fjdgd.tasks.data.dataset import AgentGroup, padded
+from flwr_fjdgd.tasks.data.dataset import PaddedSamples, padded
 from flwr_fjdgd.tasks.modeling.models import MLP, Linear, Model
 from flwr_fjdgd.tasks.modeling.objectives import Poisson
 
@@ -125,7 +125,7 @@ class Sweeper:
         return torch.from_numpy(steps)
 
 
-def sweeper_for(model: Model, groups: list[AgentGroup]) -> Sweeper | None:
+def sweeper_for(model: Model, groups: list[PaddedSamples]) -> Sweeper | None:
     """Return a `Sweeper`, which trains with compiled kernels, or None if they are not suitable.
 
     The kernels must support the model, and the data must be large enough to repay loading them.

@@ -12,7 +12,7 @@ from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
 from flwr_fjdgd.core.privacy.accounting import Schedule, noise_multiplier_for, schedule_for
 from flwr_fjdgd.core.privacy.secrecy import Draws
 from flwr_fjdgd.tasks.data.batches import Batch
-from flwr_fjdgd.tasks.data.dataset import AgentGroup, take
+from flwr_fjdgd.tasks.data.dataset import PaddedSamples, take
 from flwr_fjdgd.tasks.kernels.sweeper import Sweeper
 from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.options import PrivacyOptions
@@ -160,7 +160,7 @@ def _draw_rows(draws: Draws, schedule: Schedule, rows: int) -> list[Indices]:
 
 
 def _batches(
-    group: AgentGroup, drawn: Sequence[list[Indices]], expected: Floats
+    group: PaddedSamples, drawn: Sequence[list[Indices]], expected: Floats
 ) -> Iterator[Batch]:
     features, targets = group.features.flatten(0, 1), group.targets.flatten()
     for chosen in itertools.zip_longest(*drawn, fillvalue=np.empty(0, np.int64)):

@@ -8,7 +8,7 @@ from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.core.updates.reviews import PersonalizedModels
 from flwr_fjdgd.core.updates.rules import blend
-from flwr_fjdgd.tasks.data.dataset import AgentGroup
+from flwr_fjdgd.tasks.data.dataset import PaddedSamples
 from flwr_fjdgd.tasks.modeling.models import Model
 
 # A global score tests every model on every agent's data. Above this many (model, sample) pairs,
@@ -41,7 +41,7 @@ def blend_outputs(model: Model, local: Tensor, shared: Tensor, stubbornness: Ten
     return blend(local, shared, stubbornness)
 
 
-def local_scores(model: Model, models: PersonalizedModels, groups: list[AgentGroup]) -> Tensor:
+def local_scores(model: Model, models: PersonalizedModels, groups: list[PaddedSamples]) -> Tensor:
     """Return each model's mean score and loss on its own agent's samples, as [agents, 2].
 
     An agent with no samples in `groups` gets NaN.

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from flwr_fjdgd.core.graphs.graph import Floats, Indices
-from flwr_fjdgd.tasks.data.dataset import AgentGroup, take
+from flwr_fjdgd.tasks.data.dataset import PaddedSamples, take
 from flwr_fjdgd.tasks.modeling.models import Model
 
 TESTED_SAMPLES = 96
@@ -23,7 +23,7 @@ class ModelTester:
     logits. Otherwise each honest neighbor with other classes would fail.
     """
 
-    def __init__(self, model: Model, groups: list[AgentGroup], agents: int) -> None:
+    def __init__(self, model: Model, groups: list[PaddedSamples], agents: int) -> None:
         """Measure the baselines: each agent's loss for zero outputs, and its sampling margin.
 
         `groups` hold at most `TESTED_SAMPLES` samples of each agent.
@@ -56,7 +56,7 @@ class ModelTester:
                 own = (
                     group
                     if len(chosen) == len(members)
-                    else AgentGroup(chosen, *(t[chosen] for t in group[1:]))
+                    else PaddedSamples(chosen, *(t[chosen] for t in group[1:]))
                 )
                 candidates = take(models, torch.from_numpy(rows[pairs]))
                 outputs = self.model.outputs_of_several(candidates, own.features)
@@ -79,7 +79,7 @@ class ModelTester:
             errors[members] = (each * group.weights).sum(dim=1).numpy(force=True)
         return errors / self._scale
 
-    def _loss(self, outputs: Tensor, group: AgentGroup) -> Tensor:
+    def _loss(self, outputs: Tensor, group: PaddedSamples) -> Tensor:
         """Reduce outputs [agents, models, outputs, samples] to mean losses [agents, models]."""
         targets, weights = group.targets[:, None], group.weights[:, None]
         if not self.model.classes:
