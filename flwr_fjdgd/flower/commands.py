@@ -140,7 +140,7 @@ class Collect(BaseModel):
 
 
 class Save(BaseModel):
-    """Write a checkpoint, and an app's model. An app's result is `Saved`."""
+    """Write a checkpoint, and an app's model. An app's result is `SavedModelPath`."""
 
     kind: Literal["save"] = "save"
     is_final: bool = False  # The run ends: late nodes are asked too, and link keys are destroyed.
@@ -197,12 +197,12 @@ class Sketches(BaseModel):
     by_agent: dict[int, list[float]] = {}
 
 
-class Saved(BaseModel):
+class SavedModelPath(BaseModel):
     kind: Literal["saved"] = "saved"
     model_path: str = ""
 
 
-Result = Greeting | Description | Trained | Scores | Sketches | Saved
+Result = Greeting | Description | Trained | Scores | Sketches | SavedModelPath
 C = TypeVar("C", bound=BaseModel)
 R = TypeVar("R", bound=BaseModel)
 
