@@ -67,6 +67,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/recommended.md
+      - benchmarks/shifts.md
       - benchmarks/fedavg.md
       - benchmarks/tables.md
       - benchmarks/attacks.md
