@@ -2,6 +2,7 @@
 
 import json
 import traceback
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.runs.planning import prepare
 from flwr_fjdgd.settings.model import Settings
 from tests.problem import STEP, Problem
+from tests.safety import sites
 
 spy_server = ServerApp()
 step_server = ServerApp()
@@ -86,4 +88,18 @@ def run_each_strategy(grid, context):
         result = strategy.start(grid, ArrayRecord([np.zeros(3)]), num_rounds=5)
         models = [arrays["0"].numpy().tolist() for arrays in strategy.models.values()]
         results[name] = {"models": models, "rounds": sorted(result.train_metrics_clientapp)}
+    Path(context.run_config["result"]).write_text(json.dumps(results))
+
+
+SHIFTS = [0, 1] * 3
+grouped_client, grouped_server = sites.app_on(SHIFTS, Counter()), ServerApp()
+
+
+@grouped_server.main()
+def run_the_preset(grid, context):
+    results = {}
+    for name, case in json.loads(context.run_config["cases"]).items():
+        strategy = FJDGD(preset="recommended", min_available_nodes=6, **case)
+        strategy.start(grid, ArrayRecord([np.zeros((sites.WIDTH, sites.CLASSES))]), 18)
+        results[name] = [arrays["0"].numpy().tolist() for arrays in strategy.models.values()]
     Path(context.run_config["result"]).write_text(json.dumps(results))

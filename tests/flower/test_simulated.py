@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 
 from flwr_fjdgd import Run, simulate
 from simulations.flower_apps import ROOT, Simulation
+from tests.flower.apps import SHIFTS
+from tests.safety.sites import Federation
 from tests.waiting import wait_until
 
 pytestmark = pytest.mark.flower
@@ -47,6 +49,8 @@ CARRIED = {
     for name, case in ON_BOTH.items()
     for transport in ("relay", "direct")
 }
+REVIEWED = ON_BOTH["preset"] | {"defense": "none", "groups": "auto", "num_rounds": 10}
+CARRIED["reviewed direct"] = REVIEWED | {"transport": "direct"}
 ATTACKED = {"attack": "noise", "attackers": "2", "num_rounds": 4}
 
 
@@ -126,6 +130,17 @@ def test_an_app_of_one_gradient_step_gives_the_cores_result(superlink, problem):
     for name, case in cases.items():
         assert_allclose(results[name]["models"], problem.models(**case, num_rounds=5), atol=1e-12)
         assert results[name]["rounds"] == [1, 2, 3, 4, 5]
+
+
+def test_an_app_on_direct_links_finds_its_groups_and_skips_as_on_the_relay(superlink, tmp_path):
+    case = {"groups": "auto", "stubbornness": "2:0.9"}
+    direct = {"direct": case | {"transport": "direct"}}
+    results = run_cases(superlink, "grouped_server", "tests.flower.apps:grouped_client", direct)
+    relayed = (federation := Federation(tmp_path, SHIFTS)).run(18, **case)
+    assert len(set(relayed.run.summary["groups"].values())) == 2
+    assert federation.calls[0] < federation.calls[2]
+    wanted = [arrays["0"].numpy() for arrays in relayed.models.values()]
+    assert_allclose(results["direct"], wanted, atol=1e-9)
 
 
 def test_plain_flwr_run(superlink, tmp_path):

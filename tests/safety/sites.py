@@ -43,28 +43,35 @@ def accuracy(weights, site, shift):
     return float(np.mean((features @ weights).argmax(axis=1) == labels))
 
 
+def app_on(shifts, calls):
+    """A softmax regression on these sites, which counts each one's train calls in `calls`."""
+    app = ClientApp(mods=[fjdgd_mod])
+
+    def given(message, context):
+        site = context.node_config["partition-id"]
+        return message.content["arrays"].to_numpy_ndarrays()[0], site, shifts[site]
+
+    @app.train()
+    def train(message, context):
+        calls[context.node_config["partition-id"]] += 1
+        reply = {"arrays": ArrayRecord([trained(*given(message, context))])}
+        reply["metrics"] = MetricRecord({"num-examples": 100})
+        return Message(RecordDict(reply), reply_to=message)
+
+    @app.evaluate()
+    def evaluate(message, context):
+        scores = {"accuracy": accuracy(*given(message, context)), "num-examples": 200}
+        return Message(RecordDict({"metrics": MetricRecord(scores)}), reply_to=message)
+
+    return app
+
+
 class Federation:
-    """A softmax regression app on these sites, which counts each one's train calls."""
+    """That app's nodes, in this process."""
 
     def __init__(self, folder, shifts, configs=None):
-        self.calls, app = Counter(), ClientApp(mods=[fjdgd_mod])
-
-        def given(message, context):
-            site = context.node_config["partition-id"]
-            return message.content["arrays"].to_numpy_ndarrays()[0], site, shifts[site]
-
-        @app.train()
-        def train(message, context):
-            self.calls[context.node_config["partition-id"]] += 1
-            reply = {"arrays": ArrayRecord([trained(*given(message, context))])}
-            reply["metrics"] = MetricRecord({"num-examples": 100})
-            return Message(RecordDict(reply), reply_to=message)
-
-        @app.evaluate()
-        def evaluate(message, context):
-            scores = {"accuracy": accuracy(*given(message, context)), "num-examples": 200}
-            return Message(RecordDict({"metrics": MetricRecord(scores)}), reply_to=message)
-
+        self.calls = Counter()
+        app = app_on(shifts, self.calls)
         own = ((configs or {}).get(site, {}) for site in range(len(shifts)))
         nodes = [{"partition-id": n, "share-models": True} | more for n, more in enumerate(own)]
         self.grid, self.out = LocalGrid(app, folder / "nodes", nodes), folder / "run"
