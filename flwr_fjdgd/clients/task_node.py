@@ -66,6 +66,7 @@ class Scoring(NamedTuple):
     has_test_rows: bool
     tries_backdoor: bool
     keeps_shared_model: bool  # For predicting the rows of new sites.
+    keeps_unblended: bool  # Whether the run's rule blends two models. An attacker's may not.
     is_attacked: bool  # Under attack, divergence is a result to report, not an error.
 
 
@@ -222,7 +223,7 @@ class TaskNode(Node):
         finals = list(map(_shared if only_shared else self._final, self.clients))
         blocks = {"": [final.weights for final in finals]}
         blends_outputs = self.model.options.blend != "weights"
-        if blends_outputs or (self.rule.blends_afterwards and not only_shared):
+        if blends_outputs or (self.scoring.keeps_unblended and not only_shared):
             prefix = "" if blends_outputs else UNBLENDED
             blocks[f"{prefix}shared."] = [first_field(final.state) for final in finals]
             own = (getattr(final.state, "local", None) for final in finals)

@@ -112,6 +112,7 @@ class Plan:
             else bool(settings.test_fraction or settings.split_column),
             tries_backdoor=bool(self.attackers) and catalog.attack_of(settings).plants_backdoor,
             keeps_shared_model=settings.is_table and settings.model == "logistic",
+            keeps_unblended=self.rule.blends_afterwards,
             is_attacked=bool(self.attackers),
         )
         arguments: Any = scoring, members, *self._node_parts(agents, task_for)

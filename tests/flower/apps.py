@@ -92,7 +92,8 @@ def run_each_strategy(grid, context):
 
 
 SHIFTS = [0, 1] * 3
-grouped_client, grouped_server = sites.app_on(SHIFTS, Counter()), ServerApp()
+grouped_client = sites.app_on(SHIFTS, Counter())
+grouped_server = ServerApp()
 
 
 @grouped_server.main()
