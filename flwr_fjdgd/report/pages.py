@@ -142,19 +142,21 @@ def _gain_table(gains: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]
 def _agent_table(run: RunLike) -> tuple[list[str], list[list[str]]]:
     summary = run.summary
     keys = [f"{s}-{measure_of(summary)}" for s in ("local-train", "local-test", "global-test")]
-    groups = summary.get("groups")
     stubbornness = dict(zip(summary["agents"], summary["stubbornness"], strict=True))
+    has_stubbornness = "stubbornness" not in summary.get("unread-settings", ())
+    columns = {
+        "group": summary.get("groups"),
+        "λ": has_stubbornness and {name: f"{value:g}" for name, value in stubbornness.items()},
+        "rounds of fine-tuning": summary.get("finetune-rounds"),
+    }
+    shown = {title: column for title, column in columns.items() if column}
     rows = [
-        [
-            row["agent"],
-            *([groups[row["agent"]]] if groups else []),
-            f"{stubbornness[row['agent']]:g}",
-        ]
+        [row["agent"], *(str(column.get(row["agent"], "")) for column in shown.values())]
         + ["" if math.isnan(row[key]) else f"{row[key]:.3f}" for key in keys]
         for row in run.metrics
         if row["round"] == summary["rounds"]
     ]
-    return ["agent", *(["group"] if groups else []), "λ", *map(label_of, keys)], rows
+    return ["agent", *shown, *map(label_of, keys)], rows
 
 
 def _write(folder: Path, page: Page, figures: bool) -> None:

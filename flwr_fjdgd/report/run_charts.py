@@ -187,9 +187,10 @@ def _trade_off(summary: Mapping[str, Any], measure: str) -> Chart:
         axes.axvline(summary["stubbornness"][0], color="#777777", linestyle=":", label="this run")
     legend_below(figure)
     config = summary["config"]
-    is_alone = not (config.get("tie") or config.get("follow")) and config["algorithm"] == "fj-dgd-2"
+    is_changed = any(config.get(key) for key in ("tie", "follow", "averaging"))
+    is_alone = config["algorithm"] == "fj-dgd-2" and not is_changed
     at_one = (
-        "each agent trains alone" if is_alone else "its local one, which the shared one has moved"
+        "each agent trains alone" if is_alone else "its local one, which here is not training alone"
     )
     caption = (
         f"What this run gives at other λ. At 0 each agent uses the shared model, and at 1 {at_one}."

@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.settings.files import anchored
 from flwr_fjdgd.settings.model import Settings, field_name
+from flwr_fjdgd.settings.presets import PERSONAL
 from flwr_fjdgd.writing import write_atomically
 
 FORMAT = 4  # The format version of run folders and checkpoints.
@@ -123,8 +124,10 @@ class RunFolder:
             is_saved = (path / "summary.json").exists()
             cause = "holds a saved run" if is_saved else "is not empty, and holds no run to resume"
             raise InputError(f"{path} {cause}. Choose another folder.")
+        record = read_versioned(path / SETTINGS_RECORD) if is_run else {}
         # Nodes file their checkpoints under this key.
-        self.key = read_versioned(path / SETTINGS_RECORD)["key"] if is_run else secrets.token_hex(8)
+        self.key = record.get("key") or secrets.token_hex(8)
+        self._has_old_preset = record.get("old-preset", record.get("format", FORMAT) < 4)
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -158,13 +161,20 @@ class RunFolder:
         stored = read_versioned(record)["settings"]
         if settings.dates == "auto" and settings.is_table:
             settings = settings.replace(dates=stored.get("dates", "text"))
-        if settings.preset == "recommended" and settings.follow and not stored.get("follow"):
+        if settings.preset != "recommended" or not self._has_old_preset:
+            return settings
+        if (settings.follow, settings.averaging) == (PERSONAL["follow"], PERSONAL["averaging"]):
             settings = settings.replace(follow=0.0, averaging=0.0, tie=stored["tie"])
-        if settings.preset == "recommended" and settings.finetune_rounds == "auto":
+        if settings.finetune_rounds == "auto":
             settings = settings.replace(finetune_rounds=stored["finetune_rounds"])
         return settings
 
     def remember(self, settings: Settings) -> None:
         flat = anchored({field_name(k): v for k, v in settings.flat().items()}, Path.cwd())
-        record = {"format": FORMAT, "key": self.key, "settings": flat}
+        record = {
+            "format": FORMAT,
+            "key": self.key,
+            "old-preset": self._has_old_preset,
+            "settings": flat,
+        }
         write_atomically(self.path / SETTINGS_RECORD, json.dumps(record, indent=1))

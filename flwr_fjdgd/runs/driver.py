@@ -13,9 +13,8 @@ from flwr_fjdgd.clients.parts.derived import (
     sketches_updates,
 )
 from flwr_fjdgd.core.updates.grouping import SKETCH_WIDTH, SKETCHED_ROUNDS, find_groups
-from flwr_fjdgd.core.updates.stubbornness import PLACEHOLDER_STUBBORNNESS
 from flwr_fjdgd.errors import RunError
-from flwr_fjdgd.runs.fleet import Fleet
+from flwr_fjdgd.runs.fleet import Fleet, cannot_choose
 from flwr_fjdgd.runs.stopping import deferred_stop
 from flwr_fjdgd.runs.summary import Results
 
@@ -63,9 +62,7 @@ class RunDriver:
         if chooses_by_peers(fleet.plan.settings, fleet.capabilities) and (scores := fleet.score()):
             if np.isfinite(scores.values).any(axis=1).sum() < 2:
                 warnings.warn(
-                    "Choosing λ needs two agents with test rows, so it stays "
-                    f"{PLACEHOLDER_STUBBORNNESS}.",
-                    stacklevel=1,
+                    cannot_choose(fleet.plan.rule, "two agents with test rows"), stacklevel=1
                 )
             own = fleet.plan.stubbornness_by_name
             fleet.set_stubbornness(np.where(np.isnan(own), scores.choose(), own).tolist())
@@ -85,23 +82,24 @@ class RunDriver:
         return results
 
     def review(self, is_last: bool = False) -> None:
-        """Between two rounds: form groups, and settle who trains twice, whenever that is due.
+        """Between two rounds: settle who trains twice, and form groups, whenever that is due.
 
-        Groups are formed once. The local models are judged after rounds 8, 16, 32 and so on.
+        The local models are judged after rounds 8, 16, 32 and so on. Groups are formed once.
         """
         fleet, round, settings = self.fleet, self.fleet.round, self.fleet.plan.settings
-        if not self._may_review or round <= self._reviewed or round < SKETCHED_ROUNDS:
+        if not self._may_review or round < SKETCHED_ROUNDS:
             return
-        if self._skips_local and round == self._next_review(round - 1):
+        if self._skips_local and self._reviewed < round == self._next_review(round - 1):
             self._reviewed = round
             if fleet.can_score and (scores := fleet.score()):
                 kept = fleet.plan.stubbornness_by_name > 0
                 fleet.skip_local_training((~(scores.needs_local_model() | kept)).tolist())
-        if sketches_updates(settings) and not (self._found_groups or fleet.plan.groups):
-            if settings.groups == "auto" and not (is_last and round == SKETCHED_ROUNDS):
+        if sketches_updates(settings) and not fleet.plan.groups:
+            if settings.groups != "auto":
+                if is_last and fleet.is_simulated:
+                    self._find_groups()
+            elif not (is_last and round == SKETCHED_ROUNDS):
                 fleet.regroup(self._find_groups())
-            elif is_last and fleet.is_simulated:
-                self._find_groups()
 
     def _find_groups(self) -> list[str]:
         sketches, blank = self.fleet.sketches(), [0.0] * SKETCH_WIDTH

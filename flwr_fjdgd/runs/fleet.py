@@ -9,8 +9,11 @@ from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Floats, Mask
 from flwr_fjdgd.core.learning.capabilities import TASK_CAPABILITIES
+from flwr_fjdgd.core.updates.rules import Rule
+from flwr_fjdgd.core.updates.server_rules import CANDIDATE_ROUNDS
 from flwr_fjdgd.core.updates.stubbornness import (
     PEER_CANDIDATES,
+    PLACEHOLDER_STUBBORNNESS,
     chosen_by_peers,
     overruled_by_own_data,
     sampling_variance,
@@ -42,7 +45,8 @@ class CandidateScores(NamedTuple):
         That is all agents if the typical one gains a standard error from it. Otherwise it is those
         whose own scores clearly speak for it.
         """
-        is_scored, none = np.isfinite(self.values).all(axis=1), np.zeros(len(self.values))
+        is_scored = np.asarray(np.isfinite(self.values).all(axis=1))
+        none = np.zeros(len(self.values))
         if not is_scored.any():
             return ~is_scored
         values, examples = self.values[is_scored], self.examples[is_scored]
@@ -122,3 +126,11 @@ class Fleet(ABC):
     @abstractmethod
     def collect(self, is_final: bool) -> Results:
         """Save the run, and gather its scores and models. `is_final` ends it on the nodes."""
+
+
+def cannot_choose(rule: Rule, lacking: str) -> str:
+    """Say what the agents get when their scores do not allow a choice."""
+    if rule.chooses_rounds:
+        rounds = CANDIDATE_ROUNDS[PEER_CANDIDATES.index(PLACEHOLDER_STUBBORNNESS)]
+        return f"Choosing the rounds of fine-tuning needs {lacking}, so they are up to {rounds}."
+    return f"Choosing λ needs {lacking}, so it stays {PLACEHOLDER_STUBBORNNESS}."

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from flwr_fjdgd.clients.tuning_node import TuningNode
 from flwr_fjdgd.core.graphs.graph import Floats, Graph, Indices
 from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.updates.rules import Rule
+from flwr_fjdgd.errors import listing
 from flwr_fjdgd.runs.graphs import edges_among
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data.dataset import Dataset
@@ -74,7 +76,15 @@ class Plan:
         """Return the plan with its graph drawn within each group of the agents that are present."""
         if len(set(groups)) == 1:
             return replace(self, groups=groups)
-        edges = edges_among(self, np.arange(len(groups)) if present is None else present, groups)
+        present = np.arange(len(groups)) if present is None else present
+        edges = edges_among(self, present, groups)
+        linked = np.concatenate(edges).ravel()
+        if alone := [self.names[agent] for agent in np.setdiff1d(present, linked)]:
+            warnings.warn(
+                f"No neighbor of {listing(alone)} is in the same group, so they train alone. Give "
+                "a built-in topology, which is drawn anew within each group, or other groups.",
+                stacklevel=1,
+            )
         return replace(self.with_graph(self.names, edges), groups=groups)
 
     def honest_among(self, agents: Indices) -> Indices:

@@ -41,6 +41,7 @@ class Reader(StrEnum):
     UPDATES = "by an algorithm of this package"
     WEIGHTS = "by an algorithm that mixes over the graph, other than mixed-effects"
     GRAPH = "by an algorithm that mixes models over the graph, and by step-size=auto"
+    PRESET = "by an algorithm that mixes models over the graph, and by fedavg-finetune"
     DEGREE = "by the graphs circulant, erdos-renyi, small-world and expander"
     RADIUS = "by topology=geometric"
     STUBBORNNESS = "by an algorithm that has a λ, such as fj-dgd-2"

@@ -80,7 +80,7 @@ class SettingFields(BaseModel):
         "none",
         "recommended fills in the graph, λ and the other settings that you leave out.",
         T.MAY_CHANGE,
-        R.GRAPH,
+        R.PRESET,
         since_format=3,
     )
     algorithm: Any = _algorithm(

@@ -116,6 +116,9 @@ class Settings(SettingFields):
             isinstance(self.groups, tuple) and any("," in "".join(pair) for pair in self.groups)
         ):
             raise ValueError("A name in stubbornness or groups has a comma. Rename that agent.")
+        for pairs in (self.stubbornness_by_name, self.groups):
+            if isinstance(pairs, tuple) and len(dict(pairs)) < len(pairs):
+                raise ValueError("stubbornness or groups names an agent twice. Name each once.")
         if self.drop_classes and self.dirichlet_alpha:
             raise ValueError("drop-classes and dirichlet-alpha are two partitions. Set only one.")
         if self.target == "count" and (self.bounds or not self.is_table):

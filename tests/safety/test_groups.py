@@ -2,6 +2,7 @@
 
 import html
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -64,7 +65,21 @@ def test_a_run_too_short_for_groups_says_so():
         simulate(groups="auto", num_rounds=5)
 
 
-@pytest.mark.parametrize("groups", ["0:a,1:b", "nobody:a", "a"])
+@pytest.mark.parametrize("groups", ["0:a,1:b", "nobody:a", "a", "0:a,0:b"])
 def test_groups_that_do_not_fit_the_agents_are_refused(groups):
     with pytest.raises(InputError, match="groups"):
         simulate(groups=groups, num_rounds=1)
+
+
+def test_reading_the_run_when_groups_are_due_changes_nothing(tmp_path):
+    def first_model(name, watch):
+        strategy = Federation(tmp_path / name, TWO_GROUPS).run(12, watch, groups="auto")
+        return strategy.models["0"].to_numpy_ndarrays()[0]
+
+    watched = first_model("watched", lambda strategy, round: round == 8 and strategy.run)
+    assert (watched == first_model("unwatched", None)).all()
+
+
+def test_agents_that_lose_all_neighbors_to_other_groups_are_named():
+    with pytest.warns(UserWarning, match="No neighbor of '0' is in the same group"):
+        simulate(topology=nx.path_graph(3), groups="0:a,1:b,2:b", num_rounds=1)

@@ -9,6 +9,7 @@ import torch
 
 from flwr_fjdgd import Run, load_model, simulate
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, overruled_by_own_data
+from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.settings.model import Settings
 from tests.safety import sites
 from tests.safety.sites import ALIKE, NETWORK, OUTLIER, TWO_GROUPS, Federation, own_scores, samples
@@ -77,7 +78,8 @@ def test_the_preset_does_not_follow_beside_a_tie_or_epsilon(given):
 
 
 @pytest.mark.parametrize(
-    ("given", "is_alone"), [({}, False), ({"tie": 0.2}, False), ({"tie": 0}, True)]
+    ("given", "is_alone"),
+    [({}, False), ({"tie": 0.2}, False), ({"follow": 0}, False), ({"tie": 0}, True)],
 )
 def test_the_report_calls_the_local_model_training_alone_only_if_it_is(tmp_path, given, is_alone):
     task = {"preset": "recommended", "num_agents": 4, "num_rounds": 7, "samples_per_agent": 40}
@@ -116,6 +118,7 @@ def test_a_run_of_the_preset_in_format_3_resumes_with_its_tie(tmp_path):
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     assert load_model(tmp_path, 2).weight.equal(Run.load(tmp_path).models["weight"][2])
     task = {"preset": "recommended", "num_agents": 4, "samples_per_agent": 30, "dtype": "float64"}
+    simulate(out_dir=tmp_path, resume=True, num_rounds=9, **task)
     resumed = simulate(out_dir=tmp_path, resume=True, num_rounds=12, **task)
     assert [resumed.summary["config"][key] for key in ("tie", "follow", "averaging")] == [0.2, 0, 0]
     fresh = simulate(num_rounds=12, tie=0.2, **task)
@@ -138,3 +141,10 @@ def test_fine_tuning_takes_more_rounds_where_sites_differ(tmp_path):
         return [np.median(list(run.summary["finetune-rounds"].values())) for run in (task, app)]
 
     assert all(np.less(rounds(ALIKE), rounds(TWO_GROUPS)))
+
+
+def test_a_resumed_run_refuses_a_follow_that_it_did_not_have(tmp_path):
+    task = {"preset": "recommended", "tie": 0, "num_agents": 4, "out_dir": tmp_path}
+    simulate(num_rounds=2, **task)
+    with pytest.raises(InputError, match=r"follow \(was 0.0, now 0.5"):
+        simulate(num_rounds=4, resume=True, follow=0.5, **task)

@@ -72,6 +72,7 @@ def readers_of(settings: Settings, kind: RunKind) -> set[Reader]:
     has_own_graph = not all(map(is_named, graphs))  # It names the agents, whatever the algorithm.
     is_table, is_private = settings.is_table, settings.dataset == "private"
     replaces_stubbornness = rule.needs_stubbornness and settings.stubbornness_after != "same"
+    has_graph = mixes or has_own_graph or (is_linear and settings.step_size == "auto")
     holds = {
         Reader.APP: kind.is_app,
         Reader.NODES: kind.has_nodes,
@@ -81,7 +82,8 @@ def readers_of(settings: Settings, kind: RunKind) -> set[Reader]:
         Reader.MESSAGES: rule.channels and not is_as_written,
         Reader.UPDATES: not is_as_written,
         Reader.WEIGHTS: mixes and not rule.needs_consensus,
-        Reader.GRAPH: mixes or has_own_graph or (is_linear and settings.step_size == "auto"),
+        Reader.GRAPH: has_graph,
+        Reader.PRESET: has_graph or rule.chooses_rounds,
         Reader.DEGREE: names.intersection(TOPOLOGIES_WITH_DEGREE),
         Reader.RADIUS: "geometric" in names,
         Reader.STUBBORNNESS: rule.needs_stubbornness,

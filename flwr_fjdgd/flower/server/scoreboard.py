@@ -10,11 +10,11 @@ from flwr_fjdgd.apps.metrics import ACCURACY, EXAMPLES, LOSS, Metric, choose_met
 from flwr_fjdgd.apps.records import Metrics
 from flwr_fjdgd.apps.state import split_model
 from flwr_fjdgd.clients.task_node import SCORES
-from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, PLACEHOLDER_STUBBORNNESS
+from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES
 from flwr_fjdgd.flower.server.saved_state import History
 from flwr_fjdgd.flower.server.scorer import AgentScores, Models, Scorer, count_others, weighted_mean
 from flwr_fjdgd.flower.server.session import Session
-from flwr_fjdgd.runs.fleet import CandidateScores
+from flwr_fjdgd.runs.fleet import CandidateScores, cannot_choose
 from flwr_fjdgd.runs.summarizing import Columns, warn_of_poor_agents
 from flwr_fjdgd.runs.summary import Summary
 
@@ -79,8 +79,7 @@ class Scoreboard:
     def candidate_scores(self) -> CandidateScores | None:
         if not (self.final.own and (metric := self.metric)):
             self.session.note(
-                "Choosing λ needs the nodes' scores on own data, so it stays "
-                f"{PLACEHOLDER_STUBBORNNESS}."
+                cannot_choose(self.session.plan.rule, "the nodes' scores on own data")
             )
             return None
         scores = [

@@ -127,8 +127,8 @@ class Session:
         }
         if own and not plan.rule.needs_stubbornness:
             self.note(
-                f"The stubbornness in the config of {listing(own)} has no effect, since "
-                f"{plan.settings.flat()['algorithm']} has no λ."
+                f"The stubbornness in the config of {listing(own)} has no effect, since the run "
+                "trains no local model. That takes an FJ algorithm and a λ above 0 from its start."
             )
         elif own:
             by_name = dict(plan.settings.stubbornness_by_name) | own

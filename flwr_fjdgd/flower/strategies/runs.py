@@ -191,7 +191,8 @@ class StrategyRuns:
     @property
     def _has_no_last_round(self) -> bool:
         """Whether an app's own loop drives the run. Then reading the results chooses λ."""
-        return self.current.may_end_any_round and not self._loop_has_rounds
+        has_rounds = self._loop_has_rounds or calling_loop().rounds is not None
+        return self.current.may_end_any_round and not has_rounds
 
     def is_ours(self, model: ArrayRecord) -> bool:
         """Return whether `model` is the latest aggregate of this strategy, up to rounding."""
