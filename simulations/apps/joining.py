@@ -62,7 +62,7 @@ def joining(study: Study) -> None:
     images, labels = mnist.data[:12_000].flatten(1).numpy(), mnist.targets[:12_000].numpy()
     # On links a round would otherwise be over long before a SuperNode has started.
     for transport, seconds in {"direct": 4, "relay": 0}.items():
-        settings = {"preset": "recommended", "transport": transport, "eval_every": 0}
+        settings = {"preset": "recommended", "tie": 0.2, "transport": transport, "eval_every": 0}
         with tempfile.TemporaryDirectory() as scratch:
             np.savez(Path(scratch, "data.npz"), x=images, y=labels)
             summary = come_and_go(Path(scratch), settings, (5, 14, 20), seconds).summary

@@ -23,12 +23,12 @@ from flwr_fjdgd.experiments.trials.grids import SynchronousGrid, answer, node_id
 from simulations.study import Study
 
 LAYERS = 10
-PRESET = {"preset": "recommended", "defense": "auto"}
+PRESET = {"preset": "recommended", "tie": 0.2, "defense": "auto"}
 CASES = {
     "FedAvg": (None, 4),
     "a ring": ({"topology": "ring"}, 4),
     "a ring, `defense=auto` and `sign`": ({"defense": "auto", "compression": "sign"}, 4),
-    "the preset and `defense=auto`, 3 neighbors": (PRESET, 4),
+    "the preset, `tie=0.2` and `defense=auto`, 3 neighbors": (PRESET, 4),
     "the same, with the most neighbors, 7": (PRESET, 8),
 }
 

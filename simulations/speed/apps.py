@@ -14,7 +14,7 @@ APP = Path(__file__).with_name("timed_app")
 NODES = 18
 CASES = {
     "the app as written": ["algorithm=app"],
-    "the preset": [],
+    "the preset with `tie=0.2`": ["tie=0.2"],
     "a ring, `tie=1`": ["preset=none", "tie=1"],
     "a ring, `tie=1`, 8 gossip steps": ["preset=none", "tie=1", "gossip-steps=8"],
 }
