@@ -30,7 +30,7 @@ PRESET = {"preset": "recommended"}
 GRIDS: dict[str, dict[str, tuple[Any, ...]]] = {
     "local": {},
     "fedavg": {},
-    "fedavg-finetune": {"finetune_rounds": (1, 5)},
+    "fedavg-finetune": {"finetune_rounds": ("auto",)},
     "fedper": {},
     "ditto": {"ditto_strength": (0.01, 0.1, 1)},
 }
@@ -44,6 +44,7 @@ RIVALS: dict[str, Case] = {
 OURS: dict[str, Case] = {
     "the preset": PRESET,
     "at λ = 0": PRESET | {"stubbornness": 0},
+    "with `tie=0.2`": PRESET | {"tie": 0.2},
     "with 10% of the messages lost": PRESET | {"drop_rate": 0.1},
     "with half of the agents drawn, for twice the rounds": PRESET
     | {"fraction_train": 0.5, "num_rounds": 80},
@@ -136,10 +137,10 @@ def _compare(
 
 
 def _app(
-    study: Study, app: str, nodes: int, rounds: int, data: str, head: str, disturbs: bool
+    study: Study, app: str, nodes: int, rounds: int, data: str, head: str, *given: str
 ) -> dict[str, Outcome]:
-    def outcomes(rounds: int, *options: str, fraction: float = 1.0) -> list[Outcome]:
-        config = f"{data} num-rounds={study.sized(rounds, 1)} fraction-train={fraction}"
+    def outcomes(rounds: int, *options: str) -> list[Outcome]:
+        config = f"{data} num-rounds={study.sized(rounds, 1)} fraction-train=1.0"
         rows, seeds = _compare(study, app, nodes, config, *options), study.sized(3, 1)
         numbers = [
             {k: float(row[k]) for k in (LOCAL, GLOBAL, "bytes-per-round")} | {"run": row["run"]}
@@ -148,13 +149,12 @@ def _app(
         return [Outcome(numbers[at : at + seeds]) for at in range(0, len(rows), seeds)]
 
     (fedper,) = outcomes(rounds, "--vary", "algorithm=fedper", "--set", f"private-keys={head}")
-    found, (lost, half) = {"FedPer": fedper}, list(OURS)[2:]
-    if disturbs:
+    found = {"FedPer": fedper}
+    if not given:
         only_ours = ("--vary", "algorithm=fj-dgd-2", "--set", "trade-off=")
-        found[lost] = outcomes(rounds, *only_ours, "--set", "drop-rate=0.1")[0]
-        found[half] = outcomes(2 * rounds, *only_ours, fraction=0.5)[0]
+        found["with `tie=0.2`"] = outcomes(rounds, *only_ours, "--set", "tie=0.2")[0]
     names = ("FedAvg", "training alone", "fine-tuned FedAvg", "the preset")
-    found |= zip(names, outcomes(rounds), strict=True)  # Last, so that its report stays.
+    found |= zip(names, outcomes(rounds, *given), strict=True)  # Last, so that its report stays.
     curves = [
         Run.load(study.out / app / row["run"]).summary["trade-off"] for row in found["the preset"]
     ]
@@ -167,16 +167,17 @@ def pytorch(study: Study) -> None:
     _table(
         study,
         "The PyTorch example",
-        {"MNIST": _app(study, "pytorch", 10, 10, data, "8", disturbs=True)},
+        {"MNIST": _app(study, "pytorch", 10, 10, data, "8")},
     )
 
 
 def lora(study: Study) -> None:
     data = f"data='{study.data_dir / 'sentences/sentences.csv'}'"
+    given = "--set", "tie=0.2", "--set", "finetune-rounds=1"
     _table(
         study,
         "The LoRA example",
-        {"reviews": _app(study, "lora", 6, 4, data, "*.classifier", disturbs=False)},
+        {"reviews": _app(study, "lora", 6, 4, data, "*.classifier", *given)},
     )
 
 

@@ -8,7 +8,7 @@ from flwr_fjdgd.report.gain_chart import gain_chart
 from flwr_fjdgd.report.wording import label_of, method_name, unit_of
 
 MOST_POINTS = 13  # With more methods, the legend would crowd out the chart.
-LABEL_GAP = 0.07  # The least distance between labeled points, as a fraction of the axes.
+LABEL_SIZE = (0.2, 0.06)  # A label's width and height, as shares of the axes'.
 
 
 def answer_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:
@@ -51,7 +51,7 @@ def _own_against_everyones(
         last = None
         for point, place in zip(curve, places, strict=True):
             here = axes.transLimits.transform(place)
-            if last is None or abs(here - last).max() > LABEL_GAP:
+            if last is None or (abs(here - last) > LABEL_SIZE).any():
                 text, last = f"λ = {point['stubbornness']:g}", here
                 axes.annotate(
                     text, place, xytext=(5, 6), textcoords="offset points", size=8, color=COLORS[0]
