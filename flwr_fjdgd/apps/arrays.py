@@ -175,7 +175,9 @@ class Flattener:
         return len(one) <= len(other) and all(
             key in one
             and one[key].shape == shape
-            and np.allclose(one[key], other[key], _rounding(other[key]), 1e-6, equal_nan=True)
+            and np.allclose(
+                one[key], other[key], _rounding_tolerance(other[key]), 1e-6, equal_nan=True
+            )
             for key, shape in self.shared_shapes
         )
 
@@ -188,7 +190,7 @@ def _is_unchanged(one: NDArray[Any], other: NDArray[Any]) -> Mask:
     return np.isclose(one, other, rtol=1e-2, equal_nan=True)  # The dtypes may differ.
 
 
-def _rounding(values: NDArray[Any]) -> float:
+def _rounding_tolerance(values: NDArray[Any]) -> float:
     return 1e-2 if values.dtype == np.float16 else 1e-4
 
 

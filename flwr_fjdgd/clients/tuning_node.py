@@ -71,7 +71,7 @@ class TuningNode(TaskNode):
 
     def send(self, round: int | None = None) -> list[Messages]:
         if round not in (None, self.round + 1):
-            raise self._missing("A node has fallen behind, and its sums")
+            raise self._missing_sums_error("A node has fallen behind, and its sums")
         self._begin()
         self.round, self.exchange = self.round + 1, 1
         if len(self.agents) < len(self.names):  # The first agent sends the whole block's part.
@@ -95,7 +95,7 @@ class TuningNode(TaskNode):
                 for agent, row in zip(each.senders.tolist(), each.values, strict=True)
             }
             for agent in set(self._neighbors.tolist()) - rows.keys():
-                raise self._missing(f"The sums of {self.names[agent]!r}")
+                raise self._missing_sums_error(f"The sums of {self.names[agent]!r}")
             self._rows = self.tree.after(self.exchange, self.agents, rows)
             if self.exchange < self.exchanges:
                 self.exchange += 1
@@ -182,7 +182,7 @@ class TuningNode(TaskNode):
         self.outcome = outcome
         return outcome
 
-    def _missing(self, sums: str) -> RunError:
+    def _missing_sums_error(self, sums: str) -> RunError:
         return RunError(
             f"{sums} did not arrive in round {self.round}, and tuning needs every site's. Bring "
             "that node back or raise neighbor-timeout, and go on with resume=true."

@@ -111,7 +111,7 @@ class AppHost(Host):
             )
         yield
 
-    def unread_config(self) -> set[str]:
+    def ineffective_config_keys(self) -> set[str]:
         # The app's own code may well read a key such as batch-size or seed.
         generic = {*keys_with(Trait.TASK_ONLY), "seed", "out-dir", "columns"}
         return {*Settings().flat(), *DISCLOSURE_LIMITS} - generic | set(

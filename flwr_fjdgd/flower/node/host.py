@@ -96,7 +96,7 @@ class Host(ABC):
         """Add what the server needs to know after training up to round `last`."""
 
     @abstractmethod
-    def unread_config(self) -> set[str]:
+    def ineffective_config_keys(self) -> set[str]:
         """Return this package's keys that would have no effect in this node's config."""
 
     def computing(self, node: Node) -> AbstractContextManager[None]:
@@ -242,7 +242,7 @@ class Host(ABC):
                 )
             greeting.stubbornness = own
         for key in sorted(
-            with_hyphenated_keys(config).keys() & self.unread_config() - {"stubbornness"}
+            with_hyphenated_keys(config).keys() & self.ineffective_config_keys() - {"stubbornness"}
         ):
             cure = "It is for a node that reads its own table, under dataset=private."
             if key not in (*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)):

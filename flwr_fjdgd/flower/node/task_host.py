@@ -96,7 +96,7 @@ class TaskHost(Host):
     def describe_data(self, greeting: Greeting) -> None:
         if (settings := self.settings).is_table:
             with self._confidential():
-                table = _table(*self._source())
+                table = _table(*self._data_identity())
             if self._private and settings.epsilon:
                 self._private.check_grouping(table, settings)
             greeting.agents = table.names
@@ -129,7 +129,7 @@ class TaskHost(Host):
         private = self._private
         return private.confidential(self._withholds_scores) if private else nullcontext()
 
-    def _source(self) -> tuple[str, PrivateTable | None]:
+    def _data_identity(self) -> tuple[str, PrivateTable | None]:
         """Return the settings that shape the data, as JSON, and the private table if in use."""
         flat = self.settings.flat()
         keys = (*keys_with(Trait.SHAPES_DATA), "epsilon")  # ε makes reading strict.
@@ -155,7 +155,7 @@ class TaskHost(Host):
                 encoding = encoding_of(settings, {}).model_dump()
                 self.describe_data(Greeting())
             with self._confidential():
-                dataset = _dataset(*self._source(), json.dumps(encoding))
+                dataset = _dataset(*self._data_identity(), json.dumps(encoding))
             node = _NODES[self._key] = self.plan.task_node(self.agents, dataset)
             node.warm_up()
         if settings.step_size != "auto":
@@ -173,7 +173,7 @@ class TaskHost(Host):
         node.evaluation_seconds = 0.0
         return node
 
-    def unread_config(self) -> set[str]:
+    def ineffective_config_keys(self) -> set[str]:
         config = with_hyphenated_keys(self.context.node_config)
         read = {*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)} if "data" in config else set()
         return {*Settings().flat(), *DISCLOSURE_LIMITS} - read - {"max-epsilon", "max-delta"}

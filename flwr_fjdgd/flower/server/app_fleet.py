@@ -361,7 +361,9 @@ class AppFleet(RemoteFleet):
     def end_training(self) -> None:
         self.membership.leave_out_untrained()
 
-    def fetch_models(self, is_final: bool = False, is_scored: bool = False) -> list[Answer]:
+    def save_and_fetch_models(
+        self, is_final: bool = False, is_scored: bool = False
+    ) -> list[Answer]:
         """Have every node finish its round and save, and fetch the models that may be shared."""
         session, names = self.session, self.plan.names
         self._fine_tune()
@@ -382,7 +384,7 @@ class AppFleet(RemoteFleet):
         return answers
 
     def collect(self, is_final: bool) -> Results:
-        answers = self.fetch_models(is_final, is_scored=True)
+        answers = self.save_and_fetch_models(is_final, is_scored=True)
         models, scorer = models_in(answers), Scorer(self.session, self._request_for)
         if not self.scores_own_only:
             self.scoreboard.score_everyones(

@@ -210,7 +210,7 @@ class StrategyRuns:
             elif fleet.collected_round != fleet.round:
                 if self._has_no_last_round:
                     fleet.driver.choose_stubbornness()
-                fleet.fetch_models()
+                fleet.save_and_fetch_models()
         return fleet
 
     @contextmanager

@@ -87,7 +87,9 @@ def summarize_scores(
         return None
     names, site = np.unique(column["agent"], return_inverse=True)
 
-    def over_rows(values: Floats, finish: Any = lambda mean: mean) -> tuple[float, float]:
+    def pooled_and_site_mean(
+        values: Floats, finish: Any = lambda mean: mean
+    ) -> tuple[float, float]:
         each = _ratio(np.bincount(site, values), np.bincount(site, rows))
         return finish(values.sum() / rows.sum()), _mean(finish(each))
 
@@ -110,10 +112,13 @@ def summarize_scores(
             np.bincount(site, np.nan_to_num(column["auc"])), np.bincount(site, has_auc)
         )
         measures = {
-            "accuracy": (over_rows(column["right"]), over_rows(majority)),
+            "accuracy": (pooled_and_site_mean(column["right"]), pooled_and_site_mean(majority)),
             "balanced-accuracy": (over_classes(column["right"]), over_classes(majority)),
             "auc": ((_pooled_auc(ranks.numpy(), len(classes)), _mean(site_auc)), (0.5, 0.5)),
-            "log-loss": (over_rows(column["loss"]), over_rows(-rows * np.log(shares[label]))),
+            "log-loss": (
+                pooled_and_site_mean(column["loss"]),
+                pooled_and_site_mean(-rows * np.log(shares[label])),
+            ),
         }
         recall = _ratio(
             *(np.bincount(label, each, len(classes)) for each in (column["right"], rows))
@@ -125,7 +130,8 @@ def summarize_scores(
         spread = np.maximum(column["squares"] - 2 * mean * column["sum"] + rows * mean**2, 0)
         measures = {
             "rmse": tuple(
-                over_rows(each, lambda x: scale * np.sqrt(x)) for each in (column["loss"], spread)
+                pooled_and_site_mean(each, lambda x: scale * np.sqrt(x))
+                for each in (column["loss"], spread)
             )  # type: ignore[dict-item]
         }
     keys = ("all-rows", "site-mean", "constant-all-rows", "constant-site-mean")
