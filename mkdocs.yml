@@ -64,12 +64,14 @@ nav:
       - reference/settings.md
       - reference/results.md
       - reference/algorithms.md
+      - reference/comparison.md
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/recommended.md
       - benchmarks/shifts.md
       - benchmarks/fedavg.md
       - benchmarks/tables.md
+      - benchmarks/verdicts.md
       - benchmarks/attacks.md
       - benchmarks/privacy.md
       - benchmarks/deployment.md

@@ -56,9 +56,15 @@ class WriteError(RunError):
     """A file could not be written."""
 
 
+class Unmixable(ValueError):
+    """A train function has worked, but what it returned cannot be mixed with other models."""
+
+
 def users_traceback(error: BaseException) -> str:
     """Format an error's traceback from the first frame that is neither ours nor Flower's."""
-    ours = tuple(f"{os.sep}{name}{os.sep}" for name in ("flwr_fjdgd", "flwr", "importlib"))
+    ours = tuple(
+        f"{os.sep}{name}{os.sep}" for name in ("flwr_fjdgd", "flwr", "importlib", "concurrent")
+    )
     frames = error.__traceback__
     while frames and any(
         name in frames.tb_frame.f_code.co_filename for name in (*ours, "<frozen", "contextlib")

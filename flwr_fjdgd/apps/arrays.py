@@ -13,7 +13,7 @@ from flwr_fjdgd.apps.records import Spec, view_of
 from flwr_fjdgd.core.graphs.graph import Floats, Mask
 from flwr_fjdgd.core.learning.layout import Layout
 from flwr_fjdgd.core.mixing.inbox import is_valid_norm, norms
-from flwr_fjdgd.errors import InputError, listing
+from flwr_fjdgd.errors import InputError, Unmixable, listing
 from flwr_fjdgd.results.arrays import Arrays
 
 EXTREME = 1e8  # No weight is this large, but an attention mask or an observer's bound is.
@@ -29,6 +29,18 @@ def read_arrays(record: ArrayRecord) -> Arrays:
             f"The model is not made of NumPy arrays of numbers ({error}), so it cannot be mixed. "
             "Trees and other structures need a strategy of their own."
         ) from None
+
+
+def refuse_serialized(trained: Arrays, given: Arrays) -> None:
+    """Raise an `InputError` for a model that is a file's bytes, whose length training changes."""
+    if all(
+        each.dtype == np.uint8 and each.ndim == 1 and each.shape != np.shape(given.get(key, ()))
+        for key, each in trained.items()
+    ):
+        raise InputError(
+            "The model is a string of bytes, as when trees are serialized, so it cannot be mixed. "
+            "Trees and other structures run only under their own strategy, as algorithm=app."
+        )
 
 
 def write_arrays(arrays: Mapping[str, NDArray[Any]]) -> ArrayRecord:
@@ -77,9 +89,9 @@ class Flattener:
         shapes = {key: value.shape for key, value in arrays.items()}
         wanted = {key: shape for key, (shape, _) in self.spec.items()}
         if odd := [key for key in wanted | shapes if shapes.get(key) != wanted.get(key)]:
-            raise ValueError(
-                f"its arrays differ from the run's in {listing(odd, 3)}. Return the same arrays in "
-                "every round and on every node, frozen ones too"
+            raise Unmixable(
+                f"its arrays differ from the run's in {listing(odd, 3)}. Mixing takes the same "
+                "arrays in every round and on every node, frozen ones too"
             )
 
     def completed(self, arrays: Arrays, fallback: Arrays) -> Arrays:

@@ -13,6 +13,7 @@ from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
 from flwr_fjdgd.apps.dialects import MessageApi, TrainReply
 from flwr_fjdgd.apps.memory import release_memory
 from flwr_fjdgd.apps.records import RecordKeys, own_records_hidden
+from flwr_fjdgd.core.learning.metrics import Metric
 from flwr_fjdgd.core.randomness import generator
 
 App = Callable[[Message, Context], Message]
@@ -57,6 +58,7 @@ class AppCalls:
     is_seeded: bool = False  # In a simulation, the seed fixes the app's own draws.
     counts_rounds: bool = False  # Whether to update server-round, as direct links need.
     is_alone: bool = False  # Nothing that is trained leaves the node.
+    metric: Metric | str = ""  # What a defense judges by: the server's choice, or else the setting.
 
     @property
     def kind(self) -> str:

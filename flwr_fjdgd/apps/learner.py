@@ -6,6 +6,7 @@ import traceback
 import warnings
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -16,19 +17,20 @@ from pydantic import TypeAdapter
 from torch import Tensor
 
 from flwr_fjdgd.apps import state as app_state
-from flwr_fjdgd.apps.arrays import Flattener, read_arrays, write_arrays
+from flwr_fjdgd.apps.arrays import Flattener, read_arrays, refuse_serialized, write_arrays
 from flwr_fjdgd.apps.calls import CALL_KEY, AppCalls
 from flwr_fjdgd.apps.dialects import TrainReply
 from flwr_fjdgd.apps.memory import release_memory
-from flwr_fjdgd.apps.metrics import DISTANCES_ONLY_NOTE, error_in, metrics_in, sampling_margin
+from flwr_fjdgd.apps.metrics import DISTANCES_ONLY_NOTE, metrics_in, sampling_margin
 from flwr_fjdgd.apps.records import PREFIX, Metrics, Spec, apps_records, copy_of
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES
 from flwr_fjdgd.core.learning.layout import check_private_keys, matches
 from flwr_fjdgd.core.learning.learner import ErrorRates, Learner, Losses
+from flwr_fjdgd.core.learning.metrics import Metric, choose_metrics
 from flwr_fjdgd.core.learning.statistics import Statistics, statistics_in
 from flwr_fjdgd.core.mixing.inbox import is_valid_norm, norms
-from flwr_fjdgd.errors import InputError, listing, users_traceback
+from flwr_fjdgd.errors import InputError, Unmixable, listing, users_traceback
 from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.arrays import Arrays
 
@@ -50,7 +52,8 @@ class AppLearner(Learner):
 
     def __init__(self, context: Context, agents: Indices, calls: AppCalls | None = None) -> None:
         self.context, self.agents, self.examples = context, agents, np.zeros(1, np.int64)
-        self._is_rate, self._sampling_margin = True, 0.0
+        self._metric: Metric | None = None  # That of the last test of a model.
+        self._sampling_margin = 0.0
         self._moved: set[str] = set()  # The numbers in the state that the local call changed.
         self._initial: ArrayRecord | None = None
         self._first: dict[int, TrainReply | Exception] = {}  # By variable: a call made in advance.
@@ -103,6 +106,7 @@ class AppLearner(Learner):
         trained = read_arrays(first.arrays) if has_arrays else {}  # type: ignore[union-attr, arg-type]
         if trained:
             check_private_keys(private, [*given, *trained])
+            refuse_serialized(trained, given)
         flattener = Flattener.of(trained or given, given, private)
         if (
             agreed
@@ -171,51 +175,61 @@ class AppLearner(Learner):
         if (blank := self._blank()) is None:
             return None
         each = np.array([self._test(models[row, None]) for row in rows])
-        return Losses(
-            each, np.array([blank]), np.array([self._sampling_margin * (self._is_rate or blank)])
-        )
+        noise = self._sampling_margin * self._unit(blank)
+        return Losses(each, np.array([blank]), np.array([noise]))
 
     def errors(self, messages: Tensor) -> ErrorRates | None:
         if (blank := self._blank()) is None:
             return None
         own, local = self.candidates(messages, *np.zeros((2, 1), np.int64))[0], self.local_models
         found = np.array([[self._test(own)], [np.nan if local is None else self._test(local)]])
-        shared, own_local = found / (1 if self._is_rate else max(blank, 1e-12))
+        shared, own_local = found / self._unit(blank)
         return ErrorRates(shared, own_local, np.array([self._sampling_margin]))
 
+    def _unit(self, blank: float) -> float:
+        """Return the size of an error at which a model is useless."""
+        return 1 if self._metric and self._metric.scale else max(abs(blank), 1e-12)
+
     def _blank(self) -> float | None:
-        """Return the error of an all-zero model, or None if the app's evaluation gives none."""
+        """Return the error of an all-zero model, or None if models cannot be tested yet."""
         if not self._calls or self._calls.kind != MessageType.EVALUATE:
             return None
-        if np.isnan(blank := self._test(self._start.new_zeros(1).expand_as(self._start))):
-            warnings.warn(
-                f"{DISTANCES_ONLY_NOTE} Evaluation must report an accuracy or a loss.", stacklevel=1
-            )
-            return None
-        return blank
+        if np.isfinite(blank := self._test(self._start.new_zeros(1).expand_as(self._start))):
+            return blank
+        if isinstance(metric := self._calls.metric, Metric):
+            cause = f"A node's evaluation gives no {metric.key!r} for a model of zeros."
+            cause = metric.doubt if metric.basis == "unknown" else cause
+            warnings.warn(f"{DISTANCES_ONLY_NOTE} {cause}", stacklevel=1)
+        return None
 
     def _test(self, rows: Tensor) -> float:
-        assert self._calls
+        """Return a model's error on this node's data, by the run's metric."""
         key = zlib.crc32(rows.contiguous().numpy().data)
         if key not in self._tested:
-            reply = self._evaluate_aside(self.arrays(rows))
-            self._tested[key], self._is_rate = error_in(reply) or (np.nan, self._is_rate)
-            if reply:
-                self._sampling_margin = sampling_margin(reply, self._calls.keys.weight_key)
+            numbers, _ = self.score(self.arrays(rows))
+            self._tested[key] = np.nan
+            if (metric := self._metric_for(numbers)) and metric.key in numbers:
+                self._metric, self._sampling_margin = metric, sampling_margin(numbers)
+                self._tested[key] = metric.error(numbers[metric.key])
         return self._tested[key]
 
-    def score(self, arrays: ArrayRecord, records: app_state.Records) -> Metrics:
-        """Evaluate any agent's model on this node's data, with that agent's state `records`."""
+    def _metric_for(self, numbers: Metrics) -> Metric | None:
+        """Return the server's metric. Until it has seen a reply, take one that leaves no doubt."""
         assert self._calls
-        return metrics_in(self._evaluate_aside(arrays, records), self._calls.keys.weight_key)
+        if isinstance(given := self._calls.metric, Metric):
+            return None if given.basis == "unknown" else given
+        with suppress(InputError):  # The server tells of a mistyped key.
+            found = choose_metrics(given, [({}, numbers)])
+            return found[0] if found and not found[0].doubt else None
+        return None
 
-    def _evaluate_aside(
+    def score(
         self, arrays: ArrayRecord, records: app_state.Records | None = None
-    ) -> RecordDict:
-        """Evaluate on a copy of the state, so that the app keeps no trace of the model.
+    ) -> tuple[Metrics, str]:
+        """Evaluate any model on this node's data. Return the numbers, or else why there are none.
 
-        `records` replace those that this node's training has written. The reply is empty if the
-        evaluation fails.
+        It works on a copy of the state, so that the app keeps no trace of the model. `records`
+        replace those that this node's training has written.
         """
         assert self._calls
         state = copy_of(apps_records(self.context.state))
@@ -226,9 +240,12 @@ class AppLearner(Learner):
         try:
             scratch, agent = replace(self.context, state=state), int(self.agents[0])
             is_scoring = records is not None
-            return self._calls.evaluate(ArrayRecord(dict(arrays)), scratch, agent, is_scoring)
-        except Exception:  # A hostile or foreign model can make the user's code raise anything.
-            return RecordDict()
+            reply = self._calls.evaluate(ArrayRecord(dict(arrays)), scratch, agent, is_scoring)
+        except Exception as error:  # A hostile or foreign model can make the user's code raise.
+            return {}, f"{type(error).__name__}: {error}"[:300]
+        status = reply.config_records.get("evaluateres.status", {"code": 0})
+        failure = str(status["message"]) if status["code"] else ""
+        return metrics_in(reply, self._calls.keys.weight_key), failure
 
     def report(self, error: Exception) -> None:
         log.error("%s", "".join(traceback.format_exception(error)))
@@ -256,9 +273,7 @@ class AppLearner(Learner):
         if reply.examples == 0 or not (reply.examples or reply.arrays):
             return rows  # The node has no data to learn from.
         if reply.arrays is None:
-            raise ValueError(
-                "its reply does not have exactly one ArrayRecord, nor one of that name"
-            )
+            raise Unmixable("its reply has no single ArrayRecord, and none with the model's name")
         self.flattener.check(arrays := read_arrays(reply.arrays))
         trained = self.flattener.row(
             arrays, kept := self.flattener.kept(arrays, read_arrays(given), self.kept)

@@ -11,17 +11,19 @@ import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 from numpy.lib import format as npy
 from numpy.typing import NDArray
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 from torch import Tensor
 
 PREFIX = "fjdgd"
 
 Spec = dict[str, tuple[tuple[int, ...], str]]  # Each array's shape and dtype.
-Metrics = dict[str, float]  # The finite numbers in one of an app's replies.
+Metrics = dict[str, float]  # The numbers in one of an app's replies.
 
 
 class Payload(BaseModel):
     """Typed content, carried as JSON in a ConfigRecord."""
+
+    model_config = ConfigDict(ser_json_inf_nan="constants")
 
     def record(self) -> ConfigRecord:
         return ConfigRecord({"json": self.model_dump_json()})

@@ -4,23 +4,27 @@ import json
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.experiments.grid import SettingsGrid
-from flwr_fjdgd.experiments.jobs import PlannedCell, Subject
+from flwr_fjdgd.experiments.jobs import Job, PlannedCell, Subject
 from flwr_fjdgd.experiments.local_engine import LocalEngine
+from flwr_fjdgd.experiments.rows import result_of
 from flwr_fjdgd.experiments.task_jobs import TaskSubject
 from flwr_fjdgd.report.answer import answer_of
-from flwr_fjdgd.report.cases import CellResult
-from flwr_fjdgd.results.comparison import COMPARISON, result_of, scores_at, write_comparison
+from flwr_fjdgd.report.cases import CellResult, with_metrics
+from flwr_fjdgd.report.wording import method_name
+from flwr_fjdgd.results.comparison import COMPARISON, scores_at, write_comparison
 from flwr_fjdgd.results.folder import FORMAT, read_versioned
+from flwr_fjdgd.results.reading import read_metrics
 from flwr_fjdgd.runs.driver import OnProgress
 from flwr_fjdgd.settings.model import Scalar, Settings
 from flwr_fjdgd.writing import write_atomically
 
-NOT_LISTED = ("seed", "out-dir", "resume", "trade-off")  # The comparison sets these for each run.
+NOT_LISTED = ("seed", "out-dir", "resume", "trade-off", "metric")  # The comparison has its own.
 
 
 def run_comparison(
@@ -61,13 +65,38 @@ def run_due_jobs(
             f"{reused} of the {len(jobs)} runs were in the folder already. Use a new one if they "
             "read a changed file that no setting or run config names."
         )
-    summaries = {job: read_versioned(job.folder / "summary.json") for job in jobs}
-    entries = [
-        CellResult(summary, scores_at(summary, each.stubbornness), each.given, each.is_peer)
-        for each in planned
-        for summary in [summaries[each.job]]
-    ]
-    return entries, [*subject.notes(summaries), *notes]
+    if all(job.failure for job in jobs) and jobs[0].failure:
+        raise jobs[0].error(jobs[0].failure)
+    summaries = {j: read_versioned(j.folder / "summary.json") for j in jobs if not j.failure}
+    entries = with_metrics([_entry(each, summaries) for each in planned])
+    notes += [str(job.error(job.failure)) for job in jobs if job.failure][:1]
+    return entries, [*subject.notes(summaries), *_on_steering(entries), *notes]
+
+
+def _entry(cell: PlannedCell, summaries: Mapping[Job, Mapping[str, Any]]) -> CellResult:
+    if cell.job.failure:
+        cause = cell.job.failure.text.splitlines()[-1]
+        other = next(iter(summaries.values()))
+        return CellResult(other, {}, cell.given, cell.is_peer, failure=cause)
+    summary = summaries[cell.job]
+    entry = CellResult(summary, scores_at(summary, cell.stubbornness), cell.given, cell.is_peer)
+    # The rounds were scored at the run's own λ, which may not be this cell's.
+    is_own = cell.stubbornness is None or set(summary["stubbornness"]) == {cell.stubbornness}
+    return entry._replace(history=partial(read_metrics, cell.job.folder)) if is_own else entry
+
+
+def _on_steering(entries: Sequence[CellResult]) -> list[str]:
+    """Return a note for each metric that runs went by, and that is not the one which judges."""
+    return list(
+        dict.fromkeys(
+            f"Some runs chose λ or their fine-tuning, or tested neighbors, by {used['key']!r} with "
+            f"{'lower' if used['is-loss'] else 'higher'} as better. To have them go by "
+            f"{judge.key!r}, set metric={'+-'[judge.is_loss]}{judge.key} and use a new --out."
+            for entry in entries
+            for used, judge in [(entry.summary.get("steered-by"), entry.metrics[0])]
+            if used and (used["key"], used["is-loss"]) != (judge.key, judge.is_loss)
+        )
+    )
 
 
 def run_tasks(wanted: Sequence[Settings], folder: Path) -> list[dict[str, Any]]:
@@ -90,10 +119,8 @@ def claim_folder(folder: Path) -> None:
 
 
 def _row(labels: Mapping[str, Scalar], planned: PlannedCell, entry: CellResult) -> dict[str, Any]:
-    row, run = {**labels, **result_of(entry.summary, entry.scores)}, planned.job.folder
-    if "app" in entry.summary:  # A task's rows are the same in every repeat.
-        row["seconds"] = entry.seconds
-    return row | {"run": f"{run.parent.name}/{run.name}"}
+    run = planned.job.folder
+    return {**labels, **result_of(entry), "run": f"{run.parent.name}/{run.name}"}
 
 
 def _settings_that_ran(
@@ -104,13 +131,15 @@ def _settings_that_ran(
     The first dict has those on which these runs agree. The second gives each algorithm's value.
     """
     used: defaultdict[str, dict[Scalar, dict[str, None]]] = defaultdict(dict)
-    for row, (summary, scores, *_) in zip(rows, entries, strict=True):
+    for row, entry in zip(rows, entries, strict=True):
+        summary, scores = entry.summary, entry.scores
+        name = method_name(row.get("algorithm", ""), summary.get("app", {}).get("strategy", ""))
         values = summary["config"] | (
             {} if scores is summary else {"stubbornness": scores.get("stubbornness")}
         )
         unread = {*summary.get("unread-settings", ()), *NOT_LISTED}
-        for key in values.keys() & config.keys() - unread:
-            used[key].setdefault(values[key], {})[row.get("algorithm", "")] = None
+        for key in () if entry.failure else values.keys() & config.keys() - unread:
+            used[key].setdefault(values[key], {})[name] = None
     agreed, differing = dict[str, Scalar](), dict[str, Scalar]()
     for key, users in used.items():
         if len(users) == 1:

@@ -66,7 +66,7 @@ class FlowerEngine:
                         event = from_line(line.removeprefix(EVENT_MARK))
                         run_id = "" if isinstance(event, Finished | Failed) else run_id
                         tell(event)
-                        if isinstance(event, Finished):
+                        if isinstance(event, Finished | Failed):
                             return
                     else:
                         log.write(line)

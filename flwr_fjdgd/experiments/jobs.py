@@ -34,6 +34,9 @@ class Job(ABC):
     folder: Path
     # Set for a job that is done alone, and knows its rounds from the start.
     counts_rounds: bool = field(default=False, kw_only=True)
+    # Set for one method of a comparison, whose failure leaves the others their scores.
+    may_fail: bool = field(default=False, kw_only=True)
+    failure: Failed | None = field(default=None, kw_only=True)
 
     @classmethod
     @abstractmethod
@@ -54,6 +57,9 @@ class Job(ABC):
     def workspace(self) -> AbstractContextManager[object]:
         """Return the context in which a worker process may do the job."""
         return nullcontext()
+
+    def abandon(self) -> None:  # noqa: B027
+        """In the worker process: clear up after a command that was killed."""
 
     def error(self, event: Failed) -> InputError | RunError:
         return (InputError if event.is_bad_input else RunError)(event.text)
@@ -88,6 +94,8 @@ def run_jobs(engine: Engine, jobs: Sequence[Job], on_progress: OnProgress | None
         match event:
             case Warned():
                 warnings.warn(event.text, stacklevel=1)
+            case Failed(is_bad_input=False) if jobs[place].may_fail:
+                jobs[place].failure, shares[place] = event, 1
             case Failed():
                 raise jobs[place].error(event)
             case Advanced(done=done, total=total):

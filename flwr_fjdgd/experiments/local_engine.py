@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -64,7 +65,7 @@ def _in_workers(
                 except EOFError:
                     raise jobs[min(unfinished.intersection(share))].unfinished() from None
                 listen(place := share[int(at)], event := from_line(line))
-                if isinstance(event, Finished):
+                if isinstance(event, Finished | Failed):
                     unfinished.remove(place)
                 if unfinished.isdisjoint(share):
                     del running[events]
@@ -80,7 +81,7 @@ def _worker(jobs: Sequence[Job], threads: int) -> Iterator[Connection]:
         for job in jobs:
             stack.enter_context(job.workspace())
         events, sender = processes.Pipe(duplex=False)
-        process = processes.Process(target=_work, args=(jobs, threads, sender))
+        process = processes.Process(target=_work, args=(jobs, threads, sender, os.getpid()))
         sys.stdout.flush()
         # A fork of a thread that has used OpenMP hangs in any parallel loop. Use a new thread.
         starter = threading.Thread(target=process.start)
@@ -98,23 +99,42 @@ def _worker(jobs: Sequence[Job], threads: int) -> Iterator[Connection]:
             process.join(SAVING_SECONDS)
             process.kill()
             process.join()
+            end_group(process.pid)  # Its children's children may have lost their parents.
             events.close()
 
 
-def _work(jobs: Sequence[Job], threads: int, events: Connection) -> None:
+def end_group(leader: int) -> None:
+    """Kill a worker's process group, which holds all that it has started."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.killpg(leader, signal.SIGKILL)
+
+
+def _outlive_no_command(jobs: Sequence[Job], parent: int) -> None:
+    """End this worker once the command that started it is gone, as after kill -9."""
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    for job in jobs:
+        job.abandon()
+    os.kill(os.getpid(), signal.SIGTERM)  # A built-in task saves a checkpoint, and then ends.
+
+
+def _work(jobs: Sequence[Job], threads: int, events: Connection, parent: int) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle,
     if sys.platform != "win32":  # even once a run has set its own handler.
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        os.setpgid(0, 0)
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+        signal.signal(signal.SIGTTOU, signal.SIG_IGN)
     sys.stdout = sys.__stdout__  # Undo the redirection by the parent's progress bar.
     torch.set_num_threads(threads)
     os.environ.setdefault("OMP_NUM_THREADS", str(threads))  # For libraries that are still to load.
-    parent = os.getppid()
+    watcher = threading.Thread(target=_outlive_no_command, args=(jobs, parent), daemon=True)
+    watcher.start()
 
     def listen(at: int, event: Event) -> None:
-        if os.getppid() != parent:  # The command was killed.
-            signal.raise_signal(signal.SIGTERM)
-        else:
+        with suppress(BrokenPipeError):  # The command was killed.
             events.send_bytes(f"{at} {to_line(event)}".encode())
 
     try:
@@ -125,3 +145,5 @@ def _work(jobs: Sequence[Job], threads: int, events: Connection) -> None:
     except Exception as error:  # Say so now: the app's threads may keep the process alive.
         traceback.print_exc()
         listen(0, Failed.of(RunError(f"A run failed with {error!r}. Its traceback is above.")))
+    if os.getppid() != parent:
+        watcher.join()

@@ -43,4 +43,7 @@ def subject_for(
             "This release of Flower cannot run in process, so its own engine does.", stacklevel=1
         )
     chosen = FlowerEngine(superlink, ray_address) if is_flower else LocalEngine()
-    return AppSubject(chosen, supernodes or project.nodes, project)
+    if not supernodes:
+        supernodes, source = project.count_nodes()
+        warnings.warn(source, stacklevel=1)
+    return AppSubject(chosen, supernodes, project)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, Field
 
 from flwr_fjdgd.apps.records import PREFIX, Metrics, Payload, RecordKeys, Spec
+from flwr_fjdgd.core.learning.metrics import Metric
 from flwr_fjdgd.links.identity import Contact
 from flwr_fjdgd.links.link import Peer
 from flwr_fjdgd.links.pausing import PauseTerms
@@ -124,6 +125,7 @@ class Score(BaseModel):
 
     kind: Literal["score"] = "score"
     stubbornness: list[float | None] = []
+    lends_state: bool = False  # The enclosed models get the records that your training wrote.
 
 
 class Show(BaseModel):
@@ -187,9 +189,10 @@ class Trained(BaseModel):
     has_learned_state: bool = False  # Training has left arrays in the app's `context.state`.
 
 
-class Scores(BaseModel):
+class Scores(Payload):
     kind: Literal["scores"] = "scores"
-    metrics: list[Metrics] = []  # Empty where the evaluate function failed.
+    # For each model: the evaluate function's numbers, and its error if it failed.
+    outcomes: list[tuple[Metrics, str]] = []
 
 
 class Sketches(BaseModel):
@@ -227,6 +230,7 @@ class Envelope(Payload):
     seed_neighbors: list[int] = []  # Past the server: the agents whose messages it starts from.
     relayed: Relayed | None = None
     copy_tags: dict[int, int] = {}  # The tags of the server's copies of compressed messages.
+    metric: Metric | None = None  # What a defense judges an app's models by.
 
     def find(self, kind: type[C]) -> C | None:
         return next((command for command in self.commands if isinstance(command, kind)), None)

@@ -3,40 +3,67 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from flwr_fjdgd.report.charts import COLORS, MARKERS, Chart, legend_below, new_axes
+from flwr_fjdgd.report.charts import COLORS, DASHES, MARKERS, Chart, legend_below, new_axes
+from flwr_fjdgd.report.comparison import value_name
 from flwr_fjdgd.report.gain_chart import gain_chart
-from flwr_fjdgd.report.wording import label_of, method_name, unit_of
+from flwr_fjdgd.report.site_tables import in_percent
+from flwr_fjdgd.report.wording import capitalized, metric_label
 
 MOST_POINTS = 13  # With more methods, the legend would crowd out the chart.
 LABEL_SIZE = (0.2, 0.06)  # A label's width and height, as shares of the axes'.
 
 
 def answer_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:
-    metric, gains = comparison["metric"], comparison["gains"]
-    measure = label_of(metric["measure"])
-    points = [p for p in comparison["points"] if None not in (p["local"], p["global"])]
-    unit, strategy = unit_of(comparison), comparison.get("app", {}).get("strategy", "")
-    if 0 < len(points) <= MOST_POINTS:
-        yield _own_against_everyones(points, measure, metric["is-loss"], unit)
-    if gains:
-        rival, ours = (method_name(key, strategy) for key in list(gains[0])[2:4])
-        label = f"{'fall' if metric['is-loss'] else 'gain'} in {measure} on own data"
-        caption = f"How much better each {unit} does with {ours} than with {rival}"
-        yield gain_chart(gains, unit, label, caption)
+    metric, gains, points = comparison["metric"], comparison["gains"], comparison["points"]
+    metrics, label = comparison.get("metrics", []), metric_label(metric["key"])
+    is_directed = not metrics or metrics[0]["basis"] != "unknown"
+    complete = [p for p in _styled(points) if None not in (p["local"], p["global"])]
+    if complete and len(points) <= MOST_POINTS and not comparison.get("has-private-arrays"):
+        best = "Down and to the left" if metric["is-loss"] else "Up and to the right"
+        yield _own_against_everyones(complete, label, f" {best} is better." * is_directed)
+    if gains and is_directed:
+        rival, ours = (value_name(comparison, "algorithm", key) for key in list(gains[0])[2:4])
+        change = f"{'fall' if metric['is-loss'] else 'rise'} in {label} on own data"
+        if comparison.get("is-relative"):
+            gains, change = list(map(in_percent, gains)), f"{change}, in %"
+        yield gain_chart(
+            gains, change, f"How much better each site does with {ours} than with {rival}"
+        )
+    for each in metrics if len(points) <= MOST_POINTS else ():
+        if curves := [p for p in _styled(points) if len(p["by-round"][each["measure"]]) > 1]:
+            yield _learning_curves(curves, each)
 
 
-def _own_against_everyones(
-    points: list[dict[str, Any]], measure: str, is_loss: bool, unit: str
-) -> Chart:
-    figure, axes = new_axes(f"{measure} on everyone's data", f"{measure} on own data", height=4.2)
-    rivals = [point for point in points if not point["is-ours"]]
-    for at, point in enumerate(rivals):
-        look = {
-            "color": COLORS[1 + at % 6],
-            "marker": MARKERS[(1 + at) % 7],
-            "label": point["name"],
-        }
-        axes.plot(point["global"], point["local"], linestyle="", markersize=8, zorder=3, **look)
+def _styled(points: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """Give each method the color and the marker that it has in all charts."""
+    for at, point in enumerate(points):
+        color, marker = (
+            (COLORS[0], "*") if point["is-ours"] else (COLORS[1 + at % 6], MARKERS[(1 + at) % 7])
+        )
+        yield point | {"look": {"color": color, "marker": marker, "label": point["name"]}}
+
+
+def _learning_curves(points: list[dict[str, Any]], metric: Mapping[str, Any]) -> Chart:
+    label = metric_label(metric["key"])
+    figure, axes = new_axes("round", f"{label} on own data", height=3.8)
+    for at, point in enumerate(points):
+        rounds, scores = zip(*point["by-round"][metric["measure"]], strict=True)
+        every = 1 + len(rounds) // 15
+        axes.plot(rounds, scores, DASHES[at % 4], markersize=5, markevery=every, **point["look"])
+    axes.locator_params(axis="x", integer=True)
+    legend_below(figure)
+    caption = "The mean over the sites that were tested in each round, and over seeds."
+    if any(point["is-ours"] or "finetune" in point["key"] for point in points):
+        caption += " Fine-tuning, and a λ that is chosen at the end, show only in the last round."
+    return Chart(f"by-round-{metric['measure']}", f"{capitalized(label)} by round", caption, figure)
+
+
+def _own_against_everyones(points: list[dict[str, Any]], label: str, direction: str) -> Chart:
+    figure, axes = new_axes(f"{label} on everyone's data", f"{label} on own data", height=4.2)
+    for point in (point for point in points if not point["is-ours"]):
+        axes.plot(
+            point["global"], point["local"], linestyle="", markersize=8, zorder=3, **point["look"]
+        )
     for ours in (point for point in points if point["is-ours"]):
         curve = [p for p in ours["curve"] if None not in (p["local"], p["global"])]
         curve = curve if len(curve) > 1 else []
@@ -44,7 +71,7 @@ def _own_against_everyones(
         if curve:
             name = f"{ours['name']}, as λ varies"
             axes.plot(*zip(*places, strict=True), "o-", color=COLORS[0], markersize=3.5, label=name)
-        name = f"{ours['name']} at λ = {ours['stubbornness']:g}" if curve else ours["name"]
+        name = f"{ours['name']}, median λ = {ours['stubbornness']:g}" if curve else ours["name"]
         axes.plot(ours["global"], ours["local"], "*", color=COLORS[0], markersize=14, label=name)
         axes.margins(0.12)
         axes.autoscale_view()
@@ -57,7 +84,7 @@ def _own_against_everyones(
                     text, place, xytext=(5, 6), textcoords="offset points", size=8, color=COLORS[0]
                 )
     legend_below(figure)
-    best = "Down and to the left" if is_loss else "Up and to the right"
-    caption = f"The mean over {unit}s and seeds. {best} is better."
-    caption += " One run gives the whole λ curve." * any(len(p["curve"]) > 1 for p in points)
+    caption = f"Each method's mean over sites and seeds.{direction}"
+    if any(len(point["curve"]) > 1 for point in points):
+        caption += " The line gives all sites the same λ, and the star each its own."
     return Chart("own-against-everyones", "Own data against everyone's", caption, figure)

@@ -104,6 +104,8 @@ def print_comparison(comparison: Mapping[str, Any], folder: Path) -> None:
     print("", *comparison["answer"], sep="\n")
     print_table(*comparison_table(comparison))
     print(*comparison_notes(comparison), sep="\n")
-    extras = "plot and the lines to paste" if comparison["lines-to-paste"] else "plots"
-    print(f"The {extras} are in {folder / 'report.html'}")
+    extras = (
+        ", the plots and the lines to paste" if comparison["lines-to-paste"] else " and the plots"
+    )
+    print(f"Each site's scores{extras} are in {folder / 'report.html'}")
     print(f"Results are in {folder}", flush=True)

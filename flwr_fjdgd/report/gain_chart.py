@@ -20,14 +20,14 @@ LOOKS = {
 }
 
 
-def gain_chart(gains: Sequence[Mapping[str, Any]], unit: str, label: str, caption: str) -> Chart:
-    """Return the chart of each site's gain, with its interval. `unit` is "site" or "node".
+def gain_chart(gains: Sequence[Mapping[str, Any]], label: str, caption: str) -> Chart:
+    """Return the chart of each site's gain, with its interval.
 
     A few sites get a labeled row each. Many are plotted as gain against number of rows.
     """
     sites = sorted(gains, key=lambda site: -site["rows"])
     is_named = len(sites) <= NAMED_SITES
-    names = ("".join(filter(str.isprintable, site["agent"])) for site in sites)
+    names = ("".join(filter(str.isprintable, site.get("site", site["agent"]))) for site in sites)
     ticks = [fill(f"{n} ({s['rows']:,})", NAME_WIDTH) for n, s in zip(names, sites, strict=True)]
     height = 1.6 + len(sites) * (0.05 + 0.13 * max(tick.count("\n") + 1 for tick in ticks))
     figure, axes = new_axes(label, height=height) if is_named else new_axes("rows", label)
@@ -35,8 +35,7 @@ def gain_chart(gains: Sequence[Mapping[str, Any]], unit: str, label: str, captio
         if not (chosen := [(at, s) for at, s in enumerate(sites) if s["verdict"] == verdict]):
             continue
         gain = np.array([site["gain"] for _, site in chosen])
-        highs = [site["high"] for _, site in chosen]
-        margin = None if None in highs else np.array(highs) - gain
+        margin = np.array([site["high"] for _, site in chosen], float) - gain
         look: dict[str, Any] = {"fmt": marker, "color": color, "label": verdict, "markersize": 4}
         if is_named:
             axes.errorbar(gain, [at for at, _ in chosen], xerr=margin, **look)
@@ -65,7 +64,9 @@ def gain_chart(gains: Sequence[Mapping[str, Any]], unit: str, label: str, captio
     (axes.axvline if is_named else axes.axhline)(0, color="black", linewidth=0.8)
     legend_below(figure)
     if any(site["high"] is not None for site in sites):
-        caption += ", with a 95% interval"
+        caption += ", with a 95% interval" + " where it has one" * any(
+            s["high"] is None for s in sites
+        )
     caption += ". Its number of rows is in brackets." if is_named else "."
     caption += " The axis leaves out the most extreme values." if is_cut else ""
-    return Chart("gains", f"What each {unit} gains", caption, figure)
+    return Chart("gains", "What each site gains", caption, figure)

@@ -9,7 +9,9 @@ from flwr_fjdgd.report.charts import Chart, new_axes
 from flwr_fjdgd.report.wording import label_of, shown
 
 
-def heat_map(measure: str, worst: Mapping[tuple[str, str], float], is_loss: bool = False) -> Chart:
+def heat_map(
+    measure: str, worst: Mapping[tuple[str, str], float], is_loss: bool = False, label: str = ""
+) -> Chart:
     """Return a heat map of worst-case scores. `worst` maps (row name, column name) to a score."""
     rows, columns = (list(dict.fromkeys(names)) for names in zip(*worst, strict=True))
     values = np.array([[worst.get((row, column), np.nan) for column in columns] for row in rows])
@@ -28,4 +30,6 @@ def heat_map(measure: str, worst: Mapping[tuple[str, str], float], is_loss: bool
     caption = (
         "Each cell is the mean over seeds under the attack that hurts most there. Bright is good."
     )
-    return Chart(f"worst-case-{measure}", f"Worst case: {label_of(measure)}", caption, figure)
+    return Chart(
+        f"worst-case-{measure}", f"Worst case: {label or label_of(measure)}", caption, figure
+    )

@@ -51,11 +51,15 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { text-align: left; padding: .2rem 1rem .2rem 0; border-bottom: 1px solid #e6e6e6 }
 .wide th, .wide td { overflow-wrap: normal }
 .wide td { white-space: nowrap }
+td.best { font-weight: 700 }
+.wide td.long { white-space: normal; min-width: 14rem }
 summary { cursor: pointer; margin-top: 1rem }
 </style>
 {% macro table(header, rows) %}
 <table><tr>{% for cell in header %}<th>{{ cell }}{% endfor %}
-{% for row in rows %}<tr>{% for cell in row %}<td>{{ cell }}{% endfor %}{% endfor %}</table>
+{% for row in rows %}<tr>{% for cell in row %}
+<td{% if cell.is_best is defined %} class="best"{% elif cell | string | length > 40 %} class="long"
+{%- endif %}>{{ cell }}{% endfor %}{% endfor %}</table>
 {% endmacro %}
 {% macro listed(notes) %}
 {% if notes %}<ul>{% for note in notes %}<li>{{ note }}{% endfor %}</ul>{% endif %}
@@ -67,12 +71,13 @@ summary { cursor: pointer; margin-top: 1rem }
 <div class="grid">
 {% for label, spread in figures.items() %}
 <div class="figure">{{ label }}<b>{{ "%.3f" | format(spread.mean) }}</b>
-<small>{{ "± %.3f, from %.3f to %.3f" | format(spread.std, spread.min, spread.max) }}
-across agents</small></div>
+<small>{{ "from %.3f to %.3f" | format(spread.min, spread.max) }} across agents,
+{{ "with a standard deviation of %.3f" | format(spread.std) }}</small></div>
 {% endfor %}
 </div>
 {% for heading, cells in tables.items() %}
 <h2>{{ heading }}</h2><div class="wide">{{ table(*cells) }}</div>
+{% if heading in captions %}<small>{{ captions[heading] }}</small>{% endif %}
 {% endfor %}
 {% if results %}<div class="wide">{{ table(*results) }}</div>{% endif %}
 {% if not answer %}{{ listed(notes) }}{% endif %}
@@ -84,7 +89,7 @@ across agents</small></div>
 {% endfor %}
 </div>
 {% if code %}<h2>The lines to paste</h2><pre class="wide">{{ code }}</pre>{% endif %}
-{% if answer %}<h2>Notes</h2>{{ listed(notes) }}{% endif %}
+{% if answer and notes %}<h2>Notes</h2>{{ listed(notes) }}{% endif %}
 {% for heading, cells in details.items() %}
 <details><summary>{{ heading }}</summary><div class="wide">{{ table(*cells) }}</div></details>
 {% endfor %}
@@ -106,6 +111,7 @@ class Page(NamedTuple):
     answer: Sequence[str] = ()
     figures: Mapping[str, Mapping[str, float]] = {}
     tables: Mapping[str, Table] = {}
+    captions: Mapping[str, str] = {}  # By the heading of a table.
     results: tuple[Sequence[str], Sequence[Sequence[str]]] | None = None
     code: str = ""
     notes: Sequence[str] = ()

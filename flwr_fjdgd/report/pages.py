@@ -8,21 +8,21 @@ from typing import Any
 
 from flwr_fjdgd.report.answer_charts import answer_charts
 from flwr_fjdgd.report.coefficients import coefficients
-from flwr_fjdgd.report.comparison import comparison_notes, comparison_table
+from flwr_fjdgd.report.comparison import comparison_notes, comparison_table, table_caption
 from flwr_fjdgd.report.comparison_charts import comparison_charts
 from flwr_fjdgd.report.page import Page
 from flwr_fjdgd.report.run_charts import RunLike, run_charts
+from flwr_fjdgd.report.site_tables import site_tables
 from flwr_fjdgd.report.verdicts import Table, choices, site_table, verdicts
 from flwr_fjdgd.report.wording import (
     count_seeds,
     findings,
     headline_measures,
     label_of,
-    measure_of,
+    measures_of,
     no_better_than_constant,
     plain,
     score_table,
-    unit_of,
 )
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.queries import keys_with
@@ -40,15 +40,22 @@ def write_comparison_report(
 def comparison_page(comparison: Mapping[str, Any]) -> Page:
     """Return a comparison's page. A built-in task's from before it had an answer lacks that."""
     app, seeds, varied = comparison.get("app"), count_seeds(comparison), comparison["varied"]
-    subtitle, unit = f"{seeds} seed{'s' * (seeds > 1)}.", unit_of(comparison)
+    subtitle = f"{seeds} seed{'s' * (seeds > 1)}."
     if size := app or comparison.get("task"):
-        subtitle = f"{size['nodes']:,} {unit}s, {size['rounds']:,} rounds, {subtitle}"
+        subtitle = f"{size['nodes']:,} sites, {size['rounds']:,} rounds, {subtitle}"
     charts = [comparison_charts(comparison)]
     if "answer" in comparison:
         if app and varied == ["algorithm"] and None not in comparison["points"][0].values():
-            charts = []  # The answer's chart shows it all.
+            charts = []  # The answer's charts show it all.
         charts.insert(0 if app or varied == ["algorithm"] else 1, answer_charts(comparison))
-    gains = comparison.get("gains")
+    tables, captions = (
+        {"The methods": comparison_table(comparison)},
+        {"The methods": table_caption(comparison)},
+    )
+    details = dict[str, Table]()
+    for heading, caption, table in site_tables(comparison):
+        (tables if len(table[1]) <= 2 * SITES_IN_VIEW else details)[heading] = table
+        captions[heading] = caption
     return Page(
         f"Would {app['name']} do better peer to peer?"
         if app
@@ -57,10 +64,11 @@ def comparison_page(comparison: Mapping[str, Any]) -> Page:
         _in_effect(comparison.get("settings", comparison["config"]), (), bool(app)),
         chain(*charts),
         answer=comparison.get("answer", ()),
-        results=comparison_table(comparison),
+        tables=tables,
+        captions=captions,
         code=comparison.get("lines-to-paste", ""),
         notes=comparison_notes(comparison),
-        details={f"Each {unit}'s gain": _gain_table(gains)} if gains else {},
+        details=details,
     )
 
 
@@ -129,22 +137,15 @@ def _in_effect(config: Mapping[str, Any], unread: Iterable[str], is_app: bool) -
     return {key: value for key, value in config.items() if key not in hidden}
 
 
-def _gain_table(gains: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
-    return list(gains[0]), [
-        [
-            plain(value, 3) if isinstance(value, float) else ("" if value is None else str(value))
-            for value in site.values()
-        ]
-        for site in gains
-    ]
-
-
 def _agent_table(run: RunLike) -> tuple[list[str], list[list[str]]]:
     summary = run.summary
-    keys = [f"{s}-{measure_of(summary)}" for s in ("local-train", "local-test", "global-test")]
+    kinds = ("local-train", "local-test", "global-test")
+    keys = [f"{kind}-{measure}" for measure in measures_of(summary) for kind in kinds]
+    keys = [key for key in keys if run.metrics and key in run.metrics[0]]
     stubbornness = dict(zip(summary["agents"], summary["stubbornness"], strict=True))
     has_stubbornness = "stubbornness" not in summary.get("unread-settings", ())
     columns = {
+        "site": summary.get("site-names"),
         "group": summary.get("groups"),
         "λ": has_stubbornness and {name: f"{value:g}" for name, value in stubbornness.items()},
         "rounds of fine-tuning": summary.get("finetune-rounds"),

@@ -12,7 +12,7 @@ from flwr_fjdgd.core.graphs.graph import Floats
 from flwr_fjdgd.report.charts import COLORS, Chart, legend_below, line_styles, new_axes
 from flwr_fjdgd.report.gain_chart import gain_chart
 from flwr_fjdgd.report.verdicts import in_percent, loss_name
-from flwr_fjdgd.report.wording import headline_split, label_of, measure_of
+from flwr_fjdgd.report.wording import headline_split, label_of, measure_of, measures_of
 
 SCOPES = {"local": "local: own data", "global": "global: everyone's"}
 NAMED_AGENTS = 20  # Up to this many agents, the graph shows their names.
@@ -40,7 +40,7 @@ def run_charts(run: RunLike) -> Iterator[Chart]:
         label = f"% less {loss_name(summary)}"
         caption = "How much lower a site's held-out loss is together than alone"
         if summary["gains"]:
-            yield gain_chart(in_percent(summary["gains"]), "site", label, caption)
+            yield gain_chart(in_percent(summary["gains"]), label, caption)
         return
     split = headline_split(summary)
     columns = {key: np.array([row[key] for row in run.metrics]) for key in run.metrics[0]}
@@ -48,7 +48,7 @@ def run_charts(run: RunLike) -> Iterator[Chart]:
     blank = np.full(len(last), np.nan)
     local, overall = (columns.get(f"{s}-{split}-{measure}", blank)[last] for s in SCOPES)
     label = label_of(f"{split}-{measure}")
-    for quantity in dict.fromkeys([f"{split}-{measure}", "train-loss"]):
+    for quantity in dict.fromkeys([*(f"{split}-{m}" for m in measures_of(summary)), "train-loss"]):
         if any(np.isfinite(columns.get(f"{scope}-{quantity}", blank)).any() for scope in SCOPES):
             yield curves(columns, quantity)
     has_global = np.isfinite(overall).any()

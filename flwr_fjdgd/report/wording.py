@@ -1,13 +1,17 @@
 """A summary in words, for the terminal and the report alike."""
 
 import math
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from flwr_fjdgd.errors import listing
 from flwr_fjdgd.settings.choices import ALGORITHMS
 
 GAINS, LOSES, CANNOT_TELL, TOO_FEW = "gains", "loses", "cannot tell", "too few rows to tell"
+SCOPES = {"local": "own data", "global": "everyone's data"}
+ACRONYMS = ("auc", "auroc", "auprc", "rmse", "mse", "mae", "mape", "mcc", "ndcg", "psnr", "ssim")
+MOST_JOINED = 8
 
 
 def measure_of(summary: Mapping[str, Any]) -> str:
@@ -15,6 +19,11 @@ def measure_of(summary: Mapping[str, Any]) -> str:
     if "metric" in summary:
         return str(summary["metric"]["measure"])
     return "accuracy" if summary["classes"] else "rmse"
+
+
+def measures_of(summary: Mapping[str, Any]) -> list[str]:
+    """Return the names of the scores to show, of which the first judges."""
+    return [each["measure"] for each in summary.get("metrics", ())] or [measure_of(summary)]
 
 
 def is_loss(summary: Mapping[str, Any]) -> bool:
@@ -26,18 +35,71 @@ def label_of(key: str) -> str:
     return key.replace("-", " ").replace("rmse", "RMSE").replace("auc", "AUC")
 
 
+def metric_label(key: str) -> str:
+    """Return the name by which a comparison calls a metric: its key, as the app wrote it."""
+    return key.upper() if key in ACRONYMS else key
+
+
+def capitalized(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def joined(names: Iterable[str], word: str = "and") -> str:
+    """Join names for a sentence, cutting a long list short."""
+    *first, last = names = list(names)
+    if len(names) > MOST_JOINED:
+        first, last = first[: MOST_JOINED - 1], f"{len(names) - MOST_JOINED + 1} more"
+    return f"{', '.join(first)} {word} {last}" if first else last
+
+
+def of_sites(note: str) -> str:
+    """Return a run's note in the words of a comparison, which calls each node and agent a site.
+
+    What follows its first line is a traceback, and stays as it is.
+    """
+    line, *rest = note.split("\n", 1)
+    words = r"(?<![\w'\"/.=-])(?:([Aa])n )?(?:[Nn]ode|[Aa]gent)(?=s?(?![\w\"/=(-]))"
+    line = re.sub(
+        words, lambda m: f"{m[1]} site" if m[1] else "Site" if m[0].istitle() else "site", line
+    )
+    return "\n".join([line, *rest])
+
+
+def cause_of_missing(summary: Mapping[str, Any], scope: str, agent: str, key: str) -> str:
+    """Return why an agent has no score under `key`, on own ("local") or everyone's data."""
+    causes = summary.get("missing", {}).get(scope, {}).get(agent, {})
+    numbers = summary.get("numbers", {})
+    if cause := causes.get(key, causes.get("")):
+        return str(cause)
+    if agent in summary["attackers"] or agent in summary.get("lost-agents", ()):
+        return "it is an attacker" if agent in summary["attackers"] else "its node was lost"
+    if "metric" in summary and not numbers:  # An earlier release kept no cause.
+        return "its evaluation gave no finite number"
+    if not numbers:
+        is_tested = agent in summary["test-examples"] or (
+            scope == "global" and summary["test-examples"]
+        )
+        if scope == "global" and not summary["global-samples"]:
+            return "the sites keep their rows to themselves"
+        return "its score is not finite" if is_tested else "it has no test rows"
+    if agent in numbers[scope]:
+        return f"its evaluation gives no {key!r}"
+    if scope == "local":
+        return "the app does not evaluate on its nodes"
+    if numbers["local"]:
+        return "its model did not leave its node, as in a deployment or with collect-models=false"
+    return "the app gives no score, on its nodes or on its server"
+
+
 def method_name(algorithm: str, strategy: str) -> str:
     """Return an algorithm's name for use in a sentence. `strategy` names the app's own strategy."""
     names = {"app": f"the app's {strategy.removeprefix('the ')}", "local": "training alone"}
     names |= {"fedavg": "FedAvg", "fedavg-finetune": "fine-tuned FedAvg", "fedper": "FedPer"}
+    names |= {"fedmedian": "FedMedian", "fedtrimmedavg": "FedTrimmedAvg", "ditto": "Ditto"}
     return names.get(
         algorithm,
         algorithm.upper() if "dgd" in algorithm and algorithm in ALGORITHMS else algorithm,
     )
-
-
-def unit_of(comparison: Mapping[str, Any]) -> str:
-    return "node" if "app" in comparison else "agent"
 
 
 def count_seeds(comparison: Mapping[str, Any]) -> int:
@@ -45,12 +107,10 @@ def count_seeds(comparison: Mapping[str, Any]) -> int:
 
 
 def margins_note(comparison: Mapping[str, Any]) -> str:
-    who = f"{unit_of(comparison)}s"
+    opening = "A ± gives a 95% interval, which counts the luck of the test rows"
     if count_seeds(comparison) > 1:
-        return f"A ± is a 95% interval over {who} and seeds. In the table it is the seeds' spread."
-    return (
-        f"A ± is a 95% interval over the {who}. It leaves out the luck of one seed: add --seeds 3."
-    )
+        return f"{opening}, of the sites and of the seeds."
+    return f"{opening} and of the sites. It leaves out the luck of the one seed: add --seeds 3."
 
 
 def size_of(count: float) -> str:
@@ -70,9 +130,8 @@ def headline_split(summary: Mapping[str, Any]) -> str:
 def headline_measures(summary: Mapping[str, Any]) -> dict[str, dict[str, float]]:
     if "gains" in summary and headline_split(summary) == "train":
         return {}  # A tuned run's cross-validated gains say more than its training scores.
-    keys = (
-        f"{scope}-{headline_split(summary)}-{measure_of(summary)}" for scope in ("local", "global")
-    )
+    split = headline_split(summary)
+    keys = (f"{scope}-{split}-{measure}" for measure in measures_of(summary) for scope in SCOPES)
     return {label_of(key): summary[key] for key in keys if summary.get(key)}
 
 
@@ -92,10 +151,13 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
             "suspects": "Suspects",
             "stopped": "Stopped early",
             "lost-agents": "Lost with their nodes",
-            "unscored-agents": "Without a finite score, and left out of the figures",
         }.items()
         if summary.get(key)
     ]
+    if key := summary.get("metric", {}).get("key"):
+        way = "lower" if is_loss(summary) else "higher"
+        lines.insert(0, f"The models are judged by the app's {key!r}, where {way} is better.")
+        lines += _unscored(summary, key)
     if groups := summary.get("groups"):
         lines.append(f"The agents mixed in {described_groups(groups)}.")
     if success := summary.get("backdoor-success"):
@@ -175,6 +237,17 @@ def no_better_than_constant(scores: Mapping[str, Any] | None) -> str | None:
             "The models' log loss is no better than a constant's. Do not trust their probabilities."
         )
     return None
+
+
+def _unscored(summary: Mapping[str, Any], key: str) -> Iterator[str]:
+    everyones = summary.get("missing", {}).get("global", {})
+    lacking = {"local": summary.get("unscored-agents", ())}
+    lacking["global"] = [agent for agent in everyones if key in everyones[agent]]
+    for scope, agents in lacking.items():
+        causes = {agent: cause_of_missing(summary, scope, agent, key) for agent in agents}
+        for cause in list(dict.fromkeys(causes.values()))[:MOST_JOINED]:
+            names = listing(agent for agent in causes if causes[agent] == cause)
+            yield f"No score on {SCOPES[scope]} for {names}: {cause}."
 
 
 def _on_privacy(summary: Mapping[str, Any]) -> Iterator[str]:

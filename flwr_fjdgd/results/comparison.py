@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.report.wording import is_loss, measure_of
 from flwr_fjdgd.results.folder import read_versioned
 from flwr_fjdgd.results.reading import frame
 from flwr_fjdgd.writing import to_csv, write_atomically
@@ -111,30 +110,6 @@ class Comparison:
         return self._page().framed()
 
 
-def result_of(summary: Mapping[str, Any], scores: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a run's row for a comparison: its traffic, and its `scores` at some λ."""
-    measure = measure_of(summary)
-    local, overall = (scores.get(f"{scope}-test-{measure}") or {} for scope in ("local", "global"))
-    samples = (summary["global-samples"] or {}).get("test", {})
-    is_estimate = samples and samples["final"] < samples["all"]
-    return {
-        "local-test-accuracy": (scores.get("local-test-accuracy") or {}).get("mean"),
-        "global-test-accuracy": (scores.get("global-test-accuracy") or {}).get("mean"),
-        f"local-test-{measure}": local.get("mean"),
-        f"global-test-{measure}": overall.get("mean"),
-        f"worst-local-test-{measure}": local.get("max" if is_loss(summary) else "min"),
-        **(
-            {"backdoor-success": success["mean"]}
-            if (success := scores.get("backdoor-success"))
-            else {}
-        ),
-        **({"epsilon-spent": spent["epsilon"]} if (spent := summary.get("privacy")) else {}),
-        "bytes-per-round": summary["bytes-per-round"],
-        "busiest-node-bytes": summary["busiest-node-bytes"],
-        **({"global-estimated-from": samples["final"]} if is_estimate else {}),
-    }
-
-
 def scores_at(summary: Mapping[str, Any], stubbornness: float | None) -> Mapping[str, Any]:
     """Return the scores at one λ of a run's trade-off curve, or {} if it has no such point.
 
@@ -146,11 +121,11 @@ def scores_at(summary: Mapping[str, Any], stubbornness: float | None) -> Mapping
 
 
 def write_comparison(comparison: Mapping[str, Any], folder: Path) -> None:
-    rows = comparison["results"]
-    header = list(dict.fromkeys(key for row in rows for key in row))
-    write_atomically(
-        folder / "comparison.csv", to_csv(header, (map(row.get, header) for row in rows))
-    )
-    if gains := comparison.get("gains"):
-        write_atomically(folder / "gains.csv", to_csv(list(gains[0]), map(dict.values, gains)))
+    for name, key in {"comparison": "results", "gains": "gains", "sites": "sites"}.items():
+        if rows := comparison[key]:
+            header = list(dict.fromkeys(column for row in rows for column in row))
+            content = to_csv(header, (map(row.get, header) for row in rows))
+            write_atomically(folder / f"{name}.csv", content)
+        else:
+            (folder / f"{name}.csv").unlink(missing_ok=True)
     write_atomically(folder / COMPARISON, json.dumps(comparison, indent=1))

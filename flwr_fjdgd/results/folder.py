@@ -20,6 +20,7 @@ from flwr_fjdgd.writing import write_atomically
 
 FORMAT = 4  # The format version of run folders and checkpoints.
 SETTINGS_RECORD = Path("checkpoints", "run.json")
+UNFINISHED = ".unfinished"  # Marks the folder of an app's run until it has its results.
 
 
 @contextmanager
@@ -71,6 +72,20 @@ def read_versioned(path: Path) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it, or run again.") from None
     return content
+
+
+def is_results(folder: Path) -> bool:
+    """Tell whether this package has written a folder, going by what its files hold."""
+    marks = {
+        "summary.json": "model-agents",
+        "comparison.json": "results",
+        str(SETTINGS_RECORD): "key",
+    }
+    for name, key in marks.items():
+        with suppress(InputError):
+            if os.path.isfile(folder / name) and key in read_versioned(folder / name):
+                return True
+    return os.path.exists(folder / UNFINISHED)
 
 
 def holds_others_files(folder: Path) -> bool:

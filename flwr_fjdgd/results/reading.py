@@ -24,12 +24,22 @@ class Stored(NamedTuple):
 def read_run(folder: Path, load_models: Callable[[Path], dict[str, Any]]) -> Stored:
     summary = read_versioned(folder / "summary.json")
     try:
-        with open(folder / "metrics.csv", newline="", encoding="utf-8") as file:
-            metrics = [_typed(row) for row in csv.DictReader(file)]
         models = load_models(folder / "models.safetensors") if summary["model-agents"] else {}
-    except (OSError, ValueError, KeyError, TypeError, csv.Error, SafetensorError) as error:
-        raise InputError(f"{folder} is damaged ({error}). Restore it, or run again.") from None
-    return Stored(summary, metrics, models)
+    except (OSError, ValueError, KeyError, TypeError, SafetensorError) as error:
+        raise damaged(folder, error) from None
+    return Stored(summary, read_metrics(folder), models)
+
+
+def read_metrics(folder: Path) -> list[dict[str, Any]]:
+    try:
+        with open(folder / "metrics.csv", newline="", encoding="utf-8") as file:
+            return [_typed(row) for row in csv.DictReader(file)]
+    except (OSError, ValueError, KeyError, TypeError, csv.Error) as error:
+        raise damaged(folder, error) from None
+
+
+def damaged(folder: Path, error: Exception) -> InputError:
+    return InputError(f"{folder} is damaged ({error}). Restore it, or run again.")
 
 
 def _typed(row: dict[str, str]) -> dict[str, Any]:

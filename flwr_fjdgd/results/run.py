@@ -10,10 +10,9 @@ import safetensors.torch
 from safetensors import SafetensorError
 from torch import Tensor
 
-from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.report.coefficients import coefficients
 from flwr_fjdgd.results.folder import FORMAT, RunFolder, run_folder
-from flwr_fjdgd.results.reading import frame, read_run
+from flwr_fjdgd.results.reading import damaged, frame, read_run
 from flwr_fjdgd.writing import to_csv, write_atomically, write_tensors
 
 if TYPE_CHECKING:
@@ -157,7 +156,7 @@ def read_unblended(folder: Path) -> dict[str, Tensor]:
         path = folder / UNBLENDED_FILE
         return safetensors.torch.load_file(path) if path.exists() else {}
     except (OSError, SafetensorError) as error:
-        raise InputError(f"{folder} is damaged ({error}). Restore it, or run again.") from None
+        raise damaged(folder, error) from None
 
 
 def write_run(run: Run, folder: Path, report: bool = True) -> None:

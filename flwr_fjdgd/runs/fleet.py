@@ -9,6 +9,7 @@ from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Floats, Mask
 from flwr_fjdgd.core.learning.capabilities import TASK_CAPABILITIES
+from flwr_fjdgd.core.learning.metrics import sampling_variance, share_scale
 from flwr_fjdgd.core.updates.rules import Rule
 from flwr_fjdgd.core.updates.server_rules import CANDIDATE_ROUNDS
 from flwr_fjdgd.core.updates.stubbornness import (
@@ -16,7 +17,6 @@ from flwr_fjdgd.core.updates.stubbornness import (
     PLACEHOLDER_STUBBORNNESS,
     chosen_by_peers,
     overruled_by_own_data,
-    sampling_variance,
 )
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.summary import Results
@@ -27,17 +27,17 @@ class CandidateScores(NamedTuple):
 
     values: Floats  # [agents, PEER_CANDIDATES], with NaN for a missing score.
     examples: Floats  # Each agent's number of test examples.
-    is_accuracy: bool
+    is_share: bool  # Whether they are accuracies or the like.
 
     @classmethod
-    def of(cls, curves: Sequence[Tensor], agents: int, is_accuracy: bool) -> Self:
+    def of(cls, curves: Sequence[Tensor], agents: int, is_share: bool) -> Self:
         """Join the nodes' `curves`, whose rows begin with (λ, agent, score, examples)."""
         values = np.full((agents, len(PEER_CANDIDATES)), np.nan)
         examples = np.zeros(agents)
         for value, agent, score, count, *_ in (row for curve in curves for row in curve.tolist()):
             values[int(agent), PEER_CANDIDATES.index(value)] = score
             examples[int(agent)] = np.nan_to_num(count)
-        return cls(values, examples, is_accuracy)
+        return cls(values, examples, is_share)
 
     def needs_local_model(self) -> Mask:
         """Return the agents that would lose by not training their local model, or have no score.
@@ -50,15 +50,15 @@ class CandidateScores(NamedTuple):
         if not is_scored.any():
             return ~is_scored
         values, examples = self.values[is_scored], self.examples[is_scored]
-        error = np.sqrt(np.median(sampling_variance(values[:, 0], examples, values)))
+        scale = self.is_share * share_scale(values)
+        error = np.sqrt(np.median(sampling_variance(values[:, 0], examples, scale)))
         if np.median(values - values[:, :1], axis=0).max() > error:
             return np.ones_like(is_scored)
-        return ~is_scored | (overruled_by_own_data(none, self.values, self.examples) > 0)
+        return ~is_scored | (overruled_by_own_data(none, *self) > 0)
 
     def choose(self) -> Floats:
         """Return each agent's λ: that of its peers, unless its own scores overrule it."""
-        by_peers = chosen_by_peers(self.values, self.is_accuracy)
-        return overruled_by_own_data(by_peers, self.values, self.examples)
+        return overruled_by_own_data(chosen_by_peers(self.values, self.is_share), *self)
 
 
 class Fleet(ABC):

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 
 
 @contextmanager
@@ -27,7 +27,11 @@ def deferred_stop(
         requested.set()
         on_stop()
 
-    handlers = {number: signal.signal(number, request) for number in STOP_SIGNALS}
+    # Under nohup a closed terminal is ignored, and stays so.
+    heeded = (
+        n for n in STOP_SIGNALS if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN
+    )
+    handlers = {number: signal.signal(number, request) for number in heeded}
     try:
         yield requested
     finally:

@@ -13,11 +13,12 @@ from torch import Tensor
 from flwr_fjdgd.clients.parts.derived import exchanges_of, uses_graph
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.core.graphs.graph import Floats, Mask
+from flwr_fjdgd.core.learning.metrics import sampling_variance, share_scale
 from flwr_fjdgd.core.messages.compression import Codec
 from flwr_fjdgd.core.messages.copies import MOST_CHANGES, UPDATE_HEADER
 from flwr_fjdgd.core.updates.grouping import SKETCHED_ROUNDS
 from flwr_fjdgd.core.updates.server_rules import CANDIDATE_ROUNDS
-from flwr_fjdgd.core.updates.stubbornness import candidate_places, sampling_variance
+from flwr_fjdgd.core.updates.stubbornness import candidate_places
 from flwr_fjdgd.errors import listing
 from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.runs.plan import Plan
@@ -292,8 +293,8 @@ def warn_of_poor_agents(plan: Plan, summary: Summary) -> None:
     if len(own) < 3 or plan.settings.stubbornness != "by-peers" or not plan.rule.needs_stubbornness:
         return
     scores, examples = np.array([[own[name], summary.test_examples[name]] for name in own]).T
-    gaps, scale = np.median(scores) - scores, 100 if scores.max() > 1 else 1
-    margins = np.maximum(POOR_GAP * scale, 3 * np.sqrt(sampling_variance(scores, examples, scores)))
+    gaps, scale = np.median(scores) - scores, share_scale(scores)
+    margins = np.maximum(POOR_GAP * scale, 3 * np.sqrt(sampling_variance(scores, examples, scale)))
     if poor := [name for name, is_poor in zip(own, gaps > margins, strict=True) if is_poor]:
         summary.notes.append(
             f"On own data, the score of {listing(poor)} is far below the median agent's "

@@ -71,6 +71,13 @@ class Summary:
     # Of an app's run.
     array_keys: list[str] = field(init=False)
     metric: Row = field(init=False)
+    metrics: list[Row] = field(init=False)
+    numbers: Row = field(init=False)
+    missing: Row = field(init=False)
+    site_names: dict[str, str] = field(init=False)
+    test_sets: str = field(init=False)
+    has_private_arrays: bool = field(init=False)
+    steered_by: Row = field(init=False)
     metrics_by_examples: dict[str, float] = field(init=False)
     global_scored_on: int = field(init=False)
     unscored_agents: list[str] = field(init=False)

@@ -462,8 +462,9 @@ class SettingFields(BaseModel):
     )
     metric: Text = _results(
         "",
-        "The key of an app's evaluate reply to judge by. Empty: its accuracy, or else its loss.",
+        "Keys of an app's evaluate reply to show. The first judges. Empty: the most telling.",
         T.ALL_METHODS,
+        T.CONDITION,
         R.APP,
         since_format=3,
     )

@@ -88,7 +88,7 @@ class StrategyKeywords(TypedDict, total=False):
     trade_off: float | Iterable[float]
     """Other λ at which a finished fj-dgd-2 run is scored."""
     metric: str
-    """The key of an app's evaluate reply to judge by. Empty: its accuracy, or else its loss."""
+    """Keys of an app's evaluate reply to show. The first judges. Empty: the most telling."""
     checkpoint_every: int
     """Rounds between checkpoints. 0: only on stopping."""
     collect_models: bool

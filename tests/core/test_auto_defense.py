@@ -8,7 +8,7 @@ from flwr.app import MetricRecord, RecordDict
 from numpy.testing import assert_allclose
 
 from flwr_fjdgd import AdversarialClient, simulate
-from flwr_fjdgd.apps.metrics import sampling_margin
+from flwr_fjdgd.apps.metrics import metrics_in, sampling_margin
 from flwr_fjdgd.clients.searched_attacks import STRENGTHS, SearchedMean
 from flwr_fjdgd.core.defense import auto_defense
 from flwr_fjdgd.core.graphs.graph import Graph, Neighborhood
@@ -229,4 +229,4 @@ def test_a_flipped_sign_cannot_hide_by_holding_the_models_near_zero(topology):
 @pytest.mark.parametrize("key", ["num-examples", "num-samples"])
 def test_an_apps_sampling_margin_goes_by_its_own_count(key):
     reply = RecordDict({"metrics": MetricRecord({"accuracy": 0.5, key: 900})})
-    assert sampling_margin(reply, key) == pytest.approx(3 * np.sqrt(0.5 * 0.5 / 900))
+    assert sampling_margin(metrics_in(reply, key)) == pytest.approx(3 * np.sqrt(0.5 * 0.5 / 900))

@@ -28,18 +28,21 @@ def opposed_sites():
 def test_a_table_gets_an_answer_and_a_verdict_for_each_site():
     methods = {"algorithm": ["fedavg", "fj-dgd-2"]}
     found = compare(opposed_sites(), vary=methods, seeds=3, stubbornness=0.9, num_rounds=100)
-    assert found.answer.startswith("FJ-DGD-2 is a good choice")
-    assert "If only everyone's data counts, FedAvg is the better choice" in found.answer
+    assert "on its own data, choose FJ-DGD-2." in found.answer
+    assert "on everyone's data, choose FedAvg." in found.answer
     assert found.gains["verdict"].to_dict() == dict.fromkeys("abcd", "gains")
     scores = [Run.load(run).scores.loc["a", "local-test-rmse"] for run in found.table["run"]]
     interval = stats.ttest_rel(scores[:3], scores[3:]).confidence_interval()
-    assert found.gains.loc["a", ["low", "high", "rows"]].tolist() == pytest.approx([*interval, 10])
+    # The seeds' test rows are tenths of the same table, so the corrected t-test is wider.
+    margins = np.array([-1, 1]) * np.diff(interval) / 2 * np.sqrt(1 + 3 / 9)
+    expected = [*(np.mean(interval) + margins), 10]
+    assert found.gains.loc["a", ["low", "high", "rows"]].tolist() == pytest.approx(expected)
     assert (found.folder / "gains.csv").exists()
 
 
 def test_settings_are_the_methods_where_the_algorithm_is_fixed():
     found = compare(opposed_sites(), vary={"stubbornness": [0, 1]}, seeds=3, num_rounds=100)
-    assert found.answer.startswith("stubbornness=1.0 is a good choice")
+    assert "on its own data, choose stubbornness=1.0." in found.answer
 
 
 def test_conditions_are_not_ranked_against_each_other():

@@ -1,7 +1,6 @@
 """`fjdgd compare APP`."""
 
 import csv
-import json
 import os
 import shutil
 import subprocess
@@ -11,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 from flwr_fjdgd import Run, load_arrays
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, chosen_by_peers
@@ -20,8 +18,6 @@ from flwr_fjdgd.experiments.subjects import subject_for
 from flwr_fjdgd.experiments.trials import identity
 from flwr_fjdgd.experiments.trials.identity import can_make_messages
 from flwr_fjdgd.experiments.trials.project import Project
-from flwr_fjdgd.report.answer import answer_of
-from flwr_fjdgd.report.cases import CellResult
 from tests.trials.conftest import APPS
 
 METHODS = ["app", "local", "fedavg-finetune", "fj-dgd-2"]
@@ -61,7 +57,7 @@ def test_the_default_comparison_answers_and_leaves_the_apps_folder_alone(apps, f
     assert ours.summary["app"]["start"] == theirs.summary["app"]["start"]
     page = (out / "report.html").read_text()
     assert "On own data" in said and "On everyone's data" in said
-    assert page.index("On own data") < page.index("<svg") < page.index("strategy = FJDGD(")
+    assert page.index("On own data") < page.index("<table") < page.index("<svg")
     for folder in (out, out / rows[0]["run"], out / rows[-1]["run"]):
         assert fjdgd("report", folder).status == 0
 
@@ -112,68 +108,6 @@ def test_without_the_private_class_flowers_engine_takes_over(monkeypatch):
     monkeypatch.setattr(identity, "can_make_messages", lambda: False)
     with pytest.warns(UserWarning, match="its own engine"):
         assert isinstance(subject_for(Project.read(APPS / "digits")).engine, FlowerEngine)
-
-
-def answer(scores, measure="accuracy", examples=10**6):
-    """`scores` has each method's own and everyone's, as [seeds, agents]."""
-    rows, entries = [], []
-    for algorithm, both in scores.items():
-        for own, everyones in zip(*np.broadcast_arrays(*map(np.atleast_2d, both)), strict=True):
-            names = list(map(str, range(len(own))))
-            columns = {"local": own.tolist(), "global": everyones.tolist()}
-            summary = {
-                "metric": {"key": measure, "measure": measure, "is-loss": measure == "loss"},
-                "app": {"name": "mine", "strategy": "FedAvg", "is-legacy": False},
-                "by-agent": {k: dict(zip(names, v, strict=True)) for k, v in columns.items()},
-                "test-examples": dict.fromkeys(names, examples),
-                **{"agents": names, "rounds": 1, "trade-off": [], "stubbornness": [0.5]},
-                **{"bytes-per-round": 1, "seconds-per-round": 1},
-            }
-            rows.append({"algorithm": algorithm})
-            entries.append(CellResult(summary, summary, {}, algorithm == "fj-dgd-2"))
-    return answer_of({"varied": ["algorithm"], "config": {}, "results": rows}, entries)
-
-
-@pytest.mark.parametrize(
-    ("ours", "measure", "words"),
-    [
-        ((0.95, 0.9), "accuracy", "FJ-DGD-2 is a good choice"),
-        (
-            (0.95, 0.7),
-            "accuracy",
-            "If only everyone's data counts, the app's FedAvg is the better choice",
-        ),
-        ((0.7, 0.7), "accuracy", "Keep the app as it is: it is better"),
-        ((0.8, 0.8), "accuracy", "Keep the app as it is, or compare with more"),
-        ((0.85, 0.4), "accuracy", "Choose training alone: it is better"),
-        ((0.7, 0.4), "loss", "FJ-DGD-2 is a good choice"),
-        ((0.95, 0.9), "loss", "Keep the app as it is: it is better"),
-    ],
-)
-def test_the_verdict_names_the_better_choice(ours, measure, words):
-    means = {"app": (0.8, 0.8), "local": (0.9, 0.5), "fj-dgd-2": ours}
-    scores = {name: np.outer(pair, np.ones(5)) for name, pair in means.items()}
-    assert words in answer(scores, measure)["answer"][0]
-
-
-def test_the_margins_are_those_of_paired_t_tests():
-    theirs, ours = np.random.default_rng(0).normal(1, 0.1, (2, 4, 6))
-    found = answer({"app": (theirs, theirs), "fj-dgd-2": (ours, ours)}, "loss")
-    interval = stats.ttest_rel(theirs, ours).confidence_interval()
-    assert_allclose(
-        [[node["low"], node["high"]] for node in found["gains"]], np.transpose(interval)
-    )
-    found = answer({"app": (theirs[0], theirs[0]), "fj-dgd-2": (ours[0], ours[0])}, "loss")
-    low, high = stats.ttest_rel(theirs[0], ours[0]).confidence_interval()
-    assert f"± {(high - low) / 2:.3f}" in found["answer"][1]
-    assert {node["verdict"] for node in found["gains"]} == {"cannot tell"}
-    json.dumps(found, allow_nan=False)
-
-
-def test_a_nodes_interval_covers_the_true_gain_in_accuracy():
-    theirs, ours = np.random.default_rng(0).binomial(80, [[0.8], [0.9]], (2, 2000)) / 80
-    gains = answer({"app": (theirs, theirs), "fj-dgd-2": (ours, ours)}, examples=80)["gains"]
-    assert 0.93 < np.mean([node["low"] < 0.1 < node["high"] for node in gains]) < 0.98
 
 
 def test_an_agents_own_scores_have_no_say_in_its_stubbornness():

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.core.graphs.graph import Floats, Indices
+from flwr_fjdgd.core.learning.metrics import sampling_variance, share_scale
 from flwr_fjdgd.core.updates.reviews import PersonalizedModels, ScoreModels
 
 HELD_OUT_CANDIDATES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
@@ -94,7 +95,7 @@ def candidate_places(stubbornness: Any) -> Indices:
     return np.abs(np.subtract.outer(np.ravel(stubbornness), PEER_CANDIDATES)).argmin(axis=1)
 
 
-def chosen_by_peers(scores: Floats, is_accuracy: bool = False) -> Floats:
+def chosen_by_peers(scores: Floats, is_share: bool = False) -> Floats:
     """Choose each agent's λ from the other agents' scores, so that its own score stays unbiased.
 
     `scores` is [agents, PEER_CANDIDATES], with NaN for a missing score. A lower λ does better on
@@ -104,7 +105,7 @@ def chosen_by_peers(scores: Floats, is_accuracy: bool = False) -> Floats:
         np.full(len(scores), PLACEHOLDER_STUBBORNNESS),
         np.isfinite(scores).any(axis=1),
     )
-    least_error = NEGLIGIBLE_ACCURACY * is_accuracy * (100 if np.any(scores > 1) else 1)
+    least_error = NEGLIGIBLE_ACCURACY * is_share * share_scale(scores)
     for agent in range(len(scores)):
         peers = scores[is_scored & (np.arange(len(scores)) != agent)]
         if len(peers) and (usable := np.flatnonzero(np.isfinite(peers).all(axis=0))).size:
@@ -116,30 +117,20 @@ def chosen_by_peers(scores: Floats, is_accuracy: bool = False) -> Floats:
     return chosen
 
 
-def overruled_by_own_data(chosen: Floats, scores: Floats, examples: Floats) -> Floats:
+def overruled_by_own_data(
+    chosen: Floats, scores: Floats, examples: Floats, is_share: bool = True
+) -> Floats:
     """Return the `chosen` λ, but for agents whose own scores clearly speak for another.
 
     Such an agent takes the λ whose lead over the chosen one most exceeds two standard errors.
     """
     at_chosen = np.take_along_axis(scores, candidate_places(chosen)[:, None], 1)
+    scale = is_share * share_scale(scores)
     variances = sum(
-        sampling_variance(each, examples[:, None], scores) for each in (scores, at_chosen)
+        sampling_variance(each, examples[:, None], scale) for each in (scores, at_chosen)
     )
     excess = np.nan_to_num(scores - at_chosen - 2 * np.sqrt(variances), nan=-1)
     return np.where(excess.max(axis=1) > 0, np.take(PEER_CANDIDATES, excess.argmax(axis=1)), chosen)
-
-
-def sampling_variance(scores: Floats, examples: Floats, among: Floats) -> Floats:
-    """Estimate the variance of scores that are each a mean over so many `examples`.
-
-    If all of `among` lie between 0 and 1 or 100, they are taken for shares, such as accuracies.
-    Any other score is taken for a loss whose deviation from row to row equals its mean.
-    """
-    if np.any(among < 0) or np.any(among > 100):
-        return scores**2 / np.maximum(examples, 1)
-    scale = 100 if np.any(among > 1) else 1
-    shares = (scores / scale * examples + 1) / (examples + 2)
-    return scale**2 * shares * (1 - shares) / (examples + 2)
 
 
 def _best_stubbornness(judge: ScoreModels, models_at: ModelsAt, like: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from flwr_fjdgd.flower.server.session import Session
 from flwr_fjdgd.runs.events import Failed, tell_in_log
 
 SPEC_KEY = "fjdgd-spec"  # The run config's key for the trial's `TrialSpec`.
-WAITING_SECONDS, MESSAGE_SECONDS = 300.0, 24 * 3600.0
+WAITING_SECONDS = 300.0
 
 
 def _apps_view(context: Context) -> tuple[TrialSpec, Context]:
@@ -37,6 +37,7 @@ server = ServerApp()
 @server.main()
 def main(grid: Grid, context: Context) -> None:
     spec, context = _apps_view(context)
+    spec.guard_files()
     dispatcher = Dispatcher(GridConnection(grid), WAITING_SECONDS, WAITING_SECONDS)
     try:
         members = Session(dispatcher, Setup(key=SavedState().key)).greet_nodes(
@@ -46,13 +47,14 @@ def main(grid: Grid, context: Context) -> None:
         return tell_in_log(Failed.of(error))
     is_simulation = all(member.greeting.is_simulated for member in members)
     ids = {node_id(at) if is_simulation else m.node: m.node for at, m in enumerate(members)}
-    trial = Trial(spec, RenumberedGrid(grid, ids, MESSAGE_SECONDS), tell_in_log, is_simulation)
+    trial = Trial(spec, RenumberedGrid(grid, ids), tell_in_log, is_simulation)
     trial.run(context, sends_scores=True)
 
 
 @cache
 def _apps_client(spec: str) -> App:
-    return loaded_on_first_call(TrialSpec.model_validate_json(spec), is_simulated())
+    (parsed := TrialSpec.model_validate_json(spec)).guard_files()
+    return loaded_on_first_call(parsed, is_simulated())
 
 
 class _WrappingClientApp(ClientApp):

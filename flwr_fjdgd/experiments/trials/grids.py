@@ -1,6 +1,7 @@
 """Synchronous Flower `Grid`s, on which pushing a message also gets its reply."""
 
 import itertools
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,8 +9,12 @@ from typing import Any
 from flwr.app import Error, Message, Metadata, RecordDict
 from flwr.serverapp import Grid
 
+from flwr_fjdgd.apps.dialects import dialect_of
 from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.flower.commands import Envelope, Step
 from flwr_fjdgd.flower.connection import APP_FAILED
+
+MESSAGE_SECONDS = 24 * 3600.0
 
 
 def node_id(agent: int) -> int:
@@ -44,6 +49,8 @@ def answer(message: Message, outcome: Message | RecordDict | str) -> Message:
 
 class SynchronousGrid(Grid):
     """A `Grid` that delivers messages as they are pushed, and keeps the replies until pulled."""
+
+    timeout = math.inf  # The seconds that the app gives a node to answer.
 
     def __init__(self, run: Any) -> None:
         self._run = run
@@ -86,13 +93,19 @@ class SynchronousGrid(Grid):
         return self.pull_messages(self.push_messages(messages))
 
 
+def _calls_in(message: Message) -> float:
+    """Return how many calls of the app's functions a message may take, if that is known."""
+    api = dialect_of(message.content)
+    return 1 if not api else 2 if Envelope.read(api.ours).find(Step) else math.inf
+
+
 class RenumberedGrid(SynchronousGrid):
     """A wrapper of Flower's grid that gives the nodes the ids and order of an in-process run."""
 
-    def __init__(self, grid: Grid, nodes: dict[int, int], timeout: float) -> None:
+    def __init__(self, grid: Grid, nodes: dict[int, int]) -> None:
         """Wrap `grid`. `nodes` maps each id that the strategy sees to Flower's own id."""
         super().__init__(grid.run)
-        self.grid, self.nodes, self.timeout = grid, nodes, timeout
+        self.grid, self.nodes = grid, nodes
 
     def get_node_ids(self) -> list[int]:
         return list(self.nodes)
@@ -109,7 +122,9 @@ class RenumberedGrid(SynchronousGrid):
             for m in messages
             for to in [m.metadata]
         ]
-        replies = self.grid.send_and_receive(sent, timeout=self.timeout)
+        replies = self.grid.send_and_receive(
+            sent, timeout=min(MESSAGE_SECONDS, self.timeout * max(map(_calls_in, messages)))
+        )
         found = {reply.metadata.reply_to_message_id: reply for reply in replies}
         return [
             answer(message, found.get(each.metadata.message_id, "The node did not answer in time."))

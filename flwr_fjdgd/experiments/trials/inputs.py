@@ -7,8 +7,8 @@ import site
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
+from flwr_fjdgd.experiments.trials.file_events import Access, watch_files
 from flwr_fjdgd.results.folder import FORMAT, read_versioned
 from flwr_fjdgd.writing import write_atomically
 
@@ -17,15 +17,12 @@ MOST_INPUTS, MOST_HASHED_BYTES = 20_000, 2**20  # A larger file goes by its size
 
 
 class InputWatch:
-    """Notes the files that this process opens or imports from now on, but for installed ones.
-
-    It sees what Python opens, and not what a compiled library opens by itself.
-    """
+    """Notes the files that this process opens or imports from now on, but for installed ones."""
 
     def __init__(self) -> None:
         self._modules = set(sys.modules)
         self._is_written: dict[str, bool] = {}  # By path.
-        sys.addaudithook(self._note)
+        watch_files(self._note)
 
     def save(self, folder: Path, copy: Path) -> None:
         """Record the inputs in a run's `folder`. Those in the app's working `copy` are left out."""
@@ -43,13 +40,8 @@ class InputWatch:
         files = {path: stamp for path in own[:MOST_INPUTS] if (stamp := _stamp(path))}
         write_atomically(folder / INPUTS, json.dumps({"format": FORMAT, "files": files}))
 
-    def _note(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "open" and isinstance(arguments[0], str | os.PathLike):
-            path, is_written = (
-                os.path.abspath(arguments[0]),
-                arguments[2] & (os.O_WRONLY | os.O_RDWR),
-            )
-            self._is_written[path] = self._is_written.get(path) or bool(is_written)
+    def _note(self, path: str, access: Access) -> None:
+        self._is_written[path] = self._is_written.get(path) or access != "read"
 
 
 def inputs_have_changed(folder: Path) -> bool:

@@ -1,13 +1,13 @@
 """The grid that an app's ServerApp is given. It stands between the strategy and the nodes."""
 
+import math
 import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 
 from flwr.app import ArrayRecord, Message, MessageType
-from flwr.serverapp import Grid
 
 from flwr_fjdgd.apps.dialects import dialect_of, is_legacy, model_key
 from flwr_fjdgd.errors import InputError, RunError
@@ -33,7 +33,7 @@ class InterceptingGrid(SynchronousGrid):
 
     def __init__(
         self,
-        grid: Grid,
+        grid: SynchronousGrid,
         seed: int | None,
         method_for: Callable[[ModelRequest, CallingLoop], Method],
         give_up: Callable[[Exception], None],
@@ -77,6 +77,12 @@ class InterceptingGrid(SynchronousGrid):
             raise _waits_for("more nodes", len(nodes), "with a greater number")
         return nodes
 
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> list[Message]:
+        self.timeout = timeout or math.inf
+        return super().send_and_receive(messages)
+
     def deliver(self, messages: Sequence[Message]) -> list[Message]:
         """Return a reply for each message, in their order.
 
@@ -110,6 +116,8 @@ class InterceptingGrid(SynchronousGrid):
 
     def _serve(self, messages: list[Message]) -> list[Message]:
         self._polls, replies = 0, dict[int, Message]()
+        # The older API gives its timeout as the lifetime of each message.
+        self.grid.timeout = min([self.timeout, *(message.metadata.ttl for message in messages)])
         model_requests = {
             at: model_request
             for at, message in enumerate(messages)

@@ -7,13 +7,13 @@ from types import SimpleNamespace
 
 from flwr.app import Context, Message, RecordDict
 
-from flwr_fjdgd.apps.calls import App
 from flwr_fjdgd.apps.records import copy_of
 from flwr_fjdgd.errors import InputError, users_traceback
 from flwr_fjdgd.experiments.trials.block import Block, BlockHost, BlockRouter
 from flwr_fjdgd.experiments.trials.grids import SynchronousGrid, answer, node_id, readdressed
 from flwr_fjdgd.experiments.trials.identity import RUN_ID
 from flwr_fjdgd.experiments.trials.nodes import serve
+from flwr_fjdgd.experiments.trials.timed_calls import TimedCalls
 from flwr_fjdgd.flower.server.session import Router, Session
 from flwr_fjdgd.settings.model import Scalar
 
@@ -25,7 +25,7 @@ class LocalGrid(SynchronousGrid):
     state that it had.
     """
 
-    def __init__(self, app: App, nodes: int, run_config: Mapping[str, Scalar]) -> None:
+    def __init__(self, app: TimedCalls, nodes: int, run_config: Mapping[str, Scalar]) -> None:
         super().__init__(SimpleNamespace(run_id=RUN_ID, override_config={}))
         self.app = app
         self.block: Block | None = None
@@ -47,6 +47,7 @@ class LocalGrid(SynchronousGrid):
 
     def deliver(self, messages: Sequence[Message]) -> list[Message]:
         with self._one_at_a_time:
+            self.app.timeout = self.timeout
             return [answer(message, self._outcome(message)) for message in messages]
 
     def _outcome(self, message: Message) -> Message | RecordDict | str:
@@ -59,6 +60,6 @@ class LocalGrid(SynchronousGrid):
             return reply if reply.has_error() else copy_of(reply.content)
         except InputError:
             raise
-        except (Exception, SystemExit) as error:  # The user's code can raise anything.
+        except Exception as error:  # The user's code can raise anything.
             context.state = before
             return users_traceback(error)

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from flwr_fjdgd.errors import InputError, RunError, suggestion, users_traceback
+from flwr_fjdgd.results.folder import is_results
 from flwr_fjdgd.settings.files import read_toml
 from flwr_fjdgd.settings.model import Scalar, Settings, field_name
 
@@ -71,13 +72,22 @@ class Project:
         """Whether this is the built-in app, whose run config holds fjdgd's settings."""
         return self.components["serverapp"].startswith(OUR_SERVER)
 
-    @property
-    def nodes(self) -> int:
-        """The number of nodes to simulate: `num-supernodes` in pyproject.toml, or else 10."""
+    def count_nodes(self) -> tuple[int, str]:
+        """Return the number of nodes to simulate unless told, and a note on where it is from."""
         federations = _table(self.pyproject, "tool", "flwr", "federations")
         options = _table(federations, str(federations.get("default")), "options")
-        count = options.get("num-supernodes")
-        return count if isinstance(count, int) and count > 0 else USUAL_NODES
+        if isinstance(count := options.get("num-supernodes"), int) and count > 0:
+            return count, f"There are {count} nodes, as num-supernodes in the app's {FILE} says."
+        # `flwr run` comments the federations out, once it has moved them to its own config.
+        text = (self.folder / FILE).read_text(encoding="utf-8", errors="replace")
+        former = re.search(r"^\s*#.*num-supernodes\s*=\s*(\d+)", text, re.MULTILINE)
+        cure = "Give the number with --supernodes."
+        if former:
+            cure = f"A comment there has {former[1]}. For that many, give --supernodes {former[1]}."
+        return (
+            USUAL_NODES,
+            f"There are {USUAL_NODES} nodes, the default: the app's {FILE} sets no number. {cure}",
+        )
 
     def named_paths(self) -> list[Path]:
         """Return the absolute paths that the run config's text values could name.
@@ -119,11 +129,16 @@ def is_users_app(pyproject: Path) -> bool:
     return bool(components) and not is_settings
 
 
+def is_foreign(folder: Path) -> bool:
+    """Tell whether a folder is no part of an app: Git's, an environment or results."""
+    if folder.name in (".git", "node_modules") or is_results(folder):
+        return True
+    return any(os.path.exists(folder / mark) for mark in ("pyvenv.cfg", "conda-meta"))
+
+
 def is_cache_or_output(folder: Path) -> bool:
-    """Tell whether a folder is no part of an app: hidden, a cache, an environment or results."""
-    marks = ("pyvenv.cfg", "conda-meta", "comparison.json", "checkpoints/run.json", "summary.json")
-    is_hidden = folder.name.startswith(".") or folder.name in ("__pycache__", "node_modules")
-    return is_hidden or any(os.path.exists(folder / mark) for mark in marks)
+    """Tell whether a change in a folder leaves the app's results as they are."""
+    return folder.name.startswith(".") or folder.name == "__pycache__" or is_foreign(folder)
 
 
 def files_in(path: Path, without: Path | None = None) -> Iterator[Path]:
@@ -157,6 +172,11 @@ def load_component(reference: str) -> Any:
         loaded = importlib.import_module(module)
     except ModuleNotFoundError as error:
         if f"{module}.".startswith(f"{error.name}."):
+            if any(Path("src").glob(f"{error.name}*")):
+                raise InputError(
+                    f"The app's package {error.name!r} is under src/, where Python finds it only "
+                    "once it is installed. Run `pip install --editable .` in the app's folder."
+                ) from None
             raise InputError(
                 f"{FILE} names {reference}, but the app has no module {error.name!r}. Correct "
                 "[tool.flwr.app.components]."
@@ -180,6 +200,11 @@ def app_failure(trace: str, cause: str = "The app failed.") -> InputError | RunE
         return InputError(
             f"The app imports {missing[1]!r}, which is not installed. Install the dependencies "
             f"that its {FILE} lists into this environment: unlike `flwr run`, fjdgd installs none."
+        )
+    if unmixable := re.search(r"\bUnmixable: (.*)", trace):
+        return InputError(
+            f"The app's train function works, but its model cannot be mixed: {unmixable[1]}. "
+            "Such an app runs only under its own strategy, as algorithm=app."
         )
     return RunError(f"{cause}\n{trace}")
 

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
-from flwr.app import ArrayRecord, Context
+from flwr.app import ArrayRecord, Context, Message
 from flwr.serverapp import Grid
 from pydantic import BaseModel
 
@@ -20,8 +20,11 @@ from flwr_fjdgd.clients.parts.derived import uses_graph
 from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP, RunKind, warn_of_ignored
 from flwr_fjdgd.errors import InputError, RunError, users_traceback
 from flwr_fjdgd.experiments.check import describe_graph
+from flwr_fjdgd.experiments.trials.file_state import FileStateWatch
+from flwr_fjdgd.experiments.trials.grids import SynchronousGrid
 from flwr_fjdgd.experiments.trials.intercepting_grid import InterceptingGrid
 from flwr_fjdgd.experiments.trials.methods import AsWritten, Method, ModelRequest, PeerMethod
+from flwr_fjdgd.experiments.trials.originals import Safekeeping
 from flwr_fjdgd.experiments.trials.overrides import (
     OwnStrategy,
     effective_cell,
@@ -54,6 +57,11 @@ class TrialSpec(BaseModel):
     # With one of these the trial only answers a question, and ends before the app trains.
     cells: list[dict[str, Scalar]] = []  # What is the `EffectiveCell` of each of these?
     is_check: bool = False  # What would run?
+    safekeeping: Safekeeping | None = None
+
+    def guard_files(self) -> None:
+        if self.safekeeping:
+            self.safekeeping.begin()
 
 
 class _Answered(InputError):
@@ -71,7 +79,14 @@ def loaded_on_first_call(spec: TrialSpec, is_simulated: bool = True) -> App:
         with seeded(int(spec.given.get("seed", 0)), "import") if is_simulated else nullcontext():
             return load_component(spec.components["clientapp"])
 
-    return lambda message, context: load()(message, context)
+    def call(message: Message, context: Context) -> Message:
+        try:
+            return load()(message, context)
+        except SystemExit as exit:  # Under Flower that ends only this node's process.
+            error = RuntimeError(f"it called sys.exit({exit.code!r})")
+            raise error.with_traceback(exit.__traceback__) from None
+
+    return call if spec.given.get("algorithm") in ("app", "local") else FileStateWatch(call)
 
 
 class Trial:
@@ -84,7 +99,7 @@ class Trial:
     def __init__(
         self,
         spec: TrialSpec,
-        grid: Grid,
+        grid: SynchronousGrid,
         tell: Tell,
         is_simulated: bool = True,
         router_for: Callable[[Session], Router] | None = None,
@@ -132,7 +147,7 @@ class Trial:
 
     def settings_for(self, own: Settings, kind: RunKind) -> Settings:
         given, self._own = self.spec.given, OwnStrategy(own, kind)
-        self._facts["is-ours"] = True
+        self._facts |= {"is-ours": True, "own-metric": own.metric}
         if given.get("algorithm", "app") != "app":
             keys = map(key_name, kept_from(own, given))
             flat, defaults = own.flat(), Settings().flat()
@@ -180,6 +195,8 @@ class Trial:
             digest = hashlib.sha256(b"".join(array.data for array in start.values()))
             self._facts.setdefault("start", digest.hexdigest()[:16])
         self._fleet = fleet
+        if self._own:
+            self.intercepting_grid.timeout = fleet.start.timeout
         if self.spec.is_check:
             self._describe(fleet)
 

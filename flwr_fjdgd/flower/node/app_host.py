@@ -84,7 +84,9 @@ class AppHost(Host):
     def calls(self) -> AppCalls:
         parts = self.message, self.api, self.setup, self.app, self.settings.seed
         is_alone = not self.plan.rule.channels or bool(self.envelope.find(FineTune))
-        return AppCalls(*parts, self.setup.seeds_calls, bool(self.envelope.find(Train)), is_alone)
+        counts_rounds = bool(self.envelope.find(Train))
+        metric = self.envelope.metric or self.settings.metric
+        return AppCalls(*parts, self.setup.seeds_calls, counts_rounds, is_alone, metric)
 
     @property
     def skips_training(self) -> bool:
@@ -189,7 +191,7 @@ class AppHost(Host):
                 if node:
                     self._fine_tune(node)
             case Score():
-                return self._score(node, command.stubbornness)
+                return self._score(node, command)
             case Show():
                 if self.is_simulated:
                     self.content[MODELS] = self._whole_model(node, command.stubbornness)
@@ -254,35 +256,30 @@ class AppHost(Host):
             self.content[MODELS] = self._whole_model(node)
             self.content[UNBLENDED_MODELS] = self._unblended(node)
 
-    def _score(self, node: Node | None, values: list[float | None]) -> Scores:
-        """Return scores on this node's data.
-
-        First come the agent's own model's at each λ in `values`, then those of any other agents'
-        models that the server sent along.
-        """
-        learner, state = self.learner, self.context.state
+    def _score(self, node: Node | None, command: Score) -> Scores:
+        """Return scores on this node's data: of its own model at each λ, then of those enclosed."""
+        learner, state, values = self.learner, self.context.state, command.stubbornness
+        enclosed, guests = self.received.array_records, []
+        for at in range(sum(OTHERS_MODEL in key for key in enclosed)):
+            arrays, records = app_state.split_model(enclosed[f"{OTHERS_MODEL}{at}"])
+            guests.append(
+                learner.score(arrays, self._model(node)[1] if command.lends_state else records)
+            )
         scores = [learner.score(*self._model(node, value)) for value in values[1:]]
         if values:  # The first λ is scored last, in case the evaluate function saves its model.
             arrays, records = self._model(node, values[0])
             without = {
-                name: learner.score(arrays, {k: r for k, r in records.items() if k != name})
+                name: learner.score(arrays, {k: r for k, r in records.items() if k != name})[0]
                 for name in records
             }
             scores.insert(0, learner.score(arrays, records))
             if without:
-                learned, whole = app_state.LearnedRecords.of(state), quality_metrics(scores[0])
+                learned, whole = app_state.LearnedRecords.of(state), quality_metrics(scores[0][0])
                 learned.needed = frozenset(
                     k for k in without if quality_metrics(without[k]) != whole
                 )
                 state[app_state.LEARNED] = learned.record()
-        enclosed = self.received.array_records
-        guests = (
-            enclosed[f"{OTHERS_MODEL}{at}"]
-            for at in range(sum(OTHERS_MODEL in key for key in enclosed))
-        )
-        return Scores(
-            metrics=scores + [learner.score(*app_state.split_model(each)) for each in guests]
-        )
+        return Scores(outcomes=scores + guests)
 
     def _fine_tune(self, node: Node) -> None:
         """Fine-tune the model on a copy of the state, so that the run can still be continued."""

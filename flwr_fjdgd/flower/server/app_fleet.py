@@ -12,7 +12,7 @@ from flwr.app import ArrayRecord, ConfigRecord, MessageType, RecordDict
 from torch import Tensor
 
 from flwr_fjdgd.apps.arrays import read_arrays
-from flwr_fjdgd.apps.metrics import DISTANCES_ONLY_NOTE, metrics_in
+from flwr_fjdgd.apps.metrics import DISTANCES_ONLY_NOTE, metrics_in, site_in
 from flwr_fjdgd.apps.records import RecordKeys
 from flwr_fjdgd.clients.parts.catalog import arguments_of, tests_on_data, transport_of
 from flwr_fjdgd.clients.parts.checks import check_participation
@@ -47,6 +47,7 @@ from flwr_fjdgd.flower.server.dispatcher import Dispatcher
 from flwr_fjdgd.flower.server.fleet import RemoteFleet, Timing, tables_in
 from flwr_fjdgd.flower.server.members import Answer, Member
 from flwr_fjdgd.flower.server.saved_state import SavedState
+from flwr_fjdgd.flower.server.score_tables import add_to_summary, score_tables
 from flwr_fjdgd.flower.server.scoreboard import Scoreboard, ServerEvaluation
 from flwr_fjdgd.flower.server.scorer import Scorer, models_in
 from flwr_fjdgd.flower.server.session import Session
@@ -162,7 +163,7 @@ class AppFleet(RemoteFleet):
     def facts(self) -> RunFacts:
         share = float(np.mean(self._shares)) if self._shares and self.relays else None
         blank: dict[str, Any] = {"classes": [], "sample_shape": [], "encoding": None, "samples": {}}
-        size, measure = self.shared.message_bytes, self.scoreboard.judged_by.measure
+        size, measure = self.shared.message_bytes, self.scoreboard.metrics[0].measure
         return RunFacts(
             message_bytes=size, scored_split="test", measure=measure, share_trained=share, **blank
         )
@@ -262,6 +263,7 @@ class AppFleet(RemoteFleet):
         A round's requests may come in several calls.
         """
         if not self.asked:
+            self._settle_direction()
             self.driver.review()
         if self._untested and tests_on_data(self.settings) and not self.asked:
             self.session.note(
@@ -323,6 +325,7 @@ class AppFleet(RemoteFleet):
         key, attackers = self.session.setup.weight_key, self.plan.attackers
         scores = {a: metrics_in(reply, key) for a, reply in replies.items() if a not in attackers}
         self.scoreboard.record(split, round, scores)
+        self.scoreboard.sites |= {a: name for a, r in replies.items() if (name := site_in(r))}
 
     def noted(self, kind: str, requests: Iterable[Request]) -> dict[Member, Request]:
         """Store the strategy's `requests` of type `kind` for reuse, and return them by member.
@@ -387,9 +390,8 @@ class AppFleet(RemoteFleet):
         answers = self.save_and_fetch_models(is_final, is_scored=True)
         models, scorer = models_in(answers), Scorer(self.session, self._request_for)
         if not self.scores_own_only:
-            self.scoreboard.score_everyones(
-                scorer, models, self.on_server, lambda done: self.on_step(self.round + done)
-            )
+            start, on_point = self._starts[0], lambda done: self.on_step(self.round + done)
+            self.scoreboard.score_everyones(scorer, models, start, self.on_server, on_point)
         if self.scoreboard.final.own and (self._chosen or self.scoreboard.final.everyones):
             scorer.own([None])  # The last model that an evaluate function sees is its own.
         tensors, keys = self._stacked(list(models.values()))
@@ -399,12 +401,12 @@ class AppFleet(RemoteFleet):
         if keys and any(parts):
             unblended, _ = self._stacked([each or ArrayRecord() for each in parts])
             tensors |= {UNBLENDED + with_prefix_first(k): rows for k, rows in unblended.items()}
-        scores, agents = self.scoreboard.tables(self.round), list(models) if keys else []
+        scores, agents = score_tables(self.scoreboard, self.round), list(models) if keys else []
         self.scored = results = self.results(answers, tensors, agents, scores)
         results.summary.array_keys = keys
         if not uses_graph(self.plan.rule):
             results.summary.edges = []
-        self.scoreboard.add_to_summary(results.summary)
+        add_to_summary(self.scoreboard, results.summary)
         return results
 
     def collected_mean(self) -> ArrayRecord | None:
@@ -422,7 +424,31 @@ class AppFleet(RemoteFleet):
         self._scored_round = self.round
         scorer = Scorer(self.session, self._request_for) if self.can_score else None
         chooses = chooses_by_peers(self.plan.settings, self.capabilities)
-        self.scoreboard.score_own(scorer, self.curve, PEER_CANDIDATES if chooses else ())
+        candidates = PEER_CANDIDATES if chooses else ()
+        self.scoreboard.score_own(scorer, self.curve, candidates, self._starts_to_score())
+
+    def _starts_to_score(self) -> dict[int, ArrayRecord]:
+        """Return the untrained models, if their scores are wanted to tell how training moves them.
+
+        A deployed node is sent its own again only if the metric's name leaves a doubt.
+        """
+        board = self.scoreboard
+        is_wanted = board.start is None and (self.session.is_simulated or board.is_in_doubt)
+        return self._starts if is_wanted else {}
+
+    @property
+    def _starts(self) -> dict[int, ArrayRecord]:
+        initial = self.start.initial
+        if isinstance(initial, ArrayRecord):
+            return dict.fromkeys(range(len(self.plan.names)), initial)
+        first = next(iter(initial.values()))
+        return {agent: initial.get(name, first) for agent, name in enumerate(self.plan.names)}
+
+    def _settle_direction(self) -> None:
+        """Find which way is better before a defense tests models, if only training can tell."""
+        is_due = tests_on_data(self.settings) and not self._untested and self.can_score
+        if is_due and self.scoreboard.is_in_doubt and (starts := self._starts_to_score()):
+            self.scoreboard.score_start(Scorer(self.session, self._request_for), starts)
 
     def _fine_tune(self) -> None:
         """Have the nodes do the training that the rule ends with, once for the current round."""

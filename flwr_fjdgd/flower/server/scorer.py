@@ -1,13 +1,16 @@
 """Scoring an app's models with its nodes' evaluate functions: on own data, and on everyone's."""
 
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from flwr.app import ArrayRecord, RecordDict
 
-from flwr_fjdgd.apps.metrics import EXAMPLES
+from flwr_fjdgd.apps.metrics import finite, quality_metrics
 from flwr_fjdgd.apps.records import Metrics
+from flwr_fjdgd.core.learning.metrics import EXAMPLES
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.flower.commands import MODELS, OTHERS_MODEL, Score, Scores, Show
 from flwr_fjdgd.flower.connection import Request
@@ -21,6 +24,33 @@ BYTES_AT_ONCE = 2**28  # The most bytes of models to send to the nodes at once.
 
 AgentScores = dict[int, Metrics]  # By agent. An agent whose evaluation failed is missing.
 Models = Mapping[int, ArrayRecord]
+Outcome = tuple[Metrics, str]  # An evaluation's numbers, and its error if it failed.
+Causes = dict[int, dict[str, str]]  # Why a score is missing, by agent and key. "" is for any key.
+NO_ANSWER: Outcome = {}, "no answer came from the node"
+
+
+@dataclass
+class AgentsScores:
+    """The scores of the agents' models at one λ."""
+
+    own: AgentScores = field(default_factory=dict)
+    everyones: AgentScores = field(default_factory=dict)
+    # The mean score of all models on each agent's data. Its spread shows the luck of the test rows.
+    hosted: AgentScores = field(default_factory=dict)
+    own_causes: Causes = field(default_factory=dict)
+    everyones_causes: Causes = field(default_factory=dict)
+
+    def add_own(self, agent: int, outcome: Outcome) -> None:
+        numbers, error = outcome
+        cause = "it has no test examples" if numbers.get(EXAMPLES) == 0 else ""
+        if error or not (cause or numbers.keys() - {EXAMPLES}):
+            cause = f"its evaluation failed ({error})" if error else "its evaluation gave no number"
+        if cause:
+            self.own_causes[agent] = {"": cause}
+            return
+        self.own[agent] = finite(numbers)
+        if odd := numbers.keys() - self.own[agent].keys():
+            self.own_causes[agent] = {k: f"its evaluation gave {numbers[k]}" for k in sorted(odd)}
 
 
 def count_others(nodes: int) -> int:
@@ -39,28 +69,36 @@ class Scorer:
         self.session, self.request_for = session, request_for
         attackers = session.plan.attackers
         self.members = {m.agent: m for m in session.present if m.agent not in attackers}
-        self.has_sampled = self.has_failed = False
+        self.has_sampled = False
         self.has_seen_difference = False  # Whether two nodes scored one model differently.
 
-    def own(self, stubbornness: Sequence[float | None]) -> list[AgentScores]:
-        """Return the agents' scores on their own data at each λ. None is an agent's own λ."""
-        requests = {member: self.request_for(member) for member in self.members.values()}
-        answers = self.session.send(requests, Score(stubbornness=list(stubbornness)))
-        found = {answer.member.agent: answer.reply.result(Scores).metrics for answer in answers}
-        return [
-            {agent: scores[at] for agent, scores in found.items() if _counts(scores[at])}
-            for at in range(len(stubbornness))
-        ]
+    def own(
+        self, stubbornness: Sequence[float | None], starts: Models | None = None
+    ) -> list[AgentsScores]:
+        """Return the agents' scores on their own data at each λ. None is an agent's own λ.
+
+        With `starts`, the scores of each agent's untrained model come last.
+        """
+        guests = {agent: [starts[agent]] if starts else [] for agent in self.members}
+        found = self._ask(guests, Score(stubbornness=list(stubbornness), lends_state=True))
+        points = [AgentsScores() for _ in range(len(stubbornness) + bool(starts))]
+        for agent in self.members:
+            outcomes = found.get(agent) or [NO_ANSWER] * len(points)
+            for point, outcome in zip(points, outcomes, strict=True):
+                point.add_own(agent, outcome)
+        return points
 
     def models_at(self, stubbornness: float) -> Models:
         show = Show(stubbornness=stubbornness)
         return models_in(self.session.ask(show, members=self.members.values()))
 
-    def on_everyones(self, models: Models, own: AgentScores) -> AgentScores:
-        """Return each model's global score: its mean over the nodes' data, weighted by examples.
+    def on_everyones(self, models: Models, point: AgentsScores) -> None:
+        """Add each model's global score: its mean over the nodes' data, weighted by examples.
 
-        `own` has each agent's score on its own data. With many nodes, a sample of them is used.
+        With many nodes, a sample of them is used. A node that gives a number for no model, as
+        with an AUC where one class is absent, is left out of that number's mean.
         """
+        own, names = point.own, self.session.plan.names
         order = generator(self.session.plan.settings.seed, "scorers").permutation(sorted(own))
         nodes, digests = order.tolist(), {agent: _digest(models[agent]) for agent in models}
         agents = nodes + sorted(self.members.keys() - own.keys())
@@ -73,65 +111,75 @@ class Scorer:
             for at, agent in enumerate(agents)
             if agent in models
         }
-        found = {(digests[agent], agent): own[agent] for agent in own if agent in models}
+        found = {(digests[agent], agent): (own[agent], "") for agent in own if agent in models}
         wanted = {(digests[a], node): models[a] for a in scorers for node in scorers[a]}
         found |= self._visit({pair: model for pair, model in wanted.items() if pair not in found})
-        means, stands_for = {}, (len(nodes) - 1) / max(others, 1)
-        for agent, (first, *rest) in scorers.items():
-            scores = [found.get((digests[agent], node), {}) for node in (first, *rest)]
-            self.has_seen_difference |= any(each != scores[0] for each in scores)
-            if all(scores):
-                means[agent] = weighted_mean(scores, [1, *[stands_for] * others])
-            else:
-                self.has_failed = True
-        return means
+        keys_at: defaultdict[int, set[str]] = defaultdict(set)
+        for (_, node), (numbers, _) in found.items():
+            keys_at[node] |= finite(numbers).keys()
+        factors, by_host = [1, *[(len(nodes) - 1) / max(others, 1)] * others], defaultdict(list)
+        for agent, hosts in scorers.items():
+            outcomes = [found.get((digests[agent], node), NO_ANSWER) for node in hosts]
+            scores, causes = [finite(numbers) for numbers, _ in outcomes], dict[str, str]()
+            self.has_seen_difference |= any(
+                quality_metrics(each) != quality_metrics(scores[0]) for each in scores
+            )
+            for node, (numbers, error), factor in zip(hosts, outcomes, factors, strict=True):
+                by_host[node].append((finite(numbers), factor))
+                for key in sorted(keys_at[node] - finite(numbers).keys()):
+                    what = f"failed ({error})" if error else f"gave {numbers.get(key, 'nothing')}"
+                    causes[key] = f"the evaluation of its model at node {names[node]!r} {what}"
+            means = weighted_mean(scores, factors)
+            point.everyones[agent] = {key: means[key] for key in means.keys() - causes.keys()}
+            point.everyones_causes |= {agent: causes} if causes else {}
+        for node, pairs in by_host.items():
+            point.hosted[node] = weighted_mean(*zip(*pairs, strict=True))
 
     def _visit(
         self, wanted: Mapping[tuple[int, int], ArrayRecord]
-    ) -> dict[tuple[int, int], Metrics]:
-        """Send each model in `wanted` to a node for evaluation, and return the metrics.
+    ) -> dict[tuple[int, int], Outcome]:
+        """Send each model in `wanted` to a node for evaluation, and return the outcomes.
 
         Both dicts are keyed by (hash of the model, agent whose node evaluates it).
         """
-        found, queue = dict[tuple[int, int], Metrics](), sorted(wanted)
+        found, queue = dict[tuple[int, int], Outcome](), sorted(wanted)
         size = max((model.count_bytes() for model in wanted.values()), default=1)
         at_once = max(1, BYTES_AT_ONCE // max(size, 1))
         for first in range(0, len(queue), at_once):
-            guests: dict[int, list[int]] = {}
-            for digest, node in queue[first : first + at_once]:
-                guests.setdefault(node, []).append(digest)
-            requests = {}
-            for node, digests in guests.items():
-                request = self.request_for(self.members[node])
-                models = {
-                    f"{OTHERS_MODEL}{at}": wanted[each, node] for at, each in enumerate(digests)
-                }
-                content = RecordDict({**request.content, **models})
-                requests[self.members[node]] = request._replace(content=content)
-            for answer in self.session.send(requests, Score()):
-                node = answer.member.agent
-                pairs = ((digest, node) for digest in guests[node])
-                found |= dict(zip(pairs, answer.reply.result(Scores).metrics, strict=True))
+            pairs: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+            for pair in queue[first : first + at_once]:
+                pairs[pair[1]].append(pair)
+            guests = {node: [wanted[pair] for pair in pairs[node]] for node in pairs}
+            for node, outcomes in self._ask(guests, Score()).items():
+                found |= dict(zip(pairs[node], outcomes, strict=False))
         return found
+
+    def _ask(
+        self, guests: Mapping[int, Sequence[ArrayRecord]], command: Score
+    ) -> dict[int, list[Outcome]]:
+        """Give these agents' nodes the command, each with its `guests` enclosed."""
+        requests = {}
+        for agent, models in guests.items():
+            request = self.request_for(member := self.members[agent])
+            enclosed = {f"{OTHERS_MODEL}{at}": model for at, model in enumerate(models)}
+            requests[member] = request._replace(content=RecordDict({**request.content, **enclosed}))
+        answers = self.session.send(requests, command)
+        return {each.member.agent: each.reply.result(Scores).outcomes for each in answers}
 
 
 def models_in(answers: Iterable[Answer]) -> dict[int, ArrayRecord]:
     return {a.member.agent: a.content.array_records[MODELS] for a in answers if MODELS in a.content}
 
 
-def weighted_mean(scores: Sequence[Metrics], factors: Iterable[float] | None = None) -> Metrics:
-    """Average the metrics that all scores have, weighted by example counts times `factors`."""
-    weights = np.array([each.get(EXAMPLES, 1.0) for each in scores])
-    weights = weights * (1.0 if factors is None else np.array(list(factors)))
-    keys = [key for key in scores[0] if all(key in each for each in scores)]
-    means = {
-        key: float(np.average([each[key] for each in scores], weights=weights)) for key in keys
-    }
-    return means | {EXAMPLES: sum(each.get(EXAMPLES, 1.0) for each in scores)}
-
-
-def _counts(score: Metrics) -> bool:
-    return bool(score.keys() - {EXAMPLES}) and score.get(EXAMPLES, 1) > 0
+def weighted_mean(scores: Sequence[Metrics], factors: Sequence[float] | None = None) -> Metrics:
+    """Average each number over the scores that have it, weighted by examples times `factors`."""
+    counts = np.array([each.get(EXAMPLES, 1.0) for each in scores])
+    weights, means = counts * (1.0 if factors is None else np.array(factors)), {}
+    for key in dict.fromkeys(key for each in scores for key in each):
+        values = np.array([each.get(key, np.nan) for each in scores])
+        if weights[has := ~np.isnan(values)].sum() > 0:
+            means[key] = float(np.average(values[has], weights=weights[has]))
+    return means | {EXAMPLES: float(counts.sum())}
 
 
 def _digest(model: ArrayRecord) -> int:

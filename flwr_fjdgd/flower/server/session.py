@@ -12,6 +12,7 @@ from flwr.app import RecordDict
 from flwr_fjdgd.apps.records import PREFIX
 from flwr_fjdgd.clients.parts.derived import codec_of, uses_graph
 from flwr_fjdgd.core.graphs.graph import Indices
+from flwr_fjdgd.core.learning.metrics import Metric
 from flwr_fjdgd.core.messages.compression import Codec
 from flwr_fjdgd.errors import InputError, RunError, listing
 from flwr_fjdgd.flower.commands import Command, Envelope, Greet, Greeting, Reply, Setup
@@ -76,6 +77,7 @@ class Session:
         self.have_trained: set[int] = set()  # Agents that were ever asked for a message.
         self.width = 0  # The number of values in a message.
         self.codec: Codec | None = None
+        self.metric: Metric | None = None  # What the nodes' defense judges by.
         self.carried_bytes = self.reused_messages = 0
         # The latest commands.
         self.envelope = Envelope(commands=[])
@@ -168,7 +170,7 @@ class Session:
         self, requests: Mapping[Member, Request], *commands: Command
     ) -> list[Request]:
         """Return the requests of the nodes that can be asked, each with its envelope added."""
-        self.envelope, self.asked = Envelope(commands=list(commands)), requests
+        self.envelope, self.asked = Envelope(commands=list(commands), metric=self.metric), requests
         self.router.on_commands(self.envelope)
         are_told = all(member.has_setup and member.has_graph for member in requests)
         plan = "" if are_told else self.plan.to_json()

@@ -21,6 +21,7 @@ from flwr_fjdgd.flower.strategies.metric_log import (
     MetricAggregator,
     aggregated,
     earlier_rounds,
+    for_each_key,
     weight_of,
 )
 from flwr_fjdgd.flower.strategies.runs import PeerStrategy, StrategyRuns
@@ -148,6 +149,10 @@ class FJDGD(PeerStrategy, FedAvg):
             *(weighted_by_key, arrayrecord_key, configrecord_key),
             *(train_metrics_aggr_fn, evaluate_metrics_aggr_fn),
         )
+        if not train_metrics_aggr_fn:
+            self.train_metrics_aggr_fn = for_each_key(self.train_metrics_aggr_fn)
+        if not evaluate_metrics_aggr_fn:
+            self.evaluate_metrics_aggr_fn = for_each_key(self.evaluate_metrics_aggr_fn)
         keys = RecordKeys(
             arrays_key=arrayrecord_key, config_key=configrecord_key, weight_key=weighted_by_key
         )

@@ -45,6 +45,23 @@ def weight_of(content: RecordDict, key: str) -> float:
     return float(value) if isinstance(value, int | float) else 0.0
 
 
+def for_each_key(aggregate: MetricAggregator) -> MetricAggregator:
+    """Return Flower's `aggregate`, applied to each metric over the replies that have it.
+
+    By itself it takes a metric that a reply lacks for 0.
+    """
+
+    def combined(contents: list[RecordDict], weight: str) -> MetricRecord:
+        merged = [{k: v for r in c.metric_records.values() for k, v in r.items()} for c in contents]
+        means = MetricRecord()
+        for key in dict.fromkeys(key for each in merged for key in each if key != weight):
+            having = [MetricRecord({weight: m[weight], key: m[key]}) for m in merged if key in m]
+            means.update(aggregate([RecordDict({"metrics": each}) for each in having], weight))
+        return means
+
+    return combined
+
+
 def aggregated(
     contents: list[RecordDict], aggregate: MetricAggregator, key: str
 ) -> MetricRecord | None:
