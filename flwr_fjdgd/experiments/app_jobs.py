@@ -22,7 +22,7 @@ from flwr.app import Context, RecordDict
 from flwr_fjdgd.clients.parts.catalog import rule_of
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.experiments.jobs import FlowerApp, Job, Listen, PlannedCell, Subject
-from flwr_fjdgd.experiments.local_engine import end_group
+from flwr_fjdgd.experiments.local_engine import end_children, end_group
 from flwr_fjdgd.experiments.run_names import forget_edited_code, forget_modules_of, run_name
 from flwr_fjdgd.experiments.superlink import last_lines
 from flwr_fjdgd.experiments.trials import components
@@ -123,6 +123,7 @@ class AppJob(Job):
             yield
 
     def abandon(self) -> None:
+        end_children(os.getpid())
         if kept := self.spec.safekeeping:
             with suppress(OSError):  # The other workers are at it too.
                 put_back(kept.results, keeps_copies=True)
@@ -147,7 +148,10 @@ class AppJob(Job):
 
     def unfinished(self) -> RunError:
         log = self.folder / LOG
-        return RunError(f"The app's process ended too soon. {log} ends:\n{last_lines(log)}")
+        return RunError(
+            "The app's process ended too soon, as by os._exit, a crash in compiled code or a lack "
+            f"of memory. {log} ends:\n{last_lines(log)}"
+        )
 
     def was_misled(self) -> bool:
         """Tell whether the finished run went by the metric that is now given, but the other way."""
@@ -155,8 +159,7 @@ class AppJob(Job):
         used, wanted = summary.get("steered-by"), split_list(str(self.spec.given.get("metric", "")))
         if not (used and wanted and wanted[0][1:] == used["key"]):
             return False
-        has_not_tested = used["basis"] == "unknown" and summary["config"]["defense"] != "none"
-        return has_not_tested or wanted[0][0] == "-+"[used["is-loss"]]
+        return used["basis"] == "unknown" or wanted[0][0] == "-+"[used["is-loss"]]
 
     def _trains_twice(self) -> bool:
         return rule_of(trial_settings(self.spec.given)).variables > 1
@@ -250,7 +253,14 @@ class AppSubject(Subject):
     def notes(self, summaries: Mapping[Job, Mapping[str, Any]]) -> list[str]:
         # The answer tells of the metric's direction, from all runs together.
         doubts = {each["doubt"] for summary in summaries.values() for each in summary["metrics"]}
-        notes = [n for summary in summaries.values() for n in summary["notes"] if n not in doubts]
+        notes = [
+            note.replace(str(cast(AppJob, job).copy), str(self.project.folder))
+            if cast(AppJob, job).copy.name
+            else note
+            for job, summary in summaries.items()
+            for note in summary["notes"]
+            if note not in doubts
+        ]
         starts: dict[int, set[str]] = {}
         for summary in summaries.values():
             starts.setdefault(summary["config"]["seed"], set()).add(summary["app"].get("start"))

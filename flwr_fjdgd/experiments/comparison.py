@@ -70,7 +70,7 @@ def run_due_jobs(
     summaries = {j: read_versioned(j.folder / "summary.json") for j in jobs if not j.failure}
     entries = with_metrics([_entry(each, summaries) for each in planned])
     notes += [str(job.error(job.failure)) for job in jobs if job.failure][:1]
-    return entries, [*subject.notes(summaries), *_on_steering(entries), *notes]
+    return entries, [*subject.notes(summaries), *notes]
 
 
 def _entry(cell: PlannedCell, summaries: Mapping[Job, Mapping[str, Any]]) -> CellResult:
@@ -83,20 +83,6 @@ def _entry(cell: PlannedCell, summaries: Mapping[Job, Mapping[str, Any]]) -> Cel
     # The rounds were scored at the run's own λ, which may not be this cell's.
     is_own = cell.stubbornness is None or set(summary["stubbornness"]) == {cell.stubbornness}
     return entry._replace(history=partial(read_metrics, cell.job.folder)) if is_own else entry
-
-
-def _on_steering(entries: Sequence[CellResult]) -> list[str]:
-    """Return a note for each metric that runs went by, and that is not the one which judges."""
-    return list(
-        dict.fromkeys(
-            f"Some runs chose λ or their fine-tuning, or tested neighbors, by {used['key']!r} with "
-            f"{'lower' if used['is-loss'] else 'higher'} as better. To have them go by "
-            f"{judge.key!r}, set metric={'+-'[judge.is_loss]}{judge.key} and use a new --out."
-            for entry in entries
-            for used, judge in [(entry.summary.get("steered-by"), entry.metrics[0])]
-            if used and (used["key"], used["is-loss"]) != (judge.key, judge.is_loss)
-        )
-    )
 
 
 def run_tasks(wanted: Sequence[Settings], folder: Path) -> list[dict[str, Any]]:

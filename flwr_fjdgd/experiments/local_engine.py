@@ -92,15 +92,21 @@ def _worker(jobs: Sequence[Job], threads: int) -> Iterator[Connection]:
             yield events
             process.join(2)  # It may have exit handlers, or threads that never end.
         finally:
-            with suppress(psutil.Error):
-                for child in psutil.Process(process.pid).children(recursive=True):
-                    child.kill()
+            end_children(process.pid)
             process.terminate()  # A built-in task saves a checkpoint, and then ends.
             process.join(SAVING_SECONDS)
             process.kill()
             process.join()
             end_group(process.pid)  # Its children's children may have lost their parents.
             events.close()
+
+
+def end_children(parent: int) -> None:
+    """Kill a worker's descendants, also those that have left its process group."""
+    with suppress(psutil.Error):
+        for child in psutil.Process(parent).children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()
 
 
 def end_group(leader: int) -> None:

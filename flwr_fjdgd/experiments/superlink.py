@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO, Self
 
 import tomli_w
+from rich.text import Text
 
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.experiments import supervisor
@@ -138,4 +139,5 @@ def supervised(
 
 
 def last_lines(log: Path, count: int = 15) -> str:
-    return "\n".join(log.read_text("utf-8", "replace").splitlines()[-count:])
+    lines = log.read_text("utf-8", "replace").splitlines()[-count:]
+    return Text.from_ansi("\n".join(lines)).plain

@@ -4,14 +4,16 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
+from operator import eq, gt
 from typing import Any
 
 from flwr_fjdgd.report.by_site import chart_points, site_gains, site_scores
 from flwr_fjdgd.report.cases import Case, CellResult, Method, cases_of
 from flwr_fjdgd.report.differences import ERROR_SUFFIX
+from flwr_fjdgd.report.gaps import gaps_in
 from flwr_fjdgd.report.intervals import Difference
 from flwr_fjdgd.report.pasting import lines_to_paste
-from flwr_fjdgd.report.ranking import Ranking
+from flwr_fjdgd.report.ranking import Defeat, Ranking
 from flwr_fjdgd.report.wording import (
     CANNOT_TELL,
     GAINS,
@@ -26,7 +28,7 @@ from flwr_fjdgd.report.wording import (
     size_of,
 )
 
-MOST_CASES, MOST_GAPS = 12, 6
+MOST_CASES, MOST_DEFEATS = 12, 3
 NEGLIGIBLE = 0.01  # Of a score: a difference that is not worth settling.
 PURPOSES = {
     "local": "If each site uses its model on its own data",
@@ -45,6 +47,7 @@ def answer_of(comparison: Mapping[str, Any], entries: Sequence[CellResult]) -> d
     if case.rival:
         lines[0] = f"With {label}: {lines[0]}" if label else lines[0]
         lines += [f"With {label}: {Answer(other).choice()}" for label, other in rest]
+    lines += _on_steering(entries)
     size = {"nodes": len(case.agents), "rounds": case.summary["rounds"], "case": label}
     return {
         "app" if case.app else "task": case.app | size,
@@ -55,7 +58,7 @@ def answer_of(comparison: Mapping[str, Any], entries: Sequence[CellResult]) -> d
         "answer": list(map(of_sites, lines)),
         "advised": [method.key for method in answer.advised],
         "points": chart_points(case),
-        "gains": site_gains(answer.ranking.differences, case.ours, case.rival),
+        "gains": site_gains(answer.ranking.differences, answer.featured, case.rival),
         "sites": site_scores(case),
         "lines-to-paste": lines_to_paste(case, answer.advised),
     }
@@ -68,6 +71,9 @@ class Answer:
         self.case, self.ranking = case, Ranking(case)
         self.label = metric_label(case.metric.key)
         self.advised = [] if self._obstacle() else self.ranking.advised
+        # The one that is set against the rival, site by site.
+        others = [m for m in self.advised if m is not case.rival]
+        self.featured = case.ours if case.ours in others or not others else others[0]
 
     def sentences(self) -> Iterator[str]:
         case = self.case
@@ -75,12 +81,11 @@ class Answer:
         if case.metric.basis != "unknown" and self.ranking.methods:
             yield self._yardstick()
             yield from filter(None, map(self._leader, SCOPES))
-            method = next((m for m in self.advised if m is not case.rival), case.ours)
-            if case.rival in self.ranking.methods and method in self.ranking.methods:
-                yield self._against(method, case.rival)
-                yield from self._by_site(method, case.rival)
+            if case.rival in self.ranking.methods and self.featured in self.ranking.methods:
+                yield self._against(self.featured, case.rival)
+                yield from self._by_site(self.featured, case.rival)
         if self.ranking.methods:
-            yield from self._gaps()
+            yield from gaps_in(case)
         found = [e.summary.get("possible-groups") for e in case.ours.entries if not e.failure]
         if found and found[0] and all(found):
             yield (
@@ -98,19 +103,27 @@ class Answer:
             return f"{capitalized(_action(advised[0]))}: {self._merits(advised[0])}."
         if any(len(best) < len(ranking.unbeaten) for best in ranking.best_on.values()):
             picks = (f"{PURPOSES[s]}, {self._pick(best)}." for s, best in ranking.best_on.items())
-            return " ".join(["It depends on where the models are used.", *picks])
-        if advised:
-            return f"{capitalized(self._pick(ranking.unbeaten))}. {self._what_would_settle()}"
+            is_open = any(len(best) > 1 for best in ranking.best_on.values())
+            unsettled = max(ranking.best_on, key=lambda scope: len(ranking.best_on[scope]))
+            last = [self._what_would_settle(unsettled, ranking.best_on[unsettled])] * is_open
+            return " ".join(["It depends on where the models are used.", *picks, *last])
         left, rival = ranking.unbeaten, self.case.rival
-        parts = [f"Cannot tell which is best of {joined(m.name for m in left)}."]
-        if dropped := [m.name for m in ranking.methods if m not in left]:
-            parts.append(
-                f"{capitalized(joined(dropped))} {'are' if dropped[1:] else 'is'} clearly worse."
-            )
+        settling = self._what_would_settle(ranking.scopes[0], left)
+        if advised:
+            return f"{capitalized(self._pick(left))}. {settling}"
+        parts = [f"{capitalized(_cannot_tell(left))}.", *self._defeats(), settling]
         is_challenged = any(ranking.beats_on_any(method, rival) for method in left)
         if rival and rival.key == "app" and rival in left and not is_challenged:
-            parts.append("So far nothing speaks for changing the app.")
-        return " ".join([*parts, self._what_would_settle()])
+            parts.append("No method has shown a gain that speaks for changing the app.")
+        return " ".join(parts)
+
+    def _defeats(self) -> Iterator[str]:
+        losers = defaultdict[Defeat, list[str]](list)
+        for method, defeat in self.ranking.dropped.items():
+            losers[defeat].append(method.name)
+        for (winner, scope), names in islice(losers.items(), MOST_DEFEATS):
+            who = f"{capitalized(joined(names))} {'are' if names[1:] else 'is'}"
+            yield f"{who} clearly worse than {winner.name} on {SCOPES[scope]}."
 
     def _obstacle(self) -> str:
         case, ranking = self.case, self.ranking
@@ -151,47 +164,50 @@ class Answer:
         safe, rival = [m for m in self.advised if m in best], self.case.rival
         if len(best) == 1 and safe:
             return _action(best[0])
-        unclear = f"we cannot tell which is best of {joined(m.name for m in best)}"
+        unclear = f"we {_cannot_tell(best)}"
         if not (safe and rival) or rival in best:
             return unclear
         if len(safe) == len(best):
-            unclear = f"we cannot tell which of {'them' if safe[2:] else 'the two'} is best"
+            unclear = (
+                f"we cannot tell which of {'them is best' if safe[2:] else 'the two is better'}"
+            )
+        else:
+            rest = joined((m.name for m in best if m not in safe), "or")
+            unclear = f"we cannot rule out that {rest} is as good"
         names, each = joined((m.name for m in safe), "or"), "each" if safe[1:] else "it"
         ranking = self.ranking
         won = [SCOPES[s] for s in ranking.scopes if all(ranking.beats(m, rival, s) for m in safe)]
         where = f" on {' and on '.join(won)}" if won else " on one score"
         return f"choose {names}: {each} is clearly better than {rival.name}{where}, but {unclear}"
 
-    def _what_would_settle(self) -> str:
-        ranking, scope = self.ranking, self.ranking.scopes[0]
-        left = [m for m in ranking.in_order(scope) if m in ranking.unbeaten]
+    def _what_would_settle(self, scope: str, among: Sequence[Method]) -> str:
+        ranking, place = self.ranking, SCOPES[scope]
+        if len(left := [m for m in ranking.in_order(scope) if m in among]) < 2:
+            return "Too few of them have a score to settle it."
         leads = [lead for m in left[1:] if (lead := ranking.lead(left[0], m, scope))]
-        widest = max((lead.gain + lead.margin for lead in leads if lead.is_counted), default=0)
+        widest = max((abs(lead.gain) + lead.margin for lead in leads if lead.is_counted), default=0)
         size = 100 if ranking.differences.is_relative else abs(left[0].mean(scope) or 0)
-        lead = max((e for e in leads if e.gain > 0), key=lambda e: e.gain, default=None)
-        if not lead:
-            return "They score the same, so only a harder test would settle it. Choose by cost."
+        if not (lead := max(leads, key=lambda e: abs(e.gain), default=None)) or not lead.gain:
+            return f"They are level on {place}, so only a harder test would settle it."
         if 0 < widest < NEGLIGIBLE * size:
-            return f"They are within {NEGLIGIBLE:.0%} on {SCOPES[scope]}, so choose by cost."
+            return f"On {place} they differ by under {NEGLIGIBLE:.0%}, so it matters little."
         seeds = len(self.case.ours.entries)
         if lead.seeds_share > 0.5:
             return f"Most of the doubt is the luck of the seeds: try --seeds {3 * seeds}."
         times = (1.5 * lead.margin / lead.gain) ** 2
         count = "far more" if not times < 20 else f"about {max(2, math.ceil(times))} times as many"
-        also = ", and --seeds 3" if seeds == 1 else ""
-        return f"To settle it would take {count} sites, or more test rows at each{also}."
+        also = " Try --seeds 3 first." if seeds == 1 else ""
+        return f"To settle it on {place} would take {count} sites or test rows.{also}"
 
     def _yardstick(self) -> str:
         case, metric = self.case, self.case.metric
         what = f"the app's {metric.key!r}" if case.app else f"the {self.label}"
-        parts = [
-            f"This is judged by {what}, where {metric.direction} is better.",
-        ]
+        parts = [f"This is judged by {what}, where {metric.direction} is better."]
         parts += [each.doubt for each in case.metrics]
         if self.ranking.differences.is_relative:
             parts.append(
-                "The sites' scores differ in scale, so a difference is the mean over sites in "
-                "percent of the larger score."
+                "The sites' scores differ in scale. So at each site the difference between two "
+                "methods is taken in percent of the larger score, and those are averaged."
             )
         if len(self.ranking.methods) < sum(bool(m.mean("local")) for m in case.methods):
             parts.append(f"Only the {len(self.ranking.methods)} leading methods were weighed.")
@@ -201,21 +217,25 @@ class Answer:
         ranking, place = self.ranking, SCOPES[scope]
         if scope == "global" and self.case.has_private_arrays:
             return (
-                f"The score on {place} is left out of the verdict: the models have private arrays."
+                f"The score on {place} is left out of the verdict: part of each model is private to "
+                "its site, and may mean nothing at another."
             )
-        best = ranking.in_order(scope)[:2]
+        best = ranking.in_order(scope)
         if len(best) < 2 or not (lead := ranking.lead(best[0], best[1], scope)):
             return None
-        first, second = (f"{m.name} ({shown(m.mean(scope) or 0, self.label)})" for m in best)
-        opening = f"On {place}, {first}"
+        first, second = (f"{m.name} ({shown(m.mean(scope) or 0, self.label)})" for m in best[:2])
         if not lead.gain:
-            return f"{opening} and {second} are level, with the best {self.label}."
-        opening += f" has the best {self.label}, ahead of {second} by {self._size(lead)}"
+            level = [m for m in best[1:] if (e := ranking.lead(best[0], m, scope)) and not e.gain]
+            names = joined(m.name for m in [best[0], *level])
+            score = shown(best[0].mean(scope) or 0, self.label)
+            return f"On {place}, {names} are level, with the best {self.label} ({score})."
+        opening = f"On {place}, {first} has the best {self.label}, "
+        opening += f"ahead of {second} by {self._size(lead)}"
         if scope in ranking.scopes and best[1] not in ranking.best(ranking.methods, [scope]):
             return f"{opening}."
         if lead.is_better:
-            return f"{opening}. Among so many comparisons, that may be chance."
-        return f"{opening}, which may be chance."
+            return f"{opening}. With all that is compared here, that may still be luck."
+        return f"{opening}, which may be luck."
 
     def _against(self, method: Method, rival: Method) -> str:
         changes = [
@@ -226,10 +246,16 @@ class Answer:
             if (lead := self.ranking.lead(method, rival, scope))
         ]
         scores = f"is {', and '.join(changes)}. It " if changes else ""
+        costs = [
+            f"the same {ours}" if ours == theirs else f"{ours} instead of {theirs}"
+            for ours, theirs in (
+                [size_of(each.bytes) for each in (method, rival)],
+                [f"{each.seconds:.1f} s" for each in (method, rival)],
+            )
+        ]
         return (
-            f"Against {rival.name}, {method.name} {scores}sends {size_of(method.bytes)} in all "
-            f"instead of {size_of(rival.bytes)}, and trains for {method.seconds:.1f} s instead of "
-            f"{rival.seconds:.1f} s."
+            f"Against {rival.name}, {method.name} {scores}has the sites send {costs[0]} in all, "
+            f"and trains for {costs[1]}."
         )
 
     def _by_site(self, method: Method, rival: Method) -> Iterator[str]:
@@ -238,14 +264,15 @@ class Answer:
         sites = {v: [r["site"] for r in rows if r["verdict"] == v] for v in (GAINS, LOSES)}
         behind = [row["site"] for row in rows if row["gain"] < 0]
         if all(row["low"] is None for row in rows):
-            where = f", and worse at {joined(behind)}" if behind else ""
+            where = f" and worse at {len(behind)} ({joined(behind)})" if behind else ""
             cure = (
                 f"let the evaluation return {self._error_key}" if self.case.app else "add --seeds 3"
             )
-            ahead = sum(row["gain"] > 0 for row in rows)
+            ahead, ties = (sum(test(row["gain"], 0) for row in rows) for test in (gt, eq))
+            level = f" At {ties} it is level." if ties else ""
             yield (
-                f"{capitalized(method.name)} scores better at {ahead} of {len(rows)} sites"
-                f"{where}. No single site gets a verdict, since the luck of its test rows cannot "
+                f"Of {len(rows)} sites, {method.name} scores better at {ahead}{where}.{level} "
+                f"No single site gets a verdict, since the luck of its test rows cannot "
                 f"be counted for {self.label}. For that, {cure}."
             )
             return
@@ -257,32 +284,6 @@ class Answer:
             f"clearly worse at {len(sites[LOSES])}{losers}.{rest}"
         )
 
-    def _gaps(self) -> Iterator[str]:
-        """Yield a sentence for each cause of missing scores."""
-        case, found = (
-            self.case,
-            defaultdict[tuple[str, str], defaultdict[str, dict[str, None]]](
-                lambda: defaultdict(dict)
-            ),
-        )
-        for scope in SCOPES:
-            if all(method.mean(scope) is None for method in case.methods):
-                cause = case.methods[0].entries[0].cause(scope, case.agents[0], case.metric.key)
-                yield f"There is no score on {SCOPES[scope]}: at the first site, {cause}."
-                continue
-            for method in case.methods:
-                for entry, scores in zip(method.entries, method.scores[scope], strict=True):
-                    for agent, site, score in zip(case.agents, case.sites, scores, strict=True):
-                        if math.isnan(score) and agent not in entry.summary["attackers"]:
-                            cause = entry.cause(scope, agent, case.metric.key)
-                            place = "" if entry.failure else f" on {SCOPES[scope]}"
-                            found[place, cause][method.name][site] = None
-        for (place, cause), methods in islice(found.items(), MOST_GAPS):
-            sites = list({site: None for each in methods.values() for site in each})
-            under = "" if len(methods) == len(case.methods) else f" under {joined(methods)}"
-            where = "any site" if len(sites) == len(case.sites) else f"site {joined(sites)}"
-            yield f"There is no {self.label}{place} at {where}{under}: {cause}."
-
     @property
     def _error_key(self) -> str:
         return f"its standard error as {self.case.metric.key + ERROR_SUFFIX!r}"
@@ -291,8 +292,32 @@ class Answer:
         sizes = [abs(lead.gain), *[lead.margin] * lead.is_counted]
         unit = "%" * self.ranking.differences.is_relative
         places = max(0, 1 - math.floor(math.log10(sizes[-1] or 1)))  # Two digits of the margin.
+        if not round(sizes[0], places):
+            return f"under {10**-places:.{places}f}{unit}"
         return " ± ".join(f"{size:,.{places}f}{unit}" for size in sizes)
 
 
 def _action(method: Method) -> str:
     return "keep the app as it is" if method.key == "app" else f"choose {method.name}"
+
+
+def _cannot_tell(methods: Sequence[Method]) -> str:
+    names = [method.name for method in methods]
+    if len(names) == 2:
+        return f"cannot tell whether {joined(names, 'or')} is better"
+    return f"cannot tell which is best of {joined(names)}"
+
+
+def _on_steering(entries: Sequence[CellResult]) -> list[str]:
+    """Return a sentence for each metric that runs went by, and that is not the one which judges."""
+    return list(
+        dict.fromkeys(
+            f"Some runs chose λ or their fine-tuning, or tested neighbors, by {used['key']!r} with "
+            f"{'lower' if used['is-loss'] else 'higher'} as better. To have them go by "
+            f"{judge.key!r}, set metric={'+-'[judge.is_loss]}{judge.key} and use a new --out."
+            for entry in entries
+            for used, judge in [(entry.summary.get("steered-by"), entry.metrics[0])]
+            if used and used["basis"] != "unknown"
+            if (used["key"], used["is-loss"]) != (judge.key, judge.is_loss)
+        )
+    )

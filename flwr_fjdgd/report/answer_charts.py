@@ -7,7 +7,7 @@ from flwr_fjdgd.report.charts import COLORS, DASHES, MARKERS, Chart, legend_belo
 from flwr_fjdgd.report.comparison import value_name
 from flwr_fjdgd.report.gain_chart import gain_chart
 from flwr_fjdgd.report.site_tables import in_percent
-from flwr_fjdgd.report.wording import capitalized, metric_label
+from flwr_fjdgd.report.wording import capitalized, count_seeds, metric_label
 
 MOST_POINTS = 13  # With more methods, the legend would crowd out the chart.
 LABEL_SIZE = (0.2, 0.06)  # A label's width and height, as shares of the axes'.
@@ -17,13 +17,15 @@ def answer_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:
     metric, gains, points = comparison["metric"], comparison["gains"], comparison["points"]
     metrics, label = comparison.get("metrics", []), metric_label(metric["key"])
     is_directed = not metrics or metrics[0]["basis"] != "unknown"
+    seeds = " and seeds" * (count_seeds(comparison) > 1)
     complete = [p for p in _styled(points) if None not in (p["local"], p["global"])]
     if complete and len(points) <= MOST_POINTS and not comparison.get("has-private-arrays"):
         best = "Down and to the left" if metric["is-loss"] else "Up and to the right"
-        yield _own_against_everyones(complete, label, f" {best} is better." * is_directed)
+        caption = f"Each method's mean over sites{seeds}." + f" {best} is better." * is_directed
+        yield _own_against_everyones(complete, label, caption)
     if gains and is_directed:
         rival, ours = (value_name(comparison, "algorithm", key) for key in list(gains[0])[2:4])
-        change = f"{'fall' if metric['is-loss'] else 'rise'} in {label} on own data"
+        change = f"gain in {label} on own data"
         if comparison.get("is-relative"):
             gains, change = list(map(in_percent, gains)), f"{change}, in %"
         yield gain_chart(
@@ -31,7 +33,7 @@ def answer_charts(comparison: Mapping[str, Any]) -> Iterator[Chart]:
         )
     for each in metrics if len(points) <= MOST_POINTS else ():
         if curves := [p for p in _styled(points) if len(p["by-round"][each["measure"]]) > 1]:
-            yield _learning_curves(curves, each)
+            yield _learning_curves(curves, each, seeds)
 
 
 def _styled(points: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
@@ -43,7 +45,7 @@ def _styled(points: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
         yield point | {"look": {"color": color, "marker": marker, "label": point["name"]}}
 
 
-def _learning_curves(points: list[dict[str, Any]], metric: Mapping[str, Any]) -> Chart:
+def _learning_curves(points: list[dict[str, Any]], metric: Mapping[str, Any], seeds: str) -> Chart:
     label = metric_label(metric["key"])
     figure, axes = new_axes("round", f"{label} on own data", height=3.8)
     for at, point in enumerate(points):
@@ -52,18 +54,20 @@ def _learning_curves(points: list[dict[str, Any]], metric: Mapping[str, Any]) ->
         axes.plot(rounds, scores, DASHES[at % 4], markersize=5, markevery=every, **point["look"])
     axes.locator_params(axis="x", integer=True)
     legend_below(figure)
-    caption = "The mean over the sites that were tested in each round, and over seeds."
+    caption = f"The mean over the sites{seeds} that were tested in each round."
     if any(point["is-ours"] or "finetune" in point["key"] for point in points):
-        caption += " Fine-tuning, and a λ that is chosen at the end, show only in the last round."
+        caption += (
+            " Fine-tuning and the choice of λ come at the end, so only the last round has them."
+        )
     return Chart(f"by-round-{metric['measure']}", f"{capitalized(label)} by round", caption, figure)
 
 
-def _own_against_everyones(points: list[dict[str, Any]], label: str, direction: str) -> Chart:
+def _own_against_everyones(points: list[dict[str, Any]], label: str, caption: str) -> Chart:
     figure, axes = new_axes(f"{label} on everyone's data", f"{label} on own data", height=4.2)
     for point in (point for point in points if not point["is-ours"]):
-        axes.plot(
-            point["global"], point["local"], linestyle="", markersize=8, zorder=3, **point["look"]
-        )
+        look = point["look"] | {"markersize": 10, "fillstyle": "none", "markeredgewidth": 1.5}
+        axes.plot(point["global"], point["local"], linestyle="", zorder=3, **look)
+    axes.locator_params(axis="x", nbins=5)
     for ours in (point for point in points if point["is-ours"]):
         curve = [p for p in ours["curve"] if None not in (p["local"], p["global"])]
         curve = curve if len(curve) > 1 else []
@@ -71,7 +75,7 @@ def _own_against_everyones(points: list[dict[str, Any]], label: str, direction: 
         if curve:
             name = f"{ours['name']}, as λ varies"
             axes.plot(*zip(*places, strict=True), "o-", color=COLORS[0], markersize=3.5, label=name)
-        name = f"{ours['name']}, median λ = {ours['stubbornness']:g}" if curve else ours["name"]
+        name = f"{ours['name']}, as it ran" if curve else ours["name"]
         axes.plot(ours["global"], ours["local"], "*", color=COLORS[0], markersize=14, label=name)
         axes.margins(0.12)
         axes.autoscale_view()
@@ -84,7 +88,6 @@ def _own_against_everyones(points: list[dict[str, Any]], label: str, direction: 
                     text, place, xytext=(5, 6), textcoords="offset points", size=8, color=COLORS[0]
                 )
     legend_below(figure)
-    caption = f"Each method's mean over sites and seeds.{direction}"
     if any(len(point["curve"]) > 1 for point in points):
-        caption += " The line gives all sites the same λ, and the star each its own."
+        caption += " On the line all sites have the same λ. At the star each has that of the table."
     return Chart("own-against-everyones", "Own data against everyone's", caption, figure)

@@ -1,6 +1,6 @@
 """The methods of a comparison that ran under the same conditions, with their scores."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -112,7 +112,9 @@ class Case:
         self.summary = summary = next((e for e in entries if not e.failure), entries[0]).summary
         self.metrics, self.metric = entries[0].metrics, entries[0].metrics[0]
         self.app, self.agents = summary.get("app", {}), summary["agents"]
-        self.sites = [summary.get("site-names", {}).get(agent, agent) for agent in self.agents]
+        given = {agent: summary.get("site-names", {}).get(agent, agent) for agent in self.agents}
+        uses = Counter(given.values())
+        self.sites = [name if uses[name] == 1 else f"{name} ({a})" for a, name in given.items()]
         counts = [[e.summary["test-examples"].get(a, np.nan) for a in self.agents] for e in entries]
         self.examples = means(np.array(counts))
         strategy = self.app.get("strategy", "")

@@ -11,19 +11,21 @@ from flwr_fjdgd.report.wording import (
     method_name,
     metric_label,
     of_sites,
+    over_seeds_clause,
     shown,
     size_of,
 )
 
 TABLE_CAPTION = (
-    "Means over sites and seeds. Own data is a site's test set, on which its model is scored. "
-    "Everyone's data is all sites' test sets. The worst site is the one with the worst own score."
+    "Own data is a site's test rows, on which its model is scored. Everyone's data is all sites' "
+    "test rows. The worst site is the one with the worst score on own data."
 )
 METHODS = {
     "fedavg": "gives all sites one averaged model",
     "local": "shares nothing",
     "fedavg-finetune": "lets each site train on from the averaged model",
-    "fj-dgd-2": "blends each site's own model with one that it shares with its neighbors",
+    "fj-dgd-2": "is peer to peer: each site blends its own model with one that it shares with its "
+    "neighbors",
 }
 COLUMNS = {
     "local": "{} on own data",
@@ -102,8 +104,8 @@ def comparison_table(comparison: Mapping[str, Any]) -> tuple[list[str], list[lis
     header = ["method" if key == "algorithm" else key for key in comparison["varied"]]
     header += [columns[name].title for name in tables]
     costs: dict[str, tuple[str, Callable[[float], str]]] = {
-        "bytes-per-round": ("sent a round", size_of),
-        "seconds": ("training", "{:.1f} s".format),
+        "bytes-per-round": ("sent a round, by all sites", size_of),
+        "seconds": ("training time", "{:.1f} s".format),
     }
     for cost, (title, written) in costs.items():
         if means := _by_combination(comparison, cost):
@@ -123,7 +125,8 @@ def comparison_table(comparison: Mapping[str, Any]) -> tuple[list[str], list[lis
 def table_caption(comparison: Mapping[str, Any]) -> str:
     keys = dict.fromkeys(row.get("algorithm") for row in comparison["results"])
     known = (f"{method_name(key, '')} {METHODS[key]}." for key in METHODS if key in keys)
-    return " ".join([TABLE_CAPTION, *map(capitalized, known)])
+    opening = f"The mean over sites{over_seeds_clause(comparison).replace('as a mean', 'and')}."
+    return " ".join([opening, TABLE_CAPTION, *map(capitalized, known)])
 
 
 def comparison_notes(comparison: Mapping[str, Any]) -> list[str]:

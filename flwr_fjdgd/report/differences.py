@@ -103,6 +103,10 @@ class Differences:
             return gain, spread_of_mean(means(self._gains(one, other, "local")))
         if self.is_relative:
             return float(means(hosted)), spread_of_mean(hosted)
+        known = np.isfinite(hosted)
+        if any((np.isfinite(means(m.scores["hosted"])) != known).any() for m in (one, other)):
+            # One of them could not be scored on some site's rows, so leave those out of both.
+            gain = float(np.average(hosted[known], weights=np.fmax(self.case.examples[known], 1)))
         return gain, spread_of_mean(hosted, self.case.examples)
 
     def _common_rows(self, one: Method, other: Method, scope: str) -> Term:
@@ -126,6 +130,8 @@ class Differences:
     def _least_variance(self, by_site: Floats, gain: float) -> float:
         """Return a floor for sites that happen to agree: the least luck that so few rows have."""
         known = np.isfinite(by_site)
+        if (is_tested := known & (self.case.examples > 0)).any():
+            known = is_tested
         rows = np.fmax(self.case.examples[known], 1)
         if not self.metric.counts_rows or self.test_sets != "own":
             return float(gain**2 / rows.sum())

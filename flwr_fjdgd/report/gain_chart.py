@@ -67,6 +67,6 @@ def gain_chart(gains: Sequence[Mapping[str, Any]], label: str, caption: str) -> 
         caption += ", with a 95% interval" + " where it has one" * any(
             s["high"] is None for s in sites
         )
-    caption += ". Its number of rows is in brackets." if is_named else "."
+    caption += ". Each site's number of test rows is in brackets." if is_named else "."
     caption += " The axis leaves out the most extreme values." if is_cut else ""
     return Chart("gains", "What each site gains", caption, figure)

@@ -59,7 +59,7 @@ def comparison_page(comparison: Mapping[str, Any]) -> Page:
     return Page(
         f"Would {app['name']} do better peer to peer?"
         if app
-        else f"Comparing {' and '.join(varied)}",
+        else f"Comparing {' and '.join(varied)}".replace("algorithm", "methods"),
         subtitle,
         _in_effect(comparison.get("settings", comparison["config"]), (), bool(app)),
         chain(*charts),

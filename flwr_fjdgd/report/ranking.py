@@ -6,6 +6,7 @@ methods that are equal stay together in 95% of comparisons, however many pairs t
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,13 @@ from flwr_fjdgd.report.wording import SCOPES
 LEVELS = {"local": 0.036, "global": 0.005}
 PAIRS_SHARE = 0.15  # Of a level, for pairs. One erratic method blinds the test of them all.
 MOST_RANKED = 30  # Of a large grid, only the best so many on each score are weighed.
+
+
+class Defeat(NamedTuple):
+    """The method that clearly beats a dropped one, and the score on which it does."""
+
+    winner: Method
+    scope: str
 
 
 class Ranking:
@@ -37,7 +45,8 @@ class Ranking:
         if case.has_private_arrays:
             counted.discard("global")
         self.scopes = [scope for scope in SCOPES if scope in counted]  # Those that decide.
-        self.unbeaten = self.best(self.methods, self.scopes)
+        self.dropped = self._dropped(self.methods, self.scopes)
+        self.unbeaten = [method for method in self.methods if method not in self.dropped]
         self.best_on = {scope: self.best(self.unbeaten, [scope]) for scope in self.scopes}
 
     @property
@@ -76,19 +85,8 @@ class Ranking:
 
     def best(self, among: Sequence[Method], scopes: Sequence[str]) -> list[Method]:
         """Return the methods that are left when those clearly outdone on `scopes` are dropped."""
-        left = list(among)
-        while True:
-            proven = [scope for scope in scopes if self._differ(left, scope)]
-            evidence = {
-                (one, other, scope): lead.gain / lead.margin
-                for (scope, one, other), lead in self._leads.items()
-                if scope in proven and lead.is_better and one in left and other in left
-            }
-            ordered = sorted(evidence, key=lambda pair: -evidence[pair])
-            worst = next((b for a, b, _ in ordered if self.outdoes(a, b, scopes)), None)
-            if not worst:
-                return left
-            left.remove(worst)
+        dropped = self._dropped(among, scopes)
+        return [method for method in among if method not in dropped]
 
     def in_order(self, scope: str) -> list[Method]:
         """Return the methods that have this score, the best first."""
@@ -105,6 +103,26 @@ class Ranking:
 
     def beats_on_any(self, one: Method, other: Method | None) -> bool:
         return other is not None and any(self.beats(one, other, scope) for scope in self.scopes)
+
+    def _dropped(self, among: Sequence[Method], scopes: Sequence[str]) -> dict[Method, Defeat]:
+        left, dropped = list(among), dict[Method, Defeat]()
+        while True:
+            proven = [scope for scope in scopes if self._differ(left, scope)]
+            evidence = {
+                (other, Defeat(one, scope)): lead.gain / lead.margin
+                for (scope, one, other), lead in self._leads.items()
+                if scope in proven and lead.is_better and one in left and other in left
+                if self.outdoes(one, other, scopes) and not self._may_pay(other, one, scopes)
+            }
+            if not evidence:
+                return dropped
+            worst, dropped[worst] = max(evidence, key=lambda pair: evidence[pair])
+            left.remove(worst)
+
+    def _may_pay(self, one: Method, other: Method, scopes: Sequence[str]) -> bool:
+        """Tell whether `one` leads by more on a score than it lags on the other, if not clearly."""
+        leads = (self._leads.get((scope, one, other)) for scope in scopes)
+        return sum(lead.gain for lead in leads if lead) > 0
 
     def _differ(self, among: Sequence[Method], scope: str) -> bool:
         found = (self._leads.get((scope, *pair)) for pair in combinations(among, 2))

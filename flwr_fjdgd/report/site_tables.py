@@ -6,7 +6,7 @@ from typing import Any
 
 from flwr_fjdgd.report.comparison import value_name
 from flwr_fjdgd.report.verdicts import Table
-from flwr_fjdgd.report.wording import capitalized, metric_label, of_sites, shown
+from flwr_fjdgd.report.wording import capitalized, metric_label, of_sites, over_seeds_clause, shown
 
 MOST_METHODS = 13  # More columns are left to sites.csv.
 
@@ -56,8 +56,9 @@ def _scores(
         row += ["" if value is None else f"{value:g}" for value in values]
         causes = dict.fromkeys(filter(None, (each.get(f"{column}-missing") for each in found)))
         rows.append(row + [of_sites("; ".join(causes))] * has_gaps)
-    header = ["site", "test rows", *names.values(), *(f"λ in {names[key]}" for key in stubborn)]
-    caption = "Each site's model on that site's test rows, as a mean over seeds."
+    header = ["site", "test rows", *names.values(), *(f"λ ({names[key]})" for key in stubborn)]
+    caption = f"Each site's model on that site's test rows{over_seeds_clause(comparison)}."
+    caption += _of_case(comparison)
     if is_directed:
         caption += f" {'Lower' if metric['is-loss'] else 'Higher'} is better, and the best is bold."
     if stubborn:
@@ -83,9 +84,15 @@ def _gains(comparison: Mapping[str, Any]) -> tuple[str, str, Table]:
         ]
         for site in (map(in_percent, gains) if is_relative else gains)
     ]
-    caption = f"How much better a site's {label} is on its own data. A negative gain is a loss."
+    caption = f"How much better a site's {label} is on its own data. Below 0 it is worse."
+    caption += _of_case(comparison)
     return (
         f"{capitalized(ours)} against {rival}, by site",
         caption,
         (["site", "gain", "95% interval", "verdict"], rows),
     )
+
+
+def _of_case(comparison: Mapping[str, Any]) -> str:
+    label = (comparison.get("app") or comparison.get("task", {})).get("case")
+    return f" This is with {label}." if label else ""

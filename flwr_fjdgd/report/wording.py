@@ -106,11 +106,19 @@ def count_seeds(comparison: Mapping[str, Any]) -> int:
     return len({row["seed"] for row in comparison["results"]})
 
 
+def over_seeds_clause(comparison: Mapping[str, Any]) -> str:
+    seeds = count_seeds(comparison)
+    return f", as a mean over {seeds} seeds" if seeds > 1 else ""
+
+
 def margins_note(comparison: Mapping[str, Any]) -> str:
-    opening = "A ± gives a 95% interval, which counts the luck of the test rows"
+    opening = (
+        "A ± gives the 95% interval of a mean over sites. It counts the luck of which sites and "
+        "test rows were drawn, by how much the sites disagree"
+    )
     if count_seeds(comparison) > 1:
-        return f"{opening}, of the sites and of the seeds."
-    return f"{opening} and of the sites. It leaves out the luck of the one seed: add --seeds 3."
+        return f"{opening}, and that of the seeds."
+    return f"{opening}. It leaves out the luck of the one seed: add --seeds 3."
 
 
 def size_of(count: float) -> str:

@@ -81,6 +81,7 @@ class Summary:
     metrics_by_examples: dict[str, float] = field(init=False)
     global_scored_on: int = field(init=False)
     unscored_agents: list[str] = field(init=False)
+    untrained_agents: list[str] = field(init=False)
     app: Row = field(init=False)
 
     def add_notes(self, notes: Iterable[str]) -> None:

@@ -66,6 +66,29 @@ def test_equal_methods_get_no_advice_but_what_would_settle_it():
     assert not found["advised"] and not found["lines-to-paste"]
 
 
+def test_a_large_lead_that_is_not_clear_outweighs_a_tiny_loss_that_is():
+    theirs, ours = np.full((2, 1, 6, 6), 0.79)
+    ours[0, range(6), range(6)] = [0.99, 0.99, 0.99, 0.99, 0.6, 0.75]
+    entries = entries_of({APP: {"auc": theirs}, OURS: {"auc": ours}})
+    for scope in ("global", "hosted"):
+        for numbers in entries[OURS][0].summary["numbers"][scope].values():
+            numbers["auc"] = 0.787
+    ranking = Ranking(Case(entries, True))
+    assert ranking.beats(*ranking.methods, "global") and not ranking.dropped
+
+
+def test_a_site_without_test_rows_widens_no_margin():
+    entries = entries_of(of_means({APP: (0.8, 0.8), OURS: (0.9, 0.7)}, "accuracy"))
+    margins = []
+    for _ in range(2):
+        ranking = Ranking(Case(entries, True))
+        margins.append(ranking.lead(*ranking.methods, "global").margin)
+        for (entry,) in entries.values():
+            for each in (entry.summary["test-examples"], entry.summary["numbers"]["local"]):
+                each.pop("3", None)
+    assert margins[1] < 1.2 * margins[0]
+
+
 def test_a_method_that_has_no_score_at_a_site_does_not_win_by_that():
     scores = of_means({APP: (0.7, 0.7), OURS: (0.9, 0.9)})
     scores[OURS]["auc"][0, 3] = np.nan
@@ -208,6 +231,8 @@ def test_the_verdict_survives_other_names_orders_scales_and_signs(names, factors
         ({"neg_log_likelihood": 2.0}, "neg_log_likelihood", True),
         ({"accuracy": -0.9}, "accuracy", True),
         ({"recall[0]": 0.9, "mIoU": 0.5}, "mIoU", False),
+        ({"auc_gap": 0.1, "mse": 0.5}, "mse", True),
+        ({"auc_ci_width": 0.1, "accuracy": 0.5}, "accuracy", False),
         ({"loss": 0.0, "f1": 0.7}, "f1", False),
         ({"auc_se": 0.1, "Top5Accuracy": 90.0}, "Top5Accuracy", False),
     ],

@@ -83,7 +83,8 @@ def test_a_failed_run_can_be_repeated_but_no_other_folder_is_taken(fjdgd):
 def test_a_signal_leaves_nothing_running_or_lying_about(number, tmp_path, fjdgd):
     model, temporary = users_file(tmp_path / "far/model"), tmp_path / "temporary"
     temporary.mkdir()
-    hang = f"open({str(model)!r}, 'w').close(); subprocess.run(['sleep', '600'])"
+    hang = f"open({str(model)!r}, 'w').close(); "
+    hang += "subprocess.run(['sleep', '600'], start_new_session=True)"
     arguments = ["run", str(write_app(train=hang)), "--supernodes", "2", "--out", "out"]
     environment = os.environ | {"TMPDIR": str(temporary)}
     with psutil.Popen([sys.executable, "-m", "flwr_fjdgd", *arguments], env=environment) as command:
@@ -117,3 +118,20 @@ def test_the_older_apis_round_timeout_holds(apps):
     hang = "        __import__('time').sleep(600 * (self.node == 1))\n        arrays = trained"
     path.write_text(code.replace("        arrays = trained", hang))
     assert any("timeout of 3 s" in note for note in apps.run("older").summary["notes"])
+
+
+def test_a_node_that_is_slow_once_keeps_its_score():
+    app = write_app(train="time.sleep(600 * (node == 1 and w[1] == -1))", timeout=3)
+    found = compare(app, supernodes=3, vary={"algorithm": ["app"]})
+    assert len(Run.load(found.table["run"][0]).summary["numbers"]["local"]) == 3
+
+
+def test_a_link_a_mode_and_a_folders_name_are_put_back(tmp_path):
+    first, other = (users_file(tmp_path / "tiny" / name) for name in ("v1/model", "v2/model"))
+    (link := tmp_path / "tiny/latest").symlink_to("v1/model")
+    changes = f"os.remove({str(link)!r}); os.symlink('elsewhere', {str(link)!r}); "
+    changes += f"os.chmod({str(first)!r}, 0o400); os.rename({str(other.parent)!r}, 'moved')"
+    mode = first.stat().st_mode
+    compare(write_app(end=changes), supernodes=2, vary={"algorithm": ["app"]})
+    assert (link.readlink(), first.stat().st_mode) == (Path("v1/model"), mode)
+    assert other.read_text() == "last week's"

@@ -10,6 +10,7 @@ import pytest
 
 from flwr_fjdgd import InputError, Run, compare
 from flwr_fjdgd.experiments.trials.project import Project
+from flwr_fjdgd.report.comparison import comparison_notes
 from tests.trials.apps.kinds.kinds_app import RareClass
 from tests.trials.conftest import APPS
 from tests.trials.tiny import write_app
@@ -70,7 +71,7 @@ def test_a_committees_report_on_a_rare_class():
     assert sites["local-test-accuracy"].notna().all()
     page = (found.folder / "report.html").read_text().partition("<summary>Settings")[0]
     text = html.unescape(re.sub(r"<style.*?</style>|<[^>]*>", " ", page, flags=re.S))
-    for words in ("AUC on own data, by site", "Accuracy by round", "λ in FJ-DGD-2", "Évora"):
+    for words in ("AUC on own data, by site", "Accuracy by round", "λ (FJ-DGD-2)", "Évora"):
         assert words in text
     assert not re.findall(r"\b(?:nodes?|agents?|local|global|fedavg-finetune|fj-dgd-2)\b", text)
 
@@ -89,7 +90,7 @@ def test_every_number_is_kept_and_another_metric_trains_nothing(tmp_path):
     assert calls.stat().st_size == count
     assert second.table["global-test-fit"].tolist() == (-first.table["global-test-loss"]).tolist()
     assert "'mae'" in first.answer and "'fit', where higher is better" in second.answer
-    assert any("by 'mae'" in note for note in second.summary["notes"])
+    assert "tested neighbors, by 'mae'" in second.answer
     compare(app, supernodes=3, out_dir="out", metric="+mae")  # λ was chosen the other way.
     assert calls.stat().st_size > count
 
@@ -196,3 +197,25 @@ def test_a_package_under_src_is_told_to_be_installed():
     Path(app, "tiny_app.py").rename(app / "src/tiny_app.py")
     with pytest.raises(InputError, match=r"under src/.*pip install --editable"):
         compare(app, supernodes=3)
+
+
+def test_a_site_that_cannot_score_others_models_costs_them_no_score():
+    app = write_app(evaluate="loss = np.nan if node == 4 and w[0] < 1.9 else loss")
+    found = compare(app, supernodes=5, vary={"algorithm": ["local"]}, metric="loss")
+    assert "leaves out the rows of site '4'" in " ".join(comparison_notes(found.summary))
+    ends = np.array([[node, 1] for node in range(5)])
+    models = ends + (-3 - ends) / 16
+    losses = ((models[:, None] - ends[:4]) ** 2).sum(-1)
+    assert found.table["global-test-loss"][0] == pytest.approx(losses.mean())
+
+
+def test_the_answer_names_a_site_that_never_trained():
+    found = compare(write_app(train="assert node != 2"), supernodes=6, vary=PAIR)
+    assert "There is no training at site 2: it failed" in found.answer
+    assert sum("Traceback" in note for note in found.summary["notes"]) <= 1
+
+
+def test_no_stubbornness_is_chosen_by_a_number_whose_direction_is_unknown():
+    app = write_app(metrics='{"x": (-1) ** node * loss}')
+    summary = summary_of(compare(app, supernodes=4, vary=OURS))
+    assert any("Choosing λ needs the direction of 'x'" in note for note in summary["notes"])

@@ -17,6 +17,7 @@ import torch
 Access = Literal["read", "edit", "replace"]
 # By event: how many of its first arguments are paths, and what happens to them.
 CHANGES: dict[str, tuple[int, Access]] = {
+    "os.chmod": (1, "edit"),
     "os.remove": (1, "replace"),
     "os.rename": (2, "replace"),
     "os.truncate": (1, "replace"),

@@ -34,27 +34,34 @@ class Safekeeping(BaseModel):
             watch_files(self._before)
 
     def _before(self, path: str, access: Access) -> None:
-        if access == "read" or (real := Path(os.path.realpath(path))).is_relative_to(self.scratch):
+        if access == "read":
             return
-        if real.is_relative_to(self.results) or "__pycache__" in real.parts:
+        self._guard(path, Path(os.path.realpath(path)), access)
+        if access == "replace" and os.path.islink(path):  # The link itself may be what is replaced.
+            self._guard(path, Path(path).parent.resolve() / Path(path).name, access)
+
+    def _guard(self, path: str, real: Path, access: Access) -> None:
+        if any(map(real.is_relative_to, (self.scratch, self.results))):
+            return
+        if "__pycache__" in real.parts:
             return
         if not (real.is_relative_to(self.app) or Path(path).is_relative_to(self.scratch)):
             # Other programs may be using a log or a cache, so an older one must not come back.
             is_cache = any(part.startswith(".") for part in real.parts)
             if access == "edit" or is_cache or str(real).startswith(SYSTEM):
                 return
-        for file in real.rglob("*") if real.is_dir() else [real]:
+        for file in _files_in(real):
             with suppress(FileNotFoundError, FileExistsError):  # Another run was first.
-                if file.is_file() and file.stat().st_ctime_ns <= self.started:
+                if file.lstat().st_ctime_ns <= self.started:
                     self._keep(file)
 
     def _keep(self, file: Path) -> None:
-        if not (kept := self.results / ORIGINALS / _stored_name(file)).exists():
+        if not os.path.lexists(kept := self.results / ORIGINALS / _stored_name(file)):
             kept.parent.mkdir(parents=True, exist_ok=True)
             partial = self.results / f"{ORIGINALS}-{os.getpid()}-{threading.get_ident()}"
             try:
-                shutil.copy2(file, partial)
-                if not kept.exists():
+                shutil.copy2(file, partial, follow_symlinks=False)
+                if not os.path.lexists(kept):
                     partial.replace(kept)
             finally:
                 partial.unlink(missing_ok=True)
@@ -63,19 +70,35 @@ class Safekeeping(BaseModel):
 def put_back(results: Path, keeps_copies: bool = False) -> list[Path]:
     """Restore the files whose originals are in `results`, and return those that had changed."""
     changed = []
-    for kept in sorted(filter(Path.is_file, (results / ORIGINALS).rglob("*"))):
+    for kept in sorted(_files_in(results / ORIGINALS)):
         name = kept.relative_to(results / ORIGINALS)
         file = Path(f"{name.parts[0]}:/", *name.parts[1:]) if os.name == "nt" else "/" / name
-        if not (file.is_file() and filecmp.cmp(kept, file, shallow=False)):
+        if not _is_same(kept, file):
             changed.append(file)
             if file.is_file():
                 (results / WRITTEN / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(file, results / WRITTEN / name)
             file.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy2(kept, file)
+            if kept.is_symlink() or file.is_symlink() or not os.access(file, os.W_OK):
+                file.unlink(missing_ok=True)
+            shutil.copy2(kept, file, follow_symlinks=False)
     if not keeps_copies:
         shutil.rmtree(results / ORIGINALS, ignore_errors=True)
     return changed
+
+
+def _files_in(path: Path) -> list[Path]:
+    """Return the files and links in a folder, or else the file or link itself."""
+    found = path.rglob("*") if path.is_dir() and not path.is_symlink() else [path]
+    return [each for each in found if each.is_symlink() or each.is_file()]
+
+
+def _is_same(kept: Path, file: Path) -> bool:
+    if not os.path.lexists(file) or kept.lstat().st_mode != file.lstat().st_mode:
+        return False
+    if kept.is_symlink():
+        return kept.readlink() == file.readlink()
+    return filecmp.cmp(kept, file, shallow=False)
 
 
 def _stored_name(file: Path) -> Path:

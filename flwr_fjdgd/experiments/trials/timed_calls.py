@@ -3,6 +3,7 @@
 import ctypes
 import math
 import threading
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from time import monotonic
@@ -13,6 +14,7 @@ from flwr_fjdgd.apps.calls import App
 
 # A node is named once its call has taken this long, and so many times the slowest before it.
 NAMING_SECONDS, NAMING_FACTOR = 15.0, 3
+MOST_HANGING = 2  # While so many of a node's calls hang, no further one of their kind is made.
 
 
 class TimedCalls:
@@ -28,12 +30,12 @@ class TimedCalls:
         self.app, self.announce = app, announce
         self._pool: ThreadPoolExecutor | None = None
         self._slowest: dict[str, float] = {}  # By the type of message.
-        self._abandoned: dict[object, Future[Message]] = {}  # By node.
+        self._abandoned = defaultdict[tuple[object, str], list[Future[Message]]](list)
 
     def __call__(self, message: Message, context: Context) -> Message:
         node, kind = context.node_config["partition-id"], message.metadata.message_type
-        if node in self._abandoned and not self._abandoned[node].done():
-            raise TimeoutError("it is still busy with a call that has timed out")
+        if sum(not call.done() for call in self._abandoned[node, kind]) >= MOST_HANGING:
+            raise TimeoutError(f"its {kind} function still hangs in calls that have timed out")
         if not self._pool:
             self._pool = ThreadPoolExecutor(1)
             self._thread = self._pool.submit(threading.get_ident).result()
@@ -44,19 +46,20 @@ class TimedCalls:
         if usual < limit and not _ends_within(call, usual):
             self.announce(f"Waiting for node '{node}', whose {kind} function is taking long.")
         if not _ends_within(call, started + limit - monotonic()):
-            self._abandon(node, call)
+            self._abandon(call)
+            self._abandoned[node, kind].append(call)
             raise TimeoutError(f"its {kind} function ran past the timeout of {limit:.3g} s")
         self._slowest[kind] = max(slowest or 0, monotonic() - started)
         return call.result()
 
-    def _abandon(self, node: object, call: Future[Message]) -> None:
+    def _abandon(self, call: Future[Message]) -> None:
         """Have the call end as soon as it runs Python code again, and leave it its thread."""
         assert self._pool
         thread, error = ctypes.c_ulong(self._thread), ctypes.py_object(KeyboardInterrupt)
         ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
         wait([call], timeout=0.1)
         self._pool.shutdown(wait=False)
-        self._pool, self._abandoned[node] = None, call
+        self._pool = None
 
 
 def _ends_within(call: Future[Message], seconds: float) -> bool:

@@ -82,6 +82,9 @@ def add_to_summary(board: Scoreboard, summary: Summary) -> None:
         summary.global_scored_on = board.others + 1
     if own and (failed := [names[a] for a in _honest(board) if judge.key not in own.get(a, {})]):
         summary.unscored_agents = failed
+    trained = {agent for scores in board.history.get("train", {}).values() for agent in scores}
+    if trained and (idle := [names[agent] for agent in _honest(board) if agent not in trained]):
+        summary.untrained_agents = idle
     for note in (each.doubt for each in board.metrics if each.doubt):
         summary.notes.append(note)
         warnings.warn(note, stacklevel=1)

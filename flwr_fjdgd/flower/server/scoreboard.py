@@ -109,15 +109,17 @@ class Scoreboard:
             self.session.note(cannot_choose(plan.rule, "the nodes' scores on own data"))
             return None
         agents, self.steered_by = range(len(plan.names)), metric
+        if metric.basis == "unknown":
+            self.session.note(cannot_choose(plan.rule, f"the direction of {metric.key!r}"))
+            return None
         scores = metric.sign * np.array(
             [
                 [self._own[value].own.get(agent, {}).get(metric.key, np.nan) for agent in agents]
                 for value in PEER_CANDIDATES
             ]
         )
-        if metric.has_units and differ_in_scale(
-            scores
-        ):  # Or the largest site would choose for all.
+        if metric.has_units and differ_in_scale(scores):
+            # Or the largest site would choose for all.
             scores /= np.fmax.reduce(abs(scores), initial=np.finfo(float).tiny)
         counts = [self.final.own.get(agent, {}).get(EXAMPLES, 0) for agent in agents]
         return CandidateScores(scores.T, np.array(counts), bool(metric.scale))

@@ -1,7 +1,7 @@
 """Scoring an app's models with its nodes' evaluate functions: on own data, and on everyone's."""
 
 import zlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -12,6 +12,7 @@ from flwr_fjdgd.apps.metrics import finite, quality_metrics
 from flwr_fjdgd.apps.records import Metrics
 from flwr_fjdgd.core.learning.metrics import EXAMPLES
 from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.errors import listing
 from flwr_fjdgd.flower.commands import MODELS, OTHERS_MODEL, Score, Scores, Show
 from flwr_fjdgd.flower.connection import Request
 from flwr_fjdgd.flower.server.members import Answer, Member
@@ -114,26 +115,56 @@ class Scorer:
         found = {(digests[agent], agent): (own[agent], "") for agent in own if agent in models}
         wanted = {(digests[a], node): models[a] for a in scorers for node in scorers[a]}
         found |= self._visit({pair: model for pair, model in wanted.items() if pair not in found})
-        keys_at: defaultdict[int, set[str]] = defaultdict(set)
-        for (_, node), (numbers, _) in found.items():
-            keys_at[node] |= finite(numbers).keys()
+        table = {
+            agent: {node: found.get((digests[agent], node), NO_ANSWER) for node in hosts}
+            for agent, hosts in scorers.items()
+        }
+        keys_at = self._keys_at(table)
         factors, by_host = [1, *[(len(nodes) - 1) / max(others, 1)] * others], defaultdict(list)
-        for agent, hosts in scorers.items():
-            outcomes = [found.get((digests[agent], node), NO_ANSWER) for node in hosts]
-            scores, causes = [finite(numbers) for numbers, _ in outcomes], dict[str, str]()
+        for agent, outcomes in table.items():
+            scores = [_only(numbers, keys_at[node]) for node, (numbers, _) in outcomes.items()]
+            causes = dict[str, str]()
             self.has_seen_difference |= any(
                 quality_metrics(each) != quality_metrics(scores[0]) for each in scores
             )
-            for node, (numbers, error), factor in zip(hosts, outcomes, factors, strict=True):
-                by_host[node].append((finite(numbers), factor))
-                for key in sorted(keys_at[node] - finite(numbers).keys()):
-                    what = f"failed ({error})" if error else f"gave {numbers.get(key, 'nothing')}"
+            for (node, (numbers, error)), score, factor in zip(
+                outcomes.items(), scores, factors, strict=True
+            ):
+                by_host[node].append((score, factor))
+                for key in sorted(keys_at[node] - score.keys()):
+                    gave = f"gave {numbers.get(key, 'no finite number')}"
+                    what = f"failed ({error})" if error else gave
                     causes[key] = f"the evaluation of its model at node {names[node]!r} {what}"
             means = weighted_mean(scores, factors)
             point.everyones[agent] = {key: means[key] for key in means.keys() - causes.keys()}
             point.everyones_causes |= {agent: causes} if causes else {}
         for node, pairs in by_host.items():
             point.hosted[node] = weighted_mean(*zip(*pairs, strict=True))
+
+    def _keys_at(self, table: Mapping[int, Mapping[int, Outcome]]) -> dict[int, set[str]]:
+        """Return the numbers that count at each node, given the outcomes by model and node.
+
+        A number that a node lacks for several models is left out there for all, unless those
+        models lack it at most nodes. So one node costs no model its score, nor one model a node.
+        """
+        given = {a: {n: finite(o[0]).keys() for n, o in row.items()} for a, row in table.items()}
+        keys_at = defaultdict[int, set[str]](set)
+        for key in sorted({key for row in given.values() for keys in row.values() for key in keys}):
+            gaps = {a: [n for n in row if key not in row[n]] for a, row in given.items()}
+            hosts = {node for row in given.values() for node in row if key in row[node]}
+            gaps = {agent: [node for node in gaps[agent] if node in hosts] for agent in gaps}
+            counts = Counter(n for a in gaps if 2 * len(gaps[a]) <= len(hosts) for n in gaps[a])
+            unfit = [node for node in sorted(counts) if counts[node] > 1]
+            unfit = unfit if 2 * len(unfit) < len(hosts) else []
+            for node in hosts.difference(unfit):
+                keys_at[node].add(key)
+            if unfit and key != EXAMPLES:
+                names = listing(self.session.plan.names[node] for node in unfit)
+                self.session.note(
+                    f"On everyone's data, {key!r} leaves out the rows of node {names}, where the "
+                    "evaluation gave no finite number for several models."
+                )
+        return keys_at
 
     def _visit(
         self, wanted: Mapping[tuple[int, int], ArrayRecord]
@@ -180,6 +211,10 @@ def weighted_mean(scores: Sequence[Metrics], factors: Sequence[float] | None = N
         if weights[has := ~np.isnan(values)].sum() > 0:
             means[key] = float(np.average(values[has], weights=weights[has]))
     return means | {EXAMPLES: float(counts.sum())}
+
+
+def _only(numbers: Metrics, keys: set[str]) -> Metrics:
+    return {key: value for key, value in finite(numbers).items() if key in keys}
 
 
 def _digest(model: ArrayRecord) -> int:
