@@ -65,6 +65,7 @@ nav:
       - reference/results.md
       - reference/algorithms.md
       - reference/comparison.md
+      - reference/deployment.md
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/recommended.md

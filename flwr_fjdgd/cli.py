@@ -276,6 +276,32 @@ def new(folder: Folder, assignments: Assignments = None) -> None:
     print(f"Wrote {folder / 'pyproject.toml'}. Run it with: flwr run {folder} --stream")
 
 
+@app.command()
+def hub(
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where the gate finds it.")],
+    key_file: Annotated[
+        Path, typer.Option(metavar="FILE", help="The key. It is made if it is missing.")
+    ],
+) -> None:
+    """Join nodes that can only dial out, without being able to read what they send."""
+    from flwr_fjdgd.hub.splicing import run_hub
+    from flwr_fjdgd.hub.tickets import KEY_VARIABLE, Key
+    from flwr_fjdgd.links.addresses import Address
+
+    try:
+        host, port = Address.parse(listen)
+        if port is None:
+            raise ValueError("it has no port")
+    except ValueError as error:
+        raise InputError(f"Cannot listen on {listen!r}: {error}. Give HOST:PORT.") from None
+
+    def tell(port: int) -> None:
+        print(f"The hub listens on ws://{Address(host, port)}.")
+        print(f"Start the SuperLink with {KEY_VARIABLE}={key_file.absolute()}", flush=True)
+
+    run_hub(host, port, Key.read(key_file, makes_it=True), tell)
+
+
 @app.command("settings")
 def list_settings(
     word: Annotated[str, typer.Argument(help="List only those that mention this word.")] = "",

@@ -9,7 +9,7 @@ import numpy as np
 
 from flwr_fjdgd import Run, RunError
 from simulations.clocked import SLOW_AGENT, clock_of
-from simulations.hosts import DELAY_MS, MEGABITS, Hosts
+from simulations.hosts import DELAY_MS, HUB, MEGABITS, Hosts
 from simulations.sparse import DENSE
 from simulations.speed.timing import duration
 from simulations.study import GLOBAL, HET_2, LOCAL, NOISE, ZERO_START, Study, decimal, main
@@ -65,6 +65,22 @@ def network(study: Study) -> None:
         "the same, `last-message`": Trial("OneSlow", LINEAR | impatient),
         "a split that heals": Trial("Even", LINEAR | {"neighbor_timeout": TIMEOUT_SECONDS}, _split),
     }
+    _time(study, trials)
+
+
+def hub(study: Study) -> None:
+    through = {"transport": "hub", "hub": HUB}
+    large = MLP | {"hidden_units": 630, "num_rounds": 12}
+    trials = {
+        "31 kB, direct": Trial("Clocked", LINEAR),
+        "31 kB, hub": Trial("Clocked", LINEAR | through),
+        "2 MB, direct": Trial("Clocked", large),
+        "2 MB, hub": Trial("Clocked", large | through),
+    }
+    _time(study, trials)
+
+
+def _time(study: Study, trials: dict[str, Trial]) -> None:
     header = ["case", "rounds", "all of `flwr run`", "a round", "bytes a host and round"]
     header += ["missed", "the others' accuracy", "host 0's"]
     with Hosts(HOSTS) as hosts:
@@ -115,4 +131,6 @@ def _split(hosts: Hosts) -> None:
 
 
 if __name__ == "__main__":
-    main("deployment", __doc__, {"compression": compression, "drops": drops, "network": network})
+    main(
+        "deployment", __doc__, {part.__name__: part for part in (compression, drops, network, hub)}
+    )

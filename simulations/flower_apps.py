@@ -12,6 +12,7 @@ import tomli_w
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.experiments.scaffold import write_app
 from flwr_fjdgd.experiments.superlink import SuperLink
+from flwr_fjdgd.hub.tickets import KEY_VARIABLE
 from flwr_fjdgd.links.addresses import free_port
 from flwr_fjdgd.settings.model import Scalar, Settings
 
@@ -71,7 +72,8 @@ class Deployment(SuperLink):
             simulation=False,
             environment={"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)},
         )
-        self.app = self.home / "app"
+        self.app, self.hub_key = self.home / "app", self.home / "hub.key"
+        self.environment |= {KEY_VARIABLE: str(self.hub_key), "no_proxy": "127.0.0.1"}
         write_app(self.app, Settings())
 
     def add_node(self, via: int = 0, **config: Scalar) -> subprocess.Popen[bytes]:

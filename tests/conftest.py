@@ -11,6 +11,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from flwr_fjdgd import cli
+from simulations.hubs import LocalHub
 from tests.flower.preloading import preloading
 from tests.problem import Problem
 
@@ -67,6 +68,21 @@ def problem(tmp_path_factory):
 def preloaded():
     with preloading():
         yield
+
+
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    """A hub on loopback, whose key a server in this process finds."""
+    monkeypatch.setenv("FJDGD_HUB_KEY_FILE", str(tmp_path / "hub.key"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with LocalHub(tmp_path / "hub.key") as hub:
+        yield hub
+
+
+@pytest.fixture
+def other_hub(hub):
+    with LocalHub(hub.key_file) as other:
+        yield other
 
 
 class Finished(NamedTuple):

@@ -17,7 +17,7 @@ from flwr_fjdgd.settings.model import Settings
 
 ROOT = Path(__file__).parents[1]
 QUICK_COMMAND = re.compile(
-    "^fjdgd (?!.*(?:--engine flower|simulations/|path/to/app|examples/))(.*)", re.MULTILINE
+    "^fjdgd (?!hub|.*(?:--engine flower|simulations/|path/to/app|examples/))(.*)", re.MULTILINE
 )
 PAGES = [ROOT / "docs" / name for name in re.findall(r"\S+\.md", (ROOT / "mkdocs.yml").read_text())]
 

@@ -1,6 +1,7 @@
-"""Train over direct links on a real SuperLink and three SuperNodes, each with a private table."""
+"""Train an app on three SuperNodes that only dial out, through a gate and a hub, on loopback."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+HERE = Path(__file__).resolve().parent
 SITES = ("east", "north", "west")
 
 
@@ -23,66 +25,87 @@ def free_port() -> int:
 
 def write_table(path: Path, site: int) -> None:
     age, dose = np.random.default_rng(site).normal((60, 5), (10, 2), (300, 2)).T
-    outcomes = np.where((age - 60) / 10 < (dose - 5) / 2 * (1 + site), "well", "ill")
-    rows = (
-        f"{a:.0f},{d:.1f},{outcome}\n" for a, d, outcome in zip(age, dose, outcomes, strict=True)
-    )
-    path.write_text("age,dose,label\n" + "".join(rows))
+    is_well = (age - 60) / 10 < (dose - 5) / 2 * (1 + site)
+    np.savetxt(path, np.c_[age, dose, is_well], "%.1f", ",", header="age,dose,well")
+
+
+def wait_for(port: int) -> None:
+    for _ in range(1200):
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+            return
+        time.sleep(0.1)
 
 
 def stop(process: psutil.Popen) -> None:
-    for member in [*process.children(recursive=True), process]:
-        with suppress(psutil.NoSuchProcess):
-            member.kill()
+    with suppress(psutil.NoSuchProcess):
+        for member in [process, *process.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
     process.wait()
 
 
 def main(stack: ExitStack) -> None:
-    home, port = Path(stack.enter_context(tempfile.TemporaryDirectory())), free_port()
-    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    gate, link, hub, proxy = (free_port() for _ in range(4))
+    folders = Path(sys.executable).parent, os.environ["PATH"], "/usr/sbin"
     os.environ |= {
+        "PATH": os.pathsep.join(map(str, folders)),
         "FLWR_HOME": str(home),
         "FLWR_TELEMETRY_ENABLED": "0",
         "FLWR_DISABLE_UPDATE_CHECK": "1",
+        "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+        "FJDGD_HUB_KEY_FILE": str(home / "hub.key"),
+        "FJDGD_HUB_CERT_FILE": str(home / "link.pem"),
+        "no_proxy": "127.0.0.1,localhost",
     }
-    os.environ["FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION"] = "1"
-    (home / "config.toml").write_text(
-        f'[superlink.sites]\naddress = "127.0.0.1:{port}"\ninsecure = true\n'
-    )
+    if not (shutil.which("nginx") and shutil.which("openssl")):
+        sys.exit("This example needs nginx and openssl. Install them.")
     log = stack.enter_context((home / "log.txt").open("w"))
 
-    def start(program: str, port: int, *options: str) -> None:
-        command = [program, "--insecure", "--host", "127.0.0.1", "--port", str(port), *options]
-        stack.callback(stop, psutil.Popen(command, stdout=log, stderr=log))
+    def start(command: str, *more: str, **variables: str) -> psutil.Popen:
+        words, environment = [*command.split(), *more], os.environ | variables
+        process = psutil.Popen(words, stdout=log, stderr=log, cwd=home, env=environment)
+        stack.callback(stop, process)
+        return process
 
-    start("flower-superlink", port)
-    for _ in range(600):
-        with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
-            break
-        time.sleep(0.1)
+    # The server's host: the SuperLink and the hub listen on loopback, behind the gate.
+    config = (HERE / "gate.conf").read_text().replace("0.0.0.0:443", f"127.0.0.1:{gate}")
+    config = config.replace(":9093/", f":{link}/").replace(":9095;", f":{hub};")
+    (home / "gate.conf").write_text(config)
+    (home / "config.toml").write_text(
+        f"[superlink.sites]\naddress = '127.0.0.1:{link}'\nroot-certificates = '{home}/link.pem'\n"
+    )
+    start(
+        "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=superlink -keyout link.key "
+        "-out link.pem -addext subjectAltName=DNS:localhost,IP:127.0.0.1"
+    ).wait()
+    start(f"fjdgd hub --listen 127.0.0.1:{hub} --key-file hub.key")
+    start(
+        f"flower-superlink --host 127.0.0.1 --port {link} "
+        "--ssl-certfile link.pem --ssl-ca-certfile link.pem --ssl-keyfile link.key"
+    )
+    start("nginx -c gate.conf -p", str(home))
+    for port in (hub, link, gate):
+        wait_for(port)
+
+    # The sites. The first goes through a proxy, if there is one to start.
+    variables = {}
+    if shutil.which("tinyproxy"):
+        (home / "proxy.conf").write_text(f"Listen 127.0.0.1\nPort {proxy}\nConnectPort {gate}\n")
+        start("tinyproxy -d -c proxy.conf")
+        variables = {"https_proxy": f"http://127.0.0.1:{proxy}", "no_proxy": "127.0.0.1"}
     for number, site in enumerate(SITES):
         write_table(home / f"{site}.csv", number)
-        config = f"name='{site}' data='{home / site}.csv' listen='127.0.0.1:{free_port()}'"
         start(
-            "flower-supernode",
-            free_port(),
-            "--superlink",
-            f"127.0.0.1:{port}",
-            "--node-config",
-            config,
+            f"flower-supernode --superlink localhost:{gate} --root-certificates link.pem "
+            f"--host 127.0.0.1 --port {free_port()} --node-config",
+            f"name='{site}' table='{home / site}.csv'",
+            **{} if number else variables,
         )
 
-    settings = (
-        "dataset=private",
-        "transport=direct",
-        f"min-nodes={len(SITES)}",
-        f"out-dir={home / 'run'}",
-    )
-    subprocess.run(
-        ["fjdgd", "new", home / "app", *(f"--set={pair}" for pair in settings)], check=True
-    )
-    subprocess.run(["flwr", "run", home / "app", "sites", "--stream"], check=True)
-    if not (home / "run" / "summary.json").exists():  # `flwr run` exits 0 even if the app fails.
+    url = f"hub='wss://localhost:{gate}/hub'"
+    subprocess.run(["flwr", "run", HERE / "app", "sites", "--stream", "-c", url], check=True)
+    if not list(home.glob("runs/*/summary.json")):  # `flwr run` exits 0 even if the app fails.
         sys.exit((home / "log.txt").read_text())
 
 

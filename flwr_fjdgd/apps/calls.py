@@ -4,7 +4,7 @@ import random
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -47,22 +47,20 @@ def seeded(seed: int, purpose: str, agent: int = 0, round: int = 0) -> Iterator[
 class AppCalls:
     """Calls an app's train or evaluate function by reusing one received Flower message.
 
-    The type of the message decides which of the two functions is reached.
+    `kind`, a type of message, decides which of the app's functions is reached.
     """
 
     message: Message
+    kind: str
     api: MessageApi
     keys: RecordKeys
     app: App
     seed: int
     is_seeded: bool = False  # In a simulation, the seed fixes the app's own draws.
-    counts_rounds: bool = False  # Whether to update server-round, as direct links need.
+    counts_rounds: bool = False  # Whether to update server-round, as links need.
     is_alone: bool = False  # Nothing that is trained leaves the node.
     metric: Metric | str = ""  # What a defense judges by: the server's choice, or else the setting.
-
-    @property
-    def kind(self) -> str:
-        return self.message.metadata.message_type.partition(".")[0]
+    later: Mapping[int, RecordDict] = field(default_factory=dict)  # Train requests, by round.
 
     def train(
         self, arrays: ArrayRecord, round: int, context: Context, agent: int, call: str | None
@@ -73,9 +71,10 @@ class AppCalls:
                 round if self.counts_rounds else None,
                 {CALL_KEY: call} if call else {},
             )
-            reply = self._call(
-                MessageType.TRAIN, ArrayRecord(dict(arrays)), counted, context, extras
-            )
+            api = self.api.asking(self.later[round]) if round in self.later else self.api
+            model = ArrayRecord(dict(arrays))
+            request = api.request(self.keys, MessageType.TRAIN, model, counted, extras)
+            reply = self._call(request, context)
         return self.api.trained(self.keys, reply)
 
     def evaluate(
@@ -87,19 +86,17 @@ class AppCalls:
         """
         is_seeded = is_repeatable or self.is_seeded
         with seeded(self.seed, "evaluate", agent) if is_seeded else nullcontext():
-            return self._call(MessageType.EVALUATE, arrays, None, context, {})
+            request = self.api.request(self.keys, MessageType.EVALUATE, arrays, None, {})
+            return self._call(request, context)
 
-    def _call(
-        self,
-        kind: str,
-        arrays: ArrayRecord,
-        round: int | None,
-        context: Context,
-        extras: Mapping[str, str],
-    ) -> RecordDict:
-        received, size = self.message.content, sum(len(array.data) for array in arrays.values())
+    def _call(self, request: RecordDict, context: Context) -> RecordDict:
+        metadata, received = self.message.metadata, self.message.content
+        size = sum(
+            len(a.data) for record in request.array_records.values() for a in record.values()
+        )
         release_memory(size)
-        self.message.content = self.api.request(self.keys, kind, arrays, round, extras)
+        own_kind, metadata.message_type = metadata.message_type, self.kind
+        self.message.content = request
         try:
             with own_records_hidden(context.state):
                 reply = self.app(self.message, context)
@@ -107,7 +104,7 @@ class AppCalls:
             self.api.check_failure(error)
             raise
         finally:
-            self.message.content = received
+            self.message.content, metadata.message_type = received, own_kind
             release_memory(size)
         if reply.has_error():
             raise RuntimeError(reply.error.reason)

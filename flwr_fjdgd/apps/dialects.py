@@ -1,7 +1,8 @@
 """Where each of Flower's two APIs keeps a model, a config and the metrics in a message."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, cast
+from copy import copy
+from typing import NamedTuple, Self, cast
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, MessageType, MetricRecord, RecordDict
 
@@ -24,6 +25,12 @@ class MessageApi:
 
     def __init__(self, content: RecordDict) -> None:
         self.ours, self.theirs = own_records(content), apps_records(content)
+
+    def asking(self, content: RecordDict) -> Self:
+        """Return this format for another of the strategy's requests."""
+        other = copy(self)
+        other.theirs = content
+        return other
 
     def request(
         self,
@@ -82,6 +89,11 @@ class LegacyApi(MessageApi):
                 a.data for a in content.array_records.pop(f"{name}parameters").values()
             )
         self.ours = from_bytes(packed)
+
+    def asking(self, content: RecordDict) -> Self:
+        other = copy(self)
+        other.config = dict(content.config_records.get("config", {}))
+        return other
 
     def request(
         self,

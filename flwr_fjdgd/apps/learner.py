@@ -65,6 +65,11 @@ class AppLearner(Learner):
         self.replies: dict[int, RecordDict] = {}  # The train function's replies, by round.
         self.last_trained: ArrayRecord | None = None  # The shared variable, as the app gave it.
         self.problem = self.trace = ""  # Why it took no step in the last round.
+        self.test_with(calls if calls and calls.kind.startswith(MessageType.EVALUATE) else None)
+
+    def test_with(self, calls: AppCalls | None) -> None:
+        """Score models through `calls` from now on. With None, a defense cannot test them."""
+        self._tester = calls
         self._tested: dict[int, float] = {}  # The errors of tested models, by checksum.
 
     @staticmethod
@@ -192,11 +197,11 @@ class AppLearner(Learner):
 
     def _blank(self) -> float | None:
         """Return the error of an all-zero model, or None if models cannot be tested yet."""
-        if not self._calls or self._calls.kind != MessageType.EVALUATE:
+        if not self._tester:
             return None
         if np.isfinite(blank := self._test(self._start.new_zeros(1).expand_as(self._start))):
             return blank
-        if isinstance(metric := self._calls.metric, Metric):
+        if isinstance(metric := self._tester.metric, Metric):
             cause = f"A node's evaluation gives no {metric.key!r} for a model of zeros."
             cause = metric.doubt if metric.basis == "unknown" else cause
             warnings.warn(f"{DISTANCES_ONLY_NOTE} {cause}", stacklevel=1)
@@ -215,8 +220,8 @@ class AppLearner(Learner):
 
     def _metric_for(self, numbers: Metrics) -> Metric | None:
         """Return the server's metric. Until it has seen a reply, take one that leaves no doubt."""
-        assert self._calls
-        if isinstance(given := self._calls.metric, Metric):
+        assert self._tester
+        if isinstance(given := self._tester.metric, Metric):
             return None if given.basis == "unknown" else given
         with suppress(InputError):  # The server tells of a mistyped key.
             found = choose_metrics(given, [({}, numbers)])
@@ -231,7 +236,7 @@ class AppLearner(Learner):
         It works on a copy of the state, so that the app keeps no trace of the model. `records`
         replace those that this node's training has written.
         """
-        assert self._calls
+        assert self._tester
         state = copy_of(apps_records(self.context.state))
         if records is not None:
             for name in app_state.LearnedRecords.of(self.context.state).written:
@@ -240,12 +245,12 @@ class AppLearner(Learner):
         try:
             scratch, agent = replace(self.context, state=state), int(self.agents[0])
             is_scoring = records is not None
-            reply = self._calls.evaluate(ArrayRecord(dict(arrays)), scratch, agent, is_scoring)
+            reply = self._tester.evaluate(ArrayRecord(dict(arrays)), scratch, agent, is_scoring)
         except Exception as error:  # A hostile or foreign model can make the user's code raise.
             return {}, f"{type(error).__name__}: {error}"[:300]
         status = reply.config_records.get("evaluateres.status", {"code": 0})
         failure = str(status["message"]) if status["code"] else ""
-        return metrics_in(reply, self._calls.keys.weight_key), failure
+        return metrics_in(reply, self._tester.keys.weight_key), failure
 
     def report(self, error: Exception) -> None:
         log.error("%s", "".join(traceback.format_exception(error)))

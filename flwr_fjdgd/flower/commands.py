@@ -12,7 +12,9 @@ from flwr_fjdgd.apps.records import PREFIX, Metrics, Payload, RecordKeys, Spec
 from flwr_fjdgd.core.learning.metrics import Metric
 from flwr_fjdgd.links.identity import Contact
 from flwr_fjdgd.links.link import Peer
+from flwr_fjdgd.links.passage import HubTerms
 from flwr_fjdgd.links.pausing import PauseTerms
+from flwr_fjdgd.links.probing import Probe
 from flwr_fjdgd.links.stopping import StopVerifier
 
 # The keys of the records beside an envelope or a reply.
@@ -22,9 +24,8 @@ UNBLENDED_MODELS = f"{PREFIX}.unblended"  # An app's shared and local model, bes
 START, EXTREMES = f"{PREFIX}.start", f"{PREFIX}.extremes"
 # The arrays that training returned, and (followed by a number) another agent's model to score.
 TRAINED, OTHERS_MODEL = f"{PREFIX}.trained", f"{PREFIX}.guest."
-EARLIER_ROUND = (
-    f"{PREFIX}.round."  # Followed by a round's number: an app's metrics from that round.
-)
+# On links: an app's requests for the rounds of one command, and then its replies.
+ROUNDS = f"{PREFIX}.rounds"
 # The keys of records in a node's context.
 SETUP, STATE, IDENTITY = f"{PREFIX}.setup", f"{PREFIX}.state", f"{PREFIX}.identity"
 COPIES = f"{PREFIX}.copies"
@@ -43,6 +44,7 @@ class Setup(RecordKeys):
     agents: list[int] = []
     peers: list[Peer] = []
     stop: StopVerifier | None = None
+    hub: HubTerms | None = None
     encoding: dict[str, Any] | None = None
     spec: Spec | None = None  # The arrays that an app's nodes agree on.
     can_resume: bool = True  # Whether a later `flwr run` may need the checkpoints.
@@ -55,8 +57,16 @@ class Greet(BaseModel):
     kind: Literal["greet"] = "greet"
 
 
+class Check(BaseModel):
+    """Try the ways to your neighbors, which are trying theirs to you. The result is `Probes`."""
+
+    kind: Literal["check"] = "check"
+    peers: list[Peer]  # One for each way to each neighbor.
+    hub: HubTerms | None = None
+
+
 class Survey(BaseModel):
-    """Describe your built-in task, and list your checkpoints. The result is a `Description`."""
+    """List your checkpoints, and describe a built-in task. The result is a `Description`."""
 
     kind: Literal["survey"] = "survey"
 
@@ -77,7 +87,7 @@ class Step(BaseModel):
 class Train(BaseModel):
     """Do whole rounds up to `until`, without the server. The result is `Trained`.
 
-    If the server pauses them, the envelope's further commands are dropped.
+    If they are paused or lose their hub, the envelope's further commands are dropped.
     """
 
     kind: Literal["train"] = "train"
@@ -150,7 +160,7 @@ class Save(BaseModel):
 
 Command = (
     Greet | Survey | Step | Train | SetStubbornness | Evaluate | FineTune | Score | Show | Collect
-) | (Save | SkipLocal | Sketch)
+) | (Save | SkipLocal | Sketch | Check)
 
 
 class Greeting(BaseModel):
@@ -166,6 +176,11 @@ class Greeting(BaseModel):
     nodes_at_once: int = 0  # How many nodes a simulation can run at once.
 
 
+class Probes(BaseModel):
+    kind: Literal["probes"] = "probes"
+    probes: list[Probe] = []
+
+
 class Description(BaseModel):
     kind: Literal["description"] = "description"
     smoothness: tuple[float, float] | None = None
@@ -177,6 +192,7 @@ class Description(BaseModel):
 class Trained(BaseModel):
     kind: Literal["trained"] = "trained"
     is_paused: bool = False
+    lost_hub: str = ""  # Why it has given up on its hub, after saving.
     sent_bytes: int = 0  # The bytes sent to other nodes, past the server.
     reused_messages: int = 0  # How often a slow neighbor's last message stood in for a new one.
     # Of a built-in task.
@@ -205,7 +221,7 @@ class SavedModelPath(BaseModel):
     model_path: str = ""
 
 
-Result = Greeting | Description | Trained | Scores | Sketches | SavedModelPath
+Result = Greeting | Probes | Description | Trained | Scores | Sketches | SavedModelPath
 C = TypeVar("C", bound=BaseModel)
 R = TypeVar("R", bound=BaseModel)
 

@@ -8,7 +8,8 @@ from flwr.app import Error, Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 
 APP_FAILED = 2  # Flower's code for an exception in a ClientApp.
-LIFETIME_SECONDS = 1e9  # Flower's default is 12 hours, and on direct links a message lasts the run.
+NO_FUNCTION = "No evaluate function"  # The text of Flower's error for an app that has none.
+LIFETIME_SECONDS = 1e9  # Flower's default is 12 hours, and on links a message lasts the run.
 
 
 class Request(NamedTuple):

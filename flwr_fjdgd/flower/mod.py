@@ -1,6 +1,7 @@
 """The mod that makes an existing ClientApp an FJ-DGD agent."""
 
 from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
 
 from flwr_fjdgd.apps.calls import App
 from flwr_fjdgd.apps.dialects import dialect_of
@@ -39,6 +40,12 @@ def fjdgd_mod(message: Message, context: Context, call_next: App) -> Message:
     >>> app = ClientApp(mods=[fjdgd_mod])
     """
     if api := dialect_of(message.content):
-        return AppHost(message, api, context, call_next).answer()
+        return AppHost(message, api, context, call_next, _client_app).answer()
     with keeping_large_state_on_disk(context.state), own_records_hidden(context.state):
         return call_next(message, context)
+
+
+def _client_app() -> App | None:
+    from flwr_fjdgd.flower.strategies.workarounds import enclosing  # Only links need it.
+
+    return found if isinstance(found := enclosing((ClientApp,)), ClientApp) else None

@@ -1,4 +1,4 @@
-"""Direct connections between nodes, over gRPC with mutual TLS."""
+"""Connections between nodes, over gRPC with mutual TLS: direct, or through a hub."""
 
 import os
 

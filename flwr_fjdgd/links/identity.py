@@ -1,6 +1,8 @@
 """A node's key and certificate for one run, and where its neighbors can reach it."""
 
 import secrets
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from typing import Self
 
@@ -8,11 +10,13 @@ import grpc
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
-from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.links.addresses import Address, free_port
+from flwr_fjdgd.links.wire import SERVICE
 
+CALLS_PER_PEER = 4
 CLOCK_SKEW = timedelta(days=1)
 LIFETIME = timedelta(days=20 * 365)  # The key is discarded when its run ends, however late.
 
@@ -22,6 +26,8 @@ class Contact(BaseModel):
 
     address: str
     certificate: str
+    hubs: tuple[str, ...] = ()  # The URLs by which the node dials the run's hubs.
+    tunnel: str = Field(default="", exclude=True)  # An address on loopback that leads to it.
 
     @property
     def hostname(self) -> str:
@@ -80,10 +86,40 @@ class Identity(BaseModel):
             "grpc.max_receive_message_length": longest_answer,
             "grpc.initial_reconnect_backoff_ms": 100,
             "grpc.max_reconnect_backoff_ms": 1000,
-            "grpc.enable_http_proxy": int(self.uses_proxy),
+            "grpc.enable_http_proxy": int(self.uses_proxy and not other.tunnel),
             "grpc.use_local_subchannel_pool": 1,  # A new channel is then a new connection.
         }
-        return grpc.secure_channel(f"dns:///{other.address}", credentials, list(options.items()))
+        target = f"dns:///{other.tunnel or other.address}"
+        return grpc.secure_channel(target, credentials, list(options.items()))
+
+    def listen_for(
+        self, trusted: Sequence[str], handlers: Mapping[str, grpc.RpcMethodHandler], longest: int
+    ) -> grpc.Server:
+        """Return a server, yet to be started, for the holders of the `trusted` certificates."""
+        options = {
+            # gRPC refuses a longer frame by its length prefix, before reading it.
+            "grpc.max_receive_message_length": longest,
+            "grpc.compression_enabled_algorithms_bitset": 1,  # No compression, so no zip bombs.
+            "grpc.max_concurrent_streams": CALLS_PER_PEER,
+            "grpc.so_reuseport": 0,
+        }
+        calls = CALLS_PER_PEER * (len(trusted) + 1)
+        server = grpc.server(
+            ThreadPoolExecutor(calls),
+            [grpc.method_handlers_generic_handler(SERVICE, handlers)],
+            options=list(options.items()),
+            maximum_concurrent_rpcs=calls,
+        )
+        credentials = grpc.ssl_server_credentials(
+            [(self.private_key.encode(), self.contact.certificate.encode())],
+            root_certificates="".join(trusted).encode(),
+            require_client_auth=True,
+        )
+        try:
+            server.add_secure_port(self.listen, credentials)
+        except RuntimeError:
+            raise RunError(f"Cannot listen on {self.listen}. Free it, or change listen.") from None
+        return server
 
 
 def _bindable(text: str) -> Address:

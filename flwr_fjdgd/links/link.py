@@ -30,7 +30,15 @@ from flwr_fjdgd.notes import log
 WINDOW = 4  # Rounds of messages that are buffered, in each direction.
 PING_SECONDS = 0.25
 SLOWEST_BYTES_A_SECOND = 5e4  # A frame that is arriving is given time for this rate.
+STALL_SECONDS = 2.0, 15.0  # The bounds on how long a first try may stall before it is repeated.
 BUFFERED_BYTES = 2**22  # What gRPC and the system may still hold when the last chunk has left.
+
+
+class Tickets(BaseModel):
+    """A node's tickets for the hub: to call one other end, and to answer that end's calls."""
+
+    call: str
+    answer: str
 
 
 class Peer(BaseModel):
@@ -39,6 +47,11 @@ class Peer(BaseModel):
     contact: Contact
     sends: list[int]  # The peer's agents that have a neighbor on this node.
     needs: list[int]  # This node's agents that have a neighbor on the peer.
+    name: str = ""
+    tickets: Tickets | None = None  # If it is reached through a hub.
+
+    def __str__(self) -> str:
+        return f"{self.name!r} at {self.contact.address}"
 
 
 class Link:
@@ -66,6 +79,7 @@ class Link:
         self.latest_round_heard = 0  # No more messages will come for the rounds up to this one.
         self.last_heard = -math.inf
         self.last_chunk = -math.inf  # When a part of a frame last came.
+        self.incoming: grpc.ServicerContext | None = None  # The latest stream of chunks.
         self.is_up = True
         # What the peer's receipts have reported.
         self.round = 0
@@ -80,6 +94,7 @@ class Link:
         self.is_streaming = False  # A frame is on its way, which the peer may be waiting for.
         self.error = ""  # The error of the last call, if it failed.
         self._posted = Frame(round)
+        self._stalls = 0  # The tries in a row that have timed out.
         self._identity, self._format = identity, format
         self._closed = threading.Event()
         self._has_work = threading.Event()
@@ -166,6 +181,7 @@ class Link:
             if receipt.is_waiting:
                 self.last_held_up = time.monotonic()
             if frame.messages:
+                self._stalls = 0
                 self.sent_bytes += size
                 self.delivery_seconds = time.monotonic() - started
         return True
@@ -204,7 +220,14 @@ class Link:
             self.is_streaming = False
 
     def _patience(self, size: int) -> float:
-        return self.timeout + size / SLOWEST_BYTES_A_SECOND
+        """Return how long a call may stall, in seconds.
+
+        A connection may be cut without a goodbye. So the first try ends soon enough for another to
+        come before the neighbor gives up. The path may also be slow, so each further one doubles.
+        """
+        transfer, (least, most) = size / SLOWEST_BYTES_A_SECOND, STALL_SECONDS
+        first = min(max(self.timeout / 4, least), most) + min(transfer, 4 * self.delivery_seconds)
+        return float(min(first * 2 ** min(self._stalls, 16), self.timeout + transfer))
 
     def _report(self, error: Exception) -> None:
         """Log why a call failed, unless the last failed the same way. Reconnect on a timeout."""
@@ -215,8 +238,9 @@ class Link:
         if not self.error.startswith(code.name):
             details = error.details() if is_call else "a frame has stopped moving"  # type: ignore[attr-defined]
             self.error = f"{code.name}: {details}"
-            log.info("No link to %s for now. %s", self.peer.contact.address, self.error)
+            log.info("No link to %s for now. %s", self.peer, self.error)
         if code == grpc.StatusCode.DEADLINE_EXCEEDED:
+            self._stalls += 1
             self._dial_again()
 
     def _dial_again(self) -> None:

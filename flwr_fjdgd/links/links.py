@@ -6,15 +6,13 @@ import statistics
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Self
 
 import grpc
 
 from flwr_fjdgd.core.messages.copies import Copy
 from flwr_fjdgd.core.mixing.inbox import Messages
-from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import PING_SECONDS, SLOWEST_BYTES_A_SECOND, WINDOW, Link, Peer
 from flwr_fjdgd.links.pausing import HEADER, Pause, PauseTerms
@@ -23,7 +21,6 @@ from flwr_fjdgd.links.wire import (
     CHUNK_BYTES,
     DELIVER,
     PAUSE,
-    SERVICE,
     STOP,
     STREAM,
     Format,
@@ -31,7 +28,6 @@ from flwr_fjdgd.links.wire import (
 )
 
 STARTUP_SECONDS = 60.0  # Nodes start their apps at different times.
-CALLS_PER_PEER = 4
 ORDER_BYTES = 2**14  # The size limit of a stop or pause order from the server.
 # After a stop order, a node waits at most LINGER_SECONDS for a neighbor, and begins no new round
 # once STOP_SECONDS have passed.
@@ -54,8 +50,13 @@ class Links:
         stop: StopVerifier | None = None,
         copies: Mapping[int, Copy] | None = None,
         pause: PauseTerms | None = None,
+        excused_until: Callable[[Peer], float] = lambda peer: -math.inf,
     ) -> None:
-        """Start listening and dial each peer. `round` is this node's last finished one."""
+        """Start listening and dial each peer. `round` is this node's last finished one.
+
+        A peer is waited for at least until the monotonic time that `excused_until` gives.
+        """
+        self._excused_until = excused_until
         self.format = format
         self.timeout = timeout
         self.round = round + 1  # The round whose messages are wanted next.
@@ -64,7 +65,7 @@ class Links:
         self._pause_order = pause
         self._pause_heard: Pause | None = None
         self._longest_frame = format.size(max(len(peer.sends) for peer in peers))
-        self.given_up: dict[str, str] = {}  # By address: why this node gave up on a neighbor.
+        self.given_up: dict[str, str] = {}  # By neighbor: why this node gave up on it.
         self._is_waiting = False
         self._waits = deque([0.0], maxlen=15)  # Seconds waited in each of the last rounds.
         self._stopped_at = math.inf
@@ -93,8 +94,10 @@ class Links:
         longest = time.monotonic() + WINDOW * self._longest_frame / SLOWEST_BYTES_A_SECOND
         with self._changed:
             while not self._changed.wait_for(is_done, self._linger()):
-                is_moving = any(link.is_streaming and is_needed(link) for link in self.links)
-                if self.was_stopped or not is_moving or time.monotonic() > longest:
+                now, needed = time.monotonic(), list(filter(is_needed, self.links))
+                is_moving = now < longest and any(link.is_streaming for link in needed)
+                is_excused = any(now < self._excused_until(link.peer) for link in needed)
+                if self.was_stopped or not (is_moving or is_excused):
                     break
         for link in self.links:
             link.close()
@@ -182,7 +185,7 @@ class Links:
                 ):
                     link.is_up = False  # Not waited for again until it sends something new.
                     cause = link.error or "it was reached, but sent nothing in time"
-                    self.given_up[link.peer.contact.address] = cause
+                    self.given_up[str(link.peer)] = cause
 
     def _pause(self, started: float) -> float:
         return min(PING_SECONDS, self.timeout)
@@ -202,41 +205,17 @@ class Links:
             end = min(max(started, link.last_held_up + PING_SECONDS), longest) + self.timeout
         next_chunk = link.last_chunk + self.timeout + CHUNK_BYTES / SLOWEST_BYTES_A_SECOND
         end = max(end, longest if link.is_streaming else min(next_chunk, longest))
+        end = max(end, self._excused_until(link.peer))
         return min(end, max(started, self._stopped_at) + LINGER_SECONDS)
 
     def _listen(self, peers: Sequence[Peer]) -> grpc.Server:
         methods = {DELIVER: self._deliver, STOP: self._hear_stop, PAUSE: self._hear_pause}
         handlers = {name: grpc.unary_unary_rpc_method_handler(m) for name, m in methods.items()}
         handlers[STREAM] = grpc.stream_unary_rpc_method_handler(self._gather)
-        options = {
-            # gRPC refuses a longer frame by its length prefix, before reading it.
-            "grpc.max_receive_message_length": min(
-                max(self._longest_frame, ORDER_BYTES), CHUNK_BYTES
-            ),
-            "grpc.compression_enabled_algorithms_bitset": 1,  # No compression, so no zip bombs.
-            "grpc.max_concurrent_streams": CALLS_PER_PEER,
-            "grpc.so_reuseport": 0,
-        }
-        server = grpc.server(
-            ThreadPoolExecutor(len(peers) + 1),
-            [grpc.method_handlers_generic_handler(SERVICE, handlers)],
-            options=list(options.items()),
-            maximum_concurrent_rpcs=CALLS_PER_PEER * (len(peers) + 1),
-        )
-        identity, trusted = self._identity, [peer.contact.certificate for peer in peers]
+        trusted = [peer.contact.certificate for peer in peers]
         trusted += [self._stop.certificate] if self._stop else []
-        credentials = grpc.ssl_server_credentials(
-            [(identity.private_key.encode(), identity.contact.certificate.encode())],
-            root_certificates="".join(trusted).encode(),
-            require_client_auth=True,
-        )
-        try:
-            server.add_secure_port(identity.listen, credentials)
-        except RuntimeError:
-            raise RunError(
-                f"Cannot listen on {identity.listen}. Free it, or change listen."
-            ) from None
-        return server
+        longest = min(max(self._longest_frame, ORDER_BYTES), CHUNK_BYTES)
+        return self._identity.listen_for(trusted, handlers, longest)
 
     def _link_of(self, context: grpc.ServicerContext) -> Link:
         (certificate,) = context.auth_context()["x509_pem_cert"]
@@ -245,6 +224,10 @@ class Links:
 
     def _gather(self, chunks: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
         link, frame_bytes = self._link_of(context), bytearray()
+        with self._changed:
+            earlier, link.incoming = link.incoming, context
+        if earlier and earlier.is_active():  # A peer sends one at a time, so that one was cut off.
+            earlier.cancel()
         for chunk in chunks:
             frame_bytes += chunk
             link.last_chunk = time.monotonic()

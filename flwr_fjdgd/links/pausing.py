@@ -1,4 +1,4 @@
-"""Pausing nodes that are on direct links, all after the same round, so that the graph can change.
+"""Pausing nodes that are on links, all after the same round, so that the graph can change.
 
 The server sends a secret to the nodes that it can reach. The first to receive it schedules the
 pause enough exchanges ahead for the news to cross the graph. Every frame then carries the pause in

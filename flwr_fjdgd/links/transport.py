@@ -15,7 +15,9 @@ from flwr_fjdgd.core.mixing.inbox import Messages
 if TYPE_CHECKING:  # Every run builds its transport, and most need no gRPC.
     from flwr_fjdgd.links.identity import Contact
     from flwr_fjdgd.links.link import Peer
+    from flwr_fjdgd.links.passage import HubTerms
     from flwr_fjdgd.links.pausing import PauseTerms
+    from flwr_fjdgd.links.probing import Probe, Way
     from flwr_fjdgd.links.stopping import Stopper, StopVerifier
 
 
@@ -35,6 +37,7 @@ class Route(NamedTuple):
     peers: Sequence["Peer"]
     stop: "StopVerifier | None"
     pause: "PauseTerms | None"
+    hub: "HubTerms | None"
     copies: dict[int, Copy]  # Of the neighbors' compressed messages. The carrier updates them.
 
 
@@ -51,6 +54,10 @@ class PeerCarrier(Carrier):
         """Whether the server has asked the nodes to halt, so that others can join."""
         return False
 
+    def lost_hub(self) -> str:
+        """Why the node has given up on its hub, if it has."""
+        return ""
+
     def peek(self, agents: Sequence[int]) -> list[Messages]:
         """Return these agents' next messages, from which a node that joins starts."""
         return []
@@ -60,10 +67,18 @@ class Transport:
     """The base of transports on which the nodes train many rounds for one command."""
 
     is_relayed = False  # If so, the server carries each exchange instead, and sees its messages.
+    ways: "Sequence[Way]" = ()  # How two nodes may be joined, the best first.
+    falls_back = False  # Whether the relay takes over if two cannot be.
 
     def contact(self, end: Endpoint) -> "Contact | None":
         """On a node: return how its neighbors can reach it, which the server passes on to them."""
         return None
+
+    def check(
+        self, end: Endpoint, peers: Sequence["Peer"], hub: "HubTerms | None"
+    ) -> list["Probe"]:
+        """On a node: try each of `peers`, which has one for each way to each neighbor."""
+        return []
 
     def connect(
         self, end: Endpoint, node: Node, route: Route
@@ -71,7 +86,7 @@ class Transport:
         """On a node: return a context in which it is connected to its neighbors."""
         raise NotImplementedError
 
-    def stopper(self) -> "Stopper | None":
+    def stopper(self, nodes: Sequence["Contact"]) -> "Stopper | None":
         """On the server: return what stops and pauses the nodes while they train, if any can."""
         return None
 

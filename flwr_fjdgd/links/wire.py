@@ -22,7 +22,7 @@ from flwr_fjdgd.core.messages.copies import (
 from flwr_fjdgd.core.mixing.inbox import Messages
 
 SERVICE = "fjdgd.v2.Link"
-DELIVER, STREAM, STOP, PAUSE = "Deliver", "Stream", "Stop", "Pause"
+DELIVER, STREAM, STOP, PAUSE, ECHO = "Deliver", "Stream", "Stop", "Pause", "Echo"
 # A longer frame is streamed in chunks of this size. gRPC takes no message of over 2 GiB, and the
 # receiver can tell from the chunks that a frame is on its way.
 CHUNK_BYTES = 2**18

@@ -217,8 +217,8 @@ class Answer:
         ranking, place = self.ranking, SCOPES[scope]
         if scope == "global" and self.case.has_private_arrays:
             return (
-                f"The score on {place} is left out of the verdict: part of each model is private to "
-                "its site, and may mean nothing at another."
+                f"The score on {place} is left out of the verdict: part of each model is private "
+                "to its site, and may mean nothing at another."
             )
         best = ranking.in_order(scope)
         if len(best) < 2 or not (lead := ranking.lead(best[0], best[1], scope)):
@@ -234,7 +234,7 @@ class Answer:
         if scope in ranking.scopes and best[1] not in ranking.best(ranking.methods, [scope]):
             return f"{opening}."
         if lead.is_better:
-            return f"{opening}. With all that is compared here, that may still be luck."
+            return f"{opening}. With so much compared, that may still be luck."
         return f"{opening}, which may be luck."
 
     def _against(self, method: Method, rival: Method) -> str:

@@ -176,6 +176,11 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"{invalid:,} messages were misshapen, not finite or too large, and were left out."
         )
+    if ways := [pair["way"] for pair in summary.get("links", ())]:
+        lines.append(
+            f"Of {len(ways):,} pairs of neighbors, {ways.count('direct'):,} were joined directly "
+            f"and {ways.count('hub'):,} through the hub."
+        )
     if missed := sum(edge["messages"] for edge in summary["missed"]):
         lines.append(f"{missed:,} messages did not arrive; summary.json says whose.")
     return [*_on_privacy(summary), *_on_scores(summary.get("scores")), *lines, *_estimates(summary)]

@@ -50,7 +50,7 @@ class RunDriver:
                 if fleet.is_done or stop.is_set() or not fleet.goes_on():
                     break
                 self.review()
-                done = fleet.train(min(until, self._next_review(done)))
+                done = fleet.train(min(until, self.next_review(done)))
         if stop.is_set() or (done < until and not fleet.is_done):
             fleet.save()
             raise Interrupted(done)
@@ -89,7 +89,7 @@ class RunDriver:
         fleet, round, settings = self.fleet, self.fleet.round, self.fleet.plan.settings
         if not self._may_review or round < SKETCHED_ROUNDS:
             return
-        if self._skips_local and self._reviewed < round == self._next_review(round - 1):
+        if self._skips_local and self._reviewed < round == self.next_review(round - 1):
             self._reviewed = round
             if fleet.can_score and (scores := fleet.score()):
                 kept = fleet.plan.stubbornness_by_name > 0
@@ -116,7 +116,7 @@ class RunDriver:
         settings = self.fleet.plan.settings
         return self.fleet.is_whole and (self._skips_local or sketches_updates(settings))
 
-    def _next_review(self, done: int) -> int:
+    def next_review(self, done: int) -> int:
         """Return the first round after `done` at which the nodes must stop for a review."""
         is_grouping = self.fleet.plan.settings.groups == "auto" and done < SKETCHED_ROUNDS
         if not (self._may_review and (self._skips_local or is_grouping)):

@@ -68,6 +68,7 @@ class Summary:
     # Of a run on Flower.
     carried_bytes: int = field(init=False)
     reused_messages: int = field(init=False)
+    links: list[Row] = field(init=False)
     # Of an app's run.
     array_keys: list[str] = field(init=False)
     metric: Row = field(init=False)

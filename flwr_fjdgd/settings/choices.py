@@ -90,6 +90,8 @@ ATTACKS = {
 TRANSPORTS = {
     "relay": _private("links.transport:Relay"),
     "direct": _private("links.direct:Direct"),
+    "hub": _private("links.direct:ThroughHub"),
+    "auto": _private("links.direct:Auto"),
 }
 
 # By the setting that names the part.

@@ -420,12 +420,19 @@ class SettingFields(BaseModel):
         T.MAY_CHANGE,
         R.NODES,
     )
+    hub: Names = _transport(
+        (),
+        "The wss:// URL of a hub, or several. A node's config may give its own.",
+        T.MAY_CHANGE,
+        R.PART,
+        since_format=4,
+    )
     compression: Literal["none", "int8", "sign"] = _transport(
         "none", "How messages to neighbors are shortened.", R.MIXING, since_format=2
     )
     stragglers: Literal["wait", "last-message"] = _transport(
         "wait",
-        "What a node on direct links does about a slow neighbor.",
+        "What a node on links does about a slow neighbor.",
         T.MAY_CHANGE,
         R.NODES,
         since_format=2,

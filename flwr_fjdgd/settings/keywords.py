@@ -71,12 +71,14 @@ class StrategyKeywords(TypedDict, total=False):
     """λ from known-from-round on: a number in [0, 1], or same."""
     update_noise: float
     """Variance of noise added to each update."""
-    transport: Literal["relay", "direct"]
-    """How messages travel under Flower. One of relay, direct."""
+    transport: Literal["relay", "direct", "hub", "auto"]
+    """How messages travel under Flower. One of relay, direct, hub, auto."""
+    hub: Names
+    """The wss:// URL of a hub, or several. A node's config may give its own."""
     compression: Literal["none", "int8", "sign"]
     """How messages to neighbors are shortened."""
     stragglers: Literal["wait", "last-message"]
-    """What a node on direct links does about a slow neighbor."""
+    """What a node on links does about a slow neighbor."""
     drop_rate: float
     """Chance that a message is lost."""
     neighbor_timeout: float

@@ -1,5 +1,6 @@
 """Run scripts for the stubs of preloading.py, each time in a new fork."""
 
+import ctypes
 import gc
 import json
 import os
@@ -19,11 +20,14 @@ def with_forked_workers(runtime_env):
 
 
 class Launch(socketserver.StreamRequestHandler):
-    """Takes over a stub's streams, arguments and environment, and ends if the stub is killed."""
+    """Takes over a stub's streams, network, arguments and environment, and ends with it."""
 
     def handle(self):
         os.setsid()
-        for number, stream in enumerate(socket.recv_fds(self.request, 1, 3)[1]):
+        *streams, network = socket.recv_fds(self.request, 1, 4)[1]
+        if os.fstat(network).st_ino != os.stat("/proc/self/ns/net").st_ino:
+            assert not ctypes.CDLL(None).setns(network, 0)
+        for number, stream in enumerate(streams):
             os.dup2(stream, number)
         sys.argv, environment, folder = json.loads(self.rfile.readline())
         os.environ.clear()

@@ -2,7 +2,7 @@
 
 Flower starts a process for each deployed message and each simulated node, and nearly all of its
 time goes to imports. Here each still has its own process and imports this package anew. The tests
-that start Flower through a command in a subprocess, or by the deployment guide, do without this.
+that start Flower through a command in a subprocess do without this.
 """
 
 import os
@@ -30,7 +30,7 @@ STUB = """#!{python} -IS
 import json, os, socket, sys
 server = socket.socket(socket.AF_UNIX)
 server.connect({address!r})
-socket.send_fds(server, [b" "], [0, 1, 2])
+socket.send_fds(server, [b" "], [0, 1, 2, os.open("/proc/self/ns/net", os.O_RDONLY)])
 call = [{script!r} + sys.argv[1:], dict(os.environ), os.getcwd()]
 server.sendall(json.dumps(call).encode() + b"\\n")
 server.recv(1)

@@ -4,6 +4,7 @@ A test that kills a node has a deployment of its own, as Flower lists the node a
 """
 
 import re
+import shutil
 import subprocess
 import sys
 
@@ -14,6 +15,7 @@ import pytest
 from flwr_fjdgd import Run
 from simulations.apps.joining import calls_of, come_and_go
 from simulations.flower_apps import ROOT, Deployment
+from tests.conftest import require
 from tests.flower.deployed import checkpoints, finished, kill, wait_for
 
 pytestmark = [pytest.mark.flower, pytest.mark.deployed, pytest.mark.usefixtures("preloaded")]
@@ -68,11 +70,13 @@ def test_on_links_an_apps_nodes_take_one_in_and_go_on_without_another(tmp_path):
 
 
 def test_the_deployment_example():
+    require(shutil.which("nginx") and shutil.which("tinyproxy"), "needs nginx and tinyproxy")
     before = set(psutil.pids())
     script = ROOT / "examples/deployment/deploy.py"
     said = subprocess.check_output([sys.executable, script], text=True, timeout=600)
-    assert float(re.search(r"local test accuracy +([\d.]+)", said)[1]) > 0.85, said
-    home = re.search(r"Results are in (.*)/run", said)[1]
+    assert float(re.search(r"on own data: ([\d.]+)", said)[1]) > 0.85, said
+    assert said.count("are joined through the hub") == 3
+    home = re.search(r"report.html are in (.*)/runs", said)[1]
     started = [p for p in psutil.process_iter(["environ"]) if p.pid not in before]
     assert not [p for p in started if (p.info["environ"] or {}).get("FLWR_HOME") == home]
 

@@ -1,18 +1,22 @@
 """What an operator meets, on a real SuperLink: a stop, an outage, and a large model."""
 
+import json
 import os
 import re
-import socket
-import threading
-from contextlib import closing, suppress
+from contextlib import closing
 
+import numpy as np
 import pytest
+from flwr.app import ArrayRecord
 from numpy.testing import assert_allclose
 
-from flwr_fjdgd import simulate
-from flwr_fjdgd.links.addresses import free_port
-from simulations.flower_apps import Deployment
+from flwr_fjdgd import FJDGD, load_arrays, simulate
+from simulations.flower_apps import Deployment, write_project
+from simulations.hubs import LocalHub
+from tests.flower.cable import Cable
 from tests.flower.deployed import SLOW, checkpoints, finished, wait_for
+from tests.flower.linked_app import WIDTH, Calls, newer_app
+from tests.flower.local_grid import LocalGrid
 
 pytestmark = [pytest.mark.flower, pytest.mark.deployed, pytest.mark.xdist_group("operations")]
 SETTINGS = {"num_agents": 4, "min_nodes": 2, "transport": "direct", "dtype": "float64"} | SLOW
@@ -20,39 +24,12 @@ MODEL_BYTES = int(os.environ.get("FJDGD_TEST_MEGABYTES", 20)) * 10**6
 BYTES_PER_UNIT = 4 * 17  # 15 weights in, a bias and a weight out.
 
 
-class Cable:
-    """Leads to the SuperLink while it is plugged in."""
-
-    def __init__(self, target):
-        self.target, self.port, self.is_plugged = target, free_port(), True
-        self.socket = socket.create_server(("127.0.0.1", self.port))
-        threading.Thread(target=self.accept, daemon=True).start()
-
-    def close(self):
-        self.socket.shutdown(socket.SHUT_RDWR)
-        self.socket.close()
-
-    def accept(self):
-        with suppress(OSError):
-            while near := self.socket.accept()[0]:
-                far = socket.create_connection(("127.0.0.1", self.target))
-                for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self.pump, args=ends, daemon=True).start()
-
-    def pump(self, source, sink):
-        with source, suppress(OSError):
-            while (data := source.recv(2**20)) and self.is_plugged:
-                sink.sendall(data)
-        with suppress(OSError):
-            sink.shutdown(socket.SHUT_RDWR)
-
-
 @pytest.fixture(scope="module")
 def deployment(preloaded):
     with Deployment() as deployment:
         deployment.cable = deployment.enter_context(closing(Cable(deployment.port)))
         for number in range(2):
-            deployment.add_node(via=deployment.cable.port, partition_id=number)
+            deployment.add_node(via=deployment.cable.port, partition_id=number, share_models=True)
         yield deployment
 
 
@@ -85,8 +62,9 @@ def test_flwr_stop_saves_the_same_round_on_each_node_and_the_run_resumes(deploym
     settings = SETTINGS | {"compression": "sign"}
     process, folder = under_way(deployment, tmp_path, **settings, num_rounds=10**6)
     run = re.findall(r"started run (\d+)", deployment.log.read_text())[-1]
+    stops = deployment.log.read_text().count("Stopped after")
     deployment.spawn("flwr", "stop", run)
-    wait_for(lambda: deployment.log.read_text().count("Stopped after round") >= 2, deployment)
+    wait_for(lambda: deployment.log.read_text().count("Stopped after") >= stops + 2, deployment)
     wait_for(lambda: process.poll() is not None, deployment)
     stopped, other = last_rounds(folder)
     assert stopped == other
@@ -97,6 +75,32 @@ def test_flwr_stop_saves_the_same_round_on_each_node_and_the_run_resumes(deploym
     run = finished(deployment, deployment.train(tmp_path, **settings, resume=True), tmp_path)
     assert_as_in_process(run, settings, atol=1e-9)
     assert run.summary["missed"] == []
+
+
+def test_flwr_stop_reaches_an_app_through_the_hub_and_it_resumes(deployment, tmp_path):
+    def start(rounds, **more):
+        settings = {"transport": "hub", "hub": hub.url, "out_dir": str(tmp_path / "out")} | more
+        parts = (f"tests.flower.linked_app:newer_{end}" for end in ("server", "client"))
+        config = {"rounds": rounds, "settings": json.dumps(settings)}
+        return deployment.run(write_project(tmp_path, *parts, config))
+
+    earlier, stops = checkpoints(deployment, node=1), deployment.log.read_text().count("Stopped af")
+    with LocalHub(deployment.hub_key) as hub:
+        process = start(20_000)
+        first, *_ = wait_for(lambda: checkpoints(deployment, 1) - earlier, deployment, process)
+        deployment.spawn(
+            "flwr", "stop", re.findall(r"started run (\d+)", deployment.log.read_text())[-1]
+        )
+        wait_for(lambda: deployment.log.read_text().count("Stopped af") >= stops + 2, deployment)
+        wait_for(lambda: process.poll() is not None, deployment)
+        stopped, other = last_rounds(first.parents[1])
+        run = finished(deployment, start(3, resume=True), tmp_path / "out")
+    assert stopped == other == run.summary["rounds"] - 3
+    configs = [{"partition-id": node, "share-models": True} for node in range(2)]
+    grid = LocalGrid(newer_app(Calls()), tmp_path / "nodes", configs)
+    (relayed := FJDGD()).start(grid, ArrayRecord([np.zeros(WIDTH)]), stopped + 3)
+    for name, model in relayed.models.items():
+        assert_allclose(load_arrays(tmp_path / "out", name)["0"].numpy(), model["0"].numpy())
 
 
 def test_nodes_carry_on_without_the_superlink_and_their_results_are_gathered(deployment, tmp_path):

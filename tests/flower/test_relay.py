@@ -12,6 +12,7 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, RecordDic
 
 from flwr_fjdgd import FJDGD, RunError, simulate
 from flwr_fjdgd.apps.records import PREFIX
+from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.core.updates import server_rules
 from flwr_fjdgd.flower.client_app import app
 from flwr_fjdgd.flower.commands import COPIES, STATE, Greeting, Reply, Setup, Train
@@ -265,7 +266,7 @@ def linked_session(replies, **given):
     session.dispatcher.arrivals()
     settings = prepare(Settings.parse({"num_agents": 4, "transport": "direct"} | given))
     members = [Member(node, Greeting()) for node in replies]
-    session.router = LinkRouter(session, Stopper())
+    session.router = LinkRouter(session, transport_of(settings), [])
     session.assign(make_plan(settings, list("0123"), True), members, np.arange(4).reshape(2, 2))
     return session
 

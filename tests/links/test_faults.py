@@ -3,7 +3,7 @@
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import networkx as nx
 import numpy as np
@@ -14,7 +14,9 @@ from flwr_fjdgd import InputError
 from flwr_fjdgd.core.messages.compression import Compressor, Sign
 from flwr_fjdgd.core.messages.copies import Copy
 from flwr_fjdgd.core.mixing.inbox import Messages
+from flwr_fjdgd.links import link
 from flwr_fjdgd.links import links as module
+from flwr_fjdgd.links.addresses import Address
 from flwr_fjdgd.links.identity import Identity
 from flwr_fjdgd.links.link import WINDOW, Peer
 from flwr_fjdgd.links.links import Links
@@ -226,3 +228,36 @@ def test_an_advertised_address_takes_the_listening_port_if_it_has_none(advertise
 def test_an_address_that_cannot_be_used_is_named(listen, advertise, message):
     with pytest.raises(InputError, match=message):
         Identity.create(listen, advertise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [3, 200_000])
+def test_connections_that_are_cut_without_a_goodbye_lose_no_message(width, monkeypatch):
+    monkeypatch.setattr(link, "STALL_SECONDS", (0.1, 0.1))
+    nodes, format, cuts = Nodes(nx.path_graph(2)), FORMAT._replace(width=width), 5
+    messages = [Messages(np.array([me]), torch.full((1, width), me + 1.0)) for me in (0, 1)]
+    gate, target = socket.create_server(("127.0.0.1", 0)), Address.parse(nodes.identities[1].listen)
+    nodes.identities[1].contact.address = f"127.0.0.1:{gate.getsockname()[1]}"
+    kept = []
+
+    def pump(source, sink, room):  # Past `room` bytes it passes on nothing, not even the end.
+        with suppress(OSError):
+            while data := source.recv(2**16):
+                sink.sendall(data if (room := room - len(data)) > 0 else b"")
+
+    def forget():
+        with suppress(OSError):
+            while near := stack.enter_context(gate.accept()[0]):
+                kept.append(far := stack.enter_context(socket.create_connection(target)))
+                room = max(1500, 2 * width) if len(kept) <= cuts else np.inf
+                for ends in ((near, far, room), (far, near, np.inf)):
+                    threading.Thread(target=pump, args=ends, daemon=True).start()
+
+    with ExitStack() as stack, ThreadPoolExecutor(1) as pool:
+        stack.callback(gate.shutdown, socket.SHUT_RDWR)
+        receiver = stack.enter_context(nodes.open(1, format=format))
+        threading.Thread(target=forget, daemon=True).start()
+        with nodes.open(0, format=format) as sender:
+            pool.submit(sender.exchange, messages[0])
+            (arrived,) = receiver.exchange(messages[1])
+    assert len(kept) > cuts and torch.equal(arrived.values, messages[0].values)

@@ -58,7 +58,9 @@ def check_needs(settings: Settings, capabilities: Capabilities = TASK_CAPABILITI
     }
     is_one_step = takes_one_step(settings)
     conflicts = {
-        "needs its server. Set transport=relay.": (rule.needs_server and not transport.is_relayed),
+        "needs its server. Set transport=relay.": (
+            rule.needs_server and not (transport.is_relayed or transport.falls_back)
+        ),
         "needs symmetric weights, which a defense breaks. "
         "Set defense=none, or choose another algorithm.": rule.needs_symmetric_weights and defense,
         "needs each agent's exact optimum, which only model=logistic has. "
@@ -106,8 +108,8 @@ def check_needs(settings: Settings, capabilities: Capabilities = TASK_CAPABILITI
             raise InputError(f"{settings.flat()['algorithm']} {conflict}")
     if settings.stragglers != "wait" and "stragglers" not in arguments_of(type(transport)):
         raise InputError(
-            f"stragglers={settings.stragglers} needs transport=direct. On the relay, lower "
-            "neighbor-timeout to leave a slow node out."
+            f"stragglers={settings.stragglers} needs transport=direct, hub or auto. On the "
+            "relay, lower neighbor-timeout to leave a slow node out."
         )
 
 

@@ -19,13 +19,12 @@ from flwr_fjdgd.experiments.trials.nodes import with_seed
 from flwr_fjdgd.experiments.trials.project import app_failure
 from flwr_fjdgd.experiments.trials.reply_attack import ReplyAttack
 from flwr_fjdgd.flower.commands import TRAINED
-from flwr_fjdgd.flower.connection import Request, Response, last_line
+from flwr_fjdgd.flower.connection import NO_FUNCTION, Request, Response, last_line
 from flwr_fjdgd.flower.server.app_fleet import AppFleet
 from flwr_fjdgd.flower.server.fleet import Timing
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.strategies.workarounds import CallingLoop
 
-NO_FUNCTION = "No evaluate function"  # The text of Flower's error for an app that has none.
 RETURNS_UPDATES = (
     "The app's nodes seem to return updates or gradients, which only its own strategy can use: "
     "the other methods mix whole models."

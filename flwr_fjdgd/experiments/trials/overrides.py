@@ -17,7 +17,7 @@ from flwr_fjdgd.clients.parts.usage import (
 from flwr_fjdgd.core.learning.capabilities import UNCHANGED_APP_CAPABILITIES
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.strategies.arguments import app_settings
-from flwr_fjdgd.settings.choices import TOPOLOGIES
+from flwr_fjdgd.settings.choices import TOPOLOGIES, TRANSPORTS
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Scalar, Settings
 from flwr_fjdgd.settings.queries import at_defaults, settings_with
@@ -43,12 +43,12 @@ class EffectiveCell(BaseModel):
 def trial_settings(given: dict[str, Any]) -> Settings:
     """Return the settings for running an app that does not use `FJDGD` or `LegacyFJDGD`.
 
-    The preset defaults to "recommended". Direct transport is refused, since the app's own strategy
+    The preset defaults to "recommended". Links are refused, since the app's own strategy
     has to start each round.
     """
-    if given.get("transport") == "direct":
+    if given.get("transport", "relay") in TRANSPORTS.keys() - {"relay"}:
         raise InputError(
-            "On direct links the nodes do many rounds without the server, but an unchanged app's "
+            "On links the nodes do many rounds without the server, but an unchanged app's "
             "strategy starts each round. Remove transport, or put FJDGD into the app."
         )
     return app_settings({"preset": "recommended"} | given, UNCHANGED_APP_CAPABILITIES)

@@ -1,12 +1,13 @@
 """A node of an existing app, which hosts one agent."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
-from flwr.app import ArrayRecord, Context, Message, RecordDict
+from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
 from torch import Tensor
 
 from flwr_fjdgd.apps import state as app_state
@@ -16,6 +17,7 @@ from flwr_fjdgd.apps.dialects import MessageApi
 from flwr_fjdgd.apps.learner import AppLearner
 from flwr_fjdgd.apps.metrics import quality_metrics
 from flwr_fjdgd.apps.records import PREFIX, Spec, copy_of, to_record
+from flwr_fjdgd.apps.rounds import Call, Calls, pack_calls, unpack_calls
 from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
 from flwr_fjdgd.clients.honest import FJDGDClient
 from flwr_fjdgd.clients.node import Node
@@ -25,12 +27,12 @@ from flwr_fjdgd.core.updates.stubbornness import candidate_places
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.commands import (
     COPIES,
-    EARLIER_ROUND,
     EXTREMES,
     IDENTITY,
     MESSAGES,
     MODELS,
     OTHERS_MODEL,
+    ROUNDS,
     SETUP,
     START,
     STATE,
@@ -51,8 +53,10 @@ from flwr_fjdgd.flower.commands import (
     Train,
     Trained,
 )
+from flwr_fjdgd.flower.node.app_rounds import EvaluatingCarrier
 from flwr_fjdgd.flower.node.host import DISCLOSURE_LIMITS, Host
 from flwr_fjdgd.flower.node.state_dir import mark_as_unresumable
+from flwr_fjdgd.links.transport import PeerCarrier
 from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.arrays import save_model, save_unblended
 from flwr_fjdgd.results.checkpoints import Checkpoints
@@ -71,9 +75,19 @@ class AppHost(Host):
 
     learner: AppLearner
 
-    def __init__(self, message: Message, api: MessageApi, context: Context, app: App) -> None:
+    def __init__(
+        self,
+        message: Message,
+        api: MessageApi,
+        context: Context,
+        app: App,
+        whole_app: Callable[[], App | None] = lambda: None,
+    ) -> None:
+        """Prepare to serve `message`. `whole_app` finds what `app` is one function of, if it is."""
         super().__init__(api.ours, context)
-        self.message, self.api, self.app = message, api, app
+        self.message, self.api, self.app, self._whole_app = message, api, app, whole_app
+        self._requests = unpack_calls(api.ours.array_records.get(ROUNDS))
+        self._evaluations: Calls = {}
         self.kind = message.metadata.message_type.partition(".")[0]
         self.initial = api.ours.array_records.get(START, ArrayRecord())
         self.apps_reply = RecordDict()
@@ -82,11 +96,35 @@ class AppHost(Host):
 
     @property
     def calls(self) -> AppCalls:
-        parts = self.message, self.api, self.setup, self.app, self.settings.seed
+        kind = self.message.metadata.message_type
+        parts = self.message, kind, self.api, self.setup, self.app, self.settings.seed
         is_alone = not self.plan.rule.channels or bool(self.envelope.find(FineTune))
         counts_rounds = bool(self.envelope.find(Train))
         metric = self.envelope.metric or self.settings.metric
-        return AppCalls(*parts, self.setup.seeds_calls, counts_rounds, is_alone, metric)
+        later = {c.round: r for c, r in self._requests.items() if c.kind == MessageType.TRAIN}
+        return AppCalls(*parts, self.setup.seeds_calls, counts_rounds, is_alone, metric, later)
+
+    def on_links(self, node: Node, carrier: PeerCarrier) -> PeerCarrier:
+        if not self._requests:
+            return carrier
+        calls = replace(self.calls, app=self._whole_app() or self.app)
+        evaluating = EvaluatingCarrier(
+            carrier,
+            self.learner,
+            self._requests,
+            lambda kind, content: replace(calls, kind=kind, api=self.api.asking(content)),
+            partial(self._evaluate, node),
+        )
+        self._evaluations = evaluating.replies
+        return evaluating
+
+    def keep_models(self, node: Node) -> None:
+        self._save_model(node)
+
+    def _evaluate(self, node: Node | None, calls: AppCalls) -> RecordDict:
+        arrays, records = self._model(node)
+        with app_state.records_replaced(self.context.state, records if node else {}):
+            return calls.evaluate(arrays, self.context, int(self.agents[0]))
 
     @property
     def skips_training(self) -> bool:
@@ -148,6 +186,8 @@ class AppHost(Host):
             self.learner.restore_layout(flattener)
             node = self.plan.node(self.agents, lambda _: self.learner)
             node.load_state_dict(tensors)
+            if self.envelope.setup and not agreed:  # The server was stopped before it learned it.
+                self._new_spec = flattener.spec
             return node
         self.context.state.pop(STATE, None)
         return self.begin() if self.envelope.trains else None
@@ -184,9 +224,7 @@ class AppHost(Host):
     def obey(self, command: Command, node: Node | None) -> Result | None:
         match command:
             case Evaluate():
-                arrays, records = self._model(node)
-                with app_state.records_replaced(self.context.state, records if node else {}):
-                    self.apps_reply = self.calls.evaluate(arrays, self.context, int(self.agents[0]))
+                self.apps_reply = self._evaluate(node, self.calls)
             case FineTune():
                 if node:
                     self._fine_tune(node)
@@ -210,12 +248,12 @@ class AppHost(Host):
         for key in [key for key in self.context.state if key.startswith(FINE_TUNED)]:
             del self.context.state[key]
         self._tell_of_problem(learner)
-        for round, records in learner.replies.items():
-            if round == last:
-                self.apps_reply = records
-            else:  # On direct links one message lasts several rounds.
-                for key, metrics in records.metric_records.items():
-                    self.content[f"{EARLIER_ROUND}{round}.{key}"] = metrics
+        self.apps_reply = learner.replies.get(last, RecordDict())
+        if self.envelope.find(Train):  # One message has lasted many rounds.
+            replies = {Call(round, MessageType.TRAIN): r for round, r in learner.replies.items()}
+            self.content[ROUNDS] = pack_calls(
+                {c: _without_arrays(r) for c, r in {**replies, **self._evaluations}.items()}
+            )
         if learner.replies or learner.problem:
             trained.examples = [0 if learner.problem else float(learner.examples[0])]
         if learner.last_trained and self.shares_models(False):
@@ -336,3 +374,7 @@ class AppHost(Host):
         arrays, records = self._model(node, stubbornness)
         needed = app_state.LearnedRecords.of(self.context.state).needed
         return app_state.join_model(arrays, {k: r for k, r in records.items() if k in needed})
+
+
+def _without_arrays(reply: RecordDict) -> RecordDict:
+    return RecordDict({k: v for k, v in reply.items() if not isinstance(v, ArrayRecord)})

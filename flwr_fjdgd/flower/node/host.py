@@ -29,10 +29,13 @@ from flwr_fjdgd.flower.commands import (
     MESSAGES,
     SETUP,
     STATE,
+    Check,
     Command,
+    Description,
     Envelope,
     Greet,
     Greeting,
+    Probes,
     Reply,
     Result,
     Save,
@@ -42,6 +45,7 @@ from flwr_fjdgd.flower.commands import (
     Sketches,
     SkipLocal,
     Step,
+    Survey,
     Train,
     Trained,
 )
@@ -62,6 +66,7 @@ from flwr_fjdgd.writing import write_atomically
 
 # The keys by which a node's owner limits disclosure. A typo in one would silently let more out.
 DISCLOSURE_LIMITS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")
+READ_BY_ALL = ("stubbornness", "hub")  # The settings that any node's config may give.
 _plan_from = lru_cache(1)(Plan.from_json)  # In a simulation one process serves many messages.
 
 
@@ -106,6 +111,18 @@ class Host(ABC):
     def describe_data(self, greeting: Greeting) -> None:  # noqa: B027
         """Add to a greeting what the server needs to know about the data."""
 
+    def description(self) -> Description:
+        can_list = self.settings.resume and self.settings.step_size != "auto" and self.checkpoints
+        return Description(checkpoints=can_list.rounds() if can_list else [])
+
+    def on_links(self, node: Node, carrier: PeerCarrier) -> PeerCarrier:
+        """Return the carrier with which the node does the rounds of a `Train` command."""
+        return carrier
+
+    @abstractmethod
+    def keep_models(self, node: Node) -> None:
+        """Write the models into the node's folder, when its rounds are cut short."""
+
     def data_digest(self) -> str:
         """Return a fingerprint of the agents' data, or "" if the host cannot see the data."""
         return ""
@@ -141,6 +158,13 @@ class Host(ABC):
                 ):
                     if self.is_greeting:
                         self._greet(self.reply.result(Greeting))
+                    elif check := self.envelope.find(Check):
+                        found = transport_of(self.settings).check(
+                            self._endpoint, check.peers, check.hub
+                        )
+                        self.reply.results.append(Probes(probes=found))
+                    elif self.envelope.find(Survey):  # It leaves the node's state alone.
+                        self.reply.results.append(self.description())
                     else:
                         self.carry_out()
             except Interrupted:
@@ -170,7 +194,7 @@ class Host(ABC):
 
     @cached_property
     def settings(self) -> Settings:
-        if self.is_greeting:
+        if self.is_greeting or self.envelope.find(Check):
             return Settings.from_elsewhere(self.setup.settings)
         return self.plan.settings
 
@@ -242,7 +266,7 @@ class Host(ABC):
                 )
             greeting.stubbornness = own
         for key in sorted(
-            with_hyphenated_keys(config).keys() & self.ineffective_config_keys() - {"stubbornness"}
+            with_hyphenated_keys(config).keys() & self.ineffective_config_keys() - {*READ_BY_ALL}
         ):
             cure = "It is for a node that reads its own table, under dataset=private."
             if key not in (*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)):
@@ -313,7 +337,7 @@ class Host(ABC):
         for command in self.envelope.commands:
             if result := self.obey(command, node):
                 self.reply.results.append(result)
-            if isinstance(result, Trained) and result.is_paused:
+            if isinstance(result, Trained) and (result.is_paused or result.lost_hub):
                 break
 
     def obey(self, command: Command, node: Node | None) -> Result | None:
@@ -328,7 +352,11 @@ class Host(ABC):
                 return trained
             case Train():
                 trained = self._train(node, command) if node else Trained()
-                last = node.round if node and trained.is_paused else command.until
+                last = (
+                    node.round
+                    if node and (trained.is_paused or trained.lost_hub)
+                    else command.until
+                )
                 self.describe_training(node, trained, last)
                 return trained
             case SetStubbornness(values=values):
@@ -406,26 +434,37 @@ class Host(ABC):
 
     def _train(self, node: Node, command: Train) -> Trained:
         """Train with the neighbors up to the command's round, or until paused or stopped."""
-        route = Route(self.setup.peers, self.setup.stop, command.pause, self._packer.copies)
+        setup = self.setup
+        route = Route(setup.peers, setup.stop, command.pause, setup.hub, self._packer.copies)
         connection: AbstractContextManager[PeerCarrier] = nullcontext(PeerCarrier())
         if route.peers and command.until > node.round:
             connection = transport_of(self.settings).connect(self._endpoint, node, route)
         with self.computing(node), connection as carrier:
             node.start_from(carrier.peek(self.envelope.seed_neighbors if self._is_new else []))
-            fleet, is_paused = LocalFleet(self.plan, node, carrier, self.checkpoints), False
+            fleet = LocalFleet(self.plan, node, self.on_links(node, carrier), self.checkpoints)
+            is_paused = False
             try:
                 RunDriver(fleet).train(command.until)
             except Interrupted:
                 if carrier.was_stopped():
                     self._destroy_secret()
+                    self.keep_models(node)
                     raise RunError(
                         f"Stopped after round {node.round} and saved. Continue with resume=true."
                     ) from None
-                if not (is_paused := carrier.is_paused()):
+                if not ((is_paused := carrier.is_paused()) or carrier.lost_hub()):
                     raise  # It is only going down, and needs its secret to rejoin.
+        if lost_hub := carrier.lost_hub():
+            log.error("This node has saved its state of round %d, since %s", node.round, lost_hub)
+            self._save(node, is_final=False)
+            self.keep_models(node)
         self._put_away_copies()
-        sent, reused = carrier.sent_bytes, carrier.reused_messages
-        return Trained(is_paused=is_paused, sent_bytes=sent, reused_messages=reused)
+        return Trained(
+            is_paused=is_paused,
+            lost_hub=lost_hub,
+            sent_bytes=carrier.sent_bytes,
+            reused_messages=carrier.reused_messages,
+        )
 
     def _save(self, node: Node | None, is_final: bool) -> None:
         if node and (checkpoints := self.checkpoints):

@@ -31,7 +31,6 @@ from flwr_fjdgd.flower.commands import (
     Reply,
     Result,
     Score,
-    Survey,
     Trained,
 )
 from flwr_fjdgd.flower.node.host import DISCLOSURE_LIMITS, Host, with_hyphenated_keys
@@ -184,11 +183,10 @@ class TaskHost(Host):
     def data_digest(self) -> str:
         return (_NODES.get(self._key) or self.build(None)).data_digest
 
-    def carry_out(self) -> None:
-        if self.envelope.find(Survey):  # It leaves the node's state alone.
-            self.reply.results.append(self._description(self.build(None)))
-        else:
-            super().carry_out()
+    def keep_models(self, node: Node) -> None:
+        assert isinstance(node, TaskNode)
+        if not isinstance(node, TuningNode):  # That has no model until its search ends.
+            self._keep(node, node.results(), node.models())
 
     def obey(self, command: Command, node: Node | None) -> Result | None:
         assert isinstance(node, TaskNode)
@@ -213,14 +211,14 @@ class TaskHost(Host):
             )
             trained.evaluation_seconds = node.evaluation_seconds
 
-    def _description(self, node: TaskNode) -> Description:
+    def description(self) -> Description:
+        node = self.build(None)
         order = np.concatenate([client.agents for client in node.clients]).argsort()
-        can_list = self.settings.resume and self.settings.step_size != "auto"
         return Description(
             smoothness=node.smoothness(),
             facts=RunFacts.of(node, self.setup.encoding).model_dump(),
             examples=node.examples[order].tolist(),
-            checkpoints=self.checkpoints.rounds() if can_list and self.checkpoints else [],
+            checkpoints=super().description().checkpoints,
         )
 
     def _collect(self, node: TaskNode) -> None:

@@ -34,6 +34,7 @@ from flwr_fjdgd.flower.commands import (
     START,
     UNBLENDED_MODELS,
     Collect,
+    Description,
     Evaluate,
     FineTune,
     Save,
@@ -41,8 +42,10 @@ from flwr_fjdgd.flower.commands import (
     Score,
     SetStubbornness,
     Setup,
+    Survey,
 )
 from flwr_fjdgd.flower.connection import Connection, Request, Response
+from flwr_fjdgd.flower.server.agenda import Agenda
 from flwr_fjdgd.flower.server.dispatcher import Dispatcher
 from flwr_fjdgd.flower.server.fleet import RemoteFleet, Timing, tables_in
 from flwr_fjdgd.flower.server.members import Answer, Member
@@ -138,7 +141,7 @@ class AppFleet(RemoteFleet):
         self.on_step: Callable[[int], object] = lambda done: None
         self._requests: dict[str, dict[Member, Request]] = {}  # Each member's last, by type.
         self._shares: list[float] = []  # The fraction of nodes asked to train in each round.
-        self._untested = not transport.is_relayed  # Whether a round went without evaluation.
+        self._untested = False  # Whether a round went without evaluation.
         self._has_crossed = bool(saved.round)
         self._has_learned_state = False
         self._scored_round: int | None = None
@@ -232,6 +235,11 @@ class AppFleet(RemoteFleet):
             self.shared.settle(saved.spec)
         else:
             saved.unshared = members[0].start.array_records[START]
+        if self.settings.resume and self.folder and not self.relays:
+            # The nodes may have trained on, and been stopped, since the server last saved.
+            found = {a.member: a.reply.result(Description) for a in self.session.ask(Survey())}
+            if any(each.checkpoints for each in found.values()):
+                saved.round = self.common_checkpoint(found)
         return saved.round
 
     def set_start(self, initial: InitialArrays) -> None:
@@ -249,27 +257,51 @@ class AppFleet(RemoteFleet):
         members, session = self.session.present, self.session
         order = draw_order(len(members), self.settings.seed, purpose, round).tolist()
         if purpose == "evaluate":  # An agent that has not trained yet has no model of its own.
-            order.sort(key=lambda at: members[at].agent not in session.have_trained)
+            order.sort(key=lambda at: self.relays and members[at].agent not in session.have_trained)
         elif self.relays:  # A newcomer gets its neighbors' model with its first training.
             order.sort(key=lambda at: not members[at].is_new)
         everyone = purpose == "train" and not self.relays and count
         return [members[at].node for at in sorted(order if everyone else order[:count])]
 
+    def stretch_end(self, until: int) -> int:
+        """Return the round up to which the nodes go on by themselves, at most `until`."""
+        is_alone = len(self.session.present) == 1  # A lone node has no link to be paused by.
+        # A defense needs the server to settle the metric, which takes the first round's scores.
+        is_unsettled = tests_on_data(self.settings) and not self.timings
+        if self.relays or is_alone or is_unsettled:
+            return self.round + 1
+        return min(until, self.driver.next_review(self.round))
+
     def training(
-        self, round: int, requests: Iterable[Request], returns_arrays: bool = False
+        self,
+        round: int,
+        requests: Iterable[Request],
+        returns_arrays: bool = False,
+        agenda: Agenda | None = None,
     ) -> list[Request]:
         """Add to the app's training requests what the mod needs: the round and neighbors' messages.
 
-        A round's requests may come in several calls.
+        A round's requests may come in several calls. On links they last up to `round`, and come
+        with the `agenda` for the rounds until then.
         """
         if not self.asked:
             self._settle_direction()
             self.driver.review()
-        if self._untested and tests_on_data(self.settings) and not self.asked:
-            self.session.note(
-                f"{DISTANCES_ONLY_NOTE} It needs the relay, and evaluation in each round."
-            )
-        return self.begin_round(round, self.noted(MessageType.TRAIN, requests), (), returns_arrays)
+        is_untested, asked = self._untested, self.noted(MessageType.TRAIN, requests)
+        if not self.relays:
+            agenda, rounds = agenda or self._last_agenda(round), range(self.round + 1, round + 1)
+            is_untested |= not agenda.evaluates(rounds[:-1])
+            asked = {member: agenda.enclosed_in(request) for member, request in asked.items()}
+            self.session.dispatcher.timeout = self.start.timeout * len(rounds)
+        if is_untested and tests_on_data(self.settings) and not self.asked:
+            self.session.note(f"{DISTANCES_ONLY_NOTE} It needs evaluation in each round.")
+        return self.begin_round(round, asked, (), returns_arrays)
+
+    def _last_agenda(self, round: int) -> Agenda:
+        """Plan a round of an outside loop, whose evaluate requests are known only afterwards."""
+        agenda, known = Agenda(), self._requests.get(MessageType.EVALUATE, {})
+        agenda.add(round, MessageType.EVALUATE, [] if self._untested else list(known.values()))
+        return agenda
 
     def accept_training(self, round: int, answers: list[Answer]) -> list[Answer]:
         """End a training round, and return the answers of the honest nodes that trained.
@@ -277,7 +309,7 @@ class AppFleet(RemoteFleet):
         The agents' messages in `answers` are queued for their neighbors.
         """
         session, every = self.session, self.settings.checkpoint_every
-        if every and self.round % every == 0 and not self.may_end_any_round:
+        if self.relays and every and self.round % every == 0 and not self.may_end_any_round:
             self.save()  # The nodes have just finished that round.
         asked = len(self.asked)
         self.shared.agree_on_arrays(answers)
@@ -317,7 +349,7 @@ class AppFleet(RemoteFleet):
 
     def accept_evaluation(self, responses: Iterable[Response]) -> list[Answer]:
         answers = self.session.answers(responses)
-        self._untested &= not (answers and self.relays)
+        self._untested &= not answers
         return self._honest(answers)
 
     def record(self, split: str, round: int, replies: Mapping[int, RecordDict]) -> None:

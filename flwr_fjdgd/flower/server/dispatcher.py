@@ -128,7 +128,7 @@ class Dispatcher:
         waiting for and a request to wait for in its place. `on_watch` is called every second, and
         returns nodes to stop waiting for.
 
-        Nodes on direct links finish far apart, so `lag` extends the wait for the slow ones by that
+        Nodes on links finish far apart, so `lag` extends the wait for the slow ones by that
         multiple of the time that the others took.
         """
         asked = self.push(requests)

@@ -1,6 +1,7 @@
 """The fleet of Flower's nodes: how a round is sent to them, for a built-in task or for an app."""
 
 import time
+import warnings
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,13 +13,22 @@ import torch
 from torch import Tensor
 
 from flwr_fjdgd.apps.records import to_tensors
-from flwr_fjdgd.clients.parts.catalog import transport_of
+from flwr_fjdgd.clients.parts.catalog import rule_of, transport_of
 from flwr_fjdgd.clients.parts.usage import RunKind
 from flwr_fjdgd.clients.task_node import TABLES as COLUMNS
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.updates.grouping import SKETCH_WIDTH
-from flwr_fjdgd.errors import RunError
-from flwr_fjdgd.flower.commands import TABLES, Command, Sketch, Sketches, SkipLocal, Step, Train
+from flwr_fjdgd.errors import RunError, listing
+from flwr_fjdgd.flower.commands import (
+    TABLES,
+    Command,
+    Description,
+    Sketch,
+    Sketches,
+    SkipLocal,
+    Step,
+    Train,
+)
 from flwr_fjdgd.flower.connection import Request
 from flwr_fjdgd.flower.server import baselines
 from flwr_fjdgd.flower.server.link_router import LinkRouter
@@ -112,12 +122,22 @@ class RemoteFleet(Fleet):
         """Greet the nodes, give them their agents, and find the round from which to go on."""
         session = self.session
         members = self.membership.founders(session.greet_nodes(self.least_nodes, self.cure))
-        plan, blocks = self.place(members)
-        session.assign(plan, members[: len(blocks)], blocks)
+        self._seat(members)
+        if fault := session.router.check():
+            self._fall_back(fault)
+            self._seat(members)
         self._founders = len(session.present)
         self.round = self.prepare()
         self.is_simulated = session.is_simulated
         self.membership.begin()
+
+    def _seat(self, members: list[Member]) -> None:
+        plan, blocks = self.place(members)
+        self.session.assign(plan, members[: len(blocks)], blocks)
+
+    def _fall_back(self, why: str) -> None:
+        self.session.note(f"{why} So the run uses the relay, where the server sees shared models.")
+        self.settings = self.settings.replace(transport="relay", stragglers="wait")
 
     def settle_transport(self, members: Sequence[Member]) -> Settings:
         """Give the session its router, and return the settings with the transport that is used.
@@ -128,15 +148,18 @@ class RemoteFleet(Fleet):
         if session.router.is_in_memory:
             return self.settings.replace(transport="relay", stragglers="wait")
         session.router = RelayRouter(session)
-        if transport.is_relayed:
+        if not transport.is_relayed and rule_of(self.settings).needs_server:
+            self._fall_back(f"{self.settings.flat()['algorithm']} needs its server.")
+        if transport_of(self.settings).is_relayed:
             return self.settings
         at_once = min(member.greeting.nodes_at_once or len(members) for member in members)
         if at_once >= len(members):
-            session.router = LinkRouter(session, transport.stopper())
+            contacts = [each.greeting.contact for each in members if each.greeting.contact]
+            session.router = LinkRouter(session, transport, contacts)
             return self.settings
         session.note(
             f"This simulation runs {at_once} of its {len(members)} nodes at a time, so they cannot "
-            "use direct links. The relay carries their messages instead, with the same result. "
+            "use links. The relay carries their messages instead, with the same result. "
             f'For links, add --federation-config "client-resources-num-cpus=1 '
             f'init-args-num-cpus={len(members)}". Flower allows at most 4 more nodes than cores.'
         )
@@ -171,6 +194,7 @@ class RemoteFleet(Fleet):
         It may be called several times in a round, each time for some of the nodes.
         """
         if not self.asked:
+            self.session.router.check()
             self.started = time.perf_counter()
         self.asked |= requests
         train = (
@@ -228,6 +252,27 @@ class RemoteFleet(Fleet):
                 f"Only {live} of {self._founders} nodes are still training ({cause}). {cure}"
             )
 
+    def common_checkpoint(self, described: Mapping[Member, Description]) -> int:
+        """Choose the round to resume from, have every node restore it, and return it."""
+        # A node keeps two checkpoints. With fewer, it has dropped none, so it can also start over.
+        kept = [each.checkpoints for each in described.values()]
+        saved = [{*rounds, *([0] if len(rounds) < 2 else [])} for rounds in kept]
+        common, newest = set.intersection(*saved), max(set.union(*saved))
+        start = max(common - {0} if all(kept) else common, default=newest)
+        if newest and not start:
+            warnings.warn("Not every node has a checkpoint, so all start over.", stacklevel=1)
+        if behind := [
+            m.name for m, rounds in zip(described, saved, strict=True) if start not in rounds
+        ]:
+            warnings.warn(
+                f"The nodes {listing(behind)} have no checkpoint of round {start}, "
+                "so they skip there from the last they have.",
+                stacklevel=1,
+            )
+        for member in described:
+            member.restore = start
+        return start
+
     def count_examples(self, counts: Iterable[tuple[Member, list[float]]]) -> None:
         self.examples = np.pad(self.examples, (0, len(self.plan.names) - len(self.examples)))
         for member, examples in counts:
@@ -260,6 +305,8 @@ class RemoteFleet(Fleet):
         )
         results.summary.carried_bytes = session.carried_bytes
         results.summary.reused_messages = session.reused_messages
+        if pairs := session.router.pairs:
+            results.summary.links = [pair.stored() for pair in pairs.values()]
         results.summary.lost_agents = [plan.names[a] for member in lost for a in member.agents]
         return results
 

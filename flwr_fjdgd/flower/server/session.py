@@ -21,7 +21,9 @@ from flwr_fjdgd.flower.server import greeting
 from flwr_fjdgd.flower.server.dispatcher import Dispatcher
 from flwr_fjdgd.flower.server.greeting import fault_in, first_greetings, reply_in
 from flwr_fjdgd.flower.server.last_messages import LastMessages
+from flwr_fjdgd.flower.server.link_check import Pair
 from flwr_fjdgd.flower.server.members import NO_NODE, Answer, Member
+from flwr_fjdgd.links.identity import Contact
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.runs.plan import Plan
 
@@ -33,6 +35,7 @@ class Router:
     """
 
     is_in_memory = False  # Whether all agents are in this process, whatever the transport.
+    pairs: Mapping[tuple[str, str], Pair] = {}  # How neighbors are joined, by their names.
     paused_at: int | None = None  # The round, if the latest commands were cut short.
 
     def __init__(self, session: "Session") -> None:
@@ -40,6 +43,10 @@ class Router:
 
     def on_new_graph(self) -> None:
         """Adapt to the members' new agents and neighbors."""
+
+    def check(self) -> str:
+        """Make sure that the members can reach their neighbors. Return why not, or ""."""
+        return ""
 
     def on_commands(self, envelope: Envelope) -> None:
         """Prepare for the commands that are about to go to the nodes."""
@@ -258,7 +265,7 @@ class Session:
             return None
         if member.node == NO_NODE:
             member.greeting = arrival.greeting
-        elif member.node != node and contact != member.greeting.contact:
+        elif member.node != node and _key(contact) != _key(member.greeting.contact):
             self.note(
                 f"Node {node} calls itself {member.name!r}, but lacks the key of that node's "
                 "links, so it does not train. Give it that node's state-dir, or another name."
@@ -315,3 +322,7 @@ class Session:
             is_own = self.setup.settings.get("dataset") == "private"
             text = f"Node {name!r}: {reply.failure}" if is_own else reply.failure
             raise InputError(text) if reply.is_bad_input else RunError(text)
+
+
+def _key(contact: Contact | None) -> str | None:
+    return contact.certificate if contact else None

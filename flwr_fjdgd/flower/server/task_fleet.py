@@ -1,7 +1,6 @@
 """The built-in task on Flower, whose nodes host blocks of agents and score them themselves."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -112,7 +111,8 @@ class TaskFleet(RemoteFleet):
                 self._play(until, Save())
             else:
                 answers = self._play(until, Collect(), Save(is_final=True))
-                self._collected = [] if session.router.paused_at else answers
+                is_cut = session.router.paused_at or any(a.trained.lost_hub for a in answers)
+                self._collected = [] if is_cut else answers
         return self.round
 
     def save(self) -> None:
@@ -222,7 +222,7 @@ class TaskFleet(RemoteFleet):
         start = 0
         if settings.resume:  # Nodes can list their checkpoints only once the step size is set.
             was_auto = settings.step_size == "auto"
-            start = self._common_checkpoint(self._survey_everyone() if was_auto else described)
+            start = self.common_checkpoint(self._survey_everyone() if was_auto else described)
         session.dispatcher.patience = self.settings.neighbor_timeout
         return start
 
@@ -237,27 +237,6 @@ class TaskFleet(RemoteFleet):
             cause = next(iter(self.session.errors), "it went silent")
             raise RunError(f"A node failed while setting up: {cause}. See its log.")
         return described
-
-    def _common_checkpoint(self, described: dict[Member, Description]) -> int:
-        """Choose the round to resume from, have every node restore it, and return it."""
-        # A node keeps two checkpoints. With fewer, it has dropped none, so it can also start over.
-        kept = [each.checkpoints for each in described.values()]
-        saved = [{*rounds, *([0] if len(rounds) < 2 else [])} for rounds in kept]
-        common, newest = set.intersection(*saved), max(set.union(*saved))
-        start = max(common - {0} if all(kept) else common, default=newest)
-        if newest and not start:
-            warnings.warn("Not every node has a checkpoint, so all start over.", stacklevel=1)
-        if behind := [
-            m.name for m, rounds in zip(described, saved, strict=True) if start not in rounds
-        ]:
-            warnings.warn(
-                f"The nodes {listing(behind)} have no checkpoint of round {start}, "
-                "so they skip there from the last they have.",
-                stacklevel=1,
-            )
-        for member in described:
-            member.restore = start
-        return start
 
 
 def _stacked_models(answers: list[Answer]) -> tuple[dict[str, Tensor], list[int]]:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from flwr_fjdgd.clients.parts import catalog, checks, derived
-from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.clients.parts.usage import RunKind, warn_of_ignored
 from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES, Capabilities
 from flwr_fjdgd.errors import InputError
@@ -81,9 +80,7 @@ def app_settings(
     given: Mapping[str, Any], capabilities: Capabilities = APP_CAPABILITIES
 ) -> Settings:
     """Fill in the defaults for an app, and refuse what an app cannot do."""
-    # On direct links each evaluation interrupts the nodes, so by default it waits for the end.
-    transport = transport_of(Settings.parse({"transport": given.get("transport", "relay")}))
-    defaults = APP_DEFAULTS | {"eval_every": int(transport.is_relayed)}
+    defaults = APP_DEFAULTS | {"eval_every": 1}
     if given.get("algorithm") == "fedavg-finetune" and given.get("preset") != "recommended":
         defaults["finetune_rounds"] = 1  # An app's round is an epoch, not one step.
     settings = Settings.parse(defaults | dict(given))

@@ -40,7 +40,7 @@ def refuse_central_wrappers() -> None:
         raise InputError(
             "Secure aggregation reveals only the sum of all models, but each agent needs its "
             "neighbors' own. Remove the workflow and its mod. To keep models from the server, "
-            'use FJDGD(transport="direct").'
+            'use FJDGD(transport="hub").'
         )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, Unpack
 
-from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, MessageType, MetricRecord, RecordDict
 from flwr.common import (
     EvaluateIns,
     FitIns,
@@ -18,23 +18,26 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
 from flwr_fjdgd.apps.records import RecordKeys
-from flwr_fjdgd.clients.parts.catalog import transport_of
+from flwr_fjdgd.apps.rounds import Call
 from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.flower.connection import Request, Response, last_line
+from flwr_fjdgd.flower.server.agenda import Agenda
 from flwr_fjdgd.flower.server.app_fleet import StartArguments
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.strategies import guards
 from flwr_fjdgd.flower.strategies.arguments import named_settings, strategy_settings
 from flwr_fjdgd.flower.strategies.proxies import (
     ProxyConnection,
+    Replay,
     instruction_for,
     response_from,
+    result_in,
     to_arrays,
     to_parameters,
 )
 from flwr_fjdgd.flower.strategies.runs import PeerStrategy, StrategyRuns
-from flwr_fjdgd.flower.strategies.workarounds import wrap_methods
+from flwr_fjdgd.flower.strategies.workarounds import calling_loop, wrap_methods
 from flwr_fjdgd.settings.keywords import StrategyKeywords
 from flwr_fjdgd.settings.types import (
     Algorithm,
@@ -44,6 +47,11 @@ from flwr_fjdgd.settings.types import (
     Preset,
     Stubbornness,
     Topology,
+)
+
+NO_MEAN_NOTE = (
+    "On links the server sees no model, so evaluate_fn is called after the last round only, and "
+    "only if nodes have share-models=true."
 )
 
 Metrics = dict[str, Scalar]
@@ -65,7 +73,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         The fewest nodes to train, to evaluate and to wait for, as in FedAvg.
     evaluate_fn : callable, optional
         The server's evaluation, as in FedAvg. It sees the mean of the models that honest agents
-        last shared.
+        last shared. On links that exists only in the last round, and if nodes share their models.
     on_fit_config_fn, on_evaluate_config_fn : callable, optional
         They give a round's config, as in FedAvg.
     accept_failures, initial_parameters, inplace
@@ -75,7 +83,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
     proximal_mu : float, optional
         As in FedProx: it is sent to `fit` as `proximal_mu`.
     **settings
-        Any other setting that `FJDGD` takes but `transport`. Here `private_keys` are positions in
+        Any other setting that `FJDGD` takes. Here `private_keys` are positions in
         the list of arrays.
 
     Attributes
@@ -132,11 +140,6 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         self._proximal_mu = proximal_mu
         given = named_settings(locals())
         parsed = strategy_settings({**given, **settings}, APP_IN_OTHERS_LOOP)
-        if not transport_of(parsed).is_relayed:
-            raise InputError(
-                "Flower's older server calls only some nodes at a time, so they cannot wait for "
-                "each other on direct links. Remove transport, or move to FJDGD."
-            )
         FedAvg.__init__(
             self,
             fraction_fit=fraction_fit,
@@ -157,6 +160,8 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
             self, parsed, ("configure_fit", "aggregate_fit"), RecordKeys(), APP_IN_OTHERS_LOOP
         )
         self._shown: list[tuple[float, ArrayRecord | None]] = []
+        self._round = 0  # The run's round that Flower's loop is in, or that is being planned.
+        self._is_replayed = False  # Whether the nodes had done that round before the loop came.
         wrap_methods(
             self, "configure_fit", "aggregate_fit", "configure_evaluate", "aggregate_evaluate"
         )
@@ -173,7 +178,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
     ) -> list[tuple[ClientProxy, FitIns]]:
         """Sample the nodes that train. `parameters` is not sent: agents hold their own models."""
         run = self._peer_runs.current
-        round, count = run.round + 1, self._fit_count(len(run.session.present))
+        round, count = self._round, self._fit_count(len(run.session.present))
         instruction = FitIns(
             parameters, self.on_fit_config_fn(round) if self.on_fit_config_fn else {}
         )
@@ -203,10 +208,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         if not self.fraction_evaluate:
             return []
         run, configure = self._peer_runs.current, self.on_evaluate_config_fn
-        round, (count, _) = (
-            run.round,
-            self.num_evaluation_clients(len(run.session.present)),
-        )
+        round, (count, _) = self._round, self.num_evaluation_clients(len(run.session.present))
         instruction = EvaluateIns(parameters, configure(round) if configure else {})
         return [
             (self._proxy_connection.proxies[n], instruction)
@@ -215,7 +217,14 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
 
     def evaluate(self, server_round: int, parameters: Parameters) -> Any:
         """Call `evaluate_fn`. If it raises, the nodes save their models first."""
-        with self._peer_runs.closing(on_success=False):
+        runs = self._peer_runs
+        with runs.closing(on_success=False):
+            if self.evaluate_fn and runs.fleet and not runs.fleet.relays:
+                is_last = runs.is_last(server_round) and runs.results()
+                if not (mean := is_last and runs.fleet.collected_mean()):
+                    runs.fleet.session.note(NO_MEAN_NOTE)
+                    return None
+                parameters = to_parameters(mean)
             return super().evaluate(server_round, parameters)
 
     def _fit_count(self, nodes: int) -> int:
@@ -227,7 +236,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
             self._proxy_connection = ProxyConnection(manager)
             start = StartArguments(to_arrays(parameters), least, self._fit_count)
             self._peer_runs.open(manager, self._proxy_connection, start)
-        self._peer_runs.current.membership.update()
+            self._round = self._peer_runs.current.round
 
     def _instructions(
         self, kind: Any, requests: Sequence[Request]
@@ -243,22 +252,74 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         client_manager: ClientManager,
     ) -> list[tuple[ClientProxy, FitIns]]:
         self._ensure_open(parameters, client_manager)
-        runs, asked = self._peer_runs, configure(server_round, parameters, client_manager)
-        models = map(
-            to_arrays, {id(each.parameters): each.parameters for _, each in asked}.values()
-        )
+        runs, run, loop = self._peer_runs, self._peer_runs.current, calling_loop()
+        if self._is_replayed and self._round < run.round:
+            self._round += 1
+            return self._replayed(MessageType.TRAIN, FitIns)
+        run.membership.update()
+        self._round, self._is_replayed = run.round + 1, False
+        requests, models = self._fit_requests(configure(server_round, parameters, client_manager))
+        if run.relays or not (loop.calls_proxies and requests) or run.is_done:
+            return self._instructions(FitIns, runs.train(self._round, requests, models))
+        # Flower's server calls only some nodes at a time, but on links they wait for each other.
+        is_steered = type(self).configure_fit is not LegacyFJDGD.configure_fit
+        left = 0 if is_steered else (loop.rounds or server_round) - server_round
+        until = run.stretch_end(self._round + left)
+        runs.agenda = self._agenda(until, server_round, parameters, client_manager)
+        with runs.closing(on_success=False):
+            runs.accept_training(run.session.router.exchange(runs.train(until, requests, models)))
+        self._record_replies()
+        self._is_replayed = True
+        return self._replayed(MessageType.TRAIN, FitIns)
+
+    def _fit_requests(self, asked: Sequence[Any]) -> tuple[list[Request], list[ArrayRecord]]:
+        models = {id(each.parameters): each.parameters for _, each in asked}.values()
         extra = {} if self._proximal_mu is None else {"proximal_mu": self._proximal_mu}
-        requests = _requests(asked, extra)
-        requests = runs.train(runs.current.round + 1, requests, list(models))
-        return self._instructions(FitIns, requests)
+        return _requests(asked, extra), list(map(to_arrays, models))
+
+    def _agenda(self, until: int, server_round: int, *arguments: Any) -> Agenda:
+        """Ask in advance for the requests of the rounds up to `until`."""
+        agenda, first, kind = Agenda(), self._round, type(self)
+        for self._round in range(first, until + 1):
+            shown = server_round + self._round - first
+            if self._round > first:
+                fits, _ = self._fit_requests(kind.configure_fit(self, shown, *arguments))
+                agenda.add(self._round, MessageType.TRAIN, fits)
+            asked = _requests(kind.configure_evaluate(self, shown, *arguments) or [], {})
+            agenda.add(self._round, MessageType.EVALUATE, asked)
+        self._round = first
+        return agenda
+
+    def _record_replies(self) -> None:
+        runs = self._peer_runs
+        for (round, kind), replies in runs.replies.items():
+            results = {agent: result_in(reply) for agent, reply in replies.items()}
+            scores = {a: _metrics(r) for a, r in results.items() if not r.status.code.value}
+            runs.record("train" if kind == MessageType.TRAIN else "test", round, scores)
+
+    def _replayed(self, kind: str, instruction: Any) -> list[tuple[ClientProxy, Any]]:
+        """Return proxies that give Flower's server the nodes' replies of the loop's round."""
+        runs, run = self._peer_runs, self._peer_runs.current
+        runs.is_replaying = self._round < run.round
+        nodes = {member.agent: member.node for member in run.session.members}
+        return [
+            (Replay(nodes[agent], result_in(reply)), instruction(to_parameters(None), {}))
+            for agent, reply in runs.replies.get(Call(self._round, kind), {}).items()
+        ]
 
     def _around_aggregate_fit(
         self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
     ) -> Any:
         runs, run = self._peer_runs, self._peer_runs.current
+        if self._is_replayed:
+            self._shown = [_what_counts(result) for _, result in results]
+            return aggregate(server_round, sorted(results, key=lambda r: r[0].cid), failures)
         answers = runs.accept_training(_responses(results, failures))
-        runs.record("train", run.round, {a.member.agent: _metrics(a) for a in answers})
+        if not run.relays:  # Nodes that were not drawn have answered too.
+            trained = runs.replies.get(Call(run.round, MessageType.TRAIN), {})
+            answers = [answer for answer in answers if answer.member.agent in trained]
         shown = [answer.response.original for answer in answers]
+        runs.record("train", run.round, _metrics_by_agent(answers))
         if type(self).aggregate_fit is not LegacyFJDGD.aggregate_fit:  # Overrides may read models.
             for answer, (_, result) in zip(answers, shown, strict=True):
                 result.parameters = to_parameters(run.shared.mean({answer.member.agent: 1}))
@@ -277,6 +338,9 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         parameters: Parameters,
         client_manager: ClientManager,
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        if self._is_replayed and self._round < self._peer_runs.current.round:
+            return self._replayed(MessageType.EVALUATE, EvaluateIns)
+        self._round = self._peer_runs.current.round
         asked = _requests(configure(server_round, parameters, client_manager) or [], {})
         is_last = self._peer_runs.is_last(server_round)
         return self._instructions(EvaluateIns, self._peer_runs.evaluate(asked, is_last))
@@ -285,13 +349,15 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         self, aggregate: Any, server_round: int, results: list[Any], failures: list[Any]
     ) -> Any:
         runs, run = self._peer_runs, self._peer_runs.current
+        if self._is_replayed and self._round < run.round:
+            return aggregate(server_round, sorted(results, key=lambda r: r[0].cid), failures)
         answers = run.accept_evaluation(_responses(results, failures))
         for error in run.session.errors:
             run.session.note(f"A node could not evaluate: {error}")
         answers = [
             answer for answer in answers if not answer.response.original[1].status.code.value
         ]
-        runs.record("test", run.round, {a.member.agent: _metrics(a) for a in answers})
+        runs.record("test", run.round, _metrics_by_agent(answers))
         outcome = aggregate(server_round, [a.response.original for a in answers], failures)
         runs.end_round()
         return outcome
@@ -324,8 +390,11 @@ def _what_counts(result: FitRes) -> tuple[float, ArrayRecord | None]:
     return result.num_examples, to_arrays(result.parameters)
 
 
-def _metrics(answer: Answer) -> RecordDict:
-    _, result = answer.response.original
+def _metrics_by_agent(answers: Sequence[Answer]) -> dict[int, RecordDict]:
+    return {each.member.agent: _metrics(each.response.original[1]) for each in answers}
+
+
+def _metrics(result: Any) -> RecordDict:
     values = {**result.metrics, "num-examples": result.num_examples}
     values |= {"loss": result.loss} if hasattr(result, "loss") else {}
     numbers = {key: value for key, value in values.items() if type(value) in (int, float)}

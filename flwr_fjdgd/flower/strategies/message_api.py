@@ -9,10 +9,10 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result
 
 from flwr_fjdgd.apps.records import RecordKeys, apps_records
-from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.clients.parts.usage import APP_IN_OWN_LOOP
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.flower.connection import GridConnection, Request, Response
+from flwr_fjdgd.flower.connection import NO_FUNCTION, GridConnection, Request, Response
+from flwr_fjdgd.flower.server.agenda import Agenda
 from flwr_fjdgd.flower.server.app_fleet import InitialArrays, StartArguments
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.strategies import guards
@@ -20,7 +20,6 @@ from flwr_fjdgd.flower.strategies.arguments import USE_LEGACY, named_settings, s
 from flwr_fjdgd.flower.strategies.metric_log import (
     MetricAggregator,
     aggregated,
-    earlier_rounds,
     for_each_key,
     weight_of,
 )
@@ -138,8 +137,14 @@ class FJDGD(PeerStrategy, FedAvg):
         **settings: Unpack[StrategyKeywords],
     ) -> None:
         given = named_settings(locals())
-        if type(self).configure_train is not FJDGD.configure_train:
-            given["eval_every"] = 1  # Otherwise direct links would skip calls of the override.
+        if self._overrides("configure_train"):
+            given["eval_every"] = 1
+        # Code that may steer the run must be called in time, so on links the nodes wait for it.
+        is_watched = self._overrides("aggregate_train", "configure_evaluate", "aggregate_evaluate")
+        is_watched |= bool(train_metrics_aggr_fn or evaluate_metrics_aggr_fn)
+        self._nodes_wait = self._overrides("configure_train") or (
+            is_watched and "eval_every" in settings
+        )
         parsed = strategy_settings({**given, **settings}, APP_IN_OWN_LOOP)
         self._proximal_mu = proximal_mu
         FedAvg.__init__(
@@ -159,12 +164,16 @@ class FJDGD(PeerStrategy, FedAvg):
         hooks = ("configure_train", "aggregate_train")
         self._peer_runs = StrategyRuns(self, parsed, hooks, keys, APP_IN_OWN_LOOP)
         self._last_round = 0  # The last `server_round` that the calling loop gave.
+        self._planned_round = 0  # The later round whose evaluation is being configured.
         self._is_last = False  # Whether `start` is in its last round.
         self._last_result: ArrayRecord | None = None
         self._shown: list[tuple[float, ArrayRecord | None]] = []
         wrap_methods(
             self, "configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate"
         )
+
+    def _overrides(self, *names: str) -> bool:
+        return any(getattr(type(self), name) is not getattr(FJDGD, name) for name in names)
 
     def summary(self) -> None:
         """Log the settings that differ from the defaults."""
@@ -185,7 +194,7 @@ class FJDGD(PeerStrategy, FedAvg):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Return the mean of the models that honest agents last shared, and their metrics.
 
-        The mean is for saving and reporting. On direct links there is none.
+        The mean is for saving and reporting. On links there is none.
         """
         contents = [reply.content for reply in replies if not reply.has_error()]
         if not guards.are_unchanged(self._shown, list(map(self._what_counts, contents))):
@@ -201,7 +210,7 @@ class FJDGD(PeerStrategy, FedAvg):
         """Sample the nodes that evaluate their personalized models."""
         fleet = self._peer_runs.current
         count = _count(len(fleet.session.present), self.fraction_evaluate, self.min_evaluate_nodes)
-        nodes = fleet.draw(count, "evaluate", fleet.round)
+        nodes = fleet.draw(count, "evaluate", self._planned_round or fleet.round)
         return self._messages(nodes, MessageType.EVALUATE, server_round, arrays, config)
 
     def aggregate_evaluate(
@@ -238,7 +247,7 @@ class FJDGD(PeerStrategy, FedAvg):
             The configs for the app's train and evaluate functions, as in FedAvg.
         evaluate_fn : callable, optional
             The server's evaluation, called as `evaluate_fn(round, arrays)` on the initial model
-            and then on the mean model of `Result.arrays`. On direct links the mean exists only
+            and then on the mean model of `Result.arrays`. On links the mean exists only
             at the end, and only if nodes share their models.
 
         Returns
@@ -260,9 +269,7 @@ class FJDGD(PeerStrategy, FedAvg):
         self.summary()
         runs, every = self._peer_runs, self._peer_runs.settings.eval_every or num_rounds
         goes_on = initial_arrays is self._last_result and runs.is_ours(initial_arrays)
-        is_direct = not transport_of(runs.settings).is_relayed  # One message lasts many rounds.
-        timeout = math.inf if timeout is None else timeout
-        self._open(grid, initial_arrays, timeout * max(1, every * is_direct), goes_on)
+        self._open(grid, initial_arrays, math.inf if timeout is None else timeout, goes_on)
         fleet, first = runs.current, runs.first_round
         fleet.may_end_any_round = False
         arrays = initial_arrays if isinstance(initial_arrays, ArrayRecord) else ArrayRecord()
@@ -279,13 +286,17 @@ class FJDGD(PeerStrategy, FedAvg):
 
         def play(until: int) -> int:
             nonlocal done
-            # On direct links nodes go on by themselves until the next evaluation.
-            is_alone = len(fleet.session.present) == 1  # A lone node has no link to be paused by.
-            round = (
-                done + 1
-                if fleet.relays or is_alone
-                else min(done - done % every + every, until - first)
-            )
+            if not fleet.relays:
+                fleet.membership.update()
+            if self._nodes_wait:
+                until = min(first + done - done % every + every, until)
+            round = fleet.stretch_end(until) - first
+            if not fleet.relays:
+                due = [each for each in range(done + 1, round) if each % every == 0]
+                due += [round] * (round % every == 0 or first + round == until)
+                runs.agenda = self._agenda(
+                    [first + r for r in due], result.arrays, configs[1], grid
+                )
             replies = exchange(self.configure_train(first + round, result.arrays, configs[0], grid))
             round = (fleet.session.router.paused_at or first + round) - first
             self._is_last = round == num_rounds
@@ -314,6 +325,43 @@ class FJDGD(PeerStrategy, FedAvg):
         self._last_result = result.arrays = ArrayRecord(dict(result.arrays))
         runs.remember(result.arrays)
         return result
+
+    def _agenda(
+        self, rounds: list[int], arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Agenda:
+        """Ask for the evaluate requests of `rounds` in advance."""
+        agenda = Agenda()
+        for round in rounds if self._can_evaluate else ():
+            self._planned_round, own = round, ConfigRecord(dict(config))
+            messages = type(self).configure_evaluate(self, round, arrays, own, grid)
+            agenda.add(round, MessageType.EVALUATE, self._without_models(messages)[0])
+        self._planned_round = 0
+        return agenda
+
+    def _replay(self) -> None:
+        """Record and aggregate the rounds that the nodes have done before their last one."""
+        runs, fleet = self._peer_runs, self._peer_runs.current
+        nodes = {member.agent: member.node for member in fleet.session.members}
+        runs.is_replaying = True
+        for (round, kind), replies in runs.replies.items():
+            if round == fleet.round:
+                continue
+            if kind == MessageType.TRAIN:
+                runs.record("train", round, replies)
+                kept, aggregate = runs.training, self.train_metrics_aggr_fn
+                metrics = aggregated(list(replies.values()), aggregate, self.weighted_by_key)
+            else:
+                runs.record("test", round, replies)
+                messages = [
+                    Message(reply, reply_to=Request(nodes[agent], RecordDict(), kind).message())
+                    for agent, reply in replies.items()
+                ]
+                kept, metrics = (
+                    runs.evaluation,
+                    type(self).aggregate_evaluate(self, round, messages),
+                )
+            _keep(kept.overall, round - runs.first_round, metrics)
+        runs.is_replaying = False
 
     def initialize_parameters(self, client_manager: object) -> NoReturn:
         """Raise an `InputError`: Flower's older server, which calls this, needs `LegacyFJDGD`."""
@@ -381,7 +429,8 @@ class FJDGD(PeerStrategy, FedAvg):
         )
         if not runs.fleet or is_new_loop:
             self._open(grid, arrays, 3600, goes_on=runs.is_ours(arrays))
-        runs.current.membership.update()
+        if not runs.agenda:  # That was made for the nodes as they are.
+            runs.current.membership.update()
         self._last_round = server_round
         if self._proximal_mu is not None:
             config["proximal-mu"] = self._proximal_mu
@@ -403,10 +452,7 @@ class FJDGD(PeerStrategy, FedAvg):
         answers, fleet = runs.accept_training(responses), runs.current
         responses = [r for r in responses if r.error] + runs.failures
         contents = {answer.member.agent: answer.content for answer in answers}
-        for round, earlier in earlier_rounds(contents).items():
-            runs.record("train", round, earlier)
-            metrics = aggregated(list(earlier.values()), self.train_metrics_aggr_fn, key)
-            _keep(runs.training.overall, round - runs.first_round, metrics)
+        self._replay()
         runs.record("train", fleet.round, {a: apps_records(c) for a, c in contents.items()})
         shown = self._as_replies(answers)
         if type(self).aggregate_train is not FJDGD.aggregate_train:  # Overrides may read models.
@@ -451,7 +497,7 @@ class FJDGD(PeerStrategy, FedAvg):
         runs, fleet = self._peer_runs, self._peer_runs.current
         answers = fleet.accept_evaluation(responses := list(map(Response.of, replies)))
         for error in fleet.session.errors:
-            if "No evaluate function" in error:
+            if NO_FUNCTION in error:
                 self._can_evaluate = False
             else:
                 fleet.session.note(f"A node could not evaluate: {error}")

@@ -1,12 +1,10 @@
 """An existing app's metrics, for each agent and over all of them."""
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 from flwr.app import MetricRecord, RecordDict
 
 from flwr_fjdgd.apps.records import apps_records
-from flwr_fjdgd.flower.commands import EARLIER_ROUND
 
 MetricAggregator = Callable[[list[RecordDict], str], MetricRecord]
 
@@ -24,20 +22,6 @@ class MetricLog:
         }
         if metrics:
             self.by_agent[round] = metrics
-
-
-def earlier_rounds(replies: Mapping[int, RecordDict]) -> dict[int, dict[int, RecordDict]]:
-    """Return the metrics of earlier rounds in the replies, by round and then by agent.
-
-    On direct links a reply also brings the metrics of the rounds since the last reply.
-    """
-    rounds: defaultdict[int, dict[int, RecordDict]] = defaultdict(dict)
-    for agent, content in replies.items():
-        for key, record in content.metric_records.items():
-            if key.startswith(EARLIER_ROUND):
-                number, _, name = key.removeprefix(EARLIER_ROUND).partition(".")
-                rounds[int(number)].setdefault(agent, RecordDict())[name] = record
-    return dict(sorted(rounds.items()))
 
 
 def weight_of(content: RecordDict, key: str) -> float:

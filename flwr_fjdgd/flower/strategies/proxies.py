@@ -3,17 +3,17 @@
 import threading
 from collections.abc import Sequence
 from itertools import count
-from typing import cast
+from typing import Any, NoReturn, cast
 
 from flwr.app import Array, ArrayRecord, MessageType, RecordDict
-from flwr.common import EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters, Scalar
+from flwr.common import Code, EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters, Scalar, Status
 from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 
 from flwr_fjdgd.apps import dialects
 from flwr_fjdgd.apps.records import PREFIX, own_records
 from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
-from flwr_fjdgd.flower.connection import Request, Response, last_line
+from flwr_fjdgd.flower.connection import LIFETIME_SECONDS, Request, Response, last_line
 
 NUMPY = "numpy.ndarray"
 
@@ -47,6 +47,33 @@ def response_from(proxy: ClientProxy, result: FitRes | EvaluateRes) -> Response:
     result.metrics = {key: value for key, value in result.metrics.items() if key != PREFIX}
     content = from_bytes(packed) if isinstance(packed, bytes) else RecordDict()
     return Response(int(proxy.cid), content, None, (proxy, result))
+
+
+def result_in(reply: RecordDict) -> FitRes | EvaluateRes:
+    """Return the result that a ClientApp's reply stands for, without its parameters."""
+    parts: dict[str, Any] = {key.partition(".")[2]: dict(record) for key, record in reply.items()}
+    status = Status(Code(parts["status"]["code"]), parts["status"]["message"])
+    examples = parts["num_examples"]["num_examples"]
+    if "loss" in parts:
+        return EvaluateRes(status, parts["loss"]["loss"], examples, parts["metrics"])
+    return FitRes(status, to_parameters(None), examples, parts["metrics"])
+
+
+class Replay(ClientProxy):
+    """The proxy of a node that has made its call already, and gives that call's result."""
+
+    def __init__(self, node: int, result: Any) -> None:
+        super().__init__(str(node))
+        self.node_id, self._result = node, result
+
+    def fit(self, *_: Any, **__: Any) -> Any:
+        return self._result
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise NotImplementedError("This proxy only repeats a result of fit or evaluate.")
+
+    evaluate = fit
+    get_properties = get_parameters = reconnect = _refuse
 
 
 class ProxyConnection:
@@ -83,9 +110,9 @@ class ProxyConnection:
         result: FitRes | EvaluateRes
         try:
             if request.kind == MessageType.EVALUATE:
-                result = proxy.evaluate(EvaluateIns(*parts), timeout=None, group_id=None)
+                result = proxy.evaluate(EvaluateIns(*parts), LIFETIME_SECONDS, group_id=None)
             else:
-                result = proxy.fit(FitIns(*parts), timeout=None, group_id=None)
+                result = proxy.fit(FitIns(*parts), LIFETIME_SECONDS, group_id=None)
             response = response_from(proxy, result)
         except Exception as error:  # Flower raises whatever went wrong on the node.
             response = Response(request.node, RecordDict(), last_line(str(error)))

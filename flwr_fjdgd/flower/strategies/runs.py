@@ -14,6 +14,7 @@ from flwr_fjdgd.apps.records import RecordKeys
 from flwr_fjdgd.clients.parts.usage import RunKind
 from flwr_fjdgd.errors import InputError, RunError
 from flwr_fjdgd.flower.connection import Connection, Request, Response
+from flwr_fjdgd.flower.server.agenda import Agenda, Replies, replies_in
 from flwr_fjdgd.flower.server.app_fleet import AppFleet, StartArguments
 from flwr_fjdgd.flower.server.members import Answer
 from flwr_fjdgd.flower.server.saved_state import SavedState
@@ -57,6 +58,7 @@ class StrategyRuns:
         self.training, self.evaluation = MetricLog(), MetricLog()
         self.first_round = 0  # The run's round when this loop began.
         self.is_closed = False
+        self.is_replaying = False  # Whether the owner is shown a round that the nodes are past.
         self.mean: ArrayRecord | None = None
         self._ours: list[ArrayRecord] = []  # Models that the owner may hand back.
         self.failures: list[Response] = []  # From the nodes whose training has just failed.
@@ -65,6 +67,8 @@ class StrategyRuns:
         self._results: Path | None = None  # The run folder.
         self._is_last = False  # Whether the evaluation under way ends an outside loop.
         self._awaited: int | None = None  # The round whose replies are due.
+        self.agenda: Agenda | None = None  # For the next training, if that is on links.
+        self.replies: Replies = {}  # Those of all rounds of the last training, if it was on links.
 
     @property
     def current(self) -> AppFleet:
@@ -127,20 +131,22 @@ class StrategyRuns:
         self._require_ours(models, self.hooks[0])
         if self.current.is_done or not requests:
             return []
-        outgoing = self.current.training(round, requests)
+        agenda, self.agenda = self.agenda, None
+        outgoing = self.current.training(round, requests, agenda=agenda)
         self._awaited, self.is_closed = round, False
         return outgoing
 
     def accept_training(self, responses: Iterable[Response]) -> list[Answer]:
         """End the round's training, and return the answers of the honest nodes that trained."""
         round, self._awaited = self._awaited, None
-        self.failures = []
+        self.failures, self.replies = [], {}
         if round is None:
             return []
         everyone = self.current.session.answers(responses)
         answers = self.current.accept_training(round, everyone)
         failed = (answer for answer in everyone if answer.reply.problem)
         self.failures = [each.response._replace(error=each.reply.problem) for each in failed]
+        self.replies = replies_in(everyone, self.current.plan.attackers)
         self.mean = self.current.shared.mean()
         return answers
 
@@ -173,6 +179,8 @@ class StrategyRuns:
         is_idle = self.current.is_done and self._last_evaluated_round == self.count
         self._last_evaluated_round = self.count
         outgoing = self.current.evaluation([] if is_idle else requests, is_last)
+        if not self.current.relays:
+            self.current.save()
         self._is_last = is_last and self.current.may_end_any_round
         if not outgoing:
             self.end_round()
@@ -292,6 +300,12 @@ class PeerStrategy:
         """End the run after this round, and keep its models. Call it from any callback."""
         if fleet := self._peer_runs.fleet:
             fleet.is_done = True
+            if self._peer_runs.is_replaying:
+                fleet.session.note(
+                    f"stop() came after the nodes had done round {fleet.round}, since on links "
+                    "they go on by themselves. To have them wait, give FJDGD eval_every, "
+                    "or override configure_fit of LegacyFJDGD."
+                )
 
     @property
     def models(self) -> dict[str, ArrayRecord]:

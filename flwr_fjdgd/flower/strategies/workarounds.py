@@ -2,7 +2,8 @@
 
 - It reads the call stack. No message tells how many rounds there will be, holds the server's own
   evaluation or its last model, or names a wrapper around the strategy. They are arguments and
-  attributes of Flower's public `Strategy.start`, `Server` and `LegacyContext`.
+  attributes of Flower's public `Strategy.start`, `Server` and `LegacyContext`. Nor is a mod given
+  its `ClientApp`, through which alone a train message can reach the evaluate function.
 - It wraps a strategy's methods. Flower has no hook between a strategy and its nodes, and a
   subclass's overrides must see FedAvg's messages, not ours.
 - It keeps a global overseer. An app builds its own strategy, where no argument can reach it.
@@ -38,6 +39,7 @@ class CallingLoop:
     rounds: int | None = None
     evaluate: Callable[[int, ArrayRecord], Metrics] | None = None  # The server's own evaluation.
     last_model: Callable[[], ArrayRecord | None] = lambda: None
+    calls_proxies: bool = False  # Whether it reaches the nodes through the strategy's proxies.
 
 
 def callers(frame: FrameType | None = None) -> Iterator[tuple[FrameType, object]]:
@@ -81,7 +83,9 @@ def _of_start(strategy: Strategy, names: dict[str, Any]) -> CallingLoop:
 
 def _of_server(server: Server, rounds: int | None) -> CallingLoop:
     strategy = server.strategy
-    return CallingLoop(strategy, rounds, _evaluator(strategy), lambda: to_arrays(server.parameters))
+    return CallingLoop(
+        strategy, rounds, _evaluator(strategy), lambda: to_arrays(server.parameters), True
+    )
 
 
 def _of_workflow(context: LegacyContext) -> CallingLoop:
