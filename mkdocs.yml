@@ -66,6 +66,7 @@ nav:
       - reference/algorithms.md
       - reference/comparison.md
       - reference/deployment.md
+      - reference/security.md
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/recommended.md

@@ -52,6 +52,10 @@ class RunError(RuntimeError):
     exit_status = 1
 
 
+class Diverged(RunError):
+    """The models have grown without bound."""
+
+
 class WriteError(RunError):
     """A file could not be written."""
 

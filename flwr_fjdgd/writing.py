@@ -5,8 +5,9 @@ import io
 import json
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,14 +21,39 @@ if TYPE_CHECKING:
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
-def write_atomically(
-    path: Path, content: bytes | str | Iterable[bytes | memoryview], mode: int = 0o666
-) -> None:
+_are_private = ContextVar("are_private", default=False)
+
+
+@contextmanager
+def owner_only_files() -> Iterator[None]:
+    """Make the files and folders that this module writes meanwhile unreadable to other users.
+
+    Unlike a umask, it leaves alone what an app's own code writes.
+    """
+    before = _are_private.set(True)
+    try:
+        yield
+    finally:
+        _are_private.reset(before)
+
+
+def for_owner(path: str, flags: int) -> int:
+    """An opener for `open` that makes a new file its owner's alone."""
+    return os.open(path, flags, 0o600)
+
+
+def make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        folder.mkdir(0o700 if _are_private.get() else 0o777, exist_ok=True)
+
+
+def write_atomically(path: Path, content: bytes | str | Iterable[bytes | memoryview]) -> None:
     """Write a file through a temporary one, so a crash or a full disk leaves the old one intact."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with open(partial, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        make_folder(path.parent)
+        with open(partial, "wb", opener=for_owner if _are_private.get() else None) as file:
             content = content.encode() if isinstance(content, str) else content
             file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()

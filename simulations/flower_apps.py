@@ -76,7 +76,7 @@ class Deployment(SuperLink):
         self.environment |= {KEY_VARIABLE: str(self.hub_key), "no_proxy": "127.0.0.1"}
         write_app(self.app, Settings())
 
-    def add_node(self, via: int = 0, **config: Scalar) -> subprocess.Popen[bytes]:
+    def add_node(self, *options: str, via: int = 0, **config: Scalar) -> subprocess.Popen[bytes]:
         """Closing the returned process's `stdin` kills the node, as a crash would.
 
         `via` is a port that leads to the SuperLink's.
@@ -85,6 +85,7 @@ class Deployment(SuperLink):
         return self.spawn(
             *("flower-supernode", "--insecure", "--superlink", f"127.0.0.1:{via or self.port}"),
             *("--host", "127.0.0.1", "--port", str(free_port()), "--node-config", " ".join(pairs)),
+            *options,
         )
 
     def train(self, out: Path, **settings: Scalar) -> subprocess.Popen[bytes]:

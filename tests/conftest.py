@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, settings
 from flwr_fjdgd import cli
 from simulations.hubs import LocalHub
 from tests.flower.preloading import preloading
+from tests.flower.threads import train  # noqa: F401
 from tests.problem import Problem
 
 settings.register_profile(

@@ -165,6 +165,20 @@ def dialect_of(content: RecordDict) -> MessageApi | None:
     return LegacyApi(content) if PREFIX in _legacy_config(content) else None
 
 
+def own_records_in(reply: RecordDict) -> tuple[RecordDict, RecordDict]:
+    """Split a reply of either API into this package's records and the app's."""
+    name = next(
+        (k for k in reply.config_records if PREFIX in reply[k] and k.endswith(".metrics")), ""
+    )
+    if not name:
+        return own_records(reply), apps_records(reply)
+    theirs = copy_of(reply)
+    packed = cast(bytes, theirs.config_records[name].pop(PREFIX))
+    ours = from_bytes(packed or theirs.array_records.pop("fitres.parameters")["0"].data)
+    is_blank = not theirs[name.replace("metrics", "num_examples")]["num_examples"]
+    return ours, RecordDict() if is_blank and not theirs[name] else theirs
+
+
 def _check_proximal_mu(error: Exception) -> None:
     if isinstance(error, KeyError) and error.args in (("proximal-mu",), ("proximal_mu",)):
         raise InputError(

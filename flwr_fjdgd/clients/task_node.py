@@ -19,7 +19,7 @@ from flwr_fjdgd.core.updates.mixed_effects import Prior
 from flwr_fjdgd.core.updates.reviews import PersonalizedModels, UndoOverflow
 from flwr_fjdgd.core.updates.rules import State, first_field
 from flwr_fjdgd.core.updates.stubbornness import PEER_CANDIDATES, candidate_places
-from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.errors import Diverged, InputError
 from flwr_fjdgd.tasks.modeling.models import Linear
 from flwr_fjdgd.tasks.private.private_task import SPENDING_COLUMNS, PrivateTask
 from flwr_fjdgd.tasks.scoring import site_scores
@@ -137,15 +137,16 @@ class TaskNode(Node):
             return
         for review in () if self.scoring.is_attacked else client.pipeline.reviews:
             if isinstance(review, UndoOverflow) and review.has_happened:
-                raise RunError(
+                raise Diverged(
                     f"The run diverged in round {self.round}: step-size="
                     f"{self.tasks[0].step_size:g} is too large for this data and graph. Lower it, "
                     "or see `fjdgd check` for a safe one."
                 )
         if self.scoring.every and self.round % self.scoring.every == 0:
             started = time.perf_counter()
-            metrics = self._metrics(client.personalized(), is_final=False)
-            self.history = torch.cat([self.history, metrics])
+            with self.tasks[0].on_clean_data():
+                metrics = self._metrics(client.personalized(), is_final=False)
+                self.history = torch.cat([self.history, metrics])
             self.evaluation_seconds += time.perf_counter() - started
 
     def results(self) -> dict[str, Tensor]:
@@ -154,10 +155,7 @@ class TaskNode(Node):
         `TABLES` lists all the names, and each table's columns.
         """
         tables = {name: self.history.new_empty(0, len(columns)) for name, columns in TABLES.items()}
-        for task in self.tasks:
-            if isinstance(task, PrivateTask):
-                spent = torch.from_numpy(task.spending(self._rounds_sent(task.agents)))
-                tables["privacy"] = torch.cat([tables["privacy"], spent])
+        tables["privacy"] = self.privacy_spent()
         if not (client := self.honest):
             return tables
         models = self._final(client)
@@ -180,6 +178,11 @@ class TaskNode(Node):
         rows = [self._trade_off(client, value) for value in self.scoring.trade_off]
         tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
         return tables
+
+    def privacy_spent(self) -> Tensor:
+        tasks = (task for task in self.tasks if isinstance(task, PrivateTask))
+        spent = (torch.from_numpy(task.spending(self._rounds_sent(task.agents))) for task in tasks)
+        return torch.cat([self.history.new_empty(0, len(SPENDING_COLUMNS)), *spent])
 
     def predictions(self, models: PersonalizedModels) -> site_scores.Predictions:
         """Return the models' predictions on the split that the run is scored on."""

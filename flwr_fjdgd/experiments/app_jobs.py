@@ -34,7 +34,7 @@ from flwr_fjdgd.experiments.trials.overrides import EffectiveCell, effective_cel
 from flwr_fjdgd.experiments.trials.project import FILE, Project, stamps
 from flwr_fjdgd.experiments.trials.timed_calls import TimedCalls
 from flwr_fjdgd.experiments.trials.trial import Trial, TrialSpec, loaded_on_first_call
-from flwr_fjdgd.experiments.trials.workspace import workspace
+from flwr_fjdgd.experiments.trials.workspace import bundle, workspace
 from flwr_fjdgd.names import split_list
 from flwr_fjdgd.notes import diverted_warnings
 from flwr_fjdgd.results.folder import FORMAT, UNFINISHED, RunFolder, read_versioned
@@ -94,7 +94,7 @@ class AppJob(Job):
 
     @contextmanager
     def as_flower_app(self) -> Iterator[FlowerApp]:
-        """Yield the copy, with our ServerApp and ClientApp in front of the user's."""
+        """Yield the app's bundle, with our ServerApp and ClientApp in front of the user's."""
         pyproject = deepcopy(self.project.pyproject)
         app = pyproject["tool"]["flwr"]["app"]
         pyproject["tool"]["flwr"] = {"app": app}
@@ -107,11 +107,11 @@ class AppJob(Job):
         }
         if torch.cuda.device_count():
             sizes["client-resources-num-gpus"] = gpus_for_each(count_cores(), "cuda")
-        with self.workspace():
+        with self.workspace(), bundle(self.project.folder, self.copy) as packed:
             spec = {components.SPEC_KEY: self.spec.model_dump_json()}
             app["config"] = self.project.run_config | spec
-            (self.copy / FILE).write_text(tomli_w.dumps(pyproject), encoding="utf-8")
-            yield FlowerApp(self.copy, self.copy, self.folder / LOG, sizes)
+            (packed / FILE).write_text(tomli_w.dumps(pyproject), encoding="utf-8")
+            yield FlowerApp(packed, self.copy, self.folder / LOG, sizes)
 
     @contextmanager
     def workspace(self) -> Iterator[None]:

@@ -6,6 +6,7 @@ import gc
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
+from flwr_fjdgd.flower.node.auditing import audited
 from flwr_fjdgd.flower.node.task_host import TaskHost
 
 app = ClientApp()
@@ -16,4 +17,5 @@ atexit.register(gc.freeze)
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    return Message(TaskHost(message.content, context).serve(), reply_to=message)
+    host = TaskHost(message.content, context)
+    return audited(lambda: Message(host.serve(), reply_to=message), message, host.audit)

@@ -2,13 +2,13 @@
 
 import hashlib
 import hmac
-import os
 import secrets
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
 
 from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.writing import for_owner
 
 KEY_VARIABLE, CERTIFICATE_VARIABLE = "FJDGD_HUB_KEY_FILE", "FJDGD_HUB_CERT_FILE"
 SHORTEST_KEY = 16  # In bytes.
@@ -38,7 +38,7 @@ class Key:
         try:
             if makes_it:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                with suppress(FileExistsError), open(path, "x", opener=_for_owner) as file:
+                with suppress(FileExistsError), open(path, "x", opener=for_owner) as file:
                     print(secrets.token_hex(32), file=file)
             secret = path.read_bytes().strip()
         except OSError as error:
@@ -67,7 +67,3 @@ class Key:
     def _signed(self, seat: Seat) -> str:
         text = ".".join(seat)
         return f"{text}.{hmac.new(self._secret, text.encode(), 'sha256').hexdigest()}"
-
-
-def _for_owner(path: str, flags: int) -> int:
-    return os.open(path, flags, 0o600)

@@ -21,7 +21,7 @@ from flwr_fjdgd.links.probing import Probe, Prober, Way
 from flwr_fjdgd.links.stopping import Stopper
 from flwr_fjdgd.links.stragglers import StaleTolerantLinks
 from flwr_fjdgd.links.transport import Endpoint, PeerCarrier, Route, Transport
-from flwr_fjdgd.links.wire import Format
+from flwr_fjdgd.links.wire import CHUNK_BYTES, Format
 from flwr_fjdgd.names import split_list
 from flwr_fjdgd.notes import log
 
@@ -42,6 +42,8 @@ class Direct(Transport):
         return self._identity(end).contact
 
     def check(self, end: Endpoint, peers: Sequence[Peer], hub: HubTerms | None) -> list[Probe]:
+        for peer in peers:
+            end.audit.record(peer.name, "link check", [bytes(CHUNK_BYTES)] * 2)
         with passages(identity := self._identity(end), peers, hub, self.timeout) as ways:
             return Prober(identity, ways).run()
 
@@ -52,7 +54,9 @@ class Direct(Transport):
         identity, terms = self._identity(end), (self.timeout, route.stop, route.copies, route.pause)
         with (
             passages(identity, route.peers, route.hub, self.timeout) as ways,
-            self.kind(identity, ways.peers, format, done, *terms, ways.excused_until) as links,
+            self.kind(
+                identity, ways.peers, format, done, *terms, ways.excused_until, end.audit
+            ) as links,
         ):
             yield (carrier := LinkCarrier(links, ways))
             carrier.look_for_hub()  # It may have been lost in the last round.

@@ -11,9 +11,11 @@ import grpc
 import numpy as np
 from pydantic import BaseModel
 
+from flwr_fjdgd.audit import AuditLog
 from flwr_fjdgd.core.messages.compression import TAG
 from flwr_fjdgd.core.messages.copies import Copy, base_of, copies_after, tags_of
 from flwr_fjdgd.core.mixing.inbox import Messages
+from flwr_fjdgd.errors import WriteError
 from flwr_fjdgd.links.identity import Contact, Identity
 from flwr_fjdgd.links.wire import (
     CHUNK_BYTES,
@@ -70,6 +72,7 @@ class Link:
         timeout: float,
         round: int,
         copies: Mapping[int, Copy],
+        audit: AuditLog | None = None,
     ) -> None:
         """Dial the peer and start the sending thread. `round` is this node's last finished one."""
         self.peer, self.changed, self.timeout = peer, changed, timeout
@@ -95,7 +98,8 @@ class Link:
         self.error = ""  # The error of the last call, if it failed.
         self._posted = Frame(round)
         self._stalls = 0  # The tries in a row that have timed out.
-        self._identity, self._format = identity, format
+        self._identity, self._format, self._audit = identity, format, audit or AuditLog()
+        self._audited: object = None  # What the last line of the audit log was for.
         self._closed = threading.Event()
         self._has_work = threading.Event()
         self._channel = self._dial()
@@ -163,6 +167,11 @@ class Link:
         frame_bytes, started = self._format.parts(frame, assumed | self._held), time.monotonic()
         size = sum(map(len, frame_bytes))
         try:
+            if frame.messages and (version := (frame.round, assumed | self._held)) != self._audited:
+                self._audit.record(
+                    self.peer.name, "shared model", frame_bytes, exchange=frame.round
+                )
+                self._audited = version
             answer = (
                 self._stream(frame_bytes)
                 if size > CHUNK_BYTES
@@ -170,6 +179,11 @@ class Link:
             )
         except (grpc.RpcError, TimeoutError) as error:
             self._report(error)
+            return False
+        except WriteError as error:
+            if self.error != str(error):
+                log.error("%s", error)
+            self.error = str(error)
             return False
         except (ValueError, grpc.FutureCancelledError):  # The channel was closed meanwhile.
             return False

@@ -11,6 +11,7 @@ from typing import Self
 
 import grpc
 
+from flwr_fjdgd.audit import AuditLog
 from flwr_fjdgd.core.messages.copies import Copy
 from flwr_fjdgd.core.mixing.inbox import Messages
 from flwr_fjdgd.links.identity import Identity
@@ -51,6 +52,7 @@ class Links:
         copies: Mapping[int, Copy] | None = None,
         pause: PauseTerms | None = None,
         excused_until: Callable[[Peer], float] = lambda peer: -math.inf,
+        audit: AuditLog | None = None,
     ) -> None:
         """Start listening and dial each peer. `round` is this node's last finished one.
 
@@ -73,7 +75,7 @@ class Links:
         self._changed = threading.Condition()
         self._server = self._listen(peers)
         self.links = [
-            Link(peer, identity, format, self._changed, timeout, round, copies or {})
+            Link(peer, identity, format, self._changed, timeout, round, copies or {}, audit)
             for peer in peers
         ]
         self._by_certificate = {

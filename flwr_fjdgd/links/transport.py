@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from flwr_fjdgd.audit import AuditLog
 from flwr_fjdgd.clients.carrier import Carrier
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core.messages.copies import Copy
@@ -29,6 +30,7 @@ class Endpoint(NamedTuple):
     config: Mapping[str, Any]  # The node's config.
     # Returns the text that the node keeps until the run ends. Its argument makes it the first time.
     secret: Callable[[Callable[[], str]], str]
+    audit: AuditLog
 
 
 class Route(NamedTuple):

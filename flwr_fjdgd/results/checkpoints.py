@@ -14,6 +14,7 @@ from torch import Tensor
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.errors import InputError, RunError
+from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.results.migrations import migrate_checkpoint, with_later_settings
 from flwr_fjdgd.settings.description import Trait
@@ -23,6 +24,7 @@ from flwr_fjdgd.writing import bytes_of, write_tensors
 
 FORMAT_1_PRIVACY_CURE = " That run withheld no rare values: set min-count=1 in each node's config."
 DIGEST_LABELS = {"data": "the data", "graph": "the graph", "block": "the agents on this node"}
+DIGEST_LABELS["rows"] = "the number of rows"
 
 
 class Checkpoints:
@@ -36,17 +38,19 @@ class Checkpoints:
         graph_digest: str,
         data_digest: Callable[[], str],
         extras: Callable[[], dict[str, Tensor]] = dict,
+        public_digest: Callable[[], str] = str,
     ) -> None:
         """Manage the checkpoints in `folder` of the node that hosts `agents`.
 
         The settings and the hashes of the graph and the data identify the run. `extras` returns
-        tensors to save besides the node's state.
+        tensors to save besides the node's state. Under differential privacy a refusal must not
+        depend on the cells, so it goes by the `public_digest`, if that gives one.
         """
         self.folder, self.settings, self.extras = folder, settings, extras
         self.prefix = f"agent-{agents[0]}-round-"
         self.last_saved = 0
         self._digests = {"graph": graph_digest, "block": zlib.crc32(agents.tobytes())}
-        self._data_digest = data_digest
+        self._data_digest, self._public_digest = data_digest, public_digest
 
     def save_if_due(self, node: Node) -> None:
         every = self.settings.checkpoint_every
@@ -88,7 +92,9 @@ class Checkpoints:
         return None
 
     def _identity(self, round: int) -> dict[str, Any]:
-        return identity_of(self.settings, round) | self._digests | {"data": self._data_digest()}
+        data = {"data": self._data_digest()}
+        data |= {"rows": rows} if (rows := self._public_digest()) else {}
+        return identity_of(self.settings, round) | self._digests | data
 
     def _path(self, round: int) -> Path:
         return self.folder / f"{self.prefix}{round}.safetensors"
@@ -117,7 +123,10 @@ class Checkpoints:
             return None
         is_private = self.settings.dataset == "private"
         cure = FORMAT_1_PRIVACY_CURE if version == 1 and is_private else ""
-        check_same_run(stored, self._identity(round), cure)
+        now = self._identity(round)
+        if "rows" in now and now.pop("data") != stored.get("data"):
+            log.warning("The table, or how it is read, has changed since %s was written.", path)
+        check_same_run(stored, now, cure)
         if round > (wanted := self.settings.num_rounds):
             raise InputError(f"The run has done {round} rounds. Raise num-rounds from {wanted}.")
         return migrate_checkpoint(version, tensors, stored)

@@ -20,7 +20,8 @@ def check_header(table: Table, options: TableOptions) -> None:
             f"{table.path} has no column {listing(lacking)}. Correct ignore-columns in the node's "
             "config, or the run's label-column."
         )
-    if options.offered_columns is None and _is_headed_by_cells(table):
+    # A declared table sends no column names.
+    if options.offered_columns is None and not options.bounds and _is_headed_by_cells(table):
         raise InputError(
             f"The header of {table.path} looks like a row of data: {listing(table.titles)}. Check "
             "the run's label-column. If those are the names, list them as the node's `columns`."

@@ -3,8 +3,9 @@
 import io
 import json
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,18 +16,32 @@ from flwr_fjdgd.tables.text import read_text
 
 MAX_FEATURES = 20_000
 MAX_CELLS = 500_000_000
+JSON = (".jsonl", ".ndjson", ".json")
 
 
 def _read_json(path: Path) -> pd.DataFrame:
-    """Read JSON Lines, or one JSON list of records. Nested keys are joined with dots."""
+    return pd.DataFrame([dict(flattened(record)) for record in json_records(path)])
+
+
+def flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield a record's keys and values, with nested keys joined by dots and last."""
+    for key, value in sorted(record.items(), key=lambda pair: not prefix and type(pair[1]) is dict):
+        yield from (
+            flattened(value, f"{prefix}{key}.") if type(value) is dict else [(prefix + key, value)]
+        )
+
+
+def json_records(path: Path, number: Callable[[str], Any] | None = None) -> list[dict[str, Any]]:
+    """Read JSON Lines, or one JSON list of records. `number` gets the text of each number."""
     text, line = read_text(path), 1
+    load = json.JSONDecoder(parse_float=number, parse_int=number).decode
     try:
         if text.lstrip().startswith("["):
-            records = json.loads(text)
+            records = load(text)
         else:
             records = []
             for line, each in enumerate(text.split("\n"), start=1):  # noqa: B007
-                records += [json.loads(each)] if each.strip() else []
+                records += [load(each)] if each.strip() else []
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {line + error.lineno - 1} is not valid JSON: {error.msg}. "
@@ -34,7 +49,7 @@ def _read_json(path: Path) -> pd.DataFrame:
         ) from None
     if not all(isinstance(record, dict) for record in records):
         raise InputError(f"{path} does not hold records. Write each row as {{column: value, …}}.")
-    return pd.json_normalize(records)
+    return list(records)
 
 
 def _read_stata(path: Path) -> pd.DataFrame:
@@ -102,5 +117,5 @@ READERS: dict[str, Callable[[Path], pd.DataFrame]] = {
     ".npz": _read_npz,
     ".dta": _read_stata,
     **dict.fromkeys((".sav", ".zsav"), _read_spss),
-    **dict.fromkeys((".jsonl", ".ndjson", ".json"), _read_json),
+    **dict.fromkeys(JSON, _read_json),
 }

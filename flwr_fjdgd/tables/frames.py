@@ -1,6 +1,7 @@
 """Reading one file of any supported format into a DataFrame of raw cells."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -8,11 +9,12 @@ from pathlib import Path
 import pandas as pd
 
 from flwr_fjdgd.errors import InputError
-from flwr_fjdgd.tables.formats import READERS, check_shape
+from flwr_fjdgd.tables.formats import JSON, READERS, check_shape, flattened, json_records
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.packed import ending
 from flwr_fjdgd.tables.rows import Row, delimited_rows, find_delimiter, is_spaced, split_header
-from flwr_fjdgd.tables.sheets import WORKBOOKS, sheet_rows
+from flwr_fjdgd.tables.sheets import WORKBOOKS, StoredCell, sheet_rows
+from flwr_fjdgd.tables.spelling import fold_spelling
 from flwr_fjdgd.tables.text import read_text
 
 CELLS_AT_ONCE = 500_000
@@ -28,20 +30,45 @@ def read_frame(
     """
     kind, known = ending(path), set() if options.is_strict else known
     if kind in READERS:
-        frame = READERS[kind](path)
+        is_by_cell = options.is_strict and kind in JSON
+        frame = _declared_cells(path, options) if is_by_cell else READERS[kind](path)
         check_shape(len(frame), len(frame.columns), path)
         return frame.set_axis(range(1, len(frame) + 1)), "point"
     if kind in (".xls", ".ods", ".numbers", ".rds", ".rdata", ".sas7bdat", ".pkl", ".pickle"):
         raise InputError(f"{path} is in a format that is not read. Save it as xlsx or CSV.")
     if path.suffix.lower() in WORKBOOKS:
         return _from_rows(sheet_rows(path, known), known, path, options, is_sheet=True), None
-    text = read_text(path, options.text_encoding)
+    # Under epsilon, an error for one encoding and not for another would tell of a cell.
+    text = read_text(
+        path, options.text_encoding, errors="replace" if options.is_strict else "strict"
+    )
     sample = text.lstrip().partition("\n")[0] if options.is_strict else text
     delimiter = find_delimiter(sample, path, known)
     if is_spaced(sample, delimiter, path, known):
         text, delimiter = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " ")), " "
     frame = _from_rows(delimited_rows(text, delimiter, path), known, path, options, is_sheet=False)
     return frame, "point" if delimiter == "," else None
+
+
+def _declared_cells(path: Path, options: TableOptions) -> pd.DataFrame:
+    """Read JSON's records one by one, as the columns that the settings name.
+
+    A record may lack any key and give it any type, so neither columns nor types may be inferred.
+    """
+    names = [*(bound.partition("=")[0] for bound in options.bounds), options.split_column]
+    names = list(filter(None, dict.fromkeys(map(fold_spelling, names))))
+    records = [
+        {fold_spelling(key): cell for key, cell in flattened(record)}
+        for record in json_records(path, StoredCell)
+    ]
+    agent = fold_spelling(options.agent_column)
+    if options.may_name_agents and any(agent in record for record in records):
+        names = list(dict.fromkeys([*names, agent]))
+    for name in names:
+        if not any(name in record for record in records):
+            warnings.warn(f"No record of {path} has {name!r}, so it is empty.", stacklevel=1)
+    names += [n for n in map(fold_spelling, options.withheld_columns) if n not in names]
+    return pd.DataFrame([list(map(r.get, names)) for r in records], columns=names, dtype=object)
 
 
 def _from_rows(

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from flwr_fjdgd.errors import Refusal
+
 
 @dataclass(frozen=True)
 class TableOptions:
@@ -25,3 +27,12 @@ class TableOptions:
     offered_columns: tuple[str, ...] | None = None  # If set, all other columns are dropped.
     withheld_columns: tuple[str, ...] = ()  # The ignore_columns that the table's owner named.
     min_count: int = 1  # A category or a statistic of fewer rows is not sent to the server.
+    may_name_agents: bool = True  # Under epsilon, only if the owner has named the agent column.
+
+
+def grouping_refusal(key: str) -> Refusal:
+    """Under epsilon the agents and their row counts are public, so only the owner may set them."""
+    return Refusal(
+        f"epsilon cannot cover the run's {key}, whose values and counts the server learns. If they "
+        f"may be public, set {key} in the node's config too."
+    )

@@ -185,8 +185,12 @@ def _table_of(
     )
     titles = {fold_spelling(title): title for title in frame.columns}
     frame.columns = pd.Index(list(titles))
-    if options.check_size and (agent := fold_spelling(options.agent_column)) in titles:
+    agent = fold_spelling(options.agent_column)
+    if options.check_size and agent in titles:
         options.check_size(frame[agent].astype(TEXT).nunique(), len(titles) - len(known))
+    if options.is_strict:  # pandas writes all times of a column alike, by the most precise.
+        times = frame.select_dtypes(["datetime", "datetimetz", "timedelta"])
+        frame = frame.assign(**{name: times[name].map(_as_written) for name in times})
     is_typed = [pd.api.types.is_any_real_numeric_dtype(dtype) for dtype in frame.dtypes]
     texts = pd.DataFrame(
         {
@@ -197,9 +201,15 @@ def _table_of(
         index=frame.index,
     )
     marks = {fold_spelling(mark) for mark in options.missing_values}
+    # Under epsilon the server, which chooses the marks, must not move rows from agent to agent.
+    kept = [agent] if options.is_strict and agent in titles else []
     if marks:
-        texts = texts.apply(lambda cells: cells.mask(cells.str.casefold().isin(marks), ""))
-    stored = _stored_numbers(frame, path)
+        texts = texts.apply(
+            lambda cells: cells.mask(
+                cells.str.casefold().isin(marks) & (cells.name not in kept), ""
+            )
+        )
+    stored = _stored_numbers(frame, path, options.is_strict)
     written = texts.assign(**{name: texts[name].where(stored[name].isna(), "") for name in stored})
     numbers = read_numbers(
         written,
@@ -211,25 +221,30 @@ def _table_of(
     numbers = numbers.assign(**{name: stored[name].fillna(numbers[name]) for name in stored})
     numbers = pd.concat([numbers, frame.loc[:, is_typed].astype(float)], axis=1)
     if marked := [float(mark) for mark in marks if is_number(mark)]:  # −999.0 is −999 too.
-        is_marked = numbers.isin(marked)
+        is_marked = numbers.isin(marked).assign(**dict.fromkeys(kept, False))
         numbers, texts = numbers.mask(is_marked), texts.mask(is_marked[texts.columns], "")
     files = pd.Categorical.from_codes(np.zeros(len(lines), int), pd.Index([str(path)]))
     return Table(path, titles, numbers, texts, files, lines, ignored)
 
 
-def _stored_numbers(frame: pd.DataFrame, path: Path) -> dict[str, pd.Series]:
+def _as_written(time: object) -> str:
+    return "" if time is pd.NaT else str(time).removesuffix(" 00:00:00")
+
+
+def _stored_numbers(frame: pd.DataFrame, path: Path, is_strict: bool) -> dict[str, pd.Series]:
     """Return the cells stored as numbers in each mixed-type column, with NaN for the others.
 
     No decimal mark applies to such cells.
     """
 
     def number(cell: object, name: str) -> float:
-        if isinstance(cell, np.ndarray | list | dict):
+        if isinstance(cell, np.ndarray | list | dict) and not is_strict:
             raise InputError(
                 f"Column {name!r} of {path} holds several values in a cell. "
                 "Give each its own column, or list it in ignore-columns."
             )
-        return float(cell) if isinstance(cell, StoredCell | Decimal) else np.nan
+        is_stored = isinstance(cell, StoredCell | Decimal | float | int) and type(cell) is not bool
+        return float(str(cell)) if is_stored else np.nan
 
     return {
         str(name): pd.Series([number(cell, str(name)) for cell in column], dtype=float)

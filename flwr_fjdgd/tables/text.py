@@ -3,6 +3,7 @@
 import codecs
 import re
 import warnings
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -23,10 +24,24 @@ WESTERN = "cp1252"
 CODE_PAGES = [WESTERN, "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
 
 
-def read_text(path: Path, encoding: str = "auto", limit: int = MAX_FILE_BYTES) -> str:
-    """Return a file's text, with \\n ending its lines."""
+def is_harmless(encoding: str) -> bool:
+    """Tell whether an encoding keeps ASCII as it is, whatever bytes stand beside it."""
+    with suppress(LookupError, UnicodeError):
+        if encoding == "auto" or codecs.lookup(encoding).name in ("utf-8", "utf-8-sig"):
+            return True
+        decoder = codecs.getincrementaldecoder(encoding)
+        each = [decoder("replace").decode(bytes([byte])) for byte in range(256)]
+        is_ascii = each[:128] == list(map(chr, range(128)))
+        return is_ascii and all(text and not text.isascii() for text in each[128:])
+    return False
+
+
+def read_text(
+    path: Path, encoding: str = "auto", limit: int = MAX_FILE_BYTES, errors: str = "strict"
+) -> str:
+    """Return a file's text, with \\n ending its lines. `errors` is for a named `encoding`."""
     try:
-        text = _decode(read_bytes(path, limit), encoding, path)
+        text = _decode(read_bytes(path, limit), encoding, path, errors)
     except LookupError:
         raise InputError(f"text-encoding={encoding} is unknown. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
@@ -43,7 +58,7 @@ def read_text(path: Path, encoding: str = "auto", limit: int = MAX_FILE_BYTES) -
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes, encoding: str, path: Path) -> str:
+def _decode(data: bytes, encoding: str, path: Path, errors: str) -> str:
     if data.startswith(PACKED):
         raise InputError(f"{path} is an archive or a workbook. Unpack it, or save it as CSV.")
     if b"\0" in data[:4096] and data.startswith(BINARY):
@@ -53,7 +68,7 @@ def _decode(data: bytes, encoding: str, path: Path) -> str:
     ):
         return data.decode(marked)
     if encoding != "auto":
-        return data.decode(encoding)
+        return data.decode(encoding, errors)
     start = data.rstrip(b"\0")[:4096]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 20:  # In UTF-16, every other byte of ASCII text is zero.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -113,6 +114,10 @@ class Task(Learner):
 
     def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
         return self._scaled(self.trainer.steps(variables, self.step_size, round, self.active))
+
+    def on_clean_data(self) -> AbstractContextManager[None]:
+        """Return the context for work whose outcome must not leave under differential privacy."""
+        return nullcontext()
 
     def warm_up(self, models: Tensor) -> None:
         self.steps([models], round=0)

@@ -13,6 +13,8 @@ import sys
 import threading
 from importlib import import_module
 
+REGISTRY = "FLWR_SUPERGRID_API_URL"
+
 
 def with_forked_workers(runtime_env):
     """Ray's hook for the environment of a job."""
@@ -34,6 +36,9 @@ class Launch(socketserver.StreamRequestHandler):
         os.environ.update(self.server.set_by_imports | environment)
         os.chdir(folder)
         sys.path[:0] = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
+        for name, module in sys.modules.items():  # Flower reads this one when it is imported.
+            if name.startswith("flwr.") and REGISTRY in vars(module) and REGISTRY in environment:
+                setattr(module, REGISTRY, environment[REGISTRY])
         sys.modules["numpy"].random.seed()  # Or all forks would draw the same numbers.
         sys.modules["torch"].default_generator.seed()
         threading.Thread(target=self.end_with_the_stub, daemon=True).start()

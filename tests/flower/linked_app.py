@@ -48,8 +48,8 @@ class Calls(Counter):
         pass
 
 
-def newer_app(calls):
-    app = ClientApp(mods=[fjdgd_mod])
+def newer_app(calls, app=None):
+    app = app or ClientApp(mods=[fjdgd_mod])
 
     def call(method, message, context):
         site = Site(context.node_config["partition-id"], calls)

@@ -176,7 +176,7 @@ def _chooser(settings: Settings, rule: Rule, learner: Learner) -> Stubbornness:
 
 
 def _reviews(settings: Settings, rule: Rule, learner: Learner, start: torch.Tensor) -> list[Review]:
-    reviews: list[Review] = [UndoOverflow(rule)]
+    reviews: list[Review] = [UndoOverflow(rule, bool(settings.epsilon))]
     if settings.update_noise:
         reviews.insert(0, UpdateNoise(rule, learner.agents, settings.update_noise, settings.seed))
     if settings.follow and trains_local_model(rule):

@@ -6,8 +6,10 @@ from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.settings.choices import PARTS, SYNTHETIC
 from flwr_fjdgd.settings.model import Settings
 
+CLIP_RANGE = 1e-6, 1e6  # Beyond it, single precision could round the noise away.
 
-def check_privacy(settings: Settings) -> None:
+
+def check_privacy(settings: Settings, is_deployed: bool = False) -> None:
     """Refuse settings under which data would reach a message other than through DP-SGD's steps."""
     if settings.bounds and not settings.is_table:
         raise InputError("bounds declares a table's columns. Remove it, or set dataset to a table.")
@@ -26,6 +28,10 @@ def check_privacy(settings: Settings) -> None:
         },
         "tie=1, which makes the local model the message. Set a lower tie.": (
             "tie" in arguments_of(type(rule)) and settings.tie == 1
+        ),
+        "tune=true, which sends clean sums. Remove it.": settings.tune,
+        "that clip-norm. Set one from {:g} to {:g}.".format(*CLIP_RANGE): (
+            is_deployed and not CLIP_RANGE[0] <= settings.clip_norm <= CLIP_RANGE[1]
         ),
         "early-stopping, which goes by clean scores. Remove it.": settings.early_stopping,
         f"stubbornness={flat['stubbornness']}, which goes by the agents' clean scores. Give a "

@@ -1,6 +1,9 @@
-"""The sources of randomness for the noise and the batches of private training."""
+"""What private training keeps secret: its random draws, and how its work on clean data went."""
 
 import os
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -8,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.notes import diverted_warnings, log
 
 
 class Draws:
@@ -40,3 +44,21 @@ class SecretDraws(Draws):
 
     def normal(self, count: int) -> Tensor:
         return torch.special.ndtri(torch.from_numpy(self.uniform(count)))
+
+
+@contextmanager
+def sealed() -> Iterator[None]:
+    """Log the warnings and the error of some work, and go on as if there had been none.
+
+    Whether work on clean data fails may depend on a single row.
+    """
+
+    def keep(text: str, category: type[Warning], file: str) -> bool:
+        log.warning("%s", text)
+        return True
+
+    try:
+        with diverted_warnings(keep):
+            yield
+    except Exception:
+        log.error("%s", traceback.format_exc())

@@ -118,12 +118,14 @@ class UpdateNoise(Review):
 class UndoOverflow(Review):
     """Undo an agent's update if the result is not finite or has a huge norm."""
 
-    def __init__(self, rule: Rule) -> None:
+    def __init__(self, rule: Rule, is_private: bool = False) -> None:
+        """If `is_private`, only the shared model counts: a clean one would tell of the rows."""
         self.rule = rule
+        self.judged = slice(bool(rule.channels) if is_private else None)
         self.has_happened = False
 
     def amend(self, before: Any, after: Any, personalize: Personalize, round: int) -> Any:
-        trained = trained_rows(self.rule, after)
+        trained = trained_rows(self.rule, after)[self.judged]
         if all(_norm(rows) < HUGE_NORM for rows in trained):
             return after
         sound = np.all([is_valid_norm(norms(rows)) for rows in trained], axis=0)

@@ -14,6 +14,7 @@ from flwr_fjdgd.experiments.trials.nodes import serve
 from flwr_fjdgd.experiments.trials.trial import Trial, TrialSpec, loaded_on_first_call
 from flwr_fjdgd.flower.commands import Setup
 from flwr_fjdgd.flower.connection import GridConnection
+from flwr_fjdgd.flower.node.auditing import audit_log_of, audited
 from flwr_fjdgd.flower.node.simulation import is_simulated
 from flwr_fjdgd.flower.server.dispatcher import Dispatcher
 from flwr_fjdgd.flower.server.saved_state import SavedState
@@ -63,7 +64,8 @@ class _WrappingClientApp(ClientApp):
         if is_simulated():
             own.node_id = node_id(int(context.node_config["partition-id"]))
         try:
-            return serve(_apps_client(spec.model_dump_json()), message, own)
+            app = _apps_client(spec.model_dump_json())
+            return audited(lambda: serve(app, message, own), message, audit_log_of(own))
         except Exception as error:  # Flower would bury the user's traceback in its own.
             if not is_simulated():
                 raise

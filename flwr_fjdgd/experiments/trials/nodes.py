@@ -10,6 +10,7 @@ from flwr_fjdgd.apps.calls import App, seeded
 from flwr_fjdgd.apps.dialects import MessageApi, dialect_of
 from flwr_fjdgd.apps.records import PREFIX, own_records_hidden
 from flwr_fjdgd.apps.state import tracking_written_records
+from flwr_fjdgd.flower.mod import serving
 from flwr_fjdgd.flower.node.app_host import AppHost
 
 SEED = f"{PREFIX}.seed"
@@ -27,6 +28,11 @@ def with_seed(content: RecordDict, seed: int, round: int) -> RecordDict:
 
 def serve(app: App, message: Message, context: Context, host: HostClass = AppHost) -> Message:
     """Answer a message as the app would with `fjdgd_mod`, whether or not it has that mod."""
+    with serving():
+        return _answer(app, message, context, host)
+
+
+def _answer(app: App, message: Message, context: Context, host: HostClass) -> Message:
     if api := dialect_of(message.content):
         return host(message, api, context, app).answer()
     kind = message.metadata.message_type.partition(".")[0]

@@ -15,6 +15,7 @@ MOST_FILES, MOST_BYTES = 5_000, 2**31  # What does not fit is linked to, not cop
 MOST_BYTES_NEARBY = 2**28  # Of the files in the working directory.
 ANCESTORS = 3  # This many folders above the app are mirrored, for paths such as ../data.
 PREFIX = "fjdgd-"
+PACKED = (".py", ".toml", ".md", ".yaml", ".yml", ".json", ".jsonl", ".gitignore", "LICENSE")
 
 
 class Workspace(NamedTuple):
@@ -48,6 +49,21 @@ def workspace(app: Path, keep_in: Path) -> Iterator[Workspace]:
                     name = path.relative_to(copy) if is_inside else "above" / path.relative_to(root)
                     (keep_in / name).parent.mkdir(exist_ok=True, parents=True)
                     shutil.move(path, keep_in / name)
+
+
+@contextmanager
+def bundle(app: Path, copy: Path) -> Iterator[Path]:
+    """Yield a folder with only those files of a working copy that Flower would see in the app.
+
+    The copy also has the working directory's files, and the contents of the app's symbolic links.
+    """
+    with tempfile.TemporaryDirectory(prefix=PREFIX, ignore_cleanup_errors=True) as scratch:
+        for name in (path.relative_to(copy) for path in _own_files(copy)):
+            is_apps = (app / name).is_file() and (app / name).resolve() == app.resolve() / name
+            if is_apps and (name.suffix in PACKED or name.name in PACKED):
+                (target := Path(scratch, app.name, name)).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy(copy / name, target)
+        yield Path(scratch, app.name)
 
 
 def _copy_tree(app: Path, copy: Path, without: Iterable[Path]) -> None:

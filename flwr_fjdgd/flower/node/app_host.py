@@ -54,7 +54,8 @@ from flwr_fjdgd.flower.commands import (
     Trained,
 )
 from flwr_fjdgd.flower.node.app_rounds import EvaluatingCarrier
-from flwr_fjdgd.flower.node.host import DISCLOSURE_LIMITS, Host
+from flwr_fjdgd.flower.node.host import Host
+from flwr_fjdgd.flower.node.limits import TABLE_LIMITS, refuse_budget
 from flwr_fjdgd.flower.node.state_dir import mark_as_unresumable
 from flwr_fjdgd.links.transport import PeerCarrier
 from flwr_fjdgd.notes import log
@@ -64,6 +65,7 @@ from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.settings.queries import keys_with
 
+UNKNOWN_SPENDING = "cannot know what an app's own training spends"
 CONTEXT = "context"  # A checkpoint's key for the app's own state.
 FINE_TUNED = (
     f"{PREFIX}.app.fine-tuned"  # Kept until training goes on. A + marks each further candidate.
@@ -144,19 +146,13 @@ class AppHost(Host):
 
     @contextmanager
     def enforcing_owners_limits(self) -> Iterator[None]:
-        if {"max-epsilon", "max_epsilon"} & self.context.node_config.keys():
-            raise InputError(
-                f"Node {self.label!r} has max-epsilon, but cannot know what an app's own training "
-                "spends. Use the built-in app with epsilon, or remove max-epsilon."
-            )
+        refuse_budget(self.context.node_config, self.label, UNKNOWN_SPENDING)
         yield
 
     def ineffective_config_keys(self) -> set[str]:
         # The app's own code may well read a key such as batch-size or seed.
-        generic = {*keys_with(Trait.TASK_ONLY), "seed", "out-dir", "columns"}
-        return {*Settings().flat(), *DISCLOSURE_LIMITS} - generic | set(
-            keys_with(Trait.OWNER_MAY_SET)
-        )
+        generic = {*keys_with(Trait.TASK_ONLY), "seed", "out-dir"}
+        return {*Settings().flat()} - generic | {*keys_with(Trait.OWNER_MAY_SET), *TABLE_LIMITS}
 
     def extras(self) -> dict[str, Tensor]:
         state, others = self.context.state, (SETUP, STATE, IDENTITY, COPIES)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -16,6 +15,7 @@ from torch import Tensor
 
 from flwr_fjdgd.apps.memory import freeing_at_once, release_memory
 from flwr_fjdgd.apps.records import PREFIX, apps_records
+from flwr_fjdgd.audit import AuditLog
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts.catalog import transport_of
 from flwr_fjdgd.clients.parts.derived import sketches_updates
@@ -49,9 +49,18 @@ from flwr_fjdgd.flower.commands import (
     Train,
     Trained,
 )
+from flwr_fjdgd.flower.node.auditing import audit_log_of
+from flwr_fjdgd.flower.node.limits import DISCLOSURE_LIMITS, owners_config
 from flwr_fjdgd.flower.node.relay_packing import packer_of
-from flwr_fjdgd.flower.node.simulation import is_simulated, nodes_at_once
-from flwr_fjdgd.flower.node.state_dir import check_writable, remove_unresumable_checkpoints
+from flwr_fjdgd.flower.node.simulation import is_simulated, is_simulated_node, nodes_at_once
+from flwr_fjdgd.flower.node.state_dir import (
+    check_writable,
+    close_to_others,
+    label_of,
+    name_of,
+    remove_unresumable_checkpoints,
+    state_dir_of,
+)
 from flwr_fjdgd.flower.node.storage import TensorStore, is_large, keeping_large_state_on_disk
 from flwr_fjdgd.links.transport import Endpoint, PeerCarrier, Route
 from flwr_fjdgd.notes import log, own_warnings
@@ -60,12 +69,10 @@ from flwr_fjdgd.runs.driver import Interrupted, RunDriver
 from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.settings.description import Trait
-from flwr_fjdgd.settings.model import Settings, field_name, key_name
+from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.settings.queries import keys_with
-from flwr_fjdgd.writing import write_atomically
+from flwr_fjdgd.writing import owner_only_files, write_atomically
 
-# The keys by which a node's owner limits disclosure. A typo in one would silently let more out.
-DISCLOSURE_LIMITS = ("columns", "ignore-columns", "min-count", "max-epsilon", "max-delta")
 READ_BY_ALL = ("stubbornness", "hub")  # The settings that any node's config may give.
 _plan_from = lru_cache(1)(Plan.from_json)  # In a simulation one process serves many messages.
 
@@ -84,9 +91,8 @@ class Host(ABC):
         self._is_saved = False
         self.reply = Reply()
         self.content = RecordDict()
-        config = context.node_config
-        name = config.get("name", config.get("partition-id"))
-        self.name = None if name is None else str(name).strip()
+        self.name, self.label = name_of(context), label_of(context)
+        self.state_dir = state_dir_of(context.node_config)
 
     @cached_property
     def setup(self) -> Setup:
@@ -110,6 +116,10 @@ class Host(ABC):
 
     def describe_data(self, greeting: Greeting) -> None:  # noqa: B027
         """Add to a greeting what the server needs to know about the data."""
+
+    def public_digest(self) -> str:
+        """Return what a refusal may go by in place of `data_digest`, or "" if it may go by that."""
+        return ""
 
     def description(self) -> Description:
         can_list = self.settings.resume and self.settings.step_size != "auto" and self.checkpoints
@@ -138,8 +148,8 @@ class Host(ABC):
     def enforcing_owners_limits(self) -> AbstractContextManager[None]:
         """Return a context that enforces the node owner's limits while a message is served."""
 
-    def redact_reply(self, reply: Reply) -> None:  # noqa: B027
-        """Remove from a reply whatever must not leave the node."""
+    def redact(self) -> None:  # noqa: B027
+        """Remove from the reply and its records whatever must not leave the node."""
 
     def serve(self) -> RecordDict:
         """Carry out the commands, and return the reply's records.
@@ -151,6 +161,7 @@ class Host(ABC):
         with own_warnings() as notes:
             try:
                 with (
+                    nullcontext() if self.is_simulated else owner_only_files(),
                     self.enforcing_owners_limits(),
                     keeping_large_state_on_disk(
                         self.context.state, self._own_file("state.safetensors")
@@ -176,17 +187,17 @@ class Host(ABC):
         for note in notes:
             log.warning("%s", note)
         self.reply.notes += notes
-        self.redact_reply(self.reply)
+        self.redact()
         self.content[PREFIX] = self.reply.record()
         return self.content
 
     @property
     def is_simulated(self) -> bool:
-        return is_simulated() and "data" not in self.context.node_config
+        return is_simulated_node(self.context.node_config)
 
-    @property
-    def label(self) -> str:
-        return self.name or str(self.context.node_id)
+    @cached_property
+    def audit(self) -> AuditLog:
+        return AuditLog() if self.is_simulated else audit_log_of(self.context)
 
     @property
     def plan(self) -> Plan:
@@ -200,7 +211,9 @@ class Host(ABC):
 
     @property
     def agents(self) -> np.ndarray:
-        return np.array(self.setup.agents)
+        if (agents := self.setup.agents) != sorted(set(agents)):
+            raise Refusal("It was given an agent twice, or its agents out of order.")
+        return np.array(agents)
 
     @cached_property
     def folder(self) -> Path | None:
@@ -222,22 +235,19 @@ class Host(ABC):
             return None
         return folder
 
-    @property
-    def state_dir(self) -> Path:
-        home = Path(os.environ.get("FLWR_HOME", "~/.flwr"), "fjdgd")
-        return Path(str(self.context.node_config.get("state-dir", home))).expanduser()
-
     @cached_property
     def checkpoints(self) -> Checkpoints | None:
         if not (folder := self.folder):
             return None
         plan = self.plan
+        digests = plan.graph_digest, self.data_digest
         return Checkpoints(
-            folder, self.agents, plan.settings, plan.graph_digest, self.data_digest, self.extras
+            folder, self.agents, plan.settings, *digests, self.extras, self.public_digest
         )
 
     def shares_models(self, by_default: bool) -> bool:
-        return self.context.node_config.get("share-models", by_default or self.is_simulated) is True
+        config = owners_config(self.context.node_config)
+        return config.get("share-models", by_default or self.is_simulated) is True
 
     def forget(self) -> None:
         """Delete this package's records from the context, and leave the app's."""
@@ -258,6 +268,7 @@ class Host(ABC):
             except (InputError, WriteError) as error:
                 self.reply.problem = str(error)
         if not self.is_simulated:
+            close_to_others(self.state_dir)
             remove_unresumable_checkpoints(self.state_dir, self.context.run_id)
         if (own := config.get("stubbornness")) is not None:
             if isinstance(own, bool) or not isinstance(own, int | float) or not 0 <= own <= 1:
@@ -265,22 +276,33 @@ class Host(ABC):
                     f"Node {self.label!r} needs a stubbornness from 0 to 1 in its config."
                 )
             greeting.stubbornness = own
-        for key in sorted(
-            with_hyphenated_keys(config).keys() & self.ineffective_config_keys() - {*READ_BY_ALL}
-        ):
-            cure = "It is for a node that reads its own table, under dataset=private."
-            if key not in (*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)):
-                cure = "Give it as a setting of the run."
-            warnings.warn(
-                f"Node {self.label!r} has {key} in its config, where flwr-fjdgd does not read it. "
-                + cure,
-                stacklevel=1,
-            )
+        for key in sorted(owners_config(config).keys() & self.ineffective_config_keys()):
+            if key not in READ_BY_ALL:
+                self._warn_of_ineffective(key)
         self.describe_data(greeting)
+
+    def _warn_of_ineffective(self, key: str) -> None:
+        text = f"Node {self.label!r} has {key} in its config, where flwr-fjdgd does not read it."
+        cure = "It is for a node that reads its own table, under dataset=private."
+        if key in DISCLOSURE_LIMITS:
+            log.error("%s is NOT enforced in this run. %s", key, cure)
+        elif key not in keys_with(Trait.OWNER_MAY_SET):
+            cure = "Give it as a setting of the run."
+        warnings.warn(f"{text} {cure}", stacklevel=1)
+
+    def _warn_of_relay(self) -> None:
+        """Tell an owner who withholds the models that the server sees the shared one anyway."""
+        config = owners_config(self.context.node_config)
+        if config.get("share-models", True) is not True and self.plan.rule.channels:
+            log.error(
+                "share-models=false does NOT keep the shared model from the server in this run, "
+                "since the relay carries it. Only transport=hub or direct does."
+            )
 
     @property
     def _endpoint(self) -> Endpoint:
-        return Endpoint(self.label, self.context.run_id, self.context.node_config, self._secret)
+        context = self.context
+        return Endpoint(self.label, context.run_id, context.node_config, self._secret, self.audit)
 
     def _secret(self, make: Callable[[], str]) -> str:
         """Return the transport's secret. A deployed node keeps it on disk, to outlive a restart."""
@@ -291,7 +313,7 @@ class Host(ABC):
             return str(state.config_records[IDENTITY]["json"])
         secret = make()
         if path:
-            write_atomically(path, secret, mode=0o600)
+            write_atomically(path, secret)
         else:
             state[IDENTITY] = ConfigRecord({"json": secret})
         return secret
@@ -347,6 +369,8 @@ class Host(ABC):
         """
         match command:
             case Step():
+                if self.envelope.setup:
+                    self._warn_of_relay()
                 self.step(node, command)
                 self.describe_training(node, trained := Trained(), command.round)
                 return trained
@@ -505,7 +529,3 @@ class Host(ABC):
         if latest is None and self.envelope.reached:  # The node has lost its context.
             latest = self.envelope.reached
         return self.checkpoints.load(latest) if self.checkpoints and latest is not None else None
-
-
-def with_hyphenated_keys(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {key_name(field_name(key)): value for key, value in config.items()}

@@ -2,12 +2,10 @@
 
 import hashlib
 import json
-import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple, Self
 
 import numpy as np
 from filelock import FileLock
@@ -15,33 +13,16 @@ from pydantic import BaseModel, ValidationError
 
 from flwr_fjdgd.core.graphs.graph import Indices, Mask
 from flwr_fjdgd.errors import InputError, Refusal, WriteError
+from flwr_fjdgd.flower.node.limits import PrivacyLimits
 from flwr_fjdgd.results.folder import FORMAT, check_format
 from flwr_fjdgd.settings.model import Settings
-from flwr_fjdgd.writing import write_atomically
+from flwr_fjdgd.writing import make_folder, write_atomically
 
 # The settings that decide a run's noise. A run that changes any of them is charged as a new run.
 NOISE_SETTINGS = (
     *("epsilon", "delta", "num-rounds", "batch-size", "local-epochs"),
     *("test-fraction", "split-column"),
 )
-
-
-class PrivacyLimits(NamedTuple):
-    """What a node's owner allows: ε for all runs together, and δ for each."""
-
-    epsilon: float = math.inf
-    delta: float = 1.0
-
-    @classmethod
-    def of(cls, config: Mapping[str, Any]) -> Self:
-        if "max-epsilon" not in config:
-            return cls()
-        values = config["max-epsilon"], config.get("max-delta", Settings().delta)
-        if not all(type(value) in (int, float) and 0 <= value < math.inf for value in values):
-            raise Refusal(
-                "max-epsilon and max-delta in the node's config must be numbers from 0 up."
-            )
-        return cls(*values)
 
 
 class RunCharge(BaseModel):
@@ -71,14 +52,12 @@ class Ledger:
     def check(self) -> None:
         """Refuse a run that has no privacy or would overspend."""
         settings, limits = self.settings, self.limits
-        if not settings.epsilon and limits.epsilon < math.inf:
+        if not settings.epsilon and limits.given:
+            raise Refusal(f"Its {limits.given} allows only private runs. Set epsilon.")
+        if limits.given and settings.is_table and settings.dataset != "private":
             raise Refusal(
-                f"Its max-epsilon={limits.epsilon:g} allows only private runs. Set epsilon."
-            )
-        if limits.epsilon < math.inf and settings.is_table and settings.dataset != "private":
-            raise Refusal(
-                "It has max-epsilon, so it reads no table by its path. Name the table as `data` in "
-                "its config, and set dataset=private."
+                f"It has {limits.given}, so it reads no table by its path. Name the table as "
+                "`data` in its config, and set dataset=private."
             )
         if settings.epsilon and settings.delta > limits.delta:
             raise Refusal(f"It allows a delta of at most {limits.delta:g}. Lower delta.")
@@ -97,7 +76,7 @@ class Ledger:
                 rounds.get(m, 0) < self.settings.num_rounds for m in members.tolist()
             ]
             rounds |= {member: rounds.get(member, 0) + 1 for member in members[allowed].tolist()}
-            write_atomically(self.path, book.model_dump_json(indent=1), mode=0o600)
+            write_atomically(self.path, book.model_dump_json(indent=1))
         if (active & ~allowed).any():
             warnings.warn(
                 "A node has played some rounds twice, which has used up the run's epsilon there. "
@@ -130,7 +109,7 @@ class Ledger:
         If the file cannot be read or written, raise an `InputError`, so the node does not train.
         """
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            make_folder(self.path.parent)
             with FileLock(self.path.with_suffix(".lock"), mode=0o600):
                 book = (
                     LedgerFile.model_validate_json(self.path.read_bytes())

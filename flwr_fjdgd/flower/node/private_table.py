@@ -9,8 +9,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from torch import Tensor
 from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.clients.task_node import TABLES, TaskNode
 from flwr_fjdgd.errors import InputError, MissingColumn, Refusal, RunError
-from flwr_fjdgd.flower.node.host import DISCLOSURE_LIMITS, with_hyphenated_keys
+from flwr_fjdgd.flower.node.limits import owners_config
 from flwr_fjdgd.flower.node.redaction import SEE_THE_LOG
 from flwr_fjdgd.names import split_list
 from flwr_fjdgd.notes import log
@@ -27,26 +26,11 @@ from flwr_fjdgd.settings.choices import SYNTHETIC
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings, field_name
 from flwr_fjdgd.settings.queries import keys_with
-from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.options import TableOptions, grouping_refusal
 from flwr_fjdgd.tables.spelling import fold_spelling
-
-if TYPE_CHECKING:
-    from flwr_fjdgd.tasks.data.tabular import TableData
+from flwr_fjdgd.tables.text import is_harmless
 
 MIN_COUNT = 3
-
-
-def owners_config(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a node's config, with its keys normalized to the spelling of settings.
-
-    Raise an `InputError` if a key looks like a misspelled privacy limit (one of
-    `DISCLOSURE_LIMITS`).
-    """
-    config = with_hyphenated_keys(config)
-    for key in config.keys() - {*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)}:
-        for meant in get_close_matches(key, DISCLOSURE_LIMITS, n=1, cutoff=0.85):
-            raise InputError(f"The node's config has {key!r}. Did you mean {meant!r}?")
-    return dict(config)
 
 
 class PrivateTable(NamedTuple):
@@ -65,7 +49,7 @@ class PrivateTable(NamedTuple):
                 "dataset=private needs each SuperNode started with "
                 "--node-config \"name='NAME' data='PATH'\"."
             )
-        config = owners_config(config)
+        config = owners_config(config, has_table=True)
         least = config.get("min-count", MIN_COUNT)
         if type(least) is not int or least < 1:
             raise InputError("min-count in the node's config must be a whole number from 1 up.")
@@ -85,11 +69,19 @@ class PrivateTable(NamedTuple):
         ]
         more = [name for name in run.ignore_columns if fold_spelling(name) not in parting]
         given["ignore_columns"] = (*own.ignore_columns, *more)
+        if run.epsilon and run.split_column and "split_column" not in given:
+            raise grouping_refusal("split-column")
+        if run.epsilon and "text_encoding" not in given and not is_harmless(run.text_encoding):
+            raise Refusal(
+                f"epsilon cannot cover the run's text-encoding={run.text_encoding}, under which a "
+                "cell could change where rows end. Set it in the node's config."
+            )
         return replace(
             options(TableOptions, run.replace(**given)),
             offered_columns=self.columns and (*self.columns, *parting),
             withheld_columns=own.ignore_columns,
             min_count=self.min_count,
+            may_name_agents=not run.epsilon or "agent_column" in given,
         )
 
     @contextmanager
@@ -104,6 +96,8 @@ class PrivateTable(NamedTuple):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
                 yield
+        except Refusal:
+            raise
         except MissingColumn as error:
             log.error("%s", error)
             cause = error.without_cells.rpartition(" has no column ")[2]
@@ -126,20 +120,6 @@ class PrivateTable(NamedTuple):
             warnings.warn(
                 f"Node {self.name!r} has warnings about its table: {SEE_THE_LOG}", stacklevel=1
             )
-
-    def check_grouping(self, table: "TableData", run: Settings) -> None:
-        """Refuse an agent column or a split column that the owner's config does not set.
-
-        Under differential privacy the agents and their numbers of rows are public, so only the
-        owner may let a column decide them.
-        """
-        uses = {"agent-column": table.has_agent_column, "split-column": bool(run.split_column)}
-        for key, is_used in uses.items():
-            if is_used and key not in dict(self.settings):
-                raise Refusal(
-                    f"epsilon cannot cover the run's {key}, whose values and counts the server "
-                    f"learns. If they may be public, set {key} in the node's config too."
-                )
 
     def check_gradients(self, node: TaskNode, run: Settings) -> None:
         """Refuse a run in which a message could be the gradient of fewer than `min_count` rows."""
@@ -203,15 +183,6 @@ def refuse_other_files(settings: Settings) -> None:
         raise Refusal(
             "A node whose config names its own data reads no other file. Set dataset=private."
         )
-
-
-def spending_only(tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Return a node's result tables with all but "agents", "edges" and "privacy" emptied.
-
-    Those three hold no scores.
-    """
-    public = ("agents", "edges", "privacy")
-    return {name: rows if name in public else rows[:0] for name, rows in tables.items()}
 
 
 def _blank(

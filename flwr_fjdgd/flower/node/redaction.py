@@ -1,6 +1,5 @@
 """Keeping a private node's file paths and exception texts out of its replies."""
 
-import os
 import re
 import traceback
 from collections.abc import Iterable, Iterator
@@ -44,13 +43,3 @@ def hiding_private_errors() -> Iterator[None]:
         # Flower answers for a node that raises anything else, and the run goes on without it.
         kind = next((k for k in (InputError, RunError) if isinstance(error, k)), RuntimeError)
         raise kind(f"It has met an error: {SEE_THE_LOG}") from None
-
-
-@contextmanager
-def owner_only_files() -> Iterator[None]:
-    """Make the files and folders created within the context unreadable to other users."""
-    before = os.umask(0o077)
-    try:
-        yield
-    finally:
-        os.umask(before)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 
@@ -15,6 +16,11 @@ def is_simulated() -> bool:
         return bool(ray.is_initialized()) and isinstance(_actor(ray), str)
     except AttributeError:
         return False
+
+
+def is_simulated_node(config: Mapping[str, Any]) -> bool:
+    """Return whether a node has nothing of its own to protect, or to keep between runs."""
+    return is_simulated() and "data" not in config
 
 
 def _actor(ray: Any) -> object:

@@ -20,32 +20,42 @@ from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts.privacy import check_privacy
 from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.clients.tuning_node import TuningNode
+from flwr_fjdgd.core.privacy.secrecy import sealed
 from flwr_fjdgd.flower.commands import (
     MODELS,
+    SETUP,
     STATE,
     TABLES,
     Collect,
     Command,
     Description,
     Greeting,
-    Reply,
     Result,
     Score,
+    Setup,
     Trained,
 )
-from flwr_fjdgd.flower.node.host import DISCLOSURE_LIMITS, Host, with_hyphenated_keys
-from flwr_fjdgd.flower.node.ledger import Ledger, PrivacyLimits
+from flwr_fjdgd.flower.node.gate import Gate
+from flwr_fjdgd.flower.node.host import Host
+from flwr_fjdgd.flower.node.ledger import Ledger
+from flwr_fjdgd.flower.node.limits import (
+    BUDGET_LIMITS,
+    DISCLOSURE_LIMITS,
+    PrivacyLimits,
+    owners_config,
+    refuse_budget,
+)
 from flwr_fjdgd.flower.node.private_table import (
     PrivateTable,
-    owners_config,
     refuse_other_files,
-    spending_only,
 )
-from flwr_fjdgd.flower.node.redaction import hiding_private_errors, owner_only_files, without_paths
+from flwr_fjdgd.flower.node.redaction import hiding_private_errors, without_paths
 from flwr_fjdgd.notes import log
+from flwr_fjdgd.results.checkpoints import check_same_run, identity_of
 from flwr_fjdgd.results.run import write_run
 from flwr_fjdgd.runs.data import encoding_of, load_dataset, load_table
 from flwr_fjdgd.runs.devices import check_device, threads_for
+from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.summarizing import RunFacts, summarize_run
 from flwr_fjdgd.settings.description import Trait
 from flwr_fjdgd.settings.model import Settings
@@ -64,6 +74,7 @@ class TaskHost(Host):
     """
 
     _rows_sent = 0  # How many rows of the history were sent in earlier replies.
+    _gate: Gate | None = None  # Under differential privacy, on a node's own table.
 
     @contextmanager
     def enforcing_owners_limits(self) -> Iterator[None]:
@@ -75,48 +86,53 @@ class TaskHost(Host):
         with ExitStack() as stack:
             if "data" in self.context.node_config:
                 stack.enter_context(hiding_private_errors())
-                stack.enter_context(owner_only_files())
                 refuse_other_files(self.settings)
-                if self.is_greeting and self.folder:  # It may exist with a looser mode.
-                    self.folder.chmod(0o700)
-            if not self.is_simulated:
+            if self.is_simulated:
+                refuse_budget(
+                    self.context.node_config, self.label, "a simulation's noise is no secret"
+                )
+            else:
                 self._ledger.check()
-                check_privacy(self.settings)
+                check_privacy(self.settings, is_deployed=True)
+            if self._private and self.settings.epsilon:
+                self._gate = Gate(self.envelope)
+                stack.enter_context(self._gate.guarding())
             yield
 
-    def redact_reply(self, reply: Reply) -> None:
+    def redact(self) -> None:
+        reply = self.reply
+        if self._gate:
+            self.content = self._gate.let_out(reply, self.content)
         if (data := self.context.node_config.get("data")) is not None:
             paths = [str(path) for path in (self.state_dir, data) if os.sep in str(path)]
-            reply.failure, reply.problem, *notes = (
+            reply.failure, reply.problem, *reply.notes = (
                 without_paths(text, paths) for text in (reply.failure, reply.problem, *reply.notes)
             )
-            reply.notes = notes
 
     def describe_data(self, greeting: Greeting) -> None:
-        if (settings := self.settings).is_table:
+        if self.settings.is_table:
             with self._confidential():
                 table = _table(*self._data_identity())
-            if self._private and settings.epsilon:
-                self._private.check_grouping(table, settings)
             greeting.agents = table.names
             greeting.profile = table.profile.model_dump() if table.profile else None
+
+    def carry_out(self) -> None:
+        """Obey the commands, unless the node's state was made under another setup."""
+        if self.envelope.setup and SETUP in self.context.state:
+            before = Setup.read(self.context.state, SETUP)
+            check_same_run(_state_terms(before), _state_terms(self.envelope.setup))
+        super().carry_out()
 
     @cached_property
     def _private(self) -> PrivateTable | None:
         config = self.context.node_config
         return PrivateTable.of(config, self.name) if self.settings.dataset == "private" else None
 
-    @property
-    def _withholds_scores(self) -> bool:
-        return bool(self._private and self.settings.epsilon)
-
     @cached_property
     def _ledger(self) -> Ledger:
         """The privacy ledger: one per private table, whatever the node's name, or else per node."""
         config = self.context.node_config
-        limits = PrivacyLimits.of(
-            owners_config(config) if "data" in config else with_hyphenated_keys(config)
-        )
+        limits = PrivacyLimits.of(owners_config(config, has_table="data" in config))
         if self._private:
             table = str(Path(self._private.path).expanduser().resolve())
             name = f"ledger-{hashlib.sha256(table.encode()).hexdigest()[:16]}.json"
@@ -126,7 +142,7 @@ class TaskHost(Host):
 
     def _confidential(self) -> AbstractContextManager[None]:
         private = self._private
-        return private.confidential(self._withholds_scores) if private else nullcontext()
+        return private.confidential(bool(self._gate)) if private else nullcontext()
 
     def _data_identity(self) -> tuple[str, PrivateTable | None]:
         """Return the settings that shape the data, as JSON, and the private table if in use."""
@@ -173,9 +189,9 @@ class TaskHost(Host):
         return node
 
     def ineffective_config_keys(self) -> set[str]:
-        config = with_hyphenated_keys(self.context.node_config)
+        config = self.context.node_config
         read = {*DISCLOSURE_LIMITS, *keys_with(Trait.OWNER_MAY_SET)} if "data" in config else set()
-        return {*Settings().flat(), *DISCLOSURE_LIMITS} - read - {"max-epsilon", "max-delta"}
+        return {*Settings().flat(), *DISCLOSURE_LIMITS} - read - {*BUDGET_LIMITS}
 
     def computing(self, node: Node) -> AbstractContextManager[None]:
         return threads_for(cast(TaskNode, node).products)
@@ -183,14 +199,26 @@ class TaskHost(Host):
     def data_digest(self) -> str:
         return (_NODES.get(self._key) or self.build(None)).data_digest
 
+    def public_digest(self) -> str:
+        if not self._gate:
+            return ""
+        dataset = (_NODES.get(self._key) or self.build(None)).dataset
+        return json.dumps([dataset.names, dataset.sizes("train"), dataset.sizes("test")])
+
     def keep_models(self, node: Node) -> None:
         assert isinstance(node, TaskNode)
         if not isinstance(node, TuningNode):  # That has no model until its search ends.
-            self._keep(node, node.results(), node.models())
+            with sealed():
+                self._keep(node, node.results(), node.models())
 
     def obey(self, command: Command, node: Node | None) -> Result | None:
         assert isinstance(node, TaskNode)
         match command:
+            case Score() | Collect() if self._gate:
+                if isinstance(command, Collect):
+                    self._catch_up_alone(node)
+                    self.keep_models(node)
+                self._gate.release(node, self._may_share_models)
             case Score():
                 self.content[TABLES] = self._redacted_tables({"trade-off": node.own_curve()}, node)
             case Collect():
@@ -204,7 +232,7 @@ class TaskHost(Host):
         trained.is_done = node.is_done
         if isinstance(node, TuningNode):
             trained.progress = node.progress(last)
-        if node.evaluation_seconds and not self._withholds_scores:
+        if node.evaluation_seconds and not self._gate:
             # Should this node die, the server has its curve so far.
             self.content[TABLES] = self._redacted_tables(
                 {"metrics": node.history[self._rows_sent :]}, node
@@ -221,14 +249,19 @@ class TaskHost(Host):
             checkpoints=super().description().checkpoints,
         )
 
-    def _collect(self, node: TaskNode) -> None:
-        settings = self.plan.settings
-        if node.round < settings.num_rounds and not node.is_done:
+    @property
+    def _may_share_models(self) -> bool:
+        return self.settings.collect_models and self.shares_models(by_default=not self._private)
+
+    def _catch_up_alone(self, node: TaskNode) -> None:
+        if node.round < (last := self.settings.num_rounds) and not node.is_done:
             with self.computing(node):
-                play_round(node, CatchUpCarrier(), settings.num_rounds)
+                play_round(node, CatchUpCarrier(), last)
+
+    def _collect(self, node: TaskNode) -> None:
+        self._catch_up_alone(node)
         tables, models = node.results(), node.models()
-        is_private = self._private is not None
-        shares = settings.collect_models and self.shares_models(by_default=not is_private)
+        is_private, shares = self._private is not None, self._may_share_models
         kept = ["gains"] if is_private else []  # The tables that stay on the node.
         if not shares:
             kept.append("shared")
@@ -236,13 +269,7 @@ class TaskHost(Host):
             tables | {name: tables[name][:0] for name in kept}, node
         )
         if shares:
-            if not self._withholds_scores:
-                self.content[MODELS] = to_record(models)
-            elif node.rule.channels:
-                self.content[MODELS] = to_record(node.models(only_shared=True))
-                self.reply.notes.append("Under epsilon the collected models are the shared ones.")
-        if self._withholds_scores:
-            self.reply.notes.append("Under epsilon each node keeps its scores in its own folder.")
+            self.content[MODELS] = to_record(models)
         if is_private or MODELS not in self.content:
             self._keep(node, tables, models)
 
@@ -257,15 +284,21 @@ class TaskHost(Host):
                 write_run(results.to_run(), self.folder, report=plan.settings.tune)
                 log.info("The run folder of this node is %s", self.folder)
                 place = "its state-dir" if "data" in self.context.node_config else self.folder
-                self.reply.notes.append(f"Node {self.name!r} has saved its models in {place}.")
+                if not self._gate:
+                    self.reply.notes.append(f"Node {self.name!r} has saved its models in {place}.")
 
     def _redacted_tables(self, tables: dict[str, Tensor], node: TaskNode) -> ArrayRecord:
         """Return the tables as a record, without the scores that must not leave the node."""
-        if self._withholds_scores:
-            return to_record(spending_only(tables))
         return to_record(
             self._private.redact_small_groups(tables, node) if self._private else tables
         )
+
+
+def _state_terms(setup: Setup) -> dict[str, object]:
+    """Return all that a node's state is bound to."""
+    settings = Plan.from_json(setup.plan).settings
+    bound = {"dataset": settings.dataset, "block": setup.agents, "the run's key": setup.key}
+    return identity_of(settings, round=0) | bound
 
 
 def _terms(settings: Settings) -> str:

@@ -408,7 +408,10 @@ class AppFleet(RemoteFleet):
             SetStubbornness(values=self._chosen), Collect(), Save(is_final=is_final)
         )
         self.collected_round, self.scored = self.round, None
-        self.save()
+        if is_final and self.folder and self.saved.last_messages:
+            self._save_at_end(self.folder, len(answers))
+        else:
+            self.save()
         self.models = {names[agent]: model for agent, model in models_in(answers).items()}
         paths = {names[a.member.agent]: a.reply.result(SavedModelPath).model_path for a in answers}
         self.model_paths = {name: path for name, path in paths.items() if path}
@@ -417,6 +420,19 @@ class AppFleet(RemoteFleet):
             found |= {n: getattr(session, n) for n in ("carried_bytes", "reused_messages")}
             self.neighbors = {key_name(name): value for name, value in found.items()}
         return answers
+
+    def _save_at_end(self, folder: Path, finished: int) -> None:
+        """Save without the shared models that the relay has carried, if a resume needs none."""
+        is_needed = min(self._shares, default=1) < 1 or finished < len(self.session.present)
+        self.saved.save(folder, with_messages=is_needed)
+        if not is_needed:
+            log.info("The sites' last shared models are removed from the server's checkpoint.")
+        elif not self.session.is_simulated:
+            self.session.note(
+                "The server's checkpoint keeps each site's last shared model, since not all nodes "
+                f"trained in each round, and a resumed run needs it. If there will be none, delete "
+                f"{folder}."
+            )
 
     def collect(self, is_final: bool) -> Results:
         answers = self.save_and_fetch_models(is_final, is_scored=True)

@@ -36,8 +36,8 @@ class SavedState:
     history: History = field(default_factory=dict)
     roster: Roster = field(default_factory=Roster)  # Saved in a file of its own.
 
-    def save(self, folder: Path) -> None:
-        senders, messages = self.last_messages.packed()
+    def save(self, folder: Path, with_messages: bool = True) -> None:
+        senders, messages = (self.last_messages if with_messages else LastMessages()).packed()
         facts = {
             name: getattr(self, name) for name in ("key", "round", "identity", "spec", "history")
         }

@@ -44,7 +44,7 @@ OTHERS_ARGUMENTS = {
     ),
     ("noise_multiplier", "clipping_norm", "num_sampled_clients"): (
         "differential privacy on the server",
-        "Remove it, and add noise on the nodes: list Flower's LocalDpMod after fjdgd_mod.",
+        "Remove it, and add noise on the nodes with LocalDpMod, as the privacy guide shows.",
     ),
 }
 

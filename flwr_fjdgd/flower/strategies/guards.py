@@ -34,7 +34,7 @@ def refuse_central_wrappers() -> None:
         raise InputError(
             f"{type(caller).__name__} adds its noise to a central model, which no agent "
             "receives, so it would protect nothing. Remove it, and add noise on the nodes: "
-            "list Flower's LocalDpMod after fjdgd_mod, or train with Opacus."
+            "with LocalDpMod or Opacus in the shared call, as the manual's privacy guide shows."
         )
     if enclosing((SecAggPlusWorkflow,)):
         raise InputError(

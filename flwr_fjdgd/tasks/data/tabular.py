@@ -15,7 +15,7 @@ from flwr_fjdgd.tables import profiles
 from flwr_fjdgd.tables.bounds import declared_encoding
 from flwr_fjdgd.tables.disclosure import check_header
 from flwr_fjdgd.tables.encoding import Encoding
-from flwr_fjdgd.tables.options import TableOptions
+from flwr_fjdgd.tables.options import TableOptions, grouping_refusal
 from flwr_fjdgd.tables.spelling import fold_spelling
 from flwr_fjdgd.tables.table import NO_VALUE, Table, read_table
 from flwr_fjdgd.tasks.data import partitions
@@ -47,9 +47,11 @@ class TableData:
         self.is_declared, self.is_strict = bool(options.bounds), options.is_strict
         for code in declared_encoding(options).features if self.is_declared else ():
             table.find(code.name, "bounds")
-        if owner is not None and not self.is_declared:  # A declared table sends no column names.
+        if owner is not None:
             check_header(table, options)
         agent = fold_spelling(options.agent_column)
+        if agent in table.titles and not options.may_name_agents:
+            raise grouping_refusal("agent-column")
         if agent == label:
             raise InputError("label-column and agent-column are the same. Change one.")
         for name in options.ignore_columns:
@@ -113,7 +115,6 @@ class TableData:
                 shards, self.names, data.test_fraction, data.seed, "test"
             )
         train = np.sort(np.concatenate(self.train))
-        self.has_agent_column = agent in table.titles
         self.profile = None
         if not self.is_declared:
             self.table, dates = profiles.read_dates(table, skip := (label, agent, split), options)

@@ -121,7 +121,7 @@ class Model:
         raise NotImplementedError
 
     def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
-        """Return ∇(mean loss + γ‖x‖²), with each sample's gradient clipped to norm `bound`.
+        """Return ∇(mean loss), with each sample's gradient clipped to norm `bound`.
 
         `rows` is [agents, variables, parameters], and only each agent's first model is clipped.
         """
@@ -141,17 +141,21 @@ class Model:
         return self.objective.residual(outputs, batch.targets).mul_(batch.weights)
 
     def with_penalty(
-        self, rows: Tensor, slopes: Mapping[str, Tensor], gradient: Tensor | None = None
+        self,
+        rows: Tensor,
+        slopes: Mapping[str, Tensor],
+        gradient: Tensor | None = None,
+        decay: float | None = None,
     ) -> Tensor:
         """Flatten the loss's gradients by tensor name, `slopes`, and add the L2 term 2γx.
 
         Tensors that are not in `slopes` get zeros. The result is written to `gradient`, if given.
         """
         gradient = torch.empty_like(rows) if gradient is None else gradient
-        named = self.layout.unflatten(rows)
+        named, decay = self.layout.unflatten(rows), self.decay if decay is None else decay
         for key, out in self.layout.unflatten(gradient).items():
             if key in slopes:
-                torch.add(slopes[key].reshape(out.shape), named[key], alpha=self.decay, out=out)
+                torch.add(slopes[key].reshape(out.shape), named[key], alpha=decay, out=out)
             else:
                 out.zero_()
         return gradient
@@ -175,7 +179,7 @@ class Linear(Model):
         residual = self.residual(_first_layer(named["weight"], bias, batch), batch)
         _clip([(residual, batch.squared_norms + bool(self.options.bias))], batch, bound)
         slopes = {"weight": batch.backward(residual.flatten(1, 2)), "bias": residual.sum(dim=-1)}
-        return self.with_penalty(rows, slopes)
+        return self.with_penalty(rows, slopes, decay=0)
 
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
         if self.options.bias:
@@ -203,9 +207,12 @@ class MLP(Model):
         return _affine(named["head.weight"], named["head.bias"], hidden)
 
     def gradient(self, rows: Tensor, batch: Batch) -> Tensor:
-        return self.clipped_gradient(rows, batch, math.inf)
+        return self.with_penalty(rows, self._slopes(rows, batch, math.inf))
 
     def clipped_gradient(self, rows: Tensor, batch: Batch, bound: float) -> Tensor:
+        return self.with_penalty(rows, self._slopes(rows, batch, bound), decay=0)
+
+    def _slopes(self, rows: Tensor, batch: Batch, bound: float) -> dict[str, Tensor]:
         named = self.layout.unflatten(rows)
         hidden = _first_layer(named["hidden.weight"], named["hidden.bias"], batch).relu_()
         residual = self.residual(_affine(named["head.weight"], named["head.bias"], hidden), batch)
@@ -213,13 +220,13 @@ class MLP(Model):
         if bound < math.inf:
             lengths = hidden[:, :1].square().sum(dim=2, keepdim=True)
             _clip([(upstream, batch.squared_norms + 1), (residual, lengths + 1)], batch, bound)
-        slopes = {
+            hidden[:, :1].nan_to_num_(0, 0, 0)  # Or one sample's overflow would erase the sum.
+        return {
             "hidden.weight": batch.backward(upstream.flatten(1, 2)),
             "hidden.bias": upstream.sum(dim=-1),
             "head.weight": residual @ hidden.mT,
             "head.bias": residual.sum(dim=-1),
         }
-        return self.with_penalty(rows, slopes)
 
 
 def _clip(layers: Sequence[tuple[Tensor, Tensor]], batch: Batch, bound: float) -> None:
@@ -229,8 +236,9 @@ def _clip(layers: Sequence[tuple[Tensor, Tensor]], batch: Batch, bound: float) -
     squared norms of its inputs. A sample's gradient in a layer is the outer product of output
     gradient and input, so its norm is known without building it.
     """
-    squares = (
-        slopes[:, :1].square().sum(dim=2, keepdim=True) * inputs for slopes, inputs in layers
+    squares = (  # In single precision, a tiny slope times a huge input would count as nothing.
+        slopes[:, :1].double().square().sum(dim=2, keepdim=True) * inputs
+        for slopes, inputs in layers
     )
     shares = (bound * batch.weights / reduce(torch.add, squares).sqrt_()).clamp_(max=1)
     for slopes, _ in layers:

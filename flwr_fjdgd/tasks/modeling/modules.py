@@ -117,7 +117,7 @@ class AnyModule(Model):
             with drawing_from(stream):
                 sums = clipped_sums(self, named, features, targets, bound)
             slopes = {key: value * weights.max() for key, value in sums.items()}
-            self.with_penalty(rows[agent, 0], slopes, gradient[agent, 0])
+            self.with_penalty(rows[agent, 0], slopes, gradient[agent, 0], decay=0)
         return gradient
 
     def _parts(self, agents: Tensor, samples: int) -> Sequence[Tensor]:

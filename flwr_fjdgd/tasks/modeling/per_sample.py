@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
-from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.errors import Refusal
 from flwr_fjdgd.tasks.modeling.models import Model
 
 NUMBERS_AT_ONCE = 2**23
@@ -18,12 +18,12 @@ def check_per_sample(model: Model) -> None:
         if isinstance(layer, nn.modules.batchnorm._BatchNorm) or getattr(
             layer, "track_running_stats", False
         ):
-            raise InputError(
+            raise Refusal(
                 f"epsilon cannot cover the model's {type(layer).__name__} {name!r}, whose "
                 "statistics mix the samples. Use GroupNorm or LayerNorm in its place."
             )
     if len(set(model.trainable.values())) < len(model.trainable):
-        raise InputError("epsilon cannot cover a model with tied weights. Untie them.")
+        raise Refusal("epsilon cannot cover a model with tied weights. Untie them.")
 
 
 def clipped_sums(

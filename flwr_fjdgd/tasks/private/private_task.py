@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -13,8 +14,7 @@ from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
 from flwr_fjdgd.core.graphs.theory import Smoothness
 from flwr_fjdgd.core.mixing.inbox import HUGE_NORM, is_valid_norm, norms
 from flwr_fjdgd.core.privacy.accounting import epsilon_of
-from flwr_fjdgd.core.privacy.secrecy import SecretDraws
-from flwr_fjdgd.notes import log
+from flwr_fjdgd.core.privacy.secrecy import SecretDraws, sealed
 from flwr_fjdgd.tasks.modeling.per_sample import check_per_sample
 from flwr_fjdgd.tasks.options import PrivacyOptions
 from flwr_fjdgd.tasks.private.private_training import PrivateTrainer
@@ -58,24 +58,39 @@ class PrivateTask(Task):
         """
         self.meter, self.private_trainer.draws = meter, SecretDraws
 
+    def on_clean_data(self) -> AbstractContextManager[None]:
+        return sealed() if self.meter else nullcontext()
+
     def warm_up(self, models: Tensor) -> None:
         self.train_alone(models, round=0)
 
     def steps(self, variables: Sequence[Tensor], round: int) -> Sequence[Tensor]:
         active = np.ones(len(self.agents), bool) if self.active is None else self.active
         allowed = self.meter.take(self.members, active) if self.meter else active
+        together = variables[:1] if self.meter else variables  # A simulation saves a pass.
         shared, *local = self._scaled(
-            self.private_trainer.steps(variables, self.step_size, round, self.active)
+            self.private_trainer.steps(together, self.step_size, round, self.active)
         )
         if (active & ~allowed).any():
             shared = torch.where(shared.new_tensor(allowed, dtype=torch.bool)[:, None], shared, 0)
-        return [shared, *map(self._guarded, variables[1:], local)]
+        if local:
+            return [shared, *map(self._guarded, variables[1:], local)]
+        return [shared, *(self._clean_step(rows, round) for rows in variables[1:])]
 
     def train_alone(self, models: Tensor, round: int) -> Tensor:
-        return models - self._guarded(models, *super().steps([models], round))
+        return models - self._clean_step(models, round)
 
     def pulled_step(self, models: Tensor, anchor: Tensor, strength: float, round: int) -> Tensor:
-        return self._guarded(models, super().pulled_step(models, anchor, strength, round))
+        step = torch.zeros_like(models)
+        with self.on_clean_data():
+            step = self._guarded(models, super().pulled_step(models, anchor, strength, round))
+        return step
+
+    def _clean_step(self, models: Tensor, round: int) -> Tensor:
+        step = torch.zeros_like(models)
+        with self.on_clean_data():
+            step = self._guarded(models, *super().steps([models], round))
+        return step
 
     def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> None:  # type: ignore[override]
         """Return None: a defense's test on private data would leak through the next message."""
@@ -117,9 +132,7 @@ class PrivateTask(Task):
             return step
         if not self._has_diverged:
             self._has_diverged = True
-            text = "A local model has diverged, and trains no more. Lower step-size."
-            if self.meter:  # A warning would reach the server.
-                log.warning(text)
-            else:
+            with self.on_clean_data():
+                text = "A local model has diverged, and trains no more. Lower step-size."
                 warnings.warn(text, stacklevel=1)
         return torch.where(step.new_tensor(sound, dtype=torch.bool)[:, None], step, 0)

@@ -117,9 +117,10 @@ class PrivateTrainer(Trainer):
                 rows = start if moved is None else start - moved
                 if self._sweeper and not drawn:
                     direction = self._sweeper.gradient(rows, batch, bound=bound)
-                else:
-                    direction = model.clipped_gradient(rows, batch, bound)
-                self._add_noise(direction[:, 0], draws, deviations)
+                    self._add_noise(direction[:, 0], draws, deviations)
+                else:  # The noise comes first: a large penalty would round it away.
+                    direction = self.noised_gradient(model, rows, batch, draws, deviations)
+                    direction.add_(self._trained_part(rows), alpha=model.decay)
                 if velocity is not None:
                     direction = velocity.mul_(momentum).add_(direction).clone()
                 # An agent with fewer steps than others in its group skips the last steps.
@@ -128,6 +129,17 @@ class PrivateTrainer(Trainer):
                 moved = direction if moved is None else moved.add_(direction)
         assert moved is not None
         return moved
+
+    def noised_gradient(
+        self, model: Model, rows: Tensor, batch: Batch, draws: Sequence[Draws], deviations: Floats
+    ) -> Tensor:
+        """Return the loss's clipped and noised gradient: all that a message takes from data."""
+        gradient = model.clipped_gradient(rows, batch, self.privacy.clip_norm)
+        self._add_noise(gradient[:, 0], draws, deviations)
+        return gradient
+
+    def _trained_part(self, rows: Tensor) -> Tensor:
+        return rows if self._frozen is None else rows.masked_fill(self._frozen, 0)
 
     def _add_noise(self, rows: Tensor, draws: Sequence[Draws], deviations: Floats) -> None:
         for row, own, deviation in zip(rows, draws, deviations.tolist(), strict=True):
