@@ -27,6 +27,8 @@ ALIASES = {
     **{
         "stubbornness": "Stubbornness",
         "dataset": "Data",
+        "test_data": "Data",
+        **{name: name.title() for name in ("optimizer", "loss", "metrics")},
         "groups": "Groups",
         "stubbornness_by_name": "StubbornnessByName",
         "transport": f"Literal{list(TRANSPORTS)}",

@@ -26,6 +26,10 @@ class Refusal(InputError):
     """An input error on a node whose text holds nothing private, so the server may receive it."""
 
 
+class NeedsLoop(InputError):
+    """The batched path cannot train these samples or this model, but a plain loop may."""
+
+
 class MissingColumn(InputError):
     def __init__(self, cause: str, hint: str = "") -> None:
         """Join `cause` and `hint`, and keep the cause alone as `without_cells`.

@@ -12,6 +12,7 @@ import venv
 from importlib import metadata
 from pathlib import Path
 
+import huggingface_hub
 import nbclient
 import nbformat
 import pytest
@@ -46,7 +47,7 @@ def test_the_wheel_is_typed_and_requires_all_that_it_imports(site):
         if isinstance(node, ast.Import | ast.ImportFrom)
         for name in [getattr(node, "module", None) or node.names[0].name]
     } - {*sys.stdlib_module_names, "flwr_fjdgd"}
-    providers = metadata.packages_distributions()
+    providers = metadata.packages_distributions() | {"mlflow": ["mlflow"]}  # Here it is skinny.
     assert "torch" in imported
     assert [name for name in imported if not required & set(map(plain, providers[name]))] == []
     assert (site / "flwr_fjdgd/py.typed").exists()
@@ -66,6 +67,9 @@ def test_the_wheel_runs(site, tmp_path, engine):
 
 @pytest.mark.slow
 def test_the_notebook_runs_where_the_package_is_installed_from_git(tmp_path, monkeypatch):
+    weights = "timm/resnet18.a1_in1k", "model.safetensors"
+    is_there = os.environ.get("CI") or huggingface_hub.try_to_load_from_cache(*weights)
+    require(is_there, "The notebook needs ResNet-18, which running it once downloads.")
     """The new environment borrows this one's dependencies, since torch takes minutes to install."""
     require(shutil.which("git"), "needs git")
     repository, environment = tmp_path / "repository", tmp_path / "environment"
@@ -95,5 +99,6 @@ def test_the_notebook_runs_where_the_package_is_installed_from_git(tmp_path, mon
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     shown = [output.get("data", {}) for output in outputs]
     assert str(packages) in shown[-1]["text/plain"]
-    assert sum("image/png" in each for each in shown) == 2
+    assert sum("image/png" in each for each in shown) == 1
+    assert "AUC" in outputs[-2]["text"] and "FJ-DGD-2" in outputs[-2]["text"]
     assert any("<iframe" in each.get("text/html", "") for each in shown)

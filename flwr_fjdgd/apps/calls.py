@@ -1,46 +1,23 @@
 """Calling an app's own functions, with the messages that FedAvg would have sent."""
 
-import random
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+import re
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 
-import numpy as np
-import torch
 from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
 
 from flwr_fjdgd.apps.dialects import MessageApi, TrainReply
 from flwr_fjdgd.apps.memory import release_memory
-from flwr_fjdgd.apps.records import RecordKeys, own_records_hidden
-from flwr_fjdgd.core.learning.metrics import Metric
-from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.apps.records import Metrics, RecordKeys, own_records_hidden
+from flwr_fjdgd.core.learning.metrics import Metric, choose_metrics
+from flwr_fjdgd.core.randomness import seeded
+from flwr_fjdgd.errors import InputError
 
 App = Callable[[Message, Context], Message]
 CALL_KEY = "fjdgd-call"
-
-
-def seed_everything(seed: int, purpose: str, agent: int = 0, round: int = 0) -> None:
-    """Seed the global generators that apps draw from: Python's, NumPy's and torch's."""
-    number = int(generator(seed, f"app-{purpose}", agent, round).integers(2**32))
-    random.seed(number)
-    np.random.seed(number)
-    torch.default_generator.manual_seed(number)
-    if "torch.cuda" in sys.modules and torch.cuda.is_initialized():
-        torch.cuda.manual_seed_all(number)
-
-
-@contextmanager
-def seeded(seed: int, purpose: str, agent: int = 0, round: int = 0) -> Iterator[None]:
-    """Seed the global generators within the context, and restore their states afterward."""
-    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
-    seed_everything(seed, purpose, agent, round)
-    try:
-        yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-        torch.set_rng_state(states[2])
+# Matches an error caused by that key in the app's config.
+CALL_KEY_ERROR = re.compile(rf"{CALL_KEY}|'(local|shared|round|trial|str)'")
 
 
 @dataclass
@@ -59,7 +36,7 @@ class AppCalls:
     is_seeded: bool = False  # In a simulation, the seed fixes the app's own draws.
     counts_rounds: bool = False  # Whether to update server-round, as links need.
     is_alone: bool = False  # Nothing that is trained leaves the node.
-    metric: Metric | str = ""  # What a defense judges by: the server's choice, or else the setting.
+    metric: Metric | str = ""  # What judges a model: the server's choice, or else the setting.
     later: Mapping[int, RecordDict] = field(default_factory=dict)  # Train requests, by round.
 
     def train(
@@ -78,16 +55,41 @@ class AppCalls:
         return self.api.trained(self.keys, reply)
 
     def evaluate(
-        self, arrays: ArrayRecord, context: Context, agent: int, is_repeatable: bool = False
+        self,
+        arrays: ArrayRecord,
+        context: Context,
+        agent: int,
+        call: str,
+        is_repeatable: bool = False,
     ) -> RecordDict:
         """Evaluate `arrays` with the app's function, and return its reply.
 
-        A repeatable evaluation is seeded, so that it draws the same samples for every model.
+        `call` goes in its config as `fjdgd-call`, unless the app fails on that key. A repeatable
+        evaluation is seeded, so that it draws the same samples for every model.
         """
-        is_seeded = is_repeatable or self.is_seeded
-        with seeded(self.seed, "evaluate", agent) if is_seeded else nullcontext():
-            request = self.api.request(self.keys, MessageType.EVALUATE, arrays, None, {})
-            return self._call(request, context)
+
+        def evaluated(extras: Mapping[str, str]) -> RecordDict:
+            is_seeded = is_repeatable or self.is_seeded
+            with seeded(self.seed, "evaluate", agent) if is_seeded else nullcontext():
+                model = ArrayRecord(dict(arrays))
+                request = self.api.request(self.keys, MessageType.EVALUATE, model, None, extras)
+                return self._call(request, context)
+
+        try:
+            return evaluated({CALL_KEY: call})
+        except (TypeError, ValueError, KeyError, AssertionError) as error:
+            if not CALL_KEY_ERROR.search(str(error)):
+                raise
+        return evaluated({})
+
+    def metric_for(self, numbers: Metrics) -> Metric | None:
+        """Return the server's metric. Until it has seen a reply, take one that leaves no doubt."""
+        if isinstance(self.metric, Metric):
+            return None if self.metric.basis == "unknown" else self.metric
+        with suppress(InputError):  # The server tells of a mistyped key.
+            found = choose_metrics(self.metric, [({}, numbers)])
+            return found[0] if found and not found[0].doubt else None
+        return None
 
     def _call(self, request: RecordDict, context: Context) -> RecordDict:
         metadata, received = self.message.metadata, self.message.content

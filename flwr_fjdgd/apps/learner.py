@@ -1,12 +1,10 @@
 """An app's train and evaluate functions as a `Learner`. A step is what training changed."""
 
 import json
-import re
 import traceback
 import warnings
 import zlib
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +16,7 @@ from torch import Tensor
 
 from flwr_fjdgd.apps import state as app_state
 from flwr_fjdgd.apps.arrays import Flattener, read_arrays, refuse_serialized, write_arrays
-from flwr_fjdgd.apps.calls import CALL_KEY, AppCalls
+from flwr_fjdgd.apps.calls import CALL_KEY_ERROR, AppCalls
 from flwr_fjdgd.apps.dialects import TrainReply
 from flwr_fjdgd.apps.memory import release_memory
 from flwr_fjdgd.apps.metrics import DISTANCES_ONLY_NOTE, metrics_in, sampling_margin
@@ -27,7 +25,7 @@ from flwr_fjdgd.core.graphs.graph import Indices
 from flwr_fjdgd.core.learning.capabilities import APP_CAPABILITIES
 from flwr_fjdgd.core.learning.layout import check_private_keys, matches
 from flwr_fjdgd.core.learning.learner import ErrorRates, Learner, Losses
-from flwr_fjdgd.core.learning.metrics import Metric, choose_metrics
+from flwr_fjdgd.core.learning.metrics import Metric
 from flwr_fjdgd.core.learning.statistics import Statistics, statistics_in
 from flwr_fjdgd.core.mixing.inbox import is_valid_norm, norms
 from flwr_fjdgd.errors import InputError, Unmixable, listing, users_traceback
@@ -35,8 +33,6 @@ from flwr_fjdgd.notes import log
 from flwr_fjdgd.results.arrays import Arrays
 
 SPEC, KEPT, OMITS_CALL_KEY = (f"{PREFIX}.app.{name}" for name in ("spec", "kept", "untold"))
-# Matches an error caused by the `fjdgd-call` key in the app's config.
-CALL_KEY_ERROR = re.compile(rf"{CALL_KEY}|'(local|shared|str)'")
 _SPEC = TypeAdapter(Spec)
 
 
@@ -213,20 +209,12 @@ class AppLearner(Learner):
         if key not in self._tested:
             numbers, _ = self.score(self.arrays(rows))
             self._tested[key] = np.nan
-            if (metric := self._metric_for(numbers)) and metric.key in numbers:
+            if (
+                metric := self._tester and self._tester.metric_for(numbers)
+            ) and metric.key in numbers:
                 self._metric, self._sampling_margin = metric, sampling_margin(numbers)
                 self._tested[key] = metric.error(numbers[metric.key])
         return self._tested[key]
-
-    def _metric_for(self, numbers: Metrics) -> Metric | None:
-        """Return the server's metric. Until it has seen a reply, take one that leaves no doubt."""
-        assert self._tester
-        if isinstance(given := self._tester.metric, Metric):
-            return None if given.basis == "unknown" else given
-        with suppress(InputError):  # The server tells of a mistyped key.
-            found = choose_metrics(given, [({}, numbers)])
-            return found[0] if found and not found[0].doubt else None
-        return None
 
     def score(
         self, arrays: ArrayRecord, records: app_state.Records | None = None
@@ -245,7 +233,7 @@ class AppLearner(Learner):
         try:
             scratch, agent = replace(self.context, state=state), int(self.agents[0])
             is_scoring = records is not None
-            reply = self._tester.evaluate(ArrayRecord(dict(arrays)), scratch, agent, is_scoring)
+            reply = self._tester.evaluate(arrays, scratch, agent, "trial", is_scoring)
         except Exception as error:  # A hostile or foreign model can make the user's code raise.
             return {}, f"{type(error).__name__}: {error}"[:300]
         status = reply.config_records.get("evaluateres.status", {"code": 0})

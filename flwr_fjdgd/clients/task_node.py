@@ -23,6 +23,7 @@ from flwr_fjdgd.errors import Diverged, InputError
 from flwr_fjdgd.tasks.modeling.models import Linear
 from flwr_fjdgd.tasks.private.private_task import SPENDING_COLUMNS, PrivateTask
 from flwr_fjdgd.tasks.scoring import site_scores
+from flwr_fjdgd.tasks.scoring.own_metrics import OwnMetrics
 from flwr_fjdgd.tasks.task import Task
 from flwr_fjdgd.tuning import gains
 
@@ -53,6 +54,7 @@ TABLES = {
     "gains": gains.SITE_COLUMNS,
     "overall": gains.GROUP_COLUMNS,
     "tuned": ("stubbornness", *Prior._fields),
+    "best": ("agent", "round"),  # With keep-best: the round whose model each agent has kept.
     "shared": ("parameter", "agents", "mean"),  # The mean of a linear model's shared variable.
 }
 
@@ -68,6 +70,16 @@ class Scoring(NamedTuple):
     keeps_shared_model: bool  # For predicting the rows of new sites.
     keeps_unblended: bool  # Whether the run's rule blends two models. An attacker's may not.
     is_attacked: bool  # Under attack, divergence is a result to report, not an error.
+    keeps_best: bool
+    metrics: OwnMetrics
+
+
+class Best(NamedTuple):
+    """Each agent's best evaluated model so far, with its score and its round."""
+
+    score: Tensor
+    round: Tensor
+    models: PersonalizedModels
 
 
 class TaskNode(Node):
@@ -82,7 +94,14 @@ class TaskNode(Node):
         self.scoring, self.members = scoring, members
         self.tasks = [cast(Task, client.learner) for client in self.clients]
         self.model, self.dataset = self.tasks[0].model, self.tasks[0].dataset
-        self.history = torch.empty(0, len(TABLES["metrics"]), dtype=torch.float64)
+        for task in self.tasks:
+            task.metrics = scoring.metrics
+        columns = columns_of("metrics", scoring.metrics.measures)
+        self.history = torch.empty(0, len(columns), dtype=torch.float64)
+        self._best: Best | None = None
+        if scoring.keeps_best and self.honest:
+            never = torch.zeros(len(self.honest.agents), dtype=torch.float64)
+            self._best = Best(never - torch.inf, never, self.honest.personalized())
         if self.rule.needs_gradients and self.model.layout.shapes.keys() - self.model.trainable:
             raise InputError(
                 "This algorithm needs gradients, and the model has tensors that get none, such as "
@@ -125,29 +144,48 @@ class TaskNode(Node):
             client.settings = client.settings.replace(step_size=step_size)
 
     def _get_state(self) -> dict[str, Any]:
-        own = {"history": self.history, "training-seconds": self.training_seconds}
+        own = {
+            "history": self.history,
+            "training-seconds": self.training_seconds,
+            "best": self._best,
+        }
         return super()._get_state() | own
 
     def _set_state(self, state: Mapping[str, Any]) -> None:
         super()._set_state(state)
         self.history, self.training_seconds = state["history"], state["training-seconds"]
+        self._best = state["best"]
 
     def close_round(self) -> None:
         if not (client := self.honest):
             return
         for review in () if self.scoring.is_attacked else client.pipeline.reviews:
             if isinstance(review, UndoOverflow) and review.has_happened:
-                raise Diverged(
-                    f"The run diverged in round {self.round}: step-size="
-                    f"{self.tasks[0].step_size:g} is too large for this data and graph. Lower it, "
-                    "or see `fjdgd check` for a safe one."
-                )
+                raise Diverged(f"The run diverged in round {self.round}: {self.why_diverged()}")
         if self.scoring.every and self.round % self.scoring.every == 0:
             started = time.perf_counter()
             with self.tasks[0].on_clean_data():
-                metrics = self._metrics(client.personalized(), is_final=False)
-                self.history = torch.cat([self.history, metrics])
+                models = client.personalized()
+                tested = self.tasks[0].scores(models, "test")
+                self.history = torch.cat([self.history, self._metrics(models, False, tested)])
+                self._best = self._best and self._better(models, tested)
             self.evaluation_seconds += time.perf_counter() - started
+
+    def why_diverged(self) -> str:
+        return (
+            f"step-size={self.tasks[0].step_size:g} is too large for this data and graph. Lower "
+            "it, or see `fjdgd check` for a safe one. Inputs or labels that are far from 0, or far "
+            "apart, need a smaller step than scaled ones."
+        )
+
+    def _better(self, models: PersonalizedModels, tested: Tensor) -> Best:
+        """Return the best models so far. An agent that has never had a score keeps its latest."""
+        assert self._best
+        score = self.scoring.metrics.judged(tested).nan_to_num(-torch.inf, neginf=-torch.inf)
+        is_better = (score > self._best.score) | self._best.score.isinf()
+        return select(
+            is_better, Best(score, torch.full_like(score, self.round), models), self._best
+        )
 
     def results(self) -> dict[str, Tensor]:
         """Return this node's result tables by name, such as "metrics", "agents" and "edges".
@@ -158,10 +196,14 @@ class TaskNode(Node):
         tables["privacy"] = self.privacy_spent()
         if not (client := self.honest):
             return tables
-        models = self._final(client)
+        models, best = self._kept(client)
+        if best:
+            tables["best"] = table_of(client.agents, best.round)
         # The last evaluation stays out of the history, so an extended run equals an unbroken one.
         earlier = self.history[self.history[:, 0] < self.round]
-        tables["metrics"] = torch.cat([earlier, self._metrics(models, is_final=True)])
+        tables["metrics"] = torch.cat(
+            [earlier, self._metrics(models, True, self.tasks[0].scores(models, "test"))]
+        )
         stopped = client.stopped_agents()
         tables["agents"] = table_of(
             client.agents, models.stubbornness[:, 0], 0 if stopped is None else stopped
@@ -176,7 +218,7 @@ class TaskNode(Node):
         if self.scoring.tries_backdoor and self.scoring.is_global:
             tables["backdoor"] = table_of(client.agents, self.tasks[0].backdoor_success(models))
         rows = [self._trade_off(client, value) for value in self.scoring.trade_off]
-        tables["trade-off"] = torch.cat([tables["trade-off"], *rows])
+        tables["trade-off"] = torch.cat(rows or [tables["trade-off"]])
         return tables
 
     def privacy_spent(self) -> Tensor:
@@ -234,19 +276,25 @@ class TaskNode(Node):
                 f.weights if rows is None else rows for f, rows in zip(finals, own, strict=True)
             ]
         order = np.concatenate([client.agents for client in self.clients]).argsort()
-        counters = {
-            key: value.expand(len(order), *value.shape)
-            for key, value in self.model.new_module(seed=0).state_dict().items()
-        }
+        constants = {k: v.expand(len(order), *v.shape) for k, v in self.model.constants().items()}
         return {
-            prefix + key: value.cpu().contiguous()
+            prefix + key: value.cpu().clone(memory_format=torch.contiguous_format)
             for prefix, rows in blocks.items()
-            for key, value in (
-                counters | self.model.layout.unflatten(torch.cat(rows)[order])
-            ).items()
+            for key, value in (constants | self.model.named(torch.cat(rows)[order])).items()
         }
 
     def _final(self, client: FJDGDClient) -> PersonalizedModels:
+        return self._kept(client)[0]
+
+    def _kept(self, client: FJDGDClient) -> tuple[PersonalizedModels, Best | None]:
+        """Return the models that the run ends with: the last ones, or with keep-best the best."""
+        models = self._finished(client)
+        if not self._best or client is not self.honest:
+            return models, None
+        best = self._better(models, self.tasks[0].scores(models, "test"))
+        return best.models, best
+
+    def _finished(self, client: FJDGDClient) -> PersonalizedModels:
         models, rule = client.personalized(), client.pipeline.rule
         places = candidate_places(models.stubbornness.tolist()) * rule.chooses_rounds
         weights, finished = models.weights, rule.finish(models.weights, client.learner, self.round)
@@ -254,24 +302,36 @@ class TaskNode(Node):
             weights = select(places == place, rows, weights)
         return models._replace(weights=weights)
 
-    def _metrics(self, models: PersonalizedModels, is_final: bool) -> Tensor:
+    def _metrics(self, models: PersonalizedModels, is_final: bool, tested: Tensor) -> Tensor:
         task = self.tasks[0]
-        scores = [task.evaluate(models, split) for split in SPLITS]
+        scores = [task.scores(models, "train", is_final), tested]
         scores += [self._global_scores(models, split, is_final) for split in SPLITS]
-        return table_of(self.round, task.agents, *torch.cat(scores, dim=1).T)
+        columns = [*(each[:, :2] for each in scores), *(each[:, 2:] for each in scores)]
+        return table_of(self.round, task.agents, *torch.cat(columns, dim=1).T)
 
     def _trade_off(self, client: FJDGDClient, stubbornness: float) -> Tensor:
         models = client.personalized(torch.full_like(client.stubbornness, stubbornness))
-        local = self.tasks[0].evaluate(models, "test")
+        local = self.tasks[0].scores(models, "test")
         overall = self._global_scores(models, "test", is_final=True)
         tries = self.scoring.tries_backdoor and self.scoring.is_global
         success = self.tasks[0].backdoor_success(models) if tries else torch.nan
-        return table_of(stubbornness, client.agents, local[:, 0], overall[:, 0], success)
+        more = [*local[:, 1:].T, *overall[:, 1:].T] if self.scoring.metrics.shown else []
+        return table_of(stubbornness, client.agents, local[:, 0], overall[:, 0], success, *more)
 
     def _global_scores(self, models: PersonalizedModels, split: str, is_final: bool) -> Tensor:
         if self.scoring.is_global:
             return self.tasks[0].global_scores(models, split, is_final)
         return torch.full((len(models.weights), 2), torch.nan, dtype=torch.float64)
+
+
+def columns_of(table: str, measures: Sequence[str]) -> list[str]:
+    """Return a table's columns, and after them those that it has for the user's own metrics."""
+    scopes = ("local", "global")
+    if table == "metrics":
+        more = [f"{s}-{split}-{name}" for s in scopes for split in SPLITS for name in measures]
+    else:
+        more = [f"{s}-test-{name}" for s in scopes for name in ("loss", *measures)]
+    return [*TABLES[table], *more]
 
 
 def _shared(client: FJDGDClient) -> PersonalizedModels:

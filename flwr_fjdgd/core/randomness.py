@@ -1,7 +1,10 @@
 """Random draws that do not depend on where or in which order agents run."""
 
+import random
+import sys
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -20,3 +23,26 @@ def normal_like(rows: Tensor, seed: int, purpose: str, agents: Iterable[int], ro
     for row, agent in zip(noise, agents, strict=True):
         generator(seed, purpose, agent, round).standard_normal(out=row, dtype=np.float32)
     return torch.from_numpy(noise).to(rows)
+
+
+def seed_everything(seed: int, purpose: str, agent: int = 0, round: int = 0) -> None:
+    """Seed the global generators that users' code draws from: Python's, NumPy's and torch's."""
+    number = int(generator(seed, f"app-{purpose}", agent, round).integers(2**32))
+    random.seed(number)
+    np.random.seed(number)
+    torch.default_generator.manual_seed(number)
+    if "torch.cuda" in sys.modules and torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(number)
+
+
+@contextmanager
+def seeded(seed: int, purpose: str, agent: int = 0, round: int = 0) -> Iterator[None]:
+    """Seed the global generators within the context, and restore their states afterward."""
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    seed_everything(seed, purpose, agent, round)
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        torch.set_rng_state(states[2])

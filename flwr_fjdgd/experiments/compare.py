@@ -14,7 +14,7 @@ from flwr_fjdgd.results.folder import folder_for
 from flwr_fjdgd.results.reports import write_report
 from flwr_fjdgd.settings.files import anchored
 from flwr_fjdgd.settings.keywords import CompareKeywords
-from flwr_fjdgd.settings.model import Scalar, Settings, by_field, key_name
+from flwr_fjdgd.settings.model import PYTHON_SETTINGS, Scalar, Settings, by_field, key_name
 from flwr_fjdgd.settings.types import PathLike
 
 if TYPE_CHECKING:
@@ -46,7 +46,8 @@ def compare(
     ----------
     subject : path or pandas.DataFrame, optional
         A Flower app's folder, a TOML file of settings, or a table. The app is not changed. For
-        other data, leave this out and give `dataset` and `model` as in `simulate`.
+        other data, leave this out and give `dataset`, `model`, `optimizer` and the like as in
+        `simulate`.
     vary : dict of str to list, optional
         The values to try for each setting. Every combination is run. An app's rivals are run too,
         unless `algorithm` is among the keys. "all" stands for every `attack` or `defense`.
@@ -140,9 +141,13 @@ def _as_toml(value: Scalar) -> str:
 
 def _check_sendable(settings: Settings) -> None:
     """Refuse data and graphs in memory, since settings reach other processes as text."""
-    for name in settings.objects().keys() & {"dataset", "topology"}:
-        if str(settings.flat()[name]).count("<"):
+    for name in settings.objects().keys() & {"dataset", "topology", *PYTHON_SETTINGS}:
+        if name in PYTHON_SETTINGS or str(settings.flat()[name]).count("<"):
             raise InputError(
                 f"{key_name(name)} is a Python object, which cannot be sent to Flower's nodes. "
-                "Save it to a file, and give the path."
+                + (
+                    "Remove it."
+                    if name in PYTHON_SETTINGS
+                    else "Save it to a file, and give the path."
+                )
             )

@@ -111,7 +111,7 @@ class TaskSubject(Subject):
             essential = at_defaults(cell, [*unread, "out_dir", "resume", "trade_off"])
             value = float(cell.stubbornness[0]) if can_read_from_curve(cell) else None
             hashed = essential if value is None else at_defaults(essential, ["stubbornness"])
-            identity: object = without_later_defaults(hashed.flat())
+            identity: object = without_later_defaults(at_defaults(hashed, ["track"]).flat())
             # Python objects may change unseen, so their runs are reused only within one call.
             if objects := hashed.objects():
                 identity = [identity, call, list(map(id, objects.values()))]
@@ -159,6 +159,7 @@ def _is_small(run: Settings) -> bool:
     if (
         run.model not in ("logistic", "mlp")
         or run.device != "cpu"
+        or run.asks_for_loop
         or not isinstance(run.dataset, str)
     ):
         return False

@@ -49,8 +49,8 @@ class CellResult(NamedTuple):
 
 def with_metrics(entries: Sequence[CellResult]) -> list[CellResult]:
     """Give each result the metrics that it is judged by. All runs of an app help to choose them."""
-    if "numbers" not in (first := entries[0].summary):
-        return [each._replace(metrics=[_tasks_metric(each.summary)]) for each in entries]
+    if "start" not in (first := entries[0].summary).get("numbers", ()):
+        return [each._replace(metrics=_tasks_metrics(each.summary)) for each in entries]
     honest = [each for each in entries if not each.summary["attackers"]] or entries
     runs = {id(each.summary): each.summary["numbers"] for each in honest}.values()
     moves = [
@@ -63,9 +63,11 @@ def with_metrics(entries: Sequence[CellResult]) -> list[CellResult]:
     return [e._replace(metrics=chosen[each]) for e, each in zip(entries, settings, strict=True)]
 
 
-def _tasks_metric(summary: Mapping[str, Any]) -> Metric:
+def _tasks_metrics(summary: Mapping[str, Any]) -> list[Metric]:
+    if "numbers" in summary:
+        return [Metric(*each.values()) for each in summary["metrics"]]
     is_accuracy = bool(summary["classes"])
-    return Metric(name := measure_of(summary), name, not is_accuracy, scale=float(is_accuracy))
+    return [Metric(name := measure_of(summary), name, not is_accuracy, scale=float(is_accuracy))]
 
 
 @dataclass(eq=False)

@@ -78,7 +78,10 @@ def write_run_report(run: RunLike, folder: Path, figures: bool = False) -> None:
 
 def run_page(run: RunLike) -> Page:
     summary, config = run.summary, run.summary["config"]
-    doubt, subject = no_better_than_constant(summary.get("scores")), Path(config["dataset"]).name
+    doubt, subject = (
+        no_better_than_constant(summary.get("scores"), config),
+        Path(config["dataset"]).name,
+    )
     notes = [*filter(None, [doubt]), *findings(summary), *summary["notes"]]
     details = {}
     if found := coefficients(summary, run.models):
@@ -148,6 +151,7 @@ def _agent_table(run: RunLike) -> tuple[list[str], list[list[str]]]:
         "site": summary.get("site-names"),
         "group": summary.get("groups"),
         "λ": has_stubbornness and {name: f"{value:g}" for name, value in stubbornness.items()},
+        "round kept": summary.get("best-rounds"),
         "rounds of fine-tuning": summary.get("finetune-rounds"),
     }
     shown = {title: column for title, column in columns.items() if column}

@@ -12,13 +12,21 @@ GAINS, LOSES, CANNOT_TELL, TOO_FEW = "gains", "loses", "cannot tell", "too few r
 SCOPES = {"local": "own data", "global": "everyone's data"}
 ACRONYMS = ("auc", "auroc", "auprc", "rmse", "mse", "mae", "mape", "mcc", "ndcg", "psnr", "ssim")
 MOST_JOINED = 8
+RARE_CLASS_SHARE = 0.75  # Beside a majority of this share, another class is rare.
 
 
 def measure_of(summary: Mapping[str, Any]) -> str:
-    """Return the name of the score that a run is judged by. Only an app's run has a `metric`."""
-    if "metric" in summary:
-        return str(summary["metric"]["measure"])
-    return "accuracy" if summary["classes"] else "rmse"
+    """Return the name of the score that a run is judged by."""
+    return str(judge_of(summary)["measure"])
+
+
+def judge_of(summary: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the metric that judges a run. Only an app's run has a `metric`."""
+    usual = {
+        "measure": "accuracy" if summary["classes"] else "rmse",
+        "is-loss": not summary["classes"],
+    }
+    return summary.get("metric") or summary.get("metrics", [usual])[0]
 
 
 def measures_of(summary: Mapping[str, Any]) -> list[str]:
@@ -28,7 +36,7 @@ def measures_of(summary: Mapping[str, Any]) -> list[str]:
 
 def is_loss(summary: Mapping[str, Any]) -> bool:
     """Tell whether a lower score is the better one."""
-    return bool(summary["metric"]["is-loss"] if "metric" in summary else not summary["classes"])
+    return bool(judge_of(summary)["is-loss"])
 
 
 def label_of(key: str) -> str:
@@ -82,6 +90,12 @@ def cause_of_missing(summary: Mapping[str, Any], scope: str, agent: str, key: st
         if scope == "global" and not summary["global-samples"]:
             return "the sites keep their rows to themselves"
         return "its score is not finite" if is_tested else "it has no test rows"
+    if "metric" not in summary:
+        return (
+            "its score is not finite"
+            if agent in summary["test-examples"]
+            else "it has no test rows"
+        )
     if agent in numbers[scope]:
         return f"its evaluation gives no {key!r}"
     if scope == "local":
@@ -162,10 +176,15 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         }.items()
         if summary.get(key)
     ]
-    if key := summary.get("metric", {}).get("key"):
-        way = "lower" if is_loss(summary) else "higher"
-        lines.insert(0, f"The models are judged by the app's {key!r}, where {way} is better.")
+    if key := judge_of(summary).get("key"):
+        way, whose = "lower" if is_loss(summary) else "higher", "the app's " * ("metric" in summary)
+        lines.insert(0, f"The models are judged by {whose}{key!r}, where {way} is better.")
         lines += _unscored(summary, key)
+    if rounds := summary.get("best-rounds"):
+        lines.append(
+            f"Each agent keeps the model of its best round, from {min(rounds.values())} to "
+            f"{max(rounds.values())}. The scores on own data picked those rounds, so they flatter."
+        )
     if groups := summary.get("groups"):
         lines.append(f"The agents mixed in {described_groups(groups)}.")
     if success := summary.get("backdoor-success"):
@@ -225,36 +244,52 @@ def shown(value: float, measure: str) -> str:
     return plain(value, 3) if is_far else f"{value:.3f}"
 
 
-def no_better_than_constant(scores: Mapping[str, Any] | None) -> str | None:
+def no_better_than_constant(
+    scores: Mapping[str, Any] | None, config: Mapping[str, Any]
+) -> str | None:
     """Return a warning if the models do not beat a constant predictor, and otherwise None."""
     if not scores:
         return None
+    is_own, has_loss = config["dataset"] == "<samples>", bool(config.get("loss"))
+    share = 0.97 if is_own else 1  # A network that has learned nothing comes that close by luck.
     is_beaten = {
         name: None not in (pair := (values["all-rows"], values["constant-all-rows"]))
-        and (pair[0] > pair[1] if name == "accuracy" else pair[0] < pair[1])
+        and (pair[0] > pair[1] if "accuracy" in name else pair[0] < share * pair[1])
         for name, values in scores["measures"].items()
     }
+    cure = f" {_why_unlearned(scores, config)}" if is_own else ""
     if "rmse" in is_beaten:
-        return (
-            None
-            if is_beaten["rmse"]
-            else "The models do no better than a constant, the mean. Check the features."
-        )
-    if not is_beaten["accuracy"]:
+        doubt = "The models do no better than a constant, the mean."
+        return None if is_beaten["rmse"] else doubt + (cure or " Check the features.")
+    # A loss that weighs the classes gives up accuracy and calibration on purpose.
+    if not is_beaten["balanced-accuracy" if has_loss else "accuracy"]:
         return (
             f"The models' accuracy is no better than a constant's, which always says "
-            f"{scores['majority']!r}. Go by the AUC, the log loss and each class's recall."
+            f"{scores['majority']!r}. Go by the AUC, the log loss and each class's recall.{cure}"
         )
-    if not is_beaten["log-loss"]:
-        return (
-            "The models' log loss is no better than a constant's. Do not trust their probabilities."
-        )
+    if not (has_loss or is_beaten["log-loss"]):
+        doubt = "The models' log loss is no better than a constant's."
+        return f"{doubt} Do not trust their probabilities.{cure}"
     return None
+
+
+def _why_unlearned(scores: Mapping[str, Any], config: Mapping[str, Any]) -> str:
+    missed = [name for name, recall in scores.get("recall", {}).items() if recall == 0]
+    if missed and scores["measures"]["accuracy"]["constant-all-rows"] > RARE_CLASS_SHARE:
+        return f"They never find the rare class {missed[0]!r}: give a loss that weighs it more."
+    if config.get("optimizer"):
+        return "Train longer, try another learning rate, and check that labels match their inputs."
+    penalty = "regularization=0 and " * bool(config["regularization"])
+    return (
+        f"Plain SGD may be too slow for this model. Try {penalty}a larger step_size, "
+        "more rounds, or optimizer=lambda parameters: torch.optim.AdamW(parameters, 1e-3)."
+    )
 
 
 def _unscored(summary: Mapping[str, Any], key: str) -> Iterator[str]:
     everyones = summary.get("missing", {}).get("global", {})
-    lacking = {"local": summary.get("unscored-agents", ())}
+    own = summary.get("missing", {}).get("local", {})
+    lacking = {"local": summary.get("unscored-agents") or [a for a in own if key in own[a]]}
     lacking["global"] = [agent for agent in everyones if key in everyones[agent]]
     for scope, agents in lacking.items():
         causes = {agent: cause_of_missing(summary, scope, agent, key) for agent in agents}

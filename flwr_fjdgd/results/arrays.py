@@ -26,6 +26,7 @@ from flwr_fjdgd.results.blending import (
     check_stubbornness,
     row_of,
 )
+from flwr_fjdgd.results.earlier import folder_with_model
 from flwr_fjdgd.results.folder import FORMAT, check_format, read_versioned, run_folder
 from flwr_fjdgd.results.run import UNBLENDED_FILE, Run
 from flwr_fjdgd.writing import write_tensors
@@ -140,6 +141,7 @@ def load_arrays(
     folder, agent = run_folder(folder), str(agent)
     if not folder.exists():
         raise InputError(f"{folder} does not exist. Give a finished run's folder.")
+    folder = folder if stubbornness == 0 else folder_with_model(folder, agent)
     try:
         if (folder / "summary.json").exists() and stubbornness is not None:
             return load_arrays(Run.load(folder), agent, stubbornness)

@@ -20,6 +20,7 @@ from flwr_fjdgd.writing import write_atomically
 
 FORMAT = 4  # The format version of run folders and checkpoints.
 SETTINGS_RECORD = Path("checkpoints", "run.json")
+METRICS_FILE = "metrics.csv"
 UNFINISHED = ".unfinished"  # Marks the folder of an app's run until it has its results.
 
 
@@ -93,8 +94,15 @@ def holds_others_files(folder: Path) -> bool:
     with suppress(InputError):
         if "model-agents" in read_versioned(folder / "summary.json"):
             return False
-    names = ("summary.json", "metrics.csv", "models.safetensors", "report.html")
+    names = ["summary.json", "models.safetensors", "report.html"]
+    names += [] if is_own_metrics(folder / METRICS_FILE) else [METRICS_FILE]
     return any((folder / name).exists() for name in names)
+
+
+def is_own_metrics(path: Path) -> bool:
+    with suppress(OSError), open(path, "rb") as file:
+        return file.read(24) == b"round,agent,local-train-"
+    return False
 
 
 def check_format(version: int, path: Path) -> None:

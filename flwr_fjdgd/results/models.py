@@ -5,17 +5,21 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from flwr_fjdgd.clients.parts.derived import options
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.results.arrays import arrays_in
 from flwr_fjdgd.results.blending import blended_anew, row_of
+from flwr_fjdgd.results.earlier import folder_with_model
+from flwr_fjdgd.results.folder import run_folder
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.tasks.loop.model import LoopModel
 from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.modeling.modules import build_model
-from flwr_fjdgd.tasks.options import ModelOptions
+from flwr_fjdgd.tasks.options import LoopOptions, ModelOptions
 from flwr_fjdgd.tasks.scoring.evaluation import blend_outputs
 
 
@@ -37,6 +41,23 @@ class Blend(nn.Module):
         return blend_outputs(self._model, local, shared, local.new_tensor(self.stubbornness)).T
 
 
+class Scaling:
+    """A hook that scales a module's inputs as `standardize` did in training."""
+
+    def __init__(self, mean: Any, deviation: Any) -> None:
+        self.values = torch.tensor([mean, deviation], dtype=torch.float64)
+
+    def __call__(self, _: nn.Module, inputs: tuple[Tensor, ...]) -> Tensor:
+        given = inputs[0] if inputs[0].is_floating_point() else inputs[0].float()
+        mean, deviation = self.values.to(given)
+        is_flat = given.shape[-mean.dim() :] != mean.shape
+        return (
+            (given - mean.flatten()) / deviation.flatten()
+            if is_flat
+            else (given - mean) / deviation
+        )
+
+
 def load_model(
     folder: Run | str | os.PathLike[str],
     agent: str | int,
@@ -45,7 +66,8 @@ def load_model(
 ) -> nn.Module:
     """Return one agent's personalized model as a module, on the CPU and in evaluation mode.
 
-    It takes samples as they were trained on: scaled, encoded, and flat for `logistic` and `mlp`.
+    It takes your own samples as you gave them, and scales them itself if the run did. Built-in
+    images go in scaled, and a table's rows encoded. `logistic` and `mlp` take flat samples.
 
     Parameters
     ----------
@@ -78,6 +100,8 @@ def load_model(
     >>> module(torch.zeros(5, 15)).shape
     torch.Size([5, 1])
     """
+    if not isinstance(folder, Run) and stubbornness != 0:
+        folder = folder_with_model(run_folder(folder), str(agent))
     run = folder if isinstance(folder, Run) else Run.load(folder)
     run = run if stubbornness is None else blended_anew(run, str(agent), stubbornness)
     if "metric" in run.summary:
@@ -88,7 +112,10 @@ def load_model(
         if model or ":" not in run.summary["config"]["model"]:
             raise
         raise InputError(f"{error} Or pass the module's class to load_model as model=.") from None
-    return module_of(run, architecture, str(agent))
+    module = module_of(run, architecture, str(agent))
+    if scaling := run.summary.get("scaling"):
+        module.register_forward_pre_hook(Scaling(**scaling))
+    return module
 
 
 def _apps_module(run: Run, agent: str, model: Callable[..., nn.Module] | None) -> nn.Module:
@@ -123,6 +150,8 @@ def model_of(run: Run, settings: Settings) -> Model:
     has_two = any(f"shared.{key}" in run.models for key in run.models)
     blend, is_private = settings.blend if has_two else "weights", bool(settings.epsilon)
     shape = options(ModelOptions, settings, blend=blend, is_private=is_private)
+    if loop := run.summary.get("plain-loop"):
+        return LoopModel(shape, run.summary["sample-shape"], loop["outputs"], LoopOptions())
     return build_model(shape, run.summary["sample-shape"], len(run.summary["classes"]))
 
 

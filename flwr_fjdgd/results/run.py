@@ -11,7 +11,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from flwr_fjdgd.report.coefficients import coefficients
-from flwr_fjdgd.results.folder import FORMAT, RunFolder, run_folder
+from flwr_fjdgd.results.folder import FORMAT, METRICS_FILE, RunFolder, run_folder
 from flwr_fjdgd.results.reading import damaged, frame, read_run
 from flwr_fjdgd.writing import to_csv, write_atomically, write_tensors
 
@@ -161,7 +161,7 @@ def read_unblended(folder: Path) -> dict[str, Tensor]:
 
 def write_run(run: Run, folder: Path, report: bool = True) -> None:
     header = list(run.metrics[0]) if run.metrics else ["round", "agent"]
-    write_atomically(folder / "metrics.csv", to_csv(header, map(dict.values, run.metrics)))
+    write_atomically(folder / METRICS_FILE, to_csv(header, map(dict.values, run.metrics)))
     if run.models:
         write_atomically(folder / "models.safetensors", safetensors.torch.save(run.models))
     (folder / UNBLENDED_FILE).unlink(missing_ok=True)

@@ -12,7 +12,7 @@ from flwr_fjdgd.settings.model import InMemory, Settings
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tasks.data.builtin import builtin_dataset
 from flwr_fjdgd.tasks.data.dataset import Dataset
-from flwr_fjdgd.tasks.data.own_samples import users_dataset
+from flwr_fjdgd.tasks.data.own_samples import GivenSets, users_dataset
 from flwr_fjdgd.tasks.options import DataOptions
 from flwr_fjdgd.tasks.sites.site_losses import check_size
 
@@ -21,11 +21,18 @@ if TYPE_CHECKING:
     from flwr_fjdgd.tasks.data.tabular import TableData
 
 
+SPLIT = "(train or test)"
+
+
+def given_sets(settings: Settings) -> GivenSets:
+    return GivenSets(settings.dataset.content, getattr(settings.test_data, "content", None))
+
+
 def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
     """Return all agents' data, and for a table the encoding of its columns."""
     is_given = isinstance(settings.dataset, InMemory)
     if is_given and not settings.is_table:
-        return users_dataset(settings.dataset.content, options(DataOptions, settings)), None
+        return users_dataset(given_sets(settings), options(DataOptions, settings)), None
     if not settings.is_table:
         return builtin_dataset(options(DataOptions, settings)), None
     if settings.dataset == "private":
@@ -33,7 +40,14 @@ def load_dataset(settings: Settings) -> tuple[Dataset, dict[str, Any] | None]:
             "dataset=private has deployed SuperNodes read their own tables. "
             "Start it with `flwr run`, or set dataset to a table's path."
         )
-    table = load_table(settings, settings.dataset.content if is_given else settings.dataset)
+    source = settings.dataset.content if is_given else settings.dataset
+    if settings.test_data:
+        import pandas as pd
+
+        parts = {"train": source, "test": settings.test_data.content}
+        source = pd.concat([v.assign(**{SPLIT: k}) for k, v in parts.items()], ignore_index=True)
+        settings = settings.replace(split_column=SPLIT)
+    table = load_table(settings, source)
     encoding = encoding_of(settings, {"": table.profile and table.profile.model_dump()})
     return table.dataset(encoding), encoding.model_dump()
 

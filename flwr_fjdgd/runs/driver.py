@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import closing
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +17,9 @@ from flwr_fjdgd.core.updates.grouping import SKETCH_WIDTH, SKETCHED_ROUNDS, find
 from flwr_fjdgd.errors import RunError
 from flwr_fjdgd.runs.fleet import Fleet, cannot_choose
 from flwr_fjdgd.runs.stopping import deferred_stop
-from flwr_fjdgd.runs.summary import Results
+from flwr_fjdgd.runs.summary import Results, Row
+from flwr_fjdgd.runs.watching import Watcher
+from flwr_fjdgd.settings.model import Settings
 
 # Takes the work done and the total work. Returning False stops the run.
 OnProgress = Callable[[int, int], object]
@@ -30,14 +33,19 @@ class Interrupted(RunError):
 class RunDriver:
     """Takes a fleet through a run: its rounds, the choice of λ, and the gathering of results."""
 
-    def __init__(self, fleet: Fleet, on_progress: OnProgress | None = None) -> None:
+    def __init__(
+        self, fleet: Fleet, on_progress: OnProgress | None = None, watcher: Watcher | None = None
+    ) -> None:
         self.fleet, self.on_progress = fleet, on_progress
+        self.watcher = watcher or Watcher(Settings())
         self._reviewed = 0  # The last round after which the run was reviewed.
         self._found_groups: list[str] = []
 
     def run(self) -> Results:
-        self.train(self.fleet.plan.settings.num_rounds)
-        return self.finish()
+        self.watcher.round = self.fleet.round
+        with closing(self.watcher):
+            self.train(self.fleet.plan.settings.num_rounds)
+            return self.finish()
 
     def train(self, until: int) -> int:
         """Train up to round `until`, or until the fleet is done, and return the last round done.
@@ -47,14 +55,28 @@ class RunDriver:
         fleet, done = self.fleet, self.fleet.round
         with deferred_stop(is_on=fleet.saves_on_signal) as stop:
             while self._report(until) and done < until:
-                if fleet.is_done or stop.is_set() or not fleet.goes_on():
+                if self._is_done or stop.is_set() or not fleet.goes_on():
                     break
                 self.review()
                 done = fleet.train(min(until, self.next_review(done)))
-        if stop.is_set() or (done < until and not fleet.is_done):
+                if self.watcher.is_on:  # The last round is shown once λ is chosen.
+                    rows = fleet.scores_after(self.watcher.round)
+                    self._show([row for row in rows if row["round"] < until])
+        if stop.is_set() or (done < until and not self._is_done):
             fleet.save()
             raise Interrupted(done)
         return done
+
+    @property
+    def _is_done(self) -> bool:
+        return self.fleet.is_done or self.watcher.wants_stop
+
+    def _show(self, rows: list[Row]) -> None:
+        try:
+            self.watcher.show(rows)
+        except Exception:  # The user's on_round has failed.
+            self.fleet.save()
+            raise
 
     def choose_stubbornness(self) -> None:
         """Choose each agent's λ from the other agents' scores, if the settings ask for that."""
@@ -79,6 +101,8 @@ class RunDriver:
             results.summary.possible_groups = dict(
                 zip(plan.names, self._found_groups, strict=False)
             )
+        if is_final:
+            self._show(results.metrics)
         return results
 
     def review(self, is_last: bool = False) -> None:

@@ -19,7 +19,7 @@ from flwr_fjdgd.core.updates.stubbornness import (
     overruled_by_own_data,
 )
 from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.summary import Results
+from flwr_fjdgd.runs.summary import Results, Row
 
 
 class CandidateScores(NamedTuple):
@@ -95,6 +95,10 @@ class Fleet(ABC):
     @abstractmethod
     def train(self, until: int) -> int:
         """Do at least one round and none after round `until`. Return the last one done."""
+
+    def scores_after(self, round: int) -> list[Row]:
+        """Return the rows of metrics.csv that the nodes have given for later rounds."""
+        return []
 
     def end_training(self) -> None:  # noqa: B027
         """Settle which agents count in the results, once no more rounds will come."""

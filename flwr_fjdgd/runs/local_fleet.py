@@ -12,18 +12,23 @@ from flwr_fjdgd.clients.carrier import Carrier, InProcessServer, play_round
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.task_node import TaskNode
 from flwr_fjdgd.core.updates.grouping import SKETCHED_ROUNDS
+from flwr_fjdgd.errors import NeedsLoop
 from flwr_fjdgd.links.transport import PeerCarrier
 from flwr_fjdgd.results.checkpoints import Checkpoints
-from flwr_fjdgd.runs.data import load_dataset
+from flwr_fjdgd.runs.data import given_sets, load_dataset
 from flwr_fjdgd.runs.devices import check_device, keep_to_quota
 from flwr_fjdgd.runs.driver import RunDriver
 from flwr_fjdgd.runs.fleet import CandidateScores, Fleet
+from flwr_fjdgd.runs.own_training import add_to_summary, check_start, own_metrics
+from flwr_fjdgd.runs.plain_loop import as_loop
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, prepare, with_steps
-from flwr_fjdgd.runs.summarizing import RunFacts, summarize_run
-from flwr_fjdgd.runs.summary import Results
-from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.runs.summarizing import RunFacts, metric_rows, summarize_run
+from flwr_fjdgd.runs.summary import Results, Row
+from flwr_fjdgd.settings.model import InMemory, Settings
 from flwr_fjdgd.tasks.data.dataset import Dataset
+
+Data = tuple[Dataset, dict[str, Any] | None]  # A data set, and for a table its encoding.
 
 
 class LocalFleet(Fleet):
@@ -44,18 +49,15 @@ class LocalFleet(Fleet):
         self.carrier, self.checkpoints = carrier or Carrier(), checkpoints
 
     @classmethod
-    def set_up(
-        cls, settings: Settings, data: tuple[Dataset, dict[str, Any] | None] | None = None
-    ) -> Self:
+    def set_up(cls, settings: Settings, data: Data | None = None) -> Self:
         """Return all agents of a built-in task, ready to train. `data` replaces their data set."""
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("always", UserWarning)
             settings = prepare(settings)
             check_device(settings.device)
             keep_to_quota()
-            dataset, encoding = data or load_dataset(settings)
-            plan = make_plan(settings, dataset.names, can_rename=not settings.is_table)
-            node = plan.task_node(np.arange(len(plan.names)), dataset)
+            plan, node, encoding = _task(settings, data)
+            check_start(node, plan.settings)
             plan = with_steps(plan, node.smoothness(), node.examples)
         for note in notes:
             warnings.warn(note.message, stacklevel=1)
@@ -125,7 +127,9 @@ class LocalFleet(Fleet):
 
     def score(self) -> CandidateScores:
         node = self.task_node
-        return CandidateScores.of([node.own_curve()], len(node.agents), bool(node.dataset.classes))
+        shown = node.scoring.metrics.shown
+        is_share = bool(shown[0].scale if shown else node.dataset.classes)
+        return CandidateScores.of([node.own_curve()], len(node.agents), is_share)
 
     def set_stubbornness(self, values: list[float]) -> None:
         self.node.set_stubbornness(values)
@@ -138,7 +142,9 @@ class LocalFleet(Fleet):
 
     def regroup(self, groups: list[str]) -> None:
         before, self._plan = self.task_node, self.plan.in_groups(groups)
-        self.node = node = self.plan.task_node(before.agents, before.dataset)
+        self.node = node = self.plan.task_node(
+            before.agents, before.dataset, before.scoring.metrics
+        )
         node.set_steps(float(self.plan.settings.step_size), self.plan.mean_examples)
         node.load_state_dict(before.state_dict())
 
@@ -146,4 +152,32 @@ class LocalFleet(Fleet):
         self.save()
         node, plan = self.task_node, self.plan.changed(num_rounds=self.round)
         seconds = node.training_seconds / node.round if node.round else None
-        return summarize_run(plan, self.facts, node.results(), node.models(), seconds, self.notes)
+        found = summarize_run(plan, self.facts, node.results(), node.models(), seconds, self.notes)
+        add_to_summary(node, plan.settings, found.summary)
+        return found
+
+    def scores_after(self, round: int) -> list[Row]:
+        history = self.task_node.history
+        if not len(history) or history[-1, 0] <= round:
+            return []
+        return metric_rows(history[history[:, 0] > round], self.plan.names, self.facts)
+
+
+def _task(settings: Settings, data: Data | None) -> tuple[Plan, TaskNode, dict[str, Any] | None]:
+    """Set up the batched path, or the plain loop if that is asked for or needed."""
+    is_own, encoding = str(settings.dataset) == InMemory.SAMPLES, None
+
+    def built(settings: Settings, dataset: Dataset) -> tuple[Plan, TaskNode, dict[str, Any] | None]:
+        plan = make_plan(settings, dataset.names, can_rename=not settings.is_table)
+        metrics = own_metrics(settings, encoding)
+        return plan, plan.task_node(np.arange(len(plan.names)), dataset, metrics), encoding
+
+    if not is_own:
+        dataset, encoding = data or load_dataset(settings)
+    why = f"{'optimizer' if settings.optimizer else 'loss'} is given"
+    if not settings.asks_for_loop:
+        try:
+            return built(settings, load_dataset(settings)[0] if is_own else dataset)
+        except NeedsLoop as need:
+            why = str(need)
+    return built(*as_loop(settings, given_sets(settings) if is_own else dataset, why))

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from flwr_fjdgd.clients.loop_node import LoopNode
 from flwr_fjdgd.clients.node import Node
 from flwr_fjdgd.clients.parts import assembly, catalog, derived
 from flwr_fjdgd.clients.task_node import Scoring, TaskNode
@@ -22,9 +23,12 @@ from flwr_fjdgd.errors import listing
 from flwr_fjdgd.runs.graphs import edges_among
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.tasks.data.dataset import Dataset
+from flwr_fjdgd.tasks.loop.learner import PlainLoop
+from flwr_fjdgd.tasks.loop.samples import LoopData
 from flwr_fjdgd.tasks.modeling.modules import build_model
 from flwr_fjdgd.tasks.options import PrivacyOptions
 from flwr_fjdgd.tasks.private.private_task import PrivateTask
+from flwr_fjdgd.tasks.scoring.own_metrics import OwnMetrics
 from flwr_fjdgd.tasks.task import Task
 
 
@@ -96,21 +100,28 @@ class Plan:
     def node(self, agents: Indices, learner_for: Callable[[Indices], Learner]) -> Node:
         return Node(*self._node_parts(agents, learner_for))
 
-    def task_node(self, agents: Indices, dataset: Dataset) -> TaskNode:
+    def task_node(
+        self, agents: Indices, dataset: Dataset, metrics: OwnMetrics | None = None
+    ) -> TaskNode:
         """Build the node that trains these agents on a built-in task.
 
         `dataset` has all agents' samples, or only these agents'.
         """
         settings, training = self.settings, derived.training_options(self.settings)
         shape, classes = dataset.features.shape[1:], len(dataset.classes)
-        model = build_model(derived.model_options(settings), shape, classes)
+        is_loop = isinstance(dataset, LoopData)
+        model = (
+            dataset.model
+            if isinstance(dataset, LoopData)
+            else build_model(derived.model_options(settings), shape, classes)
+        )
         members = agents if len(dataset.names) == len(self.names) else np.arange(len(agents))
 
         def task_for(block: Indices) -> Task:
             task = model, dataset, block, members[np.searchsorted(agents, block)], training
             if settings.epsilon:
                 return PrivateTask(derived.options(PrivacyOptions, settings), *task)
-            return Task(*task)
+            return PlainLoop(*task) if is_loop else Task(*task)
 
         has_trade_off = derived.one_run_gives_every_stubbornness(settings)
         scoring = Scoring(
@@ -124,11 +135,13 @@ class Plan:
             keeps_shared_model=settings.is_table and settings.model == "logistic",
             keeps_unblended=self.rule.blends_afterwards,
             is_attacked=bool(self.attackers),
+            keeps_best=settings.keep_best,
+            metrics=metrics or OwnMetrics(),
         )
         arguments: Any = scoring, members, *self._node_parts(agents, task_for)
         if settings.tune:
             return TuningNode(self.graph, self.names, *arguments)
-        return TaskNode(*arguments)
+        return LoopNode(*arguments) if is_loop else TaskNode(*arguments)
 
     def _node_parts(self, agents: Indices, learner_for: Callable[[Indices], Learner]) -> Any:
         settings, honest = self.settings, self.honest_among(agents)

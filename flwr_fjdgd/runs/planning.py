@@ -28,7 +28,7 @@ from flwr_fjdgd.runs.graphs import build_graph
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.tuning import for_tuning, with_dense_graph
 from flwr_fjdgd.settings.description import Trait
-from flwr_fjdgd.settings.model import Settings, key_name
+from flwr_fjdgd.settings.model import PYTHON_SETTINGS, Settings, key_name
 from flwr_fjdgd.settings.queries import is_default, settings_with, stages
 from flwr_fjdgd.tuning.tree import SumTree
 
@@ -42,6 +42,7 @@ def prepare(settings: Settings) -> Settings:
     if "num_agents" not in settings.model_fields_set and not isinstance(graph, str | os.PathLike):
         settings = settings.replace(num_agents=max(1, len(graph)))
     check_needs(settings)
+    _check_python_settings(settings)
     check_privacy(settings)
     if settings.tune:
         settings = for_tuning(settings)
@@ -53,7 +54,27 @@ def prepare(settings: Settings) -> Settings:
         )
     if settings.model != "logistic" and settings.init == "zeros":
         warnings.warn("A network that starts at zero may not learn. Try init=shared.", stacklevel=1)
+    if settings.keep_best or settings.track != "none":
+        settings = settings.watched()
+    if settings.keep_best and not settings.eval_every:
+        raise InputError("keep-best chooses among the evaluated rounds. Set eval-every above 0.")
     return with_rules_choices(settings).with_defaults()
+
+
+def _check_python_settings(settings: Settings) -> None:
+    for name in ("metrics", "test_data"):
+        if (value := getattr(settings, name)) and isinstance(value, str):
+            cure = " A table's file marks its test rows by split-column." * (name == "test_data")
+            raise InputError(
+                f"{name}={value!r} is text. Give the objects from Python, also to resume.{cure}"
+            )
+    if settings.test_data and (
+        str(settings.test_data) != str(settings.dataset) or settings.split_column
+    ):
+        raise InputError(
+            "test_data goes with a dataset of the same form: both samples, or both DataFrames "
+            "without split-column."
+        )
 
 
 def make_plan(
@@ -102,6 +123,12 @@ def make_plan(
             f"{nodes} cannot. Run it in process, with `fjdgd run`."
         )
     resolved = settings.replace(num_agents=len(names), num_attackers=len(attackers))
+    for name in PYTHON_SETTINGS if kind.has_nodes else ():
+        if getattr(settings, name):
+            raise InputError(
+                f"{key_name(name)} works only in one process. Remove it, or to train that way on "
+                "Flower's nodes, write an app and give it FJDGD."
+            )
     unread = [*unread_settings(settings, kind), *settings_with(Trait.TASK_ONLY) * kind.is_app]
     plan = Plan(resolved, names, graph, attackers, unread=sorted(set(map(key_name, unread))))
     for name in ("stubbornness_by_name", "groups"):

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Literal, Unpack
 
 from flwr_fjdgd.clients.parts.usage import TASK_IN_PROCESS, warn_of_ignored
+from flwr_fjdgd.results.earlier import keep_results
 from flwr_fjdgd.results.folder import RunFolder, resumed_settings
 from flwr_fjdgd.results.run import Run, write_run
 from flwr_fjdgd.runs.devices import threads_for
 from flwr_fjdgd.runs.driver import OnProgress, RunDriver
 from flwr_fjdgd.runs.local_fleet import LocalFleet
+from flwr_fjdgd.runs.watching import Watcher
 from flwr_fjdgd.settings.keywords import SimulateKeywords
 from flwr_fjdgd.settings.model import Settings, as_fields, by_field, those_given
 from flwr_fjdgd.settings.types import (
@@ -17,7 +19,11 @@ from flwr_fjdgd.settings.types import (
     Attack,
     Data,
     Defense,
+    Loss,
+    Metrics,
     Model,
+    OnRound,
+    Optimizer,
     PathLike,
     Preset,
     Stubbornness,
@@ -43,6 +49,11 @@ def simulate(
     batch_size: int | None = None,
     local_epochs: int | None = None,
     step_size: float | Literal["auto"] | None = None,
+    optimizer: "Optimizer | None" = None,
+    loss: "Loss | None" = None,
+    metrics: "Metrics | None" = None,
+    test_data: "Data | None" = None,
+    on_round: "OnRound | None" = None,
     **settings: Unpack[SimulateKeywords],
 ) -> Run:
     """Train all agents in this process, without Flower, and return their scores and models.
@@ -60,7 +71,7 @@ def simulate(
         - a list or a dict with one of those for each agent;
         - a partitioner of flwr-datasets, with a partition for each agent.
 
-        Samples are read into memory once. Each agent keeps `test_fraction` of its own for testing.
+        Without `test_data`, each agent keeps `test_fraction` of its samples for testing.
     model : str or callable, default "logistic"
         "logistic", "mlp", "cnn", or a function or class that builds a `torch.nn.Module`. It takes
         no arguments, or `(features, outputs)`. The module gives each class's logit, or a number.
@@ -94,6 +105,18 @@ def simulate(
         Passes that an agent makes over its data in a round. 0 makes one gradient step.
     step_size : float or "auto", default "auto"
         The learning rate α.
+    optimizer : callable, optional
+        A function from parameters to a `torch.optim.Optimizer`. With it or with `loss`, each agent
+        trains by a plain PyTorch loop, which reads its samples anew in each epoch.
+    loss : callable, optional
+        A function from the model's outputs and the labels to the loss of a batch.
+    metrics : dict of str to callable, optional
+        Further scores. Each function gets the outputs and the labels of all of an agent's samples.
+    test_data : DataFrame or samples, optional
+        The agents' test sets, in the same form as `dataset`.
+    on_round : callable, optional
+        Called as `on_round(round, scores)` after each evaluation, with a DataFrame by agent. If it
+        returns True, the run ends there.
     **settings
         Any other setting, with underscores for hyphens. `fjdgd settings` lists them.
 
@@ -128,7 +151,7 @@ def simulate(
     given = as_fields(those_given(locals()) | by_field(settings))
     parsed = Settings.parse(resumed_settings(given))
     warn_of_ignored(given, parsed, TASK_IN_PROCESS)
-    return run_in_process(parsed)
+    return run_in_process(parsed.watched() if on_round else parsed, on_round=on_round)
 
 
 def run_in_process(
@@ -136,6 +159,7 @@ def run_in_process(
     on_progress: OnProgress | None = None,
     report: bool = True,
     fleet: LocalFleet | None = None,
+    on_round: "OnRound | None" = None,
 ) -> Run:
     """Train all agents in this process and return the run, writing its folder if `out_dir` is set.
 
@@ -144,14 +168,16 @@ def run_in_process(
     with ExitStack() as stack:
         folder = RunFolder(Path(settings.out_dir), settings.resume) if settings.out_dir else None
         settings = folder.as_begun(settings) if folder else settings
+        watcher = Watcher(settings, folder.path if folder else None, on_round)
         fleet = fleet or LocalFleet.set_up(settings)
         if folder:
             stack.enter_context(folder.claimed())
             fleet.keep_checkpoints(folder.checkpoints)
+            keep_results(folder.path, unless_round=settings.num_rounds)
             folder.remember(settings)
         stack.enter_context(threads_for(fleet.task_node.products))
         fleet.task_node.warm_up()
-        run = RunDriver(fleet, on_progress).run().to_run()
+        run = RunDriver(fleet, on_progress, watcher).run().to_run()
         if folder:
             write_run(run, folder.path, report)
         return run

@@ -11,9 +11,9 @@ from pydantic import BaseModel
 from torch import Tensor
 
 from flwr_fjdgd.clients.parts.derived import exchanges_of, uses_graph
-from flwr_fjdgd.clients.task_node import TABLES, TaskNode
+from flwr_fjdgd.clients.task_node import TABLES, TaskNode, columns_of
 from flwr_fjdgd.core.graphs.graph import Floats, Mask
-from flwr_fjdgd.core.learning.metrics import sampling_variance, share_scale
+from flwr_fjdgd.core.learning.metrics import Metric, sampling_variance, share_scale
 from flwr_fjdgd.core.messages.compression import Codec
 from flwr_fjdgd.core.messages.copies import MOST_CHANGES, UPDATE_HEADER
 from flwr_fjdgd.core.updates.grouping import SKETCHED_ROUNDS
@@ -22,7 +22,7 @@ from flwr_fjdgd.core.updates.stubbornness import candidate_places
 from flwr_fjdgd.errors import listing
 from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.runs.plan import Plan
-from flwr_fjdgd.runs.summary import EdgeSummary, Results, Spread, Summary
+from flwr_fjdgd.runs.summary import EdgeSummary, Results, Row, Spread, Summary
 from flwr_fjdgd.runs.tuning import group_verdicts, site_verdicts, with_choices
 from flwr_fjdgd.tasks.scoring.evaluation import global_sample_size
 from flwr_fjdgd.tasks.scoring.site_scores import summarize_scores
@@ -57,12 +57,17 @@ class RunFacts(BaseModel):
     effort: int = 0  # The cost of scoring one sample.
     scored_split: str
     measure: str = ""  # The name of the score that an app is judged by.
+    shown: list[Metric] = []  # A task's metrics, if it has others than its score. The first judges.
+    own_measures: list[str] = []  # The names of the user's own metrics.
     share_trained: float | None = None  # Share of the agents that a strategy samples in a round.
 
     @classmethod
     def of(cls, node: TaskNode, encoding: dict[str, Any] | None) -> Self:
-        dataset = node.dataset
+        dataset, metrics = node.dataset, node.scoring.metrics
         return cls(
+            measure=metrics.shown[0].measure if metrics.shown else "",
+            shown=metrics.shown,
+            own_measures=metrics.measures,
             classes=dataset.classes,
             sample_shape=list(dataset.features.shape[1:]),
             encoding=encoding,
@@ -125,7 +130,7 @@ def summarize_run(
         scores=scores,
         backdoor_success=spread(by_column("backdoor", tables["backdoor"])["success"]),
         global_samples=_global_samples(plan, facts),
-        trade_off=list(_trade_off(trade_off, names, measure)),
+        trade_off=list(_trade_off(trade_off, names, measure, facts)),
         stopped=[names[int(agent)] for agent in agents["agent"][agents["stopped"] > 0]],
         **edge_summary(edges, names),
         lost_agents=[],
@@ -137,6 +142,9 @@ def summarize_run(
         model_agents=names if model_agents is None else [names[a] for a in model_agents],
         notes=list(dict.fromkeys([*notes, *warn_of_losses(plan, edges)])),
     )
+    if facts.shown:
+        summary.metrics = [metric.stored() for metric in facts.shown]
+        summary.numbers = _numbers(metrics, last, names, facts)["numbers"]
     if settings.groups != "none" and uses_graph(plan.rule):
         summary.groups = dict(zip(names, plan.groups or ["a"] * len(names), strict=True))
     if plan.rule.chooses_rounds:
@@ -146,7 +154,10 @@ def summarize_run(
     if settings.groups == "auto" and uses_graph(plan.rule) and not plan.groups:
         summary.notes.append(TOO_SHORT_FOR_GROUPS)
         warnings.warn(TOO_SHORT_FOR_GROUPS, stacklevel=1)
-    if facts.classes:
+    if len(best := by_column("best", tables["best"])["agent"]):
+        rounds = by_column("best", tables["best"])["round"]
+        summary.best_rounds = {names[int(a)]: int(r) for a, r in zip(best, rounds, strict=True)}
+    if facts.classes and measure == "accuracy":
         warn_of_poor_agents(plan, summary)
     if settings.epsilon:
         summary.privacy = _privacy(by_column("privacy", tables["privacy"]), settings.delta)
@@ -156,13 +167,25 @@ def summarize_run(
         summary.gains = site_verdicts(by_column("gains", tables["gains"]), names, unit)
     if shared := _shared_model(by_column("shared", tables["shared"])):
         summary.shared_model = shared
-    if facts.encoding and settings.num_rounds and (doubt := no_better_than_constant(scores)):
+    if (
+        facts.encoding
+        and settings.num_rounds
+        and (doubt := no_better_than_constant(scores, summary.config))
+    ):
         warnings.warn(doubt, stacklevel=1)
-    rows = [
+    return Results(summary, _rows(metrics, names), models)
+
+
+def metric_rows(table: Tensor, names: Sequence[str], facts: RunFacts) -> list[Row]:
+    """Return some of a node's table "metrics" as rows of metrics.csv."""
+    return _rows(_columns("metrics", table, facts), names) if len(table) else []
+
+
+def _rows(metrics: Columns, names: Sequence[str]) -> list[Row]:
+    return [
         dict(zip(metrics, (int(round), names[int(agent)], *values), strict=True))
         for round, agent, *values in np.stack(list(metrics.values()), axis=1).tolist()
     ]
-    return Results(summary, rows, models)
 
 
 def _loss_unit(target: str, classes: Sequence[str], scale: float) -> float:
@@ -200,20 +223,27 @@ def by_column(name: str, table: Tensor | Columns) -> Columns:
     """
     if isinstance(table, dict):
         return table
+    return dict(zip(TABLES[name], _sorted_columns(table), strict=False))
+
+
+def _sorted_columns(table: Tensor) -> Floats:
     rows = table.numpy()
-    return dict(zip(TABLES[name], rows[np.lexsort((rows[:, 1], rows[:, 0]))].T, strict=True))
+    return rows[np.lexsort((rows[:, 1], rows[:, 0]))].T
 
 
 def _columns(name: str, table: Tensor | Columns, facts: RunFacts) -> Columns:
     columns = by_column(name, table)
-    if facts.classes or not facts.samples:  # An app reports no samples, and names its own scores.
-        return columns
-    # For a numeric target the score is minus the mean squared error, on the scaled target.
-    scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
-    return {
-        key.replace("accuracy", "rmse"): scale * np.sqrt(-values) if "accuracy" in key else values
-        for key, values in columns.items()
-    }
+    if facts.samples and not facts.classes:  # An app reports no samples, and names its own scores.
+        # For a numeric target the score is minus the mean squared error, on the scaled target.
+        scale = facts.encoding["label"]["scale"] if facts.encoding else 1.0
+        columns = {
+            key.replace("accuracy", "rmse"): scale * np.sqrt(-each) if "accuracy" in key else each
+            for key, each in columns.items()
+        }
+    if isinstance(table, Tensor) and table.shape[1] > (usual := len(TABLES[name])):
+        keys = columns_of(name, facts.own_measures)[usual:]
+        columns |= dict(zip(keys, _sorted_columns(table)[usual:], strict=True))
+    return columns
 
 
 def _global_samples(plan: Plan, facts: RunFacts) -> dict[str, Any] | None:
@@ -249,11 +279,24 @@ def _test_examples(sites: Columns, names: Sequence[str], facts: RunFacts) -> dic
     return {names[agent]: count for agent, count in enumerate(counts.tolist()) if count}
 
 
-def _trade_off(columns: Columns, names: Sequence[str], measure: str) -> Iterator[dict[str, Any]]:
+def _trade_off(
+    columns: Columns, names: Sequence[str], measure: str, facts: RunFacts
+) -> Iterator[Row]:
     for value in np.unique(columns["stubbornness"]):
         rows = columns["stubbornness"] == value
         by_agent = _by_agent(columns, rows, names, measure)
-        yield {"stubbornness": value.item(), **_spreads(columns, rows), "by-agent": by_agent}
+        point = {"stubbornness": value.item(), **_spreads(columns, rows), "by-agent": by_agent}
+        yield point | _numbers(columns, rows, names, facts)
+
+
+def _numbers(columns: Columns, rows: Mask, names: Sequence[str], facts: RunFacts) -> Row:
+    """Return each agent's value of each of the metrics that a task shows, in an app's form."""
+    numbers: Row = {"local": {}, "global": {}, "hosted": {}}
+    for metric in facts.shown:
+        for scope, values in _by_agent(columns, rows, names, metric.measure).items():
+            for agent, value in values.items():
+                numbers[scope].setdefault(agent, {})[metric.key] = value
+    return {"numbers": numbers} if facts.shown else {}
 
 
 def edge_summary(edges: Columns, names: Sequence[str]) -> EdgeSummary:

@@ -61,6 +61,9 @@ class Summary:
     overall: list[Row] = field(init=False)
     gains: list[Row] = field(init=False)
     shared_model: list[float] = field(init=False)
+    scaling: Row = field(init=False)
+    plain_loop: Row = field(init=False)
+    best_rounds: dict[str, int] = field(init=False)
     # With groups, with groups that were not used, and with finetune-rounds=auto. Each is by agent.
     groups: dict[str, str] = field(init=False)
     possible_groups: dict[str, str] = field(init=False)

@@ -32,7 +32,8 @@ class Reader(StrEnum):
     """
 
     PART = "by another algorithm, defense, attack or transport"
-    APP = "in the run of a Flower app"
+    METRICS = "in the run of a Flower app, and with metrics, optimizer or loss"
+    SGD = "without optimizer, which has its own"
     NODES = "on Flower's nodes"
     OWN_LOOP = "where this package evaluates by round, and not under tune=true or an app's own loop"
     CHECKPOINTS = "by a run that keeps checkpoints, which takes out-dir"
@@ -61,7 +62,7 @@ class Reader(StrEnum):
     TEXT = "for a table or a graph file"
     PROFILE = "without bounds, which declares the columns itself"
     DEALING = "where samples are dealt out to agents, and not where a table names their agents"
-    DRAWN_SPLIT = "without split-column"
+    DRAWN_SPLIT = "without split-column and test-data"
     ATTACKERS = "if somebody attacks, which takes both attack and num-attackers or attackers"
     CRAFTING = "by an attack that changes messages"
     CUT_OFF = "with known-attackers or stubbornness-after"

@@ -138,9 +138,10 @@ class SettingFields(BaseModel):
         T.TASK_ONLY,
         T.JOINT_MAY_DIFFER,
         R.STEP,
+        R.SGD,
     )
     regularization: Amount = _algorithm(
-        0.01, "γ in the penalty γ‖x‖².", T.TASK_ONLY, T.TUNED, T.JOINT_MUST_AGREE
+        0.01, "γ in the penalty γ‖x‖².", T.TASK_ONLY, T.TUNED, T.JOINT_MUST_AGREE, R.SGD
     )
     num_rounds: Count = _algorithm(
         1000, "Rounds of training.", T.TASK_ONLY, T.MAY_CHANGE, T.TUNED, T.JOINT_MUST_AGREE
@@ -165,6 +166,13 @@ class SettingFields(BaseModel):
     )
     stopping_patience: Count = _algorithm(
         20, "Rounds that early stopping waits for a new best.", T.TASK_ONLY, R.EARLY_STOPPING
+    )
+    keep_best: bool = _algorithm(
+        False,
+        "Each agent keeps its model of the evaluated round with its best metric.",
+        T.ALL_METHODS,
+        T.FAILS_TUNING,
+        since_format=4,
     )
     finetune_rounds: Auto | Count = _algorithm(
         50,
@@ -241,6 +249,9 @@ class SettingFields(BaseModel):
         T.MAY_CHANGE,
         T.JOINT_MUST_AGREE,
         choices=DATASETS,
+    )
+    test_data: Any = _data(
+        "", "From Python: test sets in the same form as dataset.", T.MAY_CHANGE, since_format=4
     )
     data_dir: Text = _data(
         "data", "Where image data sets are, or are downloaded to.", T.PATH, T.MAY_CHANGE, R.IMAGES
@@ -331,10 +342,32 @@ class SettingFields(BaseModel):
     )
     batch_size: Count = _model(0, "Samples in a minibatch. 0: all of them.", T.TASK_ONLY, R.STEP)
     local_epochs: Count = _model(
-        0, "Passes over its data an agent makes a round. 0: one step.", T.TASK_ONLY
+        0,
+        "Passes over its data an agent makes a round. 0: one step, or in a plain loop one pass.",
+        T.TASK_ONLY,
     )
     momentum: ProperFraction = _model(
-        0.0, "Momentum within a round's local epochs.", T.TASK_ONLY, R.EPOCHS
+        0.0, "Momentum within a round's local epochs.", T.TASK_ONLY, R.EPOCHS, R.SGD
+    )
+    optimizer: Any = _model(
+        "",
+        "A function from parameters to a torch optimizer, or module:name. Empty: SGD.",
+        T.TASK_ONLY,
+        since_format=4,
+    )
+    loss: Any = _model(
+        "",
+        "A function from outputs and labels to a loss, or module:name. Empty: the usual one.",
+        T.TASK_ONLY,
+        since_format=4,
+    )
+    metrics: Any = _model(
+        "",
+        "From Python: further scores by name, each a function of outputs and labels.",
+        T.TASK_ONLY,
+        T.CONDITION,
+        T.FAILS_TUNING,
+        since_format=4,
     )
     private_keys: Names = _model(
         (), "Tensors never sent to a neighbor: names or patterns.", T.ALL_METHODS
@@ -469,11 +502,19 @@ class SettingFields(BaseModel):
     )
     metric: Text = _results(
         "",
-        "Keys of an app's evaluate reply to show. The first judges. Empty: the most telling.",
+        "Keys of an app's evaluate reply, or of metrics, to show. The first judges. Empty: the "
+        "most telling.",
         T.ALL_METHODS,
         T.CONDITION,
-        R.APP,
+        R.METRICS,
         since_format=3,
+    )
+    track: Literal["none", "tensorboard", "mlflow"] = _results(
+        "none",
+        "Where each agent's curves are sent as the run goes.",
+        T.ALL_METHODS,
+        T.TRIAL_ONLY,
+        since_format=4,
     )
     checkpoint_every: Count = _results(
         100, "Rounds between checkpoints. 0: only on stopping.", T.JOINT_MAY_DIFFER, R.CHECKPOINTS

@@ -9,8 +9,11 @@ from flwr_fjdgd.settings.types import (
     Data,
     Defense,
     Groups,
+    Loss,
+    Metrics,
     Model,
     Names,
+    Optimizer,
     PathLike,
     Stubbornness,
     StubbornnessByName,
@@ -37,6 +40,8 @@ class StrategyKeywords(TypedDict, total=False):
     """How much each agent counts in the consensus."""
     order: Literal["auto", "mix-first", "train-first"]
     """mix-first is the paper's; auto takes train-first for networks and local epochs."""
+    keep_best: bool
+    """Each agent keeps its model of the evaluated round with its best metric."""
     finetune_rounds: Literal["auto"] | int
     """Local rounds that end fedavg-finetune, or auto to choose them as by-peers does λ."""
     ditto_strength: float
@@ -90,7 +95,10 @@ class StrategyKeywords(TypedDict, total=False):
     trade_off: float | Iterable[float]
     """Other λ at which a finished fj-dgd-2 run is scored."""
     metric: str
-    """Keys of an app's evaluate reply to show. The first judges. Empty: the most telling."""
+    """Keys of an app's evaluate reply, or of metrics, to show. The first judges. Empty: the most
+    telling."""
+    track: Literal["none", "tensorboard", "mlflow"]
+    """Where each agent's curves are sent as the run goes."""
     checkpoint_every: int
     """Rounds between checkpoints. 0: only on stopping."""
     collect_models: bool
@@ -203,12 +211,20 @@ class CompareKeywords(SimulateKeywords, total=False):
     file. Several, with commas, take turns by round."""
     dataset: Data
     """synthetic, synthetic-2d, mnist, fashion-mnist, cifar10, private or a table."""
+    test_data: Data
+    """From Python: test sets in the same form as dataset."""
     model: Model
     """logistic, mlp, cnn or module:factory."""
     batch_size: int
     """Samples in a minibatch. 0: all of them."""
     local_epochs: int
-    """Passes over its data an agent makes a round. 0: one step."""
+    """Passes over its data an agent makes a round. 0: one step, or in a plain loop one pass."""
+    optimizer: Optimizer
+    """A function from parameters to a torch optimizer, or module:name. Empty: SGD."""
+    loss: Loss
+    """A function from outputs and labels to a loss, or module:name. Empty: the usual one."""
+    metrics: Metrics
+    """From Python: further scores by name, each a function of outputs and labels."""
     attack: Attack
     """none, noise, sign-flip, label-flip, alie, ipm, dissensus, non-finite, adaptive, zeros,
     constant, scaling, permute-classes, mimic, backdoor, searched-alie, searched-ipm,
@@ -236,6 +252,8 @@ class FitKeywords(TypedDict, total=False):
     """Degree of circulant, erdos-renyi, small-world and expander, or auto."""
     topology_radius: float
     """Radius of geometric, in the unit square."""
+    test_data: Data
+    """From Python: test sets in the same form as dataset."""
     data_dir: PathLike
     """Where image data sets are, or are downloaded to."""
     samples_per_agent: int

@@ -1,6 +1,7 @@
 """The settings as one validated model. Importing it does not load torch."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any, Self, get_args
 
@@ -24,6 +25,7 @@ from flwr_fjdgd.settings.presets import recommended
 
 Scalar = bool | int | float | str
 CLASS_SETTINGS = {"algorithm": ALGORITHMS, "defense": DEFENSES, "attack": ATTACKS, "model": MODELS}
+PYTHON_SETTINGS = ("optimizer", "loss", "metrics", "test_data")  # Nodes of Flower take none.
 
 
 class InMemory:
@@ -101,6 +103,34 @@ class Settings(SettingFields):
             )
         return value
 
+    @field_validator("test_data")
+    @classmethod
+    def _check_test_data(cls, value: Any) -> Any:
+        if value is None or isinstance(value, str | os.PathLike):
+            return os.fspath(value or "")
+        return InMemory.of(value)
+
+    @field_validator("optimizer", "loss")
+    @classmethod
+    def _check_function(cls, value: Any) -> Any:
+        if value and not (callable(value) or (isinstance(value, str) and ":" in value)):
+            raise ValueError(
+                "give a function, such as lambda parameters: torch.optim.AdamW(parameters) or "
+                "torch.nn.CrossEntropyLoss()"
+            )
+        return value or ""
+
+    @field_validator("metrics")
+    @classmethod
+    def _check_metrics(cls, value: Any) -> Any:
+        if not value or isinstance(value, str):  # Stored settings have only the names.
+            return value or ""
+        if not isinstance(value, Mapping) or not all(map(callable, value.values())):
+            raise ValueError('give functions by name, as in {"auc": f}')
+        if not all(re.fullmatch(r"\w[^,]*", str(name)) and name != "loss" for name in value):
+            raise ValueError("begin each name with a letter, and use no comma and not 'loss'")
+        return {str(name): function for name, function in value.items()}
+
     @field_validator("transport")
     @classmethod
     def _check_transport(cls, value: str) -> str:
@@ -158,9 +188,18 @@ class Settings(SettingFields):
         """Return the values that are Python objects, such as graphs, which `flat` only labels."""
         return {
             name: value.content if isinstance(value, InMemory) else value
-            for name in ("dataset", "topology", *CLASS_SETTINGS)
+            for name in ("dataset", "topology", *CLASS_SETTINGS, *PYTHON_SETTINGS)
             if not isinstance(value := getattr(self, name), str)
         }
+
+    @property
+    def asks_for_loop(self) -> bool:
+        return bool(self.optimizer or self.loss)
+
+    def watched(self) -> Self:
+        """Return the settings with an evaluation in each round, if the default would give none."""
+        usual = type(self).model_fields["eval_every"].default
+        return self.replace(eval_every=1) if self.num_rounds <= self.eval_every == usual else self
 
     @property
     def is_table(self) -> bool:
@@ -174,7 +213,7 @@ class Settings(SettingFields):
             "bias": self.is_table or str(self.dataset) == InMemory.SAMPLES,
             "init": "zeros" if is_linear else "shared",
             "order": "train-first"
-            if not is_linear or self.local_epochs or self.correction
+            if not is_linear or self.local_epochs or self.correction or self.asks_for_loop
             else "mix-first",
         }
         return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) == "auto"})
@@ -186,6 +225,8 @@ OTHER_NAMES = {
     "learning_rate": "step_size",
     "weight_decay": "regularization",
     "epochs": "local_epochs",
+    "criterion": "loss",
+    "loss_fn": "loss",
 }
 
 
@@ -238,7 +279,7 @@ def _check_name_or_path(value: str, known: tuple[str, ...]) -> None:
 def _scalar(value: Any) -> Scalar:
     if isinstance(value, Scalar):
         return value
-    if isinstance(value, tuple | list):
+    if isinstance(value, tuple | list | dict):
         parts = [":".join(map(str, p)) if isinstance(p, tuple) else _scalar(p) for p in value]
         return parts[0] if len(parts) == 1 else ",".join(map(str, parts))
     if hasattr(value, "edges"):

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol, SupportsFloat, TypeAlias
 
 if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
-    from torch import nn
+    from torch import Tensor, nn, optim
     from torch.utils.data import DataLoader, Dataset
 
     from flwr_fjdgd.clients.adversarial import AdversarialClient
@@ -37,3 +37,7 @@ Samples: TypeAlias = "Dataset[Any] | DataLoader[Any] | tuple[Any, Any]"
 Data: TypeAlias = (
     "PathLike | pd.DataFrame | Partitioner | Samples | Sequence[Samples] | Mapping[Any, Samples]"
 )
+Optimizer: TypeAlias = "str | Callable[[list[Tensor]], optim.Optimizer]"
+Loss: TypeAlias = "str | Callable[[Any, Any], Tensor]"
+Metrics: TypeAlias = "Mapping[str, Callable[[Tensor, Tensor], SupportsFloat]]"
+OnRound: TypeAlias = "Callable[[int, pd.DataFrame], object]"

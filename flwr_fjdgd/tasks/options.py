@@ -47,6 +47,15 @@ class TrainingOptions:
 
 
 @dataclass(frozen=True)
+class LoopOptions:
+    optimizer: Any = None  # Functions, or None for the usual ones.
+    loss: Any = None
+    batch_size: int = 0
+    momentum: float = 0.0
+    seed: int = 0
+
+
+@dataclass(frozen=True)
 class PrivacyOptions:
     epsilon: float
     delta: float

@@ -22,6 +22,7 @@ from flwr_fjdgd.tasks.data.dataset import Dataset, PaddedSamples, pack
 from flwr_fjdgd.tasks.modeling.models import Model
 from flwr_fjdgd.tasks.options import TrainingOptions
 from flwr_fjdgd.tasks.scoring import evaluation, probe
+from flwr_fjdgd.tasks.scoring.own_metrics import OwnMetrics
 from flwr_fjdgd.tasks.scoring.site_scores import Predictions
 from flwr_fjdgd.tasks.sites.site_losses import SiteLosses, SiteRows
 from flwr_fjdgd.tasks.training import ProximalPull, Trainer
@@ -48,7 +49,7 @@ class Task(Learner):
         members: Indices,
         options: TrainingOptions,
     ) -> None:
-        self.options = options
+        self.options, self.metrics = options, OwnMetrics()
         self.step_size = 0.0  # Set once all nodes have measured their data.
         self.mean_examples = 0.0  # If not 0, steps are scaled by examples / mean_examples.
         self.model = model
@@ -60,7 +61,7 @@ class Task(Learner):
         self.dataset = dataset
         self.agents = agents
         self.members = members
-        self.features = dataset.features.view(-1, *model.shape)
+        self.features = dataset.features.view(len(dataset.features), *model.shape)
         self.targets = dataset.targets
         self.shards = {
             "train": [dataset.train[member] for member in members],
@@ -166,11 +167,16 @@ class Task(Learner):
 
     @cached_property
     def _probe(self) -> probe.ModelTester:
-        self.shards["probe"] = [
+        self.shards["probe"] = self.probed_rows
+        return probe.ModelTester(self.model, self.groups("probe"), len(self.agents))
+
+    @property
+    def probed_rows(self) -> list[Indices]:
+        """The few training rows of each agent on which a defense tests models."""
+        return [
             generator(self.options.seed, "probe", agent).permutation(shard)[: probe.TESTED_SAMPLES]
             for agent, shard in zip(self.agents.tolist(), self.shards["train"], strict=True)
         ]
-        return probe.ModelTester(self.model, self.groups("probe"), len(self.agents))
 
     def plant_backdoor(self) -> None:
         """Add the trigger and the backdoor's label to every second training sample of the block."""
@@ -215,7 +221,31 @@ class Task(Learner):
             groups[at] = group._replace(targets=labels)
 
     def evaluate(self, models: PersonalizedModels, split: str) -> Tensor:
-        return evaluation.local_scores(self.model, models, self.groups(split))
+        scores = self.scores(models, split, is_final=False)
+        return torch.stack([self.metrics.judged(scores), scores[:, 1]], dim=1)
+
+    def scores(self, models: PersonalizedModels, split: str, is_final: bool = True) -> Tensor:
+        """Return each agent's score, loss and own metrics on its samples of a split."""
+        scores = evaluation.local_scores(self.model, models, self.groups(split))
+        return self._with_metrics(scores, models, self.shards[split], split)
+
+    def _with_metrics(
+        self, scores: Tensor, models: PersonalizedModels, shards: Sequence[Indices], split: str
+    ) -> Tensor:
+        if not self.metrics.functions:
+            return scores
+        values = scores.new_full((len(scores), len(self.metrics.functions)), torch.nan)
+        for at, rows in enumerate(map(torch.from_numpy, shards)):
+            if len(rows):
+                chunks = (
+                    self.features[rows].to(models.weights.device).split(evaluation.SAMPLES_AT_ONCE)
+                )
+                own = (
+                    evaluation.outputs_of(self.model, models, slice(at, at + 1), c) for c in chunks
+                )
+                found = torch.cat([each[0].T for each in own]), self.targets[rows]
+                values[at] = values.new_tensor(self.metrics.of(*found, self.agents[at], split))
+        return torch.cat([scores, values], dim=1)
 
     def predictions(self, models: PersonalizedModels, split: str) -> Predictions:
         """Return each agent's outputs on its own samples."""
@@ -243,4 +273,5 @@ class Task(Learner):
         rows = evaluation.global_rows(
             self.model, getattr(self.dataset, split), self.options.seed, is_final
         )
-        return evaluation.global_scores(self.model, models, self.features, self.targets, rows)
+        scores = evaluation.global_scores(self.model, models, self.features, self.targets, rows)
+        return self._with_metrics(scores, models, [rows] * len(scores), f"all {split}")

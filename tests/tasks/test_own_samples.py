@@ -86,11 +86,8 @@ def test_a_partitioner_of_flower_gives_each_agent_its_partition():
     [
         ((INPUTS, LABELS[:-1]), "one class or number for each"),
         ((INPUTS / 0, LABELS), "missing or infinite"),
-        ([PAIRS[0], (INPUTS[:, 0], LABELS), PAIRS[1]], "Make them alike"),
+        ([PAIRS[0], (INPUTS[:, 0], LABELS), PAIRS[1]], "failed at agent '1'"),
         ([], "dataset is empty"),
-        (DataLoader(TensorDataset(INPUTS, LABELS), batch_sampler=[[0, 1]]), "Subset"),
-        (DataLoader(TensorDataset(INPUTS, LABELS), sampler=range(9)), "Subset"),
-        (DataLoader(TensorDataset(INPUTS, LABELS), collate_fn=list), "collate_fn"),
         (object(), "cannot be read"),
         ({"a": [{"x": 1.0, "target": 0}]}, "Set label-column"),
     ],

@@ -43,7 +43,8 @@ def one_run_gives_every_stubbornness(settings: Settings, is_app: bool = False) -
     """Whether training does not depend on λ, so that λ can be chosen afterwards."""
     holds_out = settings.stubbornness == "auto" and not is_app
     is_fixed = not holds_out and settings.stubbornness_after == "same"
-    return rule_of(settings).blends_afterwards and is_fixed and not settings.early_stopping
+    is_steered = settings.early_stopping or settings.keep_best
+    return rule_of(settings).blends_afterwards and is_fixed and not is_steered
 
 
 def chooses_by_peers(settings: Settings, capabilities: Capabilities) -> bool:

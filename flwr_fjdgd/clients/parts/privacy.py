@@ -33,6 +33,7 @@ def check_privacy(settings: Settings, is_deployed: bool = False) -> None:
         "that clip-norm. Set one from {:g} to {:g}.".format(*CLIP_RANGE): (
             is_deployed and not CLIP_RANGE[0] <= settings.clip_norm <= CLIP_RANGE[1]
         ),
+        "keep-best, which goes by clean scores. Remove it.": settings.keep_best,
         "early-stopping, which goes by clean scores. Remove it.": settings.early_stopping,
         f"stubbornness={flat['stubbornness']}, which goes by the agents' clean scores. Give a "
         "number. Each site can read its own λ curve in its folder.": is_chosen,

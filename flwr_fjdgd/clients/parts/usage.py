@@ -74,7 +74,8 @@ def readers_of(settings: Settings, kind: RunKind) -> set[Reader]:
     replaces_stubbornness = rule.needs_stubbornness and settings.stubbornness_after != "same"
     has_graph = mixes or has_own_graph or (is_linear and settings.step_size == "auto")
     holds = {
-        Reader.APP: kind.is_app,
+        Reader.METRICS: kind.is_app or settings.metrics or settings.asks_for_loop,
+        Reader.SGD: not settings.optimizer,
         Reader.NODES: kind.has_nodes,
         Reader.OWN_LOOP: kind.has_own_loop and not settings.tune,
         Reader.CHECKPOINTS: kind.has_nodes or settings.out_dir,
@@ -92,7 +93,7 @@ def readers_of(settings: Settings, kind: RunKind) -> set[Reader]:
         Reader.AVERAGE: can_average(settings),
         Reader.CURVE: one_run_gives_every_stubbornness(settings, kind.is_app),
         Reader.STEP: not rule.needs_consensus,
-        Reader.EPOCHS: not takes_one_step(settings),
+        Reader.EPOCHS: not takes_one_step(settings) or settings.asks_for_loop,
         Reader.EARLY_STOPPING: settings.early_stopping,
         Reader.LINEAR: is_linear,
         Reader.NETWORK: settings.model in ("mlp", "cnn"),
@@ -103,7 +104,8 @@ def readers_of(settings: Settings, kind: RunKind) -> set[Reader]:
         Reader.TEXT: is_table or has_own_graph,
         Reader.PROFILE: not settings.bounds,
         Reader.DEALING: not (is_private or (is_table and settings.agent_column)),
-        Reader.DRAWN_SPLIT: is_private or not (is_table and settings.split_column),
+        Reader.DRAWN_SPLIT: is_private
+        or not (settings.test_data or (is_table and settings.split_column)),
         Reader.ATTACKERS: settings.attack != "none"
         and (settings.num_attackers or settings.attackers),
         Reader.CRAFTING: overrides(attack, "craft") or overrides(attack, "aim"),

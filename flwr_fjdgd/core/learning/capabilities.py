@@ -19,5 +19,6 @@ class Capability(StrEnum):
 Capabilities = frozenset[Capability]
 
 TASK_CAPABILITIES = frozenset(Capability) - {Capability.STRATEGY}
+LOOP_CAPABILITIES = frozenset({Capability.DATA, Capability.HELD_OUT})
 APP_CAPABILITIES: Capabilities = frozenset()
 UNCHANGED_APP_CAPABILITIES = frozenset({Capability.STRATEGY})

@@ -6,10 +6,11 @@ from typing import cast
 
 from flwr.app import ConfigRecord, Context, Message, MessageType, RecordDict
 
-from flwr_fjdgd.apps.calls import App, seeded
+from flwr_fjdgd.apps.calls import App
 from flwr_fjdgd.apps.dialects import MessageApi, dialect_of
 from flwr_fjdgd.apps.records import PREFIX, own_records_hidden
 from flwr_fjdgd.apps.state import tracking_written_records
+from flwr_fjdgd.core.randomness import seeded
 from flwr_fjdgd.flower.mod import serving
 from flwr_fjdgd.flower.node.app_host import AppHost
 

@@ -13,11 +13,12 @@ from flwr.serverapp import Grid
 from pydantic import BaseModel
 
 from flwr_fjdgd.apps.arrays import read_arrays
-from flwr_fjdgd.apps.calls import App, seed_everything, seeded
+from flwr_fjdgd.apps.calls import App
 from flwr_fjdgd.apps.dialects import is_legacy
 from flwr_fjdgd.apps.records import RecordKeys
 from flwr_fjdgd.clients.parts.derived import uses_graph
 from flwr_fjdgd.clients.parts.usage import APP_IN_OTHERS_LOOP, RunKind, warn_of_ignored
+from flwr_fjdgd.core.randomness import seed_everything, seeded
 from flwr_fjdgd.errors import InputError, RunError, users_traceback
 from flwr_fjdgd.experiments.check import describe_graph
 from flwr_fjdgd.experiments.trials.file_state import FileStateWatch
@@ -189,6 +190,8 @@ class Trial:
         fleet.session.setup.seeds_calls = self._is_simulated
         fleet.tries_evaluation = self._is_simulated
         fleet.on_step = self._show_progress
+        if not self.spec.is_check and Path(self.spec.folder).is_dir():
+            fleet.driver.watcher.folder = Path(self.spec.folder)
         fleet.on_server = self._evaluate_on_server
         start = fleet.start.initial
         if isinstance(start, ArrayRecord):

@@ -15,8 +15,8 @@ from flwr_fjdgd.apps.arrays import Flattener, read_arrays, write_arrays
 from flwr_fjdgd.apps.calls import App, AppCalls
 from flwr_fjdgd.apps.dialects import MessageApi
 from flwr_fjdgd.apps.learner import AppLearner
-from flwr_fjdgd.apps.metrics import quality_metrics
-from flwr_fjdgd.apps.records import PREFIX, Spec, copy_of, to_record
+from flwr_fjdgd.apps.metrics import metrics_in, quality_metrics
+from flwr_fjdgd.apps.records import PREFIX, Metrics, Spec, copy_of, to_record
 from flwr_fjdgd.apps.rounds import Call, Calls, pack_calls, unpack_calls
 from flwr_fjdgd.apps.serialization import from_bytes, to_bytes
 from flwr_fjdgd.clients.honest import FJDGDClient
@@ -54,6 +54,7 @@ from flwr_fjdgd.flower.commands import (
     Trained,
 )
 from flwr_fjdgd.flower.node.app_rounds import EvaluatingCarrier
+from flwr_fjdgd.flower.node.best_round import Best, best_in, offer
 from flwr_fjdgd.flower.node.host import Host
 from flwr_fjdgd.flower.node.limits import TABLE_LIMITS, refuse_budget
 from flwr_fjdgd.flower.node.state_dir import mark_as_unresumable
@@ -124,9 +125,22 @@ class AppHost(Host):
         self._save_model(node)
 
     def _evaluate(self, node: Node | None, calls: AppCalls) -> RecordDict:
-        arrays, records = self._model(node)
+        arrays, records = self._latest_model(node)
         with app_state.records_replaced(self.context.state, records if node else {}):
-            return calls.evaluate(arrays, self.context, int(self.agents[0]))
+            reply = calls.evaluate(arrays, self.context, int(self.agents[0]), "round")
+        if node and self.plan.settings.keep_best:
+            self._offer(node, metrics_in(reply, self.setup.weight_key))
+        return reply
+
+    def _offer(self, node: Node, numbers: Metrics) -> None:
+        """Keep the latest model, which has scored these `numbers`, if it is the best so far."""
+
+        def now() -> Best:
+            client, row = self.client_and_row(node)
+            model = app_state.join_model(*self._latest_model(node))
+            return Best(model, node.round, float(client.stubbornness[row]))
+
+        offer(self.context.state, self.calls.metric_for(numbers), numbers, now)
 
     @property
     def skips_training(self) -> bool:
@@ -284,8 +298,14 @@ class AppHost(Host):
         if node and agent not in self.plan.attackers:
             client, row = self.client_and_row(node)
             edges = torch.from_numpy(client.pipeline.mixer.table()).double()
-            own = edges.new_tensor([[agent, client.stubbornness[row], 0]])
-            self.content[TABLES] = to_record({"edges": edges[edges[:, 0] == agent], "agents": own})
+            best = best_in(self.context.state)
+            own = edges.new_tensor(
+                [[agent, best.stubbornness if best else client.stubbornness[row], 0]]
+            )
+            kept = {"best": edges.new_tensor([[agent, best.round]])} if best else {}
+            self.content[TABLES] = to_record(
+                {"edges": edges[edges[:, 0] == agent], "agents": own} | kept
+            )
         if self.plan.settings.collect_models and self.shares_models(False):
             self.content[MODELS] = self._whole_model(node)
             self.content[UNBLENDED_MODELS] = self._unblended(node)
@@ -300,6 +320,8 @@ class AppHost(Host):
                 learner.score(arrays, self._model(node)[1] if command.lends_state else records)
             )
         scores = [learner.score(*self._model(node, value)) for value in values[1:]]
+        if node and values == [None] and self.plan.settings.keep_best:
+            self._offer(node, learner.score(*self._latest_model(node))[0])
         if values:  # The first λ is scored last, in case the evaluate function saves its model.
             arrays, records = self._model(node, values[0])
             without = {
@@ -347,6 +369,13 @@ class AppHost(Host):
         self, node: Node | None, stubbornness: float | None = None
     ) -> tuple[ArrayRecord, app_state.Records]:
         """Return the personalized model's arrays, and its records from `context.state`."""
+        if stubbornness is None and (best := best_in(self.context.state)):
+            return app_state.split_model(best.model)
+        return self._latest_model(node, stubbornness)
+
+    def _latest_model(
+        self, node: Node | None, stubbornness: float | None = None
+    ) -> tuple[ArrayRecord, app_state.Records]:
         state = self.context.state
         if not node:
             return ArrayRecord(dict(self.initial)), app_state.learned_records(state, 0)

@@ -65,6 +65,7 @@ from flwr_fjdgd.flower.node.storage import TensorStore, is_large, keeping_large_
 from flwr_fjdgd.links.transport import Endpoint, PeerCarrier, Route
 from flwr_fjdgd.notes import log, own_warnings
 from flwr_fjdgd.results.checkpoints import Checkpoints
+from flwr_fjdgd.results.earlier import keep_files
 from flwr_fjdgd.runs.driver import Interrupted, RunDriver
 from flwr_fjdgd.runs.local_fleet import LocalFleet
 from flwr_fjdgd.runs.plan import Plan
@@ -526,6 +527,9 @@ class Host(ABC):
         if STATE in self.context.state:
             return self.tensor_store.unpack(self.context.state.config_records[STATE])
         latest = self.envelope.restore
+        if latest and self.folder and not self.is_simulated:
+            with self.trying_to_write():
+                keep_files(self.folder, latest)
         if latest is None and self.envelope.reached:  # The node has lost its context.
             latest = self.envelope.reached
         return self.checkpoints.load(latest) if self.checkpoints and latest is not None else None

@@ -50,7 +50,7 @@ from flwr_fjdgd.flower.server.dispatcher import Dispatcher
 from flwr_fjdgd.flower.server.fleet import RemoteFleet, Timing, tables_in
 from flwr_fjdgd.flower.server.members import Answer, Member
 from flwr_fjdgd.flower.server.saved_state import SavedState
-from flwr_fjdgd.flower.server.score_tables import add_to_summary, score_tables
+from flwr_fjdgd.flower.server.score_tables import add_to_summary, rows_between, score_tables
 from flwr_fjdgd.flower.server.scoreboard import Scoreboard, ServerEvaluation
 from flwr_fjdgd.flower.server.scorer import Scorer, models_in
 from flwr_fjdgd.flower.server.session import Session
@@ -267,7 +267,7 @@ class AppFleet(RemoteFleet):
         """Return the round up to which the nodes go on by themselves, at most `until`."""
         is_alone = len(self.session.present) == 1  # A lone node has no link to be paused by.
         # A defense needs the server to settle the metric, which takes the first round's scores.
-        is_unsettled = tests_on_data(self.settings) and not self.timings
+        is_unsettled = self._needs_metric and not self.timings
         if self.relays or is_alone or is_unsettled:
             return self.round + 1
         return min(until, self.driver.next_review(self.round))
@@ -358,6 +358,13 @@ class AppFleet(RemoteFleet):
         scores = {a: metrics_in(reply, key) for a, reply in replies.items() if a not in attackers}
         self.scoreboard.record(split, round, scores)
         self.scoreboard.sites |= {a: name for a, r in replies.items() if (name := site_in(r))}
+        watcher = self.driver.watcher
+        if watcher.is_on and ((split == "test" and scores) or round - 1 > watcher.round):
+            # A round that was not evaluated is shown when the next one has trained.
+            last = round if split == "test" else round - 1
+            rows = rows_between(self.scoreboard, watcher.round, last)
+            watcher.show([row | {"agent": self.plan.names[row["agent"]]} for row in rows])
+            self.is_done |= watcher.wants_stop
 
     def noted(self, kind: str, requests: Iterable[Request]) -> dict[Member, Request]:
         """Store the strategy's `requests` of type `kind` for reuse, and return them by member.
@@ -404,6 +411,8 @@ class AppFleet(RemoteFleet):
         self._fine_tune()
         if is_scored or self._has_learned_state:  # Scoring finds which state a model needs.
             self._score_own()
+        if self.settings.keep_best:
+            self._score_the_best()
         answers = session.ask(
             SetStubbornness(values=self._chosen), Collect(), Save(is_final=is_final)
         )
@@ -420,6 +429,17 @@ class AppFleet(RemoteFleet):
             found |= {n: getattr(session, n) for n in ("carried_bytes", "reused_messages")}
             self.neighbors = {key_name(name): value for name, value in found.items()}
         return answers
+
+    def _score_the_best(self) -> None:
+        """Have each node weigh its last model against its best, and score the one that it keeps."""
+        if self.can_score:
+            self.session.ask(SetStubbornness(values=self._chosen))
+            (self.scoreboard.final,) = Scorer(self.session, self._request_for).own([None])
+        if not self.session.metric or self.session.metric.basis == "unknown":
+            self.session.note(
+                "keep-best needs the nodes' evaluation, and a metric whose direction is known. "
+                "Without them each node keeps its last model."
+            )
 
     def _save_at_end(self, folder: Path, finished: int) -> None:
         """Save without the shared models that the relay has carried, if a resume needs none."""
@@ -492,9 +512,13 @@ class AppFleet(RemoteFleet):
         first = next(iter(initial.values()))
         return {agent: initial.get(name, first) for agent, name in enumerate(self.plan.names)}
 
+    @property
+    def _needs_metric(self) -> bool:
+        return tests_on_data(self.settings) or self.settings.keep_best
+
     def _settle_direction(self) -> None:
         """Find which way is better before a defense tests models, if only training can tell."""
-        is_due = tests_on_data(self.settings) and not self._untested and self.can_score
+        is_due = self._needs_metric and not self._untested and self.can_score
         if is_due and self.scoreboard.is_in_doubt and (starts := self._starts_to_score()):
             self.scoreboard.score_start(Scorer(self.session, self._request_for), starts)
 

@@ -74,7 +74,7 @@ class RemoteFleet(Fleet):
         self.timings: list[Timing] = []
         self.asked: dict[Member, Request] = {}  # The requests of the round under way.
         self.started = 0.0  # When the round under way began.
-        self._curves: defaultdict[Member, list[Tensor]] = defaultdict(list)
+        self.curves: defaultdict[Member, list[Tensor]] = defaultdict(list)
         self._failing: set[Member] = set()
         self._has_trained = False
 
@@ -211,7 +211,7 @@ class RemoteFleet(Fleet):
         self.count_examples((answer.member, answer.trained.examples) for answer in answers)
         for answer in answers:
             if (rows := tables_in(answer).get("metrics")) is not None:
-                self._curves[answer.member].append(rows)
+                self.curves[answer.member].append(rows)
         if done := [answer.reply.round for answer in answers if answer.trained.is_done]:
             self.is_done, round = True, done[0]
         elif self.relays:
@@ -297,7 +297,7 @@ class RemoteFleet(Fleet):
         for answer in answers:
             for name, rows in tables_in(answer).items():
                 tables[name].append(rows)
-        tables["metrics"] += [rows for member in lost for rows in self._curves[member]]
+        tables["metrics"] += [rows for member in lost for rows in self.curves[member]]
         joined = {name: torch.cat(parts) for name, parts in tables.items()} | dict(scores or {})
         plan, seconds = self.plan.changed(num_rounds=self.round), self._seconds_per_round()
         results = summarize_run(

@@ -17,26 +17,10 @@ from flwr_fjdgd.runs.summary import Summary
 
 def score_tables(board: Scoreboard, last_round: int) -> dict[str, Columns]:
     """Return every number of the replies: "metrics" by round and agent, and "trade-off" by λ."""
-    train, test = board.history.get("train", {}), board.history.get("test", {})
-    final, judge = board.final, board.metrics[0].key
-    trained = _names(train.values(), judge)
-    tested = _names([*test.values(), final.own, final.everyones], judge)
-    tested.setdefault(board.metrics[0].measure, judge)
-
-    def both(point: AgentsScores, agent: int) -> dict[str, float]:
-        own = _columns("local-test", tested, point.own.get(agent, {}))
-        return own | _columns("global-test", tested, point.everyones.get(agent, {}))
-
-    rows = []
-    for round in sorted({*train, *test, last_round}):
-        point = final if round == last_round else AgentsScores(test.get(round, {}))
-        for agent in _honest(board):
-            row = _columns("local-train", trained, train.get(round, {}).get(agent, {}))
-            row |= both(point, agent)
-            if round == last_round or not np.isnan(list(row.values())).all():
-                rows.append({"round": round, "agent": agent} | dict.fromkeys(SCORES, np.nan) | row)
+    rows = rows_between(board, 0, last_round, board.final)
+    tested = _tested(board, board.history.get("test", {}).values(), board.final)
     curve = [
-        {"stubbornness": value, "agent": agent} | both(point, agent)
+        {"stubbornness": value, "agent": agent} | _both(tested, point, agent)
         for value, point in board.curve.items()
         for agent in _honest(board)
         if point.own or point.everyones
@@ -46,6 +30,44 @@ def score_tables(board: Scoreboard, last_round: int) -> dict[str, Columns]:
         name: {key: np.array([row[key] for row in table], float) for key in table[0]}
         for name, table in tables.items()
     }
+
+
+def rows_between(
+    board: Scoreboard, after: int, last: int, final: AgentsScores | None = None
+) -> list[dict[str, Any]]:
+    """Return the rows of the rounds from `after` + 1 to `last`, which may have `final` scores."""
+    train, test = (
+        {
+            round: each
+            for round, each in board.history.get(split, {}).items()
+            if after < round <= last
+        }
+        for split in ("train", "test")
+    )
+    trained = _names(train.values(), board.metrics[0].key)
+    tested, rows = _tested(board, test.values(), final or AgentsScores()), []
+    for round in sorted({*train, *test, last}):
+        point = final if final and round == last else AgentsScores(test.get(round, {}))
+        for agent in _honest(board):
+            row = _columns("local-train", trained, train.get(round, {}).get(agent, {}))
+            row |= _both(tested, point, agent)
+            if point is final or not np.isnan(list(row.values())).all():
+                rows.append({"round": round, "agent": agent} | dict.fromkeys(SCORES, np.nan) | row)
+    return rows
+
+
+def _tested(
+    board: Scoreboard, rounds: Iterable[AgentScores], final: AgentsScores
+) -> dict[str, str]:
+    judge = board.metrics[0]
+    names = _names([*rounds, final.own, final.everyones], judge.key)
+    names.setdefault(judge.measure, judge.key)
+    return names
+
+
+def _both(names: Mapping[str, str], point: AgentsScores, agent: int) -> dict[str, float]:
+    own = _columns("local-test", names, point.own.get(agent, {}))
+    return own | _columns("global-test", names, point.everyones.get(agent, {}))
 
 
 def add_to_summary(board: Scoreboard, summary: Summary) -> None:

@@ -44,7 +44,7 @@ class Scoreboard:
     def __init__(self, session: Session, history: History) -> None:
         self.session, self.history = session, history
         self.metrics = [NO_METRIC]  # Those to show. The first one judges.
-        self.steered_by: Metric | None = None  # What a defense or the choice of λ has gone by.
+        self.steered_by: Metric | None = None  # What a defense or a choice has gone by.
         self.start: AgentScores | None = None  # Those of the untrained model, once it is scored.
         self.final = AgentsScores()
         self.curve: dict[float, AgentsScores] = {}
@@ -174,7 +174,7 @@ class Scoreboard:
         settings, before = self.session.plan.settings, self.before_training
         moves = [(before.get(agent, {}), numbers) for agent, numbers in trained.items()]
         self.metrics = choose_metrics(settings.metric, moves) or self.metrics
-        if tests_on_data(settings) and self.metrics[0].key:
+        if (tests_on_data(settings) or settings.keep_best) and self.metrics[0].key:
             self.session.metric = self.steered_by = self.metrics[0]
 
 

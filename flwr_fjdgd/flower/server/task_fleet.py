@@ -37,6 +37,7 @@ from flwr_fjdgd.flower.server.membership import HOW_TO_WAIT
 from flwr_fjdgd.flower.server.roster import Roster
 from flwr_fjdgd.flower.server.session import Session
 from flwr_fjdgd.names import find_agents, in_order
+from flwr_fjdgd.results.earlier import keep_results
 from flwr_fjdgd.results.folder import RunFolder
 from flwr_fjdgd.results.run import Run
 from flwr_fjdgd.runs.data import encoding_of
@@ -44,8 +45,9 @@ from flwr_fjdgd.runs.driver import OnProgress, RunDriver
 from flwr_fjdgd.runs.fleet import CandidateScores
 from flwr_fjdgd.runs.plan import Plan
 from flwr_fjdgd.runs.planning import make_plan, with_steps
-from flwr_fjdgd.runs.summarizing import RunFacts
-from flwr_fjdgd.runs.summary import Results
+from flwr_fjdgd.runs.summarizing import RunFacts, metric_rows
+from flwr_fjdgd.runs.summary import Results, Row
+from flwr_fjdgd.runs.watching import Watcher
 from flwr_fjdgd.settings.model import Settings
 
 SETUP_SECONDS = 3600.0
@@ -61,10 +63,12 @@ def run_task(
     notes: Sequence[str] = (),
 ) -> Run:
     """Train the built-in task on the grid's nodes. `notes` go into the summary at the end."""
+    watcher = Watcher(settings, folder.path)
     fleet = TaskFleet(folder.as_begun(settings), folder, grid)
     fleet.open()
+    keep_results(folder.path, unless_round=settings.num_rounds)
     folder.remember(fleet.settings)
-    results = RunDriver(fleet, on_progress).run()
+    results = RunDriver(fleet, on_progress, watcher).run()
     results.summary.add_notes(notes)
     return results.to_run()
 
@@ -105,6 +109,8 @@ class TaskFleet(RemoteFleet):
         else:  # A deployed command is slow to start, so one does all that it can.
             session.dispatcher.timeout = math.inf
             self._allow_for_scoring()
+            if self.settings.track != "none" and (every := self.settings.eval_every):
+                until = min(until, (self.round // every + 1) * every)
             if until < self.settings.num_rounds or chooses_by_peers(
                 self.settings, self.capabilities
             ):
@@ -114,6 +120,11 @@ class TaskFleet(RemoteFleet):
                 is_cut = session.router.paused_at or any(a.trained.lost_hub for a in answers)
                 self._collected = [] if is_cut else answers
         return self.round
+
+    def scores_after(self, round: int) -> list[Row]:
+        tables = [each for own in self.curves.values() for each in own[-1:] if len(each)]
+        rows = torch.cat(tables or [torch.empty(0, 1)])
+        return metric_rows(rows[rows[:, 0] > round], self.plan.names, self.facts)
 
     def save(self) -> None:
         self._allow_for_scoring()

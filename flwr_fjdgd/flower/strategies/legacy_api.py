@@ -43,6 +43,7 @@ from flwr_fjdgd.settings.types import (
     Algorithm,
     Attack,
     Defense,
+    OnRound,
     PathLike,
     Preset,
     Stubbornness,
@@ -82,6 +83,9 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         They combine the honest agents' metrics, as in FedAvg.
     proximal_mu : float, optional
         As in FedProx: it is sent to `fit` as `proximal_mu`.
+    on_round : callable, optional
+        Called as `on_round(round, scores)` after each evaluation, with a DataFrame by agent. If it
+        returns True, the run ends there. On links the nodes wait for it.
     **settings
         Any other setting that `FJDGD` takes. Here `private_keys` are positions in
         the list of arrays.
@@ -131,6 +135,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         evaluate_metrics_aggregation_fn: MetricsAggregationFn | None = None,
         inplace: bool = True,
         proximal_mu: float | None = None,
+        on_round: "OnRound | None" = None,
         **settings: Unpack[StrategyKeywords],
     ) -> None:
         if newer := settings.keys() & {"fraction_train", "min_train_nodes", "min_available_nodes"}:
@@ -157,7 +162,12 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
             inplace=inplace,
         )
         self._peer_runs = StrategyRuns(
-            self, parsed, ("configure_fit", "aggregate_fit"), RecordKeys(), APP_IN_OTHERS_LOOP
+            self,
+            parsed,
+            ("configure_fit", "aggregate_fit"),
+            RecordKeys(),
+            APP_IN_OTHERS_LOOP,
+            on_round,
         )
         self._shown: list[tuple[float, ArrayRecord | None]] = []
         self._round = 0  # The run's round that Flower's loop is in, or that is being planned.
@@ -262,7 +272,7 @@ class LegacyFJDGD(PeerStrategy, FedAvg):
         if run.relays or not (loop.calls_proxies and requests) or run.is_done:
             return self._instructions(FitIns, runs.train(self._round, requests, models))
         # Flower's server calls only some nodes at a time, but on links they wait for each other.
-        is_steered = type(self).configure_fit is not LegacyFJDGD.configure_fit
+        is_steered = runs.on_round or type(self).configure_fit is not LegacyFJDGD.configure_fit
         left = 0 if is_steered else (loop.rounds or server_round) - server_round
         until = run.stretch_end(self._round + left)
         runs.agenda = self._agenda(until, server_round, parameters, client_manager)

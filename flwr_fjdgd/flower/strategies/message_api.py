@@ -32,6 +32,7 @@ from flwr_fjdgd.settings.types import (
     Algorithm,
     Attack,
     Defense,
+    OnRound,
     PathLike,
     Preset,
     Stubbornness,
@@ -81,6 +82,9 @@ class FJDGD(PeerStrategy, FedAvg):
         They combine the honest agents' metrics, as in FedAvg.
     proximal_mu : float, optional
         As in FedProx: it is sent to the train function as `proximal-mu`.
+    on_round : callable, optional
+        Called as `on_round(round, scores)` after each evaluation, with a DataFrame by agent. If it
+        returns True, the run ends there. On links the nodes wait for it.
     **settings
         Any other setting that applies to an app, such as `private_keys`, `transport` or `resume`.
 
@@ -134,6 +138,7 @@ class FJDGD(PeerStrategy, FedAvg):
         train_metrics_aggr_fn: MetricAggregator | None = None,
         evaluate_metrics_aggr_fn: MetricAggregator | None = None,
         proximal_mu: float | None = None,
+        on_round: "OnRound | None" = None,
         **settings: Unpack[StrategyKeywords],
     ) -> None:
         given = named_settings(locals())
@@ -142,8 +147,11 @@ class FJDGD(PeerStrategy, FedAvg):
         # Code that may steer the run must be called in time, so on links the nodes wait for it.
         is_watched = self._overrides("aggregate_train", "configure_evaluate", "aggregate_evaluate")
         is_watched |= bool(train_metrics_aggr_fn or evaluate_metrics_aggr_fn)
-        self._nodes_wait = self._overrides("configure_train") or (
-            is_watched and "eval_every" in settings
+        is_watched |= settings.get("track", "none") != "none"
+        self._nodes_wait = (
+            bool(on_round)
+            or self._overrides("configure_train")
+            or (is_watched and "eval_every" in settings)
         )
         parsed = strategy_settings({**given, **settings}, APP_IN_OWN_LOOP)
         self._proximal_mu = proximal_mu
@@ -162,7 +170,7 @@ class FJDGD(PeerStrategy, FedAvg):
             arrays_key=arrayrecord_key, config_key=configrecord_key, weight_key=weighted_by_key
         )
         hooks = ("configure_train", "aggregate_train")
-        self._peer_runs = StrategyRuns(self, parsed, hooks, keys, APP_IN_OWN_LOOP)
+        self._peer_runs = StrategyRuns(self, parsed, hooks, keys, APP_IN_OWN_LOOP, on_round)
         self._last_round = 0  # The last `server_round` that the calling loop gave.
         self._planned_round = 0  # The later round whose evaluation is being configured.
         self._is_last = False  # Whether `start` is in its last round.

@@ -22,9 +22,13 @@ from flwr_fjdgd.flower.strategies import guards, workarounds
 from flwr_fjdgd.flower.strategies.metric_log import MetricLog
 from flwr_fjdgd.flower.strategies.workarounds import calling_loop
 from flwr_fjdgd.notes import log
-from flwr_fjdgd.results.folder import RunFolder, folder_for, holds_others_files
+from flwr_fjdgd.results.earlier import keep_results
+from flwr_fjdgd.results.folder import UNFINISHED, RunFolder, folder_for, holds_others_files
 from flwr_fjdgd.results.run import Run, write_run
+from flwr_fjdgd.runs.trackers import check_tracker
+from flwr_fjdgd.runs.watching import Watcher, check_on_round
 from flwr_fjdgd.settings.model import Settings
+from flwr_fjdgd.settings.types import OnRound
 
 # The state of the last run on each Grid or ClientManager.
 _LATEST: WeakKeyDictionary[Any, SavedState] = WeakKeyDictionary()
@@ -44,6 +48,7 @@ class StrategyRuns:
         hooks: tuple[str, str],
         keys: RecordKeys,
         kind: RunKind,
+        on_round: "OnRound | None" = None,
     ) -> None:
         """Prepare to manage the runs of the strategy `owner`. No run is open yet.
 
@@ -52,7 +57,9 @@ class StrategyRuns:
         if workarounds.overseer:
             settings = workarounds.overseer.settings_for(settings, kind)
         self.owner, self.settings, self.hooks = owner, settings, hooks
-        self.keys, self.kind = keys, kind
+        check_on_round(on_round)
+        check_tracker(settings.track)
+        self.keys, self.kind, self.on_round = keys, kind, on_round
         self.fleet: AppFleet | None = None
         self.last_run: Run | None = None  # As of the last scored collection.
         self.training, self.evaluation = MetricLog(), MetricLog()
@@ -103,11 +110,22 @@ class StrategyRuns:
         place = folder.checkpoints if folder else None
         fleet = AppFleet(settings, start, connection, saved, place, self.keys)
         fleet.kind = self.kind
+        watcher = fleet.driver.watcher = Watcher(
+            settings, folder.path if folder else None, self.on_round
+        )
+        watcher.shows_all = False
         if workarounds.overseer:
             workarounds.overseer.adopt(fleet)
         fleet.open()
         self._results = folder.path if folder else self._results if goes_on else None
+        watcher.round = saved.round
+        if not (self._results or workarounds.overseer) and settings.track != "none":
+            with folder_for("run", None) as self._results:
+                (self._results / UNFINISHED).touch()
+        watcher.folder = watcher.folder or self._results
         if folder:
+            if settings.resume and not goes_on:
+                keep_results(folder.path)
             folder.key = saved.key
             folder.remember(settings)
         self.fleet, self.first_round, self.mean, self._awaited = fleet, saved.round, None, None
@@ -157,7 +175,8 @@ class StrategyRuns:
             self.training if split == "train" else self.evaluation,
         )
         kept.add(round - self.first_round, {names[agent]: r for agent, r in replies.items()})
-        self.current.record(split, round, replies)
+        with self.closing(on_success=False):  # The user's on_round may raise.
+            self.current.record(split, round, replies)
 
     def accept(self, model: ArrayRecord | None, weights: Mapping[int, float]) -> None:
         """Check the aggregated model that the strategy returned, and raise if it was altered.
@@ -249,6 +268,8 @@ class StrategyRuns:
         self.last_run = run = fleet.driver.finish(
             is_final, is_final or self._has_no_last_round
         ).to_run()
+        if is_final:
+            fleet.driver.watcher.close()
         if workarounds.overseer:
             return
         if self._results and holds_others_files(self._results):
@@ -256,6 +277,7 @@ class StrategyRuns:
         try:
             with folder_for("run", str(self._results or "")) as folder:
                 write_run(run, folder)
+                (folder / UNFINISHED).unlink(missing_ok=True)
         except (RunError, OSError) as error:
             warnings.warn(
                 f"The run folder was not written ({error}). strategy.run and strategy.models still "

@@ -40,6 +40,7 @@ class Dataset:
     train: list[Indices]
     test: list[Indices]
     declared: DeclaredFacts | None = None
+    scaling: tuple[Tensor, Tensor] | None = None  # The mean and deviation of a user's own samples.
 
     def sizes(self, split: str) -> list[int]:
         """Return each agent's number of rows in the split "train" or "test".
@@ -73,10 +74,15 @@ class PaddedSamples(NamedTuple):
         return self.weights.count_nonzero(dim=1)
 
 
-def standardized(features: Tensor, train: Sequence[Indices]) -> Tensor:
-    """Scale each feature to mean 0 and deviation 1 over the training samples."""
+def scaling_of(features: Tensor, train: Sequence[Indices]) -> tuple[Tensor, Tensor]:
+    """Return each feature's mean and deviation over the training samples."""
     seen = features[np.concatenate(train)]
-    return (features - seen.mean(dim=0)) / seen.std(dim=0, correction=0).clamp(min=1e-12)
+    return seen.mean(dim=0), seen.std(dim=0, correction=0).clamp(min=1e-12)
+
+
+def standardized(features: Tensor, train: Sequence[Indices]) -> Tensor:
+    mean, deviation = scaling_of(features, train)
+    return (features - mean) / deviation
 
 
 def take(pool: Tensor, rows: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from torch import nn
+from torch import Tensor, nn
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import import_object
@@ -19,12 +19,19 @@ def input_shape(options: ModelOptions, sample_shape: Sequence[int]) -> tuple[int
     return (math.prod(sample_shape),) if is_flat else tuple(sample_shape)
 
 
-def build_module(options: ModelOptions, shape: Sequence[int], classes: int) -> nn.Module:
-    """Build a new model for samples of a shape. No classes means regression."""
-    features, outputs, hidden = math.prod(shape), classes or 1, options.hidden_units
+def build_module(
+    options: ModelOptions, shape: Sequence[int], classes: int, outputs: int = 0
+) -> nn.Module:
+    """Build a new model for samples of a shape. No classes means regression.
+
+    `outputs` overrides the number that the classes call for.
+    """
+    is_binary = classes == 2 and options.model == "logistic"
+    outputs = outputs or (1 if is_binary else classes or 1)
+    features, hidden = math.prod(shape), options.hidden_units
     match options.model:
         case "logistic":
-            return nn.Linear(features, 1 if classes == 2 else outputs, bias=bool(options.bias))
+            return nn.Linear(features, outputs, bias=bool(options.bias))
         case "mlp":
             return _sequence(
                 hidden=nn.Linear(features, hidden), relu=nn.ReLU(), head=nn.Linear(hidden, outputs)
@@ -35,6 +42,22 @@ def build_module(options: ModelOptions, shape: Sequence[int], classes: int) -> n
             return _call_factory(import_object(reference, "model"), features, outputs)
         case factory:
             return _call_factory(factory, features, outputs)
+
+
+def takes_sizes(model: str | Callable[..., object]) -> bool:
+    """Tell whether a model is built from the numbers of features and outputs."""
+    if isinstance(model, str):
+        return ":" not in model or takes_sizes(import_object(model, "model"))
+    parameters = inspect.signature(model).parameters.values()
+    return any(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
+
+
+def gives_probabilities(outputs: Tensor) -> bool:
+    """Tell from autograd's record whether a sigmoid or a softmax has made these outputs."""
+    step = outputs.grad_fn
+    while step and step.name().startswith(("View", "Squeeze", "Unsqueeze", "Reshape", "Select")):
+        step = step.next_functions[0][0]
+    return bool(step and step.name().startswith(("Sigmoid", "Softmax")))
 
 
 def _sequence(**layers: nn.Module) -> nn.Sequential:
@@ -69,9 +92,7 @@ def _call_factory(factory: Callable[..., object], features: int, outputs: int) -
         raise InputError("Give model a class, or a function that builds it, not an instance.")
     cure = "It must be factory() or factory(features, outputs), and return a torch.nn.Module."
     try:
-        parameters = inspect.signature(factory).parameters.values()
-        takes_sizes = any(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
-        module = factory(features, outputs) if takes_sizes else factory()
+        module = factory(features, outputs) if takes_sizes(factory) else factory()
     except Exception as error:  # The user's code can raise anything.
         raise InputError(f"The model's factory failed: {error}. {cure}") from error
     if not isinstance(module, nn.Module):

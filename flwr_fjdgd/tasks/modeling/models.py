@@ -9,15 +9,16 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import reduce
+from glob import escape
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from flwr_fjdgd.core.learning.layout import Layout, check_private_keys
-from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.core.learning.layout import Layout, check_private_keys, matches
+from flwr_fjdgd.errors import InputError, NeedsLoop
 from flwr_fjdgd.tasks.data.batches import Batch
-from flwr_fjdgd.tasks.modeling.architectures import build_module, input_shape
+from flwr_fjdgd.tasks.modeling.architectures import build_module, gives_probabilities, input_shape
 from flwr_fjdgd.tasks.modeling.objectives import objective_for
 from flwr_fjdgd.tasks.options import ModelOptions
 
@@ -40,22 +41,10 @@ class Model:
     is_by_formula = True
 
     def __init__(self, options: ModelOptions, sample_shape: Sequence[int], classes: int) -> None:
-        self.options = options
-        self.classes = classes
-        self.decay = 2 * options.regularization
-        self.shape = input_shape(options, sample_shape)
-        self.module = self.new_module(seed=0).to(options.device)
+        self._build(options, sample_shape, classes, seed=0)
         tensors = self.module.state_dict()
-        check_private_keys(options.private_keys, list(tensors))
         shapes = {key: value.shape for key, value in tensors.items() if value.is_floating_point()}
-        self.layout = Layout(shapes, options.private_keys)
-        parameters = self.module.named_parameters(remove_duplicate=False)
-        self.trainable: dict[str, Tensor] = {
-            key: parameter for key, parameter in parameters if parameter.requires_grad
-        }
-        if not self.trainable:
-            raise InputError("The model has no parameters to train. Check its factory.")
-        self.cost = Cost()
+        self.layout = Layout(shapes, self.private_keys)
         with ExitStack() as hooks:
             for layer in self.module.modules():
                 if not isinstance(layer, torch.jit.ScriptModule):  # TorchScript takes no hooks.
@@ -63,11 +52,40 @@ class Model:
             self.width = self._count_outputs()
         self.objective = objective_for(classes, self.width, options.target)
 
+    def _build(self, options: ModelOptions, shape: Sequence[int], classes: int, seed: int) -> None:
+        self.options, self.classes, self.decay = options, classes, 2 * options.regularization
+        self.shape, self.cost = input_shape(options, shape), Cost()
+        self.module = self.new_module(seed).to(options.device)
+        tensors = self.module.state_dict(keep_vars=True)
+        check_private_keys(options.private_keys, list(tensors))
+        last = {id(value): key for key, value in tensors.items()}
+        # The other names of tied tensors, each with the name whose value counts.
+        self.aliases = {k: last[id(v)] for k, v in tensors.items() if last[id(v)] != k}
+        private = {id(v) for key, v in tensors.items() if matches(key, options.private_keys)}
+        self.private_keys = [escape(key) for key, v in tensors.items() if id(v) in private]
+        parameters = self.module.named_parameters(remove_duplicate=False)
+        self.trainable: dict[str, Tensor] = {
+            key: parameter for key, parameter in parameters if parameter.requires_grad
+        }
+        if not self.trainable:
+            raise InputError("The model has no parameters to train. Check its factory.")
+
     def new_module(self, seed: int) -> nn.Module:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            module = build_module(self.options, self.shape, self.classes)
-        return module.to(getattr(torch, self.options.dtype))
+            return self._new().to(getattr(torch, self.options.dtype))
+
+    def _new(self) -> nn.Module:
+        return build_module(self.options, self.shape, self.classes)
+
+    def named(self, rows: Tensor) -> dict[str, Tensor]:
+        """View rows as the module's tensors, with one value under all names of a tied one."""
+        named = self.layout.unflatten(rows)
+        return named | {key: named[own] for key, own in self.aliases.items() if own in named}
+
+    def constants(self) -> dict[str, Tensor]:
+        """Return a state dict that has the values of the tensors which a row leaves out."""
+        return self.new_module(seed=0).state_dict()
 
     def _count_cost(self, layer: nn.Module, _: object, outputs: object) -> None:
         """Add a layer's multiplications and activations to `cost`, as a forward hook.
@@ -85,20 +103,17 @@ class Model:
     def _count_outputs(self) -> int:
         samples = next(iter(self.trainable.values())).new_zeros(2, *self.shape)
         try:
-            with torch.no_grad():
-                outputs: int = self.module.eval()(samples).reshape(2, -1).shape[1]
+            with torch.enable_grad():
+                made = self.module.eval()(samples)
+            outputs: int = made.reshape(2, -1).shape[1]
         except Exception as error:  # The user's code can raise anything.
-            raise InputError(
-                f"The model cannot take samples of shape {self.shape}: {error}. "
-                "Fit its first layer."
+            raise NeedsLoop(
+                f"the model cannot take floats of shape {self.shape} ({error})"
             ) from error
+        self.gives_probabilities = gives_probabilities(made)
         if outputs not in {0: (1,), 2: (1, 2)}.get(self.classes, (self.classes,)):
-            labels = "Integer labels count from 0."
-            if not self.classes:
-                labels = "The labels are read as numbers. If they are classes, set target=classes."
-            raise InputError(
-                f"The model has {outputs} outputs, but the data needs {self.classes or 1}. "
-                f"Fit its last layer. {labels}"
+            raise NeedsLoop(
+                f"the model has {outputs} outputs, where the labels need {self.classes or 1}"
             )
         return outputs
 

@@ -77,7 +77,7 @@ class AnyModule(Model):
         each = features if features.dim() > len(self.shape) + 1 else [features] * len(rows)
         self.module.eval()
         outputs = [
-            functional_call(self.module, self.layout.unflatten(row), samples, tie_weights=False)
+            functional_call(self.module, self.named(row), samples, tie_weights=False)
             for row, samples in zip(rows, each, strict=True)
         ]
         return _by_output(torch.stack(outputs))
@@ -113,7 +113,7 @@ class AnyModule(Model):
                 batch.features[agent][weights > 0],
                 batch.targets[agent, 0][weights > 0],
             )
-            named = self.layout.unflatten(rows[agent, 0])
+            named = self.named(rows[agent, 0])
             with drawing_from(stream):
                 sums = clipped_sums(self, named, features, targets, bound)
             slopes = {key: value * weights.max() for key, value in sums.items()}

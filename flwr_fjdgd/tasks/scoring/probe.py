@@ -81,10 +81,14 @@ class ModelTester:
 
     def _loss(self, outputs: Tensor, group: PaddedSamples) -> Tensor:
         """Reduce outputs [agents, models, outputs, samples] to mean losses [agents, models]."""
-        targets, weights = group.targets[:, None], group.weights[:, None]
-        if not self.model.classes:
-            return (self.model.objective.loss(outputs, targets) * weights).sum(dim=-1)
-        logits = outputs if outputs.shape[2] > 1 else pad(outputs, (0, 0, 1, 0))
-        is_true = one_hot(targets, self.model.classes).mT * weights[:, :, None]
-        shares = is_true.sum(dim=-1, keepdim=True)
-        return 1 - ((logits + shares.log()).softmax(dim=2) * is_true).sum(dim=(2, 3))
+        return tested_loss(self.model, outputs, group.targets[:, None], group.weights[:, None])
+
+
+def tested_loss(model: Model, outputs: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    """Return the loss of `ModelTester`. Targets and weights are [agents, 1, samples]."""
+    if not model.classes:
+        return (model.objective.loss(outputs, targets) * weights).sum(dim=-1)
+    logits = outputs if outputs.shape[2] > 1 else pad(outputs, (0, 0, 1, 0))
+    is_true = one_hot(targets, model.classes).mT * weights[:, :, None]
+    shares = is_true.sum(dim=-1, keepdim=True)
+    return 1 - ((logits + shares.log()).softmax(dim=2) * is_true).sum(dim=(2, 3))

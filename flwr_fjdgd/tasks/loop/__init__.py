@@ -1,0 +1,1 @@
+"""A plain PyTorch training loop, for what the batched path cannot train."""
