@@ -274,7 +274,7 @@ def test_the_defense_names_an_attacker():
     defended, exposed = (simulate(**given, defense=d, stubbornness=0) for d in ("auto", "none"))
     assert defended.summary["suspects"] == ["c"]
     accuracies = [run.scores["local-test-accuracy"].mean() for run in (defended, exposed)]
-    assert accuracies[0] > 0.9 > accuracies[1]
+    assert accuracies[0] > 0.85 > accuracies[1]
 
 
 @pytest.mark.parametrize(

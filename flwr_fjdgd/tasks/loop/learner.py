@@ -21,7 +21,7 @@ from flwr_fjdgd.tasks.scoring.site_scores import Predictions
 from flwr_fjdgd.tasks.task import Task
 
 # Scores on training data, and on everyone's, are taken on at most so many samples.
-FINAL_SAMPLES, INTERIM_SAMPLES = 1_000, 200
+FINAL_SAMPLES, INTERIM_SAMPLES = 500, 200
 SAMPLES_AT_ONCE = 256
 
 
