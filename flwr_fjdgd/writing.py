@@ -1,6 +1,7 @@
 """Atomic file writes, safetensors output, and CSV that is safe from formula injection."""
 
 import csv
+import errno
 import io
 import json
 import math
@@ -62,8 +63,13 @@ def write_atomically(path: Path, content: bytes | str | Iterable[bytes | memoryv
     except OSError as error:
         with suppress(OSError):
             partial.unlink()
+        cure = (
+            "Free some space"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            else "Check its permissions"
+        )
         raise WriteError(
-            f"Cannot write {path}: {error.strerror}. Free some space, or choose another folder."
+            f"Cannot write {path}: {error.strerror}. {cure}, or choose another folder."
         ) from None
 
 

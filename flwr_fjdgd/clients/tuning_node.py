@@ -133,7 +133,8 @@ class TuningNode(TaskNode):
         sites = torch.from_numpy(np.repeat(np.arange(len(self.agents)), task.examples))
         rows = SiteRows(task.features[chosen], task.targets[chosen], sites)
         names = [self.dataset.names[member] for member in self.members]
-        return Folds(self.model, rows, names, task.options.seed, self.least_rows)
+        subjects = None if self.dataset.subjects is None else self.dataset.subjects[chosen.numpy()]
+        return Folds(self.model, rows, names, task.options.seed, self.least_rows, subjects)
 
     def _begin(self) -> None:
         """Run the procedure up to its first sum, unless it is under way."""

@@ -98,6 +98,8 @@ def compare(
     }.items():
         if not isinstance(count, int) or count < 1:
             raise InputError(f"{name}={count!r} is no count. Give a whole number from 1 up.")
+    if "on_round" in settings:
+        raise InputError("compare takes no on_round. To watch its runs, give track=.")
     given, varied = by_field(settings), by_field(vary or {})
     path = Path(subject).expanduser() if isinstance(subject, str | os.PathLike) else None
     if subject is not None and not path:

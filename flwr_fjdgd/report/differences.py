@@ -31,6 +31,10 @@ class Differences:
 
     def __init__(self, case: Case) -> None:
         self.case, self.metric = case, case.metric
+        has_subjects = case.summary["config"].get(
+            "subject-column"
+        )  # Then rows are not independent.
+        self._counts_rows = case.metric.counts_rows and not has_subjects
         own = np.vstack([method.scores["local"] for method in case.methods])
         self.is_relative = case.metric.has_units and differ_in_scale(own)
         kinds = {summary.get("test-sets", "own") for summary in case.summaries}
@@ -70,7 +74,7 @@ class Differences:
         rows = UNCOUNTED
         if np.isfinite(errors).all():
             rows = Term(float((errors**2).mean(axis=1).sum()))
-        elif self.metric.counts_rows and self.case.examples[site] > 0:
+        elif self._counts_rows and self.case.examples[site] > 0:
             rows = self._binomial(pair.mean(axis=1), self.case.examples[site])
         elif seeds and not (self.case.app or config["split-column"]):
             # Each seed draws other test rows, but from the same few (Nadeau and Bengio).
@@ -119,7 +123,7 @@ class Differences:
         errors = [method.table(scope, self.metric.key + ERROR_SUFFIX) for method in (one, other)]
         if self.test_sets != "own" and np.isfinite(errors).any():
             return Term(float(sum(means(each.ravel() ** 2) for each in errors)))
-        if not (self.metric.counts_rows and rows > 0):
+        if not (self._counts_rows and rows > 0):
             return UNCOUNTED
         return self._binomial(np.array([one.mean(scope), other.mean(scope)]), rows)
 
@@ -133,7 +137,7 @@ class Differences:
         if (is_tested := known & (self.case.examples > 0)).any():
             known = is_tested
         rows = np.fmax(self.case.examples[known], 1)
-        if not self.metric.counts_rows or self.test_sets != "own":
+        if not self._counts_rows or self.test_sets != "own":
             return float(gain**2 / rows.sum())
         shares = abs(by_site[known]) / self.metric.scale  # At least these rows changed sides.
         least = (shares * (1 - shares) + 1 / rows) / rows

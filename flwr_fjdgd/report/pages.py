@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from flwr_fjdgd.report.answer_charts import answer_charts
-from flwr_fjdgd.report.coefficients import coefficients
+from flwr_fjdgd.report.coefficients import coefficients, meaning_of_coefficients
 from flwr_fjdgd.report.comparison import comparison_notes, comparison_table, table_caption
 from flwr_fjdgd.report.comparison_charts import comparison_charts
 from flwr_fjdgd.report.page import Page
@@ -85,6 +85,7 @@ def run_page(run: RunLike) -> Page:
     notes = [*filter(None, [doubt]), *findings(summary), *summary["notes"]]
     details = {}
     if found := coefficients(summary, run.models):
+        notes.append(meaning_of_coefficients(summary))
         rows = [[*row[:2], *map(plain, row[2:])] for row in found[1]]
         details["Each site's coefficients, in the table's own units"] = (
             ["site", *found[0][1:]],

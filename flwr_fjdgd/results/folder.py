@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -136,7 +137,13 @@ class RunFolder:
         self.checkpoints = path / SETTINGS_RECORD.parent
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. Give a folder for the results.")
-        is_run = (path / SETTINGS_RECORD).exists()
+        try:
+            with tempfile.TemporaryFile(dir=next(p for p in (path, *path.parents) if p.exists())):
+                is_run = (path / SETTINGS_RECORD).exists()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {path}: {error.strerror}. Choose another folder."
+            ) from None
         # A run that ended before its first round left at most its lock, which loses nothing.
         has_content = path.is_dir() and any(p != self.checkpoints for p in path.iterdir())
         if is_run and not resume:

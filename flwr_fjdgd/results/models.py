@@ -41,21 +41,18 @@ class Blend(nn.Module):
         return blend_outputs(self._model, local, shared, local.new_tensor(self.stubbornness)).T
 
 
-class Scaling:
-    """A hook that scales a module's inputs as `standardize` did in training."""
+class Scaled:
+    """A module's `forward`, after the scaling of its inputs that `standardize` did in training."""
 
-    def __init__(self, mean: Any, deviation: Any) -> None:
-        self.values = torch.tensor([mean, deviation], dtype=torch.float64)
+    def __init__(self, forward: Callable[[Tensor], Any], mean: Any, deviation: Any) -> None:
+        self.forward, self.values = forward, torch.tensor([mean, deviation], dtype=torch.float64)
 
-    def __call__(self, _: nn.Module, inputs: tuple[Tensor, ...]) -> Tensor:
-        given = inputs[0] if inputs[0].is_floating_point() else inputs[0].float()
-        mean, deviation = self.values.to(given)
-        is_flat = given.shape[-mean.dim() :] != mean.shape
-        return (
-            (given - mean.flatten()) / deviation.flatten()
-            if is_flat
-            else (given - mean) / deviation
-        )
+    def __call__(self, *inputs: Tensor, **named: Tensor) -> Any:
+        (given,) = (*inputs, *named.values())
+        given = given if given.is_floating_point() else given.float()
+        is_flat = given.shape[1 - self.values.dim() :] != self.values.shape[1:]
+        mean, deviation = (self.values.flatten(1) if is_flat else self.values).to(given)
+        return self.forward((given - mean) / deviation)
 
 
 def load_model(
@@ -114,7 +111,7 @@ def load_model(
         raise InputError(f"{error} Or pass the module's class to load_model as model=.") from None
     module = module_of(run, architecture, str(agent))
     if scaling := run.summary.get("scaling"):
-        module.register_forward_pre_hook(Scaling(**scaling))
+        module.forward = Scaled(module.forward, **scaling)
     return module
 
 

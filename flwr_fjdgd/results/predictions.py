@@ -24,7 +24,7 @@ from flwr_fjdgd.tasks.modeling.models import Model
 
 def predict(
     run: Run | str | os.PathLike[str],
-    table: pd.DataFrame | str | os.PathLike[str],
+    table: pd.DataFrame | pd.Series | str | os.PathLike[str],
     *,
     agent: str | int | None = None,
     text_encoding: str = "auto",
@@ -40,8 +40,8 @@ def predict(
     ----------
     run : Run or path
         A run that was trained on a table, or its folder.
-    table : pandas.DataFrame or path
-        The new rows. They need the run's feature columns, in any order.
+    table : pandas.DataFrame, pandas.Series or path
+        The new rows, or one row. They need the run's feature columns, in any order.
     agent : str or int, optional
         Use this site's model for every row. The table then needs no site column.
     text_encoding, decimal, dates : str
@@ -75,6 +75,7 @@ def predict(
     settings = settings_of(
         run, {"text_encoding": text_encoding, "decimal": decimal, "dates": dates}
     )
+    table = pd.DataFrame([table]).infer_objects() if isinstance(table, pd.Series) else table
     source = table if isinstance(table, pd.DataFrame) else Path(table).expanduser()
     cells = read_table(source, options(TableOptions, settings), [c.name for c in encoding.features])
     for code in encoding.features:
@@ -164,8 +165,10 @@ def _with_own_classes(found: pd.DataFrame, label: ColumnCode) -> pd.DataFrame:
     They can then be compared with the user's own labels.
     """
     names = label.categories or [""]
-    if set(names) <= {"False", "True"}:
-        return found.assign(prediction=found["prediction"].map({"False": False, "True": True}))
+    if {name.lower() for name in names} <= {"false", "true"}:
+        return found.assign(
+            prediction=found["prediction"].map({n: n.lower() == "true" for n in names})
+        )
     if all(name.lstrip("-").isdecimal() and str(int(name)) == name for name in names):
         return found.assign(prediction=pd.to_numeric(found["prediction"]))
     return found

@@ -60,8 +60,9 @@ class RunDriver:
                 self.review()
                 done = fleet.train(min(until, self.next_review(done)))
                 if self.watcher.is_on:  # The last round is shown once λ is chosen.
+                    end = until + fleet.plan.settings.keep_best  # Unless it will be another's.
                     rows = fleet.scores_after(self.watcher.round)
-                    self._show([row for row in rows if row["round"] < until])
+                    self._show([row for row in rows if row["round"] < end])
         if stop.is_set() or (done < until and not self._is_done):
             fleet.save()
             raise Interrupted(done)

@@ -12,11 +12,15 @@ from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.runs.summary import Summary
 from flwr_fjdgd.settings.model import InMemory, Settings
-from flwr_fjdgd.tasks.loop.learner import FINAL_SAMPLES, INTERIM_SAMPLES
+from flwr_fjdgd.tasks.loop.learner import FINAL_SAMPLES, INTERIM_SAMPLES, PlainLoop
 from flwr_fjdgd.tasks.loop.model import LoopModel
 from flwr_fjdgd.tasks.scoring.own_metrics import OwnMetrics
 
 LARGE_LABEL = 20  # A network's first steps of plain SGD overshoot on labels of this size.
+NO_BETTER_LOSS = (
+    "The models' loss is no better than a constant's. Train longer, try another learning rate, and "
+    "check that the loss gets outputs and labels of matching shapes."
+)
 USE_ADAM = "optimizer=lambda parameters: torch.optim.AdamW(parameters, 1e-3)"
 
 
@@ -75,5 +79,10 @@ def add_to_summary(node: TaskNode, settings: Settings, summary: Summary) -> None
             if scope := {"test": "local", "all test": "global"}.get(split):
                 summary.missing[scope].setdefault(summary.agents[agent], {})[key] = cause
     is_own = str(settings.dataset) == InMemory.SAMPLES and summary.rounds
-    if is_own and (doubt := no_better_than_constant(summary.scores, summary.config)):
+    task = node.tasks[0]
+    if isinstance(task, PlainLoop) and task.model.goes_by_loss and node.honest and summary.rounds:
+        if not task.beats_constant(node.honest.personalized(), node.scored_split):
+            summary.notes.append(NO_BETTER_LOSS)
+            warnings.warn(NO_BETTER_LOSS, stacklevel=1)
+    elif is_own and (doubt := no_better_than_constant(summary.scores, summary.config)):
         warnings.warn(doubt, stacklevel=1)

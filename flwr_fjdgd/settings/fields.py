@@ -285,6 +285,13 @@ class SettingFields(BaseModel):
         R.TABLE,
         since_format=2,
     )
+    subject_column: Text = _data(
+        "",
+        "A column, such as the patient, whose rows stay together in every split and fold.",
+        T.OWNER_MAY_SET,
+        R.TABLE,
+        since_format=4,
+    )
     missing_values: Names = _data(
         (),
         "Further marks for an empty cell, such as -999.",

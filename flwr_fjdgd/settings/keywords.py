@@ -148,6 +148,8 @@ class SimulateKeywords(StrategyKeywords, total=False):
     """The table's column that names the agent."""
     split_column: str
     """A column that says train or test, in place of a draw."""
+    subject_column: str
+    """A column, such as the patient, whose rows stay together in every split and fold."""
     missing_values: Names
     """Further marks for an empty cell, such as -999."""
     ignore_columns: Names
@@ -270,6 +272,8 @@ class FitKeywords(TypedDict, total=False):
     """θ of synthetic-2d: how much its agents' problems differ."""
     split_column: str
     """A column that says train or test, in place of a draw."""
+    subject_column: str
+    """A column, such as the patient, whose rows stay together in every split and fold."""
     missing_values: Names
     """Further marks for an empty cell, such as -999."""
     category_columns: Names

@@ -170,7 +170,10 @@ def _label_code(columns: Mapping[str, ColumnProfile], options: TableOptions) -> 
     name, is_text = next(iter(columns.values())).name, _agree_on_text(columns)
     classes = in_order(value for column in columns.values() for value in column.categories or ())
     is_quantity = any(column.categories is None for column in columns.values()) or (
-        options.target == "auto" and not is_text and len(classes) > MAX_NUMBERED_CLASSES
+        options.target == "auto"
+        and not is_text
+        and len(classes) > MAX_NUMBERED_CLASSES
+        and all(len(column.categories or ()) <= MAX_NUMBERED_CLASSES for column in columns.values())
     )
     if options.target == "count":  # Scaled by the mean count, a model of zeros predicts the mean.
         mean = _scaling(name, list(columns.values()), standardize=False).fill

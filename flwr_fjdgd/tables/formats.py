@@ -20,7 +20,14 @@ JSON = (".jsonl", ".ndjson", ".json")
 
 
 def _read_json(path: Path) -> pd.DataFrame:
-    return pd.DataFrame([dict(flattened(record)) for record in json_records(path)])
+    frame = pd.DataFrame([dict(flattened(each)) for each in json_records(path)], dtype=object)
+    return frame.apply(_with_exact_integers)
+
+
+def _with_exact_integers(column: pd.Series) -> pd.Series:
+    """Infer a column's type. Beside an empty cell, pandas would make floats of integers."""
+    is_whole = column.dtype == object and pd.api.types.infer_dtype(column) == "integer"
+    return column.convert_dtypes() if is_whole else column.infer_objects()
 
 
 def flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -65,9 +72,10 @@ def _read_spss(path: Path) -> pd.DataFrame:
 
 
 def _with_labels(frame: pd.DataFrame) -> pd.DataFrame:
-    """Convert categorical columns to plain columns of their value labels."""
-    coded = frame.select_dtypes("category").columns
-    return frame.astype(dict.fromkeys(coded, object))
+    """Keep labeled columns as categories, but for those with only some labels, as 99 = unknown."""
+    coded = frame.select_dtypes("category")
+    partly = [name for name in coded if {*map(type, coded[name].cat.categories)} != {str}]
+    return frame.astype(dict.fromkeys(partly, object))
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
@@ -76,8 +84,12 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     with parquet.ParquetFile(io.BytesIO(read_bytes(path))) as file:
         check_shape(file.metadata.num_rows, file.metadata.num_columns, path)
         names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-        frame: pd.DataFrame = file.read(names).to_pandas(ignore_metadata=True)
-    return frame
+        frame: pd.DataFrame = file.read(names).to_pandas(
+            ignore_metadata=True, integer_object_nulls=True
+        )
+        columns = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
+    coded = [each["field_name"] for each in columns if each["pandas_type"] == "categorical"]
+    return frame.apply(_with_exact_integers).astype({n: "category" for n in coded if n in names})
 
 
 def _read_npz(path: Path) -> pd.DataFrame:

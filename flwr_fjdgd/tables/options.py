@@ -19,6 +19,7 @@ class TableOptions:
     text_encoding: str
     decimal: str
     dates: str = "auto"
+    subject_column: str = ""
     bounds: tuple[str, ...] = ()
     is_strict: bool = False  # Under epsilon no row may decide how the others are read.
     # Called with the numbers of agents and columns as soon as they are known. It may raise.

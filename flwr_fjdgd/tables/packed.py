@@ -13,6 +13,7 @@ from typing import IO, Any
 from flwr_fjdgd.errors import InputError
 
 MAX_FILE_BYTES = 2 * 2**30
+FIRST_BYTES = 2**28
 COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 
 
@@ -40,9 +41,12 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
         return path.read_bytes()
     try:
         with opener(path) as packed:
-            data = bytearray()
-            while len(data) <= limit and (chunk := packed.read(2**24)):
-                data += chunk
+            data, size = packed.read(FIRST_BYTES), 0
+            while size <= limit and (chunk := packed.read(2**24)):  # Measured before it is kept.
+                size += len(chunk)
+        if size and (size := size + len(data)) <= limit:
+            with opener(path) as packed:
+                data = packed.read()
     except (
         OSError,
         EOFError,
@@ -52,7 +56,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
         zipfile.BadZipFile,
     ) as error:
         raise InputError(f"{path} cannot be unpacked ({error}). Get the file again.") from None
-    if len(data) > limit:
+    if max(size, len(data)) > limit:
         raise InputError(f"{path} unpacks to over {limit // 2**20:,} MiB. Use less of it.")
     return bytes(data)
 

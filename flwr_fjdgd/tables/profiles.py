@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.names import in_order
+from flwr_fjdgd.tables import doubts
 from flwr_fjdgd.tables.dates import DateOrder, ambiguity, dates_in, with_dates
 from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.spelling import canonical, fold_spelling
@@ -24,9 +25,6 @@ QUANTITY_PATTERN = re.compile(  # A date, a number with a unit or a bound, or a 
 CODED_PATTERN = re.compile(r"\d{1,2}(?:_| ?[=:] ?| ?[-.)] ?)[^\W\d]+.*")  # As in 0_no or 1 = yes.
 BAND_PATTERN = re.compile(r"\d+ ?(\+|or more|[-–] ?\d+)|([<>]=?|[≤≥]) ?\d+")  # As in 3+, 1-2 or <5.
 MOST_BANDS = 12
-MISSING_MARK_PATTERN = re.compile(
-    r"-9|-?9{2,}(\.9+)?|-?9{2,}[78]|-?8{3,}"
-)  # What people write for "unknown".
 SPLITS = {
     **dict.fromkeys(("train", "training"), False),
     **dict.fromkeys(("test", "testing", "val", "valid", "validation", "dev", "holdout"), True),
@@ -85,27 +83,57 @@ def profile(
     dates: Mapping[str, DateOrder],
 ) -> TableProfile:
     as_text = {table.find(name, "category-columns") for name in options.category_columns}
+    as_text |= {
+        name
+        for name in table.titles.keys() - {*skip, *dates} - as_text
+        if _holds_codes(table, name)
+    }
     features = [
         _text_feature(table, name, name in as_text)
         if name in as_text or holds_text(table, name)
-        else _number_column(table, name, train).model_copy(update={"dates": dates.get(name)})
+        else _number_column(table, name, train, dates.get(name))
         for name in table.titles
         if name not in skip
     ]
     for feature in features:
-        if not (feature.is_text or feature.dates) and _counts_rows(
-            table, fold_spelling(feature.name)
-        ):
+        name = fold_spelling(feature.name)
+        if feature.dates not in (None, "time"):
+            doubts.warn_of_short_years(table, name)
+        elif feature.count and not feature.dates and _counts_rows(table, name):
             warnings.warn(
                 f"Column {feature.name!r} looks like a row number. "
                 "If so, list it in ignore-columns.",
                 stacklevel=1,
             )
+        elif feature.count and not feature.dates:
+            doubts.warn_of_codes(table, name)
+    is_declared = options.target == "auto" and table.declared.get(label) == "categories"
+    kind = "classes" if is_declared else options.target
     *features, target = (
         _without_rare_values(column, table, options.min_count)
-        for column in (*features, _label(table, label, train, options.target))
+        for column in (*features, _label(table, label, train, kind))
     )
     return TableProfile(features=features, label=target)
+
+
+def _holds_codes(table: Table, column: str) -> bool:
+    """Return whether a column's type or leading zeros make categories of its digits, and say so."""
+    kind, title = table.declared.get(column), table.titles[column]
+    if kind == "categories" or column not in table.texts or holds_text(table, column):
+        return kind == "categories"
+    cells = table.text(column)[table.numbers[column].notna()].drop_duplicates()
+    is_whole, padded = cells.str.isdecimal().all(), cells[cells.str.fullmatch(r"0\d+")]
+    if cells.empty or not (kind or len(padded)):
+        return False
+    sign = "is stored as text" if kind else f"has leading zeros, as in {padded.iloc[0]!r}"
+    are_codes = bool(is_whole) and len(cells) <= min(MAX_CATEGORIES, len(table) / 2)
+    reading = (
+        "categories. If they are a quantity, store them as plain numbers"
+        if are_codes
+        else "numbers. If they are codes, list it in category-columns or ignore-columns"
+    )
+    warnings.warn(f"Column {title!r} {sign}, and its values are read as {reading}.", stacklevel=1)
+    return are_codes
 
 
 def _without_rare_values(column: ColumnProfile, table: Table, least: int) -> ColumnProfile:
@@ -231,36 +259,23 @@ def _text_column(table: Table, column: str, cure: str) -> ColumnProfile:
     return ColumnProfile(name=table.titles[column], is_text=True, categories=in_order(values))
 
 
-def _number_column(table: Table, column: str, train: Indices) -> ColumnProfile:
+def _number_column(
+    table: Table, column: str, train: Indices, dates: DateOrder | None = None
+) -> ColumnProfile:
     require_numbers(table, column)
     values = table.numbers[column].to_numpy()[train]
     values, name = values[~np.isnan(values)], table.titles[column]
     if not len(values):
-        return ColumnProfile(name=name, is_text=False)
-    _warn_of_marks(table, column)
+        return ColumnProfile(name=name, is_text=False, dates=dates)
+    doubts.warn_of_marks(table, column, are_dates=dates not in (None, "time"))
     return ColumnProfile(
-        name=name, is_text=False, count=len(values), mean=values.mean(), variance=values.var()
+        name=name,
+        is_text=False,
+        dates=dates,
+        count=len(values),
+        mean=values.mean(),
+        variance=values.var(),
     )
-
-
-def _warn_of_marks(table: Table, column: str) -> None:
-    """Warn of a likely missing-value code, such as −999, that lies far from the other values."""
-    values = np.unique(table.numbers[column].dropna().to_numpy())
-    if len(values) < 3:
-        return
-    is_mark = np.zeros(len(values), bool)
-    ends = sorted({0, 1, len(values) - 2, len(values) - 1})
-    is_mark[ends] = [bool(MISSING_MARK_PATTERN.fullmatch(each)) for each in spell(values[ends])]
-    rest = values[~is_mark]
-    for value in values[is_mark] if len(rest) > 1 else ():
-        is_far = max(rest[0] - value, value - rest[-1]) > rest[-1] - rest[0]
-        if is_far or (value < -9 and rest[0] >= 0):
-            count, mark = int((table.numbers[column] == value).sum()), f"{value:.15g}"
-            warnings.warn(
-                f"Column {table.titles[column]!r} has {mark} in {count:,} rows, far from its other "
-                f"values. If that means unknown, set missing-values={mark}.",
-                stacklevel=1,
-            )
 
 
 def label_is_text(table: Table, column: str, target: str) -> bool:

@@ -23,6 +23,7 @@ def delimited_rows(text: str, delimiter: str, path: Path, strict: bool = True) -
 
     Broken quoting raises `InputError` if `strict`.
     """
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     source = io.StringIO(text)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     line, start = 1, 0

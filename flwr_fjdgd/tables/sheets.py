@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import closing
+from datetime import timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -79,6 +80,8 @@ def _cells(sheet: Any, merged: dict[int, list[tuple[int, int]]]) -> Iterator[Row
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, float):
+    if isinstance(value, int | float) and not isinstance(value, bool):
         return StoredCell(value)
+    if isinstance(value, timedelta):
+        return StoredCell(value / timedelta(days=1))
     return "" if value is None else str(value).removesuffix(" 00:00:00")

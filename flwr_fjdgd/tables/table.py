@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from flwr_fjdgd.tables.options import TableOptions
 from flwr_fjdgd.tables.packed import ending, without_packing
 from flwr_fjdgd.tables.sheets import WORKBOOKS, StoredCell
 from flwr_fjdgd.tables.spelling import fold_spelling
+from flwr_fjdgd.tables.types import as_written, declared_kinds
 
 ENDINGS = (".csv", ".tsv", ".txt", *WORKBOOKS, ".parquet", ".npz")
 # A folder's files with these endings are read only if it has none with `ENDINGS`.
@@ -44,6 +45,8 @@ class Table:
     files: pd.Categorical
     lines: Indices
     ignored: set[str]  # The names in ignore-columns that the file has.
+    declared: dict[str, str]  # "categories" or "text", for the columns whose type says so.
+    left_out: pd.DataFrame  # The ignored columns, as text, in case one tells of repeated subjects.
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -77,12 +80,9 @@ class Table:
         return np.asarray(words)
 
     def take(self, rows: Mask) -> Self:
-        numbers, texts = (
-            frame[rows].reset_index(drop=True) for frame in (self.numbers, self.texts)
-        )
-        return replace(
-            self, numbers=numbers, texts=texts, files=self.files[rows], lines=self.lines[rows]
-        )
+        names = ("numbers", "texts", "left_out")
+        frames: Any = {name: getattr(self, name)[rows].reset_index(drop=True) for name in names}
+        return replace(self, files=self.files[rows], lines=self.lines[rows], **frames)
 
 
 def spell(numbers: Floats) -> pd.Series:
@@ -148,6 +148,8 @@ def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
         pd.api.types.union_categoricals([table.files for table in tables]),
         np.concatenate([table.lines for table in tables]),
         set().union(*(table.ignored for table in tables)),
+        {name: kind for table in tables for name, kind in table.declared.items()},
+        pd.concat([table.left_out for table in tables], ignore_index=True),
     )
 
 
@@ -180,17 +182,23 @@ def _table_of(
     withheld = set(map(fold_spelling, frame.columns)) - set(
         map(fold_spelling, options.offered_columns or ())
     )
-    frame = _named_columns(
-        frame, path, ignored if options.offered_columns is None else ignored | withheld
-    )
+    hidden = set(map(fold_spelling, options.withheld_columns))
+    hidden |= set() if options.offered_columns is None else withheld
+    dropped = ignored - {fold_spelling(options.subject_column)} | hidden
+    is_told = [fold_spelling(title) in dropped - hidden for title in frame.columns]
+    told = frame.loc[:, np.array(is_told) & ~frame.columns.duplicated()]
+    left_out = pd.DataFrame({title: told[title].map(str) for title in told}, frame.index)
+    frame = _named_columns(frame, path, dropped)
     titles = {fold_spelling(title): title for title in frame.columns}
     frame.columns = pd.Index(list(titles))
+    declared = declared_kinds(frame)
+    frame = pd.DataFrame({name: as_written(frame[name]) for name in titles}, frame.index)
     agent = fold_spelling(options.agent_column)
     if options.check_size and agent in titles:
         options.check_size(frame[agent].astype(TEXT).nunique(), len(titles) - len(known))
     if options.is_strict:  # pandas writes all times of a column alike, by the most precise.
         times = frame.select_dtypes(["datetime", "datetimetz", "timedelta"])
-        frame = frame.assign(**{name: times[name].map(_as_written) for name in times})
+        frame = frame.assign(**{name: times[name].map(_time_as_text) for name in times})
     is_typed = [pd.api.types.is_any_real_numeric_dtype(dtype) for dtype in frame.dtypes]
     texts = pd.DataFrame(
         {
@@ -224,10 +232,10 @@ def _table_of(
         is_marked = numbers.isin(marked).assign(**dict.fromkeys(kept, False))
         numbers, texts = numbers.mask(is_marked), texts.mask(is_marked[texts.columns], "")
     files = pd.Categorical.from_codes(np.zeros(len(lines), int), pd.Index([str(path)]))
-    return Table(path, titles, numbers, texts, files, lines, ignored)
+    return Table(path, titles, numbers, texts, files, lines, ignored, declared, left_out)
 
 
-def _as_written(time: object) -> str:
+def _time_as_text(time: object) -> str:
     return "" if time is pd.NaT else str(time).removesuffix(" 00:00:00")
 
 

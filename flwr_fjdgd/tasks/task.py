@@ -70,7 +70,12 @@ class Task(Learner):
         if options.holds_out:
             names = [dataset.names[member] for member in members]
             self.shards["train"], self.shards["held-out"] = partitions.split(
-                self.shards["train"], names, HELD_OUT_SHARE, options.seed, "held-out"
+                self.shards["train"],
+                names,
+                HELD_OUT_SHARE,
+                options.seed,
+                "held-out",
+                dataset.subjects,
             )
         self.examples = np.array([len(shard) for shard in self.shards["train"]])
         self._groups: dict[str, list[PaddedSamples]] = {}

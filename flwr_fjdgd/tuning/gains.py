@@ -25,9 +25,13 @@ def site_gains(folds: Folds, alone: Tensor, together: Tensor) -> Tensor:
     `alone` and `together` hold each data row's loss. The result has a row for each site: its number
     of rows, mean loss alone, mean loss together, and the 95% margin of their difference.
     """
-    rows, differences = folds.counts.double(), alone - together
-    spread = _by_site(folds, _centered(folds, differences) ** 2) / (rows - 1).clamp(min=1)
-    margin = _quantile(rows - 1) * (OVERLAP * spread / rows).sqrt()
+    rows, subjects = folds.counts.double(), folds.subjects.double()
+    spread = _by_site(folds, _by_subject(folds, _centered(folds, alone - together)) ** 2)
+    margin = (
+        _quantile(subjects - 1)
+        * (OVERLAP * spread * subjects / (subjects - 1).clamp(min=1)).sqrt()
+        / rows
+    )
     means = (_by_site(folds, each) / rows for each in (alone, together))
     return torch.stack([rows, *means, margin], dim=1)
 
@@ -47,25 +51,37 @@ def group_gains(folds: Folds, alone: Tensor, together: Tensor) -> Procedure[Tens
     index, sites, rows, mean loss alone, mean loss together, and margin. The margin is the 95%
     margin of the ratio together / alone, times alone.
     """
-    rows = folds.counts.double()
+    rows, subjects = folds.counts.double(), folds.subjects.double()
     is_small = rows * folds.all_sites < folds.rows_without()
     members = torch.stack([torch.ones_like(is_small), is_small, ~is_small]).double()
-    # A site of one row has no spread about its own mean, so its row counts whole.
-    is_single = rows[folds.rows.sites] == 1
-    a, d = (x.where(is_single, _centered(folds, x)) for x in (alone, alone - together))
+    # A site of one subject has no spread about its own mean, so that subject counts whole.
+    is_single = subjects[folds.rows.sites] == 1
+    a, d = (
+        _by_subject(folds, x.where(is_single, _centered(folds, x)))
+        for x in (alone, alone - together)
+    )
     sums = [_by_site(folds, each) for each in (alone, together)]
-    sums += [_by_site(folds, x) * rows / (rows - 1).clamp(min=1) for x in (a * a, a * d, d * d)]
+    sums += [
+        _by_site(folds, x) * subjects / (subjects - 1).clamp(min=1) for x in (a * a, a * d, d * d)
+    ]
+    sums += [subjects] * folds.has_subjects
     (summed,) = yield from totals(members @ torch.stack([rows**0, rows, *sums], dim=1))
-    sites, rows, alone, together, aa, ad, dd = summed.T
+    sites, rows, alone, together, aa, ad, dd = summed.T[:7]
+    subjects = summed.T[7] if folds.has_subjects else rows
     share = (1 - together / alone).nan_to_num(0, 0, 0)
     variance = (dd - 2 * share * ad + share**2 * aa).clamp(min=0)  # By the delta method.
-    margin = _quantile(rows - sites) * (OVERLAP * variance).sqrt()
+    margin = _quantile(subjects - sites) * (OVERLAP * variance).sqrt()
     groups = torch.arange(len(GROUPS)).double()
     return torch.stack([groups, sites, rows, alone / rows, together / rows, margin / rows], dim=1)
 
 
 def _by_site(folds: Folds, values: Tensor) -> Tensor:
     return values.new_zeros(folds.sites).index_add_(0, folds.rows.sites, values)
+
+
+def _by_subject(folds: Folds, values: Tensor) -> Tensor:
+    """Return each subject's sum in its first row. Only subjects, not rows, are independent."""
+    return torch.zeros_like(values).index_add_(0, folds.firsts, values)
 
 
 def _centered(folds: Folds, values: Tensor) -> Tensor:

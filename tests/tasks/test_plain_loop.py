@@ -370,3 +370,37 @@ def test_a_comparison_is_judged_by_the_own_metric(tmp_path):
     for _, row in found.table.iterrows():
         scores = Run.load(tmp_path / row["run"]).scores
         assert row["worst-local-test-auc"] == pytest.approx(scores["local-test-auc"].min())
+
+
+def test_the_loss_tells_the_axis_of_the_classes():
+    steps = INPUTS[:, :4].reshape(-1, 4, 4)
+
+    def by_token(outputs, labels):
+        return nn.functional.cross_entropy(outputs.flatten(0, 1), labels.flatten())
+
+    given = {"dataset": [(steps, steps.argmax(2))], "model": lambda: nn.Linear(4, 4)}
+    run = simulate(**given, loss=by_token, optimizer=adam, batch_size=8, num_rounds=10)
+    assert run.scores["local-test-accuracy"].item() > 0.85
+
+
+COUNTS = torch.poisson((INPUTS[:, 0] + 1).exp(), RANDOM)
+
+
+@pytest.mark.parametrize(
+    ("labels", "width", "loss", "learns"),
+    [
+        (COUNTS[:, None], 1, nn.PoissonNLLLoss(), True),
+        (
+            COUNTS.long(),
+            2,
+            lambda z, y: (z[:, 1] + (z[:, 0] - y) ** 2 / z[:, 1].exp()).mean(),
+            True,
+        ),
+        (COUNTS, 1, lambda z, y: ((z - y) ** 2).mean(), False),  # It broadcasts by mistake.
+    ],
+)
+def test_an_own_loss_on_numbers_is_set_against_a_constants(labels, width, loss, learns):
+    given = {"dataset": [(INPUTS, labels)], "model": lambda: nn.Linear(6, width), "batch_size": 16}
+    run = simulate(**given, loss=loss, optimizer=adam, num_rounds=15, test_fraction=0.3)
+    assert run.summary["metrics"][0]["key"] == "loss" and not run.summary["classes"]
+    assert any("no better than a constant" in note for note in run.summary["notes"]) != learns

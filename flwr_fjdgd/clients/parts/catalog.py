@@ -46,6 +46,8 @@ def defense_of(
         for k in _classes_of("defense", settings, Screen, Aggregator)
     ]
     screens = [part for part in parts if isinstance(part, Screen)]
+    for screen in screens:
+        screen._learner = learner
     if settings.correction and settings.defense == "auto":
         screens.append(auto_defense.PersistentPull())
     aggregator = next((part for part in parts if isinstance(part, Aggregator)), Aggregator())

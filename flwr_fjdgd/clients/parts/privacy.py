@@ -33,6 +33,9 @@ def check_privacy(settings: Settings, is_deployed: bool = False) -> None:
         "that clip-norm. Set one from {:g} to {:g}.".format(*CLIP_RANGE): (
             is_deployed and not CLIP_RANGE[0] <= settings.clip_norm <= CLIP_RANGE[1]
         ),
+        "subject-column: ε protects a row, not a subject. Give each subject one row.": (
+            settings.subject_column
+        ),
         "keep-best, which goes by clean scores. Remove it.": settings.keep_best,
         "early-stopping, which goes by clean scores. Remove it.": settings.early_stopping,
         f"stubbornness={flat['stubbornness']}, which goes by the agents' clean scores. Give a "

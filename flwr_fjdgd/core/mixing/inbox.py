@@ -97,6 +97,9 @@ class Inbox:
     ----------
     weights : numpy.ndarray
         Each edge's Metropolis weight.
+    trust : numpy.ndarray or None
+        Each edge's trust from the screens. It is None if they have only kept or rejected messages,
+        which `heard` tells.
 
     Examples
     --------

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from flwr_fjdgd.core.graphs.graph import Neighborhood
+from flwr_fjdgd.core.graphs.graph import Floats, Neighborhood
+from flwr_fjdgd.core.learning.learner import Learner
 from flwr_fjdgd.core.mixing.edge_counts import MessageStatus
 from flwr_fjdgd.core.mixing.inbox import Inbox, is_valid_norm
 from flwr_fjdgd.core.randomness import generator
+from flwr_fjdgd.errors import InputError
 
 
 class Screen:
@@ -35,6 +37,7 @@ class Screen:
     name = "own"  # The key of the screen's state in a checkpoint.
     status = MessageStatus.REJECTED  # Given to the messages that the screen leaves out.
     tests_on_data = False  # Whether it scores received models on the agent's own data.
+    _learner: Learner | None = None
 
     def start(self, edges: Neighborhood) -> Any:
         """Return the state before the first round."""
@@ -43,6 +46,20 @@ class Screen:
     def trust(self, inbox: Inbox, state: Any, round: int) -> tuple[Any, Any]:
         """Return each edge's trust, a number in [0, 1] or a boolean, and the next state."""
         raise NotImplementedError
+
+    def losses(self, inbox: Inbox) -> Floats:
+        """Return the loss of each edge's model on a few of its receiver's samples.
+
+        The class must set `tests_on_data = True`. The loss is NaN where no message is in use, and
+        in a round in which an app does not evaluate.
+        """
+        if not self.tests_on_data:
+            raise InputError(f"{type(self).__name__} calls losses, so set tests_on_data = True.")
+        assert self._learner
+        heard, losses = inbox.heard, np.full(len(inbox.senders), np.nan)
+        if found := self._learner.losses(inbox.table, inbox.rows[heard], inbox.receivers[heard]):
+            losses[heard] = np.where(np.isnan(found.each), np.inf, found.each)
+        return losses
 
 
 class CutOffKnownAttackers(Screen):

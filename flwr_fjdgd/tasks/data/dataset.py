@@ -41,6 +41,7 @@ class Dataset:
     test: list[Indices]
     declared: DeclaredFacts | None = None
     scaling: tuple[Tensor, Tensor] | None = None  # The mean and deviation of a user's own samples.
+    subjects: Indices | None = None  # Each row's, if several rows may be of one.
 
     def sizes(self, split: str) -> list[int]:
         """Return each agent's number of rows in the split "train" or "test".

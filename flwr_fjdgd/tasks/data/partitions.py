@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flwr_fjdgd.core.graphs.graph import Indices
+from flwr_fjdgd.core.graphs.graph import Floats, Indices
 from flwr_fjdgd.core.randomness import generator
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.options import DataOptions
@@ -85,17 +85,41 @@ def require_data(shards: Sequence[Indices], names: Sequence[str]) -> None:
 
 
 def split(
-    shards: Sequence[Indices], names: Sequence[str], fraction: float, seed: int, purpose: str
+    shards: Sequence[Indices],
+    names: Sequence[str],
+    fraction: float,
+    seed: int,
+    purpose: str,
+    subjects: Indices | None = None,
 ) -> tuple[list[Indices], list[Indices]]:
-    """Hold out a random `fraction` of each agent's sample indices, and return (kept, held out)."""
+    """Hold out a random `fraction` of each agent's sample indices, and return (kept, held out).
+
+    With each row's subject, it is a fraction of the subjects.
+    """
     require_data(shards, names)
     kept, aside = [], []
     for name, shard in zip(names, shards, strict=True):
         order = generator(seed, purpose, name).permutation(shard)
         count = min(round(len(shard) * fraction), len(shard) - 1)
+        if subjects is not None:
+            places = places_of(subjects[shard], seed, purpose, name)
+            order, count = shard[places.argsort()], (places < min(fraction, places.max())).sum()
         kept.append(np.sort(order[count:]))
         aside.append(np.sort(order[:count]))
     return kept, aside
+
+
+def places_of(subjects: Indices, seed: int, purpose: str, site: str) -> Floats:
+    """Return a random place in [0, 1) for each of a site's rows, which a subject's rows share.
+
+    The subjects' places are evenly spaced. But one with a negative code is at other sites too, and
+    gets the same place at all.
+    """
+    distinct, owners = np.unique(subjects, return_inverse=True)
+    places = (generator(seed, purpose, site).permutation(len(distinct)) + 0.5) / len(distinct)
+    roaming = distinct[distinct < 0].tolist()
+    places[distinct < 0] = [generator(seed, purpose, -code).random() for code in roaming]
+    return np.asarray(places[owners])
 
 
 def train_and_test(

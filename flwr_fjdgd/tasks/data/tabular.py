@@ -11,12 +11,12 @@ from flwr_fjdgd.core.graphs.graph import Indices, Mask
 from flwr_fjdgd.errors import InputError, suggestion
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.settings.choices import MAX_AGENTS
-from flwr_fjdgd.tables import profiles
+from flwr_fjdgd.tables import doubts, profiles
 from flwr_fjdgd.tables.bounds import declared_encoding
 from flwr_fjdgd.tables.disclosure import check_header
 from flwr_fjdgd.tables.encoding import Encoding
 from flwr_fjdgd.tables.options import TableOptions, grouping_refusal
-from flwr_fjdgd.tables.spelling import fold_spelling
+from flwr_fjdgd.tables.spelling import canonical, fold_spelling
 from flwr_fjdgd.tables.table import NO_VALUE, Table, read_table
 from flwr_fjdgd.tasks.data import partitions
 from flwr_fjdgd.tasks.data.dataset import Dataset, DeclaredFacts
@@ -60,6 +60,11 @@ class TableData:
             ):  # No error, since another node may have it.
                 hint = suggestion(name, table.titles.values())
                 warnings.warn(f"{path} has no column {name!r} to ignore. {hint}", stacklevel=1)
+        subject = options.subject_column and table.find(options.subject_column, "subject-column")
+        if subject and options.is_strict:
+            raise InputError("epsilon protects a row, not a subject. Remove subject-column.")
+        if subject and subject in (agent, label):
+            raise InputError("subject-column is the agent's or the label's column. Change it.")
         self.label_is_text = self.is_declared or profiles.label_is_text(
             table, label, options.target
         )
@@ -76,7 +81,7 @@ class TableData:
             cure = "Set agent-column to the column that names the site."
             profiles.check_not_ids(table, agent, agents.nunique(), MAX_AGENTS, cure)
         else:
-            agents = _dealt_agents(table, label, data)
+            agents = _dealt_agents(table, label, subject, data)
             is_dealt = (agents != "").to_numpy(bool)  # An even share leaves a few rows over.
             table, agents, has_label = table.take(is_dealt), agents[is_dealt], has_label[is_dealt]
         agents = agents.mask(agents.isin(EMPTY_AGENT), "")
@@ -104,21 +109,31 @@ class TableData:
             table = table.take(usable)
         self.table = table
         shards = rows_by_agent(agents[usable], self.names)
+        sites = pd.factorize(agents[usable])[0]
+        self.subjects = _subjects(table, subject, sites) if subject else None
         if split:
             is_test = _test_rows(table, split)
+            if self.subjects is not None:
+                _check_unsplit(table, subject, self.subjects, sites, is_test)
             self.train, self.test = (
                 [rows[is_test[rows] == side] for rows in shards] for side in (False, True)
             )
             partitions.require_data(self.train, self.names)
         else:
             self.train, self.test = partitions.split(
-                shards, self.names, data.test_fraction, data.seed, "test"
+                shards, self.names, data.test_fraction, data.seed, "test", self.subjects
             )
         train = np.sort(np.concatenate(self.train))
         self.profile = None
         if not self.is_declared:
-            self.table, dates = profiles.read_dates(table, skip := (label, agent, split), options)
+            self.table, dates = profiles.read_dates(
+                table, skip := (label, agent, split, subject), options
+            )
             self.profile = profiles.profile(self.table, label, skip, train, options, dates)
+            doubts.warn_of_rounded_names(pd.Series(self.names), options.agent_column)
+            if not (subject or split):
+                features = [name for name in table.titles if name not in skip]
+                doubts.warn_of_repeated_subjects(self.table, features, sites)
 
     def dataset(self, encoding: Encoding) -> Dataset:
         targets = encoding.targets(self.table, self.label_is_text, self.dtype)
@@ -151,6 +166,7 @@ class TableData:
             train=train,
             test=test,
             declared=declared,
+            subjects=self.subjects,
         )
 
 
@@ -158,6 +174,35 @@ def rows_by_agent(agents: pd.Series, names: list[str]) -> list[Indices]:
     positions = pd.Index(names).get_indexer(pd.Index(agents))
     ends = np.bincount(positions, minlength=len(names)).cumsum()
     return np.split(np.argsort(positions, kind="stable"), ends[:-1])
+
+
+def _subjects(table: Table, column: str, sites: Indices) -> Indices:
+    """Return a code for each row's subject, which is negative if that is at several sites."""
+    cells, title = table.text(column), table.titles[column]
+    doubts.warn_of_rounded_names(cells, title)
+    is_empty = cells.str.lower().isin(NO_VALUE).to_numpy(bool)
+    if is_empty.any():
+        warnings.warn(
+            f"{is_empty.sum():,} rows have no {title!r}, so each counts as a subject of its own. "
+            f"The first is at {table.where(int(is_empty.argmax()))}.",
+            stacklevel=1,
+        )
+    owners, names = pd.factorize(cells)
+    codes = 1 + pd.factorize(names.map(canonical), sort=True)[0][owners]
+    codes[is_empty] = 1 + len(names) + np.arange(is_empty.sum())
+    is_roaming = pd.Series(sites).groupby(codes).transform("nunique") > 1
+    return np.where(is_roaming, -codes, codes)
+
+
+def _check_unsplit(
+    table: Table, column: str, subjects: Indices, sites: Indices, is_test: Mask
+) -> None:
+    sides = pd.Series(is_test).groupby([sites, subjects]).transform("nunique")
+    for row in np.flatnonzero(sides > 1)[:1]:
+        raise InputError(
+            f"{table.where(row)}: the subject {table.text(column)[row][:40]!r} has both training "
+            "and test rows. Put them on one side, or remove split-column."
+        )
 
 
 def _test_rows(table: Table, column: str) -> Mask:
@@ -170,10 +215,10 @@ def _test_rows(table: Table, column: str) -> Mask:
     return sides.to_numpy(bool)
 
 
-def _dealt_agents(table: Table, label: str, options: DataOptions) -> pd.Series:
+def _dealt_agents(table: Table, label: str, subject: str, options: DataOptions) -> pd.Series:
     """Return an agent's name for each row of a table with no agent column, or "" if left over.
 
-    The rows are partitioned as a built-in data set's samples are.
+    They are partitioned as a built-in data set's samples are. A subject goes with its first row.
     """
     labels = pd.factorize(table.text(label), sort=True)[0]
     shards = partitions.deal_to_agents(
@@ -188,4 +233,6 @@ def _dealt_agents(table: Table, label: str, options: DataOptions) -> pd.Series:
         partitions.drop_classes(shards, labels, options.drop_classes, options.seed)
     ):
         agents[rows] = str(agent)
-    return pd.Series(agents)
+    if not subject:
+        return pd.Series(agents)
+    return pd.Series(agents).groupby(table.text(subject).map(canonical)).transform("first")

@@ -101,7 +101,7 @@ class PlainLoop(Task):
         parts += [[nothing], [nothing]]
         sets = zip(self._scored(split, True), self._scored("train", True), strict=True)
         for agent, row, (own, trained) in zip(self.agents, models.weights, sets, strict=True):
-            if self.model.is_readable and len(own):
+            if self.model.is_readable and not self.model.goes_by_loss and len(own):
                 values, targets = self._entries(self._predict(row, self._read(own)))
                 _, known = self._entries(self._predict(row, self._read(trained)))
                 owners = (torch.full((len(each),), agent) for each in (targets, known))
@@ -110,6 +110,18 @@ class PlainLoop(Task):
                     column.append(tensor.cpu())
         a, b, c, d, e = map(torch.cat, parts)
         return Predictions(a, b, c, d, e, self.model)
+
+    def beats_constant(self, models: PersonalizedModels, split: str) -> bool:
+        """Tell whether the models' loss is below that of their own mean outputs, if that is known."""
+        own = constant = 0.0
+        for row, rows in zip(models.weights, self._scored(split, True), strict=True):
+            found = self._predict(row, self._read(rows))
+            if not all(isinstance(outputs, Tensor) for outputs, _ in found):
+                return True
+            if found:
+                own += self._loss(found)
+                constant += self._loss([(each.mean(dim=0).expand_as(each), y) for each, y in found])
+        return not own >= constant - 0.002 * abs(constant)
 
     def losses(self, messages: Tensor, rows: Indices, receivers: Indices) -> Losses:
         models, rows = self.candidates(messages, rows, receivers)

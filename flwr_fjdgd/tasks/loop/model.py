@@ -1,6 +1,7 @@
 """A user's module and loss in the plain loop: how it takes a batch, and what its outputs mean."""
 
 import inspect
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -90,6 +91,11 @@ class LoopModel(Model):
         self.counters = {k: v for k, v in tensors.items() if not v.is_floating_point()}
         self.layout = Layout({k: v.shape for k, v in self.tensors.items()}, self.private_keys)
 
+    @property
+    def goes_by_loss(self) -> bool:
+        """Whether only the user's loss says how good the outputs are."""
+        return bool(self.loop.loss) and not self.classes
+
     def _new(self) -> nn.Module:
         return build_module(self.options, self.shape, self.classes, self.asked_outputs)
 
@@ -121,7 +127,7 @@ class LoopModel(Model):
         """Find what the outputs mean, from those for one batch and the `labels` of many samples."""
         self.module.eval()
         with torch.enable_grad():
-            outputs = main_tensor(self.call(example.inputs))
+            outputs = main_tensor(made := self.call(example.inputs))
         self.gives_probabilities = gives_probabilities(outputs)
         own, target = main_tensor(example.labels), self.options.target
         own = own.squeeze(1) if own.shape[1:2] == (1,) and own.numel() < outputs.numel() else own
@@ -137,8 +143,13 @@ class LoopModel(Model):
                 self.classes = self.width = labels.shape[1]
             elif is_whole and not self.classes and target != "number" and not self.loop.loss:
                 raise _too_few_outputs(1, labels)
-        elif axes and is_whole:
-            self._axis = axes[0]
+        elif (
+            axes
+            and is_whole
+            and target != "number"
+            and (not self.loop.loss or _are_classes(labels, outputs.shape[axes[0]]))
+        ):
+            self._axis = axes[0] if len(set(axes)) == 1 else self._class_axis(made, example.labels)
             self.classes = self.width = outputs.shape[axes[0]]
             if labels.max() >= self.classes and not self.loop.loss:
                 raise _too_few_outputs(self.classes, labels)
@@ -151,6 +162,25 @@ class LoopModel(Model):
                 f"{tuple(own.shape)}. {cure}Fit its last layer, or give loss=."
             )
         self.objective = objective_for(self.classes, self.width, target)
+
+    def _class_axis(self, made: Any, labels: Any) -> int:
+        """Choose between the second and the last axis of the outputs, which are of one length.
+
+        The gradient of a softmax's loss sums to 0 over the classes.
+        """
+        outputs = main_tensor(made)
+        if self.loop.loss:
+            with torch.enable_grad():
+                (slopes,) = torch.autograd.grad(self.loss(made, labels), outputs)
+            for axis in (1, -1):
+                if slopes.sum(dim=axis).norm() < 1e-4 * slopes.norm():
+                    return axis
+        warnings.warn(
+            f"In outputs of shape {tuple(outputs.shape)}, the second axis is taken for the classes. "
+            "If it is the last, transpose them, or give a loss that says so.",
+            stacklevel=1,
+        )
+        return 1
 
     def entries(self, outputs: Any, labels: Any) -> tuple[Tensor, Tensor]:
         """Return logits or estimates [entries, width] and their targets.
@@ -175,6 +205,12 @@ class LoopModel(Model):
             return value.mean() if value.dim() else value
         values, targets = self.entries(outputs, labels)
         return self.objective.loss(values.T, targets).sum() / max(1, len(targets))
+
+
+def _are_classes(labels: Tensor, count: int) -> bool:
+    """Tell whether labels are classes, but for one far value that marks those to ignore."""
+    beyond = labels[labels >= count].unique()
+    return not len(beyond) or (len(beyond) == 1 and bool(beyond[0] > count))
 
 
 def _is_statistic(tensor: Tensor) -> bool:

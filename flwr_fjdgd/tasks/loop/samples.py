@@ -83,8 +83,8 @@ def loop_data(
     if isinstance(given, Dataset) and len(given.classes) == built.classes:
         classes = given.classes
     blank = torch.empty(0, *shape, dtype=getattr(torch, options.dtype))
-    scaling = given.scaling if isinstance(given, Dataset) else None
-    parts: dict[str, Any] = {"pool": pool, "model": built, "options": options, "scaling": scaling}
+    parts: dict[str, Any] = {"pool": pool, "model": built, "options": options}
+    parts |= {"subjects": given.subjects} if isinstance(given, Dataset) else {}
     return LoopData(blank, blank, classes, names, train, test, **parts)
 
 
@@ -115,8 +115,8 @@ def _divided(
     for source, rows in (part for each in (*train, *test) for part in pool.parts(each)):
         if len(rows) < len(source) and not source.is_divisible:
             raise InputError(
-                "An iterable data set cannot be divided. Give one for each agent, and either "
-                "test_data or test_fraction=0."
+                "An iterable data set, or a DataLoader with batch_size=None, cannot be divided. "
+                "Give one for each agent, and either test_data or test_fraction=0."
             )
     return names, train, test, outputs
 
