@@ -63,6 +63,10 @@ nav:
       - reference/commands.md
       - reference/settings.md
       - reference/results.md
+      - reference/apps.md
+      - reference/training.md
+      - reference/tables.md
+      - reference/attacks.md
       - reference/algorithms.md
       - reference/comparison.md
       - reference/deployment.md

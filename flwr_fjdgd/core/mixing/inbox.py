@@ -95,6 +95,8 @@ class Inbox:
 
     Attributes
     ----------
+    edges : Neighborhood
+        The edges into the block.
     weights : numpy.ndarray
         Each edge's Metropolis weight.
     trust : numpy.ndarray or None

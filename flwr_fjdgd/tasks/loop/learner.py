@@ -112,7 +112,7 @@ class PlainLoop(Task):
         return Predictions(a, b, c, d, e, self.model)
 
     def beats_constant(self, models: PersonalizedModels, split: str) -> bool:
-        """Tell whether the models' loss is below that of their own mean outputs, if that is known."""
+        """Tell whether the models' loss is below that of their mean outputs, if that is known."""
         own = constant = 0.0
         for row, rows in zip(models.weights, self._scored(split, True), strict=True):
             found = self._predict(row, self._read(rows))

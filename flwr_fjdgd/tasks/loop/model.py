@@ -176,7 +176,7 @@ class LoopModel(Model):
                 if slopes.sum(dim=axis).norm() < 1e-4 * slopes.norm():
                     return axis
         warnings.warn(
-            f"In outputs of shape {tuple(outputs.shape)}, the second axis is taken for the classes. "
+            f"In outputs of shape {tuple(outputs.shape)}, the second axis is taken for classes. "
             "If it is the last, transpose them, or give a loss that says so.",
             stacklevel=1,
         )
