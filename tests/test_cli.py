@@ -152,6 +152,6 @@ def test_a_comparison_marks_its_estimates(fjdgd, monkeypatch):
     for name in ("FINAL_PAIRS", "LEAST_GLOBAL_SAMPLES", "LEAST_COSTLY_SAMPLES"):
         monkeypatch.setattr(f"flwr_fjdgd.tasks.scoring.evaluation.{name}", 200)
     said = fjdgd("compare", "--vary", "num-agents=3,10", "--out", "out", num_rounds=1).out
-    note = "1 of the 2 results are estimated, from as few as 200 samples"
+    note = "is estimated, from as few as 200 rows"
     assert note in said
     assert note in Path("out/report.html").read_text()

@@ -73,7 +73,8 @@ def test_each_named_argument_of_simulate_reaches_the_run(tmp_path):
         **{"defense": "auto", "attack": "zeros", "num_attackers": 1, "batch_size": 64},
         **{"local_epochs": 1, "step_size": 0.02, "out_dir": str(tmp_path / "run")},
     }
-    assert {*given, "settings"} == set(inspect.signature(simulate).parameters)
+    objects = "optimizer", "loss", "metrics", "test_data", "on_round"  # With tests of their own.
+    assert {*given, *objects, "settings"} == set(inspect.signature(simulate).parameters)
     config = simulate(**given).summary["config"]
     assert {name: config[name.replace("_", "-")] for name in given} == given
 

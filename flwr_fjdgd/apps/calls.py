@@ -5,17 +5,18 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 
-from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MessageType, RecordDict
 
 from flwr_fjdgd.apps.dialects import MessageApi, TrainReply
 from flwr_fjdgd.apps.memory import release_memory
-from flwr_fjdgd.apps.records import Metrics, RecordKeys, own_records_hidden
+from flwr_fjdgd.apps.records import PREFIX, Metrics, RecordKeys, own_records_hidden
 from flwr_fjdgd.core.learning.metrics import Metric, choose_metrics
 from flwr_fjdgd.core.randomness import seeded
 from flwr_fjdgd.errors import InputError
 
 App = Callable[[Message, Context], Message]
 CALL_KEY = "fjdgd-call"
+EVALUATES_UNTOLD = f"{PREFIX}.app.evaluates-untold"
 # Matches an error caused by that key in the app's config.
 CALL_KEY_ERROR = re.compile(rf"{CALL_KEY}|'(local|shared|round|trial|str)'")
 
@@ -60,12 +61,14 @@ class AppCalls:
         context: Context,
         agent: int,
         call: str,
+        state: RecordDict,
         is_repeatable: bool = False,
     ) -> RecordDict:
         """Evaluate `arrays` with the app's function, and return its reply.
 
-        `call` goes in its config as `fjdgd-call`, unless the app fails on that key. A repeatable
-        evaluation is seeded, so that it draws the same samples for every model.
+        `call` goes in its config as `fjdgd-call`, unless the app fails on that key, which the
+        node's own `state` then remembers. A repeatable evaluation is seeded, so that it draws the
+        same samples for every model.
         """
 
         def evaluated(extras: Mapping[str, str]) -> RecordDict:
@@ -75,12 +78,15 @@ class AppCalls:
                 request = self.api.request(self.keys, MessageType.EVALUATE, model, None, extras)
                 return self._call(request, context)
 
-        try:
-            return evaluated({CALL_KEY: call})
-        except (TypeError, ValueError, KeyError, AssertionError) as error:
-            if not CALL_KEY_ERROR.search(str(error)):
-                raise
-        return evaluated({})
+        if EVALUATES_UNTOLD not in state:
+            try:
+                return evaluated({CALL_KEY: call})
+            except (TypeError, ValueError, KeyError, AssertionError) as error:
+                if not CALL_KEY_ERROR.search(str(error)):
+                    raise
+        reply = evaluated({})
+        state[EVALUATES_UNTOLD] = ConfigRecord()
+        return reply
 
     def metric_for(self, numbers: Metrics) -> Metric | None:
         """Return the server's metric. Until it has seen a reply, take one that leaves no doubt."""

@@ -233,7 +233,9 @@ class AppLearner(Learner):
         try:
             scratch, agent = replace(self.context, state=state), int(self.agents[0])
             is_scoring = records is not None
-            reply = self._tester.evaluate(arrays, scratch, agent, "trial", is_scoring)
+            reply = self._tester.evaluate(
+                arrays, scratch, agent, "trial", self.context.state, is_scoring
+            )
         except Exception as error:  # A hostile or foreign model can make the user's code raise.
             return {}, f"{type(error).__name__}: {error}"[:300]
         status = reply.config_records.get("evaluateres.status", {"code": 0})

@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -26,6 +27,7 @@ from flwr_fjdgd.experiments.local_engine import end_children, end_group
 from flwr_fjdgd.experiments.run_names import forget_edited_code, forget_modules_of, run_name
 from flwr_fjdgd.experiments.superlink import last_lines
 from flwr_fjdgd.experiments.trials import components
+from flwr_fjdgd.experiments.trials.file_events import Access, watch_files
 from flwr_fjdgd.experiments.trials.identity import RUN_ID, SERVER_ID, can_make_messages
 from flwr_fjdgd.experiments.trials.inputs import INPUTS, InputWatch, inputs_have_changed
 from flwr_fjdgd.experiments.trials.local_grid import LocalGrid
@@ -123,6 +125,13 @@ class AppJob(Job):
             yield
 
     def abandon(self) -> None:
+        me, never = threading.get_ident(), threading.Event()
+
+        def halt_the_app(path: str, access: Access) -> None:  # Or it could undo what is put back.
+            if access != "read" and threading.get_ident() != me:
+                never.wait()
+
+        watch_files(halt_the_app)
         end_children(os.getpid())
         if kept := self.spec.safekeeping:
             with suppress(OSError):  # The other workers are at it too.

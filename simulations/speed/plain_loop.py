@@ -60,7 +60,7 @@ def against_hand(study: Study) -> None:
     for model in (perceptron, convolutional):
         for algorithm in ("local", "fedavg"):
             ours, theirs = [], []
-            for _ in range(study.sized(3, 1)):
+            for _ in range(study.sized(9, 1)):
                 theirs.append(_by_hand(sets, model(), rounds, algorithm == "fedavg"))
                 run = simulate(
                     dataset=sets,

@@ -234,6 +234,7 @@ def test_an_address_that_cannot_be_used_is_named(listen, advertise, message):
 @pytest.mark.parametrize("width", [3, 200_000])
 def test_connections_that_are_cut_without_a_goodbye_lose_no_message(width, monkeypatch):
     monkeypatch.setattr(link, "STALL_SECONDS", (0.1, 0.1))
+    monkeypatch.setattr(link, "SLOWEST_BYTES_A_SECOND", 1e8)
     nodes, format, cuts = Nodes(nx.path_graph(2)), FORMAT._replace(width=width), 5
     messages = [Messages(np.array([me]), torch.full((1, width), me + 1.0)) for me in (0, 1)]
     gate, target = socket.create_server(("127.0.0.1", 0)), Address.parse(nodes.identities[1].listen)

@@ -62,5 +62,6 @@ def test_why_a_neighbor_was_not_reached_is_logged_once_and_kept(monkeypatch, cap
     nodes = Nodes(nx.path_graph(2))
     with caplog.at_level("INFO", "flwr"), nodes.open(0, timeout=0.1) as links:
         assert swap(links, 0) == {}
-    assert links.given_up[nodes.identities[1].listen].startswith("UNAVAILABLE")
+    ((neighbor, cause),) = links.given_up.items()
+    assert nodes.identities[1].listen in neighbor and cause.startswith("UNAVAILABLE")
     assert caplog.text.count("No link to") == 1

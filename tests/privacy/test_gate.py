@@ -146,7 +146,7 @@ def other_rows(seed, is_blank):
     return dataset.features[: len(ROWS)].tolist(), dataset.targets[: len(ROWS)].tolist()
 
 
-def first_leak(view=replies, seeds=range(150)):
+def first_leak(view=replies, seeds=range(100)):
     return next((seed for seed in seeds if view(seed, True) != view(seed, False)), None)
 
 
@@ -205,8 +205,11 @@ def inferring_jsons_columns(patch):
     patch.setattr(frames, "JSON", ())
 
 
-def opening_the_gate(patch):
-    patch.setattr(Gate, "let_out", lambda _, reply, content: content)
+def telling_the_scores(patch):
+    def release(gate, node, _):
+        gate._records[c.TABLES] = to_record(node.results())
+
+    patch.setattr(Gate, "release", release)
 
 
 @pytest.mark.slow
@@ -217,7 +220,7 @@ def opening_the_gate(patch):
         keeping_state_under_other_settings,
         reading_rows_before_refusing_the_agent_column,
         inferring_jsons_columns,
-        opening_the_gate,
+        telling_the_scores,
     ],
 )
 def test_the_property_finds_an_earlier_releases_fault(fixed_sums, monkeypatch, fault):

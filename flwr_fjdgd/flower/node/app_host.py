@@ -127,7 +127,9 @@ class AppHost(Host):
     def _evaluate(self, node: Node | None, calls: AppCalls) -> RecordDict:
         arrays, records = self._latest_model(node)
         with app_state.records_replaced(self.context.state, records if node else {}):
-            reply = calls.evaluate(arrays, self.context, int(self.agents[0]), "round")
+            reply = calls.evaluate(
+                arrays, self.context, int(self.agents[0]), "round", self.context.state
+            )
         if node and self.plan.settings.keep_best:
             self._offer(node, metrics_in(reply, self.setup.weight_key))
         return reply

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.modeling.models import Model
-from flwr_fjdgd.tasks.sites.site_curvature import Roots, TiedCurvature, roots_of
+from flwr_fjdgd.tasks.sites.site_curvature import Designs, TiedCurvature, designs_of
 
 # Size limits, since tuning factorizes a features × features matrix dozens of times.
 MOST_FEATURES, MOST_NUMBERS = 2_000, 200_000_000
@@ -66,11 +67,12 @@ class SiteLosses:
             [places[:slopes].view(self.outputs, -1).T.flatten(), places[slopes:]]
         )
         self.is_intercept = places >= slopes
+        self._in_use = WeakValueDictionary[tuple[float, float], TiedCurvature]()  # By their ties.
         self._bound: tuple[Tensor, TiedCurvature] | None = None
 
     @cached_property
-    def roots(self) -> list[Roots]:
-        return roots_of(self._design, self.owners.numpy(), self.sites)
+    def designs(self) -> list[Designs]:
+        return designs_of(self._design, self.owners.numpy(), self.sites)
 
     @cached_property
     def _site_targets(self) -> tuple[Tensor, Tensor]:
@@ -84,20 +86,23 @@ class SiteLosses:
 
         `ties` is [side, 1].
         """
-        return TiedCurvature(self.roots, self.objective.curvature_at(self._site_targets[0]), ties)
+        if not (found := self._in_use.get(key := (float(ties[0]), float(ties[-1])))):
+            curvatures = self.objective.curvature_at(self._site_targets[0])
+            found = self._in_use[key] = TiedCurvature(self.designs, curvatures, ties)
+        return found
 
     @cached_property
     def curvature(self) -> Tensor:
         """The largest eigenvalue of each site's B, at the loss's curvature bound: [sites, 1]."""
         largest = self.rows.new_empty(self.sites)
-        for sites, roots, _ in self.roots:
-            largest[sites] = torch.linalg.eigvalsh(roots @ roots.mT)[:, -1]
+        for group in self.designs:
+            largest[group.sites] = group.largest_eigenvalues()
         return (largest * self.objective.curvature_bound(self._site_targets[1]))[:, None]
 
     def divide(self, vectors: Tensor, ties: Tensor) -> Tensor:
         if self._bound is None or not self._bound[0].equal(ties):
             most = self.objective.curvature_bound(self._site_targets[1])
-            self._bound = ties, TiedCurvature(self.roots, most, self.column(ties))
+            self._bound = ties, TiedCurvature(self.designs, most, self.column(ties))
         return self.flat(self._bound[1].solve(self.matrices(vectors)))
 
     def matrices(self, models: Tensor) -> Tensor:
