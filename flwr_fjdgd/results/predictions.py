@@ -108,7 +108,7 @@ def _agents(run: Run, table: Table, column: str, given: str | int | None) -> pd.
         given = held[0]
     if given is not None:
         return pd.Series(str(given), table.numbers.index)
-    agents = table.text(table.find(column, "or give --agent"))
+    agents = table.text(table.find(column, "or give --agent, in Python agent="))
     agents = agents.map(respell(agents.unique(), run.summary["agents"]))
     is_empty = agents.isin(set(EMPTY_AGENT) - set(run.summary["agents"]))
     if is_empty.all():

@@ -97,6 +97,8 @@ class Settings(SettingFields):
     def _check_reference(cls, value: Any, info: Any) -> Any:
         known = CLASS_SETTINGS[info.field_name]
         value = value.strip() if isinstance(value, str) else value
+        if isinstance(value, list | tuple | set | dict):
+            raise ValueError("give one name or one class. A defense may subclass both of its bases")
         if not (callable(value) or value in known or ":" in str(value)):
             raise ValueError(
                 f"it is neither known nor module:name. {suggestion(str(value), known)}"
