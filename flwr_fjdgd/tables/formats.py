@@ -13,6 +13,7 @@ import pandas as pd
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tables.packed import check_archive, read_bytes
 from flwr_fjdgd.tables.text import read_text
+from flwr_fjdgd.tables.types import as_written
 
 MAX_FEATURES = 20_000
 MAX_CELLS = 500_000_000
@@ -60,7 +61,13 @@ def json_records(path: Path, number: Callable[[str], Any] | None = None) -> list
 
 
 def _read_stata(path: Path) -> pd.DataFrame:
-    return _with_labels(pd.read_stata(io.BytesIO(read_bytes(path))))
+    content = read_bytes(path)
+    frame = _with_labels(pd.read_stata(io.BytesIO(content)))
+    if partly := [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "mixed"]:
+        stored = pd.read_stata(io.BytesIO(content), columns=partly, convert_categoricals=False)
+        for name in partly:  # The labels have hidden that its numbers may be float32.
+            frame[name] = frame[name].where(frame[name].map(type) == str, as_written(stored[name]))  # noqa: E721
+    return frame
 
 
 def _read_spss(path: Path) -> pd.DataFrame:

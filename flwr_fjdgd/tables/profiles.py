@@ -19,8 +19,9 @@ from flwr_fjdgd.tables.table import NO_NUMBER, Table, spell
 MAX_CATEGORIES = 1_000
 MAX_NUMBERED_CLASSES = 20  # Whole numbers with more values than this are a quantity.
 LEAST_ROWS_FOR_IDS = 20
-QUANTITY_PATTERN = re.compile(  # A date, a number with a unit or a bound, or a sum of money.
+QUANTITY_PATTERN = re.compile(  # A date, a number with a unit or a bound, money, or a duration.
     r"\d{1,4}[-./]\d\d?[-./]\d{1,4}.*|[<>(]?[+-]?\d[\d.,]* ?\D{0,6}|[A-Z]{3} -?\d[\d.,]*"
+    r"|-?\d+ days?,? [\d:.+]+"
 )
 CODED_PATTERN = re.compile(r"\d{1,2}(?:_| ?[=:] ?| ?[-.)] ?)[^\W\d]+.*")  # As in 0_no or 1 = yes.
 BAND_PATTERN = re.compile(r"\d+ ?(\+|or more|[-–] ?\d+)|([<>]=?|[≤≥]) ?\d+")  # As in 3+, 1-2 or <5.
@@ -61,6 +62,7 @@ def read_dates(
     Return the new table, and the format of each converted column by name.
     """
     as_text, readings = set(map(fold_spelling, options.category_columns)), {}
+    as_text |= {name for name, kind in table.declared.items() if kind == "categories"}
     for name in () if options.dates == "text" else list(table.texts):
         if name in skip or name in as_text or not (dates := dates_in(table, name, options.dates)):
             continue

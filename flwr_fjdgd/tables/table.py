@@ -96,9 +96,8 @@ def read_table(
     path: Path | pd.DataFrame, options: TableOptions, expected: Collection[str] = ()
 ) -> Table:
     """Read a file, a folder or a DataFrame. `expected` columns help to find the header."""
-    known = {
-        fold_spelling(name) for name in (options.label_column, options.agent_column, *expected)
-    } - {""}
+    names = (options.label_column, options.agent_column, options.subject_column, *expected)
+    known = set(map(fold_spelling, names)) - {""}
     if isinstance(path, pd.DataFrame):
         frame = path.reset_index(
             level=[

@@ -127,6 +127,9 @@ def test_what_subjects_cannot_go_with_is_refused():
         (lambda t: t.drop(columns="who"), {}, "recur together"),
         (lambda t: t.drop(columns="who").round(1), {}, "recur together"),
         (lambda t: t[["site", "y"]].assign(PatientID=t.index // 6), {}, "'PatientID' has 96"),
+        (lambda t: t[["site", "y"]].assign(USUBJID=t.who), {}, "'USUBJID' has 96"),
+        (lambda t: t[["site", "y"]].assign(patient=t.index // 6 % 16), {}, "'patient' has 16"),
+        (lambda t: t[["site", "y"]].assign(mrn=t.index * 5 // 6), {}, "'mrn' has 480"),
     ],
 )
 def test_repeated_subjects_are_warned_of(change, more, words):
@@ -140,7 +143,55 @@ def test_an_ordinary_table_draws_no_doubt():
     columns = {"age": age, "born": 2020 - age, "pulse": RANDOM.integers(50, 110, 2000)}
     columns |= {"children": age % 5, "dose": 250 * (age % 3 + 1), "id": np.arange(2000)}
     columns["seen"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(age * 7, "D")
-    assert not warnings_of(plain(2000, **columns), ignore_columns="id")
+    columns |= {"bent": (age - 50) ** 2, "change": age % 7 - 2, "months": 12 * age}
+    columns |= {"score": age % 10, "percent": RANDOM.integers(0, 100, 2000)}
+    assert not warnings_of(plain(2000, **columns), ignore_columns="id,months")
+
+
+def test_a_subject_may_be_the_index_and_those_with_no_name_are_dealt_apart():
+    table = visits(12, 0).drop(columns="site")
+    table.loc[:287, "who"] = ""
+    given = {"label_column": "y", "agent_column": "", "subject_column": "who", "num_agents": 4}
+    with pytest.warns(UserWarning, match="288 rows have no 'who'"):
+        data = loaded(table.set_index("who"), **given)[0]
+    assert max(map(len, data.train)) < 200
+
+
+@pytest.mark.parametrize(
+    ("values", "marks"),
+    [
+        (range(1, 6), "9"),
+        (range(1, 6), "88,99"),
+        (range(1, 11), "77,88,99"),
+        (range(40, 120), "997,998,999"),
+        (range(0, 900, 9), "7777,9999"),
+        (range(0, 60), "-9,-8"),
+        (range(20, 90), "-1"),
+        (range(20, 100), "-9,999"),
+        (range(2), "9"),
+    ],
+)
+def test_every_mark_for_unknown_is_named_and_its_cure_works(values, marks):
+    table = plain(answer=np.resize([*map(int, marks.split(",")), *values], 240))
+    assert f"set missing-values={marks}." in warnings_of(table)
+    assert "far from" not in warnings_of(table, missing_values=marks)
+
+
+def test_what_a_file_without_types_spells_as_a_quantity_is_warned_of(tmp_path):
+    days = pd.date_range("2020-01-01", periods=240).strftime("%Y%m%d").astype(int)
+    stay = pd.to_timedelta([1, 2, 36] * 80, "h")
+    table = plain(seen=days, stay=stay, icd9_code=[250.01, 401.9, 428.0] * 80)
+    table.to_csv(path := tmp_path / "t.csv", index=False)
+    for words in ("'seen' may hold dates", "'stay' is one-hot", "'icd9_code' may hold codes"):
+        assert words in warnings_of(path)
+
+
+def test_a_label_for_one_value_leaves_statas_other_values_as_written(tmp_path):
+    table = plain(dose=np.float32([0.1, 2.7, 99.9, 5] * 60))
+    labels = {"dose": {5: "refused"}}
+    table.to_stata(path := tmp_path / "t.dta", write_index=False, value_labels=labels)
+    dose = loaded(path, missing_values="99.9,refused")[1]["features"][1]
+    assert dose["shift"] == pytest.approx(1.4, abs=0.2)
 
 
 @pytest.mark.parametrize(
@@ -151,6 +202,7 @@ def test_an_ordinary_table_draws_no_doubt():
         (["1.5", "2", "7"] * 80, None, "stored as text.*numbers"),
         ([401, 250, 428] * 80, None, "may hold codes"),
         (pd.to_timedelta([1, 2, 36] * 80, "h"), None, ""),
+        (pd.Categorical(["2020-Q1", "2020-Q3"] * 120), ["2020-Q1", "2020-Q3"], ""),
     ],
 )
 @pytest.mark.parametrize("form", ["frame", "parquet"])

@@ -235,4 +235,6 @@ def _dealt_agents(table: Table, label: str, subject: str, options: DataOptions) 
         agents[rows] = str(agent)
     if not subject:
         return pd.Series(agents)
-    return pd.Series(agents).groupby(table.text(subject).map(canonical)).transform("first")
+    names = table.text(subject)
+    together = pd.Series(agents).groupby(names.map(canonical)).transform("first")
+    return together.mask(names.str.lower().isin(NO_VALUE), agents)
