@@ -17,9 +17,7 @@ test: install
 test-deployed: install
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder -m deployed
 
-# Side by side, since the deployed tests spend much of their time waiting for Flower's polls.
-test-all: install
-	$(MAKE) --jobs 2 test-deployed test
+test-all: test-deployed test
 
 # Without the tests on real Flower and a few slow ones, which take nearly all of the time.
 test-quick: install

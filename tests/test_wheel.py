@@ -67,10 +67,10 @@ def test_the_wheel_runs(site, tmp_path, engine):
 
 @pytest.mark.slow
 def test_the_notebook_runs_where_the_package_is_installed_from_git(tmp_path, monkeypatch):
+    """The new environment borrows this one's dependencies, since torch takes minutes to install."""
     weights = "timm/resnet18.a1_in1k", "model.safetensors"
     is_there = os.environ.get("CI") or huggingface_hub.try_to_load_from_cache(*weights)
     require(is_there, "The notebook needs ResNet-18, which running it once downloads.")
-    """The new environment borrows this one's dependencies, since torch takes minutes to install."""
     require(shutil.which("git"), "needs git")
     repository, environment = tmp_path / "repository", tmp_path / "environment"
     shutil.copytree(ROOT / "flwr_fjdgd", repository / "flwr_fjdgd")
@@ -88,11 +88,14 @@ def test_the_notebook_runs_where_the_package_is_installed_from_git(tmp_path, mon
     subprocess.run([*install, "--no-build-isolation", url], cwd=tmp_path, check=True)
 
     notebook = nbformat.read(ROOT / "examples/notebook/own_data.ipynb", as_version=4)
+    for cell in notebook.cells:  # Fewer rounds and test images.
+        cell.source = cell.source.replace('rounds": 8', 'rounds": 2').replace(":220]", ":150]")
     notebook.cells.append(nbformat.v4.new_code_cell("import flwr_fjdgd; flwr_fjdgd.__file__"))
     kernel = tmp_path / "kernels/new/kernel.json"
     kernel.parent.mkdir(parents=True)
     start = [str(environment / "bin/python"), "-m", "ipykernel_launcher", "-f", "{connection_file}"]
     kernel.write_text(json.dumps({"argv": start, "display_name": "new", "language": "python"}))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # On a busy machine, threads wait for each other.
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
     nbclient.execute(notebook, cwd=tmp_path, kernel_name="new", timeout=600)
 

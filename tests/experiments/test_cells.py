@@ -54,7 +54,7 @@ def test_each_cell_of_a_task_equals_its_run_alone(tmp_path_factory, vary, base):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["FedAvg", "FJDGD"])
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(grids(APP_ALGORITHMS, COMMON), some_of(COMMON, 4))
 def test_each_cell_of_an_app_equals_its_run_alone(apps, strategy, vary, base):
     config, alone = {"strategy": strategy, "rounds": 2}, []

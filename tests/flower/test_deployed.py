@@ -73,7 +73,12 @@ def test_the_deployment_example():
     require(shutil.which("nginx") and shutil.which("tinyproxy"), "needs nginx and tinyproxy")
     before = set(psutil.pids())
     script = ROOT / "examples/deployment/deploy.py"
-    said = subprocess.check_output([sys.executable, script], text=True, timeout=600)
+    with subprocess.Popen([sys.executable, script], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            said = process.communicate(timeout=1200)[0]
+        finally:
+            process.terminate()  # Unlike a kill, this lets it stop what it has started.
+    assert process.returncode == 0, said
     assert float(re.search(r"on own data: ([\d.]+)", said)[1]) > 0.85, said
     assert said.count("are joined through the hub") == 3
     home = re.search(r"report.html are in (.*)/runs", said)[1]

@@ -128,8 +128,9 @@ def test_configs_metrics_records_and_other_mods_pass_through(grid_for):
         evaluate_fn=lambda round, arrays: central.append(round) or MetricRecord({"round": round}),
     )
     # Each node has three calls a round, and at the end is scored at its λ and at six others.
+    # Its untrained model is scored too, since the name of the metric gives no direction.
     # The first of each kind is made again, since this app cannot take the text in fjdgd-call.
-    assert seen == [["arrays", "config"]] * 3 * (2 + 2 * 3 + 7)
+    assert seen == [["arrays", "config"]] * 3 * (2 + 2 * 3 + 7 + 1)
     assert central == list(result.evaluate_metrics_serverapp) == [0, 1, 2]
     assert result.train_metrics_clientapp[2]["extras"] == 3
     assert strategy.train_metrics[2]["1"] == {

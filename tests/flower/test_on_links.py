@@ -28,16 +28,15 @@ def numbers(by_round):
     return {(r, a, k): v for r, each in by_round.items() for a in each for k, v in each[a].items()}
 
 
-@pytest.mark.parametrize("api", ["newer", "older"])
 @pytest.mark.parametrize(
-    "case",
+    ("api", "case"),
     [
-        {"preset": "recommended"},
-        ATTACKED,
-        ATTACKED | {"fraction_evaluate": 0.4, "gossip_steps": 2},
-        {"fraction_train": 0.6},
+        pytest.param("older", {"preset": "recommended"}, id="preset"),
+        pytest.param("older", ATTACKED, id="attacked"),
+        pytest.param("newer", ATTACKED | {"fraction_evaluate": 0.4, "gossip_steps": 2}, id="some"),
+        pytest.param("newer", {"preset": "recommended", "fraction_train": 0.6}, id="few train"),
+        pytest.param("older", {"fraction_train": 0.6, "fraction_evaluate": 0.4}, id="few of both"),
     ],
-    ids=["preset", "attacked", "few evaluate", "few train"],
 )
 def test_a_hub_gives_the_relays_models_and_scores_in_few_messages(train, hub, api, case):
     relayed, linked = train(api, **case), train(api, transport="hub", hub=hub.url, **case)
@@ -100,8 +99,8 @@ def test_no_trained_model_reaches_the_server(train, hub, api):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Site, "fit", noting)
-        assert leaks(train(api, shares=False))
-        assert not leaks(train(api, shares=False, transport="hub", hub=hub.url))
+        assert leaks(train(api, 3, shares=False))
+        assert not leaks(train(api, 3, shares=False, transport="hub", hub=hub.url))
 
 
 def test_the_hub_gets_no_models_bytes(train, hub):
@@ -126,8 +125,8 @@ def test_the_hub_gets_no_models_bytes(train, hub):
 def test_auto_takes_a_direct_link_where_there_is_one(train, hub, caplog):
     closed = {0: {"advertise": f"127.0.0.1:{free_port()}"}}
     with caplog.at_level(logging.INFO, "flwr"):
-        linked = train(transport="auto", hub=hub.url, configs=closed)
-    assert_same(linked, train())
+        linked = train(rounds=3, transport="auto", hub=hub.url, configs=closed)
+    assert_same(linked, train(rounds=3))
     ways = {"".join(pair["nodes"]): pair["way"] for pair in linked.run.summary["links"]}
     assert ways == {"01": "hub", "04": "hub", "12": "direct", "23": "direct", "34": "direct"}
     assert "Nodes '0' and '1' are joined through the hub, with a round trip of" in caplog.text
@@ -145,8 +144,8 @@ def test_auto_falls_back_to_the_relay_and_says_why(train, api):
 
 def test_a_nodes_own_url_wins_and_edges_are_spread_over_hubs(train, hub, other_hub):
     own = {node: {"hub": f"{hub.url},{other_hub.url}"} for node in range(NODES)}
-    linked = train(topology="complete", transport="hub", configs=own)
-    assert_same(linked, train(topology="complete"))
+    linked = train(rounds=3, topology="complete", transport="hub", configs=own)
+    assert_same(linked, train(rounds=3, topology="complete"))
     assert not linked.run.summary["notes"]
 
 

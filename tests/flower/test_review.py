@@ -76,6 +76,6 @@ def test_a_node_with_trusted_entities_runs_only_a_signed_app(tmp_path):
             unsigned = deployment.train(tmp_path / "a", num_rounds=1, min_nodes=1)
             wait_for(lambda: unsigned.poll() is not None, deployment)
             assert "is broken (The FAB could not be verified" in deployment.log.read_text()
-            deployment.app = "@flwr-fjdgd/app==1.0.0"
+            deployment.app = "@local/app==1.0.0"
             signed = deployment.train(tmp_path / "b", num_rounds=1, min_nodes=1)
             assert finished(deployment, signed, tmp_path / "b").summary["rounds"] == 1

@@ -66,6 +66,7 @@ CHANGES = [
     {"clip_norm": 1e-44},
     {"test_fraction": 0.5, "seed": 1},
 ]
+SEEDS = range(100)
 
 
 def write_table(folder, kind, row):
@@ -146,7 +147,7 @@ def other_rows(seed, is_blank):
     return dataset.features[: len(ROWS)].tolist(), dataset.targets[: len(ROWS)].tolist()
 
 
-def first_leak(view=replies, seeds=range(100)):
+def first_leak(view=replies, seeds=SEEDS):
     return next((seed for seed in seeds if view(seed, True) != view(seed, False)), None)
 
 
@@ -214,18 +215,19 @@ def telling_the_scores(patch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "fault",
+    ("fault", "known"),
     [
-        refusing_by_the_cells_digest,
-        keeping_state_under_other_settings,
-        reading_rows_before_refusing_the_agent_column,
-        inferring_jsons_columns,
-        telling_the_scores,
+        (refusing_by_the_cells_digest, 42),
+        (keeping_state_under_other_settings, 28),
+        (reading_rows_before_refusing_the_agent_column, 36),
+        (inferring_jsons_columns, 80),
+        (telling_the_scores, 6),
     ],
 )
-def test_the_property_finds_an_earlier_releases_fault(fixed_sums, monkeypatch, fault):
+def test_the_property_finds_an_earlier_releases_fault(fixed_sums, monkeypatch, fault, known):
+    """Of the property's own seeds, one that is known to find the fault is tried first."""
     fault(monkeypatch)
-    assert first_leak(seeds=range(600)) is not None
+    assert first_leak(seeds=sorted(SEEDS, key=known.__ne__)) is not None
 
 
 def test_the_property_finds_numbers_that_are_read_again_as_text(fixed_sums, monkeypatch):

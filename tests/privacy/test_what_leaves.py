@@ -68,9 +68,9 @@ def test_the_audit_log_accounts_for_all_that_arrived(
 
 def test_a_tables_node_logs_what_it_tells(tmp_path):
     Sites(tmp_path, **{"share-models": True}).run(epsilon=0, bounds="")
-    kinds = {each["kind"] for each in audit_of(tmp_path / "nodes") if each["node"] == "east"}
-    assert {"greeting, column summary", "row counts"} <= kinds
-    assert any("personal model" in each for each in kinds)
+    lines = [each for each in audit_of(tmp_path / "nodes") if each["node"] == "east"]
+    kinds = {kind for each in lines for kind in each["kind"].split(", ")}
+    assert {"greeting", "column summary", "row counts", "personal model"} <= kinds
 
 
 def start(folder, strategy=None, rounds=2, **config):
