@@ -35,7 +35,7 @@ def numbers(by_round):
         pytest.param("older", ATTACKED, id="attacked"),
         pytest.param("newer", ATTACKED | {"fraction_evaluate": 0.4, "gossip_steps": 2}, id="some"),
         pytest.param("newer", {"preset": "recommended", "fraction_train": 0.6}, id="few train"),
-        pytest.param("older", {"fraction_train": 0.6, "fraction_evaluate": 0.4}, id="few of both"),
+        pytest.param("older", {"fraction_evaluate": 0.4}, id="few evaluate"),
     ],
 )
 def test_a_hub_gives_the_relays_models_and_scores_in_few_messages(train, hub, api, case):
