@@ -86,8 +86,11 @@ def test_a_signal_leaves_nothing_running_or_lying_about(number, tmp_path, fjdgd)
     hang = f"open({str(model)!r}, 'w').close(); "
     hang += "subprocess.run(['sleep', '600'], start_new_session=True)"
     arguments = ["run", str(write_app(train=hang)), "--supernodes", "2", "--out", "out"]
-    environment = os.environ | {"TMPDIR": str(temporary)}
-    with psutil.Popen([sys.executable, "-m", "flwr_fjdgd", *arguments], env=environment) as command:
+    with psutil.Popen(
+        [sys.executable, "-m", "flwr_fjdgd", *arguments],
+        env=os.environ | {"TMPDIR": str(temporary)},
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),  # Also under nohup.
+    ) as command:
         wait_until(lambda: any(each.name() == "sleep" for each in command.children(True)))
         family = command.children(recursive=True)
         assert "Another run is using" in fjdgd(*arguments).err
