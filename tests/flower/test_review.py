@@ -1,4 +1,4 @@
-"""What a security review is told, on real SuperNodes: the ledger, the noise and approved code."""
+"""What a security review is told, on real SuperNodes: audit log, ledger, noise and signed code."""
 
 import base64
 import hashlib
@@ -13,11 +13,39 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from flwr.cli.build import build_fab_from_disk
 from scipy import stats
 
-from simulations.flower_apps import Deployment
+from flwr_fjdgd import Run
+from simulations.flower_apps import Deployment, write_project
+from simulations.hubs import LocalHub
 from tests.flower.deployed import finished, wait_for
+from tests.flower.witnessed_app import ROUNDS
 from tests.privacy.test_nodes import PRIVATE, ROWS
+from tests.privacy.test_what_leaves import audit_of
 
 pytestmark = [pytest.mark.flower, pytest.mark.deployed, pytest.mark.usefixtures("preloaded")]
+
+
+def test_the_audit_log_accounts_for_all_that_arrives_on_each_transport(tmp_path):
+    parts = (f"tests.flower.witnessed_app:{end}" for end in ("server", "client"))
+    with Deployment() as deployment, LocalHub(deployment.hub_key) as hub:
+        for number in range(2):
+            deployment.add_node(partition_id=number)
+        app = write_project(tmp_path, *parts, {"hub": hub.url})
+        finished(deployment, deployment.run(app), app / "result-hub")
+        lines = audit_of(deployment.home / "fjdgd")
+    for way in ("direct", "hub"):
+        assert [pair["way"] for pair in Run.load(app / f"result-{way}").summary["links"]] == [way]
+    arrived = [tuple(json.loads(line)) for line in (app / "result").read_text().splitlines()]
+    logged = [
+        ("server", line["reply-to"], line["sha256"])
+        if line["to"] == "server"
+        else ("neighbor", line["node"], line["bytes"], line["sha256"])
+        for line in lines
+        if line["kind"] != "link check" or line["to"] == "server"
+    ]
+    assert set(arrived) == set(logged)
+    frames = [each for each in arrived if each[0] == "neighbor"]
+    assert len(frames) >= 2 * (ROUNDS["direct"] + ROUNDS["hub"])
+    assert any(line["to"] == "server" and "shared model" in line["kind"] for line in lines)
 
 
 def test_a_real_node_draws_secret_noise_and_keeps_its_ledger(tmp_path):
@@ -35,9 +63,7 @@ def test_a_real_node_draws_secret_noise_and_keeps_its_ledger(tmp_path):
         assert [run["rounds"] for run in json.loads(ledger.read_text())["runs"].values()] == [
             {"0": 1}
         ] * 2
-        lines = list(
-            map(json.loads, (deployment.home / "fjdgd/audit.jsonl").read_text().splitlines())
-        )
+        lines = audit_of(deployment.home / "fjdgd")
         assert len(lines) == deployment.log.read_text().count("Push replies from")
         assert len({line["run"] for line in lines}) == 3 and lines[-1]["kind"] == "greeting, error"
         assert {line["app"] for line in lines} == {p.name for p in deployment.home.glob("apps/*")}

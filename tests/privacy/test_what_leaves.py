@@ -1,6 +1,5 @@
 """A node's limits, its files and its audit log, and what the server keeps."""
 
-import hashlib
 import json
 import logging
 import os
@@ -20,12 +19,12 @@ from flwr_fjdgd.experiments.subjects import subject_for
 from flwr_fjdgd.experiments.trials.project import Project
 from flwr_fjdgd.flower.node.auditing import parts_of
 from flwr_fjdgd.flower.server.saved_state import SavedState
-from flwr_fjdgd.links.links import Links
 from flwr_fjdgd.settings.model import Settings
 from simulations.flower_apps import ROOT
 from tests.flower.conftest import _in_a_folder_of_its_own  # noqa: F401
 from tests.flower.linked_app import NODES, WIDTH, Calls, newer_app
 from tests.flower.local_grid import LocalGrid
+from tests.flower.witnessed_app import sha256, witnessing_links
 from tests.privacy.test_nodes import Sites
 from tests.trials.tiny import write_app
 
@@ -36,26 +35,19 @@ def audit_of(folder):
     return [json.loads(line) for line in (folder / "audit.jsonl").read_text().splitlines()]
 
 
-def sha256(parts):
-    return hashlib.sha256(b"".join(parts)).hexdigest()
-
-
 @pytest.mark.parametrize("api", ["newer", "older"])
 @pytest.mark.parametrize("transport", ["relay", "direct", "hub"])
-def test_the_audit_log_accounts_for_all_that_arrived(
-    train, hub, api, transport, tmp_path, monkeypatch
-):
-    arrived, deliver = set(), Links._deliver
+def test_the_audit_log_accounts_for_all_that_arrived(train, hub, api, transport, tmp_path):
+    arrived = set()
 
-    def noting(links, frame, context):
-        if len(frame) > 16:  # A ping is a header alone.
-            arrived.add(line := (links._link_of(context).peer.name, len(frame), sha256([frame])))
-            assert line[2] in (tmp_path / "nodes/audit.jsonl").read_text()
-        return deliver(links, frame, context)
+    def witness(*frame):
+        arrived.add(frame)
+        assert frame[2] in (tmp_path / "nodes/audit.jsonl").read_text()
 
-    monkeypatch.setattr(Links, "_deliver", noting)
     given = {"transport": transport, "compression": "sign", "hub": hub.url * (transport == "hub")}
-    traffic, lines = train(api, 3, shares=False, **given).grid.traffic, audit_of(tmp_path / "nodes")
+    with witnessing_links(witness):
+        traffic = train(api, 3, shares=False, **given).grid.traffic
+    lines = audit_of(tmp_path / "nodes")
     replies = {m.metadata.message_id: sha256(parts_of(reply.content)) for m, reply in traffic}
     assert {e["reply-to"]: e["sha256"] for e in lines if e["to"] == "server"} == replies
     frames = [each for each in lines if each["kind"] == "shared model" and each["to"] != "server"]
