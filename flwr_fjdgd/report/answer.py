@@ -113,6 +113,8 @@ class Answer:
             return f"{capitalized(self._pick(left))}. {settling}"
         parts = [f"{capitalized(_cannot_tell(left))}.", *self._defeats(), settling]
         is_challenged = any(ranking.beats_on_any(method, rival) for method in left)
+        gains = site_gains(ranking.differences, self.featured, rival)
+        is_challenged |= any(site["verdict"] == GAINS for site in gains)
         if rival and rival.key == "app" and rival in left and not is_challenged:
             parts.append("No method has shown a gain that speaks for changing the app.")
         return " ".join(parts)

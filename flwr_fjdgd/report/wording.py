@@ -185,6 +185,9 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
             f"Each agent keeps the model of its best round, from {min(rounds.values())} to "
             f"{max(rounds.values())}. The scores on own data picked those rounds, so they flatter."
         )
+        is_chosen = summary["config"]["stubbornness"] in ("auto", "by-peers")
+        if is_chosen and min(rounds.values()) < summary["rounds"]:
+            lines.append("Each kept model has the λ of its round, not one chosen at the end.")
     if groups := summary.get("groups"):
         lines.append(f"The agents mixed in {described_groups(groups)}.")
     if success := summary.get("backdoor-success"):

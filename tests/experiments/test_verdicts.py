@@ -66,6 +66,17 @@ def test_equal_methods_get_no_advice_but_what_would_settle_it():
     assert not found["advised"] and not found["lines-to-paste"]
 
 
+def test_sites_that_clearly_gain_are_not_told_that_no_method_has_shown_a_gain():
+    theirs, ours = np.full((2, 1, 4, 4), 0.5)
+    errors = np.full((1, 4, 4), 0.001)
+    for gains, is_said in (([0.01, 0.01, 0.02, 0.4], False), ([0.001, 0, -0.001, 0], True)):
+        ours[0, range(4), range(4)] = 0.5 + np.array(gains)
+        scores = {m: {"auc": s, "auc_se": errors} for m, s in {APP: theirs, OURS: ours}.items()}
+        choice = answer(scores)["answer"][0]
+        assert choice.startswith("Cannot tell")
+        assert ("No method has shown a gain" in choice) == is_said
+
+
 def test_a_large_lead_that_is_not_clear_outweighs_a_tiny_loss_that_is():
     theirs, ours = np.full((2, 1, 6, 6), 0.79)
     ours[0, range(6), range(6)] = [0.99, 0.99, 0.99, 0.99, 0.6, 0.75]

@@ -37,6 +37,14 @@ def test_on_round_watches_and_stops_a_run(train, api, transport):
 
 
 @WAYS
+def test_a_tracker_that_gets_its_curves_late_says_so(train, api, transport):
+    run = train(api, 3, track="tensorboard", out_dir="out", transport=transport).run
+    is_said = any("give on_round too" in note for note in run.summary["notes"])
+    assert is_said == (transport == "direct")
+    assert list(tensorboards_curves(Path("out"))["local-test-loss/2"]) == [1, 2, 3]
+
+
+@WAYS
 def test_a_node_that_shares_no_model_keeps_its_best(train, api, transport, monkeypatch, tmp_path):
     shown, calls, plain = {}, Counter(), Site.evaluate
 

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from flwr_fjdgd import InputError, Run, load_model, simulate
+from flwr_fjdgd.report.wording import findings
 from flwr_fjdgd.runs import trackers
 
 SMALL = {"num_agents": 3, "samples_per_agent": 60, "test_fraction": 0.5, "num_rounds": 6}
@@ -108,6 +109,13 @@ def test_keep_best_gives_each_agent_the_model_of_its_best_round():
     for agent, round in best.idxmax().items():
         then = simulate(**given | {"num_rounds": int(round)})
         assert torch.equal(load_model(kept, agent).weight, load_model(then, agent).weight)
+
+
+def test_keep_best_says_that_it_does_not_wait_for_the_choice_of_stubbornness():
+    given = SMALL | {"num_rounds": 12, "batch_size": 2, "step_size": 2.0, "keep_best": True}
+    for stubbornness in (0.5, "by-peers"):
+        said = " ".join(findings(simulate(stubbornness=stubbornness, **given).summary))
+        assert ("the λ of its round" in said) == (stubbornness == "by-peers")
 
 
 @pytest.mark.parametrize("mistake", [{"epsilon": 1}, {"eval_every": 0}, {"test_fraction": 0}])

@@ -30,6 +30,9 @@ class Agenda:
     def evaluates(self, rounds: Iterable[int]) -> bool:
         return all(round in self._evaluations for round in rounds)
 
+    def evaluates_before(self, round: int) -> bool:
+        return any(each < round for each in self._evaluations)
+
     def enclosed_in(self, request: Request) -> Request:
         """Return a node's train request with its part of the agenda.
 

@@ -30,6 +30,10 @@ from flwr_fjdgd.runs.watching import Watcher, check_on_round
 from flwr_fjdgd.settings.model import Settings
 from flwr_fjdgd.settings.types import OnRound
 
+LATE_CURVES = (
+    "On links the nodes go on by themselves, so track gets their scores only when they report. To "
+    "watch each evaluation as it ends, give on_round too. That costs a Flower message each time."
+)
 # The state of the last run on each Grid or ClientManager.
 _LATEST: WeakKeyDictionary[Any, SavedState] = WeakKeyDictionary()
 
@@ -150,6 +154,8 @@ class StrategyRuns:
         if self.current.is_done or not requests:
             return []
         agenda, self.agenda = self.agenda, None
+        if agenda and self.settings.track != "none" and agenda.evaluates_before(round):
+            self.current.session.note(LATE_CURVES)
         outgoing = self.current.training(round, requests, agenda=agenda)
         self._awaited, self.is_closed = round, False
         return outgoing
