@@ -1,5 +1,8 @@
 """Linear solves with each site's curvature matrix, in the smaller of its rows and columns."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -17,24 +20,54 @@ class Designs:
     This base is for sites with more rows than columns.
     """
 
-    def __init__(self, sites: Tensor, padded: Tensor) -> None:
-        """`padded` is [sites, rows, side]."""
-        self.sites, self.products = sites, padded.mT @ padded
+    def __init__(self, sites: Tensor, products: Tensor) -> None:
+        """`products` has each site's AᵀA."""
+        self.sites, self.products = sites, products
 
-    def largest_eigenvalues(self) -> Tensor:
-        return torch.linalg.eigvalsh(self.products)[:, -1]
-
-    def factor(self, curvatures: Tensor, ties: Tensor) -> Tensor:
+    def factor(self, curvatures: Tensor, ties: Tensor) -> Any:
         """Return what `solve` needs for each site's c, and K's diagonal as [side, 1]."""
         matrices = self.products * curvatures[:, None, None]
         matrices.diagonal(dim1=1, dim2=2).add_(ties.T)
         return _inverse(matrices)
 
-    def solve(self, factor: Tensor, ties: Tensor, vectors: Tensor) -> Tensor:
+    def solve(self, factor: Any, ties: Tensor, vectors: Tensor) -> Tensor:
         return (vectors.mT @ factor).mT
 
-    def schur_complement(self, factor: Tensor, ties: Tensor) -> Tensor:
-        return len(factor) * ties.flatten().diag() - ties * factor.sum(dim=0) * ties.T
+    def schur_complement(self, factor: Any, ties: Tensor) -> Tensor:
+        return len(self.sites) * ties.flatten().diag() - ties * self._summed(factor) * ties.T
+
+    def _summed(self, factor: Any) -> Tensor:
+        return factor.sum(dim=0)
+
+
+class OneHotDesigns(Designs):
+    """For designs whose columns are mostly the categories of one variable.
+
+    Their block of AᵀA is diagonal. So the inverse is W + UᵀU, with a diagonal W and a row of U for
+    each of the other columns.
+    """
+
+    def __init__(self, one_hot: range, *parts: Tensor) -> None:
+        """`parts` are the sites, the other columns of each one's AᵀA, and its diagonal."""
+        self.sites, self.products, self._squares = parts
+        self._is_other = torch.ones(self.products.shape[1], dtype=torch.bool)
+        self._is_other[one_hot.start : one_hot.stop] = False
+
+    def factor(self, curvatures: Tensor, ties: Tensor) -> tuple[Tensor, Tensor]:
+        diagonal = (~self._is_other / (curvatures[:, None] * self._squares + ties.T))[:, None]
+        products = curvatures[:, None, None] * self.products
+        eliminating = -diagonal * products.mT
+        eliminating[:, :, self._is_other] = torch.eye(products.shape[2], dtype=products.dtype)
+        root = torch.linalg.cholesky(eliminating @ products + ties[self._is_other, 0].diag())
+        return diagonal.mT, torch.linalg.solve_triangular(root, eliminating, upper=False)
+
+    def solve(self, factor: tuple[Tensor, Tensor], ties: Tensor, vectors: Tensor) -> Tensor:
+        diagonal, rows = factor
+        return (diagonal * vectors).baddbmm_(rows.mT, rows @ vectors)
+
+    def _summed(self, factor: tuple[Tensor, Tensor]) -> Tensor:
+        diagonal, rows = factor
+        return diagonal.sum(dim=0).flatten().diag() + rows.flatten(0, 1).T @ rows.flatten(0, 1)
 
 
 class WideDesigns(Designs):
@@ -44,6 +77,7 @@ class WideDesigns(Designs):
     """
 
     def __init__(self, sites: Tensor, padded: Tensor) -> None:
+        """`padded` is [sites, rows, side]."""
         self.sites, self._last = sites, padded[..., -1:].clone()  # It may be the intercept's.
         self.products = padded[..., :-1] @ padded[..., :-1].mT
         self._keep(padded)
@@ -56,9 +90,6 @@ class WideDesigns(Designs):
 
     def _transposed_times(self, vectors: Tensor) -> Tensor:
         return (vectors.mT @ self._rows).mT
-
-    def largest_eigenvalues(self) -> Tensor:
-        return torch.linalg.eigvalsh(self.products + self._last * self._last.mT)[:, -1]
 
     def factor(self, curvatures: Tensor, ties: Tensor) -> Tensor:
         inner = (self.products / ties[0]).addcmul_(self._last / ties[-1], self._last.mT)
@@ -105,26 +136,62 @@ def _inverse(matrices: Tensor) -> Tensor:
 
 
 def designs_of(design: sparse.csr_array, owners: Indices, sites: int) -> list[Designs]:
-    """Return the sites' designs, in groups of similar height. `owners` has each row's site."""
-    side, counts = design.shape[1], np.bincount(owners, minlength=sites)
-    order, starts = np.argsort(owners, kind="stable"), counts.cumsum() - counts
-    doubled = 2 ** np.ceil(np.log2(counts.clip(LEAST_HEIGHT))).astype(int)
+    """Return the sites' designs, each in the form that solves soonest. `owners` has rows' sites."""
+    side, one_hot = design.shape[1], _one_hot_columns(design)
+    dense = side - len(one_hot)
     wide = SparseDesigns if design.nnz < SPARSE_SHARE * design.shape[0] * side else WideDesigns
     groups: list[Designs] = []
+    tall: list[tuple[Tensor, ...]] = []
+    for members, padded in _padded(design, owners, sites):
+        if padded.shape[1] ** 2 < dense * side:
+            groups.append(wide(members, padded))
+        elif one_hot:
+            others = torch.cat([padded[..., : one_hot.start], padded[..., one_hot.stop :]], dim=2)
+            tall.append((members, padded.mT @ others, padded.square().sum(dim=1)))
+        else:
+            tall.append((members, padded.mT @ padded))
+    if parts := [torch.cat(each) for each in zip(*tall, strict=True)]:
+        groups.append(OneHotDesigns(one_hot, *parts) if one_hot else Designs(*parts))
+    return groups
+
+
+def largest_eigenvalues(design: sparse.csr_array, owners: Indices, sites: int) -> Tensor:
+    """Return the largest eigenvalue of each site's AᵀA."""
+    largest = torch.empty(sites, dtype=torch.float64)
+    for members, padded in _padded(design, owners, sites):
+        rows = padded if padded.shape[1] < padded.shape[2] else padded.mT
+        largest[members] = torch.linalg.eigvalsh(rows @ rows.mT)[:, -1]
+    return largest
+
+
+def _padded(
+    design: sparse.csr_array, owners: Indices, sites: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield each group of sites of similar height, with its designs as [sites, rows, side]."""
+    counts = np.bincount(owners, minlength=sites)
+    order, starts = np.argsort(owners, kind="stable"), counts.cumsum() - counts
+    doubled = 2 ** np.ceil(np.log2(counts.clip(LEAST_HEIGHT))).astype(int)
     for height in np.unique(doubled):
         members = np.flatnonzero(doubled == height)
         is_row = np.arange(counts[members].max(initial=1)) < counts[members, None]
-        padded = np.zeros((*is_row.shape, side))
+        padded = np.zeros((*is_row.shape, design.shape[1]))
         site, row = is_row.nonzero()
         padded[is_row] = design[order[starts[members[site]] + row]].toarray()
-        kind = Designs if is_row.shape[1] >= side else wide
-        group = kind(torch.from_numpy(members), torch.from_numpy(padded))
-        if groups and type(last := groups[-1]) is Designs:  # All taller ones are of that kind too.
-            last.sites = torch.cat([last.sites, group.sites])
-            last.products = torch.cat([last.products, group.products])
-        else:
-            groups.append(group)
-    return groups
+        yield torch.from_numpy(members), torch.from_numpy(padded)
+
+
+def _one_hot_columns(design: sparse.csr_array) -> range:
+    """Return the longest run of columns in which no row has two entries, if it is most of them.
+
+    The last column stays out, so that some are always left.
+    """
+    columns, side = design.indices, design.shape[1]
+    is_same_row = np.diff(np.repeat(np.arange(design.shape[0]), np.diff(design.indptr))) == 0
+    starts = np.zeros(side, int)  # Of the longest run that ends at each column.
+    np.maximum.at(starts, columns[1:][is_same_row], columns[:-1][is_same_row] + 1)
+    runs = map(range, np.maximum.accumulate(starts), range(1, side))
+    longest = max(runs, key=len, default=range(0))
+    return longest if len(longest) > side / 2 else range(0)
 
 
 class TiedCurvature:

@@ -11,7 +11,12 @@ from torch import Tensor
 
 from flwr_fjdgd.errors import InputError
 from flwr_fjdgd.tasks.modeling.models import Model
-from flwr_fjdgd.tasks.sites.site_curvature import Designs, TiedCurvature, designs_of
+from flwr_fjdgd.tasks.sites.site_curvature import (
+    Designs,
+    TiedCurvature,
+    designs_of,
+    largest_eigenvalues,
+)
 
 # Size limits, since tuning factorizes a features × features matrix dozens of times.
 MOST_FEATURES, MOST_NUMBERS = 2_000, 200_000_000
@@ -94,9 +99,7 @@ class SiteLosses:
     @cached_property
     def curvature(self) -> Tensor:
         """The largest eigenvalue of each site's B, at the loss's curvature bound: [sites, 1]."""
-        largest = self.rows.new_empty(self.sites)
-        for group in self.designs:
-            largest[group.sites] = group.largest_eigenvalues()
+        largest = largest_eigenvalues(self._design, self.owners.numpy(), self.sites)
         return (largest * self.objective.curvature_bound(self._site_targets[1]))[:, None]
 
     def divide(self, vectors: Tensor, ties: Tensor) -> Tensor:
