@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from flwr_fjdgd.core.graphs.graph import Floats, Indices
-from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.names import in_order
 from flwr_fjdgd.tables import doubts
 from flwr_fjdgd.tables.dates import DateOrder, ambiguity, dates_in, with_dates
@@ -195,11 +195,13 @@ def _holds_bands(table: Table, column: str) -> bool:
 
 def require_numbers(table: Table, column: str) -> None:
     if (words := table.words(column)).any():
-        row = int(words.argmax())
+        row, others = int(words.argmax()), table.text(column)[words].str[:40].unique()[1:]
+        more = f" Others are {listing(others, 5)}." if len(others) else ""
         raise InputError(
             f"{table.where(row)}: column {table.titles[column]!r} holds numbers, but this cell is "
             f"{table.text(column)[row][:40]!r}. Correct or empty the cell, "
             "name it in missing-values, or list the column in category-columns or ignore-columns."
+            f"{more}"
         )
     for row in np.flatnonzero(np.abs(table.numbers[column].to_numpy()) > 1e30)[:1]:
         raise InputError(
@@ -246,12 +248,24 @@ def _text_feature(table: Table, column: str, is_declared: bool) -> ColumnProfile
         return _text_column(table, column, "List it in ignore-columns.")
     cause = f"Values such as {odd[0][:40]!r} are read as text, not as dates or numbers."
     cure = "Write plain numbers, check decimal, or list the column in"
+    if marks := _marks_among_quantities(table, column):
+        cause = f"Its cells of {listing(marks)} keep the others from being dates or numbers."
+        cure = f"If they mean unknown, set missing-values={','.join(marks)}. Else list it in"
     profile = _text_column(table, column, f"{cause} {cure} ignore-columns.")
     warnings.warn(
         f"Column {profile.name!r} is one-hot encoded. {cause} {cure} category-columns.",
         stacklevel=1,
     )
     return profile
+
+
+def _marks_among_quantities(table: Table, column: str) -> list[str]:
+    """Return the few different cells that alone keep a column from being dates or numbers."""
+    is_unread = table.words(column)
+    if dates := dates_in(table, column, "auto", least=0):
+        is_unread = is_unread & np.isnan(list(dates.readings.values())).all(axis=0)
+    marks, rest = (table.text(column)[each].unique() for each in (is_unread, ~is_unread))
+    return list(marks) if len(marks) <= doubts.MOST_MARKS < len(rest) else []
 
 
 def _text_column(table: Table, column: str, cure: str) -> ColumnProfile:

@@ -158,7 +158,7 @@ def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
     except InputError:
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
-        cause = " ".join(str(error).split())[:200]
+        cause = " ".join(str(error).split())[:200].rstrip(".")
         raise InputError(f"Cannot read {path}: {cause}. Save it again, or as CSV.") from None
     return _table_of(frame, likely_decimal, path, options, known)
 

@@ -309,3 +309,23 @@ def test_a_packed_file_is_measured_before_it_is_kept(tmp_path, monkeypatch):
     assert peak < 2**26
     path.write_bytes(gzip.compress(b"ab" * 5000))
     assert packed.read_bytes(path) == b"ab" * 5000
+
+
+@pytest.mark.parametrize(
+    ("mark", "share", "cells"),
+    [
+        ("9999-12-31 23:59:59", 0.4, pd.date_range("2020-01-01", periods=240, freq="31h")),
+        ("ongoing", 0.2, pd.date_range("2020-01-01", periods=240)),
+        ("not done", 0.6, np.arange(240) / 7),
+    ],
+)
+def test_a_frequent_placeholder_is_named_with_the_setting_that_mends_it(mark, share, cells):
+    table = plain(end=np.where(np.arange(240) < 240 * share, mark, pd.Index(cells).astype(str)))
+    assert f"set missing-values={mark}." in warnings_of(table)
+    with pytest.warns(UserWarning, match="Empty cells"):
+        assert loaded(table, missing_values=mark)[0].features.shape[1] == 2
+
+
+def test_all_words_among_numbers_are_named_at_once():
+    with pytest.raises(InputError, match=r"this cell is 'QNS'.*Others are 'pending', 'lost'"):
+        loaded(plain(lab=["QNS", "pending", "lost", *range(237)]))
