@@ -82,7 +82,7 @@ def run_page(run: RunLike) -> Page:
         no_better_than_constant(summary.get("scores"), config),
         Path(config["dataset"]).name,
     )
-    notes = [*filter(None, [doubt]), *findings(summary), *summary["notes"]]
+    notes = list(dict.fromkeys([*filter(None, [doubt]), *findings(summary), *summary["notes"]]))
     details = {}
     if found := coefficients(summary, run.models):
         notes.append(meaning_of_coefficients(summary))

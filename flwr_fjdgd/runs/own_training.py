@@ -1,14 +1,14 @@
 """What a run on the user's own samples or metrics checks at its start, and tells at its end."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from flwr_fjdgd.clients.task_node import TaskNode
-from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.errors import InputError, listing
 from flwr_fjdgd.report.wording import no_better_than_constant
 from flwr_fjdgd.runs.summary import Summary
 from flwr_fjdgd.settings.model import InMemory, Settings
@@ -78,11 +78,21 @@ def add_to_summary(node: TaskNode, settings: Settings, summary: Summary) -> None
         for (split, agent, key), cause in node.scoring.metrics.causes.items():
             if scope := {"test": "local", "all test": "global"}.get(split):
                 summary.missing[scope].setdefault(summary.agents[agent], {})[key] = cause
-    is_own = str(settings.dataset) == InMemory.SAMPLES and summary.rounds
-    task = node.tasks[0]
-    if isinstance(task, PlainLoop) and task.model.goes_by_loss and node.honest and summary.rounds:
-        if not task.beats_constant(node.honest.personalized(), node.scored_split):
-            summary.notes.append(NO_BETTER_LOSS)
-            warnings.warn(NO_BETTER_LOSS, stacklevel=1)
-    elif is_own and (doubt := no_better_than_constant(summary.scores, summary.config)):
+    for doubt in _doubts(node, settings, summary) if summary.rounds else ():
+        summary.notes.append(doubt)
         warnings.warn(doubt, stacklevel=1)
+
+
+def _doubts(node: TaskNode, settings: Settings, summary: Summary) -> Iterator[str]:
+    """Yield the reasons not to trust the trained models."""
+    if keys := node.model.buffers.reshaped():
+        yield (
+            f"The model made or resized {listing(keys)} as it ran, so no agent has its own, and a "
+            "loaded model may score worse. Register each in __init__, with its final shape."
+        )
+    task = node.tasks[0]
+    if isinstance(task, PlainLoop) and task.model.goes_by_loss and node.honest:
+        if not task.beats_constant(node.honest.personalized(), node.scored_split):
+            yield NO_BETTER_LOSS
+    elif str(settings.dataset) == InMemory.SAMPLES:
+        yield from filter(None, [no_better_than_constant(summary.scores, summary.config)])

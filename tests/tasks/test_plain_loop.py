@@ -1,6 +1,7 @@
 """The plain PyTorch loop, against loops written by hand."""
 
 import copy
+import re
 import warnings
 
 import numpy as np
@@ -308,6 +309,54 @@ class Recurrent(nn.Module):
         return self.head(self.lstm(steps[..., None])[0][:, -1])
 
 
+class Centering(nn.Linear):
+    def __init__(self, in_place=False):
+        super().__init__(6, 2)
+        self.in_place = in_place
+        self.register_buffer("mean", torch.zeros(6))
+
+    def forward(self, inputs):
+        if self.training and self.in_place:
+            self.mean.lerp_(inputs.mean(dim=0), 0.5)
+        elif self.training:
+            self.mean = self.mean.lerp(inputs.mean(dim=0), 0.5)
+        return super().forward(inputs - self.mean)
+
+
+class Growing(nn.Linear):
+    def __init__(self):
+        super().__init__(6, 2)
+        self.register_buffer("seen", None)
+
+    def forward(self, inputs):
+        self.seen = inputs.mean(dim=0) if self.training else self.seen
+        return super().forward(inputs)
+
+
+@pytest.mark.parametrize("more", [{}, {"optimizer": adam}])
+def test_a_buffer_that_forward_replaces_is_trained_as_one_updated_in_place(more):
+    sites = {name: (x + 3 * at, y) for at, (name, (x, y)) in enumerate(TRAIN.items())}
+    given = {"dataset": sites, "algorithm": "local", "num_rounds": 6, "batch_size": 20} | more
+    replaced, updated = (simulate(model=m, **given) for m in (Centering, lambda: Centering(True)))
+    torch.testing.assert_close(replaced.models, updated.models, atol=1e-3, rtol=1e-3)
+    assert replaced.models["mean"].mean(dim=1).tolist() == pytest.approx([0, 3, 6, 9], abs=0.4)
+
+
+@pytest.mark.parametrize("more", [{}, {"optimizer": adam}])
+def test_lazy_layers_are_refused_with_a_cure_that_works(more):
+    def built():
+        (module := nn.LazyLinear(2))(INPUTS[:1])
+        return module
+
+    with pytest.raises(InputError, match=r"lazy layers.*call the model once"):
+        simulate(dataset=TRAIN, model=lambda: nn.LazyLinear(2), **more)
+    run = simulate(dataset=TRAIN, model=built, num_rounds=1, **more)
+    assert run.models["weight"].shape == (4, 2, 6)
+
+
+SHUFFLED = torch.rand(480, generator=torch.Generator().manual_seed(3)) < 0.1
+
+
 @pytest.mark.parametrize(
     ("given", "words"),
     [
@@ -315,12 +364,17 @@ class Recurrent(nn.Module):
         ({"dataset": (INPUTS, INPUTS[:, 0] > 0), "model": Recurrent}, "regularization=0"),
         ({"dataset": (INPUTS, INPUTS[:, 0] > 1.7), "num_rounds": 20}, "never find the rare class"),
         ({"dataset": (INPUTS, 500 + INPUTS[:, 0]), "num_rounds": 0}, "Scale the labels"),
+        ({"dataset": (INPUTS, SHUFFLED), "optimizer": adam}, "AUC is only .* labels match"),
+        ({"model": Growing, "optimizer": adam}, "made or resized 'seen'"),
         ({"optimizer": adam, "step_size": 0.1}, "step-size=0.1 has no effect"),
     ],
 )
 def test_a_warning_gives_the_likely_cause(given, words):
     with pytest.warns(UserWarning, match=words):
-        simulate(**{"dataset": TRAIN, "model": "mlp", "num_rounds": 3, "num_agents": 4} | given)
+        run = simulate(
+            **{"dataset": TRAIN, "model": "mlp", "num_rounds": 3, "num_agents": 4} | given
+        )
+    assert "no effect" in words or re.search(words, " ".join(run.summary["notes"]))
 
 
 def test_augmentation_on_the_batched_path_is_warned_of():

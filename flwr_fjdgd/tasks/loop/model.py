@@ -101,11 +101,13 @@ class LoopModel(Model):
 
     @torch.no_grad()
     def load(self, row: Tensor) -> None:
+        self.buffers.restore()
         for key, value in self.layout.unflatten(row).items():
             self.tensors[key].copy_(value)
 
     @torch.no_grad()
     def row(self) -> Tensor:
+        self.buffers.restore()
         return self.layout.flatten(self.tensors)
 
     def constants(self) -> dict[str, Tensor]:

@@ -97,4 +97,9 @@ def _call_factory(factory: Callable[..., object], features: int, outputs: int) -
         raise InputError(f"The model's factory failed: {error}. {cure}") from error
     if not isinstance(module, nn.Module):
         raise InputError(f"The model's factory returned a {type(module).__name__}. {cure}")
+    if any(map(nn.parameter.is_lazy, module.state_dict(keep_vars=True).values())):
+        raise InputError(
+            "The model has lazy layers, whose sizes are not known yet. Give them their sizes, or "
+            "have the factory call the model once on a sample before it returns it."
+        )
     return module

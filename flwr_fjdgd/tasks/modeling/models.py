@@ -19,6 +19,7 @@ from flwr_fjdgd.core.learning.layout import Layout, check_private_keys, matches
 from flwr_fjdgd.errors import InputError, NeedsLoop
 from flwr_fjdgd.tasks.data.batches import Batch
 from flwr_fjdgd.tasks.modeling.architectures import build_module, gives_probabilities, input_shape
+from flwr_fjdgd.tasks.modeling.buffers import Buffers
 from flwr_fjdgd.tasks.modeling.objectives import objective_for
 from flwr_fjdgd.tasks.options import ModelOptions
 
@@ -69,6 +70,7 @@ class Model:
         }
         if not self.trainable:
             raise InputError("The model has no parameters to train. Check its factory.")
+        self.buffers = Buffers(self.module)
 
     def new_module(self, seed: int) -> nn.Module:
         with torch.random.fork_rng(devices=[]):

@@ -145,6 +145,7 @@ class AnyModule(Model):
         if len(rows) == 1:  # A module that checkpoints its activations works only this way.
             self.module.zero_grad()
             loss.backward()
+            self.buffers.restore()
             slopes: Sequence[Tensor | None] = [leaf.grad for leaf in leaves.values()]
         else:
             slopes = torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)
