@@ -88,6 +88,8 @@ class AppJob(Job):
         def tell(event: Event) -> None:
             if isinstance(event, Finished):
                 inputs.save(job.folder, job.copy)
+            elif isinstance(event, Warned):
+                event = Warned(text=job.with_own_paths(event.text))
             listen(0, event)
 
         trial = Trial(job.spec, grid, tell, router_for=grid.router_for)
@@ -139,8 +141,12 @@ class AppJob(Job):
             shutil.rmtree(kept.scratch, ignore_errors=True)
         end_group(os.getpid())
 
+    def with_own_paths(self, text: str) -> str:
+        """Return a text with the app's own folder in place of the working copy."""
+        return text.replace(str(self.copy), str(self.project.folder)) if self.copy.name else text
+
     def error(self, event: Failed) -> InputError | RunError:
-        text = event.text.replace(str(self.copy), str(self.project.folder))
+        text = self.with_own_paths(event.text)
         is_run = not (self.spec.cells or self.spec.is_check or event.is_bad_input)
         if is_run and (algorithm := self.spec.given.get("algorithm")):
             text += f"\nThat was under algorithm={algorithm}. Its log is {self.folder / LOG}"
@@ -263,9 +269,7 @@ class AppSubject(Subject):
         # The answer tells of the metric's direction, from all runs together.
         doubts = {each["doubt"] for summary in summaries.values() for each in summary["metrics"]}
         notes = [
-            note.replace(str(cast(AppJob, job).copy), str(self.project.folder))
-            if cast(AppJob, job).copy.name
-            else note
+            cast(AppJob, job).with_own_paths(note)
             for job, summary in summaries.items()
             for note in summary["notes"]
             if note not in doubts

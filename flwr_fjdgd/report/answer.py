@@ -101,7 +101,7 @@ class Answer:
             return obstacle
         if len(ranking.unbeaten) == 1 and advised:
             return f"{capitalized(_action(advised[0]))}: {self._merits(advised[0])}."
-        if any(len(best) < len(ranking.unbeaten) for best in ranking.best_on.values()):
+        if advised and any(len(best) < len(ranking.unbeaten) for best in ranking.best_on.values()):
             picks = (f"{PURPOSES[s]}, {self._pick(best)}." for s, best in ranking.best_on.items())
             is_open = any(len(best) > 1 for best in ranking.best_on.values())
             unsettled = max(ranking.best_on, key=lambda scope: len(ranking.best_on[scope]))

@@ -137,4 +137,5 @@ def comparison_notes(comparison: Mapping[str, Any]) -> list[str]:
             f"In {len(sizes):,} of the {len(rows):,} results the score on everyone's data is "
             f"estimated, from as few as {min(sizes):,} rows. comparison.csv says which."
         )
-    return [*notes, *map(of_sites, comparison.get("notes", []))]
+    names = {row["agent"]: row["site"] for row in comparison.get("sites", ())}
+    return [*notes, *(of_sites(note, names) for note in comparison.get("notes", []))]

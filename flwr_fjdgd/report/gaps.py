@@ -5,11 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 
-from flwr_fjdgd.report.cases import Case
+from flwr_fjdgd.report.cases import Case, CellResult
 from flwr_fjdgd.report.wording import SCOPES, joined, metric_label
 
 MOST_GAPS = 6
-UNTRAINED = "it failed, or was never drawn to train"
 
 
 def gaps_in(case: Case) -> Iterator[str]:
@@ -22,7 +21,7 @@ def gaps_in(case: Case) -> Iterator[str]:
         for entry in method.entries:
             for agent, site in zip(case.agents, case.sites, strict=True):
                 if not entry.failure and agent in entry.summary.get("untrained-agents", ()):
-                    found["no training", UNTRAINED][method.name][site] = None
+                    found["no training", _why_untrained(entry, agent)][method.name][site] = None
     for scope, place in SCOPES.items():
         if all(method.mean(scope) is None for method in case.methods):
             cause = case.methods[0].entries[0].cause(scope, case.agents[0], key)
@@ -39,3 +38,8 @@ def gaps_in(case: Case) -> Iterator[str]:
         under = "" if len(methods) == len(case.methods) else f" under {joined(methods)}"
         where = "any site" if len(sites) == len(case.sites) else f"site {joined(sites)}"
         yield f"There is {what} at {where}{under}: {cause}."
+
+
+def _why_untrained(entry: CellResult, agent: str) -> str:
+    has_failed = any(f"Node {agent!r} could not train" in note for note in entry.summary["notes"])
+    return "it failed" if has_failed else "it failed, or was never drawn to train"

@@ -13,6 +13,7 @@ SCOPES = {"local": "own data", "global": "everyone's data"}
 ACRONYMS = ("auc", "auroc", "auprc", "rmse", "mse", "mae", "mape", "mcc", "ndcg", "psnr", "ssim")
 MOST_JOINED = 8
 RARE_CLASS_SHARE = 0.75  # Beside a majority of this share, another class is rare.
+USEFUL_AUC = 0.65  # Below it, a model has not just set its threshold badly.
 
 
 def measure_of(summary: Mapping[str, Any]) -> str:
@@ -60,16 +61,19 @@ def joined(names: Iterable[str], word: str = "and") -> str:
     return f"{', '.join(first)} {word} {last}" if first else last
 
 
-def of_sites(note: str) -> str:
+def of_sites(note: str, names: Mapping[str, str] | None = None) -> str:
     """Return a run's note in the words of a comparison, which calls each node and agent a site.
 
-    What follows its first line is a traceback, and stays as it is.
+    `names` has the sites' own names, by agent. What follows the note's first line is a traceback,
+    and stays as it is.
     """
     line, *rest = note.split("\n", 1)
     words = r"(?<![\w'\"/.=-])(?:([Aa])n )?(?:[Nn]ode|[Aa]gent)(?=s?(?![\w\"/=(-]))"
     line = re.sub(
         words, lambda m: f"{m[1]} site" if m[1] else "Site" if m[0].istitle() else "site", line
     )
+    own = {repr(agent): name for agent, name in (names or {}).items() if name != agent}
+    line = re.sub(r"(?<=[Ss]ite )'[^']*'", lambda m: own.get(m[0], m[0]), line)
     return "\n".join([line, *rest])
 
 
@@ -278,13 +282,20 @@ def no_better_than_constant(
 
 def _why_unlearned(scores: Mapping[str, Any], config: Mapping[str, Any]) -> str:
     missed = [name for name, recall in scores.get("recall", {}).items() if recall == 0]
-    if missed and scores["measures"]["accuracy"]["constant-all-rows"] > RARE_CLASS_SHARE:
-        return f"They never find the rare class {missed[0]!r}: give a loss that weighs it more."
+    opening, measures = "", scores["measures"]
+    if missed and measures["accuracy"]["constant-all-rows"] > RARE_CLASS_SHARE:
+        opening = f"They never find the rare class {missed[0]!r}"
+        if (auc := measures["auc"]["all-rows"]) is None or auc >= USEFUL_AUC:
+            return f"{opening}: give a loss that weighs it more."
+        opening += f", and their AUC is only {auc:.2f}. A loss that weighs it may not be enough. "
     if config.get("optimizer"):
-        return "Train longer, try another learning rate, and check that labels match their inputs."
+        return (
+            f"{opening}Train longer, try another learning rate or less weight decay, scale the "
+            "inputs to about 1, and check that labels match their inputs."
+        )
     penalty = "regularization=0 and " * bool(config["regularization"])
     return (
-        f"Plain SGD may be too slow for this model. Try {penalty}a larger step_size, "
+        f"{opening}Plain SGD may be too slow for this model. Try {penalty}a larger step_size, "
         "more rounds, or optimizer=lambda parameters: torch.optim.AdamW(parameters, 1e-3)."
     )
 
@@ -297,7 +308,9 @@ def _unscored(summary: Mapping[str, Any], key: str) -> Iterator[str]:
     for scope, agents in lacking.items():
         causes = {agent: cause_of_missing(summary, scope, agent, key) for agent in agents}
         for cause in list(dict.fromkeys(causes.values()))[:MOST_JOINED]:
-            names = listing(agent for agent in causes if causes[agent] == cause)
+            group = [agent for agent in causes if causes[agent] == cause]
+            sites = list(filter(None, map(summary.get("site-names", {}).get, group)))
+            names = listing(group) + (f" ({joined(sites)})" if sites else "")
             yield f"No score on {SCOPES[scope]} for {names}: {cause}."
 
 

@@ -66,6 +66,16 @@ def test_equal_methods_get_no_advice_but_what_would_settle_it():
     assert not found["advised"] and not found["lines-to-paste"]
 
 
+@given(st.integers(0, 10**6))
+def test_it_depends_only_where_something_is_advised(seed):
+    random = np.random.default_rng(seed)
+    shifts = random.normal(0, [[[[0.1]]], [[[0.02]]], [[[0.01]]], [[[0.01]]]], (4, 1, 1, 4))
+    own = np.eye(4) * random.normal(0, 0.04, (4, 1, 1, 1))
+    scores = 0.7 + shifts + own + random.normal(0, 0.005, (4, 1, 4, 4))
+    found = answer({method: {"auc": each} for method, each in zip(METHODS, scores, strict=True)})
+    assert found["answer"][0].startswith("Cannot tell") == (not found["advised"])
+
+
 def test_sites_that_clearly_gain_are_not_told_that_no_method_has_shown_a_gain():
     theirs, ours = np.full((2, 1, 4, 4), 0.5)
     errors = np.full((1, 4, 4), 0.001)

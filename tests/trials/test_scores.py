@@ -76,6 +76,18 @@ def test_a_committees_report_on_a_rare_class():
     assert not re.findall(r"\b(?:nodes?|agents?|local|global|fedavg-finetune|fj-dgd-2)\b", text)
 
 
+def test_a_site_that_cannot_train_has_one_name_and_its_true_cause():
+    app = write_app(train="assert node != 2, 'no rows'")
+    code = (app / "tiny_app.py").read_text().replace("Message, ", "ConfigRecord, Message, ", 1)
+    named = '{"metrics": metrics, "about": ConfigRecord({"site": ["Bern", "Graz", "Lyon"][node]})}'
+    (app / "tiny_app.py").write_text(code.replace('{"metrics": metrics}', named))
+    found = compare(app, supernodes=3, vary=PAIR)
+    assert "no training at site Lyon: it failed." in found.answer
+    notes = " ".join(comparison_notes(found.summary))
+    assert "Site Lyon could not train: AssertionError: no rows" in notes
+    assert str(app / "tiny_app.py") in notes
+
+
 def test_every_number_is_kept_and_another_metric_trains_nothing(tmp_path):
     calls = tmp_path / "calls"
     metrics = '{"loss": loss, "fit": -loss, "mae": loss**0.5, "recall": [0.5, 1 / (1 + loss)]}'
