@@ -180,7 +180,7 @@ def rivals(study: Study) -> None:
 
 
 def wide(study: Study) -> None:
-    """Time the whole command on 2,000 rows of 40 sites, as they get more columns."""
+    """Time the whole command on 2,000 or 9,000 rows of 40 sites, as they get more columns."""
     random, rows = np.random.default_rng(0), []
     numbers = pd.DataFrame(random.normal(size=(2000, 282))).add_prefix("x").round(2)
     table = numbers[["x0"]].assign(agent=np.arange(2000) % 40, label=random.normal(numbers.x0))
@@ -191,6 +191,13 @@ def wide(study: Study) -> None:
         ),
         "282 numbers": table.assign(**numbers),
     }
+    longer = pd.DataFrame({"x0": random.normal(size=9000), "agent": np.arange(9000) % 40})
+    for count in (90, 900):
+        jobs = random.integers(count, size=9000)
+        label = random.normal(longer.x0 + random.normal(size=count)[jobs])
+        tables[f"9,000 rows, a text column of {count} values"] = longer.assign(
+            job=[f"j{n}" for n in jobs], label=label
+        )
     with tempfile.TemporaryDirectory() as folder:
         for at, (name, each) in enumerate(tables.items()):
             each.to_csv(path := f"{folder}/{at}.csv", index=False)
