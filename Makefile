@@ -13,9 +13,9 @@ run: install
 test: install
 	$(BIN)/pytest --numprocesses 3 $(BY_FILE) -m "not deployed"
 
-# Dealt out one by one, except those that share a deployment. They mostly wait for polls.
+# Dealt out one by one, except those that share a deployment.
 test-deployed: install
-	$(BIN)/pytest --numprocesses 5 --dist loadgroup --no-loadscope-reorder -m deployed
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder -m deployed
 
 test-all: test-deployed test
 

@@ -18,8 +18,7 @@ from tests.flower.deployed import SLOW, checkpoints, finished, wait_for
 from tests.flower.linked_app import WIDTH, Calls, newer_app
 from tests.flower.local_grid import LocalGrid
 
-pytestmark = [pytest.mark.flower, pytest.mark.deployed]
-STOPS, STRAINS = map(pytest.mark.xdist_group, ["stops", "strains"])  # Each shares a deployment.
+pytestmark = [pytest.mark.flower, pytest.mark.deployed, pytest.mark.xdist_group("operations")]
 SETTINGS = {"num_agents": 4, "min_nodes": 2, "transport": "direct", "dtype": "float64"} | SLOW
 MODEL_BYTES = int(os.environ.get("FJDGD_TEST_MEGABYTES", 20)) * 10**6
 BYTES_PER_UNIT = 4 * 17  # 15 weights in, a bias and a weight out.
@@ -52,7 +51,6 @@ def last_rounds(folder):
     ]
 
 
-@STOPS
 def test_the_relay_gives_the_in_process_models(deployment, tmp_path):
     settings = {"num_agents": 8, "min_nodes": 2, "dtype": "float64", "num_rounds": 2}
     run = finished(deployment, deployment.train(tmp_path, **settings), tmp_path)
@@ -60,7 +58,6 @@ def test_the_relay_gives_the_in_process_models(deployment, tmp_path):
     assert run.summary["missed"] == []
 
 
-@STOPS
 def test_flwr_stop_saves_the_same_round_on_each_node_and_the_run_resumes(deployment, tmp_path):
     settings = SETTINGS | {"compression": "sign"}
     process, folder = under_way(deployment, tmp_path, **settings, num_rounds=10**6)
@@ -80,7 +77,6 @@ def test_flwr_stop_saves_the_same_round_on_each_node_and_the_run_resumes(deploym
     assert run.summary["missed"] == []
 
 
-@STOPS
 def test_flwr_stop_reaches_an_app_through_the_hub_and_it_resumes(deployment, tmp_path):
     def start(rounds, **more):
         settings = {"transport": "hub", "hub": hub.url, "out_dir": str(tmp_path / "out")} | more
@@ -107,7 +103,6 @@ def test_flwr_stop_reaches_an_app_through_the_hub_and_it_resumes(deployment, tmp
         assert_allclose(load_arrays(tmp_path / "out", name)["0"].numpy(), model["0"].numpy())
 
 
-@STRAINS
 def test_nodes_carry_on_without_the_superlink_and_their_results_are_gathered(deployment, tmp_path):
     settings = SETTINGS | {"num_rounds": 300}
     process, folder = under_way(deployment, tmp_path, **settings)
@@ -130,7 +125,6 @@ def large():
     return settings, simulate(**settings | {"num_rounds": 0}).models, simulate(**settings).models
 
 
-@STRAINS
 @pytest.mark.parametrize("transport", ["direct", "relay"])
 def test_a_large_model_gives_the_in_process_result(deployment, tmp_path, large, transport):
     settings, start, models = large
