@@ -76,6 +76,14 @@ def test_it_depends_only_where_something_is_advised(seed):
     assert found["answer"][0].startswith("Cannot tell") == (not found["advised"])
 
 
+def test_a_method_that_trails_on_one_score_alone_does_not_make_it_depend():
+    """Ours is a little behind fine-tuning at each site. All else is too erratic to tell."""
+    own = {APP: [0.97, 0.7, 0.75, 0.95], TUNED: [0.95] * 4, OURS: [0.94, 0.941, 0.939, 0.94]}
+    others = {APP: [0.9, 0.6, 0.9, 0.7], TUNED: [0.7] * 4, OURS: [0.6, 0.95, 0.6, 0.95]}
+    found = answer({m: {"auc": np.where(np.eye(4), own[m], others[m])[None]} for m in own})
+    assert not found["advised"] and found["answer"][0].startswith("Cannot tell")
+
+
 def test_sites_that_clearly_gain_are_not_told_that_no_method_has_shown_a_gain():
     theirs, ours = np.full((2, 1, 4, 4), 0.5)
     errors = np.full((1, 4, 4), 0.001)

@@ -1,4 +1,4 @@
-"""Linear solves with each site's curvature matrix, in the smaller of its rows and columns."""
+"""Linear solves with each site's curvature matrix, in the form that its design allows."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -47,9 +47,9 @@ class OneHotDesigns(Designs):
     each of the other columns.
     """
 
-    def __init__(self, one_hot: range, *parts: Tensor) -> None:
-        """`parts` are the sites, the other columns of each one's AᵀA, and its diagonal."""
-        self.sites, self.products, self._squares = parts
+    def __init__(self, one_hot: range, sites: Tensor, products: Tensor, squares: Tensor) -> None:
+        """Of each site's AᵀA, `products` has the other columns, and `squares` the diagonal."""
+        self.sites, self.products, self._squares = sites, products, squares
         self._is_other = torch.ones(self.products.shape[1], dtype=torch.bool)
         self._is_other[one_hot.start : one_hot.stop] = False
 
