@@ -43,7 +43,8 @@ def schedule_for(rows: int, batch_size: int, epochs: int) -> Schedule:
 def check_library() -> None:
     if not find_spec("dp_accounting"):
         raise InputError(
-            "epsilon needs the privacy extra. Install it with: python -m pip install dp-accounting"
+            "epsilon needs the privacy extra. Install it with: "
+            'python -m pip install "dp-accounting<0.7"'
         )
 
 
