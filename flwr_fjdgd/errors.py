@@ -81,6 +81,11 @@ def users_traceback(error: BaseException) -> str:
     return "".join(traceback.format_exception(type(error), error, frames)).strip()
 
 
+def as_clause(error: Exception) -> str:
+    """Return a library's error as part of a sentence: on one line, short, and with no full stop."""
+    return " ".join(str(error).split())[:200].rstrip(".")
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return a sentence that points from a mistyped word to the nearest known one."""
     by_folded = {name.casefold(): name for name in known}

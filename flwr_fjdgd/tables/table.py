@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
-from flwr_fjdgd.errors import InputError, MissingColumn, listing, suggestion
+from flwr_fjdgd.errors import InputError, MissingColumn, as_clause, listing, suggestion
 from flwr_fjdgd.names import is_number
 from flwr_fjdgd.tables.formats import READERS
 from flwr_fjdgd.tables.frames import TEXT, read_frame
@@ -158,7 +158,7 @@ def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
     except InputError:
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
-        cause = " ".join(str(error).split())[:200].rstrip(".")
+        cause = as_clause(error)
         raise InputError(f"Cannot read {path}: {cause}. Save it again, or as CSV.") from None
     return _table_of(frame, likely_decimal, path, options, known)
 

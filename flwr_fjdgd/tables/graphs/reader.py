@@ -9,7 +9,7 @@ from pathlib import Path
 
 import networkx as nx
 
-from flwr_fjdgd.errors import InputError
+from flwr_fjdgd.errors import InputError, as_clause
 from flwr_fjdgd.names import is_number
 from flwr_fjdgd.tables.graphs.edge_lists import read_edge_list, trimmed
 from flwr_fjdgd.tables.graphs.matrices import read_matrix
@@ -59,7 +59,8 @@ def _read_sheet(path: Path) -> list[Row]:
     except InputError:
         raise
     except Exception as error:  # The archive, the XML parser and openpyxl raise various errors.
-        raise InputError(f"Cannot read {path}: {error}. Save it again, or as CSV.") from None
+        cause = as_clause(error)
+        raise InputError(f"Cannot read {path}: {cause}. Save it again, or as CSV.") from None
 
 
 def _read_graphml(text: str, path: Path, names: Collection[str]) -> nx.Graph:
@@ -68,7 +69,8 @@ def _read_graphml(text: str, path: Path, names: Collection[str]) -> nx.Graph:
     try:
         parsed = nx.parse_graphml(re.sub(r"^\s*<\?xml.*?\?>", "", text))
     except Exception as error:  # The XML parser and networkx each have their own errors.
-        raise InputError(f"{path} is not valid GraphML: {error}. Export it again.") from None
+        cause = as_clause(error)
+        raise InputError(f"{path} is not valid GraphML: {cause}. Export it again.") from None
     graph = undirected(parsed, str(path))
     # Editors make up ids such as n0, and keep what the user typed as the label.
     labels = {n: str(a.get("label") or a.get("name") or n).strip() for n, a in graph.nodes.items()}
