@@ -17,7 +17,7 @@ from flwr_fjdgd.experiments.command_argument import read_subject, results_base
 from flwr_fjdgd.notes import diverted_warnings
 from flwr_fjdgd.report.console import print_comparison, print_outcome, print_table, showing
 from flwr_fjdgd.report.verdicts import choices
-from flwr_fjdgd.results.folder import folder_for, read_versioned, resumed_settings
+from flwr_fjdgd.results.folder import FILES, folder_for, read_versioned, resumed_settings
 from flwr_fjdgd.results.reports import write_report
 from flwr_fjdgd.settings.files import anchored, read_assignments
 from flwr_fjdgd.settings.model import Settings, as_fields, by_field
@@ -117,6 +117,8 @@ def run(
     for note in summary["notes"] if project else ():  # An app's warnings were held back.
         warnings.warn(note, stacklevel=1)
     print_outcome(summary, folder)
+    if project and (folder / FILES).exists():
+        print(f"What the app wrote is in {folder / FILES}")
 
 
 @app.command()

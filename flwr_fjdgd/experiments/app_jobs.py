@@ -39,7 +39,7 @@ from flwr_fjdgd.experiments.trials.trial import Trial, TrialSpec, loaded_on_firs
 from flwr_fjdgd.experiments.trials.workspace import bundle, workspace
 from flwr_fjdgd.names import split_list
 from flwr_fjdgd.notes import diverted_warnings
-from flwr_fjdgd.results.folder import FORMAT, UNFINISHED, RunFolder, read_versioned
+from flwr_fjdgd.results.folder import FILES, FORMAT, UNFINISHED, RunFolder, read_versioned
 from flwr_fjdgd.results.run import UNBLENDED_FILE, Run, write_run
 from flwr_fjdgd.runs.devices import count_cores, gpus_for_each
 from flwr_fjdgd.runs.driver import OnProgress
@@ -48,7 +48,7 @@ from flwr_fjdgd.runs.graphs import graph_size
 from flwr_fjdgd.settings.model import Scalar, Settings, key_name
 from flwr_fjdgd.writing import write_atomically
 
-LOG, FILES = "log.txt", "files"  # In a run folder: what the app has printed, and written.
+LOG = "log.txt"  # In a run folder: what the app has printed.
 
 
 @dataclass(eq=False)
@@ -88,8 +88,6 @@ class AppJob(Job):
         def tell(event: Event) -> None:
             if isinstance(event, Finished):
                 inputs.save(job.folder, job.copy)
-            elif isinstance(event, Warned):
-                event = Warned(text=job.with_own_paths(event.text))
             listen(0, event)
 
         trial = Trial(job.spec, grid, tell, router_for=grid.router_for)
@@ -122,8 +120,13 @@ class AppJob(Job):
         self.folder.mkdir(parents=True, exist_ok=True)
         write_atomically(self.folder / UNFINISHED, _process_mark(psutil.Process()))
         with workspace(self.project.folder, self.folder / FILES) as (scratch, self.copy):
-            places = {"results": self.results.resolve(), "app": self.project.folder}
-            self.spec.safekeeping = Safekeeping(scratch=scratch, started=self.started, **places)
+            self.spec.safekeeping = Safekeeping(
+                results=self.results.resolve(),
+                app=self.project.folder,
+                working_copy=self.copy,
+                scratch=scratch,
+                started=self.started,
+            )
             yield
 
     def abandon(self) -> None:
@@ -141,12 +144,8 @@ class AppJob(Job):
             shutil.rmtree(kept.scratch, ignore_errors=True)
         end_group(os.getpid())
 
-    def with_own_paths(self, text: str) -> str:
-        """Return a text with the app's own folder in place of the working copy."""
-        return text.replace(str(self.copy), str(self.project.folder)) if self.copy.name else text
-
     def error(self, event: Failed) -> InputError | RunError:
-        text = self.with_own_paths(event.text)
+        text = event.text
         is_run = not (self.spec.cells or self.spec.is_check or event.is_bad_input)
         if is_run and (algorithm := self.spec.given.get("algorithm")):
             text += f"\nThat was under algorithm={algorithm}. Its log is {self.folder / LOG}"
@@ -268,12 +267,7 @@ class AppSubject(Subject):
     def notes(self, summaries: Mapping[Job, Mapping[str, Any]]) -> list[str]:
         # The answer tells of the metric's direction, from all runs together.
         doubts = {each["doubt"] for summary in summaries.values() for each in summary["metrics"]}
-        notes = [
-            cast(AppJob, job).with_own_paths(note)
-            for job, summary in summaries.items()
-            for note in summary["notes"]
-            if note not in doubts
-        ]
+        notes = [n for summary in summaries.values() for n in summary["notes"] if n not in doubts]
         starts: dict[int, set[str]] = {}
         for summary in summaries.values():
             starts.setdefault(summary["config"]["seed"], set()).add(summary["app"].get("start"))

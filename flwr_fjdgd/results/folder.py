@@ -22,6 +22,7 @@ from flwr_fjdgd.writing import write_atomically
 FORMAT = 4  # The format version of run folders and checkpoints.
 SETTINGS_RECORD = Path("checkpoints", "run.json")
 METRICS_FILE = "metrics.csv"
+FILES = "files"  # In a run folder: what the app has written.
 UNFINISHED = ".unfinished"  # Marks the folder of an app's run until it has its results.
 
 

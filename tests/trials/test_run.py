@@ -235,6 +235,7 @@ def test_an_error_in_the_users_code_shows_their_traceback(apps, algorithm):
     assert "flwr_fjdgd" not in err
     notes = apps.run("digits", config={"quirk": "one raises"}, algorithm=algorithm).summary["notes"]
     assert "Node '1' could not train: ZeroDivisionError: in my own code" in notes
+    assert any(f'{apps.folder}/digits/digits_app.py", line' in note for note in notes)
 
 
 @pytest.mark.parametrize(
@@ -263,6 +264,12 @@ def test_what_an_evaluate_function_saves_last_is_its_own_model(apps):
     run = apps.run("digits", config={"quirk": "saves"})
     for node, (weights, _) in enumerate(run.arrays):
         assert_allclose(np.load(apps.out / f"files/results/{node}.npy"), weights)
+
+
+def test_a_run_says_where_the_apps_files_are(apps):
+    said = apps.command("run", "digits").out
+    assert (apps.out / "files/final.json").exists()
+    assert f"What the app wrote is in {apps.out / 'files'}" in said
 
 
 def test_a_placeholder_for_the_loss_is_not_judged_by(apps):

@@ -25,6 +25,7 @@ class Safekeeping(BaseModel):
 
     results: Path
     app: Path
+    working_copy: Path
     scratch: Path  # The run's own folder, which holds the working copy.
     started: int  # In nanoseconds. A file that has changed since then is not the user's.
 

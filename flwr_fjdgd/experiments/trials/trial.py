@@ -1,9 +1,11 @@
 """One run of an unchanged app under one method, in the process of its ServerApp."""
 
 import hashlib
+import json
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
@@ -63,6 +65,13 @@ class TrialSpec(BaseModel):
     def guard_files(self) -> None:
         if self.safekeeping:
             self.safekeeping.begin()
+
+    def with_own_paths(self, value: Any) -> Any:
+        """Return a JSON value with the app's own folder wherever it names the working copy."""
+        if not (kept := self.safekeeping):
+            return value
+        copy, own = (json.dumps(str(path))[1:-1] for path in (kept.working_copy, kept.app))
+        return json.loads(json.dumps(value).replace(copy, own))
 
 
 class _Answered(InputError):
@@ -133,7 +142,9 @@ class Trial:
             with own_warnings() as self._notes:
                 results = self._results_of(app, context)
             results.summary.add_notes(self._notes)
-            write_run(run := results.to_run(), Path(self.spec.folder), report=False)
+            run = results.to_run()
+            run = replace(run, summary=self.spec.with_own_paths(run.summary))
+            write_run(run, Path(self.spec.folder), report=False)
             scores = {"summary": run.summary, "metrics": run.metrics}
             self.tell(Finished(findings=scores if sends_scores else {}))
         except _Answered:
@@ -144,7 +155,7 @@ class Trial:
             workarounds.overseer = None
 
     def fail(self, error: Exception) -> None:
-        self.tell(Failed.of(error))
+        self.tell(Failed(**self.spec.with_own_paths(Failed.of(error).model_dump())))
 
     def settings_for(self, own: Settings, kind: RunKind) -> Settings:
         given, self._own = self.spec.given, OwnStrategy(own, kind)
@@ -165,7 +176,7 @@ class Trial:
         return settings
 
     def _answer(self, **findings: Any) -> NoReturn:
-        self.tell(Finished(findings=findings | {"notes": self._notes}))
+        self.tell(Finished(findings=self.spec.with_own_paths(findings | {"notes": self._notes})))
         raise _Answered
 
     def _describe(self, fleet: AppFleet) -> NoReturn:
