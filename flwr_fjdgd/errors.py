@@ -2,8 +2,10 @@
 
 import os
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -84,6 +86,18 @@ def users_traceback(error: BaseException) -> str:
 def as_clause(error: Exception) -> str:
     """Return a library's error as part of a sentence: on one line, short, and with no full stop."""
     return " ".join(str(error).split())[:200].rstrip(".")
+
+
+@contextmanager
+def refusing_if_damaged(path: Path) -> Iterator[None]:
+    """Turn a library's error in reading a table or a workbook into an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # Each format's library has its own errors for a damaged file.
+        cause = as_clause(error)
+        raise InputError(f"Cannot read {path}: {cause}. Save it again, or as CSV.") from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

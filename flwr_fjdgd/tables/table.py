@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from flwr_fjdgd.core.graphs.graph import Floats, Indices, Mask
-from flwr_fjdgd.errors import InputError, MissingColumn, as_clause, listing, suggestion
+from flwr_fjdgd.errors import InputError, MissingColumn, listing, refusing_if_damaged, suggestion
 from flwr_fjdgd.names import is_number
 from flwr_fjdgd.tables.formats import READERS
 from flwr_fjdgd.tables.frames import TEXT, read_frame
@@ -153,13 +153,8 @@ def _join(path: Path, tables: Sequence[Table], agent_column: str) -> Table:
 
 
 def _read_file(path: Path, options: TableOptions, known: set[str]) -> Table:
-    try:
+    with refusing_if_damaged(path):
         frame, likely_decimal = read_frame(path, options, known)
-    except InputError:
-        raise
-    except Exception as error:  # Each format's library has its own errors for a damaged file.
-        cause = as_clause(error)
-        raise InputError(f"Cannot read {path}: {cause}. Save it again, or as CSV.") from None
     return _table_of(frame, likely_decimal, path, options, known)
 
 

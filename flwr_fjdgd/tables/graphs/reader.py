@@ -9,7 +9,7 @@ from pathlib import Path
 
 import networkx as nx
 
-from flwr_fjdgd.errors import InputError, as_clause
+from flwr_fjdgd.errors import InputError, as_clause, refusing_if_damaged
 from flwr_fjdgd.names import is_number
 from flwr_fjdgd.tables.graphs.edge_lists import read_edge_list, trimmed
 from flwr_fjdgd.tables.graphs.matrices import read_matrix
@@ -54,13 +54,8 @@ def _normalized_text(text: str) -> str:
 
 
 def _read_sheet(path: Path) -> list[Row]:
-    try:
+    with refusing_if_damaged(path):
         return [(line, list(map(_normalized_text, cells))) for line, cells in sheet_rows(path, ())]
-    except InputError:
-        raise
-    except Exception as error:  # The archive, the XML parser and openpyxl raise various errors.
-        cause = as_clause(error)
-        raise InputError(f"Cannot read {path}: {cause}. Save it again, or as CSV.") from None
 
 
 def _read_graphml(text: str, path: Path, names: Collection[str]) -> nx.Graph:
