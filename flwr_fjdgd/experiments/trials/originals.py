@@ -15,8 +15,9 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from flwr_fjdgd.experiments.trials.file_events import Access, watch_files
+from flwr_fjdgd.results.folder import FILES
 
-ORIGINALS, WRITTEN = ".originals", Path("files", "elsewhere")  # In the folder of results.
+ORIGINALS, WRITTEN = ".originals", Path(FILES, "elsewhere")  # In the folder of results.
 SYSTEM = tuple(f"{each}{os.sep}" for each in ("/dev", "/proc", "/sys", sys.prefix))
 
 

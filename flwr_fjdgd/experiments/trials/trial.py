@@ -155,7 +155,9 @@ class Trial:
             workarounds.overseer = None
 
     def fail(self, error: Exception) -> None:
-        self.tell(Failed(**self.spec.with_own_paths(Failed.of(error).model_dump())))
+        failed = Failed.of(error)
+        failed.text = self.spec.with_own_paths(failed.text)
+        self.tell(failed)
 
     def settings_for(self, own: Settings, kind: RunKind) -> Settings:
         given, self._own = self.spec.given, OwnStrategy(own, kind)
